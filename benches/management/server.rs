@@ -1,0 +1,54 @@
+//! A NETCONF server under test, and what the kernel knows of its process.
+
+use std::fs;
+use std::net::SocketAddr;
+
+use crate::common::{ADMIN, Agent, Client, Connection, Framing};
+
+pub struct Server {
+    pub name: &'static str,
+    address: SocketAddr,
+    pid: u32,
+    _agent: Option<Agent>,
+}
+
+impl Server {
+    /// ippmd, and then the peer if there is one.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let peer = std::env::var("IPPMD_BENCH_PEER").ok().map(|peer| {
+            let (address, pid) = peer.split_once(',').expect("IPPMD_BENCH_PEER is ADDRESS:PORT,PID");
+            Self { name: "peer", address: address.parse().unwrap(), pid: pid.parse().unwrap(), _agent: None }
+        });
+        [Self::ippmd()].into_iter().chain(peer)
+    }
+
+    pub fn ippmd() -> Self {
+        let agent = Agent::start();
+        Self { name: "ippmd", address: agent.address(), pid: agent.pid(), _agent: Some(agent) }
+    }
+
+    /// A new session, with no STAMP configuration left in the server.
+    pub fn connect(&self) -> Client {
+        let mut client =
+            Client::greet(Connection::open(self.address).logged_in(ADMIN).netconf(), Framing::Chunked);
+        client.edit(&format!("<stamp xmlns='{}' nc:operation='remove'/>", crate::STAMP));
+        client
+    }
+
+    pub fn mebibytes(&self, field: &str) -> f64 {
+        figure(&fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap(), field) as f64 / 1024.0
+    }
+
+    /// How often its present threads have gone to sleep.
+    pub fn wake_ups(&self) -> i64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap();
+        let statuses =
+            threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
+        statuses.map(|status| figure(&status, "voluntary_ctxt_switches")).sum()
+    }
+}
+
+fn figure(status: &str, field: &str) -> i64 {
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+    line.trim().trim_end_matches(" kB").parse().unwrap()
+}

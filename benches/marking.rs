@@ -1,0 +1,105 @@
+//! What alternate marking costs a router. `docs/performance.md` explains each figure.
+//!
+//! It needs root, and makes network namespaces that end with it: the router's, a sink's and two senders'. Only
+//! one sender's interface has flows, so that the two can take turns faster than the machine's speed drifts.
+
+#[path = "../tests/common/mod.rs"]
+pub mod common;
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::process::Command;
+use std::sync::mpsc::{Sender, channel};
+use std::time::Instant;
+
+use common::Agent;
+use nix::sched::{CloneFlags, unshare};
+
+const FLOWS: u32 = 1000;
+const PACKETS: u32 = 20_000;
+const ROUNDS: usize = 151;
+const MARKING: &str = "urn:ippmd:yang:ippmd-marking";
+
+/// A thread in a network namespace of its own.
+struct Host(Sender<Box<dyn FnOnce() + Send>>);
+
+fn main() {
+    if let Err(cause) = unshare(CloneFlags::CLONE_NEWNET) {
+        return println!("Marking is skipped: cannot make a network namespace: {cause}");
+    }
+    ip("link set lo up");
+    std::fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap();
+    let (sender, sink) = (Host::join("in", "192.0.2"), Host::join("out", "198.51.100"));
+    let plain = Host::join("plain", "203.0.113");
+    ip("route add 198.18.0.0/15 via 198.51.100.2");
+    // It is never read, so the sink drops each packet as soon as it can.
+    let _socket = sink.run(|| {
+        ip("route add local 198.18.0.0/15 dev lo");
+        UdpSocket::bind("0.0.0.0:9").unwrap()
+    });
+
+    let agent = Agent::start();
+    let mut client = agent.connect();
+    let flow = |n| {
+        format!(
+            "<flow><name>{n}</name><interface>in</interface><direction>ingress</direction><role>mark</role>\
+             <match><destination-prefix>{}/32</destination-prefix></match></flow>",
+            destination(18, n)
+        )
+    };
+    let flows: String = (0..FLOWS).map(flow).collect();
+    client.edit(&format!("<marking xmlns='{MARKING}'>{flows}</marking>"));
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        let bare = plain.run(|| rate(18));
+        rounds.push([bare, sender.run(|| rate(18)) / bare, sender.run(|| rate(19)) / bare]);
+    }
+    let [bare, marked, passed] = [0, 1, 2].map(|column| {
+        rounds.sort_by(|a, b| a[column].total_cmp(&b[column]));
+        rounds[ROUNDS / 2][column]
+    });
+    println!("Forwarding packets of 64 bytes to {FLOWS} addresses, median of {ROUNDS} rounds");
+    println!("  with no flow: {bare:.0} a second");
+    println!("  with {FLOWS} flows that take none of them: {passed:.3} of that");
+    println!("  with {FLOWS} flows that mark and count them all: {marked:.3} of that");
+}
+
+/// A send returns once the packet has crossed the router and reached the sink.
+fn rate(network: u8) -> f64 {
+    let (socket, start) = (UdpSocket::bind("0.0.0.0:0").unwrap(), Instant::now());
+    for n in 0..PACKETS {
+        socket.send_to(&[0; 36], (destination(network, n % FLOWS), 9)).unwrap();
+    }
+    f64::from(PACKETS) / start.elapsed().as_secs_f64()
+}
+
+fn destination(network: u8, n: u32) -> Ipv4Addr {
+    Ipv4Addr::new(198, network, (n / 250) as u8, 1 + (n % 250) as u8)
+}
+
+fn ip(words: &str) {
+    assert!(Command::new("ip").args(words.split(' ')).status().unwrap().success(), "ip {words}");
+}
+
+impl Host {
+    /// On the router's `interface`, as host 2 of `subnet`.
+    fn join(interface: &str, subnet: &'static str) -> Self {
+        let (work, inbox) = channel::<Box<dyn FnOnce() + Send>>();
+        std::thread::spawn(move || inbox.iter().for_each(|job| job()));
+        let host = Self(work);
+        let thread = host.run(|| unshare(CloneFlags::CLONE_NEWNET).map(|()| nix::unistd::gettid()).unwrap());
+        ip(&format!("link add {interface} up type veth peer name wire netns {thread}"));
+        ip(&format!("address add {subnet}.1/24 dev {interface}"));
+        host.run(move || {
+            ["link set lo up", "link set wire up"].into_iter().for_each(ip);
+            ip(&format!("address add {subnet}.2/24 dev wire"));
+            ip(&format!("route add default via {subnet}.1"));
+        });
+        host
+    }
+
+    fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
+        let (done, outcome) = channel();
+        self.0.send(Box::new(move || done.send(job()).unwrap())).unwrap();
+        outcome.recv().unwrap()
+    }
+}

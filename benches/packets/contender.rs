@@ -1,0 +1,119 @@
+//! The programs that are compared, as processes.
+
+use std::net::UdpSocket;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{UsageWho, getrusage};
+
+use crate::common::{free_port, ippmd, wait_until};
+use crate::floor;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Contender {
+    Floor,
+    Ippmd,
+    StampSuite,
+}
+
+/// Killed on drop.
+pub struct Reflector {
+    process: Child,
+    pub port: u16,
+}
+
+/// What a sender said of its run, and what the run cost.
+pub struct Sent {
+    pub median_micros: f64,
+    pub percent_of_core: f64,
+}
+
+impl Contender {
+    /// Those that can be run here, the floor first.
+    pub fn all() -> Vec<Self> {
+        let has_peer = Command::new("stamp-suite").arg("--version").output().is_ok();
+        if !has_peer {
+            println!("stamp-suite is left out: it is not on PATH, where `make bench` puts it");
+        }
+        [Self::Floor, Self::Ippmd].into_iter().chain(has_peer.then_some(Self::StampSuite)).collect()
+    }
+
+    pub fn name(self) -> &'static str {
+        ["floor", "ippmd", "stamp-suite"][self as usize]
+    }
+
+    pub fn reflect(self) -> Reflector {
+        let port = free_port();
+        let mut command = self.command(&match self {
+            Self::Floor => format!("floor-reflect {port}"),
+            Self::Ippmd => format!("reflect --listen 127.0.0.1:{port}"),
+            Self::StampSuite => format!("--is-reflector --stateful-reflector -S 127.0.0.1 -o {port}"),
+        });
+        let reflector = Reflector { process: command.stdout(Stdio::null()).spawn().unwrap(), port };
+        await_reflector(port);
+        reflector
+    }
+
+    /// Sends `count` probes, a millisecond apart.
+    pub fn send(self, port: u16, count: usize) -> Sent {
+        let mut command = self.command(&match self {
+            Self::Floor => format!("floor-send {port} {count}"),
+            Self::Ippmd => format!("probe 127.0.0.1:{port} -c {count} -i 1ms --json"),
+            Self::StampSuite => {
+                format!("-S 127.0.0.1 -r 127.0.0.1 -p {port} -c {count} -d 1 --output-format json")
+            }
+        });
+        let cpu = || {
+            let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
+            let time = usage.user_time() + usage.system_time();
+            time.tv_sec() as f64 + time.tv_usec() as f64 / 1e6
+        };
+        let (start, before) = (Instant::now(), cpu());
+        let output = command.output().unwrap().stdout;
+        let percent_of_core = (cpu() - before) / start.elapsed().as_secs_f64() * 100.0;
+        let (pointer, scale) = match self {
+            Self::Floor => ("", 1e-3),
+            Self::Ippmd => ("/delay/two-way/percentiles/0/delay", 1e-3),
+            Self::StampSuite => ("/median_rtt_ms", 1e3),
+        };
+        let result: serde_json::Value = serde_json::from_slice(&output).unwrap();
+        Sent { median_micros: result.pointer(pointer).unwrap().as_f64().unwrap() * scale, percent_of_core }
+    }
+
+    fn command(self, arguments: &str) -> Command {
+        let mut command = match self {
+            Self::Floor => Command::new(std::env::current_exe().unwrap()),
+            Self::Ippmd => ippmd(),
+            Self::StampSuite => Command::new("stamp-suite"),
+        };
+        command.args(arguments.split(' ')).env("RUST_LOG", "error").stderr(Stdio::null());
+        command
+    }
+}
+
+impl Reflector {
+    pub fn cpu_seconds(&self) -> f64 {
+        cpu_seconds(self.process.id())
+    }
+}
+
+impl Drop for Reflector {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}
+
+pub fn await_reflector(port: u16) {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    wait_until("the reflector", || {
+        socket.send_to(&floor::probe(0), ("127.0.0.1", port)).is_ok() && socket.recv(&mut [0; 64]).is_ok()
+    });
+}
+
+/// Of all the threads of a process, those that have ended too.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32)).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64()
+}

@@ -1,0 +1,60 @@
+//! A reflector's CPU time for each packet, when it is never short of work.
+
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::contender::Contender;
+use crate::floor::{self, BATCH, Batch, LENGTH};
+use crate::percentile;
+
+const ROUNDS: usize = 41;
+const ROUND: Duration = Duration::from_millis(250);
+
+/// Probes in flight. They fit a socket buffer of the default size, so that none is dropped.
+const WINDOW: usize = 6 * BATCH;
+
+pub fn run() {
+    let contenders = Contender::all();
+    let mut micros = vec![Vec::new(); contenders.len()];
+    for _ in 0..ROUNDS {
+        for (contender, micros) in contenders.iter().zip(&mut micros) {
+            let reflector = contender.reflect();
+            let before = reflector.cpu_seconds();
+            let replies = flood(reflector.port);
+            micros.push((reflector.cpu_seconds() - before) * 1e6 / replies as f64);
+        }
+    }
+    println!("\nReflector CPU a packet, {LENGTH} bytes, flooded (median of {ROUNDS} rounds)");
+    for (contender, own) in contenders.iter().zip(&micros) {
+        // Within each round, since the machine's speed drifts.
+        let ratios: Vec<_> = own.iter().zip(&micros[0]).map(|(own, floor)| own / floor).collect();
+        let median = percentile(own, 50.0);
+        println!("  {:12} {median:7.2} µs {:6.2} × floor", contender.name(), percentile(&ratios, 50.0));
+    }
+}
+
+/// Returns the number of replies. The kernel cuts each send into probes, which outruns any reflector.
+fn flood(port: u16) -> usize {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.connect(("127.0.0.1", port)).unwrap();
+    setsockopt(&socket, sockopt::UdpGsoSegment, &(LENGTH as i32)).unwrap();
+    let (probes, mut batch) = ((0..BATCH as u32).flat_map(floor::probe).collect::<Vec<_>>(), Batch::new());
+    let (start, mut replies, mut in_flight) = (Instant::now(), 0, 0);
+    let mut heard = start;
+    while start.elapsed() < ROUND {
+        while in_flight + BATCH <= WINDOW {
+            socket.send(&probes).unwrap();
+            in_flight += BATCH;
+        }
+        let count = batch.receive(&socket, libc::MSG_DONTWAIT);
+        (replies, in_flight) = (replies + count, in_flight.saturating_sub(count));
+        if count > 0 {
+            heard = Instant::now();
+        } else if heard.elapsed() > Duration::from_millis(50) {
+            (heard, in_flight) = (Instant::now(), 0);
+        }
+    }
+    replies
+}

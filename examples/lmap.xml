@@ -1,0 +1,42 @@
+<!-- Measures two registered metrics each minute, and reports them over the channel "noc" of the settings.
+     Its reflector is `ippmd reflect` on port 8620 of this machine. -->
+<lmap xmlns="urn:ietf:params:xml:ns:yang:ietf-lmap-control">
+  <tasks>
+    <task>
+      <name>round-trip</name>
+      <function>
+        <uri>https://www.iana.org/assignments/performance-metrics/RTDelay_Active_IP-UDP-Periodic_RFC8912sec4_Seconds_95Percentile</uri>
+      </function>
+      <function>
+        <uri>https://www.iana.org/assignments/performance-metrics/RTLoss_Active_IP-UDP-Periodic_RFC8912sec4_Percent_LossRatio</uri>
+      </function>
+    </task>
+    <task>
+      <name>report</name>
+      <program>lmap-report</program>
+      <option><id>1</id><name>channel</name><value>noc</value></option>
+    </task>
+  </tasks>
+  <events>
+    <event>
+      <name>each-minute</name>
+      <periodic><interval>60</interval></periodic>
+    </event>
+  </events>
+  <schedules>
+    <schedule>
+      <name>sla</name>
+      <start>each-minute</start>
+      <action>
+        <name>measure</name>
+        <task>round-trip</task>
+        <option><id>1</id><name>target</name><value>127.0.0.1</value></option>
+        <option><id>2</id><name>port</name><value>8620</value></option>
+      </action>
+      <action>
+        <name>send</name>
+        <task>report</task>
+      </action>
+    </schedule>
+  </schedules>
+</lmap>

@@ -1,0 +1,106 @@
+//! The ways in for management clients: SSH, the local socket, and those that the settings turn on.
+
+use std::net::SocketAddr;
+
+use super::{Core, Error, Settings};
+use crate::netconf::{local, ssh};
+
+pub(super) struct Doors {
+    /// Each protocol that is on, and where it listens.
+    pub addresses: Vec<(&'static str, Vec<SocketAddr>)>,
+    ssh: ssh::Server,
+    local: Option<local::Server>,
+    #[cfg(feature = "prometheus")]
+    exporter: Option<crate::web::prometheus::Exporter>,
+    #[cfg(feature = "tls-server")]
+    tls: Vec<crate::net::tls::Server>,
+}
+
+impl Doors {
+    /// Lets nobody in yet.
+    pub fn new(settings: &Settings, core: &Core) -> Result<Self, Error> {
+        Ok(Self {
+            addresses: Vec::new(),
+            local: None,
+            #[cfg(feature = "prometheus")]
+            exporter: None,
+            ssh: ssh::Server::new(
+                &settings.state_dir,
+                core.users.clone(),
+                settings.ssh.clone(),
+                core.netconf.clone(),
+            )?,
+            #[cfg(feature = "tls-server")]
+            tls: Vec::new(),
+        })
+    }
+
+    pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
+        let addresses =
+            settings.listen.iter().map(|&address| self.ssh.listen(address)).collect::<Result<_, _>>()?;
+        self.addresses.push(("NETCONF", addresses));
+        #[cfg(feature = "netconf-tls")]
+        if settings.netconf_tls.is_on() {
+            self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, core.netconf.clone(), core)?;
+        }
+        #[cfg(feature = "restconf")]
+        if let Some(restconf) = &core.restconf {
+            let first = self.open_tls("RESTCONF", settings, &settings.restconf, restconf.clone(), core)?;
+            first.into_iter().for_each(|address| restconf.set_address(address));
+        }
+        #[cfg(feature = "prometheus")]
+        if !settings.prometheus.listen.is_empty() {
+            let exporter =
+                crate::web::prometheus::Exporter::start(&settings.prometheus, core.systems.recorder.clone())?;
+            self.addresses.push(("Prometheus", self.exporter.insert(exporter).addresses.clone()));
+        }
+        let socket = settings.socket.clone().unwrap_or_else(|| settings.state_dir.join(local::SOCKET));
+        match local::Server::listen(&socket, core.netconf.clone(), core.users.clone()) {
+            Ok(server) => self.local = Some(server),
+            // The state folder may have too long a path, or be on a file system without sockets.
+            Err(cause) if settings.socket.is_none() => tracing::warn!("{}", Error::Socket(socket, cause)),
+            Err(cause) => return Err(Error::Socket(socket, cause)),
+        }
+        settings.call_home.iter().for_each(|manager| self.ssh.call_home(manager.clone()));
+        Ok(())
+    }
+
+    /// Ends every connection, and waits for the sessions to finish.
+    pub async fn close(&self) {
+        #[cfg(feature = "tls-server")]
+        for server in &self.tls {
+            server.shutdown().await;
+        }
+        #[cfg(feature = "prometheus")]
+        if let Some(exporter) = &self.exporter {
+            exporter.shutdown().await;
+        }
+        if let Some(local) = &self.local {
+            local.shutdown().await;
+        }
+        self.ssh.shutdown().await;
+    }
+
+    /// Returns the first address that it listens on.
+    #[cfg(feature = "tls-server")]
+    fn open_tls(
+        &mut self,
+        name: &'static str,
+        settings: &Settings,
+        own: &crate::net::tls::Settings,
+        protocol: std::sync::Arc<dyn crate::net::tls::Protocol>,
+        core: &Core,
+    ) -> Result<Option<SocketAddr>, Error> {
+        let credentials = crate::auth::certificates::Credentials::load(
+            settings.tls.as_ref().ok_or(Error::NoCertificate(name))?,
+        );
+        let server = crate::net::tls::Server::start(
+            own,
+            protocol,
+            credentials.map_err(crate::net::tls::Error::from)?.into(),
+            core.users.clone(),
+        )?;
+        self.addresses.push((name, server.addresses.clone()));
+        Ok(self.tls.push_mut(server).addresses.first().copied())
+    }
+}

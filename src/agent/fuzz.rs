@@ -1,0 +1,82 @@
+//! Fuzz targets that need the agent's modules, or its datastore. That has no measurement system behind it.
+
+use std::cell::RefCell;
+use std::sync::{Arc, LazyLock};
+
+use super::{load_schema, systems};
+use crate::auth::Users;
+use crate::datastore::{self, Datastore, Notifier};
+use crate::netconf::{self, Netconf};
+use crate::store::ConfigStore;
+use crate::yang::Schema;
+use crate::yang::file::parse_configuration;
+
+static SCHEMA: LazyLock<Arc<Schema>> = LazyLock::new(|| Arc::new(load_schema(None).unwrap()));
+
+thread_local! {
+    static RIG: RefCell<Rig> = RefCell::new(Rig::new());
+}
+
+struct Rig {
+    netconf: Arc<Netconf>,
+    #[cfg(feature = "restconf")]
+    restconf: crate::restconf::Restconf,
+    datastore: Arc<Datastore>,
+    runtime: tokio::runtime::Runtime,
+}
+
+impl Rig {
+    fn new() -> Self {
+        // In memory, so that a commit waits for no disk. The files stay open once they are removed.
+        let folder = std::path::PathBuf::from(format!("/dev/shm/ippmd-fuzz-{}", rand::random::<u64>()));
+        std::fs::create_dir(&folder).unwrap();
+        let store = ConfigStore::open(&folder, false).unwrap();
+        std::fs::remove_dir_all(folder).unwrap();
+        let (users, notifier) =
+            (Arc::new(Users::new(&Default::default()).unwrap()), Notifier::new(SCHEMA.clone(), None));
+        let datastore =
+            Arc::new(Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone()).unwrap());
+        let netconf = Arc::new(Netconf::new(datastore.clone()));
+        datastore.start(vec![netconf.clone()]);
+        Self {
+            netconf,
+            #[cfg(feature = "restconf")]
+            restconf: crate::restconf::Restconf::new(datastore.clone(), users, &[], &[]),
+            datastore,
+            runtime: tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(1)
+                .enable_all()
+                .build()
+                .unwrap(),
+        }
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.datastore.stop();
+    }
+}
+
+/// Requests, from their XML through libyang to the store.
+pub(crate) fn netconf(input: &[u8]) {
+    const RESET: &[u8] = b"<discard-changes/>\x0c<copy-config><target><running/></target><source><config/></source></copy-config>\x0c";
+    RIG.with_borrow_mut(|rig| {
+        rig.runtime.block_on(netconf::fuzz::converse(&rig.netconf, &[RESET, input].concat()));
+        // Such a commit would outlive its session.
+        if input.windows(7).any(|word| word == b"persist") {
+            *rig = Rig::new();
+        }
+    });
+}
+
+/// A configuration file, through libyang to each system's own reading of it.
+pub(crate) fn configuration(input: &[u8]) {
+    let edit = parse_configuration(&SCHEMA, &String::from_utf8_lossy(input));
+    _ = edit.and_then(|edit| datastore::check(&SCHEMA, &edit)).and_then(|valid| systems::check(&valid.tree));
+}
+
+#[cfg(feature = "restconf")]
+pub(crate) fn restconf(input: &[u8]) {
+    RIG.with_borrow(|rig| crate::restconf::fuzz::url(&rig.restconf, &String::from_utf8_lossy(input)));
+}

@@ -1,0 +1,242 @@
+//! Starts and stops the agent. This is the one place where its parts are wired together.
+
+mod doors;
+mod extensions;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+#[cfg(feature = "marking")]
+pub(crate) mod peers;
+mod settings;
+mod systems;
+#[cfg(feature = "lmap")]
+mod tasks;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use tracing::{error, info};
+
+use doors::Doors;
+pub(crate) use extensions::Extensions;
+pub(crate) use settings::Settings;
+
+use crate::auth::{self, Users};
+use crate::datastore::{self, Component, Datastore, Notifier};
+use crate::netconf::{self, Netconf};
+use crate::store::{self, ConfigStore, EventLog, Folder};
+use crate::yang::file::{self, FileError};
+use crate::yang::{LoadError, Schema};
+
+/// A running agent. End it with [`Self::stop`].
+pub(crate) struct Agent {
+    doors: Doors,
+    core: Core,
+}
+
+/// All but the transports. Making it and dropping it may block.
+struct Core {
+    users: Arc<Users>,
+    netconf: Arc<Netconf>,
+    #[cfg(feature = "restconf")]
+    restconf: Option<Arc<crate::restconf::Restconf>>,
+    datastore: Arc<Datastore>,
+    systems: systems::Systems,
+    _folder: Folder,
+}
+
+/// Why the agent cannot start, or go on.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(
+        "nobody could log in: give --user NAME=AUTHORIZED_KEYS_FILE, or a [users.NAME] table in the settings"
+    )]
+    NoUsers,
+    #[error(transparent)]
+    Auth(#[from] auth::Error),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[cfg(feature = "lmap")]
+    #[error(transparent)]
+    Lmap(#[from] crate::lmap::Error),
+    #[error(transparent)]
+    Modules(#[from] LoadError),
+    #[error(transparent)]
+    Listen(#[from] crate::net::ListenError),
+    #[cfg(feature = "tls-server")]
+    #[error("{0} needs a [tls] table in the settings, with a certificate and a key")]
+    NoCertificate(&'static str),
+    #[cfg(feature = "tls-server")]
+    #[error(transparent)]
+    Tls(#[from] crate::net::tls::Error),
+    #[error("cannot listen on {path}: {1}", path = .0.display())]
+    Socket(std::path::PathBuf, io::Error),
+    #[error("{0} has panicked, so the agent must start anew")]
+    Panicked(&'static str),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+impl Agent {
+    /// Resumes the stored configuration, and then lets clients in.
+    pub async fn start(settings: Settings, extensions: Extensions) -> Result<Self, Error> {
+        let (agent, opened) = blocking(move || {
+            let core = Core::start(&settings, extensions)?;
+            let mut doors = Doors::new(&settings, &core)?;
+            let opened = doors.open(&settings, &core);
+            Ok::<_, Error>((Self { doors, core }, opened))
+        })
+        .await?;
+        match opened {
+            Ok(()) => Ok(agent),
+            Err(error) => {
+                agent.stop().await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Each management protocol that is on, and where it listens.
+    pub fn addresses(&self) -> &[(&'static str, Vec<SocketAddr>)] {
+        &self.doors.addresses
+    }
+
+    /// Takes the users and their keys from `settings`, and ends the sessions of those who are gone.
+    pub fn reload(&self, settings: &Settings) -> Result<(), Error> {
+        if settings.admits_nobody() {
+            return Err(Error::NoUsers);
+        }
+        let Core { users, netconf, .. } = &self.core;
+        users.reload(&settings.users)?;
+        netconf.end_sessions(|user| users.role(user).is_none());
+        // Event streams look whether their user is still there.
+        self.core.datastore.notifier.wake();
+        Ok(())
+    }
+
+    /// Completes once every packet thread has shown that it is not stuck.
+    pub fn heartbeat(&self) -> impl Future<Output = ()> + use<> {
+        let engine = self.core.systems.engine.clone();
+        blocking(move || engine.flush())
+    }
+
+    /// Completes if a part that the agent cannot do without has panicked.
+    pub async fn failure(&self) -> Error {
+        Error::Panicked(self.core.datastore.vitals.failure().await)
+    }
+
+    /// Ends every session, and then every test, whose last results are recorded.
+    pub async fn stop(self) {
+        self.doors.close().await;
+        blocking(move || drop(self)).await;
+    }
+}
+
+impl Core {
+    fn start(settings: &Settings, mut extensions: Extensions) -> Result<Self, Error> {
+        if settings.admits_nobody() && extensions.authenticator.is_none() {
+            return Err(Error::NoUsers);
+        }
+        let users = Arc::new(Users::new(&settings.users)?.with_host(extensions.authenticator.take()));
+        let has_startup = settings.datastore.startup;
+        let schema = Arc::new(compile(
+            settings.yang_dir.as_deref(),
+            has_startup,
+            std::mem::take(&mut extensions.yang),
+        )?);
+        let folder = Folder::claim(&settings.state_dir)?;
+        let store = ConfigStore::open(&folder, has_startup)?;
+        // Replay is not worth the measurements that a refusal to start would cost.
+        let log = settings.datastore.retention().and_then(|retention| {
+            EventLog::open(&folder, retention)
+                .inspect_err(|cause| error!("there will be no replay: {cause}"))
+                .ok()
+        });
+        let notifier = Notifier::new(schema.clone(), log);
+        let datastore = Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone())?);
+        let netconf = Arc::new(Netconf::new(datastore.clone()));
+
+        let mut components: Vec<Arc<dyn Component>> = vec![netconf.clone()];
+        #[cfg(feature = "restconf")]
+        let restconf = settings.restconf.is_on().then(|| {
+            Arc::new(crate::restconf::Restconf::new(
+                datastore.clone(),
+                users.clone(),
+                &netconf::modules(has_startup),
+                cfg_select! { feature = "status-page" => crate::web::PAGE, _ => &[] },
+            ))
+        });
+        #[cfg(feature = "restconf")]
+        components.extend(restconf.clone().map(|restconf| restconf as _));
+        let mut systems = systems::start(settings, &datastore, &mut extensions)?;
+        components.append(&mut systems.components);
+        components.extend(extensions.components.into_iter().map(|make| make(datastore.schema.clone())));
+        datastore.start(components.clone());
+        let core = Self {
+            users,
+            netconf,
+            #[cfg(feature = "restconf")]
+            restconf,
+            datastore,
+            systems,
+            _folder: folder,
+        };
+        settings.init.as_deref().map(|file| core.initialise(file)).transpose()?;
+        components.iter().for_each(|component| component.ready());
+        Ok(core)
+    }
+
+    fn initialise(&self, file: &Path) -> Result<(), FileError> {
+        if !self.datastore.is_new() {
+            info!(?file, "the initial configuration is not used, since one has been stored");
+            return Ok(());
+        }
+        let configuration = file::read_configuration(&self.datastore.schema, file)?;
+        self.datastore.initialise(&configuration).map_err(|error| FileError::new(file, error))
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        self.datastore.stop();
+    }
+}
+
+/// The agent's modules, and those in `yang_dir`.
+pub(crate) fn load_schema(yang_dir: Option<&Path>) -> Result<Schema, LoadError> {
+    compile(yang_dir, false, Vec::new())
+}
+
+fn compile(yang_dir: Option<&Path>, has_startup: bool, texts: Vec<String>) -> Result<Schema, LoadError> {
+    Schema::load(
+        &[
+            &netconf::modules(has_startup)[..],
+            #[cfg(feature = "restconf")]
+            crate::restconf::MODULES,
+            datastore::MODULES,
+            &systems::modules(),
+        ]
+        .concat(),
+        yang_dir,
+        texts,
+    )
+}
+
+/// Finds the faults of a configuration file that do not depend on the machine.
+pub(crate) fn check(schema: &Schema, file: &Path) -> Result<(), FileError> {
+    let configuration = file::read_configuration(schema, file)?;
+    let verdict =
+        datastore::check(schema, &configuration).and_then(|validated| systems::check(&validated.tree));
+    verdict.map_err(|error| FileError::new(file, configuration.locate(error)))
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}

@@ -1,0 +1,146 @@
+//! The settings file: what concerns the agent itself, as opposed to the measurements that it is given.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use crate::auth::UserSettings;
+use crate::netconf::ssh;
+use crate::store::Retention;
+use crate::yang::file::{FileError, read_text};
+use crate::yang::{Error, Tag};
+use crate::{engine, net, results};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Settings {
+    pub state_dir: PathBuf,
+    /// For NETCONF over SSH.
+    pub listen: Vec<SocketAddr>,
+    /// For NETCONF from this machine; by default in the state folder.
+    pub socket: Option<PathBuf>,
+    pub yang_dir: Option<PathBuf>,
+    /// The configuration to start with, if none has ever been stored.
+    pub init: Option<PathBuf>,
+    pub users: BTreeMap<String, UserSettings>,
+    pub ssh: ssh::Limits,
+    pub call_home: Vec<net::CallHome>,
+    #[cfg(feature = "tls-server")]
+    pub tls: Option<crate::auth::certificates::Settings>,
+    #[cfg(feature = "netconf-tls")]
+    pub netconf_tls: net::tls::Settings,
+    #[cfg(feature = "restconf")]
+    pub restconf: net::tls::Settings,
+    #[cfg(feature = "prometheus")]
+    pub prometheus: crate::web::prometheus::Settings,
+    pub datastore: DatastoreSettings,
+    pub engine: engine::Settings,
+    pub history: results::Settings,
+    #[cfg(feature = "lmap")]
+    pub lmap: crate::lmap::Settings,
+    #[cfg(feature = "marking")]
+    pub marking_peers: super::peers::Peers,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct DatastoreSettings {
+    /// Whether the agent starts from a startup datastore, and not from running as it was left.
+    pub startup: bool,
+    /// Zero turns replay off.
+    pub replay_events: u32,
+    pub replay_mib: NonZeroU32,
+}
+
+impl Settings {
+    /// Paths in the file are taken from the folder that it is in.
+    pub fn read(file: &Path) -> Result<Self, FileError> {
+        Self::parse(&read_text(file)?, file)
+    }
+
+    /// Reads the text that `file` has, or would have.
+    pub fn parse(text: &str, file: &Path) -> Result<Self, FileError> {
+        let mut settings: Self = toml::from_str(text).map_err(|fault| {
+            // Not the fault's own display, which quotes the line: that may hold a secret.
+            let mut error = Error::new(Tag::InvalidValue, fault.message().trim().replace('\n', "; "));
+            error.line = fault
+                .span()
+                .map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count() as u32);
+            FileError::new(file, error)
+        })?;
+        let folder = file.parent().unwrap_or(Path::new(""));
+        settings.paths().for_each(|path| *path = folder.join(&path));
+        #[cfg(feature = "tls-server")]
+        if let Some(tls) = &mut settings.tls {
+            [&mut tls.certificate, &mut tls.key]
+                .into_iter()
+                .chain(&mut tls.client_ca)
+                .for_each(|path| *path = folder.join(&path));
+        }
+        #[cfg(feature = "lmap")]
+        settings.lmap.paths().for_each(|path| *path = folder.join(&path));
+        #[cfg(feature = "marking")]
+        settings.marking_peers.paths().for_each(|path| *path = folder.join(&path));
+        Ok(settings)
+    }
+
+    pub(super) fn admits_nobody(&self) -> bool {
+        self.users.is_empty() && self.socket.is_none()
+    }
+
+    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let keys = self.users.values_mut().map(|user| &mut user.authorized_keys);
+        let optional = [&mut self.socket, &mut self.yang_dir, &mut self.init, &mut self.history.dir]
+            .into_iter()
+            .chain(keys);
+        optional.flatten().chain([&mut self.state_dir])
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            state_dir: "/var/lib/ippmd".into(),
+            listen: vec![(Ipv6Addr::UNSPECIFIED, 830).into()],
+            socket: None,
+            #[cfg(feature = "prometheus")]
+            prometheus: Default::default(),
+            yang_dir: None,
+            init: None,
+            users: BTreeMap::new(),
+            ssh: ssh::Limits::default(),
+            call_home: Vec::new(),
+            #[cfg(feature = "tls-server")]
+            tls: None,
+            #[cfg(feature = "netconf-tls")]
+            netconf_tls: net::tls::Settings::default(),
+            #[cfg(feature = "restconf")]
+            restconf: net::tls::Settings::default(),
+            datastore: DatastoreSettings::default(),
+            engine: engine::Settings::default(),
+            history: results::Settings::default(),
+            #[cfg(feature = "lmap")]
+            lmap: crate::lmap::Settings::default(),
+            #[cfg(feature = "marking")]
+            marking_peers: super::peers::Peers::default(),
+        }
+    }
+}
+
+impl DatastoreSettings {
+    pub fn retention(&self) -> Option<Retention> {
+        (self.replay_events > 0).then(|| Retention {
+            records: self.replay_events.into(),
+            bytes: u64::from(self.replay_mib.get()) << 20,
+        })
+    }
+}
+
+impl Default for DatastoreSettings {
+    fn default() -> Self {
+        Self { startup: false, replay_events: 100_000, replay_mib: const { NonZeroU32::new(64).unwrap() } }
+    }
+}

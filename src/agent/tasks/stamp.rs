@@ -1,0 +1,67 @@
+//! The task `stamp`: one STAMP or TWAMP Light test.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use super::figures;
+use super::order::{KeyFile, Order};
+use crate::engine::{Ending, Engine};
+use crate::lmap::{Capability, Function, Options, Outcome, Run, Task, VERSION};
+use crate::stamp::keys::KeyChain;
+use crate::stamp::sender::{Extensions, Profile};
+use crate::stamp::{OneShot, oneshot};
+use crate::time::Format;
+
+pub(super) struct Stamp {
+    pub engine: Arc<Engine>,
+    pub keys: BTreeMap<String, PathBuf>,
+}
+
+impl Stamp {
+    async fn measure(&self, run: &Run) -> Result<Outcome, String> {
+        let mut options = Options::of(run)?;
+        let (stateful, light, ptp) =
+            (options.flag("stateful")?, options.flag("light")?, options.flag("ptp")?);
+        let (order, key) = (Order::read(&mut options, stateful)?, KeyFile::read(&mut options, &self.keys)?);
+        options.finish()?;
+        let (reflector, secret) = (order.target().await?, key.secret().await?);
+        if light && secret.is_some() {
+            return Err("the options \"light\" and \"key\" exclude each other".into());
+        }
+        let profile = Profile {
+            dscp: order.dscp,
+            ttl: order.ttl,
+            size: order.size.unwrap_or(0),
+            format: if ptp { Format::Ptp } else { Format::Ntp },
+            keys: secret.map(|secret| KeyChain::of_one(&secret)),
+            extensions: (!light)
+                .then(|| Extensions { ssid: rand::random_range(1..=u16::MAX), ..Default::default() }),
+            ..Profile::new(reflector)
+        };
+        let size = profile.packet_size();
+        if order.size.is_some_and(|wanted| wanted < size) {
+            return Err(format!("these probes need a size of at least {size} bytes"));
+        }
+        let Order { source, interface, schedule, .. } = order;
+        let source = source.map(|source| (source, 0).into());
+        let (ending, sink) = Ending::new();
+        let options = oneshot::Options { profile, schedule, source, interface, traced: false };
+        let test = OneShot::start(&self.engine, &options, sink).map_err(|error| error.to_string())?;
+        let summary =
+            ending.or_else(run.stopped(), || test.stop()).await.ok_or("the test ended without a result")?;
+        Ok(figures::outcome([test.source, reflector], size, &summary, test.progress().0.trouble))
+    }
+}
+
+impl Task for Stamp {
+    fn capability(&self) -> Capability {
+        let function = Function { uri: "urn:ietf:rfc:8762".into(), roles: vec!["session-sender".into()] };
+        Capability { name: "stamp".into(), version: Some(VERSION.into()), functions: vec![function] }
+    }
+
+    fn run<'a>(&'a self, run: &'a mut Run) -> Pin<Box<dyn Future<Output = Outcome> + Send + 'a>> {
+        Box::pin(async move { self.measure(run).await.unwrap_or_else(Outcome::failure) })
+    }
+}

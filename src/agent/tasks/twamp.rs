@@ -1,0 +1,107 @@
+//! The task `twamp`: one negotiated TWAMP session.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use super::figures;
+use super::order::{KeyFile, Order};
+use crate::engine::{self, Ending, Engine};
+use crate::lmap::{Capability, Function, Options, Outcome, Run, Task, VERSION};
+use crate::time::SECOND;
+use crate::twamp::{MAX_KEY_ID, Modes, OneShot, Padding, Secret, Target, Terms, Wish};
+
+/// The default of `ietf-twamp`.
+const MAX_COUNT_EXPONENT: u8 = 20;
+
+pub(super) struct Twamp {
+    pub engine: Arc<Engine>,
+    pub keys: BTreeMap<String, PathBuf>,
+}
+
+/// The options that concern TWAMP-Control.
+pub(super) struct Negotiation {
+    pub terms: Terms,
+    pub is_stateless: bool,
+    pub reflector_port: Option<u16>,
+    pub zero_addresses: bool,
+}
+
+impl Negotiation {
+    pub fn read(options: &mut Options, secret: Option<Zeroizing<Vec<u8>>>) -> Result<Self, String> {
+        let (mode, key_id) = (options.read("mode", str::parse::<Modes>)?, options.text("key-id")?);
+        let key = match (key_id, secret) {
+            (Some(id), Some(secret)) if (1..=MAX_KEY_ID).contains(&id.len()) => {
+                Some((id, Secret::new(secret.to_vec())))
+            }
+            (None, None) => None,
+            _ => return Err(format!("the option \"key\" goes with a \"key-id\" of 1 to {MAX_KEY_ID} bytes")),
+        };
+        if mode.is_some_and(|mode| !mode.security().0.is_power_of_two() || mode.needs_key() != key.is_some())
+        {
+            return Err("the mode needs one security mode, and a key unless that is unauthenticated".into());
+        }
+        Ok(Self {
+            terms: Terms {
+                preferences: Vec::from_iter(mode),
+                dscp_ecn: false,
+                key,
+                max_count_exponent: MAX_COUNT_EXPONENT,
+            },
+            is_stateless: options.flag("stateless")?,
+            reflector_port: options.number("reflector-port", 1..=u16::MAX)?,
+            zero_addresses: options.flag("zero-addresses")?,
+        })
+    }
+}
+
+impl Twamp {
+    async fn plan(&self, run: &Run) -> Result<(Target, Wish), String> {
+        let mut options = Options::of(run)?;
+        let secret = KeyFile::read(&mut options, &self.keys)?.secret().await?;
+        let Negotiation { terms, is_stateless, reflector_port, zero_addresses } =
+            Negotiation::read(&mut options, secret)?;
+        let order = Order::read(&mut options, !is_stateless)?;
+        options.finish()?;
+        let server = order.target().await?;
+        let interface = order.interface.or_else(|| engine::zone(server));
+        let wish = Wish {
+            reflector_port,
+            interface: interface.clone(),
+            timeout: ((order.schedule.method.loss_threshold + SECOND - 1) / SECOND) as u32,
+            dscp: order.dscp,
+            ttl: order.ttl,
+            padding: order.size.map_or(Padding::Even, Padding::UpTo),
+            ..Wish::new(server.ip(), order.schedule)
+        };
+        Ok((Target { client: order.source, server, interface, dscp: 0, terms, zero_addresses }, wish))
+    }
+
+    async fn measure(&self, run: &Run) -> Result<Outcome, String> {
+        let (target, wish) = self.plan(run).await?;
+        let (test, ending) = tokio::select! {
+            started = OneShot::start(&self.engine, &target, &wish, false, |_| Ending::new()) => {
+                started.map_err(|failure| failure.to_string())?
+            }
+            () = run.stopped() => return Err("told to finish before the test began".into()),
+        };
+        let (ends, size) = ([test.sender, test.reflector], test.packet_size);
+        let (summary, progress, _) = test.finish(ending.summary(), run.stopped()).await;
+        Ok(figures::outcome(ends, size, &summary.ok_or("the test ended without a result")?, progress.trouble))
+    }
+}
+
+impl Task for Twamp {
+    fn capability(&self) -> Capability {
+        let roles = vec!["control-client".into(), "session-sender".into()];
+        let function = Function { uri: "urn:ietf:rfc:5357".into(), roles };
+        Capability { name: "twamp".into(), version: Some(VERSION.into()), functions: vec![function] }
+    }
+
+    fn run<'a>(&'a self, run: &'a mut Run) -> Pin<Box<dyn Future<Output = Outcome> + Send + 'a>> {
+        Box::pin(async move { self.measure(run).await.unwrap_or_else(Outcome::failure) })
+    }
+}

@@ -1,0 +1,199 @@
+//! The agent's own certificate, and the users that clients' certificates stand for (RFC 7589, Section 7).
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use der::asn1::AnyRef;
+use der::{Decode, Reader, SliceReader, Tag, Tagged};
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{RootCertStore, ServerConfig};
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+
+use super::tls::{self, ClientCertificates, Identity};
+
+const COMMON_NAME: &[u8] = &[85, 4, 3];
+const SUBJECT_ALT_NAME: &[u8] = &[85, 29, 17];
+
+/// The `[tls]` table of the settings.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Settings {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+    /// The authorities that vouch for clients.
+    pub client_ca: Option<PathBuf>,
+    #[serde(default)]
+    cert_to_name: Vec<Rule>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "RuleTable")]
+struct Rule {
+    /// Of a client's certificate, or of an authority. `None` matches every client that is vouched for.
+    fingerprint: Option<String>,
+    map_type: MapType,
+    name: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct RuleTable {
+    fingerprint: Option<String>,
+    map_type: MapType,
+    name: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum MapType {
+    Specified,
+    SanRfc822Name,
+    SanDnsName,
+    SanIpAddress,
+    SanAny,
+    CommonName,
+}
+
+pub(crate) struct Credentials {
+    settings: Settings,
+    /// The fingerprint of each trusted authority, and a verifier that trusts it alone.
+    authorities: Vec<(String, Arc<dyn ClientCertVerifier>)>,
+}
+
+impl Credentials {
+    pub fn load(settings: &Settings) -> Result<Self, tls::Error> {
+        let mut authorities = Vec::new();
+        if let Some(file) = &settings.client_ca {
+            for certificate in tls::certificates(file)? {
+                let (own, mut roots) = (fingerprint(&certificate), RootCertStore::empty());
+                roots.add(certificate).map_err(|error| tls::fault(file, error))?;
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(roots.into(), tls::provider()).build();
+                authorities.push((own, verifier.map_err(|error| tls::fault(file, error))?));
+            }
+        }
+        Ok(Self { settings: settings.clone(), authorities })
+    }
+
+    pub fn server(&self, needs_certificate: bool) -> Result<ServerConfig, tls::Error> {
+        let Settings { certificate, key, client_ca, cert_to_name } = &self.settings;
+        let clients = match (client_ca, cert_to_name.is_empty()) {
+            (Some(file), false) if needs_certificate => ClientCertificates::Required(file),
+            (Some(file), false) => ClientCertificates::Optional(file),
+            (None, true) if !needs_certificate => ClientCertificates::Ignored,
+            _ => return Err(tls::Error::NoClients),
+        };
+        tls::server(Identity { certificate, key }, clients)
+    }
+
+    /// The first user that `exists` among those that the rules make of a chain, which has been verified.
+    pub fn user(
+        &self,
+        chain: &[CertificateDer<'_>],
+        exists: impl Fn(&str) -> bool,
+    ) -> Result<String, String> {
+        let (client, intermediates) = chain.split_first().ok_or("there is no certificate")?;
+        let vouching = self.authorities.iter().filter(|(_, verifier)| {
+            verifier.verify_client_cert(client, intermediates, UnixTime::now()).is_ok()
+        });
+        let own = fingerprint(client);
+        let fingerprints: Vec<&String> = vouching.map(|(authority, _)| authority).chain([&own]).collect();
+        let names = names(client).unwrap_or_default();
+        let rules = self
+            .settings
+            .cert_to_name
+            .iter()
+            .filter(|rule| rule.fingerprint.as_ref().is_none_or(|wanted| fingerprints.contains(&wanted)));
+        let derive = |rule: &Rule| {
+            let is_wanted = |kind| {
+                kind == rule.map_type || rule.map_type == MapType::SanAny && kind != MapType::CommonName
+            };
+            rule.name.clone().or_else(|| Some(names.iter().find(|(kind, _)| is_wanted(*kind))?.1.clone()))
+        };
+        rules
+            .filter_map(derive)
+            .find(|name| exists(name))
+            .ok_or_else(|| format!("no cert-to-name rule gives a user for the certificate {own}"))
+    }
+}
+
+impl TryFrom<RuleTable> for Rule {
+    type Error = &'static str;
+
+    fn try_from(RuleTable { fingerprint, map_type, name }: RuleTable) -> Result<Self, Self::Error> {
+        if name.is_some() != (map_type == MapType::Specified) {
+            return Err("a name goes with the map-type \"specified\", and with no other");
+        }
+        let normalise = |text: String| {
+            let digits = text.trim().replace(':', "").to_ascii_lowercase();
+            // RFC 7407 puts the number of the hash first.
+            let digits = digits.strip_prefix("04").filter(|rest| rest.len() == 64).unwrap_or(&digits);
+            let is_valid = digits.len() == 64 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+            is_valid.then(|| digits.to_owned()).ok_or("a fingerprint is a SHA-256 hash in hexadecimal")
+        };
+        Ok(Self { fingerprint: fingerprint.map(normalise).transpose()?, map_type, name })
+    }
+}
+
+fn fingerprint(certificate: &[u8]) -> String {
+    hex(&Sha256::digest(certificate))
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// The names in a certificate (RFC 5280, Section 4.1), in their order and as RFC 7589 writes them.
+fn names(certificate: &[u8]) -> Option<Vec<(MapType, String)>> {
+    let fields = parts(*parts(AnyRef::from_der(certificate).ok()?)?.first()?)?;
+    let text = |value: AnyRef<'_>| str::from_utf8(value.value()).ok().map(str::to_owned);
+    let with_id = |item: AnyRef<'_>, id| {
+        parts(item).is_some_and(|parts| parts.first().is_some_and(|own| own.value() == id))
+    };
+    let mut names = Vec::new();
+
+    // A version 3 certificate, the only kind that is accepted, has its subject sixth.
+    for attribute in parts(*fields.get(5)?)?
+        .into_iter()
+        .filter_map(parts)
+        .flatten()
+        .filter(|item| with_id(*item, COMMON_NAME))
+    {
+        names.extend(text(*parts(attribute)?.last()?).map(|name| (MapType::CommonName, name)));
+    }
+    let extensions = fields
+        .iter()
+        .filter(|field| context_number(**field) == Some(3))
+        .filter_map(|field| parts(*field))
+        .flatten();
+    for extension in extensions.filter_map(parts).flatten().filter(|item| with_id(*item, SUBJECT_ALT_NAME)) {
+        for name in parts(AnyRef::from_der(parts(extension)?.last()?.value()).ok()?)? {
+            names.push(match (context_number(name), name.value()) {
+                (Some(1), _) => {
+                    let address = text(name)?;
+                    let (local, host) = address.rsplit_once('@')?;
+                    (MapType::SanRfc822Name, format!("{local}@{}", host.to_ascii_lowercase()))
+                }
+                (Some(2), _) => (MapType::SanDnsName, text(name)?.to_ascii_lowercase()),
+                (Some(7), &[a, b, c, d]) => (MapType::SanIpAddress, Ipv4Addr::new(a, b, c, d).to_string()),
+                (Some(7), octets) => (MapType::SanIpAddress, hex(octets)),
+                _ => continue,
+            });
+        }
+    }
+    Some(names)
+}
+
+/// What is inside a constructed value.
+fn parts(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
+    let mut reader = SliceReader::new(value.value()).ok()?;
+    std::iter::from_fn(|| (!reader.is_finished()).then(|| AnyRef::decode(&mut reader).ok())).collect()
+}
+
+fn context_number(value: AnyRef<'_>) -> Option<u32> {
+    if let Tag::ContextSpecific { number, .. } = value.tag() { Some(number.value()) } else { None }
+}

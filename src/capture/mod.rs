@@ -1,0 +1,17 @@
+//! Packets that were only watched: in a capture file or on an interface.
+//!
+//! A source gives [`Frame`]s, which may be cut short anywhere. Nothing here trusts their contents.
+
+mod file;
+mod frame;
+mod packet;
+#[cfg(feature = "metrics")]
+mod tap;
+#[cfg(test)]
+pub(crate) mod testing;
+
+pub(crate) use file::{Error, File};
+pub(crate) use frame::{Frame, Link};
+pub(crate) use packet::{Packet, SCTP, TCP, UNTAGGED, WITH_PORTS};
+#[cfg(feature = "metrics")]
+pub(crate) use tap::Tap;

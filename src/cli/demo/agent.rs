@@ -1,0 +1,78 @@
+//! One of the demo's agents: an `ippmd serve` in a process of its own.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use russh::keys::{PrivateKey, PublicKey};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use crate::netconf::client::Client;
+
+const USER: &str = "demo";
+
+pub(super) struct Agent {
+    pub name: &'static str,
+    pub pid: u32,
+    /// The line that it printed once it was ready.
+    pub ready: String,
+    process: Child,
+    state_dir: PathBuf,
+    log: PathBuf,
+    key: Arc<PrivateKey>,
+}
+
+impl Agent {
+    /// Starts an agent that keeps its files in `folder`, and that only the holder of `key` can use.
+    pub(super) fn start(
+        name: &'static str,
+        folder: &Path,
+        key: Arc<PrivateKey>,
+        settings: &str,
+    ) -> Result<Self> {
+        let state_dir = folder.join(name);
+        let (keys, log) = (state_dir.with_extension("keys"), state_dir.with_extension("log"));
+        fs::write(&keys, key.public_key().to_openssh()?)?;
+        fs::write(state_dir.with_extension("toml"), settings)?;
+        let mut user = OsString::from(format!("{USER}="));
+        user.push(keys);
+        let process = Command::new(std::env::current_exe()?)
+            .args(["serve", "--listen", "127.0.0.1:0", "--state-dir"])
+            .arg(&state_dir)
+            .arg("--settings")
+            .arg(state_dir.with_extension("toml"))
+            .arg("--user")
+            .arg(user)
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(File::create(&log)?)
+            .kill_on_drop(true)
+            .spawn()
+            .with_context(|| format!("cannot start the {name}"))?;
+        let pid = process.id().expect("nothing has waited for it yet");
+        Ok(Self { name, pid, ready: String::new(), process, state_dir, log, key })
+    }
+
+    /// Waits until the agent is ready, and opens a session.
+    pub(super) async fn log_in(&mut self) -> Result<(Client, SocketAddr)> {
+        let output = self.process.stdout.as_mut().expect("it was started with a pipe");
+        BufReader::new(output).read_line(&mut self.ready).await?;
+        let Some(address) = self.ready.split([' ', ',', '\n']).find_map(|word| word.parse().ok()) else {
+            bail!("the {} did not start:\n{}", self.name, fs::read_to_string(&self.log)?.trim_end());
+        };
+        let host_key = PublicKey::read_openssh_file(self.state_dir.join("ssh_host_ed25519_key.pub"))?;
+        let client = Client::connect(address, host_key, USER, self.key.clone()).await;
+        Ok((client.with_context(|| format!("cannot log in to the {}", self.name))?, address))
+    }
+
+    /// Kills the agent, whose files are about to be deleted, and waits for it.
+    pub(super) async fn stop(mut self) {
+        // This fails only if the process has gone already.
+        let _ = self.process.kill().await;
+    }
+}

@@ -1,0 +1,113 @@
+//! Arguments that `probe` and `reflect` share.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use zeroize::Zeroizing;
+
+use crate::auth::shared_key;
+use crate::yang::file::read_text;
+
+/// The port of STAMP and TWAMP Light (RFC 8545).
+pub(super) const DEFAULT_PORT: u16 = 862;
+
+#[derive(clap::Args)]
+#[group(multiple = false)]
+pub(super) struct KeyArgs {
+    /// Use the authenticated mode with this key: text, or "hex:" and digits. Other users can see it in `ps`
+    #[arg(short, long)]
+    key: Option<String>,
+    /// As --key, from the first line of a file
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+}
+
+impl KeyArgs {
+    pub fn secret(&self) -> anyhow::Result<Option<Zeroizing<Vec<u8>>>> {
+        let text = Zeroizing::new(match (&self.key, &self.key_file) {
+            (Some(key), _) => key.clone(),
+            (_, Some(file)) => read_text(file)?,
+            (None, None) => return Ok(None),
+        });
+        shared_key::parse(&text).map(Some).map_err(anyhow::Error::msg)
+    }
+}
+
+/// The addresses of `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`. An IPv6 address may have a zone.
+pub(super) fn resolve(text: &str, default_port: u16) -> anyhow::Result<Vec<SocketAddr>> {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
+            (host, port.parse().ok().with_context(|| format!("{port:?} is not a port number"))?)
+        }
+        _ => (text, default_port),
+    };
+    let host = host.trim_start_matches('[').trim_end_matches(']');
+    let found = (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host:?}"))?;
+    let unmapped = |address: SocketAddr| match address.ip().to_canonical() {
+        IpAddr::V4(ipv4) => (ipv4, port).into(),
+        IpAddr::V6(_) => address,
+    };
+    Ok(found.map(unmapped).collect())
+}
+
+/// A number, or the name of a per-hop behaviour.
+pub(super) fn parse_dscp(text: &str) -> Result<u8, &'static str> {
+    match *text.to_ascii_lowercase().as_bytes() {
+        [b'e', b'f'] => Ok(46),
+        [b'c', b's', class @ b'0'..=b'7'] => Ok((class - b'0') << 3),
+        [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => Ok((class - b'0') << 3 | (drop - b'0') << 1),
+        _ => text
+            .parse()
+            .ok()
+            .filter(|&dscp| dscp < 64)
+            .ok_or("a DSCP is 0 to 63, ef, cs0 to cs7 or af11 to af43"),
+    }
+}
+
+/// Ctrl-C and SIGTERM, caught from the moment that this is made.
+pub(super) struct Interruption([Signal; 2]);
+
+impl Interruption {
+    pub fn catch() -> std::io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub async fn wait(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_address() {
+        let forms =
+            ["192.0.2.1", "192.0.2.1:5", "::1", "[::1]", "[::1]:5", "::ffff:192.0.2.1", "[fe80::1%lo]:5"];
+        let read = forms.map(|text| resolve(text, 862).unwrap()[0].to_string());
+        let expected = [
+            "192.0.2.1:862",
+            "192.0.2.1:5",
+            "[::1]:862",
+            "[::1]:862",
+            "[::1]:5",
+            "192.0.2.1:862",
+            "[fe80::1%1]:5",
+        ];
+        assert_eq!(read, expected);
+        assert_eq!(resolve("[::1]:65536", 862).unwrap_err().to_string(), "\"65536\" is not a port number");
+    }
+
+    #[test]
+    fn dscp_names() {
+        let read = ["EF", "af41", "cs6", "63", "64", "af44"].map(|text| parse_dscp(text).ok());
+        assert_eq!(read, [Some(46), Some(34), Some(48), Some(63), None, None]);
+    }
+}

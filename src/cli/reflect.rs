@@ -1,0 +1,105 @@
+//! `ippmd reflect`: a STAMP and TWAMP Light reflector that needs no configuration.
+
+use std::io::{self, Write};
+use std::net::{Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::process::ExitCode;
+
+use anyhow::Context;
+
+use super::packet_args::{DEFAULT_PORT, Interruption, KeyArgs, parse_dscp, resolve};
+use crate::engine::{self, Engine, Handle};
+use crate::stamp::keys::KeyChain;
+use crate::stamp::peers::{Options, Shared};
+use crate::stamp::reflector::{Behaviour, Discard, Pattern, Reflector};
+use crate::stamp::tlv::answer::Policy;
+use crate::time::Format;
+use crate::vitals::Vitals;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Where to answer; may be repeated. [::] is every address of both families, and port 0 picks a free port
+    #[arg(short, long, value_name = "ADDRESS[:PORT]", default_value = "[::]:862")]
+    listen: Vec<String>,
+    /// Answer only on this interface
+    #[arg(short = 'I', long, value_name = "NAME")]
+    interface: Option<Box<str>>,
+    /// Copy each probe's sequence number, instead of counting each sender's replies
+    #[arg(long)]
+    stateless: bool,
+    /// The DSCP of replies [default: that of the probe]
+    #[arg(short, long, value_parser = parse_dscp)]
+    dscp: Option<u8>,
+    /// Write timestamps in the PTP format
+    #[arg(long)]
+    ptp: bool,
+    /// Answer at most so many probes a second at each --listen
+    #[arg(long, value_name = "RATE")]
+    rate_limit: Option<NonZeroU32>,
+    #[command(flatten)]
+    key: KeyArgs,
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut interruption = Interruption::catch()?;
+    let keys = args.key.secret()?.map(|secret| KeyChain::of_one(&secret));
+    let permitted_dscp = args.dscp.map_or(u64::MAX, |dscp| 1 << dscp);
+    let behaviour = Behaviour {
+        dscp: args.dscp,
+        format: if args.ptp { Format::Ptp } else { Format::Ntp },
+        tlvs: Some(Policy { keys: keys.clone(), permitted_dscp, ..Policy::default() }),
+        keys,
+        ssid: None,
+        rate_limit: args.rate_limit,
+    };
+    let vitals = Vitals::default();
+    let engine = Engine::start(&engine::Settings::default(), &vitals)?;
+    let shared = Shared::new(Options { stateful: !args.stateless, ..Options::default() });
+    let mut reflectors = Vec::new();
+    for text in &args.listen {
+        for address in resolve(text, DEFAULT_PORT)? {
+            let pattern = pattern(address, args.interface.clone())?;
+            reflectors.push(pattern.attach(
+                &engine,
+                pattern.bind(&engine)?,
+                behaviour.clone(),
+                shared.clone(),
+            ));
+        }
+    }
+    engine.flush();
+    let addresses = reflectors.iter().flat_map(Handle::bindings).map(|binding| binding.address().to_string());
+    writeln!(io::stdout(), "ippmd ready: reflecting on {}", addresses.collect::<Vec<_>>().join(", "))?;
+
+    tokio::select! {
+        () = interruption.wait() => {}
+        part = vitals.failure() => anyhow::bail!("{part} has panicked"),
+    }
+    // Whoever read the ready line may have closed the pipe.
+    let _ = writeln!(io::stdout(), "{}", totals(&reflectors, &engine));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn pattern(address: SocketAddr, interface: Option<Box<str>>) -> anyhow::Result<Pattern> {
+    let zone = match address {
+        SocketAddr::V6(address) if address.scope_id() != 0 => {
+            let name = engine::interface_name(address.scope_id());
+            Some(name.with_context(|| format!("there is no interface with index {}", address.scope_id()))?)
+        }
+        _ => None,
+    };
+    let local = Some(address.ip()).filter(|&address| address != Ipv6Addr::UNSPECIFIED);
+    Ok(Pattern { port: address.port(), local, interface: zone.or(interface), ..Pattern::default() })
+}
+
+fn totals(reflectors: &[Handle<Reflector>], engine: &Engine) -> String {
+    let counters: Vec<_> =
+        reflectors.iter().filter_map(|it| it.call(|reflector, _| reflector.counters())).collect();
+    let discards = Discard::ALL
+        .map(|reason| (reason.name(), counters.iter().map(|it| it.discards[reason as usize]).sum()));
+    let discards = discards.into_iter().chain([("socket-overflow", engine.discards().overflow)]);
+    let discards =
+        discards.filter(|&(_, count)| count > 0).map(|(reason, count)| format!(", {count} {reason}"));
+    format!("{} answered{}", counters.iter().map(|it| it.sent).sum::<u64>(), discards.collect::<String>())
+}

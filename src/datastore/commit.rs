@@ -1,0 +1,141 @@
+//! The way of a commit: the components prepare, the store is written, the components apply.
+
+use std::sync::Arc;
+
+use tracing::{error, info};
+
+use super::access::Policy;
+use super::{Change, Client, Datastore, Store, Writer};
+use crate::store::Write;
+use crate::yang::{Difference, Error, Node, Path, Validated, differences};
+
+/// A change notification with more edits than this names only the top-level nodes that changed.
+const MAX_EDITS: usize = 1000;
+
+impl Datastore {
+    /// Makes `next` the running configuration, or changes nothing. `client` is `None` for the agent itself.
+    pub(super) fn commit_running(
+        &self,
+        writer: &mut Writer,
+        next: Validated,
+        write: Write,
+        client: Option<&Client>,
+    ) -> Result<(), Error> {
+        let change = Change { before: writer.running.tree.clone(), after: next.tree.clone(), forced: false };
+        let components = self.components();
+        let plans =
+            components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>()?;
+        writer.persistence.save(&self.schema, write, &change.before, &change.after)?;
+        // From here on a panic leaves what runs at odds with what is stored.
+        let _guard = self.vitals.guard("a commit");
+        plans.into_iter().for_each(|plan| plan.apply());
+        self.show_running(writer, next, client);
+        Ok(())
+    }
+
+    /// Goes back to a configuration that the store can go back to. Nothing can refuse this.
+    pub(super) fn roll_back(&self, writer: &mut Writer, previous: Validated, client: Option<&Client>) {
+        let _guard = self.vitals.guard("a rollback");
+        writer.persistence.roll_back();
+        self.force(&writer.running.tree, &previous.tree);
+        self.show_running(writer, previous, client);
+    }
+
+    /// Whether the components would take `next` as the running configuration.
+    pub(super) fn rehearse(&self, writer: &Writer, next: &Node) -> Result<(), Error> {
+        let change = Change { before: writer.running.tree.clone(), after: next.clone(), forced: false };
+        let components = self.components();
+        components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>().map(drop)
+    }
+
+    pub(super) fn force(&self, before: &Node, after: &Node) {
+        let change = Change { before: before.clone(), after: after.clone(), forced: true };
+        for component in self.components().iter() {
+            match component.prepare(&change) {
+                Ok(plan) => plan.apply(),
+                Err(fault) => {
+                    error!(at = ?fault.path.clone().unwrap_or_default().to_string(), "a part of the configuration cannot run")
+                }
+            }
+        }
+    }
+
+    pub(super) fn commit_startup(
+        &self,
+        writer: &mut Writer,
+        next: Node,
+        client: Option<&Client>,
+    ) -> Result<(), Error> {
+        let before = self.view().tree(Store::Startup).clone();
+        writer.persistence.save(&self.schema, Write::Startup, &before, &next)?;
+        self.show(writer, |view| view.startup = Some(next.clone()));
+        self.announce(Store::Startup, &before, &next, client);
+        Ok(())
+    }
+
+    fn show_running(&self, writer: &mut Writer, next: Validated, client: Option<&Client>) {
+        let before = std::mem::replace(&mut writer.running, next).tree;
+        let after = &writer.running.tree;
+        self.show(writer, |view| {
+            view.running = after.clone();
+            #[cfg(feature = "restconf")]
+            if before != *after {
+                view.revision = super::Revision::new();
+            }
+            view.candidate.take_if(|candidate| candidate == after);
+            if before.child("nacm") != after.child("nacm") {
+                view.policy =
+                    Arc::new(Policy::read(&self.schema, after, writer.persistence.lacks_access_rules()));
+            }
+        });
+        self.announce(Store::Running, &before, after, client);
+    }
+
+    /// Logs a commit, and sends `netconf-config-change` (RFC 6470) if it changed anything.
+    fn announce(&self, store: Store, before: &Node, after: &Node, client: Option<&Client>) {
+        let (mut edits, mut tops, mut changes) = (Vec::new(), Vec::new(), 0);
+        differences(before, after, &mut |path, difference| {
+            let operation = match difference {
+                Difference::Created(_) => "create",
+                Difference::Deleted(_) => "delete",
+                Difference::Changed => "replace",
+                Difference::Moved => "merge",
+            };
+            changes += 1;
+            if changes <= MAX_EDITS {
+                let target = path.expressible();
+                edits.push((target.clone(), if target.len() == path.len() { operation } else { "merge" }));
+            }
+            let top = (
+                path[..1].iter().filter(|step| !step.schema.is_multiple()).cloned().collect::<Path>(),
+                "merge",
+            );
+            if !tops.contains(&top) {
+                tops.push(top);
+            }
+        });
+        match client {
+            Some(Client { user, .. }) => {
+                info!(?user, changes, "committed to {}", store.name())
+            }
+            None => info!(changes, "the agent changed {}", store.name()),
+        }
+        if changes == 0 {
+            return;
+        }
+        self.notifier.publish(|root| {
+            root.container("netconf-config-change", |event| {
+                event.leaf("datastore", store.name()).container("changed-by", |by| match client {
+                    Some(client) => client.describe(by),
+                    None => _ = by.leaf("server", ""),
+                });
+                for (target, operation) in if changes <= MAX_EDITS { edits } else { tops } {
+                    event.entry("edit", |edit| {
+                        edit.optional("target", Some(target).filter(|target| !target.is_empty()))
+                            .leaf("operation", operation);
+                    });
+                }
+            });
+        });
+    }
+}

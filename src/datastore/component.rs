@@ -1,0 +1,68 @@
+//! What a measurement system implements to be configured, read and called through the datastores.
+
+use crate::yang::{Builder, Error, Node, Path};
+
+/// The code behind one or more YANG modules.
+///
+/// Every method is called on a thread that may block, and never on an async one. Commits come one at a
+/// time; the other calls come at any moment.
+pub(crate) trait Component: Send + Sync {
+    /// Does all that can fail, such as binding ports, and changes nothing that can be seen.
+    ///
+    /// It is called for every commit, whichever modules that touches, and to validate without committing.
+    fn prepare(&self, _change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        Ok(Box::new(|| ()))
+    }
+
+    /// Adds its state below the root. Every read calls this, so whatever is long must be a lazy list.
+    fn state(&self, root: &mut Builder);
+
+    /// Runs an RPC or action, and fills in its output. `None` if the operation is not this component's.
+    fn invoke(&self, _call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
+        None
+    }
+
+    /// Called once, when the stored or the initial configuration is in place.
+    fn ready(&self) {}
+
+    /// Notes that a manager has logged in or made a request.
+    fn contact(&self) {}
+
+    /// Ends its work as the agent stops. It may still publish notifications.
+    fn stop(&self) {}
+}
+
+/// A prepared change. Dropping it releases what it holds, and changes nothing.
+pub(crate) trait Plan {
+    /// Called once the commit is on the disk.
+    fn apply(self: Box<Self>);
+}
+
+impl<F: FnOnce()> Plan for F {
+    fn apply(self: Box<Self>) {
+        self();
+    }
+}
+
+/// A new running configuration. Comparing parts of the two trees costs only as much as they differ.
+pub(crate) struct Change {
+    /// The root of what was applied last; empty at start-up.
+    pub before: Node,
+    pub after: Node,
+    /// At start-up and in a rollback nothing may be refused: what cannot run says why in its state.
+    pub forced: bool,
+}
+
+/// An RPC or action whose input is valid, and that the client may invoke.
+pub(crate) struct Call<'a> {
+    /// The way to the operation. For an action, the steps before the last name what it is invoked on.
+    pub path: &'a Path,
+    /// The operation's node, whose children are the input.
+    pub input: &'a Node,
+}
+
+impl Call<'_> {
+    pub fn is(&self, module: &str, name: &str) -> bool {
+        self.input.schema.module.name == module && *self.input.schema.name == *name
+    }
+}

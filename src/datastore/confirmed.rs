@@ -1,0 +1,148 @@
+//! Commits of the candidate, and those that undo themselves unless confirmed (RFC 6241, Section 8.4).
+
+use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tracing::warn;
+
+use super::{Client, Datastore, Store, Writer};
+use crate::store::Write;
+use crate::yang::{Error, Layer, Tag, Validated};
+
+/// What makes a commit a confirmed one.
+pub(crate) struct Confirmation {
+    pub timeout_seconds: u32,
+    /// With a token, the commit outlives its session, and whoever has the token can confirm it.
+    pub persist: Option<String>,
+}
+
+pub(super) struct Pending {
+    previous: Validated,
+    /// `None` once the session that made a persistent commit has ended.
+    pub session: Option<u32>,
+    persist: Option<String>,
+    /// Dropping this stops the timer.
+    _timer: mpsc::Sender<()>,
+}
+
+impl Datastore {
+    /// Commits the candidate. Without a `confirmation`, this also confirms a commit that awaits it.
+    pub fn commit(
+        self: &Arc<Self>,
+        client: &Client,
+        confirmation: Option<Confirmation>,
+        persist_id: Option<&str>,
+    ) -> Result<(), Error> {
+        self.change(client, Store::Running, |writer, access| {
+            let view = self.view();
+            view.check_unlocked(Store::Candidate, client)?;
+            check_entitled(writer.unconfirmed.as_ref(), client, persist_id)?;
+            access.check_change(&view.running, view.tree(Store::Candidate))?;
+            let (next, _) = writer.running.advance(&self.schema, view.tree(Store::Candidate).clone())?;
+            let timer = confirmation
+                .as_ref()
+                .map(|terms| start_timer(Arc::downgrade(self), terms.timeout_seconds))
+                .transpose()?;
+            let before = writer.running.clone();
+            self.commit_running(
+                writer,
+                next,
+                if timer.is_some() { Write::Provisional } else { Write::Final },
+                Some(client),
+            )?;
+            self.show(writer, |view| view.candidate = None);
+
+            let earlier = writer.unconfirmed.take();
+            if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {
+                self.tell(
+                    if earlier.is_some() { "extend" } else { "start" },
+                    Some(client),
+                    Some(timeout_seconds),
+                );
+                let previous = earlier.map_or(before, |earlier| earlier.previous);
+                writer.unconfirmed =
+                    Some(Pending { previous, session: Some(client.session), persist, _timer: timer });
+            } else if earlier.is_some() {
+                self.tell("complete", Some(client), None);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn cancel_commit(&self, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
+        self.change(client, Store::Running, |writer, _| {
+            check_entitled(writer.unconfirmed.as_ref(), client, persist_id)?;
+            if writer.unconfirmed.is_none() {
+                return Err(Error::new(Tag::OperationFailed, "no commit is awaiting confirmation")
+                    .layer(Layer::Protocol));
+            }
+            self.undo(writer, "cancel", Some(client));
+            Ok(())
+        })
+    }
+
+    /// Undoes the commit that a session which has ended was to confirm.
+    pub(super) fn abandon_commit(&self, writer: &mut Writer, client: &Client) {
+        match &mut writer.unconfirmed {
+            Some(pending) if pending.session != Some(client.session) => {}
+            Some(Pending { persist: Some(_), session, .. }) => *session = None,
+            _ => self.undo(writer, "cancel", Some(client)),
+        }
+    }
+
+    fn undo(&self, writer: &mut Writer, event: &str, client: Option<&Client>) {
+        if let Some(pending) = writer.unconfirmed.take() {
+            warn!(cause = event, "undoing a commit that was not confirmed");
+            self.roll_back(writer, pending.previous, client);
+            self.tell(event, client, None);
+        }
+    }
+
+    fn tell(&self, what: &str, client: Option<&Client>, timeout: Option<u32>) {
+        self.notifier.publish(|root| {
+            root.container("netconf-confirmed-commit", |event| {
+                event.leaf("confirm-event", what).optional("timeout", timeout);
+                client.inspect(|client| client.describe(event));
+            });
+        });
+    }
+}
+
+/// Whether the client may commit or cancel, given the commit that awaits confirmation.
+fn check_entitled(pending: Option<&Pending>, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
+    let refuse = |tag, message| Err(Error::new(tag, message).layer(Layer::Protocol));
+    match (pending, persist_id) {
+        (None, None) => Ok(()),
+        (Some(Pending { persist: Some(token), .. }), Some(given)) if token == given => Ok(()),
+        (_, Some(_)) => refuse(Tag::InvalidValue, "no commit with this persist-id is awaiting confirmation"),
+        (Some(Pending { persist: Some(_), .. }), None) => {
+            refuse(Tag::InUse, "a commit is awaiting confirmation; give its persist-id")
+        }
+        (Some(pending), None) if pending.session == Some(client.session) => Ok(()),
+        (Some(_), None) => refuse(Tag::InUse, "another session's commit is awaiting confirmation"),
+    }
+}
+
+fn start_timer(datastore: Weak<Datastore>, seconds: u32) -> Result<mpsc::Sender<()>, Error> {
+    let ((timer, stopped), runtime) = (mpsc::channel(), Handle::try_current().ok());
+    let wait = move || {
+        let _context = runtime.as_ref().map(Handle::enter);
+        if stopped.recv_timeout(Duration::from_secs(seconds.into())) == Err(RecvTimeoutError::Timeout)
+            && let Some(datastore) = datastore.upgrade()
+        {
+            let mut writer = datastore.writer.lock();
+            // The confirmation may have come while we waited for our turn.
+            if stopped.try_recv() == Err(TryRecvError::Empty) {
+                datastore.undo(&mut writer, "timeout", None);
+            }
+        }
+    };
+    match std::thread::Builder::new().name("confirm".into()).spawn(wait) {
+        Ok(_) => Ok(timer),
+        Err(cause) => {
+            Err(Error::new(Tag::ResourceDenied, format!("cannot start the confirmation timer: {cause}")))
+        }
+    }
+}

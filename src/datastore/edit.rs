@@ -1,0 +1,174 @@
+//! Changes that a client asks for, from the access check to the commit.
+
+use super::{Access, Client, Datastore, Query, Store, Writer};
+use crate::store::Write;
+use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Schema, Tag, Validated};
+
+#[derive(Clone, Copy)]
+pub(crate) struct EditOptions {
+    /// The operation where the edit names none.
+    pub default: Operation,
+    /// Whether to stop short of changing anything.
+    pub test_only: bool,
+}
+
+impl EditOptions {
+    pub const REPLACE: Self = Self { default: Operation::Replace, test_only: false };
+}
+
+/// A tree that is to replace a datastore's, and the edit that made it if one did.
+pub(super) struct Proposal<'a> {
+    pub tree: Node,
+    pub edit: Option<(&'a Edit, Operation)>,
+    pub test_only: bool,
+}
+
+impl Datastore {
+    /// Applies an edit. Faults that `faults` collects leave out their part of it; any other refuses it all.
+    pub fn edit(
+        &self,
+        client: &Client,
+        target: Store,
+        edit: &Edit,
+        options: EditOptions,
+        faults: &mut Faults,
+    ) -> Result<(), Error> {
+        self.change(client, target, |writer, access| {
+            let before = self.view().tree(target).clone();
+            access.check_unreadable(edit, options.default, &before)?;
+            let tree = edit.apply(&before, options.default, faults);
+            faults.map(|error| access.redact(error));
+            let tree = tree?;
+            access.check_change(&before, &tree)?;
+            let proposal =
+                Proposal { tree, edit: Some((edit, options.default)), test_only: options.test_only };
+            self.replace(writer, client, target, proposal)
+        })
+    }
+
+    /// Replaces one datastore's content with another's.
+    pub fn copy(&self, client: &Client, source: Store, target: Store) -> Result<(), Error> {
+        if source == target {
+            return Err(Error::new(Tag::InvalidValue, "the source and the target are the same datastore"));
+        }
+        self.change(client, target, |writer, access| {
+            // RFC 6241, Section 8.4.1: a restart must undo it.
+            if target == Store::Startup && writer.unconfirmed.is_some() {
+                return Err(Error::new(
+                    Tag::InUse,
+                    "a commit awaits confirmation, and cannot be saved before that",
+                ));
+            }
+            let view = self.view();
+            let mut tree = view.tree(source).clone();
+            // RFC 8341, Section 3.2.6: saving takes no rights to the data.
+            if (source, target) != (Store::Running, Store::Startup) {
+                tree = self.select(&tree, &Query::default(), access)?;
+                access.check_change(view.tree(target), &tree)?;
+            }
+            self.replace(writer, client, target, Proposal { tree, edit: None, test_only: false })
+        })
+    }
+
+    pub fn delete_startup(&self, client: &Client) -> Result<(), Error> {
+        self.change(client, Store::Startup, |writer, _| {
+            self.commit_startup(writer, Node::empty(&self.schema.root), Some(client))
+        })
+    }
+
+    pub fn discard_changes(&self, client: &Client) -> Result<(), Error> {
+        self.change(client, Store::Candidate, |writer, _| {
+            self.show(writer, |view| view.candidate = None);
+            Ok(())
+        })
+    }
+
+    /// Whether a datastore's content could be committed now.
+    pub fn validate(&self, client: &Client, source: Store) -> Result<(), Error> {
+        let writer = self.writer.lock();
+        let verdict = writer.running.advance(&self.schema, self.view().tree(source).clone());
+        verdict
+            .and_then(|(next, _)| self.rehearse(&writer, &next.tree))
+            .map_err(|error| self.access(client).redact(error))
+    }
+
+    /// Whether a whole configuration could be committed now.
+    pub fn validate_whole(&self, configuration: &Edit) -> Result<(), Error> {
+        let tree = check(&self.schema, configuration)?.tree;
+        self.rehearse(&self.writer.lock(), &tree)
+    }
+
+    /// Whether no configuration has ever been stored.
+    pub fn is_new(&self) -> bool {
+        self.writer.lock().persistence.is_new()
+    }
+
+    /// Commits the agent's first configuration.
+    pub fn initialise(&self, configuration: &Edit) -> Result<(), Error> {
+        let (mut writer, first) = (self.writer.lock(), check(&self.schema, configuration)?);
+        let tree = first.tree.clone();
+        self.commit_running(&mut writer, first, Write::Final, None)
+            .map_err(|error| configuration.locate(error))?;
+        match self.view().startup {
+            Some(_) => self.commit_startup(&mut writer, tree, None),
+            None => Ok(()),
+        }
+    }
+
+    /// Runs `work` as the only writer, if no other session has locked `target`.
+    pub(super) fn change<T>(
+        &self,
+        client: &Client,
+        target: Store,
+        work: impl FnOnce(&mut Writer, &Access) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut writer = self.writer.lock();
+        self.view().check_unlocked(target, client)?;
+        let access = self.access(client);
+        work(&mut writer, &access).map_err(|error| access.redact(error))
+    }
+
+    pub(super) fn replace(
+        &self,
+        writer: &mut Writer,
+        client: &Client,
+        target: Store,
+        proposal: Proposal<'_>,
+    ) -> Result<(), Error> {
+        let Proposal { mut tree, edit, test_only } = proposal;
+        // RFC 7950, Section 8.3.3: the candidate need not be valid until it is validated or committed.
+        if target == Store::Candidate && !test_only {
+            refuse_inapplicable(&self.schema.prune(self.view().tree(target), &mut tree)?, edit)?;
+            self.show(writer, |view| view.candidate = Some(tree).filter(|tree| *tree != view.running));
+            return Ok(());
+        }
+        let (next, removed) = writer.running.advance(&self.schema, tree)?;
+        refuse_inapplicable(&removed, edit)?;
+        match target {
+            _ if test_only => self.rehearse(writer, &next.tree),
+            Store::Startup => self.commit_startup(writer, next.tree, Some(client)),
+            _ => {
+                let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };
+                self.commit_running(writer, next, write, Some(client))
+            }
+        }
+    }
+}
+
+/// Validates a whole configuration against the modules alone.
+pub(crate) fn check(schema: &Schema, configuration: &Edit) -> Result<Validated, Error> {
+    let empty = Validated::empty(schema);
+    let tree = configuration.apply(&empty.tree, Operation::Merge, &mut Faults::stop())?;
+    let verdict = empty.advance(schema, tree).and_then(|(validated, removed)| {
+        refuse_inapplicable(&removed, Some((configuration, Operation::Merge))).map(|()| validated)
+    });
+    verdict.map_err(|error| configuration.locate(error))
+}
+
+/// A node whose `when` has become false goes quietly, but not one that the edit gives (RFC 7950, Section 8.3.2).
+fn refuse_inapplicable(removed: &[Path], edit: Option<(&Edit, Operation)>) -> Result<(), Error> {
+    match removed.iter().find(|path| edit.is_some_and(|(edit, default)| edit.sets(path, default))) {
+        Some(path) => Err(Error::inapplicable(path)),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,124 @@
+//! A subscription to the notification stream: replay, then live events, filtered for one subscriber.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+
+use super::notifier::{Cursor, Event, Overrun};
+use super::{Access, Datastore, Filter, Query, read};
+use crate::yang::{Error, Node, Path, Place, Schema, Tag, XmlWriter};
+
+pub(crate) struct Feed {
+    pub filter: Filter,
+    pub stop: Option<DateTime<Utc>>,
+    /// Where the replay began, until it is complete.
+    replay: Option<DateTime<Utc>>,
+    cursor: Cursor,
+}
+
+pub(crate) enum Delivery {
+    Event(Notification),
+    /// An event that the filter or access control kept back.
+    Excluded,
+    ReplayComplete,
+    /// The stop time has passed. This is the last, as is a failure.
+    Complete,
+    /// The subscriber would miss an event if it went on.
+    Failed(Error),
+}
+
+pub(crate) struct Notification {
+    pub time: DateTime<Utc>,
+    pub xml: String,
+    /// `None` for a stored event that the loaded modules do not describe.
+    pub tree: Option<Node>,
+}
+
+impl Feed {
+    /// With a `start`, the stored events since then come first.
+    pub fn new(
+        datastore: &Datastore,
+        filter: Filter,
+        start: Option<DateTime<Utc>>,
+        stop: Option<DateTime<Utc>>,
+    ) -> Result<Self, Error> {
+        let unreadable =
+            |cause| Error::new(Tag::OperationFailed, format!("the replay log cannot be read: {cause}"));
+        Ok(Self {
+            filter,
+            stop,
+            replay: start,
+            cursor: datastore.notifier.cursor(start).map_err(unreadable)?,
+        })
+    }
+
+    /// `None` until the notifier shows activity, or [`Self::wait`] has passed.
+    pub fn next(&mut self, schema: &Schema, access: &Access) -> Option<Delivery> {
+        if !self.cursor.is_replaying() && self.replay.take().is_some() {
+            return Some(Delivery::ReplayComplete);
+        }
+        let is_past_stop = |time| self.stop.is_some_and(|stop| time > stop);
+        let has_stopped = is_past_stop(Utc::now());
+        Some(match self.cursor.next() {
+            Ok(None) => return has_stopped.then_some(Delivery::Complete),
+            Ok(Some(event)) if is_past_stop(event.record.time) => match self.replay.take() {
+                Some(_) => Delivery::ReplayComplete,
+                None => Delivery::Complete,
+            },
+            // The clock may have been set back while the log was written.
+            Ok(Some(event)) if self.replay.is_some_and(|start| event.record.time < start) => {
+                Delivery::Excluded
+            }
+            Ok(Some(event)) => self.deliver(&event, schema, access).unwrap_or_else(Delivery::Failed),
+            Err(Overrun) => Delivery::Failed(Error::new(
+                Tag::ResourceDenied,
+                "the subscriber fell behind by more than the agent keeps",
+            )),
+        })
+    }
+
+    /// The time until the feed ends by itself.
+    pub fn wait(&self) -> Option<Duration> {
+        self.stop.map(|stop| (stop - Utc::now()).to_std().unwrap_or_default())
+    }
+
+    fn deliver(
+        &self,
+        Event { record, tree }: &Event,
+        schema: &Schema,
+        access: &Access,
+    ) -> Result<Delivery, Error> {
+        let as_published = || {
+            Delivery::Event(Notification { time: record.time, xml: record.xml.clone(), tree: tree.clone() })
+        };
+        if access.is_unrestricted() && matches!(self.filter, Filter::All) {
+            return Ok(as_published());
+        }
+        let Some((path, _)) = tree.as_ref().and_then(Node::event) else { return Ok(Delivery::Excluded) };
+        let root = Place::root(schema, None, tree.clone(), true);
+        let visible = |place: &Place<'_>| access.is_unrestricted() || !discloses(place, path.len(), access);
+        if !access.receives(&path) || !self.filter.passes(&root, &visible)? {
+            return Ok(Delivery::Excluded);
+        }
+        if access.is_unrestricted() {
+            return Ok(as_published());
+        }
+        let tree = read::gather(&root, &Query::default(), &visible)?;
+        Ok(Delivery::Event(Notification {
+            time: record.time,
+            xml: XmlWriter::to_string(schema, &tree),
+            tree: Some(tree),
+        }))
+    }
+}
+
+/// Whether a part of a notification is a secret, or tells of a change to a node that the user may not read.
+fn discloses(place: &Place<'_>, event_depth: usize, access: &Access) -> bool {
+    let is_edit =
+        place.schema().module.name == "ietf-netconf-notifications" && &*place.schema().name == "edit";
+    let target = place.node().filter(|_| is_edit).and_then(|edit| edit.text("target"));
+    let is_unreadable =
+        |target| !Path::parse(place.modules(), target, None).is_ok_and(|path| access.may_read(&path));
+    place.depth() > event_depth && place.schema().deny_all && !access.sees(place)
+        || target.is_some_and(is_unreadable)
+}

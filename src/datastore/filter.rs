@@ -1,0 +1,197 @@
+//! Subtree filters (RFC 6241, Section 6), compiled against the schema, and XPath filters beside them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use compact_str::CompactString;
+
+use super::Access;
+use crate::yang::xml::{self, Element};
+use crate::yang::xpath::{Visible, XPath};
+use crate::yang::{Error, Key, Kind, Place, Schema, SchemaNode, Tag};
+
+/// How many elements of a filter may have to be tried on every entry of a list.
+const MAX_SEARCHING: usize = 1000;
+
+#[derive(Clone, Default)]
+pub(crate) enum Filter {
+    #[default]
+    All,
+    Subtree(Pattern),
+    XPath(XPath),
+}
+
+/// One element of a subtree filter.
+#[derive(Clone)]
+pub(crate) struct Pattern {
+    schema: Arc<SchemaNode>,
+    /// For a content match node, the canonical value to match.
+    value: Option<CompactString>,
+    /// The only entry that can match, if every key is given.
+    key: Option<Key>,
+    children: Vec<Pattern>,
+    /// Whether a match selects all that is below it.
+    whole: bool,
+}
+
+impl Filter {
+    /// Reads the children of `element` as a subtree filter.
+    pub fn subtree(schema: &Schema, element: &Element) -> Result<Self, Error> {
+        let nothing = Pattern {
+            schema: schema.root.clone(),
+            value: None,
+            key: None,
+            children: Vec::new(),
+            whole: false,
+        };
+        let pattern =
+            Pattern::compile(schema, &schema.root, element).filter(|_| !element.children.is_empty());
+        let pattern = pattern.unwrap_or(nothing);
+        if pattern.searching(false) > MAX_SEARCHING {
+            let message = format!(
+                "the filter has more than {MAX_SEARCHING} elements in list entries whose keys it does not give"
+            );
+            return Err(Error::new(Tag::ResourceDenied, message));
+        }
+        Ok(Self::Subtree(pattern))
+    }
+
+    /// Selects the nodes at `paths`, each of whose steps names one entry or all.
+    #[cfg(feature = "restconf")]
+    pub fn paths(schema: &Schema, paths: &[crate::yang::Path]) -> Self {
+        let pattern = |schema: &Arc<SchemaNode>, key, children: Vec<_>| Pattern {
+            schema: schema.clone(),
+            value: None,
+            key,
+            whole: children.is_empty(),
+            children,
+        };
+        let chain = |path: &crate::yang::Path| {
+            path.iter().rev().fold(Vec::new(), |below, step| {
+                vec![pattern(&step.schema, (!step.keys.is_empty()).then(|| step.key()), below)]
+            })
+        };
+        Self::Subtree(pattern(&schema.root, None, paths.iter().flat_map(chain).collect()))
+    }
+
+    /// Reads an expression whose prefixes are those in `scope`, or module names.
+    pub fn xpath(schema: &Schema, text: &str, scope: Option<&Element>) -> Result<Self, Error> {
+        XPath::parse_in(schema, text, scope).map(Self::XPath)
+    }
+
+    /// Finds now the fault that reading below `root` would meet.
+    pub(super) fn check(&self, root: &Place<'_>, access: &Access) -> Result<(), Error> {
+        match self {
+            Self::XPath(xpath) => xpath.select(root, &|place| access.sees(place)).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the filter lets through the notification that is below `root`.
+    pub(super) fn passes(&self, root: &Place<'_>, visible: Visible<'_>) -> Result<bool, Error> {
+        match self {
+            Self::All => Ok(true),
+            Self::XPath(xpath) => xpath.holds(root, visible),
+            Self::Subtree(pattern) => Ok(pattern.select(root, visible, &mut |_| Err(())).is_err()),
+        }
+    }
+}
+
+type Found<'f, 'a, E> = &'f mut dyn FnMut(&Place<'a>) -> Result<(), E>;
+
+impl Pattern {
+    /// Gives each selected node to `found`, in document order. Nothing below it is given as well.
+    pub(super) fn select<'a, E>(
+        &self,
+        root: &Place<'a>,
+        visible: Visible<'_>,
+        found: Found<'_, 'a, E>,
+    ) -> Result<(), E> {
+        walk(root, vec![self], visible, found)
+    }
+
+    /// `None` if the element can match no instance of `node`.
+    fn compile(schema: &Schema, node: &Arc<SchemaNode>, element: &Element) -> Option<Self> {
+        let mut pattern =
+            Self { schema: node.clone(), value: None, key: None, children: Vec::new(), whole: true };
+        if is_content_match(element) {
+            pattern.value = Some(schema.canonical(node, element.text.trim_ascii(), Some(element))?);
+        }
+        for child in element.children.iter().filter(|_| node.kind != Kind::Any) {
+            // An element without a namespace of its own is in every one. No data node has attributes to match.
+            let any_namespace = matches!(&*child.namespace, "" | xml::NETCONF);
+            let named = node.children.iter().filter(|candidate| {
+                *candidate.name == *child.name
+                    && (any_namespace || candidate.module.namespace == child.namespace)
+                    && child.attributes.is_empty()
+            });
+            let before = pattern.children.len();
+            pattern.children.extend(named.filter_map(|candidate| Self::compile(schema, candidate, child)));
+            if is_content_match(child) && pattern.children.len() == before {
+                return None;
+            }
+            pattern.whole &= is_content_match(child);
+        }
+        let given = |key: &Arc<SchemaNode>| {
+            pattern
+                .children
+                .iter()
+                .find(|child| child.schema == *key && child.value.is_some())?
+                .value
+                .as_deref()
+        };
+        let keys = node.keys().iter().map(given).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty());
+        pattern.key = keys.map(|keys| Key::from_values(keys.into_iter()));
+        Some(pattern)
+    }
+
+    fn searching(&self, above: bool) -> usize {
+        let searches = above || self.schema.is_multiple() && self.key.is_none();
+        usize::from(searches) + self.children.iter().map(|child| child.searching(searches)).sum::<usize>()
+    }
+
+    /// Whether its own value and its content match nodes are as at `place`.
+    fn matches(&self, place: &Place<'_>, visible: Visible<'_>) -> bool {
+        let has_instance = |child: &Self| {
+            place.instances(&child.schema).any(|leaf| visible(&leaf) && child.matches(&leaf, visible))
+        };
+        self.value.as_ref().is_none_or(|value| place.node().is_some_and(|leaf| leaf.as_str() == value))
+            && self.children.iter().filter(|child| child.value.is_some()).all(has_instance)
+    }
+}
+
+fn is_content_match(element: &Element) -> bool {
+    element.children.is_empty() && !xml::is_blank(&element.text)
+}
+
+fn walk<'a, E>(
+    place: &Place<'a>,
+    mut patterns: Vec<&Pattern>,
+    visible: Visible<'_>,
+    found: Found<'_, 'a, E>,
+) -> Result<(), E> {
+    patterns.retain(|pattern| pattern.matches(place, visible));
+    if patterns.iter().any(|pattern| pattern.whole) {
+        return found(place);
+    }
+    for schema in place.schema().children.iter().filter(|_| !patterns.is_empty()) {
+        let (mut for_all, mut by_key) = (Vec::new(), HashMap::<&Key, Vec<&Pattern>>::new());
+        for child in
+            patterns.iter().flat_map(|pattern| &pattern.children).filter(|child| child.schema == *schema)
+        {
+            child.key.as_ref().map_or(&mut for_all, |key| by_key.entry(key).or_default()).push(child);
+        }
+        let instances = if for_all.is_empty() {
+            let mut entries: Vec<_> = by_key.keys().filter_map(|key| place.entry(schema, key)).collect();
+            entries.sort_by(Place::order);
+            Box::new(entries.into_iter())
+        } else {
+            place.instances(schema)
+        };
+        for child in instances.filter(|child| visible(child)) {
+            let own = by_key.get(child.key()).map_or(&[][..], Vec::as_slice);
+            walk(&child, [&for_all, own].concat(), visible, found)?;
+        }
+    }
+    Ok(())
+}

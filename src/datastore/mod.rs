@@ -1,0 +1,273 @@
+//! The datastores (RFC 8342), and all that a management protocol does with them.
+//!
+//! Readers work on an immutable [`View`], and wait for nobody. Writers take turns, and each ends by
+//! putting up a new view. Every method may block, so none is for an async thread.
+
+mod access;
+mod commit;
+mod component;
+mod confirmed;
+mod edit;
+mod feed;
+mod filter;
+mod library;
+mod locks;
+mod notifier;
+mod persist;
+mod push;
+mod read;
+#[cfg(feature = "restconf")]
+mod resource;
+
+use std::net::IpAddr;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+pub(crate) use access::Access;
+use access::{Denials, Policy};
+pub(crate) use component::{Call, Change, Component, Plan};
+pub(crate) use confirmed::Confirmation;
+pub(crate) use edit::{EditOptions, check};
+pub(crate) use feed::{Delivery, Feed, Notification};
+pub(crate) use filter::Filter;
+pub(crate) use library::Library;
+pub(crate) use locks::Lock;
+pub(crate) use notifier::Notifier;
+use persist::Persistence;
+pub(crate) use push::{Patch, Push, Trigger, Update};
+pub(crate) use read::{Defaults, Origins, Query, Source, with_defaults};
+#[cfg(feature = "restconf")]
+pub(crate) use resource::{Conditions, Revision};
+
+use crate::auth::{Role, Users};
+use crate::store::{self, ConfigStore, Table};
+use crate::vitals::Vitals;
+use crate::yang::{Builder, Error, Implement, Kind, Node, Schema, Tag, Validated};
+
+/// The modules that the datastores themselves implement.
+pub(crate) const MODULES: &[Implement] = &[
+    Implement::new("ietf-datastores", &[]),
+    Implement::new("ietf-origin", &[]),
+    Implement::new("ietf-yang-library", &[]),
+    Implement::new("ietf-netconf-acm", &[]),
+    Implement::new("ietf-netconf-notifications", &[]),
+];
+
+pub(crate) struct Datastore {
+    pub schema: Arc<Schema>,
+    pub notifier: Notifier,
+    pub library: Library,
+    pub vitals: Vitals,
+    users: Arc<Users>,
+    denials: Arc<Denials>,
+    /// Empty before the start and after the stop, since some of them hold the datastore.
+    components: Mutex<Arc<[Arc<dyn Component>]>>,
+    writer: Mutex<Writer>,
+    view: Mutex<Arc<View>>,
+    watchers: Mutex<Vec<Weak<push::Inbox>>>,
+}
+
+/// What only the one who is changing something needs.
+struct Writer {
+    persistence: Persistence,
+    running: Validated,
+    unconfirmed: Option<confirmed::Pending>,
+}
+
+/// The configuration datastores at one moment.
+#[derive(Clone)]
+struct View {
+    running: Node,
+    /// `None` while it has no changes of its own, and so follows running.
+    candidate: Option<Node>,
+    /// `None` if there is no such datastore.
+    startup: Option<Node>,
+    policy: Arc<Policy>,
+    locks: [Option<Lock>; 3],
+    #[cfg(feature = "restconf")]
+    revision: Revision,
+}
+
+/// A datastore that can be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Store {
+    Running,
+    Candidate,
+    Startup,
+}
+
+/// Who is asking.
+#[derive(Clone, Debug)]
+pub(crate) struct Client {
+    /// The NETCONF session; 0 for another protocol, which can hold no lock.
+    pub session: u32,
+    pub user: String,
+    pub address: Option<IpAddr>,
+    /// Whether the system knows it as root or as the agent's own account, which makes it an administrator.
+    pub is_owner: bool,
+}
+
+impl Datastore {
+    /// Reads what is stored. Nothing runs until [`Self::start`].
+    pub fn open(
+        store: ConfigStore,
+        has_startup: bool,
+        schema: Arc<Schema>,
+        notifier: Notifier,
+        users: Arc<Users>,
+    ) -> Result<Self, store::Error> {
+        let mut persistence = Persistence::new(store);
+        let (running, fault) = Validated::adopt(&schema, persistence.load(&schema, Table::Running)?);
+        if let Some(fault) = fault {
+            let place = fault.path.clone().unwrap_or_default();
+            tracing::warn!(at = ?place.to_string(), "the stored configuration is not valid under the loaded modules; it is kept, and the next edit must mend it");
+        }
+        let view = View {
+            running: running.tree.clone(),
+            candidate: None,
+            startup: has_startup.then(|| persistence.load(&schema, Table::Startup)).transpose()?,
+            policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules())),
+            locks: Default::default(),
+            #[cfg(feature = "restconf")]
+            revision: Revision::new(),
+        };
+        Ok(Self {
+            library: Library::new(&schema, has_startup),
+            schema,
+            notifier,
+            vitals: Vitals::default(),
+            users,
+            denials: Arc::default(),
+            components: Mutex::default(),
+            writer: Mutex::new(Writer { persistence, running, unconfirmed: None }),
+            view: Mutex::new(Arc::new(view)),
+            watchers: Mutex::default(),
+        })
+    }
+
+    /// Has the components run the stored configuration.
+    pub fn start(&self, components: Vec<Arc<dyn Component>>) {
+        let writer = self.writer.lock();
+        *self.components.lock() = components.into();
+        self.force(&Node::empty(&self.schema.root), &writer.running.tree);
+    }
+
+    /// Stops the components, the last one first. A commit that awaits confirmation is undone by the next start.
+    pub fn stop(&self) {
+        let mut writer = self.writer.lock();
+        writer.unconfirmed = None;
+        let components = std::mem::take(&mut *self.components.lock());
+        components.iter().rev().for_each(|component| component.stop());
+    }
+
+    /// The configuration datastores that there are.
+    pub fn stores(&self) -> &'static [Store] {
+        let all = &[Store::Running, Store::Candidate, Store::Startup];
+        if self.view().startup.is_some() { all } else { &all[..2] }
+    }
+
+    /// What the client may do, as of now.
+    pub fn access(&self, client: &Client) -> Access {
+        self.access_in(&self.view(), client)
+    }
+
+    /// Tells the components that a manager has logged in or made a request.
+    pub fn note_contact(&self) {
+        self.components().iter().for_each(|component| component.contact());
+    }
+
+    /// Runs the RPC or action in `call`, a tree from [`Schema::read_event`], and returns its output.
+    pub fn invoke(&self, client: &Client, call: &Node) -> Result<Node, Error> {
+        let found = call.event().filter(|(_, node)| node.schema.kind == Kind::Operation);
+        let Some(((path, input), output)) =
+            found.and_then(|found| Some((found.clone(), found.1.schema.output.as_ref()?)))
+        else {
+            return Err(Error::new(Tag::MissingElement, "no operation or action is named"));
+        };
+        let (view, access) = (self.view(), self.access(client));
+        access.check_execute(&path)?;
+        if path.len() > 1 && self.root(&view, Source::Operational).find(&path[..path.len() - 1]).is_none() {
+            return Err(Error::new(
+                Tag::DataMissing,
+                "the node that the action is invoked on does not exist",
+            )
+            .at(path));
+        }
+        self.schema.validate_call(call, &view.running)?;
+        let mut output = Builder::new(output);
+        let outcome = self
+            .components()
+            .iter()
+            .find_map(|component| component.invoke(&Call { path: &path, input }, &mut output));
+        let unsupported = || {
+            Error::new(
+                Tag::OperationNotSupported,
+                format!("nothing in this agent implements \"{}\"", input.schema.name),
+            )
+        };
+        outcome.unwrap_or_else(|| Err(unsupported())).map_err(|error| access.redact(error))?;
+        Ok(output.finish())
+    }
+
+    fn access_in(&self, view: &View, client: &Client) -> Access {
+        let role = if client.is_owner {
+            Some(Role { administrator: true, groups: Vec::new() })
+        } else {
+            self.users.role(&client.user)
+        };
+        Access::new(&view.policy, &client.user, role, &self.denials)
+    }
+
+    fn components(&self) -> Arc<[Arc<dyn Component>]> {
+        self.components.lock().clone()
+    }
+
+    fn view(&self) -> Arc<View> {
+        self.view.lock().clone()
+    }
+
+    /// Puts up a changed view. Holding the writer is what keeps two changes from crossing.
+    fn show(&self, _: &Writer, change: impl FnOnce(&mut View)) {
+        let mut view = View::clone(&self.view());
+        change(&mut view);
+        let view = Arc::new(view);
+        let mut watchers = self.watchers.lock();
+        let _old = std::mem::replace(&mut *self.view.lock(), view.clone());
+        watchers.retain(|inbox| inbox.upgrade().inspect(|inbox| inbox.deliver(&view)).is_some());
+        if !watchers.is_empty() {
+            self.notifier.wake();
+        }
+    }
+}
+
+impl View {
+    fn tree(&self, store: Store) -> &Node {
+        let own = match store {
+            Store::Running => &None,
+            Store::Candidate => &self.candidate,
+            Store::Startup => &self.startup,
+        };
+        own.as_ref().unwrap_or(&self.running)
+    }
+}
+
+impl Store {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Candidate => "candidate",
+            Self::Startup => "startup",
+        }
+    }
+}
+
+impl Client {
+    /// Fills in the `common-session-parms` of RFC 6470.
+    pub fn describe(&self, event: &mut Builder) {
+        event
+            .leaf("username", &self.user)
+            .leaf("session-id", self.session)
+            .optional("source-host", self.address);
+    }
+}

@@ -1,0 +1,281 @@
+//! A subscription to a datastore (RFC 8641): its content every so often, or its changes as they come.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+
+use super::{Client, Datastore, Query, Source, View};
+use crate::yang::{Difference, Error, Node, Path, Step, differences};
+
+/// Commits that a subscriber may be behind by. Beyond that, later ones are seen as one.
+const MAX_VIEWS: usize = 64;
+/// A larger patch gives way to the whole selection, or else is cut short.
+const MAX_EDITS: usize = 65_536;
+
+pub(crate) struct Push {
+    pub source: Source,
+    pub query: Query,
+    trigger: Trigger,
+    /// When the next periodic update is due, or the dampening period ends.
+    due: Instant,
+    watch: Option<Watch>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Trigger {
+    Periodic {
+        period: Duration,
+        anchor: Option<DateTime<Utc>>,
+    },
+    /// `excluded` has the names of operations, as in [`Patch::operation`].
+    OnChange {
+        dampening: Duration,
+        sync_on_start: bool,
+        excluded: Vec<String>,
+    },
+}
+
+pub(crate) enum Update {
+    /// The caller is to read the source with the query.
+    Current,
+    /// The whole selection, which later patches start from.
+    Whole(Node),
+    Changes {
+        edits: Vec<Patch>,
+        incomplete: bool,
+    },
+}
+
+/// One edit of a YANG Patch (RFC 8072).
+pub(crate) struct Patch {
+    pub operation: &'static str,
+    pub target: Path,
+    pub value: Option<Node>,
+    /// For `insert` and `move`, the entry that this one is to follow; `None` puts it first.
+    pub after: Option<Path>,
+}
+
+/// The views that an on-change subscription has yet to look at, and whether some were left out.
+#[derive(Default)]
+pub(super) struct Inbox(Mutex<(VecDeque<Arc<View>>, bool)>);
+
+struct Watch {
+    inbox: Arc<Inbox>,
+    /// The selection as of the last view.
+    seen: Node,
+    /// The last change to each node since the last update, numbered in their order.
+    pending: HashMap<String, (usize, &'static str, Path)>,
+    count: usize,
+    incomplete: bool,
+    sync: bool,
+    /// RFC 8641 allows no whole update without `sync-on-start`.
+    may_sync: bool,
+}
+
+impl Push {
+    /// Fails if the filter cannot be evaluated. An on-change subscription sees only configuration.
+    pub fn new(
+        datastore: &Datastore,
+        client: &Client,
+        source: Source,
+        query: Query,
+        trigger: Trigger,
+    ) -> Result<Self, Error> {
+        let (mut due, mut watch) = (Instant::now(), None);
+        match &trigger {
+            Trigger::Periodic { period, anchor } => {
+                query.filter.check(&datastore.root(&datastore.view(), source), &datastore.access(client))?;
+                due += anchor.map_or(Duration::ZERO, |anchor| until_aligned(*period, anchor, Utc::now()));
+            }
+            Trigger::OnChange { sync_on_start, .. } => {
+                let inbox = Arc::new(Inbox::default());
+                let view = {
+                    let mut watchers = datastore.watchers.lock();
+                    watchers.retain(|inbox| inbox.strong_count() > 0);
+                    watchers.push(Arc::downgrade(&inbox));
+                    datastore.view()
+                };
+                let seen = datastore.select(
+                    view.tree(source.store()),
+                    &query,
+                    &datastore.access_in(&view, client),
+                )?;
+                watch = Some(Watch {
+                    inbox,
+                    seen,
+                    pending: HashMap::new(),
+                    count: 0,
+                    incomplete: false,
+                    sync: *sync_on_start,
+                    may_sync: *sync_on_start,
+                });
+            }
+        }
+        Ok(Self { source, query, trigger, due, watch })
+    }
+
+    /// Goes on with another query, and a trigger of the same kind.
+    ///
+    /// An on-change subscription is told what enters and leaves its selection.
+    pub fn modify(
+        &mut self,
+        datastore: &Datastore,
+        client: &Client,
+        query: Query,
+        trigger: Trigger,
+    ) -> Result<(), Error> {
+        let Some(watch) = &self.watch else {
+            *self = Self::new(datastore, client, self.source, query, trigger)?;
+            return Ok(());
+        };
+        query.filter.check(&datastore.root(&datastore.view(), self.source), &datastore.access(client))?;
+        (self.query, self.trigger) = (query, trigger);
+        let _in_order = datastore.watchers.lock();
+        watch.inbox.deliver(&datastore.view());
+        Ok(())
+    }
+
+    /// Has the whole selection sent next. False unless the subscription is on-change, with `sync-on-start`.
+    pub fn resync(&mut self) -> bool {
+        self.watch.as_mut().filter(|watch| watch.may_sync).map(|watch| watch.sync = true).is_some()
+    }
+
+    /// `None` until the notifier shows activity, or [`Self::wait`] has passed.
+    pub fn next(&mut self, datastore: &Datastore, client: &Client) -> Result<Option<Update>, Error> {
+        let now = Instant::now();
+        match (&self.trigger, &mut self.watch) {
+            (Trigger::OnChange { dampening, excluded, .. }, Some(watch)) => {
+                while !(watch.has_news() && now >= self.due) {
+                    let Some(view) = watch.next_view() else { break };
+                    let selection = datastore.select(
+                        view.tree(self.source.store()),
+                        &self.query,
+                        &datastore.access_in(&view, client),
+                    )?;
+                    watch.advance(selection, excluded);
+                }
+                if !(watch.sync || watch.has_news() && now >= self.due) {
+                    return Ok(None);
+                }
+                self.due = now + *dampening;
+                Ok(Some(watch.take_update()))
+            }
+            (Trigger::Periodic { period, anchor }, _) if now >= self.due => {
+                // Half a period on, so that a timer a little ahead of the clock does not hit one slot twice.
+                let aligned = anchor.map(|anchor| {
+                    now + *period / 2 + until_aligned(*period, anchor, Utc::now() + *period / 2)
+                });
+                self.due = aligned.unwrap_or((self.due + *period).max(now + *period / 2));
+                Ok(Some(Update::Current))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The time until there is an update, if that is known.
+    pub fn wait(&self) -> Option<Duration> {
+        self.watch
+            .as_ref()
+            .is_none_or(Watch::has_news)
+            .then(|| self.due.saturating_duration_since(Instant::now()))
+    }
+}
+
+impl Inbox {
+    pub fn deliver(&self, view: &Arc<View>) {
+        let (views, overflowed) = &mut *self.0.lock();
+        if views.len() == MAX_VIEWS {
+            views.pop_back();
+            *overflowed = true;
+        }
+        views.push_back(view.clone());
+    }
+}
+
+impl Watch {
+    fn has_news(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    fn next_view(&mut self) -> Option<Arc<View>> {
+        let (views, overflowed) = &mut *self.inbox.0.lock();
+        self.incomplete |= std::mem::take(overflowed);
+        views.pop_front()
+    }
+
+    fn advance(&mut self, selection: Node, excluded: &[String]) {
+        differences(&self.seen, &selection, &mut |path, difference| {
+            let operation = match difference {
+                Difference::Created(node) if node.schema.user_ordered => "insert",
+                Difference::Created(_) => "create",
+                Difference::Deleted(_) => "delete",
+                Difference::Changed => "replace",
+                Difference::Moved => "move",
+            };
+            let is_full = self.pending.len() == MAX_EDITS;
+            self.sync |= is_full && self.may_sync;
+            self.incomplete |= is_full;
+            if is_full || self.sync || excluded.iter().any(|name| name == operation) {
+                return;
+            }
+            self.count += 1;
+            let change =
+                self.pending.entry(path.to_string()).or_insert((self.count, operation, path.clone()));
+            // To the subscriber, a new node is still new after it has changed or moved.
+            if !matches!((change.1, operation), ("create" | "insert", "replace" | "move")) {
+                (change.0, change.1) = (self.count, operation);
+            }
+        });
+        self.seen = selection;
+    }
+
+    fn take_update(&mut self) -> Update {
+        let (pending, incomplete) = (std::mem::take(&mut self.pending), std::mem::take(&mut self.incomplete));
+        if std::mem::take(&mut self.sync) {
+            return Update::Whole(self.seen.clone());
+        }
+        let comes_with_an_ancestor = |path: &Path| {
+            let mut ancestors =
+                (1..path.len()).map(|length| path[..length].iter().cloned().collect::<Path>());
+            ancestors.any(|above| {
+                pending.get(&above.to_string()).is_some_and(|&(_, operation, _)| operation != "move")
+            })
+        };
+        let mut changes: Vec<_> =
+            pending.values().filter(|(.., path)| !comes_with_an_ancestor(path)).collect();
+        // An entry is placed after its predecessor, so that one must be placed first.
+        let position = |path: &Path| {
+            self.seen.rank(path).filter(|_| path.last().is_some_and(|step| step.schema.user_ordered))
+        };
+        changes.sort_by_cached_key(|(number, _, path)| (position(path), *number));
+        let patch = |&(_, operation, ref target): &(usize, &'static str, Path)| {
+            let value = self.seen.find(target).filter(|_| !matches!(operation, "delete" | "move")).cloned();
+            let beside =
+                |entry| target[..target.len() - 1].iter().cloned().chain([Step::to(entry)]).collect();
+            Patch { operation, target: target.clone(), value, after: self.seen.preceding(target).map(beside) }
+        };
+        Update::Changes { edits: changes.into_iter().map(patch).collect(), incomplete }
+    }
+}
+
+/// The time from `now` to the next moment that is a whole number of periods from `anchor`.
+fn until_aligned(period: Duration, anchor: DateTime<Utc>, now: DateTime<Utc>) -> Duration {
+    let ahead = anchor.timestamp_micros() - now.timestamp_micros();
+    Duration::from_micros(ahead.rem_euclid(period.as_micros() as i64) as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn updates_fall_on_the_anchor_whether_it_is_past_or_to_come() {
+        let at = |seconds| DateTime::from_timestamp(seconds, 0).unwrap();
+        for (anchor, wait) in [(5, 25), (1000, 0), (1001, 1), (86_405, 25)] {
+            assert_eq!(until_aligned(Duration::from_secs(60), at(anchor), at(1000)).as_secs(), wait);
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! Reads a datastore into a [`Sink`], building only the state that is selected and holding little of it.
+
+use std::iter::Peekable;
+
+use super::{Access, Client, Datastore, Filter, Store, View};
+use crate::yang::{Builder, Error, Kind, Node, Notes, Origin, Place, Schema, Sink, TreeWriter};
+
+/// Something that can be read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Source {
+    Config(Store),
+    /// The same as running, since there are no templates and nothing is inactive.
+    Intended,
+    Operational,
+    /// What `<get>` gives.
+    RunningAndState,
+}
+
+/// What a reader wants of a datastore. A node must pass every part.
+#[derive(Clone, Default)]
+pub(crate) struct Query {
+    pub filter: Filter,
+    /// Only configuration, or only state.
+    pub config: Option<bool>,
+    pub origins: Option<Origins>,
+    /// The levels to give of each selected node, counting that node.
+    pub depth: Option<usize>,
+    pub defaults: Defaults,
+    pub with_origin: bool,
+}
+
+/// The origins that configuration must have, or must not have.
+#[derive(Clone)]
+pub(crate) struct Origins {
+    /// Identities, as `module:name`.
+    pub named: Vec<String>,
+    pub negated: bool,
+}
+
+/// The modes of RFC 6243.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Defaults {
+    #[default]
+    Explicit,
+    Trim,
+    All,
+    AllTagged,
+}
+
+impl Datastore {
+    /// Writes what the client may see of `source`. `drain` is called after each list entry, and can end the read.
+    ///
+    /// If the query itself is at fault, that is found before anything is written.
+    pub fn read<S: Sink>(
+        &self,
+        client: &Client,
+        source: Source,
+        query: &Query,
+        sink: &mut S,
+        drain: Drain<'_, S>,
+    ) -> Result<(), Error> {
+        let view = self.view();
+        let access = self.access_in(&view, client);
+        // RFC 8526, Section 3.1.1.2: the operational datastore has every value that is in use.
+        let in_use = source == Source::Operational && query.defaults == Defaults::Explicit;
+        let defaults = if in_use { Defaults::All } else { query.defaults };
+        Output::new(query, defaults, &|place| access.sees(place), sink, drain).run(&self.root(&view, source))
+    }
+
+    /// The part of a configuration that is selected and readable.
+    pub(super) fn select(&self, tree: &Node, query: &Query, access: &Access) -> Result<Node, Error> {
+        if access.is_unrestricted() && matches!(query.filter, Filter::All) {
+            return Ok(tree.clone());
+        }
+        gather(&Place::root(&self.schema, Some(tree.clone()), None, false), query, &|place| {
+            access.sees(place)
+        })
+    }
+
+    pub(super) fn root(&self, view: &View, source: Source) -> Place<'_> {
+        let state = matches!(source, Source::Operational | Source::RunningAndState).then(|| {
+            let mut root = Builder::resume(self.library.state.clone());
+            self.denials.state(&mut root);
+            self.components().iter().for_each(|component| component.state(&mut root));
+            root.finish()
+        });
+        Place::root(
+            &self.schema,
+            Some(view.tree(source.store()).clone()),
+            state,
+            source == Source::Operational,
+        )
+    }
+
+    /// The datastore that an identity of `ietf-datastores` names, if the agent has it.
+    pub fn source(&self, identity: &str) -> Option<Source> {
+        match identity.strip_prefix("ietf-datastores:")? {
+            "intended" => Some(Source::Intended),
+            "operational" => Some(Source::Operational),
+            name => self.stores().iter().find(|store| store.name() == name).copied().map(Source::Config),
+        }
+    }
+}
+
+impl Source {
+    /// Where its configuration comes from.
+    pub(super) fn store(self) -> Store {
+        if let Self::Config(store) = self { store } else { Store::Running }
+    }
+}
+
+impl Defaults {
+    pub fn named(name: &str) -> Option<Self> {
+        match name {
+            "explicit" => Some(Self::Explicit),
+            "trim" => Some(Self::Trim),
+            "report-all" => Some(Self::All),
+            "report-all-tagged" => Some(Self::AllTagged),
+            _ => None,
+        }
+    }
+}
+
+/// The top-level nodes that `module` has in a configuration, with the defaults in use.
+pub(crate) fn with_defaults(schema: &Schema, configuration: &Node, module: &str) -> Result<Node, Error> {
+    let (root, query) = (
+        Place::root(schema, Some(configuration.clone()), None, false),
+        Query { defaults: Defaults::All, ..Query::default() },
+    );
+    gather(&root, &query, &|place| place.depth() > 1 || place.schema().module.name == module)
+}
+
+/// What is selected and visible below `root`, as a tree.
+pub(super) fn gather(
+    root: &Place<'_>,
+    query: &Query,
+    visible: &dyn Fn(&Place<'_>) -> bool,
+) -> Result<Node, Error> {
+    let mut writer = TreeWriter::new(root.schema());
+    Output::new(query, query.defaults, visible, &mut writer, &mut |_| Ok(())).run(root)?;
+    Ok(writer.finish())
+}
+
+type Drain<'d, S> = &'d mut dyn FnMut(&mut S) -> Result<(), Error>;
+
+/// Writes nodes in document order. A container or a mere ancestor is opened only when something goes in it.
+struct Output<'o, 'a, S> {
+    query: &'o Query,
+    defaults: Defaults,
+    visible: &'o dyn Fn(&Place<'_>) -> bool,
+    sink: &'o mut S,
+    drain: Drain<'o, S>,
+    /// The nodes that are open, outermost first.
+    open: Vec<Place<'a>>,
+    /// What an XPath filter selected, and the output has not come to yet.
+    selected: Peekable<std::vec::IntoIter<Place<'a>>>,
+}
+
+impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
+    fn new(
+        query: &'o Query,
+        defaults: Defaults,
+        visible: &'o dyn Fn(&Place<'_>) -> bool,
+        sink: &'o mut S,
+        drain: Drain<'o, S>,
+    ) -> Self {
+        Self {
+            query,
+            defaults,
+            visible,
+            sink,
+            drain,
+            open: Vec::new(),
+            selected: Vec::new().into_iter().peekable(),
+        }
+    }
+
+    fn run(mut self, root: &Place<'a>) -> Result<(), Error> {
+        let (query, visible) = (self.query, self.visible);
+        match &query.filter {
+            Filter::All => self.write(root, None)?,
+            Filter::Subtree(pattern) => {
+                pattern.select(root, visible, &mut |place| self.write(place, None))?
+            }
+            Filter::XPath(xpath) => {
+                self.selected = xpath.select(root, visible)?.into_iter().peekable();
+                while let Some(place) = self.selected.next() {
+                    self.write(&place, None)?;
+                }
+            }
+        }
+        self.open.drain(..).for_each(|_| self.sink.close());
+        Ok(())
+    }
+
+    /// Writes that many levels from `place` down; `None` for a node that is selected in its own right.
+    fn write(&mut self, place: &Place<'a>, levels: Option<usize>) -> Result<(), Error> {
+        let is_selected = self.selected.next_if(|next| next.order(place).is_eq()).is_some();
+        let all_levels =
+            self.query.depth.unwrap_or(usize::MAX).saturating_add(usize::from(place.depth() == 0));
+        let levels = levels.filter(|_| !is_selected).unwrap_or(all_levels);
+        let schema = place.schema();
+        if !self.is_left_out(place) {
+            if self.passes(place) && (schema.kind != Kind::Container || levels == 1) {
+                self.put(place);
+            }
+            for child in schema.children.iter().filter(|_| levels > 1) {
+                for instance in place.instances(child) {
+                    if (self.visible)(&instance) {
+                        self.write(&instance, Some(levels - 1))?;
+                    }
+                }
+            }
+        }
+        while let Some(below) =
+            self.selected.next_if(|next| next.ancestry().any(|above| above.order(place).is_eq()))
+        {
+            self.write(&below, None)?;
+        }
+        if schema.is_multiple() { (self.drain)(self.sink) } else { Ok(()) }
+    }
+
+    /// Whether neither the node nor anything below it is wanted.
+    fn is_left_out(&self, place: &Place<'a>) -> bool {
+        let schema = place.schema();
+        let by_kind = match self.query.config {
+            Some(true) => !schema.config,
+            Some(false) => schema.config && !schema.any_descendant(&|below| below.is_data() && !below.config),
+            None => false,
+        };
+        by_kind
+            || place.is_withdrawn()
+            || match self.defaults {
+                Defaults::Explicit => place.is_implied(),
+                Defaults::Trim => place.is_implied() || !schema.is_key && place.has_default_value(),
+                Defaults::All | Defaults::AllTagged => false,
+            }
+    }
+
+    /// Whether the node is wanted for itself, and not only as the way to another.
+    fn passes(&self, place: &Place<'a>) -> bool {
+        let by_origin = self.query.origins.as_ref().zip(place.origin()).is_none_or(|(wanted, origin)| {
+            let own = format!("ietf-origin:{}", origin.name());
+            wanted.named.iter().any(|named| *named == own || place.modules().is_derived(&own, named))
+                != wanted.negated
+        });
+        by_origin && self.query.config.is_none_or(|config| config == place.schema().config)
+    }
+
+    fn put(&mut self, place: &Place<'a>) {
+        match (place.parent(), place.schema().is_terminal()) {
+            (Some(parent), true) => {
+                self.enter(parent);
+                if let Some(leaf) = place.node().filter(|leaf| !leaf.schema.is_key) {
+                    self.sink.leaf(leaf, self.notes(place));
+                }
+            }
+            _ => self.enter(place),
+        }
+    }
+
+    /// Makes `place` the innermost open node.
+    fn enter(&mut self, place: &Place<'a>) {
+        let depth = place.depth();
+        match place.parent() {
+            Some(parent) if self.open.get(depth - 1).is_none_or(|open| open.order(place).is_ne()) => {
+                self.enter(parent);
+                self.sink.open(place.schema(), self.notes(place));
+                place.step().keys.iter().for_each(|key| self.sink.leaf(key, Notes::default()));
+                self.open.push(place.clone());
+            }
+            _ => self.open.drain(depth..).for_each(|_| self.sink.close()),
+        }
+    }
+
+    fn notes(&self, place: &Place<'a>) -> Notes {
+        let inherited = || place.parent().filter(|parent| parent.depth() > 0).and_then(Place::origin);
+        let differs = |origin: &Origin| inherited() != Some(*origin);
+        Notes {
+            origin: self.query.with_origin.then(|| place.origin().filter(differs)).flatten(),
+            // RFC 6243, Section 2.3: a value that a client set is not default data, whatever it is. In the
+            // operational datastore it is (RFC 8526, Section 3.1.1.2).
+            is_default: self.defaults == Defaults::AllTagged
+                && place.has_default_value()
+                && (place.is_implied() || !place.schema().config || place.is_operational()),
+        }
+    }
+}

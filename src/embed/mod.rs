@@ -1,0 +1,101 @@
+//! The library's face: what firmware needs to run an agent inside its own process.
+
+mod module;
+mod result;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub use module::{Commit, Module};
+pub use result::{Delay, TestResult};
+
+use crate::agent::{self, Extensions, Settings};
+use crate::auth::Authenticator;
+
+/// A running agent. End it with [`Agent::stop`].
+///
+/// It uses the caller's Tokio runtime, which needs I/O and timers, and starts threads of its own for
+/// packets, results and sessions. It handles no signals and installs no logger: its log goes to [`tracing`].
+/// The one thing that it changes in the process is the soft limit on open files, which it raises.
+pub struct Agent(agent::Agent);
+
+/// An agent that has not started yet.
+#[must_use]
+pub struct Builder {
+    settings: Settings,
+    extensions: Extensions,
+    modules: Vec<Box<dyn Module>>,
+}
+
+/// Why an agent cannot start, or go on. It displays as a message for the operator, and never holds a secret.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(agent::Error);
+
+impl Agent {
+    /// Begins with `settings`, the text of a settings file. Relative paths start from the working directory.
+    ///
+    /// The settings and the Cargo features choose the agent's parts.
+    pub fn builder(settings: &str) -> Result<Builder, Error> {
+        let settings = Settings::parse(settings, "settings".as_ref()).map_err(|fault| Error(fault.into()))?;
+        Ok(Builder { settings, extensions: Extensions::default(), modules: Vec::new() })
+    }
+
+    /// Where NETCONF over SSH listens, with the ports that were bound.
+    pub fn netconf_addresses(&self) -> &[SocketAddr] {
+        &self.0.addresses()[0].1
+    }
+
+    /// Completes if a part that the agent cannot do without has panicked, a [`Commit`] or an observer of
+    /// results among them. Stop the agent then, and start another: all that was committed is stored.
+    pub async fn failure(&self) -> Error {
+        Error(self.0.failure().await)
+    }
+
+    /// Ends every session and test, records the last results, and releases the ports and the state folder.
+    pub async fn stop(self) {
+        self.0.stop().await;
+    }
+}
+
+impl Builder {
+    /// Lets in the users whom `authenticator` knows, beside those in the settings.
+    pub fn authenticator(mut self, authenticator: impl Authenticator) -> Self {
+        self.extensions.authenticator = Some(Arc::new(authenticator));
+        self
+    }
+
+    /// Adds a YANG module, with the code behind it.
+    pub fn module(mut self, module: impl Module) -> Self {
+        self.modules.push(Box::new(module));
+        self
+    }
+
+    /// Adds a task that LMAP actions can run.
+    #[cfg(feature = "lmap")]
+    pub fn task(mut self, task: impl crate::lmap::Task) -> Self {
+        self.extensions.tasks.push(Arc::new(task));
+        self
+    }
+
+    /// Has `observer` called for each closed interval of each configured test.
+    ///
+    /// All results pass through the one thread that calls it, so it should return at once.
+    pub fn on_result(mut self, observer: impl Fn(TestResult) + Send + Sync + 'static) -> Self {
+        self.extensions.observers.push(Box::new(move |system, test, id, summary| {
+            observer(TestResult::new(system, test, id, summary))
+        }));
+        self
+    }
+
+    /// Resumes the stored configuration, and then lets clients in.
+    pub async fn start(mut self) -> Result<Agent, Error> {
+        for module in self.modules {
+            self.extensions.yang.push(module.yang().to_owned());
+            self.extensions
+                .components
+                .push(Box::new(|schema| Arc::new(module::Adapter::new(module, schema))));
+        }
+        agent::Agent::start(self.settings, self.extensions).await.map(Agent).map_err(Error)
+    }
+}

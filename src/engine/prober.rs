@@ -1,0 +1,392 @@
+//! The sending side of an active test, whatever its protocol: runs, repeats, pacing and measuring.
+
+use std::io;
+use std::sync::Arc;
+
+use super::pacer::{Pacer, Stream};
+use super::task::{Io, Task};
+use crate::stats::{Meter, Method, Reply, Tally, Verdict};
+use crate::sys::clock;
+use crate::sys::udp::{Datagram, Envelope};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
+
+/// How long a run stays open after its last reply, so that a copy of that reply is counted too.
+const LINGER: Nanos = 20_000_000;
+
+/// The packets of one protocol.
+pub(crate) trait Codec: Send + 'static {
+    /// A new run starts.
+    fn begin(&mut self, now: &Now);
+
+    /// Writes a probe. Returns its length, and what [`Reply::echo`] must be.
+    fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)>;
+
+    fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection>;
+
+    /// Takes what else the first reply to a probe holds. An error ends the test, for the reason given.
+    fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rejection {
+    /// It belongs to another session between the same ports.
+    Foreign,
+    Unusable,
+    Unauthentic,
+}
+
+/// What to send, and how to measure it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Schedule {
+    pub stream: Stream,
+    /// The probes in a run, unless it never ends.
+    pub count: Option<u64>,
+    /// How long a run sends for, at most.
+    pub span: Option<Nanos>,
+    /// The runs after the first, unless they never end.
+    pub repeats: Option<u32>,
+    /// From the end of one run to the start of the next.
+    pub pause: Nanos,
+    pub method: Arc<Method>,
+}
+
+impl Schedule {
+    /// One run.
+    pub fn once(stream: Stream, count: Option<u64>, method: Method) -> Self {
+        Self { stream, count, span: None, repeats: Some(0), pause: 0, method: Arc::new(method) }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Event {
+    /// An interval is complete. It is the `last` if its run is over.
+    Interval {
+        tally: Box<Tally>,
+        last: bool,
+    },
+    Path {
+        available: bool,
+        since: Timestamp,
+    },
+    /// Only when traced: a reply of so many bytes, and its TTL.
+    Reply {
+        sequence: u32,
+        verdict: Verdict,
+        length: usize,
+        ttl: u8,
+    },
+    /// Only when traced.
+    TimedOut {
+        sequence: u32,
+    },
+    /// Only when traced.
+    Unsent {
+        sequence: u32,
+        cause: String,
+    },
+}
+
+/// How a test is getting on.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Progress {
+    /// The interval in progress, during a run.
+    pub current: Option<Box<Tally>>,
+    /// A run is yet to start.
+    pub pending: bool,
+    pub repeats_left: Option<u32>,
+    /// Why the last probe could not be sent, or why the test ended early.
+    pub trouble: Option<String>,
+    /// Counts since the test was attached, between runs too.
+    pub sent: u64,
+    pub late: u64,
+    pub duplicates: u64,
+    pub unauthentic: u64,
+}
+
+pub(crate) struct Prober<C> {
+    pub codec: C,
+    schedule: Schedule,
+    envelope: Envelope,
+    sink: Box<dyn FnMut(Event) + Send>,
+    traced: bool,
+    pacer: Pacer,
+    /// The present run, or the last one, which still tells late replies from copies.
+    meter: Option<Meter>,
+    phase: Phase,
+    /// No probe of the present run is due from then on.
+    cutoff: Option<Monotonic>,
+    available: bool,
+    progress: Progress,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// Attached and not yet woken. The start is to fall on this offset within each spreading period.
+    New {
+        offset: Option<Nanos>,
+    },
+    /// A run starts when the pacer says.
+    Pending,
+    Running,
+    /// Every probe is settled.
+    Lingering {
+        until: Monotonic,
+    },
+    Idle,
+}
+
+impl<C: Codec> Prober<C> {
+    /// A test that starts once it is attached. `sink` runs on the packet thread.
+    pub fn new(
+        codec: C,
+        schedule: Schedule,
+        envelope: Envelope,
+        sink: impl FnMut(Event) + Send + 'static,
+    ) -> Self {
+        Self {
+            codec,
+            envelope: Envelope { timed: true, ..envelope },
+            sink: Box::new(sink),
+            traced: false,
+            pacer: Pacer::new(schedule.stream, Monotonic::default(), 0),
+            meter: None,
+            phase: Phase::New { offset: None },
+            cutoff: None,
+            available: true,
+            progress: Progress { repeats_left: schedule.repeats, ..Progress::default() },
+            schedule,
+        }
+    }
+
+    /// Spreads the starts of `total` tests, of which this is number `index`, so that they send in turn.
+    /// None waits longer than a second or its interval.
+    pub fn spread(mut self, index: usize, total: usize) -> Self {
+        let offset = self.spreading_period() * index as Nanos / total.max(1) as Nanos;
+        self.phase = Phase::New { offset: (total > 1).then_some(offset) };
+        self
+    }
+
+    /// Sends its first probe at `start`.
+    pub fn starting_at(mut self, start: Monotonic) -> Self {
+        self.plan_run(start);
+        self
+    }
+
+    /// Goes on from an earlier test's finding about the path.
+    pub fn on_path(self, available: bool) -> Self {
+        Self { available, ..self }
+    }
+
+    /// Reports each probe to the sink.
+    pub fn traced(self) -> Self {
+        Self { traced: true, ..self }
+    }
+
+    /// Does not start by itself.
+    pub fn stopped(self) -> Self {
+        Self { phase: Phase::Idle, ..self }
+    }
+
+    /// Begins anew, with all its repeats.
+    pub fn start(&mut self, io: &mut Io<'_>) {
+        self.stop(io);
+        self.progress.repeats_left = self.schedule.repeats;
+        self.progress.trouble = None;
+        self.plan_run(io.now().monotonic);
+        self.wake(io);
+    }
+
+    /// Closes the interval in progress, and sends no more.
+    pub fn stop(&mut self, io: &mut Io<'_>) {
+        let now = io.now();
+        self.settle(&now, io);
+        self.end_run(&now);
+    }
+
+    /// Ends the run early. One with a span has it cut short, and so still waits for its last replies.
+    pub fn interrupt(&mut self, io: &mut Io<'_>) {
+        if self.phase == Phase::Running && self.cutoff.is_some() {
+            self.cutoff = Some(self.pacer.due());
+            self.wake(io);
+        } else {
+            self.stop(io);
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        let current = self.meter.as_ref().and_then(Meter::current).cloned().map(Box::new);
+        Progress { current, pending: self.phase == Phase::Pending, ..self.progress.clone() }
+    }
+
+    fn spreading_period(&self) -> Nanos {
+        self.schedule.stream.interval().min(SECOND)
+    }
+
+    fn plan_run(&mut self, start: Monotonic) {
+        self.pacer = Pacer::new(self.schedule.stream, start, rand::random());
+        self.phase = Phase::Pending;
+    }
+
+    fn begin_run(&mut self, now: &Now) {
+        // The first interval starts with the first turn, so that turns and intervals keep in step.
+        let start = if now.monotonic - self.pacer.due() < LINGER { self.pacer.due() } else { now.monotonic };
+        self.pacer = Pacer::new(self.schedule.stream, start, rand::random());
+        self.cutoff = self.schedule.span.map(|span| start + span);
+        let start = Now { monotonic: start, wall: now.wall_at(start), ..*now };
+        self.meter = Some(Meter::new(self.schedule.method.clone(), &start, self.available));
+        self.codec.begin(now);
+        self.phase = Phase::Running;
+    }
+
+    fn end_run(&mut self, now: &Now) {
+        if let Some(meter) = &mut self.meter {
+            meter.finish(now);
+        }
+        self.phase = Phase::Idle;
+        self.report(now);
+    }
+
+    fn plan_repeat(&mut self, now: &Now) {
+        if self.progress.repeats_left == Some(0) {
+            return;
+        }
+        self.progress.repeats_left = self.progress.repeats_left.map(|left| left - 1);
+        // With no pause, the stream goes on at its own pace and no faster.
+        self.plan_run(match self.schedule.pause {
+            0 => now.monotonic.max(self.pacer.due()),
+            pause => now.monotonic + pause,
+        });
+    }
+
+    fn has_probes_left(&self) -> bool {
+        let sent = self.meter.as_ref().map_or(0, Meter::probes);
+        self.phase == Phase::Running
+            && self.schedule.count.is_none_or(|count| sent < count)
+            && self.cutoff.is_none_or(|cutoff| self.pacer.due() < cutoff)
+    }
+
+    fn send(&mut self, now: &Now, io: &mut Io<'_>) {
+        let Some(meter) = &mut self.meter else { return };
+        let Some(turn) = self.pacer.take_turn(now.monotonic) else { return };
+        let sequence = meter.probes() as u32;
+        let outcome = self.codec.encode(sequence, now, io.buffer);
+        let outcome =
+            outcome.and_then(|(length, echo)| io.send(length, self.envelope, sequence).map(|()| echo));
+        meter.probe(outcome.as_ref().ok().copied(), turn.lateness, turn.missed, now);
+        self.progress.sent += u64::from(outcome.is_ok());
+        self.progress.trouble = outcome.err().map(|error| format!("cannot send: {error}"));
+        if let Some(cause) = self.progress.trouble.as_ref().filter(|_| self.traced) {
+            (self.sink)(Event::Unsent { sequence, cause: cause.clone() });
+        }
+    }
+
+    fn settle(&mut self, now: &Now, io: &mut Io<'_>) {
+        let Some(meter) = &mut self.meter else { return };
+        meter.settle(now, io.read_until, |sequence, sent| {
+            if self.traced {
+                (self.sink)(Event::TimedOut { sequence });
+            }
+            io.claim_local_drop(sent)
+        });
+        if meter.is_settled() && self.phase == Phase::Running && !self.has_probes_left() {
+            self.phase = Phase::Lingering { until: now.monotonic + LINGER };
+        }
+        self.report(now);
+    }
+
+    fn report(&mut self, now: &Now) {
+        let Some(meter) = &mut self.meter else { return };
+        loop {
+            let interval = meter.take_interval();
+            while let Some((available, since)) = meter.take_change() {
+                self.available = available;
+                (self.sink)(Event::Path { available, since: now.wall_at(since) });
+            }
+            let Some(tally) = interval else { return };
+            (self.sink)(Event::Interval { tally, last: meter.current().is_none() });
+        }
+    }
+}
+
+impl<C: Codec> Task for Prober<C> {
+    fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
+        let now = io.recently();
+        let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
+            return false;
+        };
+        let verdict = meter.reply(&reply, &now);
+        let mut outcome = Ok(());
+        match verdict {
+            Verdict::Unknown => return false,
+            Verdict::Answer { .. } => outcome = self.codec.inspect(datagram, &now),
+            Verdict::Duplicate => self.progress.duplicates += 1,
+            Verdict::Late => self.progress.late += 1,
+        }
+        if self.traced {
+            let (length, ttl) = (datagram.payload.len(), datagram.ttl);
+            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
+        }
+        self.settle(&now, io);
+        if let Err(reason) = outcome {
+            self.end_run(&now);
+            self.progress.trouble = Some(reason.to_owned());
+        }
+        true
+    }
+
+    fn count_stray(&mut self, datagram: &Datagram<'_>, now: &Now) -> bool {
+        match self.codec.decode(datagram, now) {
+            Err(Rejection::Foreign) => return false,
+            Err(Rejection::Unauthentic) => self.progress.unauthentic += 1,
+            Err(Rejection::Unusable) | Ok(_) => {}
+        }
+        self.meter.iter_mut().for_each(Meter::receive_error);
+        true
+    }
+
+    fn departed(&mut self, sequence: u32, time: Timestamp) {
+        self.meter.iter_mut().for_each(|meter| meter.departed(sequence, time));
+    }
+
+    fn wake(&mut self, io: &mut Io<'_>) {
+        if let Phase::New { offset } = self.phase {
+            let now = clock::monotonic();
+            self.plan_run(
+                now + offset.map_or(0, |offset| (offset - now.0).rem_euclid(self.spreading_period())),
+            );
+        }
+        let now = io.now();
+        match self.phase {
+            Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
+            Phase::Lingering { until } if until <= now.monotonic => {
+                self.end_run(&now);
+                self.plan_repeat(&now);
+            }
+            _ => {}
+        }
+        if self.has_probes_left() {
+            self.send(&now, io);
+        }
+        self.settle(&now, io);
+    }
+
+    fn deadline(&self) -> Option<Monotonic> {
+        match self.phase {
+            Phase::Pending => Some(self.pacer.due()),
+            Phase::Running => {
+                let turn = self.has_probes_left().then(|| self.pacer.due());
+                turn.into_iter().chain(self.meter.as_ref()?.deadline()).min()
+            }
+            Phase::Lingering { until } => Some(until),
+            Phase::New { .. } | Phase::Idle => None,
+        }
+    }
+
+    fn slack(&self) -> Nanos {
+        self.schedule.stream.interval() / 1000
+    }
+
+    fn close(&mut self, io: &mut Io<'_>) {
+        self.stop(io);
+    }
+}

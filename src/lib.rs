@@ -1,0 +1,73 @@
+//! A network measurement agent, managed over NETCONF.
+//!
+//! [`Agent`] runs it inside a host program, which can add its own users ([`Authenticator`]), YANG modules
+//! ([`Module`]) and LMAP tasks, and take results as typed values ([`TestResult`]). `examples/firmware.rs` does
+//! all of that.
+//!
+//! ```no_run
+//! # async fn run() -> Result<(), ippmd::Error> {
+//! let settings = "users.admin = { authorized-keys = '/etc/ippmd/admin.keys', administrator = true }";
+//! let agent = ippmd::Agent::builder(settings)?.on_result(|result| println!("{result:?}")).start().await?;
+//! agent.stop().await;
+//! # Ok(())
+//! # }
+//! ```
+
+// What the lower parts offer is all used only by the whole.
+#![cfg_attr(
+    not(all(
+        feature = "cli",
+        feature = "lmap",
+        feature = "marking",
+        feature = "metrics",
+        feature = "prometheus",
+        feature = "status-page"
+    )),
+    allow(dead_code, unused_imports)
+)]
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+
+mod agent;
+mod auth;
+#[cfg(feature = "capture")]
+mod capture;
+mod datastore;
+mod embed;
+mod engine;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
+#[cfg(feature = "lmap")]
+pub mod lmap;
+#[cfg(feature = "marking")]
+mod marking;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod net;
+mod netconf;
+#[cfg(feature = "twamp")]
+mod registry;
+#[cfg(feature = "restconf")]
+mod restconf;
+mod results;
+#[cfg(feature = "cli")]
+mod spreadsheet;
+#[cfg(feature = "stamp")]
+mod stamp;
+mod stats;
+mod store;
+#[allow(unsafe_code)]
+mod sys;
+mod time;
+#[cfg(feature = "twamp")]
+mod twamp;
+mod vitals;
+mod web;
+#[allow(unsafe_code)]
+mod yang;
+
+pub use auth::{Authenticator, Role};
+pub use embed::{Agent, Builder, Commit, Delay, Error, Module, TestResult};

@@ -1,0 +1,116 @@
+//! Ties the Measurement Agent to the datastore.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use super::calendar::system_zone;
+use super::catalogue::Catalogue;
+use super::config::Delta;
+use super::driver::{Driver, now};
+use super::queue::Queue;
+use super::scheduler::Scheduler;
+use super::{Error, Settings, Task, state};
+use crate::datastore::{Change, Component, Notifier, Plan};
+use crate::time::Timestamp;
+use crate::vitals::Vitals;
+use crate::yang::{self, Builder, Implement, Node};
+
+pub(crate) const MODULES: &[Implement] = &[
+    Implement::new("ietf-lmap-control", &[]),
+    Implement::new("ippmd-lmap", &[]),
+    Implement::new("ippmd-lmap-deviations", &[]),
+];
+
+/// An empty file takes about half of this.
+const MIN_QUEUE_BYTES: u64 = 64 << 10;
+
+pub(crate) struct Lmap {
+    driver: Arc<Driver>,
+    runtime: Handle,
+    running: Mutex<Option<JoinHandle<()>>>,
+    started: Timestamp,
+    tags: Vec<String>,
+}
+
+impl Lmap {
+    /// Runs on the current Tokio runtime. `tasks` come before the report task and the allowed programs.
+    pub fn start(
+        settings: &Settings,
+        folder: &Path,
+        tasks: Vec<Arc<dyn Task>>,
+        notifier: Notifier,
+        vitals: &Vitals,
+    ) -> Result<Self, Error> {
+        let refuse = |name: &str, problem: String| Err(Error::Setting { name: name.into(), problem });
+        if settings.queue_bytes < MIN_QUEUE_BYTES {
+            return refuse("queue-bytes", format!("it must be at least {MIN_QUEUE_BYTES}"));
+        }
+        if settings.tags.iter().any(String::is_empty) {
+            return refuse("tags", "a tag cannot be empty".into());
+        }
+        let catalogue = Catalogue::new(settings, tasks)?;
+        let (queue, marks) = Queue::open(folder, settings.queue_bytes)?;
+        let scheduler =
+            Scheduler::new(settings.max_running.get(), marks, system_zone, rand::make_rng()).into();
+        let (wake, shutdown) = Default::default();
+        let driver = Arc::new(Driver { scheduler, wake, shutdown, catalogue, queue, notifier });
+        let runtime = Handle::current();
+        let (driving, guard) = (driver.clone().run(), vitals.guard("the LMAP scheduler"));
+        let running = Mutex::new(Some(runtime.spawn(async move {
+            let _guard = guard;
+            driving.await;
+        })));
+        Ok(Self { driver, runtime, running, started: Timestamp::now(), tags: settings.tags.clone() })
+    }
+}
+
+impl Component for Lmap {
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, yang::Error> {
+        let delta = Delta::read(change)?;
+        Ok(Box::new(move || {
+            if let Some(delta) = delta {
+                self.driver.scheduler.lock().configure(delta, now());
+                self.driver.wake.notify_one();
+            }
+        }))
+    }
+
+    fn state(&self, root: &mut Builder) {
+        root.container("lmap", |lmap| state::write(&self.driver, self.started, &self.tags, lmap));
+    }
+
+    fn ready(&self) {
+        self.driver.scheduler.lock().start(now());
+        self.driver.wake.notify_one();
+    }
+
+    fn contact(&self) {
+        if self.driver.scheduler.lock().contact(now()) {
+            self.driver.wake.notify_one();
+        }
+    }
+
+    fn stop(&self) {
+        self.driver.shutdown.cancel();
+        if let Some(running) = self.running.lock().take() {
+            // A panic in it has been reported already.
+            _ = self.runtime.block_on(running);
+        }
+    }
+}
+
+impl Drop for Lmap {
+    fn drop(&mut self) {
+        self.driver.shutdown.cancel();
+    }
+}
+
+/// Finds what a commit of `configuration` would be refused for.
+pub(crate) fn check(configuration: &Node) -> Result<(), yang::Error> {
+    let before = Node::empty(&configuration.schema);
+    Delta::read(&Change { before, after: configuration.clone(), forced: false }).map(drop)
+}

@@ -1,0 +1,211 @@
+//! The result of one run of one action (RFC 8194, `report/input/result`).
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::config::{Action, Name, Schedule, TaskConfig, TaskOption};
+use super::task::{Function, Outcome, Table};
+use crate::time::Timestamp;
+use crate::yang::Builder;
+
+/// With these two limits, any result fits a report that `ippmd collect` takes.
+const MAX_CELLS: usize = 100_000;
+const MAX_TEXT: usize = 2 << 20;
+
+/// The characters of a message that are kept.
+const MAX_MESSAGE: usize = 1000;
+
+/// Its serialised form is stored, and exported by the collector. Fields may be added, and never renamed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct Record {
+    pub schedule: Option<Name>,
+    pub action: Option<Name>,
+    pub task: Option<Name>,
+    pub options: Vec<TaskOption>,
+    pub tags: Vec<String>,
+    pub event: Option<Timestamp>,
+    pub start: Timestamp,
+    pub end: Option<Timestamp>,
+    pub cycle_number: Option<String>,
+    pub status: i32,
+    pub conflicts: Vec<Conflict>,
+    pub tables: Vec<Table>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct Conflict {
+    pub schedule_name: Option<Name>,
+    pub action_name: Option<Name>,
+    pub task_name: Option<Name>,
+}
+
+impl Record {
+    pub fn begin(
+        name: &Name,
+        schedule: &Schedule,
+        action: &Action,
+        task: Option<&TaskConfig>,
+        start: Timestamp,
+    ) -> Self {
+        let (task_options, task_tags) = task.map_or((&[][..], &[][..]), |task| (&task.options, &task.tags));
+        let mut seen = HashSet::new();
+        let tags = task_tags.iter().chain(&schedule.tags).chain(&action.tags).filter(|tag| seen.insert(*tag));
+        Self {
+            schedule: Some(name.clone()),
+            action: Some(action.name.clone()),
+            task: Some(action.task.clone()),
+            options: join(task_options, &action.options),
+            tags: tags.cloned().collect(),
+            start,
+            ..Self::default()
+        }
+    }
+
+    /// Takes in what a task gave, made fit for a report. Returns the message, which has no place in one.
+    pub fn complete(&mut self, mut outcome: Outcome, end: Timestamp) -> String {
+        if let Err(excess) = check_size(&outcome.tables) {
+            outcome = Outcome::failure(format!("the result was dropped, since it has more than {excess}"));
+        }
+        for Table { functions, columns, rows } in &mut outcome.tables {
+            tidy(functions);
+            columns.iter_mut().chain(rows.iter_mut().flatten()).for_each(clean);
+        }
+        (self.end, self.status, self.tables) = (Some(end), outcome.status, outcome.tables);
+        let mut message = outcome.message.chars().take(MAX_MESSAGE).collect();
+        clean(&mut message);
+        message
+    }
+
+    /// Fills a `result` of a report, or the notification that has the same nodes.
+    pub fn write(&self, out: &mut Builder) {
+        out.optional("schedule", self.schedule.as_ref()).optional("action", self.action.as_ref());
+        out.optional("task", self.task.as_ref()).leaf_list("tag", &self.tags);
+        out.optional("event", self.event).leaf("start", self.start).optional("end", self.end);
+        out.optional("cycle-number", self.cycle_number.as_ref()).leaf("status", self.status);
+        for TaskOption { id, name, value } in &self.options {
+            out.entry("option", |out| {
+                out.leaf("id", id).optional("name", name.as_ref()).optional("value", value.as_ref());
+            });
+        }
+        for Conflict { schedule_name, action_name, task_name } in &self.conflicts {
+            out.entry("conflict", |out| {
+                out.optional("schedule-name", schedule_name.as_ref())
+                    .optional("action-name", action_name.as_ref());
+                out.optional("task-name", task_name.as_ref());
+            });
+        }
+        for table in &self.tables {
+            out.entry("table", |out| {
+                write_functions(&table.functions, out.leaf_list("column", &table.columns));
+                for row in &table.rows {
+                    out.entry("row", |out| _ = out.leaf_list("value", row));
+                }
+            });
+        }
+    }
+}
+
+pub(super) fn write_functions(functions: &[Function], out: &mut Builder) {
+    for Function { uri, roles } in functions {
+        out.entry("function", |out| _ = out.leaf("uri", uri).leaf_list("role", roles));
+    }
+}
+
+/// Makes a task's functions fit a YANG list, which has each URI once.
+pub(super) fn tidy(functions: &mut Vec<Function>) {
+    let mut seen = HashSet::new();
+    functions.retain_mut(|Function { uri, roles }| {
+        roles.iter_mut().chain([&mut *uri]).for_each(clean);
+        seen.insert(uri.clone())
+    });
+}
+
+/// Puts U+FFFD for the characters that a YANG string cannot hold (RFC 7950, Section 9.4).
+fn clean(text: &mut String) {
+    let is_forbidden = |c: char| {
+        let is_noncharacter = ('\u{fdd0}'..='\u{fdef}').contains(&c) || u32::from(c) & 0xfffe == 0xfffe;
+        is_noncharacter || c < ' ' && !matches!(c, '\t' | '\n' | '\r')
+    };
+    if text.contains(is_forbidden) {
+        *text = text.replace(is_forbidden, "\u{fffd}");
+    }
+}
+
+/// Both lists in one. A report's options are keyed by id, so an id that is taken gets a number.
+fn join(of_task: &[TaskOption], of_action: &[TaskOption]) -> Vec<TaskOption> {
+    let task_ids: HashSet<_> = of_task.iter().map(|option| &option.id).collect();
+    let mut taken: HashSet<_> = of_task.iter().chain(of_action).map(|option| option.id.clone()).collect();
+    let renamed = of_action.iter().map(|option| {
+        let mut numbered = (2..).map(|number| format!("{}-{number}", option.id));
+        let id =
+            task_ids.contains(&option.id).then(|| numbered.find(|id| taken.insert(id.clone()))).flatten();
+        TaskOption { id: id.unwrap_or_else(|| option.id.clone()), ..option.clone() }
+    });
+    of_task.iter().cloned().chain(renamed).collect()
+}
+
+fn check_size(tables: &[Table]) -> Result<(), &'static str> {
+    // What is empty still takes an element.
+    let (mut cells, mut text) = (0, 0);
+    for table in tables {
+        let functions =
+            table.functions.iter().flat_map(|function| function.roles.iter().chain([&function.uri]));
+        cells += table.rows.iter().filter(|row| row.is_empty()).count();
+        cells += usize::from(table.columns.is_empty() && table.rows.is_empty());
+        for cell in functions.chain(&table.columns).chain(table.rows.iter().flatten()) {
+            // Cleaning can triple a cell, and the collector takes values of 1 MiB.
+            if cell.len() > 256 << 10 {
+                return Err("256 KiB in one cell");
+            }
+            (cells, text) = (cells + 1, text + cell.len());
+        }
+    }
+    match (cells, text) {
+        (..=MAX_CELLS, ..=MAX_TEXT) => Ok(()),
+        (..=MAX_CELLS, _) => Err("2 MiB of text"),
+        _ => Err("100,000 cells"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn completed(rows: Vec<Vec<String>>) -> (Record, String) {
+        let (mut record, tables) = (Record::default(), vec![Table { rows, ..Table::default() }]);
+        let message = record.complete(Outcome { tables, message: "a\0b".into(), status: 0 }, Timestamp(1));
+        (record, message)
+    }
+
+    #[test]
+    fn joined_options_keep_their_order_and_get_ids_of_their_own() {
+        let options = |ids: &[&str]| -> Vec<_> {
+            ids.iter().map(|id| TaskOption { id: id.to_string(), name: None, value: None }).collect()
+        };
+        let joined = join(&options(&["a", "b"]), &options(&["c", "a", "a-2"]));
+        assert_eq!(joined, options(&["a", "b", "c", "a-3", "a-2"]));
+    }
+
+    #[test]
+    fn characters_that_yang_forbids_are_replaced() {
+        let (record, message) = completed(vec![vec!["\x1b[1m\té\u{ffff}\u{1fffe}\n".into()]]);
+        assert_eq!(record.tables[0].rows, [["\u{fffd}[1m\té\u{fffd}\u{fffd}\n"]]);
+        assert_eq!(message, "a\u{fffd}b");
+    }
+
+    #[test]
+    fn a_result_that_no_report_could_carry_is_a_failure() {
+        assert_eq!(completed(vec![vec![String::new(); 1000]; 100]).0.status, 0);
+        for (rows, excess) in [
+            (vec![Vec::new(); 100_001], "100,000 cells"),
+            (vec![vec!["x".repeat(1 << 16)]; 33], "2 MiB of text"),
+            (vec![vec!["x".repeat(1 << 19)]], "in one cell"),
+        ] {
+            let (record, message) = completed(rows);
+            assert!(record.status == 1 && record.tables.is_empty() && message.ends_with(excess), "{message}");
+        }
+    }
+}

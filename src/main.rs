@@ -1,0 +1,5 @@
+//! The `ippmd` command.
+
+fn main() -> std::process::ExitCode {
+    ippmd::cli::main()
+}

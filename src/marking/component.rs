@@ -1,0 +1,227 @@
+//! Ties the flows and the measurements to the datastore.
+
+use std::collections::HashSet;
+use std::io;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::config::{ROOT, check_together, refusal};
+use super::flow::Flow;
+use super::journal::{Journal, series};
+use super::measurements::{Measurements, Peer, Point};
+use super::points::Points;
+use super::remote::{News, Peers};
+use super::state;
+use crate::datastore::{Change, Component, Notifier, Plan};
+use crate::results::Settings;
+use crate::time::{SECOND, Timestamp};
+use crate::vitals::Vitals;
+use crate::yang::{Builder, Error, Implement, Node, Tag};
+
+pub(crate) const MODULES: &[Implement] = &[Implement::new("ippmd-marking", &[])];
+
+pub(crate) struct Marking(Arc<Shared>);
+
+pub(super) struct Shared {
+    /// Locked first.
+    pub points: Mutex<Points>,
+    pub measurements: Mutex<Measurements>,
+    peers: Box<dyn Peers>,
+    /// Wakes the thread that closes the blocks.
+    changed: Condvar,
+    stopped: AtomicBool,
+}
+
+/// What a commit changes in one list: each name, and the entry unless it is deleted.
+type Entries = Vec<(String, Option<Node>)>;
+
+/// Finds what a commit of this whole configuration would be refused for, on any machine.
+pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
+    let root = configuration.container(ROOT);
+    let entries = changed(&Node::empty(&root.schema), &root, "flow");
+    let flows: Vec<_> = entries.into_iter().filter_map(|(name, node)| Some((name, read(&node?)))).collect();
+    check_flows(&root, std::iter::empty(), &flows)
+}
+
+impl Marking {
+    pub fn start(
+        history: &Settings,
+        state_dir: &Path,
+        peers: Box<dyn Peers>,
+        notifier: Notifier,
+        vitals: &Vitals,
+    ) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            points: Mutex::new(Points::new()),
+            measurements: Mutex::new(Measurements::new(Journal::new(history, state_dir), notifier)),
+            peers,
+            changed: Condvar::new(),
+            stopped: false.into(),
+        });
+        let (tended, guard) = (shared.clone(), vitals.guard("the marking thread"));
+        std::thread::Builder::new().name("marking".into()).spawn(move || {
+            let _guard = guard;
+            tended.tend();
+        })?;
+        Ok(Self(shared))
+    }
+}
+
+impl Component for Marking {
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        let (before, root) = (change.before.container(ROOT), change.after.container(ROOT));
+        let [flows, measurements] = ["flow", "measurement"].map(|list| changed(&before, &root, list));
+        if flows.is_empty() && measurements.is_empty() {
+            return Ok(Box::new(|| ()));
+        }
+        let mut points = self.0.points.lock();
+        let (mut removed, mut added, mut hooks) = (Vec::new(), Vec::new(), Vec::new());
+        for (name, node) in &flows {
+            let flow = node.as_ref().map(read);
+            if flow
+                .as_ref()
+                .is_none_or(|flow| flow.as_deref().ok().is_none_or(|it| points.flow(name) != Some(it)))
+            {
+                removed.push(name.clone());
+                added.extend(flow.map(|flow| (name.clone(), flow)));
+            }
+        }
+        if !change.forced {
+            let gone: HashSet<_> = removed.iter().map(String::as_str).collect();
+            check_flows(&root, points.flows().filter(|(name, _)| !gone.contains(name)), &added)?;
+            self.0.check_peers(&root, &measurements)?;
+            for (name, flow) in valid(&added) {
+                hooks.push(
+                    points
+                        .hook(flow)
+                        .map_err(|cause| refusal(&root, "flow", name, Tag::OperationFailed, &cause))?,
+                );
+            }
+        }
+        Ok(Box::new(move || {
+            let mut points = self.0.points.lock();
+            let closed = points.change(&removed, added);
+            drop(hooks);
+            let mut all = self.0.measurements.lock();
+            all.take(None, closed);
+            keep_history(&mut all.journal, "flow", &flows);
+            keep_history(&mut all.journal, "measurement", &measurements);
+            let measurements =
+                measurements.into_iter().map(|(name, node)| (name, node.as_ref().map(Point::both)));
+            all.change(measurements.collect(), |peer| self.0.follow(peer));
+            self.0.changed.notify_one();
+        }))
+    }
+
+    fn state(&self, root: &mut Builder) {
+        state::write(root, &self.0);
+    }
+
+    /// Stops marking, and reports the open blocks as partial.
+    fn stop(&self) {
+        let mut points = self.0.points.lock();
+        let names: Vec<_> = points.names().cloned().collect();
+        let closed = points.change(&names, Vec::new());
+        let mut measurements = self.0.measurements.lock();
+        measurements.take(None, closed);
+        measurements.peers.clear();
+        self.0.stopped.store(true, SeqCst);
+        self.0.changed.notify_one();
+    }
+}
+
+impl Drop for Marking {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Shared {
+    /// Sleeps without a timer while there is no flow. Otherwise it looks at least once a second.
+    fn tend(&self) {
+        let mut points = self.points.lock();
+        while !self.stopped.load(SeqCst) {
+            if points.names().next().is_none() {
+                self.changed.wait(&mut points);
+                continue;
+            }
+            let closed = points.tend();
+            self.measurements.lock().take(None, closed);
+            let wait = points.due().map_or(SECOND, |due| (due - Timestamp::now()).clamp(0, SECOND));
+            self.changed.wait_for(&mut points, Duration::from_nanos(wait.unsigned_abs()));
+        }
+    }
+
+    fn check_peers(&self, root: &Node, measurements: &Entries) -> Result<(), Error> {
+        for (name, node) in measurements {
+            let mut peers = node.iter().flat_map(Point::both).filter_map(|point| point.peer);
+            if let Some(peer) = peers.find(|peer| !self.peers.knows(peer)) {
+                let cause = format!("the agent's settings have no peer {peer:?}");
+                return Err(refusal(root, "measurement", name, Tag::InvalidValue, &cause));
+            }
+        }
+        Ok(())
+    }
+
+    fn follow(self: &Arc<Self>, peer: &str) -> Peer {
+        let (shared, name) = (Arc::downgrade(self), peer.to_owned());
+        match self.peers.follow(peer, Box::new(move |news| hear(&shared, &name, news))) {
+            Ok(following) => Peer { _following: Some(following), trouble: Some("connecting".into()) },
+            Err(cause) => Peer { _following: None, trouble: Some(cause) },
+        }
+    }
+}
+
+fn hear(shared: &Weak<Shared>, name: &str, news: News) {
+    let Some(shared) = shared.upgrade() else { return };
+    let mut measurements = shared.measurements.lock();
+    let Some(peer) = measurements.peers.get_mut(name) else { return };
+    match news {
+        News::Subscribed => peer.trouble = None,
+        News::Lost(cause) => {
+            if peer.trouble.as_ref() != Some(&cause) {
+                tracing::warn!(peer = name, cause, "no blocks are arriving");
+            }
+            peer.trouble = Some(cause);
+        }
+        News::Block(flow, block) => measurements.take(Some(name), vec![(flow, *block)]),
+    }
+}
+
+fn changed(before: &Node, after: &Node, list: &str) -> Entries {
+    let entries = before.changed_entries(after, list).into_iter();
+    entries.filter_map(|(key, _, node)| Some((key.parse()?, node))).collect()
+}
+
+fn read(node: &Node) -> Result<Arc<Flow>, String> {
+    Flow::read(node).map(Arc::new)
+}
+
+fn valid(flows: &[(String, Result<Arc<Flow>, String>)]) -> impl Iterator<Item = (&str, &Flow)> {
+    flows.iter().filter_map(|(name, flow)| Some((name.as_str(), flow.as_deref().ok()?)))
+}
+
+fn check_flows<'a>(
+    root: &Node,
+    kept: impl Iterator<Item = (&'a str, &'a Flow)>,
+    added: &'a [(String, Result<Arc<Flow>, String>)],
+) -> Result<(), Error> {
+    let fault = added.iter().find_map(|(name, flow)| Some((name.as_str(), flow.as_ref().err()?.clone())));
+    let verdict = fault.map_or_else(|| check_together(kept, valid(added)), Err);
+    verdict.map_err(|(name, cause)| refusal(root, "flow", name, Tag::InvalidValue, &cause))
+}
+
+fn keep_history(journal: &mut Journal, list: &str, entries: &Entries) {
+    for (name, node) in entries {
+        match node {
+            Some(node) => journal.keep(series(list, name), node.get("history-size").unwrap_or_default()),
+            None => journal.forget(series(list, name)),
+        }
+    }
+    journal.flush();
+}

@@ -1,0 +1,229 @@
+//! The eBPF program and its maps. This is the only user of `aya`.
+
+mod hook;
+mod layout;
+mod shapes;
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::io;
+
+use aya::maps::{self, Array, Map, MapData, MapError};
+use aya::programs::SchedClassifier;
+use aya::{Ebpf, EbpfLoader};
+
+pub(super) use hook::Hook;
+pub(super) use shapes::Shapes;
+
+use self::layout::{Bucket, BucketKey, Fields, MAX_ALIKE, MAX_SHAPES, SLOTS};
+use super::entry::Kind;
+use super::flow::Flow;
+use super::ledger::Ledger;
+use crate::time::{Nanos, Timestamp};
+
+static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/marking.o"));
+
+/// Room for counters and samples, of 136 bytes each. Every processor has counters of its own.
+const ENTRIES_PER_PROCESSOR: u32 = 1 << 15;
+const MAX_ENTRIES: u32 = 1 << 19;
+
+pub(super) struct Kernel {
+    programs: Ebpf,
+    control: Array<MapData, layout::Control>,
+    buckets: maps::HashMap<MapData, BucketKey, Bucket>,
+    flows: Array<MapData, layout::FlowBytes>,
+    meters: maps::HashMap<MapData, u64, layout::MeterBytes>,
+    entries: maps::HashMap<MapData, layout::EntryKey, layout::Entry>,
+    full_at: Array<MapData, u64>,
+    clock_offset: Nanos,
+    /// Each mask, and how many flows have it.
+    shapes: [(Fields, usize); MAX_SHAPES],
+    /// By slot.
+    installed: HashMap<u16, Installed>,
+    last_serial: u32,
+}
+
+struct Installed {
+    shape: usize,
+    bucket: BucketKey,
+    meters: Vec<u64>,
+}
+
+impl Kernel {
+    /// `clock_offset` is TAI less UTC.
+    pub fn load(clock_offset: Nanos) -> Result<Self, String> {
+        Self::load_with(&mut EbpfLoader::new(), clock_offset)
+    }
+
+    fn load_with(loader: &mut EbpfLoader<'_>, clock_offset: Nanos) -> Result<Self, String> {
+        fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T, String> {
+            let map = programs.take_map(name).ok_or_else(|| format!("the program has no map {name}"))?;
+            map.try_into().map_err(|error| explain(&format!("use the map {name}"), &error))
+        }
+        let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u32);
+        loader
+            .btf(None)
+            .map_max_entries("entries", processors.saturating_mul(ENTRIES_PER_PROCESSOR).min(MAX_ENTRIES));
+        let mut programs = loader.load(PROGRAM).map_err(|error| explain("load the eBPF program", &error))?;
+        Ok(Self {
+            control: take(&mut programs, "control")?,
+            buckets: take(&mut programs, "buckets")?,
+            flows: take(&mut programs, "flows")?,
+            meters: take(&mut programs, "meters")?,
+            entries: take(&mut programs, "entries")?,
+            full_at: take(&mut programs, "full_at")?,
+            programs,
+            clock_offset,
+            shapes: [([0; _], 0); _],
+            installed: HashMap::new(),
+            last_serial: 0,
+        })
+    }
+
+    fn program(&mut self, name: &str) -> Result<&mut SchedClassifier, String> {
+        let program =
+            self.programs.program_mut(name).and_then(|it| <&mut SchedClassifier>::try_from(it).ok());
+        let program = program.ok_or_else(|| format!("there is no program {name}"))?;
+        if program.fd().is_err() {
+            program.load().map_err(|error| explain("load the eBPF program", &error))?;
+        }
+        Ok(program)
+    }
+
+    /// Starts a flow at the interface with this index, and returns the serial number of its entries.
+    pub fn add(&mut self, flow: &Flow, index: u32) -> Result<u32, String> {
+        let (mask, values) = layout::exact(&flow.selector);
+        let known = self.shapes.iter().position(|&(known, users)| users > 0 && known == mask);
+        let free = || self.shapes.iter().position(|&(_, users)| users == 0);
+        let shape = known.or_else(free).ok_or_else(shapes::too_many_shapes)?;
+        let key = layout::bucket_key(&values, index, shape, flow.direction);
+        let mut bucket = self.buckets.get(&key, 0).unwrap_or_default();
+        let place = bucket.iter().position(|&slot| slot == 0).ok_or_else(shapes::too_many_alike)?;
+        let mut serials = (1..=SLOTS).map(|step| self.last_serial.wrapping_add(step));
+        let serial =
+            serials.find(|&it| !self.installed.contains_key(&slot(it))).ok_or("there are too many flows")?;
+        self.last_serial = serial;
+        bucket[place] = slot(serial) + 1;
+
+        let meters: Vec<_> = layout::meters(flow, serial).collect();
+        let keys = meters.iter().map(|&(key, _)| key).collect();
+        self.installed.insert(slot(serial), Installed { shape, bucket: key, meters: keys });
+        self.shapes[shape] = (mask, self.shapes[shape].1 + 1);
+        // The bucket comes last, since it is what leads packets to the rest.
+        let written = (meters.iter().try_for_each(|(key, meter)| self.meters.insert(key, meter, 0)))
+            .and_then(|()| self.flows.set(slot(serial).into(), layout::flow(flow, serial), 0))
+            .and_then(|()| self.write_control())
+            .and_then(|()| self.buckets.insert(key, bucket, 0));
+        written.map(|()| serial).map_err(|error| {
+            self.remove(serial);
+            explain("add the flow to the eBPF maps", &error)
+        })
+    }
+
+    /// Its entries stay, for [`Self::harvest`].
+    pub fn remove(&mut self, serial: u32) {
+        let Some(Installed { shape, bucket: key, meters }) = self.installed.remove(&slot(serial)) else {
+            return;
+        };
+        let mut bucket = [0; MAX_ALIKE];
+        let others = self.buckets.get(&key, 0).into_iter().flatten().filter(|&it| it != slot(serial) + 1);
+        bucket.iter_mut().zip(others).for_each(|(place, other)| *place = other);
+        let written =
+            if bucket[0] == 0 { self.buckets.remove(&key) } else { self.buckets.insert(key, bucket, 0) };
+        self.shapes[shape].1 -= 1;
+        for key in meters {
+            // It is missing if the flow could not be added.
+            let _ = self.meters.remove(&key);
+        }
+        if let Err(error) = written.and(self.write_control()) {
+            tracing::warn!("{}", explain("remove a flow from the eBPF maps", &error));
+        }
+    }
+
+    pub fn set_clock_offset(&mut self, offset: Nanos) {
+        self.clock_offset = offset;
+        if let Err(error) = self.write_control() {
+            tracing::warn!("{}", explain("tell the eBPF program the time", &error));
+        }
+    }
+
+    /// Moves to each flow's ledger the entries that have settled by its time, and drops those of other flows.
+    pub fn harvest(&mut self, ledgers: &mut HashMap<u32, (&mut Ledger, Timestamp)>) -> Result<(), String> {
+        let fault = |error: MapError| explain("read the counters", &error);
+        // Removing the key that a walk stands on would start it over.
+        for bytes in self.entries.keys().collect::<Result<Vec<_>, _>>().map_err(fault)? {
+            let owner =
+                layout::entry_key(&bytes).and_then(|(serial, key)| Some((key, ledgers.get_mut(&serial)?)));
+            if let Some((key, (ledger, now))) = owner {
+                if ledger.settling(&key) > *now {
+                    continue;
+                }
+                let entry = self.entries.get(&bytes, 0).map_err(fault)?;
+                match key.kind {
+                    Kind::Gate => ledger.open(key.block, key.cell, layout::opener(entry)),
+                    _ => ledger.add(key, &layout::tally(entry)),
+                }
+            }
+            self.entries.remove(&bytes).map_err(fault)?;
+        }
+        Ok(())
+    }
+
+    /// When a packet last found no room for its entry. The start of 1970 if none has.
+    pub fn full_at(&self) -> Timestamp {
+        Timestamp(self.full_at.get(&0, 0).map_or(0, |time| time as Nanos))
+    }
+
+    fn write_control(&mut self) -> Result<(), MapError> {
+        let shapes = self.shapes.map(|(mask, users)| (users > 0).then_some(mask));
+        self.control.set(0, layout::control(self.clock_offset, &shapes), 0)
+    }
+}
+
+fn slot(serial: u32) -> u16 {
+    (serial % SLOTS) as u16
+}
+
+fn explain(action: &str, error: &(dyn Error + 'static)) -> String {
+    tracing::debug!("cannot {action}: {error}");
+    let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+    let advice = match cause.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
+        Some(libc::EPERM | libc::EACCES) => "; marking needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON",
+        Some(libc::EINVAL | libc::ENOSYS | libc::EOPNOTSUPP) => {
+            "; marking needs Linux 6.6 or later, with BPF and tcx"
+        }
+        _ => "",
+    };
+    // The verifier's log ends with its objection, and then its statistics.
+    let log = error.to_string();
+    let objection = log.lines().take_while(|line| !line.starts_with("verification time")).skip(1).last();
+    match objection {
+        Some(objection) => format!("cannot {action}: this kernel's verifier says {objection:?}{advice}"),
+        None => format!("cannot {action}: {cause}{advice}"),
+    }
+}
+
+/// Runs the program on given frames, without attaching it.
+#[cfg(test)]
+impl Kernel {
+    /// The interface that the frames seem to arrive at.
+    pub const LOOPBACK: u32 = 1;
+
+    pub fn for_replay() -> Result<Self, String> {
+        Self::load_with(EbpfLoader::new().override_global("replays", &1_u32, true), 0)
+    }
+
+    /// Returns the frame as it is afterwards. `segment` is the payload of each segment of an offloaded one.
+    pub fn replay(&mut self, frame: &[u8], time: u64, segment: u32) -> Vec<u8> {
+        use aya::{TestRun, TestRunOptions};
+
+        let (mut context, mut after) = ([0; 192], vec![0; frame.len()]);
+        context[152..160].copy_from_slice(&time.to_ne_bytes());
+        context[176..180].copy_from_slice(&segment.to_ne_bytes());
+        let (data_in, ctx_in) = (Some(frame), Some(&context[..]));
+        let options = TestRunOptions { data_in, ctx_in, data_out: Some(&mut after), ..TestRunOptions::new() };
+        let verdict = self.program("ippmd_ether_in").unwrap().test_run(options).unwrap().return_value;
+        assert_eq!(verdict as i32, -1, "every packet goes on");
+        after
+    }
+}

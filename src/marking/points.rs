@@ -1,0 +1,259 @@
+//! The flows of this agent: runs them in the kernel, and closes their blocks when they are due.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Weak};
+
+use nix::net::if_::if_nametoindex;
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
+use super::block::{Block, Doubt};
+use super::flow::{Direction, Flow};
+use super::kernel::{Hook, Kernel};
+use super::ledger::Ledger;
+use crate::sys::clock::{self, Offsets};
+use crate::time::{MILLISECOND, Nanos, Timestamp};
+
+/// An entry is read this long after it settles, in case a processor was held up between clock and count.
+const MARGIN: Nanos = 20 * MILLISECOND;
+
+/// An agent that was held up for longer reports only the blocks with packets, and this many others.
+const MAX_BEHIND: u64 = 64;
+
+/// Blocks, each with the name of its flow.
+pub(super) type Closed = Vec<(String, Block)>;
+
+pub(super) struct Points {
+    points: BTreeMap<String, Point>,
+    /// Hooks live as long as a flow uses them, and the program as long as a hook does.
+    hooks: HashMap<(u32, Direction), Weak<Hook>>,
+    kernel: Weak<Mutex<Kernel>>,
+    offsets: Offsets,
+    /// When the clock and the counters were last found in order.
+    looked: Timestamp,
+}
+
+struct Point {
+    /// `None` for a stored one that this version refuses.
+    flow: Option<Arc<Flow>>,
+    /// Or why it is not running.
+    run: Result<Run, String>,
+}
+
+struct Run {
+    flow: Arc<Flow>,
+    hook: Arc<Hook>,
+    serial: u32,
+    ledger: Ledger,
+    /// The first block that has not been closed.
+    next: u64,
+}
+
+impl Points {
+    pub fn new() -> Self {
+        let (points, hooks, kernel) = Default::default();
+        Self { points, hooks, kernel, offsets: Offsets::read(), looked: clock::wall() }
+    }
+
+    pub fn flows(&self) -> impl Iterator<Item = (&str, &Flow)> {
+        self.points.iter().filter_map(|(name, point)| Some((name.as_str(), point.flow.as_deref()?)))
+    }
+
+    pub fn flow(&self, name: &str) -> Option<&Flow> {
+        self.points.get(name)?.flow.as_deref()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.points.keys()
+    }
+
+    /// Whether a flow runs, or why it does not.
+    pub fn status(&self, name: &str) -> Option<Result<(), String>> {
+        Some(self.points.get(name)?.run.as_ref().map(drop).map_err(String::clone))
+    }
+
+    /// The program at a flow's interface, where it does nothing until a flow is started. `None` while there
+    /// is no such interface.
+    pub fn hook(&mut self, flow: &Flow) -> Result<Option<Arc<Hook>>, String> {
+        let Ok(index) = if_nametoindex(flow.interface.as_str()) else { return Ok(None) };
+        if let Some(hook) = self.hooks.get(&(index, flow.direction)).and_then(Weak::upgrade) {
+            return Ok(Some(hook));
+        }
+        let kernel = match self.kernel.upgrade() {
+            Some(kernel) => kernel,
+            None => Arc::new(Mutex::new(Kernel::load(self.offsets.tai)?)),
+        };
+        self.kernel = Arc::downgrade(&kernel);
+        let hook = Arc::new(Hook::attach(kernel, &flow.interface, index, flow.direction)?);
+        self.hooks.retain(|_, hook| hook.strong_count() > 0);
+        self.hooks.insert((index, flow.direction), Arc::downgrade(&hook));
+        Ok(Some(hook))
+    }
+
+    /// Ends the flows in `removed` and starts those in `added`. Returns the last blocks of the former.
+    pub fn change(&mut self, removed: &[String], added: Vec<(String, Result<Arc<Flow>, String>)>) -> Closed {
+        let mut closed = self.follow_clock();
+        let now = clock::wall();
+        let runs =
+            removed.iter().filter_map(|name| Some((name.clone(), self.points.remove(name)?.run.ok()?)));
+        let ended: Vec<_> = runs.inspect(|(_, run)| run.halt()).collect();
+        for (name, flow) in added {
+            let run = Err(flow.as_ref().err().cloned().unwrap_or_default());
+            self.points.insert(name, Point { flow: flow.ok(), run });
+        }
+        self.start_waiting();
+        closed.extend(self.collect(ended, now));
+        closed
+    }
+
+    /// Follows the clock and the interfaces, and closes the blocks that are due.
+    pub fn tend(&mut self) -> Closed {
+        let mut closed = self.follow_clock();
+        let (now, mut indexes, mut ended) = (clock::wall(), HashMap::new(), Vec::new());
+        for (name, point) in &mut self.points {
+            let Ok(Run { flow, hook, .. }) = &point.run else { continue };
+            let index =
+                indexes.entry(flow.interface.clone()).or_insert_with(|| if_nametoindex(&*flow.interface));
+            if *index != Ok(hook.index)
+                && let Ok(run) = std::mem::replace(&mut point.run, Err(String::new()))
+            {
+                run.halt();
+                ended.push((name.clone(), run));
+            }
+        }
+        self.start_waiting();
+        closed.extend(self.collect(ended, now));
+        closed
+    }
+
+    /// When the next block is due.
+    pub fn due(&self) -> Option<Timestamp> {
+        self.points
+            .values()
+            .flat_map(|point| &point.run)
+            .map(|run| run.ledger.closing(run.next) + MARGIN)
+            .min()
+    }
+
+    fn start_waiting(&mut self) {
+        let waiting = self.points.iter().filter(|(_, point)| point.run.is_err());
+        let waiting: Vec<_> =
+            waiting.filter_map(|(name, point)| Some((name.clone(), point.flow.clone()?))).collect();
+        let mut hooks = HashMap::new();
+        for (name, flow) in waiting {
+            let hook = hooks.entry((flow.interface.clone(), flow.direction)).or_insert_with(|| {
+                self.hook(&flow)?.ok_or_else(|| format!("there is no interface {}", flow.interface))
+            });
+            let run = hook.clone().and_then(|hook| Run::start(flow, hook));
+            let Some(point) = self.points.get_mut(&name) else { continue };
+            match (&point.run, &run) {
+                (Err(before), Err(cause)) if before != cause => warn!(flow = name, "not running: {cause}"),
+                (Err(before), Ok(_)) if !before.is_empty() => info!(flow = name, "running"),
+                _ => {}
+            }
+            point.run = run;
+        }
+    }
+
+    /// After a step of the clock, the open blocks end as partial ones, and counting begins anew.
+    fn follow_clock(&mut self) -> Closed {
+        let now = Offsets::read();
+        if !now.has_stepped_from(&self.offsets) {
+            return Closed::new();
+        }
+        self.offsets = now;
+        let Some(kernel) = self.kernel.upgrade() else { return Closed::new() };
+        warn!("the clock has stepped, so the open blocks are partial");
+        kernel.lock().set_clock_offset(now.tai);
+        let running = self.points.iter_mut().filter(|(_, point)| point.run.is_ok());
+        let ended: Vec<_> = running
+            .filter_map(|(name, point)| {
+                Some((name.clone(), std::mem::replace(&mut point.run, Err(String::new())).ok()?))
+            })
+            .collect();
+        // One at a time, so that each flow's marks go uncleared for only a moment.
+        for (name, old) in &ended {
+            old.halt();
+            self.points
+                .entry(name.clone())
+                .and_modify(|it| it.run = Run::start(old.flow.clone(), old.hook.clone()));
+        }
+        self.collect(ended, self.looked)
+    }
+
+    /// Closes what is due of the running flows, and all that is left of those that were halted after `end`.
+    fn collect(&mut self, mut ended: Vec<(String, Run)>, end: Timestamp) -> Closed {
+        let (now, mut closed) = (clock::wall(), Closed::new());
+        let Some(kernel) = self.kernel.upgrade() else { return closed };
+        if ended.is_empty() && self.due().is_none_or(|due| due > now) {
+            self.note_overflow(&kernel.lock(), &mut [], now);
+            return closed;
+        }
+        let settled = now + -MARGIN;
+        let running = self.points.values_mut().flat_map(|point| &mut point.run).map(|run| (run, settled));
+        let runs = running.chain(ended.iter_mut().map(|(_, run)| (run, Timestamp(Nanos::MAX))));
+        let mut ledgers: HashMap<_, _> =
+            runs.map(|(run, until)| (run.serial, (&mut run.ledger, until))).collect();
+        if let Err(cause) = kernel.lock().harvest(&mut ledgers) {
+            warn!("{cause}");
+            ledgers.values_mut().for_each(|(it, _)| it.doubt(Timestamp(0)..=now, Doubt::Partial));
+        }
+        self.note_overflow(&kernel.lock(), &mut ended, now);
+
+        for (name, mut run) in ended {
+            run.ledger.ended(end);
+            let last = run.number_at(end);
+            run.close(&name, last, &mut closed);
+        }
+        for (name, point) in &mut self.points {
+            let Ok(run) = &mut point.run else { continue };
+            let mut recent = (run.next..=run.number_at(now)).rev();
+            if let Some(last) = recent.find(|&number| run.ledger.closing(number) <= settled) {
+                run.close(name, last, &mut closed);
+            }
+        }
+        let is_synchronized = Some(clock::quality().synchronized);
+        closed.iter_mut().for_each(|(_, block)| block.is_synchronized = is_synchronized);
+        closed
+    }
+
+    fn note_overflow(&mut self, kernel: &Kernel, ended: &mut [(String, Run)], now: Timestamp) {
+        let (since, full_at) = (std::mem::replace(&mut self.looked, now), kernel.full_at());
+        // A time that lies ahead is from before a step of the clock.
+        if (since + -MARGIN..=clock::wall()).contains(&full_at) {
+            let running = self.points.values_mut().flat_map(|point| &mut point.run);
+            for run in running.chain(ended.iter_mut().map(|(_, run)| run)) {
+                run.ledger.doubt(since.min(full_at)..=full_at, Doubt::Overflow);
+            }
+        }
+    }
+}
+
+impl Run {
+    fn start(flow: Arc<Flow>, hook: Arc<Hook>) -> Result<Self, String> {
+        let before = clock::wall();
+        let serial = hook.kernel.lock().add(&flow, hook.index)?;
+        let mut run = Self { ledger: Ledger::new(flow.clone()), flow, hook, serial, next: 0 };
+        run.ledger.began(clock::wall());
+        run.next = run.number_at(before);
+        Ok(run)
+    }
+
+    fn halt(&self) {
+        self.hook.kernel.lock().remove(self.serial);
+    }
+
+    fn number_at(&self, time: Timestamp) -> u64 {
+        (time.0.max(0) / self.flow.period).unsigned_abs()
+    }
+
+    /// Closes the blocks up to `last`.
+    fn close(&mut self, name: &str, last: u64, closed: &mut Closed) {
+        while self.next <= last {
+            let recent = last.saturating_sub(MAX_BEHIND);
+            let number = self.ledger.oldest().unwrap_or(recent).min(recent).max(self.next);
+            closed.push((name.to_owned(), self.ledger.close(number)));
+            self.next = number + 1;
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The blocks of other agents. Whoever wires the agent together fetches them; this only reads them.
+
+use std::str::FromStr;
+
+use tokio_util::sync::DropGuard;
+
+use super::block::{Block, Cell, CellId, Sample};
+use super::entry::MAX_SAMPLES;
+use crate::time::MILLISECOND;
+use crate::yang::xml::Element;
+
+pub(crate) const NAMESPACE: &str = "urn:ippmd:yang:ippmd-marking";
+
+/// 64 classes in three colours.
+const MAX_CELLS: usize = 192;
+
+/// The other agents that this one may follow.
+pub(crate) trait Peers: Send + Sync {
+    fn knows(&self, name: &str) -> bool;
+
+    /// Passes a peer's news to `sink`, on another thread.
+    fn follow(&self, name: &str, sink: Box<dyn FnMut(News) + Send>) -> Result<Following, String>;
+}
+
+/// Dropping it ends the following, without waiting for that.
+pub(crate) type Following = DropGuard;
+
+pub(crate) enum News {
+    Subscribed,
+    /// Why there is no subscription. It will be tried again.
+    Lost(String),
+    /// With the name of its flow.
+    Block(String, Box<Block>),
+}
+
+/// Reads a `marking-block` notification.
+pub(crate) fn read(event: &Element) -> Result<News, String> {
+    let block = Block {
+        number: leaf(event, "number")?,
+        period: i64::from(leaf::<u32>(event, "period")?) * MILLISECOND,
+        guard_band: i64::from(leaf::<u32>(event, "guard-band")?) * MILLISECOND,
+        method: leaf(event, "method")?,
+        scheme: leaf(event, "scheme")?,
+        is_synchronized: optional(event, "clock-synchronized")?,
+        doubts: list(event, "doubt", 16, value)?,
+        unmarked: leaf(event, "unmarked-packets")?,
+        cells: list(event, "cell", MAX_CELLS, cell)?,
+    };
+    Ok(News::Block(leaf(event, "flow")?, Box::new(block)))
+}
+
+fn cell(node: &Element) -> Result<Cell, String> {
+    let mut samples: Vec<_> = list(node, "sample", MAX_SAMPLES, |node| {
+        Ok(Sample {
+            time: leaf(node, "time")?,
+            packets: leaf(node, "packets")?,
+            hash: optional(node, "hash")?,
+        })
+    })?;
+    samples.sort_by_key(|sample| sample.time);
+    Ok(Cell {
+        id: CellId { class: unless_all(node, "class")?, colour: unless_all(node, "colour")? },
+        packets: leaf(node, "packets")?,
+        bytes: leaf(node, "bytes")?,
+        first_time: leaf(node, "first-time")?,
+        mean_time: leaf(node, "mean-time")?,
+        overtook: leaf(node, "overtook")?,
+        bounds: optional(node, "opened-by")?.zip(optional(node, "closed-by")?).map(Into::into),
+        samples,
+    })
+}
+
+fn list<T, C: FromIterator<T>>(
+    parent: &Element,
+    name: &str,
+    limit: usize,
+    read: impl Fn(&Element) -> Result<T, String>,
+) -> Result<C, String> {
+    let entries = parent.children.iter().filter(|child| child.name == name);
+    if entries.clone().count() > limit {
+        return Err(format!("it has more than {limit} of {name}"));
+    }
+    entries.map(read).collect()
+}
+
+fn unless_all<T: FromStr>(parent: &Element, name: &str) -> Result<Option<T>, String> {
+    if leaf::<String>(parent, name)? == "all" { Ok(None) } else { leaf(parent, name).map(Some) }
+}
+
+fn leaf<T: FromStr>(parent: &Element, name: &str) -> Result<T, String> {
+    optional(parent, name)?.ok_or_else(|| format!("{name} is missing"))
+}
+
+fn optional<T: FromStr>(parent: &Element, name: &str) -> Result<Option<T>, String> {
+    parent.child(name).map(value).transpose()
+}
+
+fn value<T: FromStr>(node: &Element) -> Result<T, String> {
+    node.text.parse().map_err(|_| format!("{} has a value that it cannot have", node.name))
+}

@@ -1,0 +1,274 @@
+//! DNS response time and loss (RFC 8912, Section 6).
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{Arc, mpsc};
+
+use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE, header_buffer};
+use tokio_util::sync::CancellationToken;
+
+use super::{Instrument, NOT_BEGUN, Order, Report, Value};
+use crate::engine::{
+    BindError, Codec, Ending, Endpoint, Engine, Event, Handle, Io, Prober, Rejection, Role, Route, Schedule,
+    Stream, Task, check_ends,
+};
+use crate::registry::{Decimal, Output};
+use crate::stats::{Method, Reply, Verdict};
+use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::time::{MILLISECOND, Monotonic, Nanos, Now, SECOND, Timestamp};
+
+/// The most queries that a run is planned to have. With twice as many it ends, and still fits an LMAP result.
+const MAX_QUERIES: i64 = 4000;
+const HEADER: usize = 12;
+const A: u16 = 1;
+const AAAA: u16 = 28;
+
+/// Odd, so that an ID returns only after all the others.
+const ID_STRIDE: u16 = 40_503;
+
+/// The codec of one run.
+pub(super) struct Resolver {
+    message: Vec<u8>,
+    ids: Arc<AtomicU16>,
+    loss_threshold: Nanos,
+    /// By sequence number.
+    queries: Vec<Query>,
+    /// Those that may yet be answered. No other reply is taken, since it may be another run's.
+    awaited: VecDeque<(usize, Monotonic)>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Query {
+    id: u16,
+    sent: Timestamp,
+    rcode: Option<u8>,
+}
+
+/// What became of a query that was sent.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Fate {
+    /// Across a step of the clock there is no delay.
+    Answered(Option<Nanos>),
+    Lost,
+    Unsent,
+}
+
+pub(super) async fn measure(
+    instrument: &Instrument,
+    order: Order,
+    port: u16,
+    stop: &CancellationToken,
+) -> Result<Report, String> {
+    let (engine, loss_threshold) = (&*instrument.engine, order.entries[0].method.loss_threshold);
+    let qname = order
+        .qname
+        .as_deref()
+        .or(order.is_calibration.then_some("localhost"))
+        .ok_or("the DNS metrics need a qname")?;
+    let qtype = order.qtype.unwrap_or(if order.target.is_ipv4() { A } else { AAAA });
+    let (mean, longest) = (order.interval.unwrap_or(SECOND), order.trunc.unwrap_or(30 * SECOND));
+    if mean < MILLISECOND || longest < mean {
+        return Err("the mean interval is at least 0.001 s, and no longer than trunc".into());
+    }
+    let span = order.span(mean, MAX_QUERIES)?;
+    let resolver = Resolver::new(qname, qtype, instrument.query_ids.clone(), loss_threshold)?;
+
+    let own_server =
+        order.is_calibration.then(|| Responder::attach(engine, order.target.ip())).transpose()?;
+    let server = own_server.as_ref().map_or(order.target_or(port), |it| it.bindings()[0].address());
+    let address = order.source_or(if order.is_calibration { 0 } else { port })?;
+    let endpoint = Endpoint { address, interface: order.interface.clone() };
+    check_ends(&endpoint, server, 0).map_err(|error| error.to_string())?;
+    let binding = engine.bind(&endpoint).map_err(|error| match error {
+        BindError::InUse(_) | BindError::NotPermitted(_) if address.port() == port => {
+            format!(
+                "{error}. The registered metrics send from port {port}; with another, their names are private"
+            )
+        }
+        _ => error.to_string(),
+    })?;
+
+    let ((ending, mut end), (tell, fates)) = (Ending::new(), mpsc::channel());
+    let sink = move |event| match Fate::of(&event) {
+        Some(fate) => drop(tell.send(fate)),
+        None => end(event),
+    };
+    let stream = Stream::Poisson { mean, longest: Some(longest) };
+    let once =
+        Schedule::once(stream, Some(2 * MAX_QUERIES as u64), Method { loss_threshold, ..Method::new(None) });
+    let envelope =
+        Envelope { destination: server, source: None, traffic_class: 0, ttl: DEFAULT_TTL, timed: true };
+    let prober = Prober::new(resolver, Schedule { span: Some(span), ..once }, envelope, sink).traced();
+    let test = engine.attach(prober, Role::Session, Route::between(binding.address(), server), vec![binding]);
+    let summary = ending.or_else(stop.cancelled(), || test.tell(Prober::interrupt)).await.ok_or(NOT_BEGUN)?;
+    let found = test.call(|prober, _| (prober.codec.take_queries(), prober.progress().trouble));
+    let (queries, trouble) = found.ok_or(NOT_BEGUN)?;
+
+    let mut report = Report::of_stream([address.ip(), server.ip()], &summary, span);
+    report
+        .add_span("Reciprocal_lambda", mean)
+        .add_span("Trunc", longest)
+        .add("QNAME", qname)
+        .add("QTYPE", qtype);
+    report.add_instrument(&summary);
+    let fates: Vec<_> = fates.try_iter().collect();
+    report.values.extend(order.entries.iter().map(|&entry| match summary.instrument.local_drops {
+        0 => (entry, raw(entry.output, &queries, &fates)),
+        _ => (entry, Value::Undefined("our own socket dropped responses")),
+    }));
+    if !order.is_calibration && [address.port(), server.port()] != [port; 2] {
+        report.departure =
+            Some(format!("the ports were {} and {}, and not both {port}", address.port(), server.port()));
+    }
+    Ok(Report { trouble, ..report })
+}
+
+/// A row for each query that was sent. `fates` come with sequence numbers.
+pub(super) fn raw(output: Output, queries: &[Query], fates: &[(u32, Fate)]) -> Value {
+    let has_logical = output == Output::ResponseLosses;
+    // A query whose reply came just too late is never said to have timed out.
+    let mut by_number = vec![Fate::Lost; queries.len()];
+    for &(sequence, fate) in fates {
+        by_number.get_mut(sequence as usize).into_iter().for_each(|known| *known = fate);
+    }
+    let rows = queries.iter().zip(by_number).filter_map(|(query, fate)| {
+        let (delay, rcode, logical) = match fate {
+            Fate::Unsent => return None,
+            Fate::Answered(delay) => (delay, query.rcode.map(u64::from), "0"),
+            Fate::Lost => (has_logical.then_some(i64::MAX), has_logical.then_some(u64::MAX), "1"),
+        };
+        let figures = [delay.map(|delay| Decimal(delay).to_string()), rcode.map(|rcode| rcode.to_string())];
+        let cells = [query.id.to_string(), query.sent.to_string()]
+            .into_iter()
+            .chain(figures.map(Option::unwrap_or_default));
+        Some(cells.chain(has_logical.then(|| logical.to_owned())).collect())
+    });
+    let columns = ["ID", "T", "dT", "RCODE"].into_iter().chain(has_logical.then_some("Logical"));
+    Value::Raw { columns: columns.collect(), rows: rows.collect() }
+}
+
+impl Fate {
+    fn of(event: &Event) -> Option<(u32, Self)> {
+        match *event {
+            Event::Reply { sequence, verdict: Verdict::Answer { delays, .. }, .. } => {
+                Some((sequence, Self::Answered(delays[0])))
+            }
+            Event::Unsent { sequence, .. } => Some((sequence, Self::Unsent)),
+            _ => None,
+        }
+    }
+}
+
+impl Resolver {
+    pub fn new(qname: &str, qtype: u16, ids: Arc<AtomicU16>, loss_threshold: Nanos) -> Result<Self, String> {
+        if ![A, AAAA].contains(&qtype) {
+            return Err("the qtype is 1, for A, or 28, for AAAA".into());
+        }
+        // The type `domain-name` of RFC 6991.
+        let is_label = |label: &str| {
+            !label.is_empty() && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
+        };
+        let is_name = qname == "." || qname.strip_suffix('.').unwrap_or(qname).split('.').all(is_label);
+        let message = Name::new(qname).ok().filter(|_| is_name).and_then(|name| {
+            let mut packet = Packet::new_query(0);
+            packet.set_flags(PacketFlag::RECURSION_DESIRED);
+            packet.questions.push(Question::new(name, TYPE::from(qtype).into(), CLASS::IN.into(), false));
+            packet.build_bytes_vec().ok()
+        });
+        let message = message.ok_or("the qname is not a domain name in ASCII")?;
+        Ok(Self { message, ids, loss_threshold, queries: Vec::new(), awaited: VecDeque::new() })
+    }
+
+    pub fn take_queries(&mut self) -> Vec<Query> {
+        self.awaited.clear();
+        std::mem::take(&mut self.queries)
+    }
+
+    /// The place in `awaited` of the query that this answers.
+    fn find(&self, response: &[u8]) -> Option<usize> {
+        let (id, question) = (header_buffer::id(response).ok()?, &self.message[HEADER..]);
+        // A refusal may leave the question out.
+        let has_question = header_buffer::questions(response).ok()? == 0
+            || response.get(HEADER..self.message.len())?.eq_ignore_ascii_case(question);
+        let is_response = header_buffer::has_flags(response, PacketFlag::RESPONSE).ok()? && has_question;
+        self.awaited.iter().position(|&(sequence, _)| is_response && self.queries[sequence].id == id)
+    }
+}
+
+impl Codec for Resolver {
+    fn begin(&mut self, _now: &Now) {}
+
+    fn encode(&mut self, _sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
+        // Twice the threshold, since a reply may have come in time and not yet have been read.
+        while self.awaited.pop_front_if(|(_, sent)| now.monotonic - *sent > 2 * self.loss_threshold).is_some()
+        {
+        }
+        let id = self.ids.fetch_add(ID_STRIDE, Ordering::Relaxed);
+        self.awaited.push_back((self.queries.len(), now.monotonic));
+        self.queries.push(Query { id, sent: now.wall, rcode: None });
+        self.message[..2].copy_from_slice(&id.to_be_bytes());
+        buffer[..self.message.len()].copy_from_slice(&self.message);
+        Ok((self.message.len(), 0))
+    }
+
+    fn decode(&self, datagram: &Datagram<'_>, _now: &Now) -> Result<Reply, Rejection> {
+        let (sequence, _) = self.awaited[self.find(datagram.payload).ok_or(Rejection::Foreign)?];
+        let Datagram { arrived, stamped_by_kernel, .. } = *datagram;
+        Ok(Reply { sequence: sequence as u32, arrived, stamped_by_kernel, ..Reply::default() })
+    }
+
+    fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
+        if let Some((sequence, _)) = self.find(datagram.payload).and_then(|place| self.awaited.remove(place))
+        {
+            // The codec's own type has no room for an unassigned code.
+            self.queries[sequence].rcode = datagram.payload.get(3).map(|flags| flags & 15);
+        }
+        Ok(())
+    }
+}
+
+/// Answers each query with no records, for a calibration.
+struct Responder;
+
+impl Responder {
+    fn attach(engine: &Engine, address: IpAddr) -> Result<Handle<Self>, String> {
+        let binding = engine.bind(&Endpoint { address: (address, 0).into(), interface: None });
+        let binding = binding.map_err(|error| error.to_string())?;
+        let route =
+            Route { port: binding.address().port(), local: Some(address), peer: None, peer_port: None };
+        let responder = engine.attach(Self, Role::Listener, route, vec![binding]);
+        // It may be on another thread than the sender, and must be there first.
+        responder.call(|_, _| ());
+        Ok(responder)
+    }
+}
+
+impl Task for Responder {
+    fn receive(&mut self, &Datagram { payload, source, .. }: &Datagram<'_>, io: &mut Io<'_>) -> bool {
+        let is_query = matches!(header_buffer::has_flags(payload, PacketFlag::RESPONSE), Ok(false));
+        if is_query {
+            io.buffer[..payload.len()].copy_from_slice(payload);
+            io.buffer[2] |= 0x80;
+            let envelope = Envelope {
+                destination: source,
+                source: None,
+                traffic_class: 0,
+                ttl: DEFAULT_TTL,
+                timed: false,
+            };
+            // A failure shows as a loss.
+            _ = io.send(payload.len(), envelope, 0);
+        }
+        is_query
+    }
+
+    fn departed(&mut self, _token: u32, _time: Timestamp) {}
+
+    fn wake(&mut self, _io: &mut Io<'_>) {}
+
+    fn deadline(&self) -> Option<Monotonic> {
+        None
+    }
+}

@@ -1,0 +1,91 @@
+//! Measures the registered metrics of RFC 8912. `docs/metrics.md` is its manual.
+//!
+//! An [`Order`] names entries of one method, and gives its run-time parameters. The [`Instrument`] runs it,
+//! and returns a [`Report`].
+
+mod dns;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod icmp;
+mod order;
+mod report;
+mod tcp;
+#[cfg(test)]
+mod tests;
+mod udp;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use order::Order;
+pub(crate) use report::{Report, Value};
+pub(crate) use udp::Carrier;
+
+use crate::engine::Engine;
+use crate::registry::{Entry, PERIODIC_START_WINDOW, Spacing, Traffic};
+use crate::time::{MILLISECOND, Nanos, Timestamp};
+
+/// How soon a run on a thread of its own notices that it is told to stop.
+const ATTENTION: Nanos = 100 * MILLISECOND;
+
+const NOT_BEGUN: &str = "told to finish before the measurement began";
+
+pub(crate) struct Instrument {
+    engine: Arc<Engine>,
+    /// Runs share port 53, and so draw the IDs of their queries from one sequence.
+    query_ids: Arc<AtomicU16>,
+}
+
+impl Instrument {
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, query_ids: Arc::new(rand::random::<u16>().into()) }
+    }
+
+    /// Once `stopped` completes no more is sent, and the packets under way are given their Tmax.
+    pub async fn measure(&self, order: Order, stopped: impl Future<Output = ()>) -> Result<Report, String> {
+        let stop = CancellationToken::new();
+        let mut running = std::pin::pin!(self.run(order, stop.clone()));
+        tokio::select! {
+            report = &mut running => return report,
+            () = stopped => stop.cancel(),
+        }
+        running.await
+    }
+
+    async fn run(&self, order: Order, stop: CancellationToken) -> Result<Report, String> {
+        let method = Entry::common_method(&order.entries)?;
+        order.check(method)?;
+        let mut wait =
+            order.start.filter(|_| order.file.is_none()).map_or(0, |start| start - Timestamp::now()).max(0);
+        if let Traffic::Udp { spacing: Spacing::Periodic { .. }, .. } = method.traffic {
+            wait += rand::random_range(0..PERIODIC_START_WINDOW);
+        }
+        let waiting = tokio::time::sleep(Duration::from_nanos(wait.unsigned_abs()));
+        stop.run_until_cancelled(waiting).await.ok_or(NOT_BEGUN)?;
+
+        let is_calibration = order.is_calibration;
+        let mut report = match method.traffic {
+            Traffic::Udp { payload, spacing, .. } => {
+                udp::measure(&self.engine, order, payload, spacing, &stop).await
+            }
+            Traffic::Dns { port } => dns::measure(self, order, port, &stop).await,
+            Traffic::Icmp { payload } => apart(move |stop| icmp::measure(&order, payload, stop), &stop).await,
+            Traffic::Tcp => apart(move |stop| tcp::measure(&order, stop), &stop).await,
+        }?;
+        report.add("calibration", is_calibration);
+        Ok(report)
+    }
+}
+
+/// Runs `work` on a thread that may block. It is also told to stop if this future is dropped.
+async fn apart(
+    work: impl FnOnce(&CancellationToken) -> Result<Report, String> + Send + 'static,
+    stop: &CancellationToken,
+) -> Result<Report, String> {
+    let stop = stop.child_token();
+    let _guard = stop.clone().drop_guard();
+    tokio::task::spawn_blocking(move || work(&stop)).await.map_err(|error| error.to_string())?
+}

@@ -1,0 +1,149 @@
+//! What one host of a connection has sent: its gaps and repeats, and what awaits an answer.
+
+use std::collections::VecDeque;
+
+use super::segment::Segment;
+use crate::time::{Nanos, Timestamp};
+
+/// Segments that are timed at once. Beyond that, the oldest gives no delay.
+const MAX_TIMED: usize = 1 << 16;
+const MAX_GAPS: usize = 4096;
+
+/// Sequence numbers count from the SYN, and so never wrap.
+#[derive(Debug)]
+pub(super) struct Half {
+    origin: u32,
+    /// NextExp of RFC 4737.
+    next: i64,
+    acknowledged: i64,
+    fin: Option<i64>,
+    /// The end and the time of each segment whose acknowledgement can only be its own.
+    timed: VecDeque<(i64, Timestamp)>,
+    gaps: Vec<Gap>,
+    lost: u64,
+    /// Why some of its segments may have been missed.
+    pub blindness: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Gap {
+    start: i64,
+    end: i64,
+    /// The time and TSval of the segment that showed it.
+    opened: Timestamp,
+    stamp: Option<u32>,
+}
+
+/// What is known of the whole connection.
+#[derive(Clone, Copy)]
+pub(super) struct Path {
+    /// The least round trip so far. Nothing can be sent again sooner.
+    pub round_trip: Nanos,
+    /// The most data in one packet on the wire.
+    pub segment_size: u64,
+}
+
+impl Half {
+    pub fn new(syn: &Segment) -> Self {
+        let (timed, gaps) = Default::default();
+        Self {
+            origin: syn.sequence,
+            next: syn.size(),
+            acknowledged: 0,
+            fin: None,
+            timed,
+            gaps,
+            lost: 0,
+            blindness: None,
+        }
+    }
+
+    pub fn began_with(&self, syn: &Segment) -> bool {
+        self.origin == syn.sequence
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.fin.is_some_and(|fin| self.acknowledged >= fin)
+    }
+
+    pub fn send(&mut self, segment: &Segment, path: Path) {
+        let start = self.position(segment.sequence);
+        let end = start + segment.size();
+        if segment.is_fin {
+            self.fin = Some(end);
+        }
+        if start > self.next {
+            self.open_gap(Gap { start: self.next, end: start, opened: segment.time, stamp: segment.stamp });
+        }
+        if start < self.next && start < end {
+            self.repeat(start, end.min(self.next), segment, path);
+        } else if segment.length > 0 {
+            if self.timed.len() == MAX_TIMED {
+                self.timed.pop_front();
+            }
+            self.timed.push_back((end, segment.time));
+        }
+        self.next = self.next.max(end);
+    }
+
+    /// Takes the other host's acknowledgement. Returns how long after its segment it came.
+    pub fn acknowledge(&mut self, ack: u32, time: Timestamp) -> Option<Nanos> {
+        let ack = self.position(ack);
+        if ack > self.next || self.gaps.iter().any(|gap| gap.start < ack) {
+            self.blindness = Some("data was acknowledged that the capture lacks");
+            self.gaps.retain(|gap| gap.end > ack);
+        }
+        (self.acknowledged, self.next) = (self.acknowledged.max(ack), self.next.max(ack));
+        let covered = self.timed.partition_point(|&(end, _)| end <= ack);
+        let (end, sent) = self.timed.drain(..covered).next_back()?;
+        (end == ack && sent <= time).then(|| time - sent)
+    }
+
+    /// A gap that has stood for a round trip by `now` was not made by reordering.
+    pub fn lost(&self, now: Timestamp, path: Path) -> Result<u64, &'static str> {
+        let standing = self.gaps.iter().filter(|gap| now - gap.opened >= path.round_trip);
+        self.blindness
+            .map_or(Ok(self.lost + standing.map(|gap| path.packets(gap.end - gap.start)).sum::<u64>()), Err)
+    }
+
+    /// A segment from before the highest one seen is a loss, unless it was only overtaken or not needed.
+    fn repeat(&mut self, start: i64, end: i64, segment: &Segment, path: Path) {
+        let mut overtaken = 0;
+        for gap in std::mem::take(&mut self.gaps) {
+            let is_sent_later =
+                segment.stamp.zip(gap.stamp).is_some_and(|(own, other)| own.wrapping_sub(other) as i32 > 0);
+            if segment.time - gap.opened < path.round_trip && !is_sent_later {
+                overtaken += (gap.end.min(end) - gap.start.max(start)).max(0);
+            }
+            let rest = [Gap { end: gap.end.min(start), ..gap }, Gap { start: gap.start.max(end), ..gap }];
+            rest.into_iter().filter(|gap| gap.start < gap.end).for_each(|gap| self.open_gap(gap));
+        }
+        // What was acknowledged had arrived. That also leaves out keep-alives.
+        let needed = end - start.max(self.acknowledged);
+        if needed > 0 {
+            // A FIN takes a number but no room.
+            self.lost += path.packets((needed - overtaken).min(segment.length.max(1).into()));
+            // Karn's rule: what is under way will be acknowledged only after the repair.
+            self.timed.clear();
+        }
+    }
+
+    fn open_gap(&mut self, gap: Gap) {
+        if self.gaps.len() < MAX_GAPS {
+            self.gaps.push(gap);
+        } else {
+            self.blindness = Some("the connection had over 4,096 gaps at once");
+        }
+    }
+
+    fn position(&self, number: u32) -> i64 {
+        self.next + i64::from(number.wrapping_sub(self.origin).wrapping_sub(self.next as u32) as i32)
+    }
+}
+
+impl Path {
+    /// An offloaded segment was several packets on the wire.
+    fn packets(self, bytes: i64) -> u64 {
+        bytes.max(0).unsigned_abs().div_ceil(self.segment_size)
+    }
+}

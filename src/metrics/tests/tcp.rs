@@ -1,0 +1,138 @@
+use super::*;
+use crate::capture::testing::{Craft, frame};
+use crate::metrics::tcp::Observer;
+
+const ENDS: [&str; 2] = ["192.0.2.1:40000", "192.0.2.2:80"];
+
+/// A's numbers wrap during each test, as do both hosts' timestamps.
+const ORIGINS: [u32; 2] = [u32::MAX - 1500, 7000];
+const STAMP_ORIGIN: u32 = u32::MAX - 20;
+
+/// B is 30 ms from the observation point and back, and A 10 ms.
+const HANDSHAKE: &str = "0 A S 0 0 0 1 0; 30 B SA 0 1 0 1 1; 40 A A 1 1 0 2 1";
+
+/// Each segment is: milliseconds, host, flags, sequence, ack, length, TSval, TSecr. The MSS leaves 1,000 bytes.
+fn observe(script: &str, change: impl Fn(&mut Craft)) -> Result<Report, String> {
+    let mut observer = Observer::new(None, "192.0.2.2:0".parse().unwrap());
+    for line in script.split([';', '\n']).filter(|line| !line.trim().is_empty()) {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let [millis, sequence, ack, length, stamp, echo] =
+            [0, 3, 4, 5, 6, 7].map(|at| words[at].parse::<u32>().unwrap());
+        let from = usize::from(words[1] == "B");
+        let flags: u8 = words[2].chars().map(|flag| 1 << "FSR.A".find(flag).unwrap()).sum();
+        let numbers =
+            [ORIGINS[from].wrapping_add(sequence), ORIGINS[1 - from].wrapping_add(ack)].map(u32::to_be_bytes);
+        let stamps = [stamp, echo].map(|stamp| STAMP_ORIGIN.wrapping_add(stamp).to_be_bytes());
+        let middle = [0x90, flags, 0, 0, 0, 0, 0, 0, 2, 4, 0x03, 0xf4, 1, 1, 8, 10];
+        let rest =
+            [numbers.as_flattened(), &middle, stamps.as_flattened(), &vec![0; length as usize]].concat();
+        let mut craft = Craft { protocol: 6, rest, ..Craft::between(ENDS[from], ENDS[1 - from]) };
+        change(&mut craft);
+        observer.take(&frame(&craft.ethernet(), at(millis.into()).wall.0));
+    }
+    observer.report(&entries(22..=26))
+}
+
+fn after_handshake(script: &str) -> Report {
+    observe(&format!("{HANDSHAKE}; {script}"), |_| ()).unwrap()
+}
+
+#[test]
+fn round_trips_are_the_sums_of_their_halves() {
+    let report = after_handshake(
+        "50 A A 1 1 1000 12 1;       82 B A 1 1001 0 14 12
+         92 A A 1001 1 1000 22 14;   142 B A 1 2001 0 25 22
+         153 A A 2001 1 1000 33 25;  184 B A 1 3001 0 36 33
+         900 A FA 3001 1 0 90 36;    930 B FA 1 3002 0 91 90;  940 A A 3002 2 0 92 91
+         990 A A 1 1 1000 99 91",
+    );
+    // 32 + 10 and 50 + 11. The third echo took 716 ms, which is A having nothing to say.
+    assert_eq!(values(&report), ["0.051500000", "0.042000000", "0.061000000", "0.040000000", "0"]);
+    let given = ["Src", "Dst", "Tf", "TTL", "samples"].map(|name| parameter(&report, name));
+    assert_eq!(given, ["192.0.2.1", "192.0.2.2", "2026-01-01T00:00:00.940Z", "64", "2"]);
+}
+
+#[test]
+fn a_download_is_measured_the_other_way_round() {
+    let report = after_handshake("70 B A 1 1 1000 5 2; 81 A A 1 1001 0 9 5; 112 B A 1001 1 1000 8 9");
+    assert_eq!(values(&report)[0], "0.042000000");
+}
+
+#[test]
+fn an_acknowledgement_that_waited_for_a_repair_gives_no_delay() {
+    let report = after_handshake(
+        "50 A A 1 1 1000 12 1; 51 A A 1001 1 1000 13 1; 81 B A 1 1 0 14 2
+         91 A A 1 1 1000 20 14; 121 B A 1 2001 0 30 20; 131 A A 2001 1 1000 31 30",
+    );
+    assert_eq!(parameter(&report, "samples"), "0");
+}
+
+#[test]
+fn losses_are_counted_on_both_sides_and_in_both_directions() {
+    for (what, script, lost) in [
+        ("after the point", "50 A A 1 1 1000 12 1; 300 A A 1 1 1000 40 1", "1"),
+        ("before the point", "50 A A 1001 1 1000 12 1; 95 A A 1 1 1000 16 1", "1"),
+        ("from B", "50 B A 1 1 500 12 2; 300 B A 1 1 500 40 2; 310 A A 1 1 9 41 2; 600 A A 1 1 9 50 2", "2"),
+        ("an offloaded segment", "50 A A 1 1 2500 12 1; 300 A A 1 1 2500 40 1", "3"),
+        ("never repaired", "50 A A 2001 1 1000 12 1; 500 B A 1 1 0 40 2", "2"),
+        ("reordering", "50 A A 1001 1 1000 12 1; 55 A A 1 1 1000 11 1", "0"),
+        ("a quick repair", "50 A A 1001 1 1000 12 1; 85 A A 1 1 1000 15 1", "1"),
+        ("needless", "50 A A 1 1 1000 12 1; 80 B A 1 1001 0 14 12; 81 A A 1 1 1000 15 1", "0"),
+        ("a keep-alive", "9000 A A 0 1 1 90 1; 19000 A A 0 1 0 91 1", "0"),
+        (
+            "missed",
+            "50 A A 1001 1 1000 12 1; 80 B A 1 2001 0 14 12",
+            "data was acknowledged that the capture lacks",
+        ),
+    ] {
+        assert_eq!(values(&after_handshake(script))[4], lost, "{what}");
+    }
+}
+
+#[test]
+fn a_handshake_that_was_retried_is_a_loss_and_no_delay() {
+    let report =
+        observe("0 A S 0 0 0 1 0; 1000 A S 0 0 0 9 0; 1030 B SA 0 1 0 1 9; 1040 A A 1 1 0 10 1", |_| ())
+            .unwrap();
+    assert_eq!(values(&report)[3..], ["the handshake was not completed at the first attempt", "1"]);
+}
+
+#[test]
+fn another_kind_of_connection_is_not_reported_under_the_registered_name() {
+    let with_dscp = observe(HANDSHAKE, |craft| craft.traffic_class = 46 << 2).unwrap();
+    assert_eq!(with_dscp.name(with_dscp.values[3].0), "Priv_RTDelay_Passive_IP-TCP-HS__Seconds_Singleton");
+    let without_stamps = observe(HANDSHAKE, |craft| craft.rest[20..32].fill(1)).unwrap();
+    assert_eq!(without_stamps.departure.unwrap(), "the connection had no timestamp option");
+}
+
+#[test]
+fn a_capture_that_cannot_be_used_says_why() {
+    assert!(observe("50 A A 1 1 1000 12 1", |_| ()).unwrap_err().starts_with("no SYN to 192.0.2.2"));
+    assert!(
+        observe(&format!("0 A S 0 0 0 1 0; {HANDSHAKE}"), |_| ()).unwrap_err().contains("each packet twice")
+    );
+}
+
+#[test]
+fn a_late_end_of_the_handshake_is_no_delay_and_makes_no_pause_look_prompt() {
+    let pauses = "3000 A A 1001 1 1000 30 1; 3030 B A 1 2001 0 31 30; 3500 A A 2001 1 1000 32 31
+                  3530 B A 1 3001 0 33 32; 4000 A A 3001 1 1000 34 33";
+    for end in [
+        "1030 B SA 0 1 0 1 1; 1040 A A 1 1 0 2 1; 1050 A A 1 1 1000 3 1",
+        "900 A A 1 1 1000 2 1",
+        "900 A A 1001 1 0 2 1; 950 A A 1 1 1000 3 1",
+    ] {
+        let report =
+            observe(&format!("0 A S 0 0 0 1 0; 30 B SA 0 1 0 1 1; {end}; {pauses}"), |_| ()).unwrap();
+        assert_eq!(values(&report)[3], "the handshake was not completed at the first attempt", "{end}");
+        assert_eq!(parameter(&report, "samples"), "0", "{end}");
+    }
+}
+
+#[test]
+fn a_capture_that_lacks_segments_gives_no_delay() {
+    let report = after_handshake(
+        "50 A A 1 1 1000 12 1; 82 B A 1 1001 0 14 12; 92 A A 1001 1 1000 22 14; 150 B A 1 9001 0 25 23",
+    );
+    assert_eq!(values(&report)[..3], ["data was acknowledged that the capture lacks"; 3]);
+}

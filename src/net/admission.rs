@@ -1,0 +1,127 @@
+//! Counts connections, and decides whether there is room for one more.
+//!
+//! Anyone can open connections and never log in. So that one host cannot lock the others out that way, a
+//! newcomer who finds no room takes the place of the oldest such connection of the host that has most.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) struct Admission {
+    max_connections: usize,
+    max_pending: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    next_id: u64,
+    logged_in: usize,
+    /// Connections that have not logged in, oldest first, each with the means to evict it.
+    pending: BTreeMap<u64, (IpAddr, CancellationToken)>,
+}
+
+/// The limit that a connection met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Full {
+    #[error("too many connections (max-connections is {0})")]
+    Connections(usize),
+    #[error("too many connections are waiting to log in (max-pending-logins is {0})")]
+    PendingLogins(usize),
+}
+
+/// A connection's place, given up on drop.
+pub(crate) struct Place {
+    admission: Arc<Admission>,
+    id: u64,
+    logged_in: bool,
+    pub evicted: CancellationToken,
+}
+
+impl Admission {
+    pub(crate) fn new(max_connections: usize, max_pending: usize) -> Self {
+        Self { max_connections, max_pending, state: Mutex::default() }
+    }
+
+    pub(crate) fn admit(self: &Arc<Self>, host: IpAddr) -> Result<Place, Full> {
+        let mut state = self.state.lock();
+        if state.logged_in + state.pending.len() >= self.max_connections {
+            state.evict_for(host).ok_or(Full::Connections(self.max_connections))?;
+        } else if state.pending.len() >= self.max_pending {
+            state.evict_for(host).ok_or(Full::PendingLogins(self.max_pending))?;
+        }
+        let (id, evicted) = (state.next_id, CancellationToken::new());
+        state.next_id += 1;
+        state.pending.insert(id, (host, evicted.clone()));
+        Ok(Place { admission: self.clone(), id, logged_in: false, evicted })
+    }
+}
+
+impl State {
+    fn evict_for(&mut self, newcomer: IpAddr) -> Option<()> {
+        let mut counts = HashMap::<IpAddr, usize>::new();
+        for (host, _) in self.pending.values() {
+            *counts.entry(*host).or_default() += 1;
+        }
+        let own = counts.get(&newcomer).copied().unwrap_or(0);
+        let most = counts.values().copied().max().filter(|&most| most > own + 1)?;
+        let (&oldest, _) = self.pending.iter().find(|(_, (host, _))| counts[host] == most)?;
+        self.pending.remove(&oldest).map(|(_, evicted)| evicted.cancel())
+    }
+}
+
+impl Place {
+    pub(crate) fn log_in(&mut self) {
+        let mut state = self.admission.state.lock();
+        if state.pending.remove(&self.id).is_some() {
+            state.logged_in += 1;
+            self.logged_in = true;
+        }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut state = self.admission.state.lock();
+        state.pending.remove(&self.id);
+        state.logged_in -= usize::from(self.logged_in);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admission() -> Arc<Admission> {
+        Arc::new(Admission::new(3, 2))
+    }
+
+    fn host(number: u8) -> IpAddr {
+        [192, 0, 2, number].into()
+    }
+
+    #[test]
+    fn logging_in_and_leaving_make_room() {
+        let admission = admission();
+        let mut places = [(); 2].map(|()| admission.admit(host(1)).unwrap());
+        assert_eq!(admission.admit(host(1)).err(), Some(Full::PendingLogins(2)));
+        places.iter_mut().for_each(Place::log_in);
+        let _third = admission.admit(host(1)).unwrap();
+        assert_eq!(admission.admit(host(2)).err(), Some(Full::Connections(3)));
+        drop(places);
+        assert!(admission.admit(host(1)).is_ok());
+    }
+
+    #[test]
+    fn one_host_cannot_keep_the_others_out() {
+        let admission = admission();
+        let idle = [(); 2].map(|()| admission.admit(host(1)).unwrap());
+        let other = admission.admit(host(2)).unwrap();
+        assert_eq!(idle.each_ref().map(|place| place.evicted.is_cancelled()), [true, false]);
+        assert_eq!(admission.admit(host(1)).err(), Some(Full::PendingLogins(2)));
+        assert!(!other.evicted.is_cancelled());
+    }
+}

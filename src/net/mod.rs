@@ -1,0 +1,29 @@
+//! TCP and TLS for the management protocols and the collector: listening, calling home, and making room for connections.
+
+mod admission;
+mod call_home;
+mod listener;
+mod settings;
+#[cfg(feature = "tls-server")]
+pub(crate) mod tls;
+
+use std::io;
+use std::time::Duration;
+
+pub(crate) use admission::{Admission, Full, Place};
+pub(crate) use call_home::keep_calling;
+pub(crate) use listener::{ListenError, Listener};
+pub(crate) use settings::{CallHome, Within};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+
+/// Leaves it to the kernel to find a dead peer, which wakes nothing in this process.
+pub(crate) fn keep_alive(socket: &TcpStream, interval: Duration, count: u32) -> io::Result<()> {
+    let socket = SockRef::from(socket);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new().with_time(interval).with_interval(interval).with_retries(count),
+    )?;
+    // Keep-alives pause while data is unacknowledged; this gives that case the same deadline.
+    socket.set_tcp_user_timeout(Some(interval * (count + 1)))
+}

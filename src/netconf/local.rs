@@ -1,0 +1,94 @@
+//! NETCONF on a Unix socket, for programs on the agent's own machine. The kernel says who they are.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::unistd::{Uid, User, geteuid};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{UnixListener, UnixStream};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::info;
+
+use super::Netconf;
+use super::transport::{Peer, Service};
+use crate::auth::Users;
+
+/// The socket's name in the state folder, unless the settings give it another place.
+pub(crate) const SOCKET: &str = "netconf.sock";
+/// What the agent says in place of a hello to someone whom it does not know.
+pub(crate) const REFUSAL: &str = "ippmd has no user called ";
+
+pub(crate) struct Server {
+    path: PathBuf,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Server {
+    /// Anyone may connect who can reach `path`. Must be called on the runtime.
+    pub fn listen(path: &Path, netconf: Arc<Netconf>, users: Arc<Users>) -> io::Result<Self> {
+        let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
+        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+            fs::remove_file(path)?;
+        }
+        let listener = UnixListener::bind(path)?;
+        let server =
+            Self { path: path.to_owned(), stopping: CancellationToken::new(), tasks: TaskTracker::new() };
+        fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        let (stopping, tasks) = (server.stopping.clone(), server.tasks.clone());
+        server.tasks.spawn(async move {
+            while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
+                match accepted {
+                    // One at a time, so that strangers cannot use up the threads.
+                    Ok((mut stream, _)) => {
+                        if let Some(peer) = identify(&mut stream, &users, &stopping).await {
+                            tasks.spawn(netconf.serve(Box::new(stream), peer));
+                        }
+                    }
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        });
+        Ok(server)
+    }
+
+    /// Ends every session, and waits for them to finish.
+    pub async fn shutdown(&self) {
+        self.stopping.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stopping.cancel();
+        // A socket that is left behind does no harm.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+async fn identify(stream: &mut UnixStream, users: &Users, stopping: &CancellationToken) -> Option<Peer> {
+    let id = Uid::from_raw(stream.peer_cred().ok()?.uid());
+    let account = tokio::task::spawn_blocking(move || User::from_uid(id)).await.ok()?;
+    let user = account.ok().flatten().map_or_else(|| id.to_string(), |account| account.name);
+    // They could change the agent's files anyway.
+    let is_owner = id.is_root() || id == geteuid();
+    if !is_owner && users.role(&user).is_none() {
+        info!(?user, "refused a local session");
+        let _ = stream.write_all(format!("{REFUSAL}{user}]]>]]>").as_bytes()).await;
+        return None;
+    }
+    Some(Peer {
+        user,
+        address: None,
+        is_owner,
+        transport: "ippmd-netconf:netconf-local",
+        stopping: stopping.clone(),
+    })
+}

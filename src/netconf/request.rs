@@ -1,0 +1,209 @@
+//! Reads a message as a request: its envelope, then its operation and parameters.
+
+use std::mem;
+use std::str::FromStr;
+
+use super::reply::Envelope;
+use crate::datastore::{Client, Datastore};
+use crate::yang::xml::{self, Element};
+use crate::yang::{Error, Kind, Layer, Node, Schema, SchemaNode, Step, Tag, shorten};
+
+const WITH_DEFAULTS: &str = "urn:ietf:params:xml:ns:yang:ietf-netconf-with-defaults";
+/// How far into a broken message its `<rpc>` tag is looked for.
+const HEAD_BYTES: usize = 4096;
+
+pub(super) enum Request {
+    /// An operation of NETCONF itself, which the client may run.
+    Own(Parameters),
+    /// Any other RPC or action, for [`Datastore::invoke`].
+    Call(Node),
+}
+
+/// The valid input of an operation.
+pub(super) struct Parameters {
+    /// The operation's node. Configuration and filters are there only as stand-ins.
+    pub input: Node,
+    /// Configuration and filters, as they came.
+    attachments: Vec<Element>,
+}
+
+/// Takes a message apart into what its reply must carry, and the element of its operation.
+pub(super) fn open(message: Vec<u8>) -> (Envelope, Result<Element, Error>) {
+    let text =
+        str::from_utf8(&message).map_err(|_| Error::new(Tag::MalformedMessage, "the message is not UTF-8"));
+    let (envelope, operation) = match text.and_then(Element::parse) {
+        Ok(rpc) if rpc.name == "rpc" => (Envelope::of(&rpc), operation_in(rpc)),
+        Ok(other) => (Envelope::default(), Err(unexpected(&other, "a request is an <rpc>"))),
+        Err(error) => (salvage(&message).unwrap_or_default(), Err(error)),
+    };
+    (envelope, operation.map_err(|error| error.layer(Layer::Rpc)))
+}
+
+fn operation_in(rpc: Element) -> Result<Element, Error> {
+    if *rpc.namespace != *xml::NETCONF {
+        let error = Error::element(
+            Tag::UnknownNamespace,
+            "rpc",
+            format!("<rpc> must be in the namespace {}", xml::NETCONF),
+        );
+        return Err(error.info("bad-namespace", shorten(&rpc.namespace)));
+    }
+    if rpc.attribute("", "message-id").or(rpc.attribute(xml::NETCONF, "message-id")).is_none() {
+        return Err(Error::attribute(
+            Tag::MissingAttribute,
+            "message-id",
+            "rpc",
+            "the request has no message-id",
+        ));
+    }
+    only_child(rpc)
+}
+
+fn only_child(mut holder: Element) -> Result<Element, Error> {
+    match holder.children.pop() {
+        Some(only) if holder.children.is_empty() => Ok(only),
+        Some(extra) => Err(unexpected(&extra, &format!("<{}> holds one operation", holder.name))),
+        None => Err(Error::element(
+            Tag::MissingElement,
+            &holder.name,
+            format!("<{}> holds no operation", holder.name),
+        )),
+    }
+}
+
+fn unexpected(element: &Element, rule: &str) -> Error {
+    let name = shorten(&element.name);
+    Error::element(Tag::UnknownElement, &name, format!("<{name}> is not expected here: {rule}"))
+}
+
+/// The envelope of a message that is broken further in. Without it, a client would wait for its reply for ever.
+fn salvage(message: &[u8]) -> Option<Envelope> {
+    let head = message[..message.len().min(HEAD_BYTES)].utf8_chunks().next()?.valid();
+    let rpc = head
+        .match_indices('>')
+        .take(8)
+        .find_map(|(end, _)| Element::parse(&format!("{}/>", &head[..end])).ok())?;
+    (rpc.name == "rpc").then(|| Envelope::of(&rpc))
+}
+
+impl Request {
+    pub fn read(datastore: &Datastore, client: &Client, mut element: Element) -> Result<Self, Error> {
+        let schema = &datastore.schema;
+        // RFC 7950, Section 7.15.2.
+        if element.name == "action" && *element.namespace == *xml::YANG {
+            let call = schema.read_event(&only_child(element)?)?;
+            return match call.event() {
+                Some((path, _)) if path.len() > 1 => Ok(Self::Call(call)),
+                _ => Err(Error::element(Tag::MissingElement, "action", "<action> names no action")),
+            };
+        }
+        if element.namespace.is_empty() {
+            element.namespace = xml::NETCONF.into();
+        }
+        let operation =
+            schema.root.find(&element.namespace, &element.name).filter(|node| node.kind == Kind::Operation);
+        let operation = operation.ok_or_else(|| unknown_operation(schema, &element))?;
+        let is_own = super::modules(true).iter().any(|module| module.name == operation.module.name);
+        // RFC 8341, Section 3.4.4: anyone may leave.
+        if !(is_own && &*operation.name == "close-session") {
+            datastore.access(client).check_execute(&[Step::any(operation)])?;
+        }
+        if !is_own {
+            return schema.read_event(&element).map(Self::Call);
+        }
+        let mut attachments = Vec::new();
+        tidy(operation, &mut element, &mut attachments);
+        let input = read_input(schema, &element).map_err(|error| as_protocol_error(error, operation))?;
+        Ok(Self::Own(Parameters { input, attachments }))
+    }
+}
+
+fn unknown_operation(schema: &Schema, element: &Element) -> Error {
+    let meant = schema.root.child(&element.name).filter(|node| node.kind == Kind::Operation);
+    let hint =
+        meant.map(|meant| format!("; its namespace is {}", meant.module.namespace)).unwrap_or_default();
+    let message = format!(
+        "there is no operation \"{}\" in {}{hint}",
+        shorten(&element.name),
+        shorten(&element.namespace)
+    );
+    Error::new(Tag::OperationNotSupported, message).layer(Layer::Protocol)
+}
+
+/// Puts parameters in their namespace, which clients are careless of, and swaps attachments for stand-ins.
+fn tidy(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Element>) {
+    for child in &mut element.children {
+        let is_near = matches!(&*child.namespace, "" | xml::NETCONF | WITH_DEFAULTS)
+            || child.namespace == element.namespace;
+        let Some(schema) =
+            node.find(&child.namespace, &child.name).or(node.child(&child.name).filter(|_| is_near))
+        else {
+            continue;
+        };
+        child.namespace = schema.module.namespace.clone();
+        if schema.kind == Kind::Any || schema.name.ends_with("xpath-filter") {
+            let mut stand_in = Element::default();
+            (stand_in.name, stand_in.namespace) = (child.name.clone(), child.namespace.clone());
+            stand_in.text = if schema.kind == Kind::Any { "" } else { "1" }.into();
+            attachments.push(mem::replace(child, stand_in));
+        } else {
+            tidy(schema, child, attachments);
+        }
+    }
+}
+
+fn read_input(schema: &Schema, element: &Element) -> Result<Node, Error> {
+    let call = schema.read_event(element)?;
+    let input = call.event().map(|(_, input)| input.clone());
+    let input = input.ok_or_else(|| Error::new(Tag::MissingElement, "no operation is named"))?;
+    // Its module makes a target mandatory, but clients that change only the stop time give none.
+    if &*input.schema.name != "modify-subscription" {
+        schema.validate_call(&call, &Node::empty(&schema.root))?;
+    }
+    Ok(input)
+}
+
+/// Gives a fault in the parameters the tag that the operation's RFC has for it.
+fn as_protocol_error(mut error: Error, operation: &SchemaNode) -> Error {
+    let culprit = error
+        .path
+        .as_ref()
+        .and_then(|path| path.last())
+        .map_or(&*operation.name, |step| &step.schema.name)
+        .to_owned();
+    if error.app_tag.as_deref() == Some("missing-choice") {
+        let wanted = match &*operation.name {
+            "edit-config" | "edit-data" if culprit == *operation.name => "config",
+            "establish-subscription" => "stream",
+            _ => &culprit,
+        };
+        error = missing(wanted);
+    } else if &*operation.name == "get-data" && error.message.contains("ds:operational") {
+        error = Error::new(Tag::InvalidValue, "origins are only in the operational datastore");
+    } else if culprit == "encoding" {
+        // RFC 8640, Section 7.
+        return error.app_tag("ietf-subscribed-notifications:encoding-unsupported").layer(Layer::Application);
+    }
+    error.layer(Layer::Protocol)
+}
+
+pub(super) fn missing(name: &str) -> Error {
+    Error::element(Tag::MissingElement, name, format!("the parameter \"{name}\" is missing or empty"))
+        .layer(Layer::Protocol)
+}
+
+impl Parameters {
+    pub fn name(&self) -> &str {
+        &self.input.schema.name
+    }
+
+    pub fn require<T: FromStr>(&self, name: &str) -> Result<T, Error> {
+        self.input.get(name).ok_or_else(|| missing(name))
+    }
+
+    /// Takes out the configuration or filter of that name.
+    pub fn take(&mut self, name: &str) -> Option<Element> {
+        let at = self.attachments.iter().position(|element| element.name == name)?;
+        Some(self.attachments.swap_remove(at))
+    }
+}

@@ -1,0 +1,153 @@
+//! What all sessions share: the datastores, and the record of who is connected.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::session::Session;
+use super::subscriptions::Listings;
+use super::transport::{Peer, Service, Stream};
+use super::wire::Wire;
+use crate::datastore::{Client, Datastore};
+use crate::yang::Node;
+
+/// Each has a thread.
+const MAX_SESSIONS: usize = 1024;
+
+/// The NETCONF server: a [`Service`] for the transports, and a component for the datastore.
+pub(crate) struct Netconf(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub datastore: Arc<Datastore>,
+    pub capabilities: Vec<String>,
+    pub fixed_state: Node,
+    pub started: DateTime<Utc>,
+    pub sessions: Mutex<BTreeMap<u32, Arc<Entry>>>,
+    pub subscriptions: Listings,
+    pub statistics: Statistics,
+    last_id: AtomicU32,
+}
+
+/// What others know of a session.
+pub(super) struct Entry {
+    pub client: Client,
+    pub transport: &'static str,
+    pub login_time: DateTime<Utc>,
+    pub counters: Counters,
+    /// Set by whoever ends the session from outside: another session, or `None` for the agent.
+    pub ended_by: OnceLock<Option<u32>>,
+    ending: CancellationToken,
+    /// The session has given up all that it held.
+    pub ended: CancellationToken,
+}
+
+#[derive(Default)]
+pub(super) struct Statistics {
+    pub bad_hellos: AtomicU32,
+    pub sessions: AtomicU32,
+    pub dropped_sessions: AtomicU32,
+    pub totals: Counters,
+}
+
+/// One for each [`Counter`].
+pub(super) type Counters = [AtomicU32; 4];
+
+/// The `common-counters` of RFC 6022.
+#[derive(Clone, Copy)]
+pub(super) enum Counter {
+    Rpcs,
+    BadRpcs,
+    RpcErrors,
+    Notifications,
+}
+
+impl Netconf {
+    pub fn new(datastore: Arc<Datastore>) -> Self {
+        let capabilities = super::hello::capabilities(&datastore);
+        Self(Arc::new(Shared {
+            fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
+            capabilities,
+            datastore,
+            started: Utc::now(),
+            sessions: Mutex::default(),
+            subscriptions: Listings::default(),
+            statistics: Statistics::default(),
+            last_id: AtomicU32::new(0),
+        }))
+    }
+
+    /// Ends the sessions of every user who is `gone`.
+    pub fn end_sessions(&self, gone: impl Fn(&str) -> bool) {
+        self.0
+            .sessions
+            .lock()
+            .values()
+            .filter(|entry| !entry.client.is_owner && gone(&entry.client.user))
+            .for_each(|entry| entry.end(None));
+    }
+}
+
+impl Service for Netconf {
+    fn serve(&self, stream: Box<dyn Stream>, peer: Peer) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+        let shared = self.0.clone();
+        Box::pin(async move {
+            let Some(entry) = shared.admit(&peer) else {
+                return warn!(user = ?peer.user, "refused a session: {MAX_SESSIONS} are open already");
+            };
+            let (runtime, (running, finished)) = (Handle::current(), tokio::sync::oneshot::channel::<()>());
+            let thread = std::thread::Builder::new().name(format!("netconf-{}", entry.client.session));
+            let session =
+                Session::new(shared, Wire::new(stream, runtime.clone(), entry.ending.clone()), entry);
+            let spawned = thread.spawn(move || {
+                let _held = (running, runtime.enter());
+                session.run();
+            });
+            match spawned {
+                Ok(_) => _ = finished.await,
+                Err(cause) => warn!(user = ?peer.user, "refused a session: cannot start its thread: {cause}"),
+            }
+        })
+    }
+}
+
+impl Shared {
+    fn admit(&self, peer: &Peer) -> Option<Arc<Entry>> {
+        let mut sessions = self.sessions.lock();
+        if sessions.len() >= MAX_SESSIONS {
+            return None;
+        }
+        let session = std::iter::repeat_with(|| self.last_id.fetch_add(1, Relaxed).wrapping_add(1))
+            .find(|id| *id != 0 && !sessions.contains_key(id))?;
+        let entry = Arc::new(Entry {
+            client: Client {
+                session,
+                user: peer.user.clone(),
+                address: peer.address,
+                is_owner: peer.is_owner,
+            },
+            transport: peer.transport,
+            login_time: Utc::now(),
+            counters: Counters::default(),
+            ended_by: OnceLock::new(),
+            ending: peer.stopping.child_token(),
+            ended: CancellationToken::new(),
+        });
+        sessions.insert(session, entry.clone());
+        Some(entry)
+    }
+}
+
+impl Entry {
+    /// Tells the session to end. What it is committing at that moment is committed whole.
+    pub fn end(&self, by: Option<u32>) {
+        self.ended_by.get_or_init(|| by);
+        self.ending.cancel();
+    }
+}

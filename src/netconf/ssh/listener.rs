@@ -1,0 +1,67 @@
+//! Accepts SSH clients, and tells those for whom there is no room why.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BufMut;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::Shared;
+use super::connection::{self, IDENTIFICATION, Origin};
+use crate::net::{Full, Listener};
+
+/// Beyond this many at once, refused connections are closed without a reason.
+const EXPLANATIONS_AT_ONCE: usize = 32;
+const EXPLANATION_TIME: Duration = Duration::from_secs(2);
+
+pub(super) async fn run(shared: Arc<Shared>, mut listener: Listener) {
+    let explanations = Arc::new(Semaphore::new(EXPLANATIONS_AT_ONCE));
+    while let Some((socket, address, place)) =
+        shared.stopping.run_until_cancelled(listener.accept(&shared.admission)).await
+    {
+        match place {
+            Ok(place) => {
+                _ = shared.tasks.spawn(connection::run(
+                    shared.clone(),
+                    socket,
+                    address,
+                    Origin::Accepted(place),
+                ))
+            }
+            Err(full) => {
+                if let Ok(turn) = explanations.clone().try_acquire_owned() {
+                    shared.tasks.spawn(async move {
+                        let _ = timeout(EXPLANATION_TIME, explain(socket, full)).await;
+                        drop(turn);
+                    });
+                }
+            }
+        }
+    }
+}
+
+/// Sends SSH_MSG_DISCONNECT before any key exchange (RFC 4253, Sections 6 and 11.1).
+async fn explain(mut socket: TcpStream, full: Full) -> io::Result<()> {
+    const DISCONNECT: u8 = 1;
+    let reason = full.to_string();
+    let mut payload = vec![DISCONNECT];
+    payload.put_u32(russh::Disconnect::TooManyConnections as u32);
+    payload.put_u32(reason.len() as u32);
+    payload.put_slice(reason.as_bytes());
+    payload.put_u32(0);
+
+    let padding = (5 + payload.len() + 4).next_multiple_of(8) - (5 + payload.len());
+    let mut out = format!("{IDENTIFICATION}\r\n").into_bytes();
+    out.put_u32((1 + payload.len() + padding) as u32);
+    out.put_u8(padding as u8);
+    out.put_slice(&payload);
+    out.put_bytes(0, padding);
+    socket.write_all(&out).await?;
+    socket.shutdown().await?;
+    // Closing with input unread would reset the connection before the client has read the reason.
+    tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop)
+}

@@ -1,0 +1,102 @@
+//! NETCONF over SSH (RFC 6242), for clients that connect and for those that the agent calls (RFC 8071).
+//!
+//! Each `netconf` channel of a client that has logged in becomes one stream for the [`Service`]. Nothing
+//! else is offered: no shell, commands or forwarding. An accepted connection that is silent costs no
+//! timer.
+
+mod algorithms;
+mod channel;
+mod connection;
+mod handler;
+mod inbox;
+mod listener;
+mod opening;
+mod settings;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::connection::Origin;
+pub(crate) use self::settings::Limits;
+use super::transport::Service;
+use crate::auth::{self, HostKeys, Users};
+use crate::net::{self, Admission, CallHome, ListenError, Listener};
+
+/// RFC 8071, Section 6.
+const CALL_HOME_PORT: u16 = 4334;
+
+/// The SSH side of the agent. Dropping it begins a shutdown without waiting for it.
+pub(crate) struct Server {
+    shared: Arc<Shared>,
+}
+
+/// What all listeners and connections have in common.
+struct Shared {
+    host_keys: HostKeys,
+    users: Arc<Users>,
+    limits: Limits,
+    service: Arc<dyn Service>,
+    admission: Arc<Admission>,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Server {
+    /// Loads the host keys from `state_dir`, which must exist, and makes those that are missing.
+    pub(crate) fn new(
+        state_dir: &Path,
+        users: Arc<Users>,
+        limits: Limits,
+        service: Arc<dyn Service>,
+    ) -> Result<Self, auth::Error> {
+        let shared = Shared {
+            host_keys: HostKeys::open(state_dir)?,
+            users,
+            admission: Arc::new(Admission::new(
+                limits.max_connections.count(),
+                limits.max_pending_logins.count(),
+            )),
+            limits,
+            service,
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        };
+        Ok(Self { shared: Arc::new(shared) })
+    }
+
+    /// Accepts clients on `address` from now on, and returns it with the port that was bound.
+    pub(crate) fn listen(&self, address: SocketAddr) -> Result<SocketAddr, ListenError> {
+        let listener = Listener::bind(address)?;
+        let bound = listener.address;
+        self.shared.tasks.spawn(listener::run(self.shared.clone(), listener));
+        Ok(bound)
+    }
+
+    /// Keeps a connection to a manager from now on. Must be called on the runtime.
+    pub(crate) fn call_home(&self, manager: CallHome) {
+        let shared = self.shared.clone();
+        self.shared.tasks.spawn(async move {
+            let serve = |socket, address| {
+                connection::run(shared.clone(), socket, address, Origin::Called(manager.clone()))
+            };
+            net::keep_calling(&manager, CALL_HOME_PORT, &shared.stopping, &shared.tasks, serve).await;
+        });
+    }
+
+    /// Stops listening and calling, ends every stream, and waits for the sessions to finish.
+    pub(crate) async fn shutdown(&self) {
+        self.shared.stopping.cancel();
+        self.shared.tasks.close();
+        self.shared.tasks.wait().await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.shared.stopping.cancel();
+    }
+}

@@ -1,0 +1,190 @@
+//! Sends what a session's subscriptions have, as notifications (RFC 5277, Section 4).
+
+use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use tracing::warn;
+
+use super::{Dynamic, Supply};
+use crate::datastore::{Delivery, Feed, Patch, Push, Update};
+use crate::netconf::reply::Failure;
+use crate::netconf::service::Counter;
+use crate::netconf::session::{Ending, Session};
+use crate::time::date_and_time;
+use crate::yang::{Builder, Error, Schema, XmlWriter};
+
+/// What one subscription may send before the others, and the client's requests, get their turn.
+const TURN: usize = 32;
+const END: &str = "</notification>";
+const SUBSCRIBED: &str = "ietf-subscribed-notifications";
+
+/// What a subscription needs after its turn.
+enum Next {
+    /// Another turn after this time, or on the notifier's activity.
+    Wait(Option<Duration>),
+    Over,
+    Failed(Error),
+}
+
+impl Session {
+    /// Gives each subscription a turn, and says how soon one needs another.
+    pub(in crate::netconf) fn deliver(&mut self) -> Result<Option<Duration>, Ending> {
+        let mut waits = Vec::new();
+        if let Some(mut feed) = self.subscriptions.plain.take() {
+            match self.send_events(&mut feed, None)? {
+                Next::Wait(wait) => {
+                    waits.extend(wait);
+                    self.subscriptions.plain = Some(feed);
+                }
+                Next::Over => self.tell("notificationComplete", |_| {})?,
+                // RFC 5277 has no word for this, and `notificationComplete` would say that nothing was missed.
+                Next::Failed(cause) => return self.give_up(0, &cause).and(Err(Ending::Other)),
+            }
+        }
+        for mut dynamic in mem::take(&mut self.subscriptions.dynamic) {
+            match self.send_dynamic(&mut dynamic)? {
+                Next::Wait(wait) => {
+                    waits.extend(wait);
+                    self.subscriptions.dynamic.push(dynamic);
+                }
+                Next::Over => {}
+                Next::Failed(cause) => self.give_up(dynamic.listed.id, &cause)?,
+            }
+        }
+        Ok(waits.into_iter().min())
+    }
+
+    fn send_dynamic(&mut self, Dynamic { listed, supply }: &mut Dynamic) -> Result<Next, Ending> {
+        if listed.is_killed() {
+            return self
+                .tell_reason("subscription-terminated", listed.id, "no-such-subscription")
+                .map(|()| Next::Over);
+        }
+        let (push, next_patch) = match supply {
+            Supply::Events(feed) => return self.send_events(feed, Some(listed)),
+            Supply::Updates { push, next_patch } => (push, next_patch),
+        };
+        let left = listed.terms().stop.map(|stop| (stop - Utc::now()).to_std().unwrap_or_default());
+        if left == Some(Duration::ZERO) {
+            return Ok(Next::Over);
+        }
+        match self.send_update(listed.id, push, next_patch) {
+            Ok(true) => {
+                listed.sent.fetch_add(1, Relaxed);
+                Ok(Next::Wait(Some(Duration::ZERO)))
+            }
+            Ok(false) => Ok(Next::Wait(push.wait().into_iter().chain(left).min())),
+            Err(Failure::Refused(mut errors)) if !self.wire.is_in_message() => {
+                Ok(errors.pop().map_or(Next::Over, Next::Failed))
+            }
+            Err(_) => Err(Ending::Dropped),
+        }
+    }
+
+    fn send_events(&mut self, feed: &mut Feed, listed: Option<&super::Listed>) -> Result<Next, Ending> {
+        let access = self.datastore.access(&self.client);
+        for _ in 0..TURN {
+            match (feed.next(&self.datastore.schema, &access), listed) {
+                (None, _) => return Ok(Next::Wait(feed.wait())),
+                (Some(Delivery::Event(event)), _) => {
+                    self.notify(event.time, &event.xml)?;
+                    listed.inspect(|listed| _ = listed.sent.fetch_add(1, Relaxed));
+                }
+                (Some(Delivery::Excluded), _) => {
+                    _ = listed.inspect(|listed| _ = listed.excluded.fetch_add(1, Relaxed))
+                }
+                (Some(Delivery::ReplayComplete), Some(listed)) => {
+                    self.tell("replay-completed", |event| _ = event.leaf("id", listed.id))?
+                }
+                (Some(Delivery::ReplayComplete), None) => self.tell("replayComplete", |_| {})?,
+                (Some(Delivery::Complete), _) => return Ok(Next::Over),
+                (Some(Delivery::Failed(cause)), _) => return Ok(Next::Failed(cause)),
+            }
+        }
+        Ok(Next::Wait(Some(Duration::ZERO)))
+    }
+
+    /// False if no update is due.
+    fn send_update(&mut self, id: u32, push: &mut Push, next_patch: &mut u32) -> Result<bool, Failure> {
+        let Some(update) = push.next(&self.datastore, &self.client)? else { return Ok(false) };
+        let namespace = "urn:ietf:params:xml:ns:yang:ietf-yang-push";
+        let start = format!(
+            "{}<push-update xmlns=\"{namespace}\"><id>{id}</id><datastore-contents>",
+            start(Utc::now())
+        );
+        let end = format!("</datastore-contents></push-update>{END}");
+        let schema = self.datastore.schema.clone();
+        match update {
+            Update::Current => self.send_data(start, push.source, &push.query, &end)?,
+            Update::Whole(tree) => {
+                // RFC 8641, Section 3.7: patches are numbered anew after each whole update.
+                *next_patch = 0;
+                self.wire.send(&(start + &XmlWriter::to_string(&schema, &tree) + &end))?;
+            }
+            Update::Changes { edits, incomplete } => {
+                let number = mem::replace(next_patch, next_patch.wrapping_add(1));
+                let told = self.tell("push-change-update", |event| {
+                    event.leaf("id", id).optional("incomplete-update", incomplete.then_some(""));
+                    event.container("datastore-changes", |changes| {
+                        _ = changes
+                            .container("yang-patch", |patch| write_patch(&schema, number, &edits, patch))
+                    });
+                });
+                return told.map(|()| true).map_err(|_| Failure::Broken);
+            }
+        }
+        self.count(Counter::Notifications);
+        Ok(true)
+    }
+
+    /// A subscription can be terminated for want of resources only by way of a suspension (RFC 8639, Section 2.7.3).
+    fn give_up(&mut self, id: u32, cause: &Error) -> Result<(), Ending> {
+        warn!(id, "a subscription is ended: {}", cause.message);
+        self.tell_reason("subscription-suspended", id, "insufficient-resources")?;
+        self.tell_reason("subscription-terminated", id, "suspension-timeout")
+    }
+
+    fn tell_reason(&mut self, name: &str, id: u32, reason: &str) -> Result<(), Ending> {
+        self.tell(name, |event| {
+            _ = event.leaf("id", id).leaf("reason", format_args!("{SUBSCRIBED}:{reason}"))
+        })
+    }
+
+    /// Sends a notification that is for this subscriber alone.
+    fn tell(&mut self, name: &str, fill: impl FnOnce(&mut Builder)) -> Result<(), Ending> {
+        let mut root = Builder::new(&self.datastore.schema.root);
+        root.container(name, fill);
+        self.notify(Utc::now(), &XmlWriter::to_string(&self.datastore.schema, &root.finish()))
+    }
+
+    fn notify(&mut self, time: DateTime<Utc>, event: &str) -> Result<(), Ending> {
+        self.wire.send(&(start(time) + event + END))?;
+        self.count(Counter::Notifications);
+        Ok(())
+    }
+}
+
+fn start(time: DateTime<Utc>) -> String {
+    format!(
+        "<notification xmlns=\"urn:ietf:params:xml:ns:netconf:notification:1.0\"><eventTime>{}</eventTime>",
+        date_and_time(time)
+    )
+}
+
+fn write_patch(schema: &Schema, number: u32, edits: &[Patch], patch: &mut Builder) {
+    patch.leaf("patch-id", number);
+    for (Patch { operation, target, value, after }, id) in edits.iter().zip(1..) {
+        patch.entry("edit", |edit| {
+            edit.leaf("edit-id", format_args!("edit{id}"))
+                .leaf("operation", operation)
+                .leaf("target", target.to_url());
+            if matches!(*operation, "insert" | "move") {
+                edit.leaf("where", if after.is_some() { "after" } else { "first" })
+                    .optional("point", after.as_ref().map(|after| after.to_url()));
+            }
+            edit.optional("value", value.as_ref().map(|value| XmlWriter::to_string(schema, value)));
+        });
+    }
+}

@@ -1,0 +1,193 @@
+//! A session's subscriptions: one of RFC 5277, or many of RFC 8639 and RFC 8641.
+
+mod delivery;
+mod listing;
+mod refusal;
+mod terms;
+
+use chrono::{DateTime, Utc};
+
+use listing::Listed;
+pub(super) use listing::Listings;
+use refusal::Reason;
+use terms::{Subject, Terms};
+
+use super::operations::filter_parameter;
+use super::request::{Parameters, missing};
+use super::session::Session;
+use crate::datastore::{Feed, Push, Query};
+use crate::time::date_and_time;
+use crate::yang::{Error, Layer, Tag, shorten};
+
+/// The one event stream.
+pub(super) const STREAM: &str = "NETCONF";
+const MAX_PER_SESSION: usize = 64;
+
+#[derive(Default)]
+pub(super) struct Subscriptions {
+    /// From `create-subscription`.
+    plain: Option<Feed>,
+    dynamic: Vec<Dynamic>,
+}
+
+struct Dynamic {
+    listed: Listed,
+    supply: Supply,
+}
+
+enum Supply {
+    Events(Feed),
+    Updates { push: Box<Push>, next_patch: u32 },
+}
+
+impl Subscriptions {
+    pub fn is_empty(&self) -> bool {
+        self.plain.is_none() && self.dynamic.is_empty()
+    }
+
+    fn find(&mut self, id: u32) -> Option<&mut Dynamic> {
+        self.dynamic.iter_mut().find(|dynamic| dynamic.listed.id == id && !dynamic.listed.is_killed())
+    }
+}
+
+impl Session {
+    /// RFC 5277, Section 2.1.1.
+    pub(super) fn create_subscription(&mut self, mut parameters: Parameters) -> Result<(), Error> {
+        let refuse = |tag, message: &str| Err(Error::new(tag, message).layer(Layer::Protocol));
+        if self.subscriptions.plain.is_some() {
+            return refuse(Tag::OperationFailed, "this session has a subscription already");
+        }
+        if !self.subscriptions.is_empty() {
+            return refuse(
+                Tag::OperationNotSupported,
+                "this session has dynamic subscriptions; use establish-subscription",
+            );
+        }
+        check_stream(&parameters.require::<String>("stream")?)?;
+        let (start, stop) =
+            (terms::time(&parameters.input, "startTime")?, terms::time(&parameters.input, "stopTime")?);
+        let bad = |name, message| Err(Error::element(Tag::BadElement, name, message).layer(Layer::Protocol));
+        match (start, stop) {
+            (None, Some(_)) => return Err(missing("startTime")),
+            (Some(start), _) if start > Utc::now() => return bad("startTime", "startTime is in the future"),
+            (Some(start), Some(stop)) if stop < start => {
+                return bad("stopTime", "stopTime is before startTime");
+            }
+            (Some(_), _) if self.datastore.notifier.replay().is_none() => {
+                return refuse(Tag::OperationFailed, "the agent keeps no events for replay");
+            }
+            _ => {}
+        }
+        let filter = filter_parameter(&self.datastore.schema, parameters.take("filter"))?;
+        self.subscriptions.plain = Some(Feed::new(&self.datastore, filter, start, stop)?);
+        Ok(())
+    }
+
+    /// Returns the content of the reply.
+    pub(super) fn establish_subscription(&mut self, mut parameters: Parameters) -> Result<String, Error> {
+        if self.subscriptions.plain.is_some() {
+            // RFC 8640, Section 3.
+            return Err(Error::new(
+                Tag::OperationNotSupported,
+                "this session has a subscription from create-subscription",
+            ));
+        }
+        if self.subscriptions.dynamic.len() >= MAX_PER_SESSION {
+            return Err(Reason::InsufficientResources
+                .error(format!("a session may have {MAX_PER_SESSION} subscriptions")));
+        }
+        let terms = Terms::establish(&self.datastore, &mut parameters)?;
+        let (filter, mut revised) = (terms.filter.compiled.clone(), None::<DateTime<Utc>>);
+        let supply = match &terms.subject {
+            Subject::Stream { replay_start } => {
+                let earliest = self.datastore.notifier.replay().map(|log| log.aged.unwrap_or(log.created));
+                revised = earliest.filter(|earliest| replay_start.is_some_and(|start| start < *earliest));
+                Supply::Events(Feed::new(&self.datastore, filter, *replay_start, terms.stop)?)
+            }
+            Subject::Datastore { source, trigger, .. } => {
+                let push = Push::new(
+                    &self.datastore,
+                    &self.client,
+                    *source,
+                    Query { filter, ..Query::default() },
+                    trigger.clone(),
+                );
+                Supply::Updates {
+                    push: Box::new(push.map_err(|error| refusal::of_filter(&parameters, error))?),
+                    next_patch: 0,
+                }
+            }
+        };
+        let listed = self.shared.subscriptions.add(&self.client, terms);
+        let namespace = &parameters.input.schema.module.namespace;
+        let mut reply = format!("<id xmlns=\"{namespace}\">{}</id>", listed.id);
+        if let Some(time) = revised.map(date_and_time) {
+            reply += &format!(
+                "<replay-start-time-revision xmlns=\"{namespace}\">{time}</replay-start-time-revision>"
+            );
+        }
+        self.subscriptions.dynamic.push(Dynamic { listed, supply });
+        Ok(reply)
+    }
+
+    /// What the request leaves out stays as it was.
+    pub(super) fn modify_subscription(&mut self, mut parameters: Parameters) -> Result<(), Error> {
+        let id = parameters.require("id")?;
+        let dynamic = self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscription.not_ours(id))?;
+        let terms = dynamic.listed.terms().modify(&self.datastore, &mut parameters)?;
+        let filter = terms.filter.compiled.clone();
+        match (&mut dynamic.supply, &terms.subject) {
+            (Supply::Updates { push, .. }, Subject::Datastore { trigger, .. }) => {
+                let changed = push.modify(
+                    &self.datastore,
+                    &self.client,
+                    Query { filter, ..Query::default() },
+                    trigger.clone(),
+                );
+                changed.map_err(|error| refusal::of_filter(&parameters, error))?;
+            }
+            (Supply::Events(feed), _) => (feed.filter, feed.stop) = (filter, terms.stop),
+            (Supply::Updates { .. }, Subject::Stream { .. }) => {
+                unreachable!("modified terms keep their kind of subject")
+            }
+        }
+        dynamic.listed.set_terms(terms);
+        Ok(())
+    }
+
+    pub(super) fn delete_subscription(&mut self, id: u32) -> Result<(), Error> {
+        self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscription.not_ours(id))?;
+        self.subscriptions.dynamic.retain(|dynamic| dynamic.listed.id != id);
+        Ok(())
+    }
+
+    pub(super) fn kill_subscription(&self, id: u32) -> Result<(), Error> {
+        if !self.shared.subscriptions.kill(id) {
+            return Err(Reason::NoSuchSubscription.error(format!("there is no subscription {id}")));
+        }
+        self.datastore.notifier.wake();
+        Ok(())
+    }
+
+    pub(super) fn resync_subscription(&mut self, id: u32) -> Result<(), Error> {
+        let dynamic =
+            self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscriptionResync.not_ours(id))?;
+        if let Supply::Updates { push, .. } = &mut dynamic.supply
+            && push.resync()
+        {
+            return Ok(());
+        }
+        Err(Reason::OnChangeSyncUnsupported
+            .error("only an on-change subscription with sync-on-start can be resynchronised"))
+    }
+}
+
+fn check_stream(name: &str) -> Result<(), Error> {
+    if name == STREAM {
+        return Ok(());
+    }
+    Err(Error::new(
+        Tag::InvalidValue,
+        format!("there is no stream \"{}\"; the only one is {STREAM}", shorten(name)),
+    ))
+}

@@ -1,0 +1,156 @@
+//! HTTP on one connection, and who is making its requests (RFC 8040, Section 2.5).
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::{Body as _, Incoming};
+use hyper::header::AUTHORIZATION;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{HeaderMap, Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tracing::{debug, info};
+use zeroize::Zeroizing;
+
+use super::Restconf;
+use super::encoding::Encoding;
+use super::exchange::{Body, Exchange};
+use super::fault::Fault;
+use crate::datastore::Client;
+use crate::net::tls::{Caller, Profile, Protocol, Stream};
+use crate::yang::Tag;
+
+/// As much as a NETCONF message.
+const MAX_BODY_BYTES: usize = 32 << 20;
+/// The request line and the headers.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+
+struct Connection {
+    server: Arc<Restconf>,
+    caller: Caller,
+    /// Checking a password takes long on purpose, so it is done once for each connection.
+    accepted: Mutex<Option<Login>>,
+}
+
+#[derive(PartialEq)]
+struct Login {
+    credentials: Zeroizing<Vec<u8>>,
+    generation: u32,
+}
+
+impl Protocol for Restconf {
+    fn profile(&self) -> Profile {
+        Profile { call_home_port: 4336, needs_certificate: false, alpn: Some(b"http/1.1"), max_record: None }
+    }
+
+    fn serve(self: Arc<Self>, stream: Stream, caller: Caller) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+        Box::pin(async move {
+            let connection = Connection { server: self, caller, accepted: Mutex::default() };
+            let service = service_fn(|request| connection.answer(request));
+            let http = http1::Builder::new()
+                .max_buf_size(MAX_HEAD_BYTES)
+                .header_read_timeout(None)
+                .serve_connection(TokioIo::new(stream), service);
+            if let Some(Err(cause)) = connection.caller.stopping.run_until_cancelled(http).await {
+                debug!(address = %connection.caller.address, "RESTCONF connection closed: {cause}");
+            }
+        })
+    }
+}
+
+impl Connection {
+    async fn answer(&self, request: Request<Incoming>) -> Result<Response<Body>, &'static str> {
+        let (head, body) = request.into_parts();
+        if head.uri.path() == "/.well-known/host-meta" {
+            return Ok(super::discovery::host_meta(&head.method));
+        }
+        let admitted = async {
+            Ok::<_, Fault>((self.authenticate(&head.method, &head.headers).await?, read(body).await?))
+        };
+        match admitted.await {
+            Ok((user, body)) => {
+                let client =
+                    Client { session: 0, user, address: Some(self.caller.address.ip()), is_owner: false };
+                Exchange::run(self.server.clone(), client, head, body)
+                    .await
+                    .ok_or("the request was abandoned")
+            }
+            Err(fault) => {
+                Ok(fault.into_response(&self.server.datastore.schema, Encoding::for_errors(&head.headers)))
+            }
+        }
+    }
+
+    async fn authenticate(&self, method: &Method, headers: &HeaderMap) -> Result<String, Fault> {
+        // A browser would add the user's certificate or password to a request that another site makes it send.
+        if !method.is_safe()
+            && headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site" || site == "same-site")
+        {
+            return Err(Fault::new(
+                StatusCode::FORBIDDEN,
+                Tag::AccessDenied,
+                "changes made by other web sites are refused",
+            ));
+        }
+        let users = &self.server.users;
+        let refusal = || {
+            Fault::new(
+                StatusCode::UNAUTHORIZED,
+                Tag::AccessDenied,
+                "log in with a client certificate, or a user name and password",
+            )
+        };
+        if let Some(user) = &self.caller.user {
+            return users.role(user).map(|_| user.clone()).ok_or_else(refusal);
+        }
+        let login = Login {
+            credentials: basic_credentials(headers).ok_or_else(refusal)?,
+            generation: users.generation(),
+        };
+        let (user, password) = str::from_utf8(&login.credentials)
+            .ok()
+            .and_then(|text| text.split_once(':'))
+            .ok_or_else(refusal)?;
+        let is_known = self.accepted.lock().as_ref() == Some(&login);
+        if !is_known && !users.accepts_password(user, password.as_bytes()).await {
+            // What is no user's name may be a password in the wrong field.
+            info!(user = users.role(user).map(|_| user), address = %self.caller.address, "RESTCONF login refused");
+            return Err(refusal());
+        }
+        let user = user.to_owned();
+        *self.accepted.lock() = Some(login);
+        self.caller.log_in();
+        Ok(user)
+    }
+}
+
+/// RFC 7617.
+fn basic_credentials(headers: &HeaderMap) -> Option<Zeroizing<Vec<u8>>> {
+    let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("basic").then(|| STANDARD.decode(encoded.trim()).ok())?.map(Zeroizing::new)
+}
+
+async fn read(body: Incoming) -> Result<Bytes, Fault> {
+    let too_big = || Fault::new(StatusCode::PAYLOAD_TOO_LARGE, Tag::TooBig, "the body is larger than 32 MiB");
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+        return Err(too_big());
+    }
+    let mut body = Limited::new(body, MAX_BODY_BYTES);
+    // Not `collect`, which would keep every chunk of a body that comes a byte at a time.
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        match frame {
+            Ok(frame) => bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
+            Err(cause) if cause.is::<LengthLimitError>() => return Err(too_big()),
+            Err(cause) => {
+                return Err(Fault::new(StatusCode::BAD_REQUEST, Tag::MalformedMessage, cause.to_string()));
+            }
+        }
+    }
+    Ok(bytes.into())
+}

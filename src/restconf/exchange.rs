@@ -1,0 +1,235 @@
+//! One request and its reply, for a thread that may block.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use hyper::body::{Frame, SizeHint};
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
+use hyper::http::request::Parts;
+use hyper::{Method, Response, StatusCode};
+use tokio::sync::{mpsc, oneshot};
+
+use super::Restconf;
+use super::encoding::Encoding;
+use super::fault::Fault;
+use super::resource::Resource;
+use crate::datastore::{Client, Datastore};
+use crate::yang::xml::{self, Element};
+use crate::yang::{Error, Step, Tag, json};
+
+/// How much of a long reply is gathered before it is sent.
+const PART_BYTES: usize = 32 << 10;
+
+pub(super) struct Exchange {
+    pub server: Arc<Restconf>,
+    pub datastore: Arc<Datastore>,
+    pub client: Client,
+    pub request: Parts,
+    pub body: Bytes,
+    /// The status and headers to send, until they are sent.
+    pub head: Response<()>,
+    progress: Progress,
+}
+
+enum Progress {
+    Unanswered(oneshot::Sender<Response<Body>>),
+    Streaming(mpsc::Sender<Option<Bytes>>),
+    Over,
+}
+
+pub(super) enum Body {
+    Whole(Option<Bytes>),
+    /// `None` is the end. Without it the connection is cut, so that a part does not pass for the whole.
+    Parts(mpsc::Receiver<Option<Bytes>>),
+}
+
+impl Exchange {
+    pub async fn run(
+        server: Arc<Restconf>,
+        client: Client,
+        request: Parts,
+        body: Bytes,
+    ) -> Option<Response<Body>> {
+        let (answer, answered) = oneshot::channel();
+        let (datastore, progress) = (server.datastore.clone(), Progress::Unanswered(answer));
+        let mut exchange =
+            Self { server, datastore, client, request, body, head: Response::new(()), progress };
+        tokio::task::spawn_blocking(move || {
+            exchange.datastore.note_contact();
+            if let Err(fault) = exchange.dispatch()
+                && let Progress::Unanswered(answer) = exchange.progress
+            {
+                let mut response = fault.into_response(
+                    &exchange.datastore.schema,
+                    Encoding::for_errors(&exchange.request.headers),
+                );
+                response
+                    .headers_mut()
+                    .extend(exchange.head.headers_mut().remove(ALLOW).map(|methods| (ALLOW, methods)));
+                let _ = answer.send(response);
+            }
+        });
+        answered.await.ok()
+    }
+
+    fn dispatch(&mut self) -> Result<(), Fault> {
+        let resource = Resource::parse(&self.server, self.request.uri.path())?;
+        let (methods, method) = (resource.methods(), self.request.method.clone());
+        let is_allowed = methods.split(", ").any(|name| name == method);
+        if method == Method::OPTIONS || !is_allowed {
+            self.set("allow", methods);
+        }
+        match (resource, method) {
+            (_, method) if !is_allowed => Err(Fault::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                Tag::OperationNotSupported,
+                format!("this resource takes {methods}, not {method}"),
+            )),
+            (_, Method::OPTIONS) => {
+                self.set(
+                    "accept-patch",
+                    &[Encoding::Xml, Encoding::Json].map(Encoding::media_type).join(", "),
+                );
+                self.finish(String::new())
+            }
+            (Resource::Data { source, path }, Method::GET | Method::HEAD) => self.get(source, &path),
+            (Resource::Data { source, path }, _) => self.write(source, path),
+            (Resource::Operation(path), _) => self.invoke(&path),
+            (Resource::Stream(encoding), _) => self.stream(encoding),
+            (Resource::Asset(asset), _) => {
+                self.set("content-type", asset.media_type);
+                self.set(
+                    "content-security-policy",
+                    "default-src 'self'; img-src data:; frame-ancestors 'none'",
+                );
+                self.finish(asset.text.to_owned())
+            }
+            (Resource::Fixed(part), _) => self.describe(part),
+        }
+    }
+
+    /// Checks the right to the NETCONF operation that the request stands for (RFC 8341, Section 3.2.3).
+    pub fn check_as(&self, operation: &str) -> Result<(), Error> {
+        let operation = self.datastore.schema.root.find(xml::NETCONF, operation).map(Step::any);
+        self.datastore.access(&self.client).check_execute(operation.as_slice())
+    }
+
+    /// The one element or member that the body holds; `None` if there is no body.
+    pub fn take_body(&mut self) -> Result<Option<Element>, Fault> {
+        let body = std::mem::take(&mut self.body);
+        let text =
+            str::from_utf8(&body).map_err(|_| Error::new(Tag::MalformedMessage, "the body is not UTF-8"))?;
+        let text = text.trim_start_matches('\u{feff}');
+        if xml::is_blank(text) {
+            return Ok(None);
+        }
+        let mut elements = match Encoding::of_body(&self.request.headers)? {
+            Encoding::Xml => Element::parse_all(text)?,
+            Encoding::Json => json::parse(&self.datastore.schema, text)?,
+        };
+        match elements.pop() {
+            Some(only) if elements.is_empty() => Ok(Some(only)),
+            _ => Err(Fault::invalid("the body must hold exactly one resource")),
+        }
+    }
+
+    /// Sets a header of the reply, whose value is ours and so is printable.
+    pub fn set(&mut self, name: &'static str, value: &str) {
+        self.head.headers_mut().extend(
+            HeaderValue::from_str(value)
+                .ok()
+                .map(|value| (hyper::header::HeaderName::from_static(name), value)),
+        );
+    }
+
+    /// Chooses the encoding of the reply.
+    pub fn negotiate(&mut self) -> Result<Encoding, Fault> {
+        let encoding = Encoding::accepted(&self.request.headers)?;
+        self.set("content-type", encoding.media_type());
+        Ok(encoding)
+    }
+
+    /// Sends and empties `text` once it is long enough to be worth it.
+    pub fn drain(&mut self, text: &mut String) -> Result<(), Error> {
+        if text.len() < PART_BYTES { Ok(()) } else { self.send(std::mem::take(text)) }
+    }
+
+    /// Sends the next part of the reply. Fails if the client has gone.
+    pub fn send(&mut self, text: String) -> Result<(), Error> {
+        if matches!(self.progress, Progress::Unanswered(_)) {
+            let (parts, body) = mpsc::channel(1);
+            self.answer(Body::Parts(body), Progress::Streaming(parts));
+        }
+        match &self.progress {
+            Progress::Streaming(parts)
+                if text.is_empty() || parts.blocking_send(Some(text.into())).is_ok() =>
+            {
+                Ok(())
+            }
+            _ => Err(Error::new(Tag::OperationFailed, "the client has gone")),
+        }
+    }
+
+    /// Sends the reply, or the rest of it.
+    pub fn finish(&mut self, text: String) -> Result<(), Fault> {
+        match &self.progress {
+            Progress::Streaming(parts) => {
+                _ = parts.blocking_send(Some(text.into())).and_then(|()| parts.blocking_send(None))
+            }
+            _ => self.answer(Body::Whole(Some(text.into())), Progress::Over),
+        }
+        Ok(())
+    }
+
+    pub fn finish_empty(&mut self, status: StatusCode) -> Result<(), Fault> {
+        *self.head.status_mut() = status;
+        self.head.headers_mut().remove(CONTENT_TYPE);
+        self.finish(String::new())
+    }
+
+    /// Ends when the client of a reply that has begun has gone.
+    pub async fn abandoned(&self) {
+        if let Progress::Streaming(parts) = &self.progress {
+            parts.closed().await;
+        }
+    }
+
+    fn answer(&mut self, body: Body, next: Progress) {
+        if let Progress::Unanswered(answer) = std::mem::replace(&mut self.progress, next) {
+            let _ = answer.send(uncached(std::mem::take(&mut self.head).map(|()| body)));
+        }
+    }
+}
+
+/// RFC 8040, Section 5.5.
+pub(super) fn uncached(mut response: Response<Body>) -> Response<Body> {
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    response.headers_mut().insert("x-content-type-options", HeaderValue::from_static("nosniff"));
+    response
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = &'static str;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        match self.get_mut() {
+            Self::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
+            Self::Parts(parts) => parts.poll_recv(context).map(|part| {
+                part.map(|part| part.map(Frame::data)).ok_or("the reply was cut short").transpose()
+            }),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Self::Parts(_) => SizeHint::new(),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! RESTCONF (RFC 8040 and RFC 8527), over the datastores that NETCONF has.
+//!
+//! A connection's task does TLS, HTTP and the login. Each request then runs on a thread that may block, and
+//! hands its reply back a part at a time.
+
+mod connection;
+mod discovery;
+mod encoding;
+mod exchange;
+mod fault;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod invoke;
+mod options;
+mod read;
+mod resource;
+mod stream;
+mod write;
+
+use std::sync::{Arc, OnceLock};
+
+use crate::auth::Users;
+use crate::datastore::Datastore;
+use crate::yang::Implement;
+
+pub(crate) const MODULES: &[Implement] =
+    &[Implement::new("ietf-restconf", &[]), Implement::new("ietf-restconf-monitoring", &[])];
+
+const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
+
+/// A file that is served beside RESTCONF, to those who have logged in.
+pub(crate) struct Asset {
+    pub path: &'static str,
+    pub media_type: &'static str,
+    pub text: &'static str,
+}
+
+/// The RESTCONF server: a protocol for TLS, and a component for the datastore.
+pub(crate) struct Restconf {
+    datastore: Arc<Datastore>,
+    users: Arc<Users>,
+    /// Modules whose operations belong to another protocol.
+    foreign: Vec<&'static str>,
+    assets: &'static [Asset],
+    /// The host and port in the URLs that other protocols are shown.
+    authority: OnceLock<String>,
+}
+
+impl Restconf {
+    pub fn new(
+        datastore: Arc<Datastore>,
+        users: Arc<Users>,
+        foreign: &[Implement],
+        assets: &'static [Asset],
+    ) -> Self {
+        Self {
+            datastore,
+            users,
+            foreign: foreign.iter().map(|module| module.name).collect(),
+            assets,
+            authority: OnceLock::new(),
+        }
+    }
+
+    /// Notes where the server listens.
+    pub fn set_address(&self, address: std::net::SocketAddr) {
+        self.authority.get_or_init(|| address.to_string());
+    }
+}

@@ -1,0 +1,152 @@
+//! Ties the senders, the reflector and the key chains to the datastore.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::chains::Chains;
+use super::listeners::Listeners;
+use super::senders::Senders;
+use super::state;
+use crate::datastore::{Call, Change, Component, Notifier, Plan};
+use crate::engine::Engine;
+use crate::results::Recorder;
+use crate::yang::{Builder, Error, Implement, Node};
+
+pub(crate) const MODULES: &[Implement] = &[
+    Implement::new(
+        "ietf-key-chain",
+        &["hex-key-string", "accept-tolerance", "independent-send-accept-lifetime"],
+    ),
+    Implement::new("ietf-stamp", &["session-sender", "session-reflector", "stamp-security"]),
+    Implement::new("ippmd-key-chain-deviations", &[]),
+    Implement::new("ippmd-stamp", &[]),
+    Implement::new("ippmd-stamp-deviations", &[]),
+];
+
+/// How often a session that has no socket tries again.
+const RETRY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Stamp(Arc<Shared>);
+
+pub(super) struct Shared {
+    pub tables: Mutex<Tables>,
+    /// Wakes the thread that tends the sockets.
+    changed: Condvar,
+    pub services: Services,
+}
+
+pub(super) struct Services {
+    pub engine: Arc<Engine>,
+    pub recorder: Arc<Recorder>,
+    pub notifier: Notifier,
+}
+
+#[derive(Default)]
+pub(super) struct Tables {
+    pub chains: Chains,
+    pub senders: Senders,
+    pub listeners: Listeners,
+    stopped: bool,
+}
+
+/// Finds what a commit of this whole configuration would be refused for, on any machine.
+pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
+    let before = Builder::new(&configuration.schema).finish();
+    let (change, chains) =
+        (Change { before, after: configuration.clone(), forced: false }, Chains::default());
+    let plan = chains.prepare(&change)?;
+    let lookup = |name: &str| chains.find(&plan, name);
+    Listeners::check(&change, &lookup)?;
+    Senders::check(&change, &lookup)
+}
+
+impl Stamp {
+    pub fn start(engine: Arc<Engine>, recorder: Arc<Recorder>, notifier: Notifier) -> io::Result<Self> {
+        let services = Services { engine, recorder, notifier };
+        let shared = Arc::new(Shared { tables: Mutex::default(), changed: Condvar::new(), services });
+        let tended = shared.clone();
+        std::thread::Builder::new().name("stamp-sockets".into()).spawn(move || tended.tend())?;
+        Ok(Self(shared))
+    }
+}
+
+impl Component for Stamp {
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        let Shared { tables, changed, services } = &*self.0;
+        let now = tables.lock();
+        let chains = now.chains.prepare(change)?;
+        let lookup = |name: &str| now.chains.find(&chains, name);
+        let listeners = now.listeners.prepare(change, &lookup, &services.engine)?;
+        let senders = now.senders.prepare(change, &lookup, services)?;
+        Ok(Box::new(move || {
+            let mut tables = tables.lock();
+            // In this order, the first probe of a test within one agent finds its keys and its reflector.
+            tables.chains.apply(chains);
+            tables.listeners.apply(listeners, &services.engine);
+            tables.senders.apply(senders, services);
+            if tables.needs_tending() {
+                changed.notify_one();
+            }
+        }))
+    }
+
+    fn state(&self, root: &mut Builder) {
+        state::write(root, &self.0);
+    }
+
+    fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
+        let running = call.is("ietf-stamp", "stamp-sender-start");
+        (running || call.is("ietf-stamp", "stamp-sender-stop")).then(|| {
+            self.0
+                .tables
+                .lock()
+                .senders
+                .set_running(call.input.get("session-id").unwrap_or_default(), running)
+        })
+    }
+
+    /// Ends every test, and records the intervals that were open.
+    fn stop(&self) {
+        let Shared { tables, changed, services } = &*self.0;
+        let mut tables = tables.lock();
+        // The senders go first, so that none of their probes finds its reflector gone.
+        tables.senders = Senders::default();
+        services.engine.flush();
+        *tables = Tables { stopped: true, ..Tables::default() };
+        drop(tables);
+        changed.notify_one();
+        services.recorder.flush();
+    }
+}
+
+impl Drop for Stamp {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Shared {
+    /// Sleeps without a timer while no session waits for a socket or depends on an interface.
+    fn tend(&self) {
+        let mut tables = self.tables.lock();
+        while !tables.stopped {
+            if tables.needs_tending() {
+                let due = std::time::Instant::now() + RETRY;
+                self.changed.wait_while_until(&mut tables, |tables| !tables.stopped, due);
+                tables.listeners.tend(&self.services.engine);
+                tables.senders.tend(&self.services);
+            } else {
+                self.changed.wait(&mut tables);
+            }
+        }
+    }
+}
+
+impl Tables {
+    fn needs_tending(&self) -> bool {
+        self.senders.needs_tending() || self.listeners.needs_tending()
+    }
+}

@@ -1,0 +1,185 @@
+//! The configured reflector entries.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::chains::Lookup;
+use super::config::{Entry, reflector_options};
+use super::peers::{Options, Peer, PeerId, Shared};
+use super::reflector::Reflector;
+use super::role::{Absences, RoleChange, Run};
+use super::state::{ListenerView, Status};
+use crate::datastore::Change;
+use crate::engine::{Binding, Engine};
+use crate::time::Timestamp;
+use crate::yang::{Error, Key};
+
+pub(super) struct Listeners {
+    entries: BTreeMap<u32, Listener>,
+    /// The entries whose sockets need looking after.
+    tended: BTreeSet<u32>,
+    pub shared: Arc<Shared>,
+    /// Absent while nothing of the reflector is configured.
+    pub enabled: Option<bool>,
+}
+
+struct Listener {
+    /// Only a commit that could not be refused leaves an entry that cannot run.
+    entry: Result<Entry, String>,
+    run: Run<Reflector>,
+}
+
+pub(super) struct Plan {
+    options: Options,
+    enabled: Option<bool>,
+    steps: Vec<(u32, Step)>,
+}
+
+enum Step {
+    Delete,
+    /// It matches the same probes, so it keeps its sockets, peers and counters.
+    Adjust(Entry),
+    /// With no sockets if it is not to run.
+    Replace(Result<Entry, String>, Option<Result<Vec<Binding>, String>>),
+}
+
+impl Default for Listeners {
+    fn default() -> Self {
+        let (entries, tended) = Default::default();
+        Self { entries, tended, shared: Shared::new(Options::default()), enabled: None }
+    }
+}
+
+impl Listeners {
+    /// Refuses what [`Self::prepare`] would refuse of a whole configuration on any machine.
+    pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
+        let role = role(change);
+        let mut nodes = role.sessions().into_values().flatten();
+        nodes.try_for_each(|node| role.judge(&node, Entry::read(&node, chains)).map(drop))
+    }
+
+    pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, engine: &Engine) -> Result<Plan, Error> {
+        let role = role(change);
+        let mut steps = Vec::new();
+        for (id, node) in role.sessions() {
+            let Some(node) = node else {
+                steps.push((id, Step::Delete));
+                continue;
+            };
+            let old = self.entries.get(&id).filter(|old| !matches!(old.run, Run::Disabled));
+            let pattern = old.and_then(|old| old.entry.as_ref().ok()).map(|old| &old.pattern);
+            let step = match role.judge(&node, Entry::read(&node, chains))? {
+                entry if !role.is_enabled() => Step::Replace(entry, None),
+                Ok(entry) if pattern == Some(&entry.pattern) => Step::Adjust(entry),
+                Ok(entry) => {
+                    let bindings = role.judge_binding(&node, entry.pattern.bind(engine))?;
+                    Step::Replace(Ok(entry), Some(bindings))
+                }
+                Err(reason) => Step::Replace(Err(reason.clone()), Some(Err(reason))),
+            };
+            steps.push((id, step));
+        }
+        let enabled = (!role.after.is_empty()).then(|| role.is_enabled());
+        Ok(Plan { options: reflector_options(&role.after), enabled, steps })
+    }
+
+    pub fn apply(&mut self, mut plan: Plan, engine: &Engine) {
+        self.shared.set(plan.options);
+        self.enabled = plan.enabled;
+        // Deletions come last, so that a probe which moves to another entry is answered throughout.
+        plan.steps.sort_by_key(|(_, step)| matches!(step, Step::Delete));
+        let changed = !plan.steps.is_empty();
+        for (id, step) in plan.steps {
+            match step {
+                Step::Delete => drop(self.entries.remove(&id)),
+                Step::Adjust(entry) => self.entries.get_mut(&id).into_iter().for_each(|it| it.adjust(&entry)),
+                Step::Replace(entry, bindings) => {
+                    let mut listener = Listener { entry, run: Run::Disabled };
+                    bindings.into_iter().for_each(|bindings| listener.launch(bindings, engine, &self.shared));
+                    self.entries.insert(id, listener);
+                }
+            }
+            match self.entries.get(&id).is_some_and(Listener::needs_tending) {
+                true => self.tended.insert(id),
+                false => self.tended.remove(&id),
+            };
+        }
+        if changed {
+            // A probe that is sent once the commit is acknowledged meets the new entries.
+            engine.flush();
+        }
+    }
+
+    pub fn needs_tending(&self) -> bool {
+        !self.tended.is_empty()
+    }
+
+    /// Tries again to open the sockets that are missing or stale.
+    pub fn tend(&mut self, engine: &Engine) {
+        let mut absences = Absences::default();
+        self.tended.retain(|id| {
+            let Some(listener) = self.entries.get_mut(id) else { return false };
+            if let Ok(Entry { pattern, .. }) = &listener.entry
+                && listener.run.needs_socket()
+            {
+                let bindings =
+                    absences.attempt(pattern.local, pattern.interface.as_deref(), || pattern.bind(engine));
+                listener.launch(bindings, engine, &self.shared);
+            }
+            listener.needs_tending()
+        });
+    }
+
+    pub fn ids(&self) -> Vec<Key> {
+        self.entries.keys().map(Key::new).collect()
+    }
+
+    pub fn view(&self, id: u32) -> Option<ListenerView> {
+        let listener = self.entries.get(&id)?;
+        let (status, reason, counters) = match &listener.run {
+            Run::Disabled => (Status::Disabled, None, Default::default()),
+            Run::Waiting(reason) => (Status::Waiting, Some(reason.clone()), Default::default()),
+            Run::Attached(handle) => {
+                (Status::Attached, None, handle.call(|reflector, _| reflector.counters())?)
+            }
+        };
+        let format = listener.entry.as_ref().map(|entry| entry.behaviour.format).unwrap_or_default();
+        Some(ListenerView { status, reason, counters, format })
+    }
+
+    /// Each with the time at which it was last heard.
+    pub fn peers(&self, id: u32) -> Vec<(PeerId, Peer, Timestamp)> {
+        let Some(Listener { run: Run::Attached(handle), .. }) = self.entries.get(&id) else {
+            return Vec::new();
+        };
+        handle.call(|reflector, io| reflector.peers(&io.now())).unwrap_or_default()
+    }
+}
+
+impl Listener {
+    fn needs_tending(&self) -> bool {
+        self.entry.is_ok() && self.run.needs_tending()
+    }
+
+    fn launch(&mut self, bindings: Result<Vec<Binding>, String>, engine: &Engine, shared: &Arc<Shared>) {
+        self.run = match (&self.entry, bindings) {
+            (Ok(Entry { pattern, behaviour }), Ok(bindings)) => {
+                Run::Attached(pattern.attach(engine, bindings, behaviour.clone(), shared.clone()))
+            }
+            (Err(reason), _) => Run::Waiting(reason.clone()),
+            (_, Err(reason)) => Run::Waiting(reason),
+        };
+    }
+
+    fn adjust(&mut self, entry: &Entry) {
+        if let Run::Attached(handle) = &self.run {
+            let behaviour = entry.behaviour.clone();
+            handle.tell(|reflector, _| reflector.behaviour = behaviour);
+        }
+        self.entry = Ok(entry.clone());
+    }
+}
+
+fn role(change: &Change) -> RoleChange {
+    RoleChange::new(change, "stamp-session-reflector", "reflector-enable")
+}

@@ -1,0 +1,241 @@
+//! What a reflector remembers of its senders, in bounded memory.
+
+use std::hash::{Hash, Hasher, RandomState};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+
+use hashlink::LinkedHashMap;
+use hashlink::linked_hash_map::RawEntryMut;
+
+use crate::time::{Monotonic, Nanos, SECOND};
+
+/// How many silent peers are forgotten at one go, so that packets are not held up.
+const SWEEP: usize = 256;
+
+/// What all the entries of a reflector share, across the packet threads.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    stateful: AtomicBool,
+    ref_wait: AtomicI64,
+    max_peers: AtomicUsize,
+    peers: AtomicUsize,
+    tables: AtomicUsize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Options {
+    pub stateful: bool,
+    /// A peer that is silent for this long is forgotten.
+    pub ref_wait: Nanos,
+    pub max_peers: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { stateful: false, ref_wait: 900 * SECOND, max_peers: 65_536 }
+    }
+}
+
+impl Shared {
+    pub fn new(options: Options) -> Arc<Self> {
+        let Options { stateful, ref_wait, max_peers } = options;
+        let (stateful, ref_wait, max_peers) = (stateful.into(), ref_wait.into(), max_peers.into());
+        Arc::new(Self { stateful, ref_wait, max_peers, peers: 0.into(), tables: 0.into() })
+    }
+
+    pub fn set(&self, options: Options) {
+        self.stateful.store(options.stateful, Relaxed);
+        self.ref_wait.store(options.ref_wait, Relaxed);
+        self.max_peers.store(options.max_peers, Relaxed);
+    }
+
+    pub fn is_stateful(&self) -> bool {
+        self.stateful.load(Relaxed)
+    }
+
+    pub fn peers(&self) -> usize {
+        self.peers.load(Relaxed)
+    }
+}
+
+/// One test session as a reflector sees it (RFC 8972, Section 3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PeerId {
+    pub sender: SocketAddr,
+    pub reflector: SocketAddr,
+    pub ssid: u16,
+    /// Zero unless the SSID is.
+    pub dscp: u8,
+}
+
+/// Senders choose these keys, so the hash is the keyed one, whose cost is mostly by the call.
+impl Hash for PeerId {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { sender, reflector, ssid, dscp } = *self;
+        let rest = u64::from(sender.port()) << 24 | u64::from(ssid) << 8 | u64::from(dscp);
+        match (sender.ip(), reflector.ip()) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => state.write_u128(
+                u128::from(from.to_bits()) << 96 | u128::from(to.to_bits()) << 64 | u128::from(rest),
+            ),
+            ends => (ends, rest).hash(state),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Peer {
+    pub heard: Monotonic,
+    pub received: u64,
+    /// Also the next sequence number of a stateful reflector.
+    pub sent: u64,
+    pub last_received: u32,
+    /// The sequence number of the last reply whose departure is known, and that time as on the wire.
+    pub departure: Option<(u32, u64)>,
+    /// The latest access identifier and return code.
+    pub access_report: Option<(u8, u8)>,
+}
+
+/// The peers of one reflector entry, from the longest silent to the latest.
+///
+/// When all tables together are full, a table that holds its equal share or more replaces its own longest
+/// silent peer. So a flood on one entry does not touch the peers of another.
+pub(super) struct Peers {
+    pub shared: Arc<Shared>,
+    pub evicted: u64,
+    table: LinkedHashMap<PeerId, Peer, RandomState>,
+    sweep: Option<Monotonic>,
+}
+
+impl Peers {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        shared.tables.fetch_add(1, Relaxed);
+        Self { shared, evicted: 0, table: LinkedHashMap::default(), sweep: None }
+    }
+
+    /// The peer that has just been heard.
+    pub fn hear(&mut self, id: PeerId, now: Monotonic) -> &mut Peer {
+        let ref_wait = self.shared.ref_wait.load(Relaxed);
+        if self.shared.peers() >= self.shared.max_peers.load(Relaxed) && !self.table.contains_key(&id) {
+            self.make_room();
+        }
+        self.sweep.get_or_insert(now + ref_wait);
+        let peer = match self.table.raw_entry_mut().from_key(&id) {
+            RawEntryMut::Occupied(mut known) => {
+                known.to_back();
+                known.into_mut()
+            }
+            RawEntryMut::Vacant(new) => {
+                self.shared.peers.fetch_add(1, Relaxed);
+                new.insert(id, Peer::default()).1
+            }
+        };
+        if now - peer.heard >= ref_wait {
+            *peer = Peer::default();
+        }
+        peer.heard = now;
+        peer
+    }
+
+    pub fn get_mut(&mut self, id: &PeerId) -> Option<&mut Peer> {
+        self.table.get_mut(id)
+    }
+
+    pub fn iter(&self, now: Monotonic) -> impl Iterator<Item = (&PeerId, &Peer)> {
+        let ref_wait = self.shared.ref_wait.load(Relaxed);
+        self.table.iter().skip_while(move |(_, peer)| now - peer.heard >= ref_wait)
+    }
+
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.sweep
+    }
+
+    pub fn forget_silent(&mut self, now: Monotonic) {
+        let ref_wait = self.shared.ref_wait.load(Relaxed);
+        for _ in 0..SWEEP {
+            self.sweep = self.table.front().map(|(_, peer)| peer.heard + ref_wait);
+            if self.sweep.is_none_or(|due| due > now) {
+                break;
+            }
+            self.forget_oldest();
+        }
+        if self.table.is_empty() {
+            (self.table, self.sweep) = Default::default();
+        }
+    }
+
+    /// A table gives up more than it gains while the others have grown into their shares.
+    fn make_room(&mut self) {
+        let max = self.shared.max_peers.load(Relaxed);
+        let share = (max / self.shared.tables.load(Relaxed).max(1)).max(1);
+        for _ in 0..SWEEP {
+            if self.shared.peers() < max || self.table.len() < share {
+                return;
+            }
+            self.forget_oldest();
+            self.evicted += 1;
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if self.table.pop_front().is_some() {
+            self.shared.peers.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+impl Drop for Peers {
+    fn drop(&mut self) {
+        self.shared.peers.fetch_sub(self.table.len(), Relaxed);
+        self.shared.tables.fetch_sub(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv6Addr;
+
+    use super::*;
+
+    fn id(number: u32) -> PeerId {
+        let sender = (Ipv6Addr::from_bits(u128::from(number) << 64), 50_000).into();
+        PeerId { sender, reflector: "[::1]:862".parse().unwrap(), ssid: 1, dscp: 0 }
+    }
+
+    #[test]
+    fn a_flood_of_addresses_fills_no_more_than_the_limit() {
+        let mut peers = Peers::new(Shared::new(Options::default()));
+        for number in 1..=70_000 {
+            peers.hear(id(number), Monotonic(0)).sent += 1;
+            peers.hear(id(0), Monotonic(0)).sent += 1;
+        }
+        assert_eq!((peers.shared.peers(), peers.evicted), (65_536, 70_001 - 65_536));
+        assert_eq!(peers.hear(id(0), Monotonic(0)).sent, 70_000);
+    }
+
+    #[test]
+    fn a_flood_on_one_entry_leaves_another_its_share() {
+        let shared = Shared::new(Options { max_peers: 10, ..Options::default() });
+        let (mut flooded, mut quiet) = (Peers::new(shared.clone()), Peers::new(shared.clone()));
+        for number in 0..100 {
+            flooded.hear(id(number), Monotonic(0));
+            quiet.hear(id(number / 25), Monotonic(0));
+        }
+        assert_eq!((flooded.table.len(), quiet.table.len(), quiet.evicted), (6, 4, 0));
+        drop(flooded);
+        assert_eq!(shared.peers(), 4);
+    }
+
+    #[test]
+    fn a_silent_peer_is_forgotten_after_ref_wait() {
+        let mut peers = Peers::new(Shared::new(Options { ref_wait: 100, ..Options::default() }));
+        peers.hear(id(1), Monotonic(0)).sent = 5;
+        assert_eq!(peers.hear(id(1), Monotonic(99)).sent, 5);
+        assert_eq!(peers.hear(id(1), Monotonic(199)).sent, 0);
+        peers.forget_silent(Monotonic(200));
+        assert_eq!(peers.deadline(), Some(Monotonic(299)));
+        peers.forget_silent(Monotonic(299));
+        assert_eq!((peers.deadline(), peers.shared.peers()), (None, 0));
+    }
+}

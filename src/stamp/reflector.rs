@@ -1,0 +1,315 @@
+//! The Session-Reflector (RFC 8762, Section 4.3): one task for each configured entry.
+//!
+//! A reply is as long as its probe, or as the base packet if that is longer.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use super::keys::{KeyChain, Secret};
+use super::peers::{Peer, PeerId, Peers, Shared};
+use super::tlv::Flagged;
+use super::tlv::answer::{self, Context, Outcome, Policy};
+use crate::engine::packet::{Header, Layout, Probe, Reply};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Handle, Io, Role, Route, Task};
+use crate::sys::clock;
+use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
+
+/// Replies whose departure times are awaited at once.
+const MAX_AWAITED: usize = 256;
+
+/// How an entry answers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Behaviour {
+    /// The DSCP of replies, unless it is the probe's.
+    pub dscp: Option<u8>,
+    pub format: Format,
+    /// Selects the authenticated mode.
+    pub keys: Option<KeyChain>,
+    /// The only SSID that is answered.
+    pub ssid: Option<u16>,
+    /// Absent if whatever follows the base packet is only copied.
+    pub tlvs: Option<Policy>,
+    /// Packets a second.
+    pub rate_limit: Option<NonZeroU32>,
+}
+
+/// The probes that an entry is for. What is absent matches anything.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Pattern {
+    pub port: u16,
+    /// An unspecified address matches its whole family, here and in `peer`.
+    pub local: Option<IpAddr>,
+    pub peer: Option<IpAddr>,
+    pub peer_port: Option<u16>,
+    pub interface: Option<Box<str>>,
+}
+
+impl Pattern {
+    /// Opens a socket for each address family that can match. All have the same port.
+    pub fn bind(&self, engine: &Engine) -> Result<Vec<Binding>, BindError> {
+        let bind = |address: IpAddr, port| {
+            engine.bind(&Endpoint { address: (address, port).into(), interface: self.interface.clone() })
+        };
+        let (ipv4, ipv6) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into());
+        if let Some(address) = self.local.or(self.peer.map(|peer| if peer.is_ipv4() { ipv4 } else { ipv6 })) {
+            return Ok(vec![bind(address, self.port)?]);
+        }
+        let first = bind(ipv4, self.port)?;
+        match bind(ipv6, first.address().port()) {
+            Err(BindError::NoFamily) => Ok(vec![first]),
+            second => Ok(vec![first, second?]),
+        }
+    }
+
+    /// Starts answering on the sockets that [`Self::bind`] gave.
+    pub fn attach(
+        &self,
+        engine: &Engine,
+        bindings: Vec<Binding>,
+        behaviour: Behaviour,
+        shared: Arc<Shared>,
+    ) -> Handle<Reflector> {
+        let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
+        let port = bindings.first().map_or(self.port, |binding| binding.address().port());
+        let reflector = Reflector {
+            behaviour,
+            interface: bindings.first().and_then(Binding::interface),
+            ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
+            peers: Peers::new(shared),
+            counters: Counters::default(),
+            allowed: Monotonic::default(),
+            awaited: VecDeque::new(),
+            tai_offset: 0,
+        };
+        engine.attach(
+            reflector,
+            Role::Listener,
+            Route { port, local, peer, peer_port: self.peer_port },
+            bindings,
+        )
+    }
+}
+
+/// Why a probe got no reply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Discard {
+    TooShort,
+    BadHmac,
+    NoSendKey,
+    BadSource,
+    BadDestination,
+    Loop,
+    RateLimit,
+    SendError,
+}
+
+impl Discard {
+    pub const ALL: [Self; 8] = {
+        use Discard::*;
+        [TooShort, BadHmac, NoSendKey, BadSource, BadDestination, Loop, RateLimit, SendError]
+    };
+
+    fn of(error: &std::io::Error) -> Self {
+        match error.raw_os_error() {
+            // The socket may not broadcast, which catches the broadcast address of every subnet.
+            Some(libc::EACCES) => Self::BadSource,
+            _ => Self::SendError,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::TooShort => "too-short",
+            Self::BadHmac => "bad-hmac",
+            Self::NoSendKey => "no-send-key",
+            Self::BadSource => "bad-source",
+            Self::BadDestination => "bad-destination",
+            Self::Loop => "loop",
+            Self::RateLimit => "rate-limit",
+            Self::SendError => "send-error",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Counters {
+    /// Valid probes.
+    pub received: u64,
+    pub sent: u64,
+    /// In the order of [`Discard::ALL`].
+    pub discards: [u64; Discard::ALL.len()],
+    pub flagged: Flagged,
+    pub evicted_peers: u64,
+    pub last_received: Option<u32>,
+    pub last_sent: Option<u32>,
+    /// The sender and reflector address of the latest valid probe, or else of the first discarded one.
+    pub latest: Option<(SocketAddr, SocketAddr)>,
+}
+
+pub(crate) struct Reflector {
+    pub behaviour: Behaviour,
+    /// What it matches beyond its route: an interface, and only IPv4 or only IPv6.
+    interface: Option<u32>,
+    ipv4: Option<bool>,
+    peers: Peers,
+    counters: Counters,
+    /// When the rate limit would next allow a packet, if there were no bursts.
+    allowed: Monotonic,
+    /// The token, peer and sequence number of replies whose departure a Follow-Up TLV is to tell.
+    awaited: VecDeque<(u32, PeerId, u32)>,
+    tai_offset: i32,
+}
+
+impl Reflector {
+    pub fn counters(&self) -> Counters {
+        Counters { evicted_peers: self.peers.evicted, ..self.counters }
+    }
+
+    pub fn peers(&self, now: &Now) -> Vec<(PeerId, Peer, Timestamp)> {
+        self.peers.iter(now.monotonic).map(|(&id, &peer)| (id, peer, now.wall_at(peer.heard))).collect()
+    }
+
+    fn layout(&self) -> &'static Layout {
+        Layout::new(self.behaviour.keys.is_some())
+    }
+
+    fn matches(&self, datagram: &Datagram<'_>) -> bool {
+        let ssid = || Probe::parse(datagram.payload, self.layout()).map(|probe| probe.ssid);
+        self.interface.is_none_or(|interface| interface == datagram.interface)
+            && self.ipv4.is_none_or(|ipv4| ipv4 == datagram.source.is_ipv4())
+            && (self.behaviour.ssid.is_none() || self.behaviour.ssid == ssid())
+    }
+
+    /// Checks a probe, and finds the key for its reply. Forgeries use up none of the rate limit.
+    fn admit(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(Probe, Option<Secret>), Discard> {
+        let layout = self.layout();
+        if !datagram.has_unicast_source() {
+            return Err(Discard::BadSource);
+        }
+        if datagram.to_group {
+            return Err(Discard::BadDestination);
+        }
+        let probe = Probe::parse(datagram.payload, layout).ok_or(Discard::TooShort)?;
+        let secret = self.behaviour.keys.as_ref().map(|keys| {
+            let key =
+                keys.verify_base(now.wall, &datagram.payload[..layout.length]).ok_or(Discard::BadHmac)?;
+            keys.answering(key, now.wall).ok_or(Discard::NoSendKey)
+        });
+        let secret = secret.transpose()?;
+        let as_reply = Reply::parse(datagram.payload, layout);
+        if as_reply.is_some_and(|reply| reply.answers_our_reply(self.behaviour.format, now)) {
+            return Err(Discard::Loop);
+        }
+        if let Some(rate) = self.behaviour.rate_limit {
+            // A burst may take a tenth of a second's allowance.
+            if self.allowed - now.monotonic > SECOND / 10 {
+                return Err(Discard::RateLimit);
+            }
+            self.allowed = self.allowed.max(now.monotonic) + SECOND / Nanos::from(rate.get());
+        }
+        Ok((probe, secret))
+    }
+
+    fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
+        let now = io.recently();
+        let (probe, secret) = self.admit(datagram, &now)?;
+        let (layout, format, stateful) =
+            (self.layout(), self.behaviour.format, self.peers.shared.is_stateful());
+        self.tai_offset = now.quality.tai_offset;
+
+        let ssid = if layout.is_stamp_probe(datagram.payload) { probe.ssid } else { 0 };
+        let dscp = if ssid == 0 { datagram.dscp() } else { 0 };
+        let id = PeerId { sender: datagram.source, reflector: datagram.destination, ssid, dscp };
+        let peer = self.peers.hear(id, now.monotonic);
+        let sequence = if stateful { peer.sent as u32 } else { probe.header.sequence };
+        // A reply that cannot be sent uses up its number, since it is lost on the way back.
+        (peer.received, peer.sent) = (peer.received + 1, peer.sent + 1);
+        peer.last_received = probe.header.sequence;
+        self.counters.received += 1;
+        self.counters.last_received = Some(probe.header.sequence);
+        self.counters.latest = Some((id.sender, id.reflector));
+
+        let length = datagram.payload.len().max(layout.length);
+        let (base, tail) = io.buffer[..length].split_at_mut(layout.length);
+        tail.copy_from_slice(datagram.payload.get(layout.length..).unwrap_or_default());
+        let mut outcome = Outcome::default();
+        if let Some(policy) = self.behaviour.tlvs.as_ref().filter(|_| !tail.is_empty()) {
+            let context = Context {
+                policy,
+                datagram,
+                now: &now,
+                probe_sequence: probe.header.sequence,
+                reply_sequence: sequence,
+                counters: (peer.received as u32, peer.sent as u32),
+                previous: peer.departure.filter(|&(last, _)| stateful && last == sequence.wrapping_sub(1)),
+            };
+            outcome = answer::answer(tail, &context, &mut self.counters.flagged);
+            peer.access_report = outcome.access_report.or(peer.access_report);
+        }
+        let envelope = Envelope {
+            destination: datagram.source,
+            source: Some(datagram.destination.ip()),
+            traffic_class: outcome.dscp.or(self.behaviour.dscp).unwrap_or(datagram.dscp()) << 2,
+            ttl: DEFAULT_TTL,
+            timed: outcome.follow_up && stateful,
+        };
+        let header =
+            Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, format) };
+        let received = format.encode(datagram.arrived, self.tai_offset);
+        Reply { header, ssid: probe.ssid, received, probe: probe.header, ttl: Some(datagram.ttl) }
+            .write(base, layout);
+
+        // Whatever comes after this reading of the clock counts as delay of the network.
+        Reply::stamp(base, layout, format.encode(clock::wall(), self.tai_offset));
+        if let Some(secret) = secret {
+            secret.sign_base(base);
+        }
+        let token = self.counters.received as u32;
+        io.answer(length, envelope, token).map_err(|error| Discard::of(&error))?;
+        self.counters.sent += 1;
+        self.counters.last_sent = Some(sequence);
+        if envelope.timed {
+            self.awaited.drain(..self.awaited.len().saturating_sub(MAX_AWAITED - 1));
+            self.awaited.push_back((token, id, sequence));
+        }
+        Ok(())
+    }
+}
+
+impl Task for Reflector {
+    fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
+        if !self.matches(datagram) {
+            return false;
+        }
+        if let Err(discard) = self.reflect(datagram, io) {
+            self.counters.discards[discard as usize] += 1;
+            self.counters.latest.get_or_insert((datagram.source, datagram.destination));
+        }
+        true
+    }
+
+    fn departed(&mut self, token: u32, time: Timestamp) {
+        let Some(index) = self.awaited.iter().position(|&(awaited, ..)| awaited == token) else { return };
+        if let Some((_, id, sequence)) = self.awaited.drain(..=index).next_back()
+            && let Some(peer) = self.peers.get_mut(&id)
+        {
+            peer.departure = Some((sequence, self.behaviour.format.encode(time, self.tai_offset)));
+        }
+    }
+
+    fn unsent(&mut self, error: &std::io::Error) {
+        self.counters.sent -= 1;
+        self.counters.discards[Discard::of(error) as usize] += 1;
+    }
+
+    fn wake(&mut self, io: &mut Io<'_>) {
+        self.peers.forget_silent(io.now().monotonic);
+    }
+
+    fn deadline(&self) -> Option<Monotonic> {
+        self.peers.deadline()
+    }
+}

@@ -1,0 +1,189 @@
+//! The Session-Sender's packets. The engine's [`Prober`] does the rest.
+
+use std::io;
+use std::net::SocketAddr;
+
+use rand::Rng;
+
+use super::keys::KeyChain;
+use super::tlv::request::{Answers, ClassOfService, Exchange, Requests};
+use crate::engine::packet::{self, Header, Layout, Probe};
+use crate::engine::{Binding, Codec, Engine, Event, Handle, Prober, Rejection, Role, Route, Schedule};
+use crate::stats::Reply;
+use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::time::{ErrorEstimate, Format, Nanos, Now, SECOND, Timestamp};
+
+/// The lowest bits of a probe's timestamp hold its DSCP. That tells sessions between the same ports apart
+/// when the reflector zeroes the SSID. It moves the timestamp by 63 ns at most, and no delay is computed
+/// from it.
+const TAG: u64 = 0x3f;
+
+/// A reply that echoes a time up to this long before the run answers an earlier run.
+const EARLIER_RUNS: Nanos = 3600 * SECOND;
+
+/// What a session's probes look like.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Profile {
+    pub reflector: SocketAddr,
+    pub dscp: u8,
+    pub ttl: u8,
+    /// The UDP payload, unless the base packet and the TLVs need more.
+    pub size: usize,
+    pub random_padding: bool,
+    pub format: Format,
+    /// Selects the authenticated mode.
+    pub keys: Option<KeyChain>,
+    /// Absent for TWAMP Light.
+    pub extensions: Option<Extensions>,
+}
+
+/// RFC 8972.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Extensions {
+    /// Zero is none.
+    pub ssid: u16,
+    pub stop_on_zero_ssid: bool,
+    pub tlvs: Requests,
+}
+
+impl Profile {
+    /// Base packets of unauthenticated STAMP.
+    pub fn new(reflector: SocketAddr) -> Self {
+        Self {
+            reflector,
+            dscp: 0,
+            ttl: DEFAULT_TTL,
+            size: 0,
+            random_padding: false,
+            format: Format::Ntp,
+            keys: None,
+            extensions: Some(Extensions::default()),
+        }
+    }
+
+    pub fn layout(&self) -> &'static Layout {
+        Layout::new(self.keys.is_some())
+    }
+
+    pub fn packet_size(&self) -> usize {
+        let tlvs = self.extensions.as_ref().map_or(0, |extensions| extensions.tlvs.length());
+        self.size.max(self.layout().length + tlvs)
+    }
+
+    pub fn ssid(&self) -> u16 {
+        self.extensions.as_ref().map_or(0, |extensions| extensions.ssid)
+    }
+}
+
+pub(crate) struct Sender {
+    profile: Profile,
+    size: usize,
+    exchange: Exchange,
+    run_began: Timestamp,
+}
+
+impl Sender {
+    /// A test that is ready to be attached.
+    pub fn prober(
+        profile: Profile,
+        schedule: Schedule,
+        sink: impl FnMut(Event) + Send + 'static,
+    ) -> Prober<Self> {
+        let (destination, traffic_class, ttl) = (profile.reflector, profile.dscp << 2, profile.ttl);
+        let envelope = Envelope { destination, source: None, traffic_class, ttl, timed: true };
+        Prober::new(Self::new(profile), schedule, envelope, sink)
+    }
+
+    pub fn attach(prober: Prober<Self>, engine: &Engine, binding: Binding) -> Handle<Prober<Self>> {
+        let route = Route::between(binding.address(), prober.codec.profile.reflector);
+        engine.attach(prober, Role::Session, route, vec![binding])
+    }
+
+    pub(super) fn new(profile: Profile) -> Self {
+        Self { size: profile.packet_size(), profile, exchange: Exchange::default(), run_began: Timestamp(0) }
+    }
+
+    pub fn answers(&self) -> &Answers {
+        &self.exchange.answers
+    }
+
+    fn tail<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
+        packet.get(self.profile.layout().length..).unwrap_or_default()
+    }
+
+    fn is_foreign(&self, reply: &packet::Reply) -> bool {
+        let (ours, echoed) = (self.profile.ssid(), reply.probe.timestamp);
+        (ours != 0 && reply.ssid != 0 && reply.ssid != ours)
+            || (echoed != 0 && echoed & TAG != u64::from(self.profile.dscp))
+    }
+}
+
+impl Codec for Sender {
+    fn begin(&mut self, now: &Now) {
+        self.run_began = now.wall + -(2 * TAG as Nanos);
+        if let Some(extensions) = &self.profile.extensions {
+            self.exchange.begin(&extensions.tlvs);
+        }
+    }
+
+    fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
+        let no_key = || io::Error::other("no key of the key chain may be sent at this time");
+        let Profile { format, dscp, random_padding, ref keys, ref extensions, .. } = self.profile;
+        let layout = self.profile.layout();
+        let (base, tail) = buffer[..self.size].split_at_mut(layout.length);
+        match extensions {
+            Some(extensions) => {
+                self.exchange
+                    .write(tail, &extensions.tlvs, sequence, random_padding, now)
+                    .ok_or_else(no_key)?;
+            }
+            None if random_padding => rand::rng().fill_bytes(tail),
+            None => tail.fill(0),
+        }
+        let timestamp = format.encode(now.wall, now.quality.tai_offset) & !TAG | u64::from(dscp);
+        let header = Header { sequence, timestamp, error_estimate: ErrorEstimate::new(now.quality, format) };
+        Probe { header, ssid: self.profile.ssid() }.write(base, layout);
+        if let Some(keys) = keys {
+            keys.sending(now.wall).ok_or_else(no_key)?.sign_base(base);
+        }
+        Ok((self.size, timestamp))
+    }
+
+    fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection> {
+        let (profile, layout) = (&self.profile, self.profile.layout());
+        let reply = packet::Reply::parse(datagram.payload, layout).ok_or(Rejection::Unusable)?;
+        if self.is_foreign(&reply) {
+            return Err(Rejection::Foreign);
+        }
+        if let Some(keys) = &profile.keys {
+            keys.verify_base(now.wall, &datagram.payload[..layout.length]).ok_or(Rejection::Unauthentic)?;
+        }
+        let mut measured = reply.measure(datagram, now).ok_or(Rejection::Unusable)?;
+        let sent = profile.format.decode(reply.probe.timestamp, now.wall, now.quality.tai_offset);
+        measured.predates_run = (1..EARLIER_RUNS).contains(&(self.run_began - sent));
+        if let Some(Extensions { tlvs, .. }) = &profile.extensions
+            && let Some(asked) = tlvs.class_of_service
+            && let Some(class) =
+                ClassOfService::find(self.tail(datagram.payload), tlvs, reply.header.sequence, now)
+        {
+            (measured.forward.sent_dscp, measured.forward.dscp) =
+                (Some(profile.dscp), Some(class.forward_dscp));
+            measured.backward.sent_dscp = (!class.reply_dscp_refused).then_some(asked);
+        }
+        Ok(measured)
+    }
+
+    fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str> {
+        let reply = packet::Reply::parse(datagram.payload, self.profile.layout());
+        let (Some(extensions), Some(packet::Reply { header, ssid, .. })) = (&self.profile.extensions, reply)
+        else {
+            return Ok(());
+        };
+        let tail = self.tail(datagram.payload);
+        self.exchange.read(tail, &extensions.tlvs, header.sequence, header.error_estimate.format(), now);
+        match extensions.stop_on_zero_ssid && extensions.ssid != 0 && ssid == 0 {
+            true => Err("the reflector zeroed the SSID"),
+            false => Ok(()),
+        }
+    }
+}

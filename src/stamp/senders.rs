@@ -1,0 +1,313 @@
+//! The configured sender sessions. A commit costs only as much as the sessions that it touches.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::chains::Lookup;
+use super::component::Services;
+use super::config::Test;
+use super::role::{Absences, RoleChange, Run};
+use super::sender::Sender;
+use super::state::{Announcer, SenderView, Status};
+use crate::datastore::Change;
+use crate::engine::{Binding, Endpoint, Prober};
+use crate::results::config::invalid;
+use crate::results::{Report, Rules, Series};
+use crate::yang::{Error, Key, Node, Tag};
+
+#[derive(Default)]
+pub(super) struct Senders {
+    sessions: BTreeMap<u32, Box<Session>>,
+    /// A reflector would count two sessions of one identity as one, and their loss would get wrong directions.
+    identities: HashMap<Identity, u32>,
+    /// The sessions whose sockets need looking after.
+    tended: BTreeSet<u32>,
+}
+
+/// The two ends and the SSID (RFC 8972, Section 3).
+type Identity = (Endpoint, SocketAddr, u16);
+
+struct Session {
+    node: Node,
+    /// Only a commit that could not be refused leaves a test that cannot run.
+    test: Result<Test, String>,
+    series: Arc<Series>,
+    report: Arc<dyn Report>,
+    run: Run<Prober<Sender>>,
+    /// By `stamp-sender-stop`.
+    stopped: bool,
+}
+
+/// Each session that a commit touches, and what becomes of it unless it is deleted.
+pub(super) struct Plan(Vec<(u32, Option<Update>)>);
+
+struct Update {
+    node: Node,
+    rules: Option<Rules>,
+    /// Absent if the test goes on as it is.
+    restart: Option<Box<Restart>>,
+}
+
+struct Restart {
+    test: Result<Test, String>,
+    /// Absent if the test is not to run.
+    binding: Option<Result<Binding, String>>,
+}
+
+impl Senders {
+    /// Refuses what [`Self::prepare`] would refuse of a whole configuration on any machine.
+    pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
+        let (role, mut claimed) = (role(change), HashMap::new());
+        for (id, node) in role.sessions().iter().filter_map(|(&id, node)| Some((id, node.as_ref()?))) {
+            role.judge(node, read(id, node, chains, |identity| claimed.insert(identity, id))).map(drop)?;
+        }
+        Ok(())
+    }
+
+    pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, services: &Services) -> Result<Plan, Error> {
+        let role = role(change);
+        let (touched, mut claimed, mut plan) = (role.sessions(), HashMap::new(), Vec::new());
+        for (&id, node) in &touched {
+            let Some(node) = node else {
+                plan.push((id, None));
+                continue;
+            };
+            let untouched = |identity: &Identity| {
+                self.identities.get(identity).copied().filter(|other| !touched.contains_key(other))
+            };
+            let read =
+                read(id, node, chains, |identity| untouched(&identity).or(claimed.insert(identity, id)));
+            let (test, rules) = match role.judge(node, read)? {
+                Ok((test, rules)) => (Ok(test), Some(rules)),
+                Err(reason) => (Err(reason), None),
+            };
+            let enabled = role.is_enabled() && node.get("test-session-enable") == Some(true);
+            let restart = if self
+                .sessions
+                .get(&id)
+                .is_some_and(|old| old.test == test && old.is_enabled() == enabled)
+            {
+                None
+            } else {
+                let binding = match &test {
+                    _ if !enabled => None,
+                    Ok(test) => Some(role.judge_binding(node, services.engine.bind(&test.source))?),
+                    Err(reason) => Some(Err(reason.clone())),
+                };
+                Some(Box::new(Restart { test, binding }))
+            };
+            plan.push((id, Some(Update { node: node.clone(), rules, restart })));
+        }
+        Ok(Plan(plan))
+    }
+
+    pub fn apply(&mut self, Plan(plan): Plan, services: &Services) {
+        let is_ending =
+            |update: &Option<Update>| update.as_ref().is_none_or(|update| update.restart.is_some());
+        let ending = plan.iter().filter(|(_, update)| is_ending(update));
+        if ending.filter(|&&(id, _)| self.end(id)).count() > 0 {
+            // Their last intervals come before whatever follows in their series.
+            services.engine.flush();
+        }
+        let is_starting = |update: &&Update| update.restart.as_ref().is_some_and(|it| it.binding.is_some());
+        let total = plan.iter().filter_map(|(_, update)| update.as_ref()).filter(is_starting).count();
+        let mut started = 0;
+        for (id, update) in plan {
+            let Some(Update { node, rules, restart }) = update else {
+                self.sessions.remove(&id).inspect(|session| session.series.retire(&session.report));
+                continue;
+            };
+            let session = match restart {
+                Some(restart) => {
+                    let Restart { test, binding } = *restart;
+                    self.identities
+                        .extend(test.as_ref().ok().and_then(identity).map(|identity| (identity, id)));
+                    let series = self.sessions.remove(&id).map(|old| old.series);
+                    let series = series.unwrap_or_else(|| services.recorder.series("stamp", &id.to_string()));
+                    let parameters = test.as_ref().ok().map(|test| test.parameters.clone());
+                    let report = Arc::new(Announcer { id, parameters, notifier: services.notifier.clone() });
+                    let session = Session { node, test, series, report, run: Run::Disabled, stopped: false };
+                    let session = self.sessions.entry(id).or_insert(Box::new(session));
+                    session.watch(rules);
+                    if let Some(binding) = binding {
+                        session.launch(binding, (started, total), services);
+                        started += 1;
+                    }
+                    session
+                }
+                None => {
+                    let Some(session) = self.sessions.get_mut(&id) else { continue };
+                    session.node = node;
+                    session.watch(rules);
+                    session
+                }
+            };
+            self.tended.extend(session.needs_tending().then_some(id));
+        }
+    }
+
+    /// Ends a session's test. Returns whether it had a prober.
+    fn end(&mut self, id: u32) -> bool {
+        let Some(session) = self.sessions.get_mut(&id) else { return false };
+        if let Some(identity) = session.test.as_ref().ok().and_then(identity) {
+            self.identities.remove(&identity);
+        }
+        self.tended.remove(&id);
+        matches!(std::mem::replace(&mut session.run, Run::Disabled), Run::Attached(_))
+    }
+
+    pub fn needs_tending(&self) -> bool {
+        !self.tended.is_empty()
+    }
+
+    /// Tries again to open the sockets that are missing or stale.
+    pub fn tend(&mut self, services: &Services) {
+        let (mut absences, mut ready) = (Absences::default(), Vec::new());
+        for &id in &self.tended {
+            let Some(session) = self.sessions.get_mut(&id).filter(|it| it.run.needs_socket()) else {
+                continue;
+            };
+            let Ok(Test { source, .. }) = &session.test else { continue };
+            if let Run::Attached(old) = std::mem::replace(&mut session.run, Run::Disabled) {
+                // A test that has finished is not run again.
+                let progress = old.call(|prober, _| prober.progress()).unwrap_or_default();
+                session.stopped |= progress.current.is_none() && !progress.pending;
+            }
+            let bind = || services.engine.bind(source);
+            match absences.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
+                Ok(binding) => ready.push((id, binding)),
+                Err(reason) => session.run = Run::Waiting(reason),
+            }
+        }
+        let total = ready.len();
+        for (index, (id, binding)) in ready.into_iter().enumerate() {
+            let Some(session) = self.sessions.get_mut(&id) else { continue };
+            session.launch(Ok(binding), (index, total), services);
+            if !session.needs_tending() {
+                self.tended.remove(&id);
+            }
+        }
+    }
+
+    /// `stamp-sender-start`, or else `stamp-sender-stop`.
+    pub fn set_running(&mut self, id: u32, running: bool) -> Result<(), Error> {
+        let session =
+            self.sessions.get_mut(&id).ok_or_else(|| invalid(format!("there is no session {id}")))?;
+        session.stopped = !running;
+        let refuse =
+            |why: &str| Err(Error::new(Tag::OperationFailed, format!("session {id} cannot start{why}")));
+        match &session.run {
+            Run::Attached(handle) => {
+                handle.call(if running { Prober::start } else { Prober::stop });
+                Ok(())
+            }
+            Run::Disabled if running => refuse(": it or the sender is not enabled"),
+            Run::Waiting(reason) if running => refuse(&format!(" yet: {reason}")),
+            Run::Disabled | Run::Waiting(_) => Ok(()),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sessions.is_empty()
+    }
+
+    pub fn ids(&self) -> Vec<Key> {
+        self.sessions.keys().map(Key::new).collect()
+    }
+
+    pub fn view(&self, id: u32) -> Option<SenderView> {
+        let session = self.sessions.get(&id)?;
+        let (status, (mut progress, answers)) = match &session.run {
+            Run::Disabled => (Status::Disabled, Default::default()),
+            Run::Waiting(_) => (Status::Waiting, Default::default()),
+            Run::Attached(handle) => (
+                Status::Attached,
+                handle.call(|prober, _| (prober.progress(), prober.codec.answers().clone()))?,
+            ),
+        };
+        if let Run::Waiting(reason) = &session.run {
+            progress.trouble = Some(reason.clone());
+        }
+        let test = session.test.as_ref().ok();
+        Some(SenderView {
+            status,
+            progress,
+            parameters: test.map(|test| test.parameters.clone()),
+            extensions: test.and_then(|test| Some((test.profile.extensions.as_ref()?.ssid, answers))),
+            series: session.series.clone(),
+        })
+    }
+
+    /// Whether the session has no `interval`, and the repeats that are left if it counts any down.
+    pub fn values_in_use(&self, id: u32) -> Option<(bool, Option<u32>)> {
+        let session = self.sessions.get(&id)?;
+        let repeats = session.node.get::<u32>("repeat").filter(|&repeats| repeats > 0);
+        let left = match (&session.run, repeats) {
+            (Run::Attached(handle), Some(_)) => {
+                handle.call(|prober, _| prober.progress().repeats_left).flatten()
+            }
+            _ => None,
+        };
+        Some((session.node.child("interval").is_none(), left.filter(|_| left != repeats)))
+    }
+}
+
+impl Session {
+    fn is_enabled(&self) -> bool {
+        !matches!(self.run, Run::Disabled)
+    }
+
+    fn needs_tending(&self) -> bool {
+        self.test.is_ok() && self.run.needs_tending()
+    }
+
+    fn watch(&self, rules: Option<Rules>) {
+        rules.into_iter().for_each(|rules| self.series.watch(rules, &self.report));
+    }
+
+    /// Starts the test, as one of a number that start together.
+    fn launch(
+        &mut self,
+        binding: Result<Binding, String>,
+        (index, total): (usize, usize),
+        services: &Services,
+    ) {
+        self.run = match (&self.test, binding) {
+            (Ok(Test { profile, schedule, .. }), Ok(binding)) => {
+                let prober =
+                    Sender::prober(profile.clone(), schedule.clone(), self.series.sink(&self.report));
+                let prober = prober.on_path(self.series.is_available());
+                let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
+                Run::Attached(Sender::attach(prober, &services.engine, binding))
+            }
+            (Err(reason), _) => Run::Waiting(reason.clone()),
+            (_, Err(reason)) => Run::Waiting(reason),
+        };
+    }
+}
+
+fn role(change: &Change) -> RoleChange {
+    RoleChange::new(change, "stamp-session-sender", "sender-enable")
+}
+
+/// `claim` is given the session's identity, and names the session that has it already.
+fn read(
+    id: u32,
+    node: &Node,
+    chains: &Lookup<'_>,
+    claim: impl FnOnce(Identity) -> Option<u32>,
+) -> Result<(Test, Rules), Error> {
+    let (test, rules) = Test::read(node, chains)?;
+    match identity(&test).and_then(claim) {
+        Some(other) => Err(invalid(format!(
+            "sessions {other} and {id} have the same addresses, ports and SSID; set another ssid"
+        ))),
+        None => Ok((test, rules)),
+    }
+}
+
+/// Without an SSID, the DSCP tells sessions apart, and the schema keeps that unique.
+fn identity(Test { source, profile, .. }: &Test) -> Option<Identity> {
+    (profile.ssid() != 0).then(|| (source.clone(), profile.reflector, profile.ssid()))
+}

@@ -1,0 +1,91 @@
+//! `stamp-session-refl-state`.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+
+use super::sender::flagged;
+use super::{Status, format_name, sessions};
+use crate::results::state::{address, ends};
+use crate::stamp::component::Shared;
+use crate::stamp::peers::{Peer, PeerId};
+use crate::stamp::reflector::{Counters, Discard};
+use crate::time::{Format, Timestamp};
+use crate::yang::{Builder, Key};
+
+/// A copy of one entry's state, to be written without a lock.
+pub(in crate::stamp) struct ListenerView {
+    pub status: Status,
+    pub reason: Option<String>,
+    pub counters: Counters,
+    pub format: Format,
+}
+
+pub(super) fn write(out: &mut Builder, shared: &Arc<Shared>, enabled: bool, peers: usize) {
+    let discards = shared.services.engine.discards();
+    out.leaf("reflector-light-admin-status", enabled).leaf("peers", peers).container("discards", |out| {
+        out.leaf("no-session", discards.unclaimed).leaf("socket-overflow", discards.overflow);
+    });
+    sessions(out, "listener", shared, |tables| tables.listeners.ids(), listener);
+    sessions(out, "test-session-state", shared, |tables| tables.listeners.ids(), session);
+}
+
+fn listener(shared: &Arc<Shared>, id: u32, out: &mut Builder) -> Option<()> {
+    let ListenerView { status, reason, counters, .. } = shared.tables.lock().listeners.view(id)?;
+    let status = match status {
+        Status::Disabled => "disabled",
+        Status::Waiting => "waiting",
+        Status::Attached => "listening",
+    };
+    out.leaf("status", status)
+        .optional("reason", reason)
+        .leaf("rcv-packets", counters.received)
+        .leaf("sent-packets", counters.sent)
+        .leaf("evicted-peers", counters.evicted_peers)
+        .container("tlvs", |out| flagged(out, counters.flagged));
+    out.container("discards", |out| {
+        for reason in Discard::ALL {
+            out.leaf(reason.name(), counters.discards[reason as usize]);
+        }
+    });
+    Some(())
+}
+
+/// The standard entry. It appears with the first packet, and its 32-bit counters wrap.
+fn session(shared: &Arc<Shared>, id: u32, out: &mut Builder) -> Option<()> {
+    let ListenerView { counters, format, .. } = shared.tables.lock().listeners.view(id)?;
+    let (sender, reflector) = counters.latest?;
+    let unsent = counters.discards[Discard::SendError as usize];
+    ends(out, sender, reflector, None);
+    out.leaf("reflector-timestamp-format", format_name(format))
+        .leaf("sent-packets", counters.sent as u32)
+        .leaf("rcv-packets", counters.received as u32)
+        .leaf("sent-packets-error", unsent as u32)
+        .leaf("rcv-packets-error", (counters.discards.iter().sum::<u64>() - unsent) as u32)
+        .optional("last-sent-seq", counters.last_sent)
+        .optional("last-rcv-seq", counters.last_received);
+
+    let shared = shared.clone();
+    let peers = Arc::new(LazyLock::new(move || {
+        let peers = shared.tables.lock().listeners.peers(id);
+        peers.into_iter().map(|(id, peer, heard)| (peer_key(&id), (peer, heard))).collect::<HashMap<_, _>>()
+    }));
+    let listed = peers.clone();
+    let fill =
+        move |key: &Key, out: &mut Builder| peers.get(key).map(|(it, heard)| peer(out, it, *heard)).is_some();
+    out.lazy_list("peer", move || listed.keys().cloned().collect(), fill);
+    Some(())
+}
+
+fn peer_key(PeerId { sender, reflector, ssid, dscp }: &PeerId) -> Key {
+    Key::new(address(*sender, None)).and(sender.port()).and(reflector.ip()).and(ssid).and(dscp)
+}
+
+fn peer(out: &mut Builder, peer: &Peer, heard: Timestamp) {
+    out.leaf("rcv-packets", peer.received).leaf("last-rcv-seq", peer.last_received).leaf("last-heard", heard);
+    if let Some((network, code)) = peer.access_report {
+        out.container("access-report", |out| {
+            out.leaf("access-network", if network == 1 { "3gpp" } else { "non-3gpp" })
+                .leaf("return-code", code);
+        });
+    }
+}

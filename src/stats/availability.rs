@@ -1,0 +1,107 @@
+//! Availability by a sliding window (ITU-T Y.1731 and Y.1563, MEF 10.3 and 35).
+//!
+//! Time is cut into short slots, each of high loss or not. A window of consecutive high-loss slots makes
+//! the path unavailable from the start of that window, and a window without any makes it available again.
+//! Time is credited once its state is decided, which may be in the next measurement interval.
+
+use super::distribution::Percent;
+use super::summary::AvailableTime;
+use crate::time::{Monotonic, Nanos, SECOND};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct AvailabilityRule {
+    pub slot: Nanos,
+    /// A slot has high loss if it loses more than this.
+    pub loss_threshold: Percent,
+    /// The number of slots in the window.
+    pub window: u32,
+}
+
+impl Default for AvailabilityRule {
+    fn default() -> Self {
+        Self { slot: SECOND, loss_threshold: 50.0.into(), window: 10 }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Availability {
+    rule: AvailabilityRule,
+    available: bool,
+    /// The state has changed as of this moment, and nobody has been told.
+    changes: Vec<(bool, Monotonic)>,
+    /// Time up to here has been credited.
+    decided: Monotonic,
+    /// The slots since then, all of which speak against the state.
+    contrary: u32,
+    /// The end of the last slot that was judged.
+    judged: Monotonic,
+    slot_end: Monotonic,
+    probes: u64,
+    failures: u64,
+}
+
+impl Availability {
+    pub fn new(rule: AvailabilityRule, start: Monotonic, available: bool) -> Self {
+        Self {
+            rule,
+            available,
+            changes: Vec::new(),
+            decided: start,
+            contrary: 0,
+            judged: start,
+            slot_end: start,
+            probes: 0,
+            failures: 0,
+        }
+    }
+
+    pub fn slot_end(&self) -> Monotonic {
+        self.slot_end
+    }
+
+    /// Adds a probe, in the order of sending. A slot without probes lengthens the one before it.
+    pub fn add(&mut self, sent: Monotonic, failed: bool, time: &mut AvailableTime) {
+        if sent >= self.slot_end {
+            let start = sent + -((sent - self.slot_end) % self.rule.slot);
+            self.end_slot(start, time);
+            self.slot_end = start + self.rule.slot;
+        }
+        self.probes += 1;
+        self.failures += u64::from(failed);
+    }
+
+    /// Judges the current slot, which ends at `end`. The next slots are counted from there.
+    pub fn end_slot(&mut self, end: Monotonic, time: &mut AvailableTime) {
+        self.slot_end = end;
+        if self.probes == 0 {
+            return;
+        }
+        let high_loss = self.rule.loss_threshold.is_exceeded_by(self.failures, self.probes);
+        (self.probes, self.failures, self.judged) = (0, 0, end);
+        if high_loss == self.available {
+            self.contrary += 1;
+            if self.contrary < self.rule.window {
+                return;
+            }
+            (self.available, self.contrary) = (!self.available, 0);
+            self.changes.push((self.available, self.decided));
+        }
+        self.decide(time);
+    }
+
+    /// Credits the judged slots to the present state.
+    pub fn decide(&mut self, time: &mut AvailableTime) {
+        let span = self.judged - self.decided;
+        if self.available {
+            time.available += span;
+            time.high_loss_slots += u64::from(self.contrary);
+        } else {
+            time.unavailable += span;
+        }
+        (self.decided, self.contrary) = (self.judged, 0);
+    }
+
+    pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
+        (!self.changes.is_empty()).then(|| self.changes.remove(0))
+    }
+}

@@ -1,0 +1,406 @@
+//! Follows every probe of one run until it is answered or lost.
+//!
+//! A reply is counted when it arrives. Loss is counted in the order of sending, as probes leave the window
+//! of unsettled ones: see [`settle`].
+
+mod settle;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::availability::{Availability, AvailabilityRule};
+use super::direction::{Mark, ReflectorCounter};
+use super::distribution::Percent;
+use super::tally::{Delays, Tally, note_clock};
+use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
+
+/// A probe that leaves more than this after its time is a late send.
+const LATE_SEND: Nanos = 1_000_000;
+
+/// The two clocks cannot be read at one instant, so a time this close to a boundary of UTC is that boundary.
+const ALIGNMENT: Nanos = 200_000;
+
+/// How a run is measured.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Method {
+    /// A probe that is not answered within this time is lost.
+    pub loss_threshold: Nanos,
+    /// Without them, the run is one interval.
+    pub intervals: Option<Intervals>,
+    /// The reflector numbers its replies, which gives loss a direction.
+    pub directional: bool,
+    /// Every sample is kept, for exact percentiles.
+    pub exact: bool,
+    /// Without repeats.
+    pub percentiles: Vec<Percent>,
+    /// The lower bounds of the delay bins, rising.
+    pub bins: Vec<Nanos>,
+    pub availability: AvailabilityRule,
+}
+
+impl Method {
+    /// The longest run whose samples are all kept.
+    const MAX_EXACT: u64 = 100_000;
+
+    /// The usual way to measure a run of `count` probes, or one without end.
+    pub fn new(count: Option<u64>) -> Self {
+        Self {
+            loss_threshold: 3 * SECOND,
+            intervals: None,
+            directional: false,
+            exact: count.is_some_and(|count| count <= Self::MAX_EXACT),
+            percentiles: [50.0, 95.0, 99.0, 99.9].map(Percent::from).into(),
+            bins: Vec::new(),
+            availability: AvailabilityRule::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Intervals {
+    pub length: Nanos,
+    /// Intervals end when UTC is a multiple of their length.
+    pub aligned: bool,
+}
+
+impl Intervals {
+    /// What the wall clock shows at `moment`, where an interval starts or ends.
+    fn boundary(self, moment: Monotonic, now: &Now) -> Timestamp {
+        let time = now.wall_at(moment);
+        let past = (time.0 + ALIGNMENT).rem_euclid(self.length) - ALIGNMENT;
+        if self.aligned && past <= ALIGNMENT { time + -past } else { time }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Reply {
+    pub sequence: u32,
+    /// What the reply echoes of its probe besides the sequence number, such as the timestamp.
+    pub echo: u64,
+    /// The probe may have been sent before this run began.
+    pub predates_run: bool,
+    pub arrived: Timestamp,
+    pub stamped_by_kernel: bool,
+    /// Absent from a plain echo.
+    pub reflection: Option<Reflection>,
+    pub forward: Observation,
+    pub backward: Observation,
+}
+
+/// What a reflector adds to a reply.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reflection {
+    pub sequence: u32,
+    pub received: Timestamp,
+    pub sent: Timestamp,
+    pub error_estimate: ErrorEstimate,
+}
+
+/// What is known of the IP header in one direction.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Observation {
+    pub ttl: Option<u8>,
+    pub dscp: Option<u8>,
+    pub sent_dscp: Option<u8>,
+}
+
+/// What a reply turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Verdict {
+    /// The first reply to its probe, with the two-way, forward and backward delay where they are known.
+    Answer {
+        delays: Delays,
+        reordered: bool,
+    },
+    Duplicate,
+    Late,
+    /// It answers no probe that was sent. Nothing has been counted.
+    Unknown,
+}
+
+#[derive(Debug)]
+pub(crate) struct Meter {
+    method: Arc<Method>,
+    /// The intervals that have not been given up, oldest first.
+    intervals: VecDeque<Interval>,
+    /// The probes from the oldest unsettled one on.
+    window: VecDeque<Probe>,
+    /// The number of the first probe in the window. Its low 32 bits are the sequence number.
+    first: u64,
+    /// The delays of the probe before the window.
+    previous: Delays,
+    /// Whether each of the latest settled probes has had a reply, by its number.
+    replied: [u64; Self::MEMORY as usize / 64],
+    /// One more than the highest probe answered: NextExp of RFC 4737.
+    expected: u64,
+    counter: ReflectorCounter,
+    gap: settle::Gap,
+    availability: Availability,
+    steps: u32,
+}
+
+#[derive(Debug)]
+struct Interval {
+    tally: Box<Tally>,
+    /// The number of its first probe.
+    first: u64,
+    end: Option<Monotonic>,
+    /// No further probe will join it.
+    ended: bool,
+    /// Its lost probes in the present gap.
+    undirected: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Probe {
+    sent: Monotonic,
+    echo: u64,
+    fate: Fate,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fate {
+    Pending {
+        departed: Timestamp,
+        by_kernel: bool,
+        steps: u32,
+    },
+    Answered {
+        delays: Delays,
+        mark: Option<Mark>,
+    },
+    /// Its reply came after the loss threshold.
+    Overdue,
+    /// The kernel would not send it.
+    Unsent,
+}
+
+impl Meter {
+    /// A reply to a probe further back than this is late, even if it is a copy.
+    const MEMORY: u64 = 1024;
+
+    /// Starts a run, on a path that was last seen `available` or not.
+    pub fn new(method: Arc<Method>, now: &Now, available: bool) -> Self {
+        let mut meter = Self {
+            intervals: VecDeque::with_capacity(2),
+            window: VecDeque::new(),
+            first: 0,
+            previous: [None; 3],
+            replied: [0; _],
+            expected: 0,
+            counter: ReflectorCounter::default(),
+            gap: settle::Gap::default(),
+            availability: Availability::new(method.availability, now.monotonic, available),
+            steps: now.steps,
+            method,
+        };
+        meter.open_interval(now.monotonic, now);
+        meter
+    }
+
+    /// How many probes there have been.
+    pub fn probes(&self) -> u64 {
+        self.first + self.window.len() as u64
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.window.is_empty()
+    }
+
+    /// The interval in progress, unless the run is finished.
+    pub fn current(&self) -> Option<&Tally> {
+        self.intervals.back().map(|interval| &*interval.tally)
+    }
+
+    /// Notes the next probe, sent at `now`. `echo` is what its reply must echo; without one, the probe
+    /// could not be sent.
+    pub fn probe(&mut self, echo: Option<u64>, lateness: Nanos, missed_slots: u64, now: &Now) {
+        self.follow_clock(now);
+        let sequence = self.probes() as u32;
+        let Some(interval) = self.intervals.back_mut() else { return };
+        let figures = &mut interval.tally.figures;
+        figures.instrument.missed_slots += missed_slots;
+        figures.instrument.late_sends += u64::from(lateness > LATE_SEND);
+        figures.instrument.max_send_lateness = figures.instrument.max_send_lateness.max(lateness);
+        note_clock(&mut figures.clock.sender, now.quality.synchronized, now.quality.error);
+        let fate = if echo.is_some() {
+            figures.packets.sent += 1;
+            figures.packets.last_sent = Some(sequence);
+            Fate::Pending { departed: now.wall, by_kernel: false, steps: now.steps }
+        } else {
+            figures.packets.send_errors += 1;
+            Fate::Unsent
+        };
+        self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), fate });
+    }
+
+    /// Replaces the time at which a probe was handed to the kernel by the time at which it left.
+    pub fn departed(&mut self, sequence: u32, time: Timestamp) {
+        let probe = self.window.get_mut(sequence.wrapping_sub(self.first as u32) as usize);
+        if let Some(Probe { fate: Fate::Pending { departed, by_kernel, .. }, .. }) = probe
+            && time >= *departed
+        {
+            (*departed, *by_kernel) = (time, true);
+        }
+    }
+
+    /// Counts a datagram that is no usable reply.
+    pub fn receive_error(&mut self) {
+        if let Some(interval) = self.intervals.back_mut() {
+            interval.tally.figures.packets.receive_errors += 1;
+        }
+    }
+
+    pub fn reply(&mut self, reply: &Reply, now: &Now) -> Verdict {
+        self.follow_clock(now);
+        let behind = u64::from((self.probes() as u32).wrapping_sub(reply.sequence));
+        let number = self.probes().checked_sub(behind).filter(|_| behind > 0);
+        let probe = number.and_then(|number| self.window.get(number.checked_sub(self.first)? as usize));
+        let (number, verdict) = match (number, probe.copied()) {
+            (Some(number), Some(probe)) if probe.echo == reply.echo => match probe.fate {
+                Fate::Pending { departed, by_kernel, steps } => {
+                    // The wall clock is useless across a step, and a step too small to notice shows as a
+                    // round trip longer than the time that has passed.
+                    let (elapsed, passed) = (reply.arrived - departed, now.monotonic - probe.sent);
+                    let timed = steps == now.steps && elapsed <= passed + LATE_SEND;
+                    if (if timed { elapsed } else { passed }) <= self.method.loss_threshold {
+                        return self.answer(number, reply, timed.then_some(departed), by_kernel, now);
+                    }
+                    self.window[(number - self.first) as usize].fate = Fate::Overdue;
+                    (number, Verdict::Late)
+                }
+                Fate::Answered { .. } | Fate::Overdue => (number, Verdict::Duplicate),
+                Fate::Unsent => return Verdict::Unknown,
+            },
+            _ if reply.predates_run => {
+                self.count_surplus(self.probes(), Verdict::Late);
+                return Verdict::Late;
+            }
+            (Some(number), None) if self.first - number > Self::MEMORY => (number, Verdict::Late),
+            (Some(number), None) if self.set_replied(number, true) => (number, Verdict::Duplicate),
+            (Some(number), None) => (number, Verdict::Late),
+            _ => return Verdict::Unknown,
+        };
+        if let Some(reflection) = reply.reflection.filter(|_| self.method.directional)
+            && self.counter.further_reply(reflection.sequence, number, self.probes()).is_some()
+            && verdict == Verdict::Late
+            && number < self.first
+        {
+            self.gap.note_late_reply(number);
+        }
+        self.count_surplus(number, verdict);
+        verdict
+    }
+
+    fn answer(
+        &mut self,
+        number: u64,
+        reply: &Reply,
+        departed: Option<Timestamp>,
+        by_kernel: bool,
+        now: &Now,
+    ) -> Verdict {
+        let delays = departed.and_then(|departed| reply.delays(departed)).unwrap_or_default();
+        let reflection = reply.reflection.filter(|_| self.method.directional);
+        let sent = self.probes();
+        let mark = reflection.map(|reflection| self.counter.first_reply(reflection.sequence, number, sent));
+        let reordered = number < self.expected;
+        self.expected = self.expected.max(number + 1);
+
+        let index = (number - self.first) as usize;
+        self.window[index].fate = Fate::Answered { delays, mark };
+        let before = index.checked_sub(1).map_or(self.previous, |index| self.window[index].delays());
+        if let Some(after) = self.window.get(index + 1).map(Probe::delays) {
+            self.interval_of(number + 1).tally.add_variation(delays, after);
+        }
+
+        let tally = &mut self.interval_of(number).tally;
+        tally.add_delays(delays);
+        tally.add_variation(before, delays);
+        tally.add_circumstances(reply, by_kernel);
+        let figures = &mut tally.figures;
+        figures.packets.received += 1;
+        figures.packets.reordered += u64::from(reordered);
+        figures.packets.last_received = Some(reply.sequence);
+        figures.instrument.untimed_replies += u64::from(delays[0].is_none());
+        let format = reply.reflection.map_or(Format::Ntp, |r| r.error_estimate.format());
+        note_clock(&mut figures.clock.sender, now.quality.is_true_in(format), now.quality.error);
+        Verdict::Answer { delays, reordered }
+    }
+
+    /// Counts a copy or a late reply in the interval of its probe, or else in the one in progress.
+    fn count_surplus(&mut self, number: u64, verdict: Verdict) {
+        let own = self.intervals.iter().rposition(|interval| interval.first <= number);
+        let index = own.unwrap_or(self.intervals.len().wrapping_sub(1));
+        let Some(interval) = self.intervals.get_mut(index) else { return };
+        let packets = &mut interval.tally.figures.packets;
+        *(if verdict == Verdict::Duplicate { &mut packets.duplicates } else { &mut packets.late }) += 1;
+    }
+
+    fn interval_of(&mut self, number: u64) -> &mut Interval {
+        let index = self.intervals.partition_point(|interval| interval.first <= number);
+        // An interval is given up only once none of its probes is in the window.
+        &mut self.intervals[index - 1]
+    }
+
+    /// Returns what was noted before.
+    fn set_replied(&mut self, number: u64, replied: bool) -> bool {
+        let (word, bit) = (&mut self.replied[(number % Self::MEMORY / 64) as usize], 1 << (number % 64));
+        let before = *word & bit != 0;
+        *word = if replied { *word | bit } else { *word & !bit };
+        before
+    }
+
+    /// Marks a step of the wall clock, and starts the next interval when its time has come.
+    fn follow_clock(&mut self, now: &Now) {
+        if std::mem::replace(&mut self.steps, now.steps) != now.steps {
+            self.intervals.iter_mut().for_each(|interval| interval.tally.figures.clock.stepped = true);
+        }
+        let (Some(current), Some(intervals)) = (self.intervals.back_mut(), self.method.intervals) else {
+            return;
+        };
+        if let Some(end) = current.end.filter(|&end| end <= now.monotonic && !current.ended) {
+            current.end_at(end, intervals.boundary(end, now));
+            // Intervals that passed while the process stood still are left out.
+            let start = now.monotonic + -((now.monotonic - end) % intervals.length);
+            self.open_interval(start, now);
+        }
+    }
+
+    fn open_interval(&mut self, start: Monotonic, now: &Now) {
+        let start_time = self.method.intervals.map_or(now.wall_at(start), |it| it.boundary(start, now));
+        let end = self.method.intervals.map(|Intervals { length, aligned }| {
+            start + if aligned { length - start_time.0.rem_euclid(length) } else { length }
+        });
+        let tally = Box::new(Tally::new(self.method.clone(), start_time));
+        self.intervals.push_back(Interval { tally, first: self.probes(), end, ended: false, undirected: 0 });
+    }
+}
+
+impl Interval {
+    fn end_at(&mut self, end: Monotonic, time: Timestamp) {
+        (self.end, self.ended) = (Some(end), true);
+        self.tally.figures.end_time = Some(time);
+    }
+}
+
+impl Probe {
+    fn delays(&self) -> Delays {
+        if let Fate::Answered { delays, .. } = self.fate { delays } else { [None; 3] }
+    }
+}
+
+impl Reply {
+    /// Nothing if the reflector claims to have held the probe for less than no time, or for longer than
+    /// it was away.
+    fn delays(&self, departed: Timestamp) -> Option<Delays> {
+        let elapsed = self.arrived - departed;
+        let Some(Reflection { received, sent, .. }) = self.reflection else {
+            return (elapsed >= 0).then_some([Some(elapsed), None, None]);
+        };
+        let held = sent - received;
+        (0..=elapsed)
+            .contains(&held)
+            .then(|| [elapsed - held, received - departed, self.arrived - sent].map(Some))
+    }
+}

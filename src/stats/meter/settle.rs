@@ -1,0 +1,190 @@
+//! Settles probes in the order of sending, and gives up the intervals that are complete.
+
+use super::super::direction::{Mark, Split};
+use super::super::summary::Direction;
+use super::{Fate, Meter, Probe, Tally};
+use crate::time::{Monotonic, Now};
+
+/// With more probes than this in the window, the oldest is lost before its time.
+const MAX_WINDOW: usize = 1 << 18;
+
+/// How many later probes may overtake one whose reply is then lost, without that loss being called forward.
+const MAX_OVERTAKING: usize = 64;
+
+/// The unanswered probes since the last answered one.
+#[derive(Debug, Default)]
+pub(super) struct Gap {
+    /// Those that were lost, and whose direction the next answer may tell.
+    lost: u64,
+    /// Those whose replies the sender's own socket dropped.
+    dropped: u64,
+    /// Those that the end of the run left unsettled.
+    abandoned: u64,
+    /// The lost ones whose replies came after all. They left no hole, yet were held up in either direction.
+    late: u64,
+    /// The number of the first.
+    first: u64,
+}
+
+impl Gap {
+    pub fn note_late_reply(&mut self, probe: u64) {
+        self.late += u64::from(probe >= self.first);
+    }
+}
+
+impl Meter {
+    /// Settles what can be settled, given that every reply that arrived before `read_until` has been seen.
+    ///
+    /// `dropped_locally` is asked about each probe that has timed out, with its sequence number and the
+    /// time at which it was sent: if it says yes, the probe does not count as lost.
+    pub fn settle(
+        &mut self,
+        now: &Now,
+        read_until: Monotonic,
+        mut dropped_locally: impl FnMut(u32, Monotonic) -> bool,
+    ) {
+        self.follow_clock(now);
+        while let Some(probe) = self.window.front() {
+            let mut dropped = false;
+            if let Fate::Pending { .. } = probe.fate {
+                if read_until < probe.sent + self.method.loss_threshold && self.window.len() <= MAX_WINDOW {
+                    break;
+                }
+                dropped = dropped_locally(self.first as u32, probe.sent);
+            }
+            self.settle_first(dropped);
+        }
+        if self.window.is_empty() && self.window.capacity() > 16 {
+            self.window.shrink_to(4);
+        }
+    }
+
+    /// Ends the run. Probes that are still within their time stay unsettled.
+    pub fn finish(&mut self, now: &Now) {
+        if let Some(current) = self.intervals.back_mut().filter(|current| !current.ended) {
+            let end = current.end.map_or(now.monotonic, |end| end.min(now.monotonic));
+            current.end_at(end, now.wall_at(end));
+        }
+        while let Some(probe) = self.window.front() {
+            if let Fate::Pending { .. } = probe.fate {
+                self.interval_of(self.first).tally.loss[Direction::TwoWay as usize].end();
+                self.gap.abandoned += 1;
+                self.pop(false);
+            } else {
+                self.settle_first(false);
+            }
+        }
+        // The wait for the last replies tells nothing of the path.
+        if let Some(end) = self.intervals.back_mut().and_then(|last| last.end.as_mut()) {
+            *end = self.availability.slot_end().min(*end);
+        }
+    }
+
+    /// When [`Self::settle`] next has work to do.
+    pub fn deadline(&self) -> Option<Monotonic> {
+        let timeout = self.window.front().map(|probe| probe.sent + self.method.loss_threshold);
+        let end = self.intervals.back().filter(|current| !current.ended).and_then(|current| current.end);
+        timeout.into_iter().chain(end).min()
+    }
+
+    /// The oldest interval, if it has ended and all its probes are settled.
+    pub fn take_interval(&mut self) -> Option<Box<Tally>> {
+        let oldest = self.intervals.front().filter(|oldest| oldest.ended)?;
+        let unsettled = self.first < self.intervals.get(1).map_or(self.probes(), |next| next.first);
+        // An answer that is already in the window will tell the direction of the interval's last losses.
+        if unsettled || (oldest.undirected > 0 && self.expected > self.first) {
+            return None;
+        }
+        self.end_slots_before(1);
+        let mut oldest = self.intervals.pop_front()?;
+        if self.intervals.is_empty() {
+            self.availability.decide(&mut oldest.tally.figures.availability);
+        }
+        Some(oldest.tally)
+    }
+
+    /// Whether the path has become available or unavailable, and since when.
+    pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
+        self.availability.take_change()
+    }
+
+    fn settle_first(&mut self, dropped: bool) {
+        let Some(&Probe { sent, fate, .. }) = self.window.front() else { return };
+        let directional = self.method.directional;
+        let index = self.intervals.partition_point(|interval| interval.first <= self.first) - 1;
+        self.end_slots_before(index);
+        let interval = &mut self.intervals[index];
+        let (figures, two_way) = (&mut interval.tally.figures, &mut interval.tally.loss[0]);
+        if !dropped {
+            self.availability.add(sent, !matches!(fate, Fate::Answered { .. }), &mut figures.availability);
+        }
+        match fate {
+            Fate::Answered { mark, .. } => {
+                two_way.end();
+                if let Some(mark) = mark {
+                    self.close_gap(mark);
+                }
+            }
+            Fate::Pending { .. } if dropped => {
+                two_way.end();
+                figures.instrument.local_drops += 1;
+                self.gap.dropped += 1;
+            }
+            Fate::Pending { .. } => {
+                two_way.extend(1);
+                interval.undirected += u64::from(directional);
+                self.gap.lost += 1;
+            }
+            Fate::Overdue => two_way.extend(1),
+            Fate::Unsent => {}
+        }
+        self.pop(matches!(fate, Fate::Answered { .. } | Fate::Overdue));
+    }
+
+    fn pop(&mut self, replied: bool) {
+        self.previous = self.window.pop_front().map(|probe| probe.delays()).unwrap_or_default();
+        self.set_replied(self.first, replied);
+        self.first += 1;
+    }
+
+    /// Ends the last availability slot of each interval before the one at `index`.
+    fn end_slots_before(&mut self, index: usize) {
+        for interval in self.intervals.range_mut(..index) {
+            if let Some(end) = interval.end.take() {
+                self.availability.end_slot(end, &mut interval.tally.figures.availability);
+            }
+        }
+    }
+
+    /// Gives the gap its direction, now that the first probe of the window was answered with `mark`.
+    fn close_gap(&mut self, mark: Mark) {
+        let unanswered = self.gap.lost + self.gap.dropped + self.gap.abandoned;
+        if unanswered > 0 {
+            let marks = self.window.iter().take(MAX_OVERTAKING).map_while(|probe| match probe.fate {
+                Fate::Answered { mark: later, .. } => later.filter(|later| later.is_in_era_of(mark)),
+                _ => None,
+            });
+            let split = self.counter.split(unanswered, mark, marks.max().unwrap_or(mark));
+            self.direct_gap(split);
+        }
+        self.counter.settle(self.first, mark);
+        self.gap = Gap { first: self.first + 1, ..Gap::default() };
+    }
+
+    /// Nothing tells in which order a gap's forward and backward losses fell. So where it spans several
+    /// intervals, each is given only what must be its share.
+    fn direct_gap(&mut self, split: Split) {
+        let Gap { lost, dropped, abandoned, late, .. } = self.gap;
+        let total = lost + abandoned;
+        let forward = split.missed.saturating_sub(late).min(total);
+        let backward = split.reached.saturating_sub(dropped);
+        for interval in &mut self.intervals {
+            let elsewhere = total - std::mem::take(&mut interval.undirected);
+            for (direction, count) in [(Direction::Forward, forward), (Direction::Backward, backward)] {
+                let bursts = &mut interval.tally.loss[direction as usize];
+                bursts.extend(count.saturating_sub(elsewhere));
+                bursts.end();
+            }
+        }
+    }
+}

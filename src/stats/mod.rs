@@ -1,0 +1,21 @@
+//! The arithmetic of measurement: delay, variation, loss and availability. Nothing here does I/O or reads
+//! a clock.
+//!
+//! A [`Meter`] is told of each probe and each reply of one run. It keeps a [`Tally`] for each measurement
+//! interval, and gives it up once all the interval's probes are settled. A tally is cheap to update and to
+//! copy; the sorting is left to [`Tally::summarize`], which packet threads never call.
+
+mod availability;
+mod direction;
+mod distribution;
+mod meter;
+mod summary;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use availability::AvailabilityRule;
+pub(crate) use distribution::Percent;
+pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, Verdict};
+pub(crate) use summary::{Delay, Direction, Loss, Spread, Summary};
+pub(crate) use tally::Tally;

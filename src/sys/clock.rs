@@ -1,0 +1,84 @@
+//! The kernel's clocks, and what it knows of their accuracy.
+
+use std::time::Duration;
+
+use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
+
+use crate::time::{ClockQuality, Monotonic, Nanos, SECOND, Timestamp};
+
+pub(crate) fn monotonic() -> Monotonic {
+    Monotonic(read(ClockId::CLOCK_MONOTONIC))
+}
+
+pub(crate) fn wall() -> Timestamp {
+    Timestamp(read(ClockId::CLOCK_REALTIME))
+}
+
+/// A signal may end it early.
+pub(crate) fn sleep_until(time: Monotonic) {
+    let time = Duration::from_nanos(time.0 as u64).into();
+    let _ = clock_nanosleep(ClockId::CLOCK_MONOTONIC, ClockNanosleepFlags::TIMER_ABSTIME, &time);
+}
+
+fn read(clock: ClockId) -> Nanos {
+    let time = clock_gettime(clock).expect("every Linux has the monotonic and the real-time clock");
+    nanos(time.as_ref())
+}
+
+pub(crate) fn nanos(time: &libc::timespec) -> Nanos {
+    (time.tv_sec as Nanos).saturating_mul(SECOND).saturating_add(time.tv_nsec as Nanos)
+}
+
+/// What the time daemon has last told the kernel.
+pub(crate) fn quality() -> ClockQuality {
+    /// The kernel's own figure for a clock that nobody steers.
+    const UNKNOWN_ERROR: Nanos = 16 * SECOND;
+
+    // SAFETY: `timex` holds only integers, for which zero is valid.
+    let mut state: libc::timex = unsafe { std::mem::zeroed() };
+    // SAFETY: the pointer is to a live `timex`, and with `modes` zero the call only reads the clock.
+    let condition = unsafe { libc::adjtimex(&mut state) };
+    if condition < 0 {
+        return ClockQuality { synchronized: false, error: UNKNOWN_ERROR, tai_offset: 0 };
+    }
+    let synchronized = condition != libc::TIME_ERROR && state.status & libc::STA_UNSYNC == 0;
+    let micros = if synchronized { state.esterror } else { state.maxerror };
+    ClockQuality { synchronized, error: (micros as Nanos).saturating_mul(1000), tai_offset: state.tai }
+}
+
+/// How the wall clock stands to the others. Slewing moves them all alike, so only a step changes this.
+#[cfg(feature = "capture")]
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Offsets {
+    /// TAI less UTC.
+    pub tai: Nanos,
+    /// The least and the most by which the wall clock can be ahead of the monotonic one.
+    ahead: [Nanos; 2],
+}
+
+#[cfg(feature = "capture")]
+impl Offsets {
+    pub fn read() -> Self {
+        let reading = |_| {
+            let [before, tai, wall, after] = [
+                ClockId::CLOCK_MONOTONIC,
+                ClockId::CLOCK_TAI,
+                ClockId::CLOCK_REALTIME,
+                ClockId::CLOCK_MONOTONIC,
+            ]
+            .map(read);
+            let tai = (tai - wall + SECOND / 2).div_euclid(SECOND) * SECOND;
+            Self { tai, ahead: [wall - after, wall - before] }
+        };
+        // The quickest is one that nothing interrupted.
+        let quickest = (0..3).map(reading).min_by_key(|it| it.ahead[1] - it.ahead[0]);
+        quickest.expect("there are three")
+    }
+
+    pub fn has_stepped_from(&self, before: &Self) -> bool {
+        const TOLERANCE: Nanos = 1000;
+        self.tai != before.tai
+            || self.ahead[0] > before.ahead[1] + TOLERANCE
+            || self.ahead[1] < before.ahead[0] - TOLERANCE
+    }
+}

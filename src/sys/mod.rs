@@ -1,0 +1,19 @@
+//! The Linux system calls that measurement needs, behind a safe face.
+
+#[cfg(feature = "lmap")]
+pub(crate) mod child;
+pub(crate) mod clock;
+pub(crate) mod outbox;
+pub(crate) mod process;
+pub(crate) mod socket;
+#[cfg(feature = "metrics")]
+pub(crate) mod tap;
+#[cfg(feature = "twamp")]
+pub(crate) mod tcp;
+pub(crate) mod udp;
+
+mod control;
+
+fn check(result: libc::c_int) -> std::io::Result<()> {
+    if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+}

@@ -1,0 +1,40 @@
+//! Limits of the process, and scheduling of its threads.
+
+use std::io;
+use std::os::unix::thread::JoinHandleExt;
+use std::thread::JoinHandle;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// Raises the limit on open files as far as the process may, and returns it.
+pub(crate) fn raise_open_file_limit() -> io::Result<u64> {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft } as u64)
+}
+
+/// Keeps `thread` on one CPU.
+pub(crate) fn pin<T>(thread: &JoinHandle<T>, cpu: usize) -> io::Result<()> {
+    if cpu >= libc::CPU_SETSIZE as usize {
+        return Err(io::Error::from_raw_os_error(libc::EINVAL));
+    }
+    // SAFETY: an all-zero set is empty, `cpu` lies within it, and the handle keeps the thread's id valid.
+    outcome(unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(cpu, &mut set);
+        libc::pthread_setaffinity_np(thread.as_pthread_t() as _, size_of_val(&set), &set)
+    })
+}
+
+/// Lets `thread` run ahead of every ordinary one.
+pub(crate) fn make_realtime<T>(thread: &JoinHandle<T>, priority: u8) -> io::Result<()> {
+    // SAFETY: `sched_param` holds only integers, and the handle keeps the thread's id valid.
+    outcome(unsafe {
+        let mut parameters: libc::sched_param = std::mem::zeroed();
+        parameters.sched_priority = priority.into();
+        libc::pthread_setschedparam(thread.as_pthread_t() as _, libc::SCHED_FIFO, &parameters)
+    })
+}
+
+fn outcome(code: libc::c_int) -> io::Result<()> {
+    if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(code)) }
+}

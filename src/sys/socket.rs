@@ -1,0 +1,36 @@
+//! What sockets of any kind have in common.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use super::check;
+
+/// How many packets the kernel has dropped at this socket. The count wraps.
+pub(crate) fn drops(socket: &impl AsFd) -> io::Result<u32> {
+    let mut counters = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut length = size_of_val(&counters) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `counters`.
+    check(unsafe {
+        let counters = counters.as_mut_ptr().cast();
+        libc::getsockopt(
+            socket.as_fd().as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+            counters,
+            &mut length,
+        )
+    })?;
+    Ok(counters[libc::SK_MEMINFO_DROPS as usize])
+}
+
+/// Returns once there is something to read, `patience` has passed, or a signal has come.
+#[cfg(feature = "metrics")]
+pub(crate) fn wait_for_input(socket: &impl AsFd, patience: crate::time::Nanos) -> io::Result<()> {
+    use nix::poll::{PollFd, PollFlags, ppoll};
+
+    let patience = std::time::Duration::from_nanos(patience.max(0).unsigned_abs());
+    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(patience.into()), None) {
+        Ok(_) | Err(nix::errno::Errno::EINTR) => Ok(()),
+        Err(cause) => Err(cause.into()),
+    }
+}

@@ -1,0 +1,277 @@
+//! One control connection of the client, with its I/O.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::time::timeout;
+
+use super::dialogue::Dialogue;
+use super::handshake::Offer;
+use super::{Failure, Padding, Target, Wish};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Role, Route, StartError};
+use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
+use crate::net;
+use crate::sys::tcp;
+use crate::sys::udp::Envelope;
+use crate::twamp::channel::Channel;
+use crate::twamp::crypto::SessionKeys;
+use crate::twamp::message::{Accept, Greeting, Request, SetUp, Sid};
+use crate::twamp::mode::{Mode, Modes};
+use crate::twamp::ports;
+use crate::twamp::sender::Sender;
+use crate::twamp::state::Parameters;
+use crate::twamp::wire::Wire;
+
+/// How long the server has for each answer.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Keeps NAT open, and finds a server that has restarted, whose silence would pass for loss. An outage is
+/// there to be measured, so it ends the connection only after the default REFWAIT.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+const KEEPALIVES: u32 = 60;
+
+pub(in crate::twamp) struct Control {
+    wire: Wire,
+    dialogue: Dialogue,
+    target: Target,
+    pub facts: Facts,
+}
+
+/// What the handshake has settled.
+#[derive(Clone)]
+pub(in crate::twamp) struct Facts {
+    pub local: SocketAddr,
+    pub mode: Mode,
+    pub set_up: SetUp,
+    pub server_start_time: u64,
+}
+
+/// A session that the server has accepted, ready to be sent.
+pub(in crate::twamp) struct Grant {
+    pub sid: Sid,
+    pub parameters: Parameters,
+    sender: Sender,
+    binding: Binding,
+    envelope: Envelope,
+    schedule: Schedule,
+}
+
+impl Control {
+    pub async fn open(target: &Target) -> Result<Self, Failure> {
+        let connected =
+            timeout(PATIENCE, connect(target)).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
+        let stream = connected.map_err(|error| Failure::Connect(target.server, error))?;
+        let (local, mut wire, mut channel) = (stream.local_addr()?, Wire::new(stream)?, Channel::default());
+        let greeting = timeout(PATIENCE, wire.read(&mut channel)).await.map_err(|_| Failure::Silent)?;
+        let greeting = Greeting::parse(&greeting.map_err(|error| cut(error, &channel))?);
+        let mode = match target.terms.choose(&greeting) {
+            Ok(mode) => mode,
+            Err(failure) => {
+                wire.close(&SetUp::keyless(Modes::default()).encode()).await;
+                return Err(failure);
+            }
+        };
+        let mut offer = match target.terms.key.as_ref().filter(|_| mode.protects_control()) {
+            Some((id, secret)) => {
+                let derived = secret.derive(greeting.salt, greeting.count).await.ok_or(Failure::Closed)?;
+                Offer::keyed(mode, id, &derived, greeting.challenge, SessionKeys::random(), rand::random())
+            }
+            None => Offer::open(mode),
+        };
+        channel.write(&offer.set_up.encode());
+        let server_start_time = exchange(&mut wire, &mut channel, |it| it, |it| offer.poll(it)).await?;
+        let facts = Facts { local, mode, set_up: offer.set_up.clone(), server_start_time };
+        Ok(Self { wire, dialogue: offer.into_dialogue(channel), target: target.clone(), facts })
+    }
+
+    pub fn is_individual(&self) -> bool {
+        self.dialogue.is_individual()
+    }
+
+    /// Opens the sender's socket, and asks for the session.
+    pub async fn request(&mut self, wish: &Wish, engine: &Engine) -> Result<Grant, Failure> {
+        let mode = self.facts.mode;
+        let (padding, reflected_length) = lengths(wish, mode)?;
+        let own = wish.sender.unwrap_or(self.facts.local.ip());
+        let link_local = is_link_local(own) || is_link_local(wish.reflector);
+        let interface = wish.interface.clone().or(self.target.interface.clone().filter(|_| link_local));
+        let source = Endpoint { address: (own, wish.sender_port.unwrap_or(0)).into(), interface };
+        let packet_size = mode.probe_header().saturating_add(padding);
+        check_ends(&source, (wish.reflector, 0).into(), packet_size)?;
+        let binding = bind(engine, &source).map_err(StartError::from)?;
+
+        let sender = binding.address();
+        let wanted = wish.reflector_port.unwrap_or_else(|| rand::random_range(ports::DYNAMIC));
+        let named = |ip: IpAddr| if self.target.zero_addresses { unspecified(ip) } else { ip };
+        let request = Request {
+            sender: (named(own), sender.port()).into(),
+            receiver: (named(wish.reflector), wanted).into(),
+            padding: padding as u32,
+            start_time: wish.start_time,
+            timeout: u64::from(wish.timeout) << 32,
+            dscp: wish.dscp,
+            tag: if mode.has(Modes::REFLECT_OCTETS) { rand::random() } else { 0 },
+            reflected_length,
+        };
+        self.dialogue.request(&request);
+        let answer = self.exchange(|dialogue| dialogue.poll_accept(&request)).await?;
+        if answer.accept != Accept::Ok {
+            return Err(Failure::SessionRefused(answer.accept));
+        }
+
+        let mut reflected: Vec<u8> = rand::random_iter().take(reflected_length.into()).collect();
+        if let Some(first) = reflected.first_chunk_mut().filter(|_| answer.server_octets != 0) {
+            *first = answer.server_octets.to_be_bytes();
+        }
+        let (reflector, traffic_class) = ((wish.reflector, answer.port).into(), wish.dscp << 2 | wish.ecn);
+        let (sid, zone, dscp) = (answer.sid, source.interface, wish.dscp);
+        let (packets, random_padding) = (self.dialogue.packets(sid), wish.random_padding);
+        Ok(Grant {
+            sid,
+            parameters: Parameters {
+                sid: sid.to_string(),
+                mode: mode.bits().0,
+                sender,
+                reflector,
+                zone,
+                packet_size,
+                dscp,
+                metrics: wish.metrics.clone(),
+            },
+            sender: Sender {
+                packets,
+                traffic_class,
+                padding,
+                random_padding,
+                reflected,
+                seen: Default::default(),
+            },
+            binding,
+            envelope: Envelope {
+                destination: reflector,
+                source: None,
+                traffic_class,
+                ttl: wish.ttl,
+                timed: true,
+            },
+            schedule: wish.schedule.clone(),
+        })
+    }
+
+    /// Without individual session control, `sids` must be all that were accepted.
+    pub async fn start(&mut self, sids: &[Sid]) -> Result<HashMap<Sid, Accept>, Failure> {
+        let mut acks = self.dialogue.start(sids);
+        self.exchange(|dialogue| dialogue.poll_acks(&mut acks)).await
+    }
+
+    /// Without individual session control, `sids` must be all that were started.
+    pub async fn stop(&mut self, sids: &[Sid]) -> Result<(), Failure> {
+        let mut acks = self.dialogue.stop(sids);
+        // A session that the server no longer knows is as stopped as it can be.
+        self.exchange(|dialogue| dialogue.poll_acks(&mut acks)).await.map(drop)
+    }
+
+    /// Waits until the connection breaks. It can be cancelled.
+    pub async fn broken(&mut self) -> Failure {
+        match self.wire.fill(&mut self.dialogue.channel).await {
+            Ok(()) => Failure::Protocol("sent a message that answers nothing"),
+            Err(error) => error.into(),
+        }
+    }
+
+    /// Once the server has closed its side too, it has read all that was sent.
+    pub async fn close(self) {
+        self.wire.close(&[]).await;
+    }
+
+    async fn exchange<T>(
+        &mut self,
+        poll: impl FnMut(&mut Dialogue) -> Result<Option<T>, Failure>,
+    ) -> Result<T, Failure> {
+        exchange(&mut self.wire, &mut self.dialogue, |dialogue| &mut dialogue.channel, poll).await
+    }
+}
+
+impl Grant {
+    /// Starts sending, as `adjust` says.
+    pub fn launch(
+        self,
+        engine: &Engine,
+        sink: impl FnMut(Event) + Send + 'static,
+        adjust: impl FnOnce(Prober<Sender>) -> Prober<Sender>,
+    ) -> Handle<Prober<Sender>> {
+        let route = Route::between(self.binding.address(), self.envelope.destination);
+        let prober = adjust(Prober::new(self.sender, self.schedule, self.envelope, sink));
+        engine.attach(prober, Role::Session, route, vec![self.binding])
+    }
+}
+
+/// Of the padding, and of the part of it that is to be reflected.
+fn lengths(wish: &Wish, mode: Mode) -> Result<(usize, u16), Failure> {
+    let reflected = if mode.has(Modes::REFLECT_OCTETS) { wish.reflected_length } else { 0 };
+    let even = mode.least_padding(reflected.into());
+    // RFC 6038, Section 4.2.
+    let least = if reflected > 0 { even.max(usize::from(reflected) + 1) } else { 0 };
+    let padding = match wish.padding {
+        Padding::Even => Some(even.max(least)),
+        Padding::Octets(octets) => Some(octets),
+        Padding::UpTo(size) => size.checked_sub(mode.probe_header()),
+    };
+    let too_short = Failure::TooShort { size: mode.probe_header() + least, padding: least };
+    Ok((padding.filter(|&padding| padding >= least).ok_or(too_short)?, reflected))
+}
+
+fn bind(engine: &Engine, source: &Endpoint) -> Result<Binding, BindError> {
+    match source.address.port() {
+        0 => ports::bind_dynamic(engine, source.address.ip(), source.interface.as_deref()),
+        _ => engine.bind(source),
+    }
+}
+
+async fn connect(target: &Target) -> io::Result<TcpStream> {
+    let socket = if target.server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    tcp::set_dscp(&socket, target.dscp)?;
+    let explain = |error| {
+        let address = (target.client.unwrap_or(unspecified(target.server.ip())), 0).into();
+        io::Error::other(BindError::new(&Endpoint { address, interface: target.interface.clone() }, error))
+    };
+    if let Some(name) = &target.interface {
+        socket.bind_device(Some(name.as_bytes())).map_err(explain)?;
+    }
+    if let Some(client) = target.client {
+        socket.bind((client, 0).into()).map_err(explain)?;
+    }
+    let stream = socket.connect(target.server).await?;
+    net::keep_alive(&stream, KEEPALIVE, KEEPALIVES)?;
+    Ok(stream)
+}
+
+/// Writes what waits in the channel of `party`, and reads until `poll` has its answer.
+async fn exchange<P, T>(
+    wire: &mut Wire,
+    party: &mut P,
+    channel: fn(&mut P) -> &mut Channel,
+    mut poll: impl FnMut(&mut P) -> Result<Option<T>, Failure>,
+) -> Result<T, Failure> {
+    let conversation = async {
+        wire.flush(channel(party)).await?;
+        loop {
+            if let Some(answer) = poll(party)? {
+                return Ok(answer);
+            }
+            let channel = channel(party);
+            wire.fill(channel).await.map_err(|error| cut(error, channel))?;
+        }
+    };
+    timeout(PATIENCE, conversation).await.unwrap_or(Err(Failure::Silent))
+}
+
+fn cut(error: io::Error, channel: &Channel) -> Failure {
+    match error.into() {
+        Failure::Closed if channel.has_input() => Failure::Truncated,
+        failure => failure,
+    }
+}

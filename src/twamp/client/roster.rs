@@ -1,0 +1,181 @@
+//! Decides, without I/O, when a `ctrl-connection` is opened and which of its tests run on it.
+//!
+//! A *round* is one TCP connection with the runs that it has taken on. The *open* round takes on whatever is
+//! due. It stays the open one under individual session control, and otherwise only until it has started its
+//! sessions. A test that comes due after that gets a further round, so that no test waits for another.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::test::{Backoff, Hold, Plan, Run, Test};
+use super::{Facts, Failure, Target};
+use crate::time::{Monotonic, Nanos, Now, SECOND};
+
+/// Further tests wait for one of these to end.
+const MAX_ROUNDS: usize = 64;
+
+/// Start times are on the wall clock, which may step meanwhile.
+const LONGEST_SLEEP: Nanos = 60 * SECOND;
+
+pub(in crate::twamp) struct Roster {
+    target: Result<Target, Hold>,
+    /// Ends the rounds that have the present target.
+    retired: CancellationToken,
+    pub(super) tests: BTreeMap<String, Test>,
+    rounds: usize,
+    next_round: u64,
+    open_round: Option<u64>,
+    backoff: Backoff,
+    retry_at: Monotonic,
+    failure: Option<String>,
+    /// Rounds that are past their handshake.
+    pub connected: usize,
+    /// Of the latest of them.
+    pub facts: Option<Facts>,
+    /// Failures to announce, each with the name of its test.
+    pub(super) news: Vec<(String, String)>,
+}
+
+/// What a round is started with.
+pub(super) struct Ticket {
+    pub id: u64,
+    pub target: Target,
+    pub retired: CancellationToken,
+}
+
+impl Roster {
+    pub(super) fn new() -> Self {
+        let (retired, tests, open_round, backoff, retry_at, failure, facts, news) = Default::default();
+        let (target, rounds, next_round, connected) = (Err(Hold::Disabled), 0, 0, 0);
+        Self {
+            target,
+            retired,
+            tests,
+            rounds,
+            next_round,
+            open_round,
+            backoff,
+            retry_at,
+            failure,
+            connected,
+            facts,
+            news,
+        }
+    }
+
+    /// Restarts the tests that differ, or all if the target does. `turn` gives each its place.
+    pub(super) fn configure(
+        &mut self,
+        target: Result<Target, Hold>,
+        plans: Vec<(String, Result<Plan, Hold>)>,
+        mut turn: impl FnMut() -> (usize, usize),
+        now: Monotonic,
+    ) {
+        let moved = self.target != target;
+        if moved {
+            std::mem::take(&mut self.retired).cancel();
+            (self.target, self.open_round, self.failure, self.facts) = (target, None, None, None);
+            self.retry_now();
+        }
+        let mut before = std::mem::take(&mut self.tests);
+        for (name, plan) in plans {
+            let test = match before.remove(&name) {
+                Some(old) if !moved && old.plan.as_deref() == plan.as_ref() => old,
+                old => {
+                    let mut test = Test::new(plan, turn(), now);
+                    old.into_iter().for_each(|old| test.succeed(old));
+                    self.retry_now();
+                    test
+                }
+            };
+            self.tests.insert(name, test);
+        }
+        before.values_mut().for_each(Test::stop);
+    }
+
+    pub(super) fn retry_now(&mut self) {
+        (self.backoff, self.retry_at) = Default::default();
+    }
+
+    /// Why the latest attempt failed, or none can be made.
+    pub fn reason(&self) -> Option<&str> {
+        match &self.target {
+            Err(Hold::Because(reason)) => Some(reason),
+            _ => self.failure.as_deref(),
+        }
+    }
+
+    /// The most repeats that any of its tests has begun.
+    pub fn repeat_count(&self) -> u64 {
+        self.tests.values().map(|test| test.repeat_count).max().unwrap_or(0)
+    }
+
+    /// A connection with nothing to run is kept up, so that its state shows whether the server accepts it.
+    pub(super) fn is_standing(&self) -> bool {
+        self.target.is_ok() && self.tests.values().all(|test| test.plan.is_err())
+    }
+
+    /// When the next test is ready.
+    pub(super) fn next_ready(&self, now: &Now) -> Option<Monotonic> {
+        let ready = self.tests.values().filter_map(|test| test.ready_at(now)).min()?;
+        Some(ready.min(now.monotonic + LONGEST_SLEEP))
+    }
+
+    /// A round to start now, or else when to ask again if nothing changes.
+    pub(super) fn poll_round(&mut self, now: &Now) -> Result<Ticket, Option<Monotonic>> {
+        let has_room = self.open_round.is_none() && self.rounds < MAX_ROUNDS;
+        let target = self.target.as_ref().ok().filter(|_| has_room).ok_or(None)?;
+        let wanted =
+            if self.is_standing() && self.rounds == 0 { Some(now.monotonic) } else { self.next_ready(now) };
+        let due = wanted.ok_or(None)?.max(self.retry_at);
+        if due > now.monotonic {
+            return Err(Some(due));
+        }
+        let ticket = Ticket { id: self.next_round, target: target.clone(), retired: self.retired.clone() };
+        (self.open_round, self.next_round, self.rounds) = (Some(ticket.id), ticket.id + 1, self.rounds + 1);
+        Ok(ticket)
+    }
+
+    pub(super) fn connect(&mut self, facts: Facts) {
+        (self.connected, self.facts, self.failure) = (self.connected + 1, Some(facts), None);
+        self.retry_now();
+    }
+
+    pub(super) fn is_open(&self, round: u64) -> bool {
+        self.open_round == Some(round)
+    }
+
+    /// The runs that are due, if `round` is the open one.
+    pub(super) fn take_on(&mut self, round: u64, now: &Now) -> Vec<Arc<Run>> {
+        let is_open = self.is_open(round);
+        let ready = self.tests.iter_mut().filter(|(_, test)| is_open && test.is_ready(now));
+        ready.filter_map(|(name, test)| test.begin_run(name)).collect()
+    }
+
+    /// The round takes on no more.
+    pub(super) fn seal(&mut self, round: u64) {
+        self.open_round.take_if(|open| *open == round);
+    }
+
+    pub(super) fn test_of(&mut self, run: &Arc<Run>) -> Option<&mut Test> {
+        self.tests.get_mut(&run.name).filter(|test| test.holds(run))
+    }
+
+    pub(super) fn end_run(&mut self, run: &Arc<Run>, failure: Option<&Failure>, now: Monotonic) {
+        let news = self.test_of(run).and_then(|test| test.end_run(failure, now));
+        self.news.extend(news.map(|reason| (run.name.clone(), reason)));
+    }
+
+    /// Its runs are to be ended apart.
+    pub(super) fn end_round(&mut self, ticket: &Ticket, failure: Option<&Failure>, now: &Now) {
+        self.rounds -= 1;
+        self.seal(ticket.id);
+        let Some(failure) = failure.filter(|_| !ticket.retired.is_cancelled()) else { return };
+        (self.failure, self.retry_at) = (Some(failure.to_string()), self.backoff.fail(now.monotonic));
+        for (name, test) in self.tests.iter_mut().filter(|(_, test)| test.is_ready(now)) {
+            self.news.extend(test.note(failure).map(|reason| (name.clone(), reason)));
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! One configured test over all its runs: when it is due, and what became of it.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, LazyLock};
+
+use super::{Failure, Wish};
+use crate::engine::{Handle, Prober, Progress};
+use crate::time::{Monotonic, Nanos, Now, SECOND};
+use crate::twamp::message::Accept;
+use crate::twamp::sender::{Seen, Sender};
+use crate::twamp::state::Parameters;
+
+/// A session is asked for this long before its start time. Sooner, it might meet the server's REFWAIT.
+pub(super) const LEAD: Nanos = 5 * SECOND;
+
+/// The share by which this agent shortens its waits, so that the clients of a server that has restarted do
+/// not all come back at once. It is the same for all its tests, so that they come back on one connection.
+static JITTER: LazyLock<f64> = LazyLock::new(|| rand::random_range(0.0..0.25));
+
+/// A request with its sender session. Any change to this restarts the test.
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::twamp) struct Plan {
+    pub wish: Wish,
+    /// The runs after the first, unless they never end.
+    pub repeats: Option<u32>,
+    pub pause: Nanos,
+}
+
+/// Why a request has no plan.
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::twamp) enum Hold {
+    Disabled,
+    Because(String),
+}
+
+pub(super) struct Test {
+    pub plan: Result<Arc<Plan>, Hold>,
+    /// Its place among so many tests that were committed together.
+    pub turn: (usize, usize),
+    /// When the next run is wanted.
+    due: Option<Monotonic>,
+    /// What a round has taken on. No further run is due until the round gives it back.
+    run: Option<Arc<Run>>,
+    prober: Option<Handle<Prober<Sender>>>,
+    backoff: Backoff,
+    failure: Option<String>,
+    completed: u64,
+    /// The repeats that have begun.
+    pub repeat_count: u64,
+    answer: Option<Accept>,
+    /// Of the latest run, as are the counts.
+    parameters: Option<Parameters>,
+    counts: Option<(Progress, Seen)>,
+}
+
+/// One run, shared by its test, its round and its prober.
+pub(super) struct Run {
+    pub name: String,
+    pub plan: Arc<Plan>,
+    pub finished: AtomicBool,
+    /// By an edit or an action.
+    abandoned: AtomicBool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::twamp) enum Status {
+    Running,
+    Scheduled,
+    Waiting,
+    Idle,
+    Disabled,
+}
+
+/// A copy of a test's state, to be written without a lock.
+pub(in crate::twamp) struct TestView {
+    pub status: Status,
+    pub reason: Option<String>,
+    pub has_failed: bool,
+    pub completed: u64,
+    pub answer: Option<Accept>,
+    pub parameters: Option<Parameters>,
+    pub counts: Option<(Progress, Seen)>,
+}
+
+impl Test {
+    pub fn new(plan: Result<Plan, Hold>, turn: (usize, usize), now: Monotonic) -> Self {
+        let (run, prober, backoff, failure, answer, parameters, counts) = Default::default();
+        let (due, plan) = (plan.is_ok().then_some(now), plan.map(Arc::new));
+        Self {
+            plan,
+            turn,
+            due,
+            run,
+            prober,
+            backoff,
+            failure,
+            completed: 0,
+            repeat_count: 0,
+            answer,
+            parameters,
+            counts,
+        }
+    }
+
+    /// Takes the place of `old`, once the server has let go of that one's ports.
+    pub fn succeed(&mut self, mut old: Self) {
+        old.stop();
+        self.run = old.run;
+    }
+
+    /// Begins anew, with all its repeats.
+    pub fn start(&mut self, now: Monotonic) {
+        self.stop();
+        (self.due, self.backoff, self.completed, self.repeat_count) = (Some(now), Backoff::default(), 0, 0);
+    }
+
+    /// The interval in progress has been handed to the recorder when this returns.
+    pub fn stop(&mut self) {
+        if let Some(run) = &self.run {
+            self.completed += u64::from(run.is_complete());
+            run.abandoned.store(true, SeqCst);
+        }
+        self.end_prober();
+        (self.due, self.failure) = (None, None);
+    }
+
+    /// When to ask for its next session.
+    pub fn ready_at(&self, now: &Now) -> Option<Monotonic> {
+        let due = self.due.filter(|_| self.run.is_none())?;
+        Some(self.plan.as_ref().ok()?.wish.start(now).map_or(due, |start| due.max(start + -LEAD)))
+    }
+
+    pub fn is_ready(&self, now: &Now) -> bool {
+        self.ready_at(now).is_some_and(|ready| ready <= now.monotonic)
+    }
+
+    pub fn begin_run(&mut self, name: &str) -> Option<Arc<Run>> {
+        let (plan, (finished, abandoned)) = (self.plan.clone().ok()?, Default::default());
+        self.due = None;
+        Some(self.run.insert(Arc::new(Run { name: name.to_owned(), plan, finished, abandoned })).clone())
+    }
+
+    pub fn holds(&self, run: &Arc<Run>) -> bool {
+        self.run.as_ref().is_some_and(|own| Arc::ptr_eq(own, run))
+    }
+
+    pub fn launched(&mut self, parameters: Parameters, prober: Handle<Prober<Sender>>) {
+        (self.parameters, self.prober) = (Some(parameters), Some(prober));
+        (self.answer, self.failure, self.repeat_count) = (Some(Accept::Ok), None, self.completed);
+    }
+
+    /// Takes its run back. A run that failed is tried again, and uses up no repeat. Returns a failure that is
+    /// news.
+    pub fn end_run(&mut self, failure: Option<&Failure>, now: Monotonic) -> Option<String> {
+        // Ending the prober makes any run look finished.
+        let is_complete = self.run.as_ref()?.is_complete();
+        self.end_prober();
+        let run = self.run.take().filter(|run| !run.is_abandoned())?;
+        if is_complete {
+            (self.completed, self.backoff) = (self.completed + 1, Backoff::default());
+            self.due = run.plan.goes_on_after(self.completed).then(|| now + run.plan.pause);
+            return None;
+        }
+        if let Some(&(Failure::SessionRefused(accept) | Failure::StartRefused(accept))) = failure {
+            (self.answer, self.parameters) = (Some(accept), None);
+        }
+        self.due = Some(self.backoff.fail(now));
+        self.note(failure?)
+    }
+
+    /// Returns the failure if it is news.
+    pub fn note(&mut self, failure: &Failure) -> Option<String> {
+        let reason = failure.to_string();
+        (self.failure.replace(reason.clone()).as_ref() != Some(&reason)).then_some(reason)
+    }
+
+    pub fn view(&self) -> TestView {
+        let live =
+            self.prober.as_ref().and_then(|it| it.call(|prober, _| (prober.progress(), prober.codec.seen)));
+        let counts = live.or_else(|| self.counts.clone());
+        let progress = counts.as_ref().map(|(progress, _)| progress);
+        let run = self.run.as_ref().filter(|run| !run.is_abandoned());
+        let completed = self.completed + u64::from(run.is_some_and(|run| run.is_complete()));
+        let status = match &self.plan {
+            Err(Hold::Disabled) => Status::Disabled,
+            Err(Hold::Because(_)) => Status::Waiting,
+            Ok(_) if self.failure.is_some() => Status::Waiting,
+            Ok(_) if progress.is_some_and(|progress| progress.current.is_some()) => Status::Running,
+            Ok(plan) if self.due.is_some() || run.is_some() && plan.goes_on_after(completed) => {
+                Status::Scheduled
+            }
+            Ok(_) => Status::Idle,
+        };
+        let reason = match &self.plan {
+            Err(Hold::Because(reason)) => Some(reason.clone()),
+            _ => self.failure.clone().or_else(|| progress?.trouble.clone()),
+        };
+        let (has_failed, parameters) = (self.failure.is_some(), self.parameters.clone());
+        TestView { status, reason, has_failed, completed, answer: self.answer, parameters, counts }
+    }
+
+    fn end_prober(&mut self) {
+        if let Some(prober) = self.prober.take() {
+            self.counts = prober.call(|prober, io| {
+                prober.stop(io);
+                (prober.progress(), prober.codec.seen)
+            });
+        }
+    }
+}
+
+impl Plan {
+    fn goes_on_after(&self, runs: u64) -> bool {
+        self.repeats.is_none_or(|repeats| runs <= repeats.into())
+    }
+}
+
+impl Run {
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned.load(SeqCst)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.is_abandoned() || self.finished.load(SeqCst)
+    }
+
+    fn is_complete(&self) -> bool {
+        self.finished.load(SeqCst) && !self.is_abandoned()
+    }
+}
+
+/// Waits that double from a second to a minute.
+#[derive(Default)]
+pub(super) struct Backoff {
+    wait: Nanos,
+    last_failure: Monotonic,
+}
+
+impl Backoff {
+    const LONGEST: Nanos = 60 * SECOND;
+
+    /// When to try again.
+    pub fn fail(&mut self, now: Monotonic) -> Monotonic {
+        let is_new = now - self.last_failure > 3 * Self::LONGEST;
+        self.wait = if is_new { SECOND } else { (2 * self.wait).clamp(SECOND, Self::LONGEST) };
+        self.last_failure = now;
+        now + (self.wait - (self.wait as f64 * *JITTER) as Nanos)
+    }
+}

@@ -1,0 +1,117 @@
+//! Ties the four roles to the datastore.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::runtime::{self, Runtime};
+
+use super::client::Client;
+use super::config::{self, ClientChange, Commit};
+use super::server::{Listeners, Server};
+use super::services::Services;
+use super::state;
+use crate::datastore::{Call, Change, Component, Notifier, Plan};
+use crate::engine::Engine;
+use crate::results::Recorder;
+use crate::yang::{Builder, Error, Implement};
+
+pub(crate) const MODULES: &[Implement] = &[
+    Implement::new("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
+    Implement::new("ippmd-twamp", &[]),
+    Implement::new("ippmd-twamp-deviations", &[]),
+];
+
+pub(crate) struct Twamp {
+    shared: Arc<Shared>,
+    /// Taken when this is dropped.
+    runtime: Option<Runtime>,
+}
+
+/// The control thread takes neither of these locks, so their holders may wait for it.
+pub(super) struct Shared {
+    pub services: Arc<Services>,
+    pub client: Mutex<Client>,
+    pub server: Arc<Server>,
+    pub serving: Mutex<Serving>,
+}
+
+#[derive(Default)]
+pub(super) struct Serving {
+    pub listeners: Listeners,
+    pub is_configured: bool,
+    /// Only a commit that could not be refused leaves a server that cannot run.
+    pub fault: Option<String>,
+}
+
+impl Twamp {
+    pub fn start(engine: Arc<Engine>, recorder: Arc<Recorder>, notifier: Notifier) -> io::Result<Self> {
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("twamp-control")
+            .enable_all()
+            .build()?;
+        let services = Arc::new(Services { engine, recorder, notifier, runtime: runtime.handle().clone() });
+        let (client, server) = (Client::new(services.clone()).into(), Server::new(services.clone()).into());
+        let shared = Arc::new(Shared { services, client, server, serving: Mutex::default() });
+        Ok(Self { shared, runtime: Some(runtime) })
+    }
+
+    fn prepare_server(&self, commit: &Commit) -> Result<impl FnOnce() + use<'_>, Error> {
+        let (node, Shared { server, serving, .. }) = (commit.after.container("server"), &*self.shared);
+        let policy = commit.judge(&[&node], config::policy(&commit.after))?;
+        let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
+        // At start-up each listener tries for itself, and says why it fails.
+        let opened = commit.judge(&[&node], serving.lock().listeners.prepare(wanted).map_err(Error::from))?;
+        Ok(move || {
+            let mut serving = serving.lock();
+            (serving.is_configured, serving.fault) = (!node.is_empty(), policy.as_ref().err().cloned());
+            server.set_policy(policy.ok().flatten());
+            serving.listeners.apply(server, opened.unwrap_or_default());
+        })
+    }
+}
+
+impl Component for Twamp {
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        let (commit, Shared { services, client, .. }) = (Commit::new(change), &*self.shared);
+        let touches_server = commit.touches("server") || commit.touches("session-reflector");
+        let apply_server = touches_server.then(|| self.prepare_server(&commit)).transpose()?;
+        let change = ClientChange::read(&commit, &client.lock().homes, Some(&services.engine))?;
+        Ok(Box::new(move || {
+            // In this order, a test within one agent finds its server.
+            apply_server.into_iter().for_each(|apply| apply());
+            client.lock().apply(change);
+        }))
+    }
+
+    fn state(&self, root: &mut Builder) {
+        state::write(root, &self.shared);
+    }
+
+    fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
+        let running = call.is("ippmd-twamp", "start");
+        (running || call.is("ippmd-twamp", "stop")).then(|| {
+            let name: Option<String> =
+                call.path.iter().rev().nth(2).and_then(|session| session.key().parse());
+            self.shared.client.lock().set_running(&name.unwrap_or_default(), running)
+        })
+    }
+
+    /// Ends every test, and records the intervals that were open.
+    fn stop(&self) {
+        let Shared { services, client, server, serving } = &*self.shared;
+        // The client goes first, so that none of its probes finds its reflector gone.
+        client.lock().stop();
+        server.set_policy(None);
+        serving.lock().listeners.apply(server, Default::default());
+        services.recorder.flush();
+    }
+}
+
+impl Drop for Twamp {
+    fn drop(&mut self) {
+        self.stop();
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

@@ -1,0 +1,283 @@
+//! `client` and `session-sender`. A test is a request and the sender session of the same name.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use super::{Commit, is_on, keys, metrics, modes};
+use crate::engine::{Endpoint, Engine, Schedule, Stream, check_ends, unspecified};
+use crate::results::config::{address, invalid};
+use crate::results::{self, Rules};
+use crate::stats::{Intervals, Method};
+use crate::time::{Nanos, SECOND};
+use crate::twamp::client::{Hold, Padding, Plan, Target, Terms, Wish};
+use crate::twamp::crypto::Secret;
+use crate::twamp::mode::Modes;
+use crate::yang::{Error, Key, Node};
+
+/// The most that `loss-threshold` allows, in seconds.
+const LONGEST_WAIT: u32 = 3600;
+
+/// What a commit touches, each as it is now unless it was deleted.
+#[derive(Default)]
+pub(in crate::twamp) struct ClientChange {
+    pub connections: BTreeMap<String, Option<Connection>>,
+    pub sessions: Vec<(String, Option<Rules>)>,
+    /// The requests of those connections, each with the name of its own.
+    pub homes: HashMap<String, String>,
+}
+
+pub(in crate::twamp) struct Connection {
+    pub target: Result<Target, Hold>,
+    pub plans: Vec<(String, Result<Plan, Hold>)>,
+}
+
+/// What all connections have in common.
+#[derive(PartialEq)]
+struct Common {
+    preferences: Vec<Modes>,
+    keys: BTreeMap<String, Secret>,
+}
+
+struct Reader<'a> {
+    commit: &'a Commit,
+    client: Node,
+    sender: Node,
+    common: Result<Common, String>,
+    /// The connection of each request before the commit.
+    homes: &'a HashMap<String, String>,
+    touched: BTreeSet<String>,
+    /// Absent if ports are not to be tried.
+    engine: Option<&'a Engine>,
+}
+
+impl ClientChange {
+    pub fn read(
+        commit: &Commit,
+        homes: &HashMap<String, String>,
+        engine: Option<&Engine>,
+    ) -> Result<Self, Error> {
+        let mut change = Self::default();
+        if !commit.touches("client") && !commit.touches("session-sender") {
+            return Ok(change);
+        }
+        let [(old_client, old_sender), (client, sender)] = [&commit.before, &commit.after]
+            .map(|twamp| (twamp.container("client"), twamp.container("session-sender")));
+        let common = commit.judge(&[&client], Common::read(&client))?;
+
+        let connections = old_client.changed_entries(&client, "ctrl-connection");
+        let mut touched: BTreeSet<String> = connections.iter().filter_map(|(key, ..)| key.parse()).collect();
+        let switches = |client, sender| [client, sender].map(|role| is_on(role, "admin-state"));
+        if switches(&old_client, &old_sender) != switches(&client, &sender)
+            || Common::read(&old_client).ok().as_ref() != common.as_ref().ok()
+        {
+            touched.extend(client.entries("ctrl-connection").map(name));
+        }
+        for (key, _, session) in old_sender.changed_entries(&sender, "test-session") {
+            let name: String = key.parse().unwrap_or_default();
+            touched.extend(homes.get(&name).cloned());
+            let rules = session.map(|session| {
+                let rules = schedule(&session, 0).and_then(|it| results::config::rules(&session, &it.method));
+                commit.judge(&[&sender, &session], rules).map(Result::unwrap_or_default)
+            });
+            change.sessions.push((name, rules.transpose()?));
+        }
+
+        let reader = Reader { commit, client, sender, common, homes, touched, engine };
+        for name in &reader.touched {
+            let node = reader.client.entry("ctrl-connection", &Key::new(name));
+            let connection = node.map(|node| reader.connection(node, &mut change.homes)).transpose()?;
+            change.connections.insert(name.clone(), connection);
+        }
+        Ok(change)
+    }
+}
+
+impl Common {
+    fn read(client: &Node) -> Result<Self, Error> {
+        let mut chain = BTreeMap::new();
+        for entry in client.entries("mode-preference-chain") {
+            let priority: u16 = entry.get("priority").unwrap_or_default();
+            let mode = modes(entry, "mode")?.filter(|mode| !mode.is_empty());
+            chain.insert(priority, mode.ok_or_else(|| invalid(format!("priority {priority} has no mode")))?);
+        }
+        Ok(Self { preferences: chain.into_values().collect(), keys: keys(client)? })
+    }
+}
+
+impl Reader<'_> {
+    fn connection(&self, node: &Node, claimed: &mut HashMap<String, String>) -> Result<Connection, Error> {
+        let addressed = self.commit.judge(&[&self.client, node], target(node))?;
+        let target = match is_on(&self.client, "admin-state") {
+            true => addressed.clone().and_then(|target| self.with_terms(target, node)).map_err(Hold::Because),
+            false => Err(Hold::Disabled),
+        };
+        let mut plans = Vec::new();
+        for request in node.entries("test-session-request") {
+            let (name, place) = (name(request), [&self.client, node, request]);
+            let session = self.sender.entry("test-session", &Key::new(&name));
+            let read = self.claim(&name, node, claimed).and_then(|()| match &addressed {
+                Ok(target) => plan(request, session, target),
+                Err(_) => Ok(None),
+            });
+            let plan = match (self.commit.judge(&place, read)?, &target) {
+                (Err(reason), _) => Err(Hold::Because(reason)),
+                (_, Err(hold)) => Err(hold.clone()),
+                (Ok(None), _) => Err(Hold::Because("session-sender has no test-session of this name".into())),
+                _ if !is_on(&self.sender, "admin-state") => Err(Hold::Disabled),
+                (Ok(Some(plan)), Ok(target)) => {
+                    // At start-up the test tries for itself, and says why it fails.
+                    let _ = self.commit.judge(&place, self.try_port(&plan.wish, target, node, request))?;
+                    Ok(plan)
+                }
+            };
+            plans.push((name, plan));
+        }
+        Ok(Connection { target, plans })
+    }
+
+    /// `key-id` is no reference, so its key may come in a later commit.
+    fn with_terms(&self, mut target: Target, node: &Node) -> Result<Target, String> {
+        let common = self.common.as_ref()?;
+        target.terms.preferences.clone_from(&common.preferences);
+        if let Some(id) = node.text("key-id") {
+            let secret = common.keys.get(id).ok_or_else(|| format!("key-chain has no key {id:?}"))?;
+            target.terms.key = Some((id.to_owned(), secret.clone()));
+        }
+        Ok(target)
+    }
+
+    /// Sender sessions are known by their names alone.
+    fn claim(
+        &self,
+        request: &str,
+        connection: &Node,
+        claimed: &mut HashMap<String, String>,
+    ) -> Result<(), Error> {
+        let untouched = self.homes.get(request).filter(|&home| !self.touched.contains(home));
+        if let Some(other) = untouched.or(claimed.get(request)) {
+            return Err(invalid(format!("ctrl-connection {other:?} has a request named {request:?} too")));
+        }
+        claimed.insert(request.to_owned(), name(connection));
+        Ok(())
+    }
+
+    /// Refuses a new request for a port that another program holds. The port is kept only during runs.
+    fn try_port(&self, wish: &Wish, target: &Target, connection: &Node, request: &Node) -> Result<(), Error> {
+        let before = self.commit.before.container("client");
+        let before = before.entry("ctrl-connection", &connection.key());
+        let is_new = before.and_then(|it| it.entry("test-session-request", &request.key())) != Some(request);
+        match self
+            .engine
+            .filter(|_| is_new && wish.sender_port.is_some())
+            .map(|it| it.bind(&source(wish, target)))
+        {
+            Some(Err(error)) if !error.is_absence() => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Without its preferences and its key.
+fn target(node: &Node) -> Result<Target, Error> {
+    let mut interface = None;
+    let (client, server) =
+        (own_address(node, "client-ip", &mut interface)?, peer(node, "server-ip", &mut interface)?);
+    let server = SocketAddr::new(server, node.get("server-tcp-port").unwrap_or_default());
+    if server.port() == 0 {
+        return Err(invalid("server-tcp-port cannot be 0".into()));
+    }
+    let address = (client.unwrap_or(unspecified(server.ip())), 0).into();
+    check_ends(&Endpoint { address, interface: interface.clone() }, server, 0)?;
+    let terms = Terms {
+        preferences: Vec::new(),
+        dscp_ecn: is_on(node, "dscp-ecn-monitoring"),
+        key: None,
+        max_count_exponent: node.get("max-count-exponent").unwrap_or_default(),
+    };
+    let dscp = node.get("control-packet-dscp").unwrap_or_default();
+    Ok(Target { client, server, interface, dscp, terms, zero_addresses: is_on(node, "zero-addresses") })
+}
+
+/// A request without its session is checked all the same.
+fn plan(request: &Node, session: Option<&Node>, target: &Target) -> Result<Option<Plan>, Error> {
+    let mut interface = None;
+    let sender = own_address(request, "sender-ip", &mut interface)?;
+    let reflector = peer(request, "reflector-ip", &mut interface)?;
+    if sender.is_none() && reflector.is_ipv4() != target.server.is_ipv4() {
+        return Err(invalid("sender-ip is needed, since reflector-ip and server-ip differ in family".into()));
+    }
+    if target.zero_addresses
+        && (reflector != target.server.ip() || sender.is_some() && sender != target.client)
+    {
+        return Err(invalid("with zero-addresses, a test runs between client-ip and server-ip".into()));
+    }
+    let address = (sender.unwrap_or(unspecified(reflector)), 0).into();
+    let zone = interface.clone().or(target.interface.clone());
+    check_ends(&Endpoint { address, interface: zone }, (reflector, 0).into(), 0)?;
+
+    let Some(session) = session else { return Ok(None) };
+    let timeout = request.get("timeout").unwrap_or_default();
+    let mut wish = Wish {
+        sender,
+        sender_port: request.get("sender-udp-port"),
+        reflector,
+        reflector_port: request.get("reflector-udp-port"),
+        interface,
+        start_time: request.get("start-time").unwrap_or_default(),
+        timeout,
+        dscp: request.get("test-packet-dscp").unwrap_or_default(),
+        ecn: session.get("ecn").unwrap_or_default(),
+        ttl: session.get("ttl").unwrap_or_default(),
+        padding: request.get("padding-length").map_or(Padding::Even, Padding::Octets),
+        random_padding: session.text("fill-mode") == Some("random"),
+        reflected_length: request.get("reflected-length").unwrap_or_default(),
+        schedule: schedule(session, timeout)?,
+        metrics: Vec::new(),
+    };
+    metrics::apply(request, session, &mut wish).map_err(invalid)?;
+    let pause = request.get::<Nanos>("repeat-interval").unwrap_or_default() * SECOND;
+    Ok(Some(Plan { wish, repeats: request.get("repeat").filter(|&repeats| repeats != u32::MAX), pause }))
+}
+
+fn schedule(session: &Node, timeout: u32) -> Result<Schedule, Error> {
+    let gap = |leaf| session.get::<f64>(leaf).map(|seconds| (seconds * SECOND as f64).round() as Nanos);
+    let stream = match (gap("lambda"), gap("max-interval")) {
+        (Some(mean), Some(longest)) if longest < mean => {
+            return Err(invalid("max-interval must not be less than lambda".into()));
+        }
+        (Some(mean), longest) => Stream::Poisson { mean, longest },
+        (None, _) => Stream::Periodic { interval: gap("periodic-interval").unwrap_or(SECOND) },
+    };
+    let count = session.get("number-of-packets");
+    let mut method = Method { directional: is_on(session, "stateful-reflector"), ..Method::new(count) };
+    match session.get::<Nanos>("measurement-interval") {
+        Some(seconds) => method.intervals = Some(Intervals { length: seconds * SECOND, aligned: false }),
+        None if timeout > 0 => method.loss_threshold = Nanos::from(timeout.min(LONGEST_WAIT)) * SECOND,
+        None => {}
+    }
+    let percentiles: BTreeSet<_> =
+        session.entries("percentile").filter_map(|it| it.as_str().parse().ok()).collect();
+    if !percentiles.is_empty() {
+        method.percentiles = percentiles.into_iter().collect();
+    }
+    Ok(Schedule::once(stream, count, results::config::method(session, method)?))
+}
+
+fn source(wish: &Wish, target: &Target) -> Endpoint {
+    let ip = wish.sender.or(target.client).unwrap_or(unspecified(wish.reflector));
+    let interface = wish.interface.clone().or(target.interface.clone());
+    Endpoint { address: (ip, wish.sender_port.unwrap_or(0)).into(), interface }
+}
+
+/// An unspecified address leaves the choice to us, as none does.
+fn own_address(node: &Node, leaf: &str, interface: &mut Option<Box<str>>) -> Result<Option<IpAddr>, Error> {
+    Ok(address(node, leaf, interface)?.filter(|ip| !ip.is_unspecified()))
+}
+
+fn peer(node: &Node, leaf: &str, interface: &mut Option<Box<str>>) -> Result<IpAddr, Error> {
+    Ok(address(node, leaf, interface)?.unwrap_or(Ipv4Addr::UNSPECIFIED.into()))
+}
+
+fn name(entry: &Node) -> String {
+    entry.text("name").unwrap_or_default().to_owned()
+}

@@ -1,0 +1,67 @@
+//! `pm-reg-list`: holds a test to the fixed parameters of the registered metrics that it is to give.
+
+use std::sync::Arc;
+
+use crate::engine::Stream;
+use crate::registry::{Entry, Traffic};
+use crate::results::registered::{MAX_PROBES, PERCENTILE};
+use crate::sys::udp::DEFAULT_TTL;
+use crate::time::{MILLISECOND, Nanos};
+use crate::twamp::client::{Padding, Wish};
+use crate::yang::Node;
+
+/// The headers of a probe without protection and with it (RFC 5357, Section 4.1.2).
+const HEADERS: [usize; 2] = [14, 48];
+
+/// Fills in what the configuration leaves open, and refuses what it contradicts.
+pub(super) fn apply(request: &Node, session: &Node, wish: &mut Wish) -> Result<(), String> {
+    let ids = request.entries("pm-reg-list").filter_map(|entry| entry.text("pm-index"));
+    let entries = ids.map(Entry::find).collect::<Result<Vec<_>, _>>()?;
+    let Some(first) = entries.first() else { return Ok(()) };
+    let method = Entry::common_method(&entries)?;
+    let Traffic::Udp { payload, spacing, .. } = method.traffic else {
+        return Err(format!("metric {} is not measured with TWAMP", first.id));
+    };
+    let (schedule, stream) = (&mut wish.schedule, Stream::from(spacing));
+    let threshold = session.get::<Nanos>("loss-threshold").map(|millis| millis * MILLISECOND);
+    let is_uncut = |mean| stream.interval() == mean && matches!(stream, Stream::Poisson { .. });
+    let conflicts = [
+        ("test-packet-dscp", wish.dscp != 0),
+        ("ttl", wish.ttl != DEFAULT_TTL),
+        ("ecn", wish.ecn != 0),
+        (
+            "padding-length",
+            matches!(wish.padding, Padding::Octets(it) if !HEADERS.map(|size| payload - size).contains(&it)),
+        ),
+        ("loss-threshold", threshold.is_some_and(|it| it != method.loss_threshold)),
+        (
+            "the packet distribution",
+            match schedule.stream {
+                Stream::Poisson { mean, longest: None } => !is_uncut(mean),
+                given => given != stream,
+            },
+        ),
+    ];
+    if let Some((leaf, _)) = conflicts.iter().find(|(_, conflicts)| *conflicts) {
+        return Err(format!(
+            "{leaf} departs from the fixed parameters of metric {0}; see `ippmd metrics {0}`",
+            first.id
+        ));
+    }
+    let in_interval = schedule.method.intervals.map(|it| (it.length / stream.interval()).unsigned_abs());
+    if schedule.count.into_iter().chain(in_interval).min().is_none_or(|most| most > MAX_PROBES.unsigned_abs())
+    {
+        return Err(format!("for registered metrics, a run or an interval has at most {MAX_PROBES} probes"));
+    }
+
+    let measuring = Arc::make_mut(&mut schedule.method);
+    (measuring.loss_threshold, measuring.exact) = (method.loss_threshold, true);
+    if let Err(place) = measuring.percentiles.binary_search(&PERCENTILE.into()) {
+        measuring.percentiles.insert(place, PERCENTILE.into());
+    }
+    if wish.padding == Padding::Even {
+        wish.padding = Padding::UpTo(payload);
+    }
+    (schedule.stream, wish.metrics) = (stream, entries.iter().map(|entry| entry.id).collect());
+    Ok(())
+}

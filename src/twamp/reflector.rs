@@ -1,0 +1,137 @@
+//! The Session-Reflector (RFC 5357, Section 4.2): one task for each session that the server has granted.
+
+use std::net::SocketAddr;
+
+use super::packet::Packets;
+use crate::engine::packet::{Header, Layout, Reply};
+use crate::engine::{Io, Rejection, Task};
+use crate::sys::clock;
+use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::time::{ErrorEstimate, Format, Monotonic, Now, Timestamp};
+
+pub(super) struct Reflector {
+    packets: Packets,
+    dscp: u8,
+    /// Probes are answered before this moment.
+    open_until: Monotonic,
+    counters: Counters,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Counters {
+    /// Valid probes.
+    pub received: u64,
+    pub sent: u64,
+    /// In the order of [`Discard::NAMES`].
+    pub discards: [u64; Discard::NAMES.len()],
+    pub last_received: Option<u32>,
+    pub last_sent: Option<u32>,
+    pub last_heard: Option<Monotonic>,
+    /// Where the first valid probe came from. No other source is answered after that.
+    pub source: Option<SocketAddr>,
+}
+
+/// Why a packet of a session got no reply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Discard {
+    NotRunning,
+    TooShort,
+    BadHmac,
+    BadAddress,
+    Loop,
+    SendError,
+}
+
+impl Discard {
+    pub const NAMES: [&str; 6] =
+        ["not-running", "too-short", "bad-hmac", "bad-address", "loop", "send-error"];
+}
+
+impl Reflector {
+    /// It answers nothing until it is told for how long.
+    pub fn new(packets: Packets, dscp: u8) -> Self {
+        Self { packets, dscp, open_until: Monotonic::default(), counters: Counters::default() }
+    }
+
+    pub fn answer_until(&mut self, end: Monotonic) {
+        self.open_until = end;
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    fn admit(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Header, Discard> {
+        if now.monotonic >= self.open_until {
+            return Err(Discard::NotRunning);
+        }
+        let elsewhere = self.counters.source.is_some_and(|source| source != datagram.source);
+        if elsewhere || datagram.to_group || !datagram.has_unicast_source() {
+            return Err(Discard::BadAddress);
+        }
+        let probe = self.packets.read_probe(datagram.payload).map_err(|rejection| match rejection {
+            Rejection::Unauthentic => Discard::BadHmac,
+            Rejection::Foreign | Rejection::Unusable => Discard::TooShort,
+        })?;
+        // Where there is an HMAC, it keeps a reply from passing for a probe.
+        let as_reply =
+            Reply::parse(datagram.payload, Layout::OPEN).filter(|_| !self.packets.mode.protects_tests());
+        if as_reply.is_some_and(|reply| reply.answers_our_reply(Format::Ntp, now)) {
+            return Err(Discard::Loop);
+        }
+        Ok(probe)
+    }
+
+    fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
+        let now = io.recently();
+        let probe = self.admit(datagram, &now)?;
+        let counters = &mut self.counters;
+        // A reply that cannot be sent uses up its number, since it is lost on the way back.
+        let sequence = counters.received as u32;
+        counters.received += 1;
+        counters.last_received = Some(probe.sequence);
+        counters.last_heard = Some(now.monotonic);
+        counters.source = Some(datagram.source);
+
+        let header =
+            Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, Format::Ntp) };
+        let received = Format::Ntp.encode(datagram.arrived, 0);
+        let reply = Reply { header, ssid: 0, received, probe, ttl: Some(datagram.ttl) };
+        let envelope = Envelope {
+            destination: datagram.source,
+            source: Some(datagram.destination.ip()),
+            traffic_class: self.dscp << 2,
+            ttl: DEFAULT_TTL,
+            timed: false,
+        };
+        let length = self.packets.write_reply(
+            &reply,
+            datagram.payload,
+            datagram.traffic_class,
+            clock::wall,
+            io.buffer,
+        );
+        io.send(length, envelope, 0).map_err(|_| Discard::SendError)?;
+        counters.sent += 1;
+        counters.last_sent = Some(sequence);
+        Ok(())
+    }
+}
+
+impl Task for Reflector {
+    /// Keeps even what it does not answer, so that a STAMP reflector on the same port does not.
+    fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
+        if let Err(discard) = self.reflect(datagram, io) {
+            self.counters.discards[discard as usize] += 1;
+        }
+        true
+    }
+
+    fn departed(&mut self, _token: u32, _time: Timestamp) {}
+
+    fn wake(&mut self, _io: &mut Io<'_>) {}
+
+    fn deadline(&self) -> Option<Monotonic> {
+        None
+    }
+}

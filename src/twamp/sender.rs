@@ -1,0 +1,89 @@
+//! The Session-Sender's packets. The engine's [`crate::engine::Prober`] does the rest.
+
+use std::io;
+
+use rand::Rng;
+
+use super::packet::Packets;
+use crate::engine::packet::Header;
+use crate::engine::{Codec, Rejection};
+use crate::stats::Reply;
+use crate::sys::udp::Datagram;
+use crate::time::{ErrorEstimate, Format, Now};
+
+/// The two ECN bits of a traffic class.
+const ECN: u8 = 3;
+
+/// The codec of one run, since each run is a session of its own.
+pub(super) struct Sender {
+    pub packets: Packets,
+    pub traffic_class: u8,
+    pub padding: usize,
+    pub random_padding: bool,
+    /// What the padding begins with, and replies must echo (RFC 6038). No longer than the padding.
+    pub reflected: Vec<u8>,
+    pub seen: Seen,
+}
+
+/// What a run has found besides the figures of its intervals.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Seen {
+    pub last_sent: Option<u32>,
+    pub received: u64,
+    pub last_received: Option<u32>,
+    /// The ECN bits that the latest answered probe arrived with.
+    pub forward_ecn: Option<u8>,
+    pub ecn_changed: u64,
+    pub wrong_padding: u64,
+}
+
+impl Sender {
+    /// The UDP payload of a probe.
+    pub fn packet_size(&self) -> usize {
+        self.packets.mode.probe_header() + self.padding
+    }
+}
+
+impl Codec for Sender {
+    fn begin(&mut self, _now: &Now) {
+        self.seen = Seen::default();
+    }
+
+    fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
+        let timestamp = Format::Ntp.encode(now.wall, 0);
+        let error_estimate = ErrorEstimate::new(now.quality, Format::Ntp);
+        self.packets.write_probe(Header { sequence, timestamp, error_estimate }, buffer);
+        let padding = &mut buffer[self.packets.mode.probe_header()..self.packet_size()];
+        let (reflected, rest) = padding.split_at_mut(self.reflected.len());
+        reflected.copy_from_slice(&self.reflected);
+        if self.random_padding {
+            rand::rng().fill_bytes(rest);
+        } else {
+            rest.fill(0);
+        }
+        self.seen.last_sent = Some(sequence);
+        Ok((self.packet_size(), timestamp))
+    }
+
+    fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection> {
+        let (reply, forward_class) = self.packets.read_reply(datagram.payload)?;
+        let mut reply = reply.measure(datagram, now).ok_or(Rejection::Unusable)?;
+        reply.forward.dscp = forward_class.map(|class| class >> 2);
+        // Type-P holds in both directions (RFC 5357, Section 3.5).
+        let dscp = Some(self.traffic_class >> 2);
+        (reply.forward.sent_dscp, reply.backward.sent_dscp) = (dscp, dscp);
+        Ok(reply)
+    }
+
+    fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
+        let Ok((reply, forward_class)) = self.packets.read_reply(datagram.payload) else { return Ok(()) };
+        let padding = datagram.payload.get(self.packets.mode.reply_header()..).unwrap_or_default();
+        let seen = &mut self.seen;
+        seen.received += 1;
+        seen.last_received = Some(reply.probe.sequence);
+        seen.forward_ecn = forward_class.map(|class| class & ECN);
+        seen.ecn_changed += u64::from(seen.forward_ecn.is_some_and(|ecn| ecn != self.traffic_class & ECN));
+        seen.wrong_padding += u64::from(!padding.starts_with(&self.reflected));
+        Ok(())
+    }
+}

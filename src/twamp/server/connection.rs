@@ -1,0 +1,203 @@
+//! One control connection of the server: its admission, its I/O and its end.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::dialogue::{Breach, Dialogue};
+use super::handshake::{self, Applicant};
+use super::sessions::Grantor;
+use super::{Ends, Policy, Refusal, Server};
+use crate::engine::FileClaim;
+use crate::sys::tcp;
+use crate::twamp::channel::Channel;
+use crate::twamp::crypto::SessionKeys;
+use crate::twamp::message::{Block, Greeting, SetUp};
+use crate::twamp::mode::Mode;
+use crate::twamp::services::{duration, now, sleep_until};
+use crate::twamp::wire::{self, Wire};
+
+/// What the state shows of a connection.
+#[derive(Clone)]
+pub(in crate::twamp) struct Connection {
+    pub greeting: Greeting,
+    pub max_count_exponent: u8,
+    pub dscp: u8,
+    /// Absent until it is set up.
+    pub mode: Option<Mode>,
+    /// The key id and the server's IV, unless the mode is open.
+    pub keyed: Option<(String, Block)>,
+    pub in_servwait: bool,
+}
+
+/// Why a connection ends, unless its client has closed it between two commands.
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Breach(#[from] Breach),
+    #[error("the handshake did not end within handshake-timeout")]
+    SlowHandshake,
+    #[error("the client does not read its answers")]
+    Deaf,
+    #[error("the client closed the connection {0}")]
+    Cut(&'static str),
+    #[error("the connection was closed, since {0}")]
+    Revoked(&'static str),
+    #[error("the connection failed: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// A connection's place among the server's, given up on drop.
+struct Place {
+    server: Arc<Server>,
+    ends: Ends,
+    _file: FileClaim,
+}
+
+/// Serves a new connection, or turns it away.
+pub(super) fn accept(server: &Arc<Server>, stream: TcpStream, remote: SocketAddr) {
+    let Some(policy) = server.policy() else { return };
+    match Place::take(server, &policy, &stream, remote) {
+        Ok((place, greeting)) => drop(tokio::spawn(place.serve(stream, policy, greeting))),
+        Err(fault) => {
+            server.note_failure(remote.ip(), |it| &mut it.refused_connections, fault.to_string());
+            // A greeting without modes (RFC 4656, Section 3.1). A new socket has room for it, or is dead.
+            let _ = stream.into_std().and_then(|mut stream| stream.write(&Greeting::default().encode()));
+        }
+    }
+}
+
+impl Place {
+    fn take(
+        server: &Arc<Server>,
+        policy: &Policy,
+        stream: &TcpStream,
+        remote: SocketAddr,
+    ) -> Result<(Self, Greeting), Fault> {
+        policy.admit(remote.ip())?;
+        let mut connections = server.connections.lock();
+        let first = Ends { remote: (remote.ip(), 0).into(), local: (Ipv4Addr::UNSPECIFIED, 0).into() };
+        let of_client = connections.range(first..).take_while(|(ends, _)| ends.remote.ip() == remote.ip());
+        policy.max_connections.check(connections.len(), of_client.count())?;
+        let file = server.services.engine.claim_file().map_err(Refusal::from)?;
+
+        let dscp = policy.dscp.or(tcp::syn_dscp(stream)).unwrap_or(0);
+        tcp::set_dscp(stream, dscp)?;
+        let (challenge, salt) = rand::random();
+        let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
+        let (ends, max_count_exponent) =
+            (Ends { remote, local: stream.local_addr()? }, policy.max_count_exponent);
+        let shown =
+            Connection { greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
+        connections.insert(ends, shown);
+        Ok((Self { server: server.clone(), ends, _file: file }, greeting))
+    }
+
+    async fn serve(self, stream: TcpStream, policy: Arc<Policy>, greeting: Greeting) {
+        let (server, client) = (&self.server, self.ends.remote.ip());
+        let Ok(mut wire) = Wire::new(stream) else { return };
+        let mut channel = Channel::default();
+        let handshake = self.handshake(&mut wire, &mut channel, &policy, &greeting);
+        let outcome = timeout(duration(policy.timers.message), handshake).await;
+        let last_words = match outcome.unwrap_or(Err(Fault::SlowHandshake)) {
+            Ok((applicant, keys)) => {
+                server.statistics.lock().accepted_connections += 1;
+                let grantor = Grantor { server: server.clone(), connection: self.ends };
+                let mut dialogue =
+                    Dialogue::new(channel, applicant.mode, keys, grantor, policy.timers, now().monotonic);
+                if let Err(fault) = self.converse(&mut wire, &mut dialogue, &applicant).await {
+                    server.note_failure(client, |it| &mut it.broken_connections, fault.to_string());
+                }
+                dialogue.channel.take_output()
+            }
+            Err(fault) => {
+                if let Fault::Refused(refusal) = &fault {
+                    handshake::refuse(refusal.accept, &mut channel);
+                }
+                server.note_failure(client, |it| &mut it.refused_connections, fault.to_string());
+                channel.take_output()
+            }
+        };
+        wire.close(&last_words).await;
+    }
+
+    async fn handshake(
+        &self,
+        wire: &mut Wire,
+        channel: &mut Channel,
+        policy: &Policy,
+        greeting: &Greeting,
+    ) -> Result<(Applicant, Option<SessionKeys>), Fault> {
+        channel.write(&greeting.encode());
+        let set_up = match wire.read(channel).await {
+            Err(error) if wire::is_closed(&error) => return Err(Fault::Cut("during the handshake")),
+            outcome => SetUp::parse(&outcome?),
+        };
+        let applicant = Applicant::new(set_up, greeting, &policy.keys)?;
+        let derived = match &applicant.key {
+            Some((_, secret)) => secret.derive(greeting.salt, greeting.count).await,
+            None => None,
+        };
+        let iv = rand::random();
+        let keys = applicant.admit(derived, iv, self.server.start_time, channel)?;
+        self.show(|shown| {
+            shown.mode = Some(applicant.mode);
+            shown.keyed = applicant.key.as_ref().map(|(id, _)| (id.clone(), iv));
+        });
+        Ok((applicant, keys))
+    }
+
+    async fn converse(
+        &self,
+        wire: &mut Wire,
+        dialogue: &mut Dialogue<Grantor>,
+        applicant: &Applicant,
+    ) -> Result<(), Fault> {
+        let mut policies = self.server.policy.subscribe();
+        loop {
+            let policy = policies.borrow_and_update().clone().ok_or(Fault::Revoked("the server is off"))?;
+            policy.admit(self.ends.remote.ip())?;
+            if applicant.key.as_ref().is_some_and(|(id, secret)| policy.keys.get(id) != Some(secret)) {
+                return Err(Fault::Revoked("its key was changed or removed"));
+            }
+            // Its client would otherwise take the silence for loss.
+            if !policy.reflecting && dialogue.has_sessions() {
+                return Err(Fault::Revoked("the reflector is off"));
+            }
+            dialogue.timers = policy.timers;
+            dialogue.advance(&now())?;
+            self.show(|shown| shown.in_servwait = !dialogue.is_testing());
+            let flush = timeout(duration(policy.timers.message), wire.flush(&mut dialogue.channel));
+            flush.await.map_err(|_| Fault::Deaf)??;
+
+            let deadline = dialogue.deadline();
+            let read = tokio::select! {
+                read = wire.fill(&mut dialogue.channel) => read,
+                _ = policies.changed() => Ok(()),
+                () = sleep_until(Some(deadline)) => Ok(()),
+            };
+            return match read {
+                Ok(()) => continue,
+                Err(error) if !wire::is_closed(&error) => Err(error.into()),
+                Err(_) if dialogue.channel.has_input() => Err(Fault::Cut("within a message")),
+                Err(_) if dialogue.is_testing() => Err(Fault::Cut("without stopping its sessions")),
+                Err(_) => Ok(()),
+            };
+        }
+    }
+
+    fn show(&self, change: impl FnOnce(&mut Connection)) {
+        self.server.connections.lock().get_mut(&self.ends).map(change);
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.server.connections.lock().remove(&self.ends);
+    }
+}

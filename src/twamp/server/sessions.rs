@@ -1,0 +1,249 @@
+//! The reflector's sessions: which requests are granted, and on which port.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use tokio::task::AbortHandle;
+
+use super::dialogue::Reflectors;
+use super::{Ends, Policy, Refusal, Server};
+use crate::engine::{self, BindError, Binding, Engine, Handle, Role, Route, is_link_local};
+use crate::sys::clock;
+use crate::sys::udp::is_unicast;
+use crate::time::{Format, Monotonic, Nanos};
+use crate::twamp::message::{Accept, Request, Sid};
+use crate::twamp::packet::Packets;
+use crate::twamp::ports;
+use crate::twamp::reflector::{Counters, Reflector};
+use crate::twamp::services::sleep_until;
+
+#[derive(Default)]
+pub(in crate::twamp) struct Sessions {
+    by_ends: BTreeMap<Ends, Session>,
+    per_client: HashMap<IpAddr, usize>,
+}
+
+pub(in crate::twamp) struct Session {
+    pub sid: Sid,
+    pub connection: Ends,
+    pub dscp: u8,
+    pub phase: Phase,
+    reflector: Handle<Reflector>,
+}
+
+pub(in crate::twamp) enum Phase {
+    Accepted,
+    Running,
+    /// With the timer that ends it.
+    Stopped(AbortHandle),
+}
+
+/// Grants the sessions of one connection.
+pub(super) struct Grantor {
+    pub server: Arc<Server>,
+    pub connection: Ends,
+}
+
+/// Dropping it ends its session.
+pub(super) struct Grant {
+    server: Arc<Server>,
+    ends: Ends,
+    sid: Sid,
+}
+
+/// Between which addresses a request may be served.
+#[derive(Debug, PartialEq)]
+struct Path {
+    wanted: Ends,
+    /// Probes may come from any port of the sender's address.
+    any_port: bool,
+}
+
+impl Sessions {
+    pub fn ends(&self) -> impl Iterator<Item = &Ends> {
+        self.by_ends.keys()
+    }
+
+    pub fn get(&self, ends: &Ends) -> Option<&Session> {
+        self.by_ends.get(ends)
+    }
+
+    pub(super) fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    /// A socket for `path`, on the port that was asked for if that will do (RFC 5357, Section 3.5).
+    fn bind(&self, engine: &Engine, path: &Path, interface: Option<&str>) -> Result<Binding, BindError> {
+        let Ends { remote, local } = path.wanted;
+        // A session that takes any port would take the probes of other tests on a shared one.
+        let permitted =
+            ports::DYNAMIC.contains(&local.port()) || local.port() == ports::WELL_KNOWN && !path.any_port;
+        let asked = (permitted && remote != local && !self.by_ends.contains_key(&path.wanted))
+            .then(|| ports::bind(engine, local, interface).ok())
+            .flatten()
+            .filter(|binding| !(path.any_port && binding.is_shared()));
+        asked.map_or_else(|| ports::bind_dynamic(engine, local.ip(), interface), Ok)
+    }
+
+    fn insert(&mut self, ends: Ends, session: Session) {
+        self.remove(&ends);
+        *self.per_client.entry(session.client()).or_default() += 1;
+        self.by_ends.insert(ends, session);
+    }
+
+    fn remove(&mut self, ends: &Ends) {
+        let Some(session) = self.by_ends.remove(ends) else { return };
+        if let Entry::Occupied(mut count) = self.per_client.entry(session.client()) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+
+    fn of(&mut self, grant: &Grant) -> Option<&mut Session> {
+        self.by_ends.get_mut(&grant.ends).filter(|session| session.sid == grant.sid)
+    }
+}
+
+impl Session {
+    pub fn counters(&self) -> Counters {
+        self.reflector.call(|reflector, _| reflector.counters()).unwrap_or_default()
+    }
+
+    fn client(&self) -> IpAddr {
+        self.connection.remote.ip()
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if let Phase::Stopped(timer) = &self.phase {
+            timer.abort();
+        }
+    }
+}
+
+impl Reflectors for Grantor {
+    type Session = Grant;
+
+    fn open(
+        &self,
+        request: &Request,
+        packets: impl FnOnce(Sid) -> Packets,
+    ) -> Result<(Grant, Sid, u16), Refusal> {
+        let Self { server, connection } = self;
+        let (engine, client, mut sessions) =
+            (&server.services.engine, connection.remote.ip(), server.sessions.lock());
+        let policy = server.policy().filter(|policy| policy.reflecting);
+        let policy = policy.ok_or_else(|| Refusal::new(Accept::Failure, "the reflector is off"))?;
+        let path = Path::of(request, connection, &policy)?;
+        // A client that repeats a test on the same ports has no more use for the session that it has stopped.
+        if sessions
+            .get(&path.wanted)
+            .is_some_and(|old| matches!(old.phase, Phase::Stopped(_)) && old.client() == client)
+        {
+            sessions.remove(&path.wanted);
+        }
+        policy
+            .max_sessions
+            .check(sessions.by_ends.len(), sessions.per_client.get(&client).map_or(0, |&count| count))?;
+
+        let binding = sessions.bind(engine, &path, path.interface(connection)?.as_deref())?;
+        let ends = Ends { local: binding.address(), ..path.wanted };
+        let sid = Sid::new(ends.local.ip(), Format::Ntp.encode(clock::wall(), 0), rand::random());
+        let exact = Route::between(ends.local, ends.remote);
+        let route = Route { peer_port: exact.peer_port.filter(|_| !path.any_port), ..exact };
+        let reflector =
+            engine.attach(Reflector::new(packets(sid), request.dscp), Role::Session, route, vec![binding]);
+        let (connection, dscp) = (*connection, request.dscp);
+        sessions.insert(ends, Session { sid, connection, dscp, phase: Phase::Accepted, reflector });
+        server.statistics.lock().accepted_sessions += 1;
+        Ok((Grant { server: server.clone(), ends, sid }, sid, ends.local.port()))
+    }
+
+    fn refused(&self, refusal: &Refusal) {
+        let reason = format!("a session was refused: {refusal}");
+        self.server.note_failure(self.connection.remote.ip(), |it| &mut it.refused_sessions, reason);
+    }
+
+    fn start(&self, grants: &[&Grant]) {
+        let mut sessions = self.server.sessions.lock();
+        for grant in grants {
+            let Some(session) = sessions.of(grant) else { continue };
+            session.phase = Phase::Running;
+            session.reflector.tell(|reflector, _| reflector.answer_until(Monotonic(Nanos::MAX)));
+        }
+        self.server.services.engine.flush();
+    }
+
+    fn last_heard(&self, grant: &Grant) -> Option<Monotonic> {
+        self.server.sessions.lock().of(grant)?.counters().last_heard
+    }
+
+    fn stop(&self, grant: Grant, end: Monotonic) {
+        let mut sessions = self.server.sessions.lock();
+        let Some(session) = sessions.of(&grant) else { return drop(sessions) };
+        session.reflector.tell(move |reflector, _| reflector.answer_until(end));
+        let timer = tokio::spawn(async move {
+            sleep_until(Some(end)).await;
+            drop(grant);
+        });
+        session.phase = Phase::Stopped(timer.abort_handle());
+    }
+}
+
+impl Drop for Grant {
+    fn drop(&mut self) {
+        let mut sessions = self.server.sessions.lock();
+        if sessions.of(self).is_some() {
+            sessions.remove(&self.ends);
+        }
+    }
+}
+
+impl Path {
+    fn of(request: &Request, connection: &Ends, policy: &Policy) -> Result<Self, Refusal> {
+        let (client, said) = (connection.remote.ip(), request.sender.ip().to_canonical());
+        let third_party = policy.third_party_senders && !said.is_unspecified();
+        let translated = policy.translated_senders && said != client && !third_party;
+        let sender = if translated || said.is_unspecified() { client } else { said };
+        if sender != client && !third_party {
+            return Err(Refusal::unsupported(format!(
+                "the sender {said} is not the client; see allow-third-party-senders and allow-translated-senders"
+            )));
+        }
+        let receiver = Some(request.receiver.ip().to_canonical()).filter(|ip| !ip.is_unspecified());
+        let receiver = receiver.unwrap_or(connection.local.ip());
+        if sender.is_ipv4() != receiver.is_ipv4() || !is_unicast(sender) || !is_unicast(receiver) {
+            return Err(Refusal::unsupported(format!(
+                "{sender} and {receiver} are not two hosts of one family"
+            )));
+        }
+        let (remote, local) =
+            ((sender, request.sender.port()).into(), (receiver, request.receiver.port()).into());
+        Ok(Self { wanted: Ends { remote, local }, any_port: translated || request.sender.port() == 0 })
+    }
+
+    /// A request has no zones, so link-local addresses are on the link of its connection.
+    fn interface(&self, connection: &Ends) -> Result<Option<Box<str>>, Refusal> {
+        if !is_link_local(self.wanted.local.ip()) && !is_link_local(self.wanted.remote.ip()) {
+            return Ok(None);
+        }
+        let zone = [connection.remote, connection.local].into_iter().find_map(|end| match end {
+            SocketAddr::V6(end) => engine::interface_name(end.scope_id()),
+            SocketAddr::V4(_) => None,
+        });
+        zone.map(Some)
+            .ok_or_else(|| Refusal::unsupported("a link-local session needs a link-local connection"))
+    }
+}
+
+impl From<BindError> for Refusal {
+    fn from(error: BindError) -> Self {
+        let accept = if error.is_absence() { Accept::NotSupported } else { Accept::TemporaryLimit };
+        Self::new(accept, error.to_string())
+    }
+}

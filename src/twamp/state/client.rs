@@ -1,0 +1,131 @@
+//! The state of `client` and `session-sender`.
+
+use std::sync::Arc;
+
+use super::interval::{self, Parameters};
+use super::{binary, list};
+use crate::results::{self, Record, Series};
+use crate::twamp::client::{Client, Facts, Link, Status, TestView};
+use crate::twamp::component::Shared;
+use crate::twamp::message::Accept;
+use crate::twamp::mode::Modes;
+use crate::yang::{Builder, Key};
+
+pub(super) fn write(out: &mut Builder, shared: &Arc<Shared>) {
+    let client = shared.client.lock();
+    if client.has_connections() {
+        out.container("client", |out| {
+            list(
+                out,
+                "ctrl-connection",
+                shared,
+                |shared| shared.client.lock().connection_names(),
+                connection,
+            );
+        });
+    }
+    if client.has_sessions() {
+        out.container("session-sender", |out| {
+            out.container("history", |out| results::state::recording_state(out, &shared.services.recorder));
+            list(out, "test-session", shared, |shared| shared.client.lock().session_names(), session);
+        });
+    }
+}
+
+fn connection(shared: &Shared, key: &Key, out: &mut Builder) -> Option<()> {
+    let link = shared.client.lock().link(key.values().next()?)?;
+    let roster = link.roster.lock();
+    out.leaf("state", if roster.connected > 0 { "active" } else { "idle" })
+        .leaf("open-connections", roster.connected)
+        .leaf("repeat-count", roster.repeat_count())
+        .optional("reason", roster.reason());
+    if let Some(Facts { local, mode, set_up, server_start_time }) = &roster.facts {
+        out.leaf("client-tcp-port", local.port())
+            .leaf("server-start-time", server_start_time)
+            .leaf("selected-mode", mode.bits())
+            .leaf("dscp-ecn-selected", mode.has(Modes::DSCP_ECN));
+        if mode.protects_control() {
+            out.leaf("token", binary(&set_up.token)).leaf("client-iv", binary(&set_up.iv));
+        }
+    }
+    list(out, "test-session-request", &link, Link::request_names, request);
+    Some(())
+}
+
+fn request(link: &Link, key: &Key, out: &mut Builder) -> Option<()> {
+    let TestView { answer, parameters, reason, .. } = link.view(key.values().next()?)?;
+    out.optional("state", answer.map(Accept::name)).optional("reason", reason);
+    if let Some(parameters) = parameters {
+        out.leaf("sid", parameters.sid).leaf("sender-udp-port", parameters.sender.port());
+    }
+    Some(())
+}
+
+fn session(shared: &Shared, key: &Key, out: &mut Builder) -> Option<()> {
+    let name = key.values().next()?;
+    let (series, home) = {
+        let client = shared.client.lock();
+        (client.series(name)?, client.home(name))
+    };
+    let view = home.as_ref().and_then(|(_, link)| link.view(name));
+    series.catch_up();
+    out.optional("ctrl-connection-name", home.map(|(name, _)| name));
+    match view {
+        Some(view) => test(out, view),
+        None => {
+            out.container("results", |out| {
+                out.leaf("status", "waiting").leaf("reason", Client::NO_REQUEST);
+            });
+        }
+    }
+    out.container("results", |out| {
+        results::state::monitoring_state(out, &series);
+        list(
+            out,
+            "history-stats",
+            &series,
+            |series| series.intervals().into_iter().map(Key::new).collect(),
+            history,
+        );
+    });
+    Some(())
+}
+
+fn test(out: &mut Builder, view: TestView) {
+    // The model has no word for a test that has ended well.
+    let (state, status) = match view.status {
+        Status::Running => (Some("active"), "running"),
+        Status::Scheduled => (Some("active"), "scheduled"),
+        Status::Waiting => (view.has_failed.then_some("failure"), "waiting"),
+        Status::Idle => (None, "idle"),
+        Status::Disabled => (None, "disabled"),
+    };
+    out.optional("state", state).container("results", |out| {
+        out.leaf("status", status).optional("reason", view.reason).leaf("completed-runs", view.completed);
+    });
+    let Some((progress, seen)) = view.counts else { return };
+    out.leaf("sent-packets", progress.sent as u32)
+        .leaf("rcv-packets", seen.received as u32)
+        .optional("last-sent-seq", seen.last_sent)
+        .optional("last-rcv-seq", seen.last_received);
+    out.container("results", |out| {
+        let has = |bits| view.parameters.as_ref().is_some_and(|it| Modes(it.mode).contains(bits));
+        out.container("latest-run", |out| {
+            out.leaf("late-packets", progress.late)
+                .leaf("duplicate-packets", progress.duplicates)
+                .leaf("bad-hmac", progress.unauthentic)
+                .optional("wrong-padding", has(Modes::REFLECT_OCTETS).then_some(seen.wrong_padding))
+                .optional("forward-ecn", seen.forward_ecn)
+                .optional("ecn-changed", has(Modes::DSCP_ECN).then_some(seen.ecn_changed));
+        });
+        if let Some((tally, parameters)) = progress.current.zip(view.parameters) {
+            out.container("current-stats", |out| interval::write(out, &parameters, &tally.summarize()));
+        }
+    });
+}
+
+fn history(series: &Series, key: &Key, out: &mut Builder) -> Option<()> {
+    let record: Record<Parameters> = series.interval(key.parse()?)?;
+    interval::write(out, &record.parameters, &record.summary);
+    Some(())
+}

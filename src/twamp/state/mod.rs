@@ -1,0 +1,37 @@
+//! Writes operational state and notifications. Every list that can be long is built only as it is read.
+
+mod client;
+mod interval;
+mod server;
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+pub(super) use interval::{Announcer, Parameters, announce_failure};
+
+use super::component::Shared;
+use crate::yang::{Builder, Key};
+
+pub(super) fn write(root: &mut Builder, shared: &Arc<Shared>) {
+    root.container("ietf-twamp:twamp", |out| {
+        client::write(out, shared);
+        server::write(out, shared);
+    });
+}
+
+/// A lazy list of what `source` holds. `fill` gives nothing for an entry that does not exist.
+fn list<S: Send + Sync + 'static>(
+    out: &mut Builder,
+    name: &str,
+    source: &Arc<S>,
+    keys: fn(&S) -> Vec<Key>,
+    fill: fn(&S, &Key, &mut Builder) -> Option<()>,
+) {
+    let (listed, source) = (source.clone(), source.clone());
+    out.lazy_list(name, move || keys(&listed), move |key, out| fill(&source, key, out).is_some());
+}
+
+fn binary(bytes: &[u8]) -> String {
+    BASE64_STANDARD.encode(bytes)
+}

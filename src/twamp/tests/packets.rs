@@ -1,0 +1,93 @@
+//! Test packets in every mode.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::mode;
+use crate::engine::Rejection;
+use crate::engine::packet::{Header, Reply};
+use crate::time::{ErrorEstimate, Timestamp};
+use crate::twamp::crypto::SessionKeys;
+use crate::twamp::message::Sid;
+use crate::twamp::mode::Modes;
+use crate::twamp::packet::Packets;
+
+const PROBE: Header = Header { sequence: 7, timestamp: 1 << 63, error_estimate: ErrorEstimate(1) };
+const REPLY: Reply = Reply { header: PROBE, ssid: 0, received: 5, probe: PROBE, ttl: Some(9) };
+
+fn packets(bits: u32) -> Packets {
+    Packets::new(mode(Modes(bits)), Some(&SessionKeys::random()), Sid([3; 16]))
+}
+
+/// Its padding counts up from one.
+fn probe(packets: &Packets, padding: u8) -> Vec<u8> {
+    let mut probe = vec![0xff; 128];
+    packets.write_probe(PROBE, &mut probe);
+    probe.truncate(packets.mode.probe_header());
+    probe.extend(1..=padding);
+    probe
+}
+
+fn reply(packets: &Packets, probe: &[u8]) -> Vec<u8> {
+    let mut buffer = vec![0xff; 1024];
+    let length = packets.write_reply(&REPLY, probe, 0xb9, || Timestamp(1), &mut buffer);
+    buffer[..length].to_vec()
+}
+
+#[test]
+fn a_reply_is_as_long_as_its_probe_or_its_header_and_keeps_the_first_padding() {
+    // The mode, and the headers of probes and replies.
+    for (bits, out, back) in [
+        (0x001, 14, 41),
+        (0x008, 14, 41),
+        (0x002, 48, 112),
+        (0x004, 48, 112),
+        (0x041, 41, 41),
+        (0x044, 112, 112),
+        (0x101, 14, 42),
+        (0x141, 42, 42),
+        (0x104, 48, 112),
+    ] {
+        let packets = packets(bits);
+        let bare = probe(&packets, 0);
+        assert_eq!((bare.len(), reply(&packets, &bare).len()), (out, back), "{bits:#x}");
+        let probe = probe(&packets, packets.mode.least_padding(3) as u8);
+        let reply = reply(&packets, &probe);
+        assert_eq!((probe.len(), &reply[back..]), (reply.len(), &[1, 2, 3][..]), "{bits:#x}");
+
+        assert_eq!(packets.read_probe(&probe), Ok(PROBE));
+        let (read, class) = packets.read_reply(&reply).unwrap();
+        assert_eq!((read.probe, read.ttl, class), (PROBE, Some(9), (bits > 0xff).then_some(0xb9)));
+    }
+}
+
+#[test]
+fn the_hmac_covers_one_block_if_authenticated_and_the_whole_header_if_encrypted() {
+    for (bits, covered) in [(2, 16), (4, 96)] {
+        let packets = packets(bits);
+        let reply = reply(&packets, &probe(&packets, 70));
+        for at in 0..reply.len() {
+            let mut changed = reply.clone();
+            changed[at] ^= 1;
+            let is_caught = packets.read_reply(&changed) == Err(Rejection::Unauthentic);
+            assert_eq!(is_caught, at < covered || (96..112).contains(&at), "octet {at} in mode {bits}");
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5357), ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_datagram_is_read_or_rejected(
+        security in 0..4_u32,
+        extensions in 0..32_u32,
+        bytes in prop::collection::vec(any::<u8>(), 0..160),
+    ) {
+        let packets = packets(1 << security | extensions << 4);
+        let is_open = !packets.mode.protects_tests();
+        prop_assert_eq!(packets.read_probe(&bytes).is_ok(), is_open && bytes.len() >= 14);
+        prop_assert_eq!(packets.read_reply(&bytes).is_ok(), is_open && bytes.len() >= 38);
+        prop_assert_eq!(reply(&packets, &bytes).len(), bytes.len().max(packets.mode.reply_header()));
+    }
+}

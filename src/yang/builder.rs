@@ -1,0 +1,130 @@
+//! Builds state and notifications from typed values.
+//!
+//! Nothing here is validated as it is built, which would cost far more than building it: tests check the
+//! output. Give each value in canonical form, and an identity as `module:name`.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use compact_str::ToCompactString;
+
+use super::node::Member;
+use super::{Key, Node, SchemaNode};
+
+/// An inner node that is being filled. Children are named `name` or `module:name`, in any order.
+pub(crate) struct Builder(Node);
+
+impl Builder {
+    pub fn new(schema: &Arc<SchemaNode>) -> Self {
+        Self(Node::empty(schema))
+    }
+
+    /// A leaf on its own.
+    #[cfg(feature = "restconf")]
+    pub fn value(schema: &Arc<SchemaNode>, value: impl Display) -> Node {
+        leaf(schema, value)
+    }
+
+    /// Goes on from what was built before.
+    pub fn resume(node: Node) -> Self {
+        Self(node)
+    }
+
+    pub fn finish(self) -> Node {
+        self.0
+    }
+
+    /// Sets a leaf. An `empty` one takes `""`, and `anydata` takes XML.
+    pub fn leaf(&mut self, name: &str, value: impl Display) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name) {
+            self.0.put(leaf(schema, value));
+        }
+        self
+    }
+
+    /// Sets a leaf if there is a value for it.
+    pub fn optional(&mut self, name: &str, value: Option<impl Display>) -> &mut Self {
+        match value {
+            Some(value) => self.leaf(name, value),
+            None => self,
+        }
+    }
+
+    pub fn leaf_list(&mut self, name: &str, values: impl IntoIterator<Item = impl Display>) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name).cloned() {
+            values.into_iter().for_each(|value| self.0.append(leaf(&schema, value)));
+        }
+        self
+    }
+
+    /// Fills a container or a notification, adding to what it holds. One left empty needs presence to appear.
+    pub fn container(&mut self, name: &str, fill: impl FnOnce(&mut Self)) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name).cloned() {
+            let mut inner = Self(self.0.take(&schema).unwrap_or_else(|| Node::empty(&schema)));
+            fill(&mut inner);
+            self.0.put(inner.0);
+        }
+        self
+    }
+
+    /// Adds the children of a node like this one, sharing them.
+    pub fn graft(&mut self, other: &Node) -> &mut Self {
+        other.members().iter().for_each(|member| self.0.set(member.clone()));
+        self
+    }
+
+    /// Appends a list entry, whose keys `fill` must set.
+    pub fn entry(&mut self, name: &str, fill: impl FnOnce(&mut Self)) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name) {
+            let mut entry = Self::new(schema);
+            fill(&mut entry);
+            self.0.append(entry.0);
+        }
+        self
+    }
+
+    /// Declares a list whose entries are built only when a reader reaches them, and dropped once written.
+    ///
+    /// `fill` gets an entry that has its keys already, and says whether it exists. It can be asked for any
+    /// key, also one that `keys` did not give. Entries appear in the order of their [`Key`]s.
+    pub fn lazy_list(
+        &mut self,
+        name: &str,
+        keys: impl Fn() -> Vec<Key> + Send + Sync + 'static,
+        fill: impl Fn(&Key, &mut Self) -> bool + Send + Sync + 'static,
+    ) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name) {
+            let list = LazyList { keys: Box::new(keys), fill: Box::new(fill) };
+            self.0.set(Member::Lazy(schema.clone(), Arc::new(list)));
+        }
+        self
+    }
+}
+
+fn leaf(schema: &Arc<SchemaNode>, value: impl Display) -> Node {
+    debug_assert!(schema.is_terminal(), "{schema:?} takes no value");
+    Node::leaf(schema, schema.value_type.trust(value.to_compact_string()))
+}
+
+type Fill = dyn Fn(&Key, &mut Builder) -> bool + Send + Sync;
+
+pub(super) struct LazyList {
+    keys: Box<dyn Fn() -> Vec<Key> + Send + Sync>,
+    fill: Box<Fill>,
+}
+
+impl LazyList {
+    pub fn keys(&self) -> Vec<Key> {
+        let mut keys = (self.keys)();
+        keys.sort_unstable();
+        keys
+    }
+
+    pub fn entry(&self, schema: &Arc<SchemaNode>, key: &Key) -> Option<Node> {
+        let mut entry = Builder::new(schema);
+        for (schema, value) in schema.keys().iter().zip(key.values()) {
+            entry.0.put(leaf(schema, value));
+        }
+        (self.fill)(key, &mut entry).then_some(entry.0)
+    }
+}

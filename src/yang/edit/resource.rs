@@ -1,0 +1,104 @@
+//! Edits and calls whose place is given by a path, as RESTCONF gives it (RFC 8040, Section 4).
+
+use super::read::Content;
+use super::{Edit, Faults, Insert, Operation};
+use crate::yang::xml::Element;
+use crate::yang::{Error, Node, Path, Schema, Step, Tag};
+
+/// Where an entry of a user-ordered list is to go.
+pub(crate) enum Position {
+    First,
+    Last,
+    Before(Path),
+    After(Path),
+}
+
+impl Edit {
+    /// Reads children of the node at `parent`, which name no operations, and gives each `operation`.
+    ///
+    /// The edit passes the ancestors by, so it is to be applied with [`Operation::None`].
+    pub fn read_below(
+        schema: &Schema,
+        parent: &Path,
+        elements: &[Element],
+        operation: Operation,
+    ) -> Result<Self, Error> {
+        let mut edit = Self::read_at(schema, Content::Configuration, parent, elements, &mut Faults::stop())?;
+        if edit.has_instructions() {
+            return Err(Error::new(
+                Tag::UnknownAttribute,
+                "the method and the query say what to do; the body takes no operation or insert",
+            ));
+        }
+        edit.children.iter_mut().for_each(|child| child.operation = Some(operation));
+        Ok(Self::leading_to(schema, parent, edit.children))
+    }
+
+    pub fn deletion(schema: &Schema, path: &Path) -> Self {
+        let mut edit = Self::leading_to(schema, path, Vec::new());
+        edit.first_at(path.len()).into_iter().for_each(|last| last.operation = Some(Operation::Delete));
+        edit
+    }
+
+    /// The step to the one child that [`Self::read_below`] read, if it read one.
+    pub fn only_child(&mut self, parent: &Path) -> Option<Step> {
+        if let [only] = &self.first_at(parent.len())?.children[..] { Some(only.step()) } else { None }
+    }
+
+    /// Says where the entry at `path` goes.
+    pub fn place(&mut self, path: &Path, position: Position) -> Result<(), Error> {
+        let refuse = |message| Error::new(Tag::InvalidValue, message).at(path.clone());
+        let entry = self.first_at(path.len()).filter(|entry| entry.schema.user_ordered);
+        let entry = entry.ok_or_else(|| refuse("insert is only for lists that are ordered by the user"))?;
+        let key = |point: Path| match point.split_last() {
+            Some((last, above))
+                if last.schema == entry.schema
+                    && !last.keys.is_empty()
+                    && *above == path[..path.len() - 1] =>
+            {
+                Ok(last.key())
+            }
+            _ => Err(refuse("point must be an entry of the same list")),
+        };
+        entry.insert = Some(match position {
+            Position::First => Insert::First,
+            Position::Last => Insert::Last,
+            Position::Before(point) => Insert::Before(key(point)?),
+            Position::After(point) => Insert::After(key(point)?),
+        });
+        Ok(())
+    }
+
+    fn leading_to(schema: &Schema, path: &Path, children: Vec<Self>) -> Self {
+        let holding = |children, Step { schema, keys }| Self {
+            schema,
+            operation: None,
+            children,
+            keys,
+            value: None,
+            insert: None,
+            line: 1,
+        };
+        let top = path.iter().rev().fold(children, |children, step| vec![holding(children, step.clone())]);
+        holding(top, Step::any(&schema.root))
+    }
+
+    fn first_at(&mut self, depth: usize) -> Option<&mut Self> {
+        (0..depth).try_fold(self, |edit, _| edit.children.first_mut())
+    }
+
+    fn has_instructions(&self) -> bool {
+        self.operation.is_some() || self.insert.is_some() || self.children.iter().any(Self::has_instructions)
+    }
+}
+
+impl Schema {
+    /// Reads an RPC, or an action of the node at `parent`, as [`Self::read_event`] would.
+    pub fn read_call(&self, parent: &Path, operation: &Element) -> Result<Node, Error> {
+        let mut call = Node::empty(&self.root);
+        self.read_plain(Content::Event, parent, operation)?
+            .children()
+            .for_each(|node| call.insert(parent, node.clone(), 0));
+        Ok(call)
+    }
+}

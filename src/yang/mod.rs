@@ -1,0 +1,41 @@
+//! YANG schemas and data, and the wall around libyang.
+//!
+//! libyang compiles the modules, judges every value and validates every configuration. Everything else
+//! works on Rust values: a mirror of the compiled [`Schema`], and immutable trees of [`Node`]s that share
+//! whatever an edit did not touch. libyang never sees a client's XML and never evaluates a client's XPath.
+
+mod builder;
+mod diff;
+mod edit;
+mod entries;
+mod error;
+pub(crate) mod file;
+pub(crate) mod json;
+mod libyang;
+mod node;
+mod path;
+mod place;
+mod schema;
+mod sources;
+#[cfg(test)]
+pub(crate) mod testing;
+mod validate;
+mod value;
+mod write;
+pub(crate) mod xml;
+pub(crate) mod xpath;
+
+pub(crate) use builder::Builder;
+pub(crate) use diff::{Difference, Unit, changed_units, differences};
+#[cfg(feature = "restconf")]
+pub(crate) use edit::resource::Position;
+pub(crate) use edit::{Edit, Faults, Operation};
+pub(crate) use entries::Key;
+pub(crate) use error::{Error, Layer, Tag, shorten};
+pub(crate) use node::Node;
+pub(crate) use path::{Path, Step};
+pub(crate) use place::{Origin, Place};
+pub(crate) use schema::{Kind, Module, Schema, SchemaNode};
+pub(crate) use sources::{Implement, LoadError, module_name};
+pub(crate) use validate::Validated;
+pub(crate) use write::{JsonWriter, Notes, Sink, TreeWriter, XmlWriter};

@@ -1,0 +1,194 @@
+//! The texts of modules: those embedded in the binary, and those in a folder.
+
+use std::borrow::Cow;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use super::file::{FileError, read_text};
+
+const EMBEDDED: &[&str] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));
+
+/// Modules that libyang has inside it. A copy in a folder is no vendor's module.
+const BUILT_IN: &[&str] = &[
+    "ietf-datastores",
+    "ietf-inet-types",
+    "ietf-yang-library",
+    "ietf-yang-metadata",
+    "ietf-yang-schema-mount",
+    "ietf-yang-structure-ext",
+    "ietf-yang-types",
+    "yang",
+];
+
+/// An embedded module to implement, and the features to turn on in it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Implement {
+    pub name: &'static str,
+    pub features: &'static [&'static str],
+}
+
+impl Implement {
+    pub const fn new(name: &'static str, features: &'static [&'static str]) -> Self {
+        Self { name, features }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LoadError {
+    #[error("cannot read the YANG folder {0}: {1}")]
+    Folder(PathBuf, io::Error),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("cannot load {0}: {1}")]
+    Module(String, String),
+}
+
+/// The name of the module in `text`.
+pub(crate) fn module_name(text: &str) -> Option<String> {
+    header(text).first().map(|(_, name)| (*name).to_owned())
+}
+
+pub(super) struct Sources(pub Vec<Source>);
+
+pub(super) struct Source {
+    pub name: String,
+    /// The newest revision.
+    pub revision: Option<String>,
+    pub text: Cow<'static, str>,
+    pub file: Option<PathBuf>,
+    /// Whether it is a vendor's module, to be implemented with all its features.
+    pub vendor: bool,
+}
+
+impl Sources {
+    pub fn gather(folder: Option<&Path>) -> Result<Self, LoadError> {
+        let mut sources: Vec<_> = EMBEDDED.iter().filter_map(|&text| Source::new(text.into())).collect();
+        sources.iter_mut().for_each(|source| source.vendor = false);
+        for file in folder.map(yang_files).transpose()?.unwrap_or_default() {
+            let refuse = |cause: &str| LoadError::Module(file.display().to_string(), cause.to_owned());
+            let source = Source::new(read_text(&file)?.into());
+            let mut source = source.ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
+            source.file = Some(file.clone());
+            source.vendor &= !BUILT_IN.contains(&source.name.as_str());
+            if let Some(embedded) = sources.iter_mut().find(|s| s.name == source.name && s.file.is_none()) {
+                if embedded.revision != source.revision {
+                    let ours = embedded.revision.as_deref().unwrap_or_default();
+                    return Err(refuse(&format!("ippmd is built for revision {ours} of {}", source.name)));
+                }
+                *embedded = Source { vendor: false, ..source };
+            } else {
+                sources.push(source);
+            }
+        }
+        Ok(Self(sources))
+    }
+
+    /// Adds a module of the host program's.
+    pub fn add(&mut self, text: String) -> Result<(), LoadError> {
+        let refuse =
+            |cause: &str| LoadError::Module("a module of the host program".to_owned(), cause.to_owned());
+        let source =
+            Source::new(text.into()).ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
+        if self.find(&source.name, None).is_some() {
+            return Err(refuse(&format!("there is a module called {} already", source.name)));
+        }
+        self.0.push(source);
+        Ok(())
+    }
+
+    /// The text of that revision, or of the newest.
+    pub fn find(&self, name: &str, revision: Option<&str>) -> Option<&Source> {
+        let wanted = |source: &&Source| revision.is_none() || source.revision.as_deref() == revision;
+        self.0
+            .iter()
+            .filter(|source| source.name == name)
+            .filter(wanted)
+            .max_by_key(|source| &source.revision)
+    }
+}
+
+impl Source {
+    pub fn new(text: Cow<'static, str>) -> Option<Self> {
+        let statements = header(&text);
+        let (keyword, name) = *statements.first()?;
+        let revisions = statements.iter().filter(|(keyword, _)| *keyword == "revision");
+        let revision = revisions.map(|(_, date)| (*date).to_owned()).max();
+        let (vendor, name) = (keyword == "module", name.to_owned());
+        (vendor || keyword == "submodule").then_some(Self { name, revision, text, file: None, vendor })
+    }
+
+    /// How to name it in a message.
+    pub fn label(&self) -> String {
+        self.file.as_ref().map_or_else(|| self.name.clone(), |file| file.display().to_string())
+    }
+}
+
+fn yang_files(folder: &Path) -> Result<Vec<PathBuf>, LoadError> {
+    let files = fs::read_dir(folder).and_then(|files| files.map(|file| Ok(file?.path())).collect());
+    let mut files: Vec<PathBuf> = files.map_err(|error| LoadError::Folder(folder.to_owned(), error))?;
+    files.retain(|file| {
+        let hidden = file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        !hidden && file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("yang"))
+    });
+    files.sort();
+    Ok(files)
+}
+
+/// The keyword and argument of the first statement, and of those directly inside it.
+///
+/// File names need not say what a file holds, and libyang asks for a module by name before it reads it.
+fn header(text: &str) -> Vec<(&str, &str)> {
+    let (mut statements, mut words, mut depth) = (Vec::new(), Vec::new(), 0);
+    let mut rest = text.trim_start();
+    while let Some(first) = rest.chars().next() {
+        let through =
+            |from: usize, end: &str| rest[from..].find(end).map_or(rest.len(), |at| from + at + end.len());
+        let length = match first {
+            '/' if rest.starts_with("//") => through(2, "\n"),
+            '/' if rest.starts_with("/*") => through(2, "*/"),
+            '{' | ';' | '}' => {
+                if let [keyword, argument, ..] = words[..]
+                    && depth <= 1
+                {
+                    statements.push((keyword, argument));
+                }
+                words.clear();
+                depth += i32::from(first == '{') - i32::from(first == '}');
+                1
+            }
+            _ => {
+                let mut escaped = false;
+                let length = match first {
+                    '\'' => through(1, "'"),
+                    '"' => rest[1..]
+                        .find(|c| {
+                            !std::mem::replace(&mut escaped, false) && {
+                                escaped = c == '\\';
+                                c == '"'
+                            }
+                        })
+                        .map_or(rest.len(), |at| at + 2),
+                    _ => rest.find(|c: char| c.is_whitespace() || "{;}".contains(c)).unwrap_or(rest.len()),
+                };
+                words.push(rest[..length].trim_matches(['"', '\'']));
+                length
+            }
+        };
+        rest = rest[length..].trim_start();
+    }
+    statements
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_name_and_newest_revision_come_from_the_text() {
+        let text = r#"// module no {
+            /* revision 2030-01-01; */ module "yes" { description "a \" { revision 2031-01-01;";
+            import other { revision 2032-01-01; } revision 2020-01-01; revision '2021-01-01' { } }"#;
+        let source = Source::new(text.into()).unwrap();
+        assert_eq!((source.name.as_str(), source.revision.as_deref()), ("yes", Some("2021-01-01")));
+    }
+}

@@ -1,0 +1,148 @@
+//! Validation that costs what an edit touches.
+//!
+//! libyang gives every verdict, on a tree that holds the touched list entries, the entries that they
+//! refer to or might collide with, and everything that [`Scopes`] could not prove independent.
+
+mod index;
+mod scopes;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+use std::collections::BTreeSet;
+
+use index::{EntryId, Index};
+pub(super) use scopes::Scopes;
+
+use super::libyang::Check;
+use super::{Error, Kind, Node, Path, Schema, changed_units};
+
+/// Entries given to libyang at once. Its time grows faster than their number, and its memory with it.
+const BATCH: usize = 64;
+
+/// A configuration, with what is needed to validate changes to it.
+#[derive(Clone)]
+pub(crate) struct Validated {
+    pub tree: Node,
+    index: Index,
+    /// False for a stored tree that the modules no longer accept, of which nothing can be assumed.
+    sound: bool,
+}
+
+impl Validated {
+    pub fn empty(schema: &Schema) -> Self {
+        Self { tree: Node::empty(&schema.root), index: Index::default(), sound: true }
+    }
+
+    /// Keeps `tree` whatever it holds, and says what is wrong with it.
+    pub fn adopt(schema: &Schema, tree: Node) -> (Self, Option<Error>) {
+        let error = match Self::empty(schema).advance(schema, tree.clone()) {
+            Ok((validated, removed)) => match removed.first() {
+                None => return (validated, None),
+                Some(path) => Error::inapplicable(path),
+            },
+            Err(error) => error,
+        };
+        (Self { tree, index: Index::default(), sound: false }, Some(error))
+    }
+
+    /// Validates `next`, a changed copy of this tree.
+    ///
+    /// Nodes whose `when` is false are taken out (RFC 7950, Section 8.2), and their paths returned.
+    pub fn advance(&self, schema: &Schema, mut next: Node) -> Result<(Self, Vec<Path>), Error> {
+        if !self.sound {
+            return Self::empty(schema).advance(schema, next);
+        }
+        let mut removed = Vec::new();
+        loop {
+            let mut index = self.index.clone();
+            let touched = index.update(&schema.scopes, &changed_units(&self.tree, &next));
+            let found = schema.check(&next, touched, Some(&index))?;
+            if found.is_empty() {
+                return Ok((Self { tree: next, index, sound: true }, removed));
+            }
+            found.iter().for_each(|path| next.delete(path));
+            removed.extend(found);
+        }
+    }
+}
+
+impl Schema {
+    /// Takes out of `next`, a changed copy of `before` that need not be valid, what a false `when` excludes.
+    pub fn prune(&self, before: &Node, next: &mut Node) -> Result<Vec<Path>, Error> {
+        let touched = changed_units(before, next)
+            .iter()
+            .filter_map(|unit| unit.after.as_ref().and_then(EntryId::of))
+            .collect();
+        let removed = self.check(next, touched, None)?;
+        removed.iter().for_each(|path| next.delete(path));
+        Ok(removed)
+    }
+
+    /// Validates the input of the RPC or action in `call`, which may refer to `configuration`.
+    pub fn validate_call(&self, call: &Node, configuration: &Node) -> Result<(), Error> {
+        let refers = |node: &super::SchemaNode| {
+            !node.whens.is_empty() || !node.musts.is_empty() || !node.value_type.references.is_empty()
+        };
+        let needs_data =
+            call.event().is_some_and(|(_, op)| refers(&op.schema) || op.schema.any_descendant(&refers));
+        let nothing = Node::empty(&self.root);
+        let verdict =
+            self.context.lock().validate_call(call, if needs_data { configuration } else { &nothing });
+        verdict.map_err(|complaint| complaint.into_error(self))
+    }
+
+    /// Has libyang check the `touched` entries of `tree`: for everything with an index, else for `when` alone.
+    fn check(
+        &self,
+        tree: &Node,
+        touched: BTreeSet<EntryId>,
+        index: Option<&Index>,
+    ) -> Result<Vec<Path>, Error> {
+        let (mut base, mut base_entries) = (tree.clone(), 0);
+        self.strip(&mut base, &mut base_entries);
+        let mut needed_by_base = Vec::new();
+        index::add_references(&self.scopes, &base, &mut needed_by_base);
+        let touched: Vec<_> =
+            touched.into_iter().filter(|id| !self.scopes.whole.contains(&id.list)).collect();
+
+        let mut removed = Vec::new();
+        let mut batches = touched.chunks(BATCH.max(base_entries + needed_by_base.len()));
+        // What is outside the lists is checked even if no entry is.
+        for batch in [batches.next().unwrap_or_default()].into_iter().chain(batches) {
+            let (mut part, mut pending) = (base.clone(), [batch, &needed_by_base].concat());
+            let mut included = BTreeSet::new();
+            if let Some(index) = index {
+                let entries = batch.iter().filter_map(|id| id.find(&self.scopes, tree));
+                pending.extend(entries.flat_map(|(_, entry)| index.rivals(entry)));
+            }
+            while let Some(id) = pending.pop() {
+                if let Some((parent, entry)) = id.find(&self.scopes, tree)
+                    && !self.scopes.whole.contains(&id.list)
+                    && included.insert(id)
+                {
+                    index::add_references(&self.scopes, entry, &mut pending);
+                    part.insert(parent, entry.clone(), 0);
+                }
+            }
+            let verdict = self
+                .context
+                .lock()
+                .validate(&part, if index.is_some() { Check::All } else { Check::Conditions });
+            removed.extend(verdict.map_err(|complaint| complaint.into_error(self))?);
+        }
+        Ok(removed)
+    }
+
+    /// Takes out the lists that can be validated an entry at a time, and counts the entries that stay.
+    fn strip(&self, node: &mut Node, entries: &mut usize) {
+        node.retain(|child| child.kind != Kind::List || self.scopes.whole.contains(&child.id));
+        for schema in node.schema.clone().children.iter() {
+            *entries += node.many(schema).map_or(0, |many| many.len());
+            if let Some(mut container) = node.one(schema).filter(|_| !schema.is_terminal()).cloned() {
+                self.strip(&mut container, entries);
+                node.put(container);
+            }
+        }
+    }
+}

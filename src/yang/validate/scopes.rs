@@ -1,0 +1,239 @@
+//! Works out from the schema which lists can be validated an entry at a time.
+//!
+//! That holds for an outermost list when no constraint ties its entries to anything else, with two
+//! exceptions that an index takes care of: `unique`, and a leafref to the only key of an outermost list.
+//! Whatever the analysis does not understand makes the lists that it might touch be validated whole.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::yang::xpath::{Axis, Expr, Start, Test, XPath};
+use crate::yang::{Kind, Path, SchemaNode, Step};
+
+/// The nodes from the root, which is left out, down to one node.
+type Chain = Vec<Arc<SchemaNode>>;
+
+#[derive(Default)]
+pub(in crate::yang) struct Scopes {
+    /// The path of each outermost list of configuration, by id.
+    pub(super) lists: HashMap<u32, Path>,
+    /// The outermost lists that are always validated whole.
+    pub(super) whole: HashSet<u32>,
+    /// For each leafref to the key of an outermost list, that list.
+    pub(super) references: HashMap<u32, u32>,
+}
+
+impl Scopes {
+    pub fn analyse(root: &Arc<SchemaNode>) -> Self {
+        let mut analysis = Analysis { root, scopes: Self::default(), opaque: false };
+        analysis.visit(&mut Vec::new());
+        if analysis.opaque {
+            analysis.scopes.whole.extend(analysis.scopes.lists.keys());
+        }
+        analysis.scopes
+    }
+}
+
+struct Analysis<'a> {
+    root: &'a Arc<SchemaNode>,
+    scopes: Scopes,
+    /// Whether some constraint can depend on anything at all.
+    opaque: bool,
+}
+
+/// The nodes that an expression passes through, and those whose content it may read.
+#[derive(Default)]
+struct Reach {
+    passed: Vec<Chain>,
+    read: Vec<Chain>,
+}
+
+impl Analysis<'_> {
+    fn visit(&mut self, chain: &mut Chain) {
+        for child in self.node(chain).clone().children.iter().filter(|child| child.config && child.is_data())
+        {
+            chain.push(child.clone());
+            if outermost_list(chain) == Some(child.id) {
+                self.scopes.lists.insert(child.id, chain.iter().map(Step::any).collect());
+                if child.counted || chain.iter().any(|node| !node.whens.is_empty() || !node.cases.is_empty())
+                {
+                    self.scopes.whole.insert(child.id);
+                }
+            }
+            self.constraints(child, chain);
+            self.visit(chain);
+            chain.pop();
+        }
+    }
+
+    fn constraints(&mut self, node: &SchemaNode, chain: &Chain) {
+        for when in &node.whens {
+            self.constraint(
+                chain,
+                when.condition.as_ref(),
+                &chain[..chain.len() - usize::from(when.on_parent)],
+            );
+        }
+        for must in &node.musts {
+            self.constraint(chain, must.as_ref(), chain);
+        }
+        let is_plain = node.value_type.forms.len() == 1
+            && node.value_type.references.len() == 1
+            && node.defaults.is_empty();
+        for reference in node.value_type.references.iter().filter(|reference| reference.must_exist) {
+            match reference.path.as_ref().filter(|_| is_plain).and_then(|path| self.keyed_list(path, chain)) {
+                Some(list) => drop(self.scopes.references.insert(node.id, list)),
+                None => self.constraint(chain, reference.path.as_ref(), chain),
+            }
+        }
+    }
+
+    /// The outermost list whose only key `path` names, wherever it is evaluated.
+    fn keyed_list(&self, path: &XPath, context: &Chain) -> Option<u32> {
+        let Expr::Path(_, steps) = &path.0 else { return None };
+        let mut reach = Reach::default();
+        let [target] = &self.follow(&path.0, std::slice::from_ref(context), context, &mut reach)?[..] else {
+            return None;
+        };
+        let [.., list, key] = &target[..] else { return None };
+        let is_key = key.is_key && list.keys().len() == 1 && outermost_list(target) == Some(list.id);
+        let from_outside = reach.passed.iter().any(|chain| outermost_list(chain).is_none());
+        (is_key && from_outside && steps.iter().all(|step| step.predicates.is_empty())).then_some(list.id)
+    }
+
+    /// Takes note of a constraint on the node at `owner`.
+    fn constraint(&mut self, owner: &Chain, xpath: Option<&XPath>, context: &[Arc<SchemaNode>]) {
+        let (mut reach, context) = (Reach::default(), context.to_vec());
+        reach.passed.push(context.clone());
+        if xpath
+            .and_then(|xpath| self.read(&xpath.0, std::slice::from_ref(&context), &context, &mut reach))
+            .is_none()
+        {
+            self.opaque = true;
+            return;
+        }
+        let home = outermost_list(owner);
+        if home.is_some() && reach.passed.iter().all(|chain| outermost_list(chain) == home) {
+            return;
+        }
+        self.scopes.whole.extend(home);
+        self.scopes.whole.extend(reach.passed.iter().filter_map(|chain| outermost_list(chain)));
+        for chain in &reach.read {
+            add_lists_below(&self.node(chain).clone(), &mut self.scopes.whole);
+        }
+    }
+
+    /// Follows an expression whose value is used. `None` if there is no telling where it leads.
+    fn read(&self, expr: &Expr, context: &[Chain], current: &Chain, reach: &mut Reach) -> Option<()> {
+        let ends = self.follow(expr, context, current, reach)?;
+        reach.read.extend(ends);
+        Some(())
+    }
+
+    /// The nodes that an expression can select.
+    fn follow(
+        &self,
+        expr: &Expr,
+        context: &[Chain],
+        current: &Chain,
+        reach: &mut Reach,
+    ) -> Option<Vec<Chain>> {
+        let operands: Vec<&Expr> = match expr {
+            _ if expr.is_deref() => return None,
+            _ if expr.is_current() => return Some(vec![current.clone()]),
+            Expr::Number(_) | Expr::Literal(..) => Vec::new(),
+            Expr::Call(_, arguments) => {
+                // Without an argument, a function may read the context node.
+                reach.read.extend(context.iter().filter(|_| arguments.is_empty()).cloned());
+                arguments.iter().collect()
+            }
+            Expr::Negate(inner) => vec![inner],
+            Expr::Chain(first, rest) => rest.iter().map(|(_, operand)| operand).chain([&**first]).collect(),
+            Expr::Union(parts) => {
+                let ends = parts.iter().map(|part| self.follow(part, context, current, reach));
+                return Some(ends.collect::<Option<Vec<_>>>()?.concat());
+            }
+            Expr::Path(start, steps) => {
+                let (mut at, predicates) = match start {
+                    Start::Root => (vec![Chain::new()], &[][..]),
+                    Start::Context => (context.to_vec(), &[][..]),
+                    Start::Filter(inner, predicates) => {
+                        (self.follow(inner, context, current, reach)?, &predicates[..])
+                    }
+                };
+                reach.passed.extend(at.clone());
+                predicates.iter().try_for_each(|predicate| self.read(predicate, &at, current, reach))?;
+                for step in steps {
+                    at = at
+                        .iter()
+                        .map(|chain| self.step(chain, step.axis, &step.test))
+                        .collect::<Option<Vec<_>>>()?
+                        .concat();
+                    reach.passed.extend(at.clone());
+                    step.predicates
+                        .iter()
+                        .try_for_each(|predicate| self.read(predicate, &at, current, reach))?;
+                }
+                return Some(at);
+            }
+        };
+        operands.into_iter().try_for_each(|operand| self.read(operand, context, current, reach))?;
+        Some(Vec::new())
+    }
+
+    fn step(&self, from: &Chain, axis: Axis, test: &Test) -> Option<Vec<Chain>> {
+        match (axis, test) {
+            (Axis::Itself, _) | (Axis::Child, Test::Text) => Some(vec![from.clone()]),
+            (Axis::Parent, _) => {
+                Some(from.split_last().map(|(_, parent)| parent.to_vec()).into_iter().collect())
+            }
+            (Axis::Child, _) => {
+                let children = self.node(from).children.iter().filter(|child| test.matches(child));
+                Some(children.map(|child| from.iter().chain([child]).cloned().collect()).collect())
+            }
+            (Axis::Ancestor | Axis::AncestorOrSelf, _) => {
+                let lengths = 0..from.len() + usize::from(axis == Axis::AncestorOrSelf);
+                let chains = lengths.map(|length| from[..length].to_vec());
+                Some(
+                    chains
+                        .filter(|chain| chain.last().map_or(*test == Test::Node, |node| test.matches(node)))
+                        .collect(),
+                )
+            }
+            _ => None,
+        }
+    }
+
+    fn node<'c>(&'c self, chain: &'c Chain) -> &'c Arc<SchemaNode> {
+        chain.last().unwrap_or(self.root)
+    }
+}
+
+fn outermost_list(chain: &[Arc<SchemaNode>]) -> Option<u32> {
+    chain.iter().find(|node| node.kind == Kind::List).map(|list| list.id)
+}
+
+fn add_lists_below(node: &SchemaNode, lists: &mut HashSet<u32>) {
+    for child in &node.children {
+        if child.kind == Kind::List {
+            lists.insert(child.id);
+        }
+        add_lists_below(child, lists);
+    }
+}
+
+#[cfg(test)]
+impl crate::yang::Schema {
+    /// The lists in which an edit costs as much as the whole list.
+    pub(crate) fn lists_validated_whole(&self) -> Vec<String> {
+        let mut paths: Vec<_> = self
+            .scopes
+            .whole
+            .iter()
+            .filter_map(|id| self.scopes.lists.get(id))
+            .map(Path::to_string)
+            .collect();
+        paths.sort();
+        paths
+    }
+}

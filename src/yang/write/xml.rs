@@ -1,0 +1,134 @@
+//! Writes data as XML (RFC 7950, Section 7), declaring every prefix that it uses.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::{Notes, Sink};
+use crate::yang::value::Form;
+use crate::yang::xml::{DEFAULT_TAG, push_attribute, push_text};
+use crate::yang::{Kind, Module, Node, Path, Schema, SchemaNode, xpath};
+
+const ORIGIN: &str = "urn:ietf:params:xml:ns:yang:ietf-origin";
+
+/// Appends elements to a buffer, which the caller may drain between any two calls.
+pub(crate) struct XmlWriter<'a> {
+    pub out: String,
+    schema: &'a Schema,
+    open: Vec<Arc<SchemaNode>>,
+}
+
+impl<'a> XmlWriter<'a> {
+    pub fn new(schema: &'a Schema) -> Self {
+        Self { out: String::new(), schema, open: Vec::new() }
+    }
+
+    /// A node with all that is below it. For a root, that is just its children.
+    pub fn to_string(schema: &Schema, node: &Node) -> String {
+        let mut writer = XmlWriter::new(schema);
+        writer.tree(node);
+        writer.out
+    }
+
+    /// Writes `<name>path</name>`. `attributes` is XML, with a space before each.
+    pub fn data_path(&mut self, name: &str, attributes: &str, path: &Path) {
+        self.write_path(name, attributes, None, path);
+    }
+
+    /// The same, but the path of an operation starts at the `rpc` element (RFC 6241, Section 4.3).
+    pub fn error_path(&mut self, path: &Path) {
+        let is_operation = path.first().is_some_and(|step| step.schema.kind == Kind::Operation);
+        self.write_path("error-path", "", self.schema.module("ietf-netconf").filter(|_| is_operation), path);
+    }
+
+    fn write_path(&mut self, name: &str, attributes: &str, rpc: Option<&Arc<Module>>, path: &Path) {
+        let mut prefixes = Prefixes::new(self.schema);
+        let start = rpc.map(|module| format!("/{}:rpc", prefixes.declare(module))).unwrap_or_default();
+        let text = start + &path.to_xml(&mut prefixes);
+        self.out.extend(["<", name, attributes]);
+        prefixes.write(&mut self.out, Notes::default());
+        self.out.push('>');
+        push_text(&mut self.out, &text);
+        self.out.extend(["</", name, ">"]);
+    }
+
+    fn start_tag(&mut self, node: &SchemaNode, notes: Notes) {
+        self.out.extend(["<", &node.name]);
+        if self.open.last().is_none_or(|parent| !Arc::ptr_eq(&parent.module, &node.module)) {
+            push_attribute(&mut self.out, "", "xmlns", &node.module.namespace);
+        }
+        if let Some(origin) = notes.origin {
+            self.out.extend([" xmlns:or=\"", ORIGIN, "\" or:origin=\"or:", origin.name(), "\""]);
+        }
+        if notes.is_default {
+            self.out.extend([" xmlns:wd=\"", DEFAULT_TAG, "\" wd:default=\"true\""]);
+        }
+    }
+}
+
+impl Sink for XmlWriter<'_> {
+    fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes) {
+        self.start_tag(node, notes);
+        self.out.push('>');
+        self.open.push(node.clone());
+    }
+
+    fn close(&mut self) {
+        if let Some(node) = self.open.pop() {
+            self.out.extend(["</", &node.name, ">"]);
+        }
+    }
+
+    fn leaf(&mut self, node: &Node, notes: Notes) {
+        self.start_tag(&node.schema, notes);
+        let mut prefixes = Prefixes::new(self.schema);
+        let text = prefixes.text(node);
+        prefixes.write(&mut self.out, notes);
+        self.out.push('>');
+        match node.value().map(|value| value.form) {
+            Some(Form::Xml) => self.out.push_str(&text),
+            _ => push_text(&mut self.out, &text),
+        }
+        self.out.extend(["</", &node.schema.name, ">"]);
+    }
+}
+
+/// The prefixes that one element's value needs.
+pub(in crate::yang) struct Prefixes<'a> {
+    schema: &'a Schema,
+    used: Vec<Arc<Module>>,
+}
+
+impl<'a> Prefixes<'a> {
+    fn new(schema: &'a Schema) -> Self {
+        Self { schema, used: Vec::new() }
+    }
+
+    pub fn declare(&mut self, module: &Arc<Module>) -> String {
+        if !self.used.iter().any(|used| used.name == module.name) {
+            self.used.push(module.clone());
+        }
+        module.prefix.clone()
+    }
+
+    /// The value of a leaf, with prefixes in the place of module names.
+    pub fn text<'n>(&mut self, leaf: &'n Node) -> Cow<'n, str> {
+        let (text, schema) = (leaf.as_str(), self.schema);
+        match leaf.value().map_or(Form::Text, |value| value.form) {
+            Form::Text | Form::Xml => text.into(),
+            Form::Identity | Form::XPath => {
+                xpath::replace_prefixes(text, |name| Some(self.declare(schema.module(name)?))).into()
+            }
+            Form::Path => {
+                Path::parse(schema, text, None).map_or(text.into(), |path| path.to_xml(self).into())
+            }
+        }
+    }
+
+    fn write(&self, out: &mut String, notes: Notes) {
+        for module in &self.used {
+            if notes.origin.is_none() || *module.namespace != *ORIGIN {
+                push_attribute(out, "xmlns", &module.prefix, &module.namespace);
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::yang::{Node, Place, Tag, testing};
+
+fn sample() -> (Schema, Node) {
+    let schema = testing::schema(
+        r#"identity base; identity kid { base base; }
+        container c {
+            list l { key k; leaf k { type uint8; } leaf s { type string; } leaf d { type uint8; default 9; } }
+            leaf r { type leafref { path "../l/k"; } }
+            leaf e { type enumeration { enum x { value 5; } } }
+            leaf b { type bits { bit p; bit q; } }
+            leaf i { type identityref { base base; } }
+        }"#,
+    );
+    let json = r#"{"t:c": {"l": [{"k": 2, "s": "two"}, {"k": 1, "s": " o  ne"}, {"k": 3, "d": 1}],
+        "r": 1, "e": "x", "b": "q", "i": "t:kid"}}"#;
+    let tree = testing::tree(&schema, json);
+    (schema, tree)
+}
+
+fn select(schema: &Schema, tree: &Node, text: &str) -> Result<String, Error> {
+    let root = Place::root(schema, Some(tree.clone()), None, false);
+    let places = XPath::parse_in(schema, text, None)?.select(&root, &|_| true)?;
+    Ok(places.iter().map(|place| place.node().map_or("", Node::as_str)).collect::<Vec<_>>().join(","))
+}
+
+#[test]
+fn paths_select_in_document_order() {
+    let (schema, tree) = sample();
+    for (text, expected) in [
+        ("/t:c/l/k", "2,1,3"),
+        ("//d", "9,9,1"),
+        ("/c/l[k=1]/s | /c/l[1]/s", "two, o  ne"),
+        ("/c/l[last()]/preceding-sibling::l[1]/k", "1"),
+        ("/c/l[k='3']/preceding::k", "2,1"),
+        ("(//k)[position() > 1][. mod 2 = 1]", "1,3"),
+        ("deref(/c/r)/../s", " o  ne"),
+        ("/c/l[not(s)]/ancestor::*/e/text()", "x"),
+        ("/c/l[k=4] | /c/@k | /c/nothing", ""),
+    ] {
+        assert_eq!(select(&schema, &tree, text).unwrap(), expected, "{text}");
+    }
+}
+
+#[test]
+fn functions_and_operators_follow_the_standards() {
+    let (schema, tree) = sample();
+    for condition in [
+        "count(l) = 3 and sum(l/k) = 6 and l/k = 3 and l/k != 3",
+        "substring('12345', 1.5, 2.6) = '234' and substring('12345', 0 div 0, 3) = ''",
+        "translate('--aaa--', 'abc-', 'ABC') = 'AAA' and normalize-space(l[2]/s) = 'o ne'",
+        "substring-before('1999/04', '/') = 1999 and substring-after('1999/04', '/') = '04'",
+        "round(-1.5) = -1 and floor(-1.5) = -2 and ceiling(1.1) = 2 and -5 mod 2 = -1",
+        "string(1 div 0) = 'Infinity' and string(0 div 0) = 'NaN' and string(-0) = '0'",
+        "enum-value(e) = 5 and bit-is-set(b, 'q') and not(bit-is-set(b, 'p'))",
+        "derived-from(i, 't:base') and not(derived-from(i, 't:kid')) and derived-from-or-self(i, 't:kid')",
+        "re-match(l/s, 't.o') and not(re-match(l/s, 'w')) and local-name() = 'c'",
+    ] {
+        assert_eq!(select(&schema, &tree, &format!("/c[{condition}]/e")).unwrap(), "x", "{condition}");
+    }
+}
+
+#[test]
+fn the_filters_that_end_libyang_select_nothing_much() {
+    let (schema, tree) = sample();
+    for (text, expected) in
+        [("//*[deref(.)]", "1"), ("//node()[deref(/)]", ""), ("//*[enum-value(/)]", ""), ("//*[1 mod 0]", "")]
+    {
+        assert_eq!(select(&schema, &tree, text).unwrap(), expected, "{text}");
+    }
+}
+
+#[test]
+fn size_depth_and_cost_are_bounded() {
+    let (schema, tree) = sample();
+    for text in ["(".repeat(5000), "-".repeat(100_000) + "1", "/c[c".repeat(2000)] {
+        assert!(select(&schema, &tree, &text).is_err());
+    }
+    let costly = "//*[".repeat(8) + "1" + &"]".repeat(8);
+    assert_eq!(select(&schema, &tree, &costly).unwrap_err().tag, Tag::ResourceDenied);
+}
+
+/// Expands each `E` (expression), `P` (path), `S` (step) and `F` (function name) by the grammar.
+fn generate(template: &str, depth: u32, rng: &mut StdRng) -> String {
+    const FUNCTIONS: &str = "last position count id local-name namespace-uri name string concat starts-with contains \
+        substring-before substring-after substring string-length normalize-space translate boolean not true false \
+        lang number sum floor ceiling round current re-match deref derived-from derived-from-or-self enum-value bit-is-set";
+    let expand = |symbol: char| {
+        let rules = match (symbol, depth) {
+            ('E', 0) => "0,1,2.5,99999999999999999999,'','é(','t:base','(a*)*b',.,/,k",
+            ('E', _) => {
+                "P,P,E or E,E and E,E = E,E != E,E < E,E >= E,E + E,E * E,E div E,E mod E,-E,(E),F(),F(E),F(E),F(E;E),F(E;E;E)"
+            }
+            ('P', 0) => "/c,//*,..",
+            ('P', _) => "S,/S,//S,P/S,P//S,P | P,P[E],(P)[E],deref(P)/S",
+            ('S', _) => {
+                "*,c,l,k,r,e,i,t:*,text(),node(),@*,self::*,parent::*,ancestor::*,following::*,preceding::*,following-sibling::l,descendant::s"
+            }
+            ('F', _) => &FUNCTIONS.replace(' ', ","),
+            (';', _) => return ",".to_owned(),
+            _ => return symbol.to_string(),
+        };
+        let rules: Vec<_> = rules.split(',').collect();
+        let depth = depth.saturating_sub(rng.random_range(1..3));
+        generate(rules.choose(rng).unwrap(), depth, rng)
+    };
+    template.chars().map(expand).collect()
+}
+
+#[test]
+fn no_generated_expression_panics_or_runs_away() {
+    let (schema, tree) = sample();
+    let mut rng = StdRng::seed_from_u64(1999);
+    let evaluated =
+        (0..8000).filter(|_| select(&schema, &tree, &generate("P[E]", 5, &mut rng)).is_ok()).count();
+    assert!(evaluated > 1500, "only {evaluated} expressions were valid, which tests too little");
+}

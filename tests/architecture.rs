@@ -1,0 +1,78 @@
+//! Holds `src/` to the table in `docs/architecture.md`.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use regex_lite::Regex;
+
+/// The parts that may import another of their own row.
+const WITHIN_A_ROW: [(&str, &str); 4] =
+    [("web", "restconf"), ("metrics", "stamp"), ("metrics", "twamp"), ("sys", "time")];
+
+fn files(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files(&entry.unwrap().path())).collect(),
+        Err(_) => Vec::from_iter(path.extension().filter(|it| *it == "rs").map(|_| path.to_owned())),
+    }
+}
+
+/// Each file that is not of tests, with its part and its text up to its tests.
+fn sources() -> Vec<(String, PathBuf, String)> {
+    let others = ["tests", "testing.rs", "src/lib.rs", "src/main.rs"];
+    let is_code = |path: &PathBuf| !others.iter().any(|other| path.to_str().unwrap().contains(other));
+    let source = |path: PathBuf| {
+        let part = Path::new(path.iter().nth(1).unwrap()).file_stem().unwrap().to_str().unwrap().to_owned();
+        let text = fs::read_to_string(&path).unwrap();
+        let code =
+            text.split("mod tests {").next().unwrap().lines().filter(|line| !line.trim().starts_with("//"));
+        (part, path, code.collect::<Vec<_>>().join("\n"))
+    };
+    files(Path::new("src")).into_iter().filter(is_code).map(source).collect()
+}
+
+fn rows() -> BTreeMap<String, u32> {
+    let (page, name) =
+        (fs::read_to_string("docs/architecture.md").unwrap(), Regex::new(r"`(\w+)/?`").unwrap());
+    let rows = page.lines().filter_map(|line| {
+        let (row, rest) = line.strip_prefix("| ")?.split_once(" | ")?;
+        Some((row.parse::<u32>().ok()?, rest.split_once(" | ")?.0))
+    });
+    rows.flat_map(|(row, parts)| name.captures_iter(parts).map(move |part| (part[1].to_owned(), row)))
+        .collect()
+}
+
+#[test]
+fn imports_point_down_the_table() {
+    let (rows, import) = (rows(), Regex::new(r"\bcrate::(\{[^}]*\}|\w+)").unwrap());
+    let mut wrong = Vec::new();
+    for (part, path, text) in sources() {
+        let own = rows.get(&part).unwrap_or_else(|| panic!("the table lacks {part}"));
+        for found in import.captures_iter(&text) {
+            let used =
+                found[1].trim_matches(['{', '}']).split(',').map(|it| it.trim().split("::").next().unwrap());
+            let is_allowed =
+                |used: &&str| *used == part || rows[*used] > *own || WITHIN_A_ROW.contains(&(&part, used));
+            wrong.extend(
+                used.filter(|it| !is_allowed(it)).map(|used| format!("{} uses {used}", path.display())),
+            );
+        }
+    }
+    assert_eq!(wrong, Vec::<String>::new());
+}
+
+#[test]
+fn what_is_confined_stays_in_its_part() {
+    let confined: [(&str, &[&str]); 5] = [
+        ("yang2", &["yang"]),
+        ("unsafe ", &["sys", "yang"]),
+        ("anyhow", &["cli"]),
+        ("tokio::signal", &["cli"]),
+        ("process::exit", &[]),
+    ];
+    for (part, path, text) in sources() {
+        for (word, parts) in confined {
+            assert!(parts.contains(&&*part) || !text.contains(word), "{} has {word}", path.display());
+        }
+    }
+}

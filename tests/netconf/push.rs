@@ -1,0 +1,284 @@
+//! YANG-Push (RFC 8641).
+
+use chrono::{DateTime, Utc};
+
+use crate::common::{Client, Xml};
+use crate::lab::*;
+use crate::subscriptions::{about, establish, listed, request};
+
+/// The parameters of a subscription to a datastore. `trigger` is in no namespace yet.
+pub fn of(datastore: &str, select: &str, trigger: &str) -> String {
+    let name_end = trigger.find(['>', '/']).unwrap_or_default();
+    let namespace = if trigger.is_empty() { String::new() } else { format!(" xmlns='{PUSH}'") };
+    format!(
+        "<datastore xmlns='{PUSH}' xmlns:ds='{DATASTORES}'>ds:{datastore}</datastore>\
+         <datastore-xpath-filter xmlns='{PUSH}' xmlns:l='{LAB}'>{select}</datastore-xpath-filter>{}{namespace}{}",
+        &trigger[..name_end],
+        &trigger[name_end..]
+    )
+}
+
+fn every(centiseconds: u32) -> String {
+    format!("<periodic><period>{centiseconds}</period></periodic>")
+}
+
+fn on_change(options: &str) -> String {
+    format!("<on-change><sync-on-start>false</sync-on-start>{options}</on-change>")
+}
+
+#[track_caller]
+fn contents(client: &mut Client) -> String {
+    next_event(client, "push-update").at("datastore-contents").outline()
+}
+
+/// The edits of the next update, each as its operation, target, place and value.
+#[track_caller]
+fn patch(client: &mut Client) -> Vec<String> {
+    let describe = |edit: &Xml| {
+        let mut words: Vec<_> =
+            ["operation", "target", "where", "point"].map(|leaf| edit.texts(leaf).concat()).into();
+        words.extend(edit.find("value").map(Xml::outline));
+        words.retain(|word| !word.is_empty());
+        words.join(" ")
+    };
+    next_event(client, "push-change-update")
+        .all("datastore-changes/yang-patch/edit")
+        .into_iter()
+        .map(describe)
+        .collect()
+}
+
+fn sorted(mut edits: Vec<String>) -> Vec<String> {
+    edits.sort();
+    edits
+}
+
+#[test]
+fn periodic_updates_follow_the_data_even_when_there_is_none() {
+    let (_agent, mut client) = start();
+    let id = establish(&mut client, &of("running", "/l:lab/l:motto", &every(10)));
+    assert!(client.queued_notifications().is_empty());
+    let first = next_event(&mut client, "push-update");
+    assert_eq!(
+        (&*first.namespace, first.value("id"), &*first.at("datastore-contents").outline()),
+        (PUSH, id, "")
+    );
+    client.edit(&lab("<motto>m</motto><tag>t</tag>"));
+    while contents(&mut client).is_empty() {}
+    assert_eq!(contents(&mut client), "lab{motto=m}");
+    assert_eq!(listed(&mut client, id).unwrap().text("periodic/period"), "10");
+
+    client.ok(&about("modify", id, &of("running", "/l:lab/l:tag", &every(20))));
+    client.queued_notifications();
+    assert_eq!(client.event("push-update").at("datastore-contents").outline(), "lab{tag=t}");
+}
+
+#[test]
+fn state_is_pushed_with_a_subtree_filter() {
+    let (_agent, mut client) = start();
+    let filter = format!(
+        "<netconf-state xmlns='{MONITORING}'><statistics><in-sessions/></statistics></netconf-state>"
+    );
+    let parameters = of("operational", &filter, &every(10)).replace("xpath-filter", "subtree-filter");
+    establish(&mut client, &parameters);
+    assert_eq!(contents(&mut client), "netconf-state{statistics{in-sessions=1}}");
+}
+
+#[test]
+fn an_anchor_sets_the_phase() {
+    let (_agent, mut client) = start();
+    // A whole number of periods before a moment that is half a second away.
+    let anchor = from_now(500 - 3 * 3_600_000);
+    let due = anchor.parse::<DateTime<Utc>>().unwrap() + chrono::TimeDelta::hours(3);
+    let trigger = format!("<periodic><period>200</period><anchor-time>{anchor}</anchor-time></periodic>");
+    establish(&mut client, &of("running", "/l:lab", &trigger));
+    assert!(
+        client.notification().value::<DateTime<Utc>>("eventTime")
+            >= due - chrono::TimeDelta::milliseconds(10)
+    );
+}
+
+#[test]
+fn on_change_starts_with_everything_and_then_sends_patches() {
+    let (_agent, mut client) = start();
+    client.edit(&lab(&format!("<motto>m</motto>{}", port("a", ""))));
+    let id = establish(&mut client, &of("running", "/l:lab", "<on-change/>"));
+    assert_eq!(contents(&mut client), "lab{motto=m port{name=a}}");
+
+    client.edit(&site("not selected"));
+    let route = "<route><prefix>2001:db8::/32</prefix><metric>1</metric></route>";
+    client.edit(&lab(&format!("<motto>n</motto><tag>a b</tag>{route}{}", port_to("delete", "a", ""))));
+    assert_eq!(
+        sorted(patch(&mut client)),
+        [
+            "create /lab:lab/route=2001%3Adb8%3A%3A%2F32,1 route{metric=1 prefix=2001:db8::/32}",
+            "create /lab:lab/tag=a%20b tag=a b",
+            "delete /lab:lab/port=a",
+            "replace /lab:lab/motto motto=n",
+        ]
+    );
+
+    client.ok(&format!("<resync-subscription xmlns='{PUSH}'><id>{id}</id></resync-subscription>"));
+    assert!(contents(&mut client).starts_with("lab{motto=n route{"));
+}
+
+#[test]
+fn patches_are_numbered_from_zero() {
+    let (_agent, mut client) = start();
+    establish(&mut client, &of("running", "/l:lab", &on_change("")));
+    for n in 0..3 {
+        client.edit(&motto(n));
+        let update = next_event(&mut client, "push-change-update");
+        assert_eq!(update.value::<u32>("datastore-changes/yang-patch/patch-id"), n);
+    }
+}
+
+#[test]
+fn an_entry_that_enters_or_leaves_the_selection_is_created_or_deleted() {
+    let (_agent, mut client) = start();
+    client.edit(&lab(&(port("a", "<dhcp/>") + &port("b", ""))));
+    establish(&mut client, &of("running", "/l:lab/l:port[l:dhcp]", &on_change("")));
+    client.edit(&lab(&port("b", "<dhcp/>")));
+    assert_eq!(patch(&mut client), ["create /lab:lab/port=b port{dhcp name=b}"]);
+    client.edit(&lab(&port("a", "<gateway>::1</gateway>")));
+    assert_eq!(patch(&mut client), ["delete /lab:lab/port=a"]);
+}
+
+#[test]
+fn patches_keep_a_copy_of_an_ordered_list_in_order() {
+    let (_agent, mut client) = start();
+    client.edit(&lab("<motto>m</motto><resolver>a</resolver><resolver>b</resolver><resolver>c</resolver>"));
+    establish(&mut client, &of("running", "/l:lab", &on_change("")));
+    let mut copy = ["a", "b", "c"].map(str::to_owned).to_vec();
+    for content in [
+        "<resolver y:insert='first'>d</resolver>",
+        "<resolver y:insert='after' y:value='d'>c</resolver>",
+        "<resolver y:insert='last'>d</resolver><resolver y:insert='before' y:value='a'>e</resolver>",
+        "<resolver nc:operation='delete'>c</resolver><resolver y:insert='first'>b</resolver>",
+    ] {
+        client.edit(&lab(content));
+        for edit in patch(&mut client) {
+            let words: Vec<_> =
+                edit.split(' ').map(|word| word.trim_start_matches("/lab:lab/resolver=")).collect();
+            assert_eq!(copy.iter().any(|name| name == words[1]), words[0] != "insert", "{edit}");
+            copy.retain(|name| name != words[1]);
+            let point = || copy.iter().position(|name| name == words[3]).expect(&edit);
+            let index = match (words[0], words.get(2).copied()) {
+                ("delete", _) => continue,
+                (_, Some("first")) => 0,
+                (_, Some("before")) => point(),
+                (_, Some("after")) => point() + 1,
+                _ => copy.len(),
+            };
+            copy.insert(index, words[1].to_owned());
+        }
+        assert_eq!(copy, client.get_config("").texts("lab/resolver"), "{content}");
+    }
+}
+
+#[test]
+fn excluded_kinds_of_change_are_left_out() {
+    let (_agent, mut client) = start();
+    client.edit(&motto("m"));
+    establish(
+        &mut client,
+        &of("running", "/l:lab", &on_change("<excluded-change>replace</excluded-change>")),
+    );
+    client.edit(&motto("n"));
+    client.edit(&lab("<motto>o</motto><tag>t</tag>"));
+    assert_eq!(patch(&mut client), ["create /lab:lab/tag=t tag=t"]);
+}
+
+#[test]
+fn dampening_gathers_changes_and_still_shows_churn() {
+    let (_agent, mut client) = start();
+    client.edit(&motto("m"));
+    establish(&mut client, &of("running", "/l:lab", &on_change("<dampening-period>100</dampening-period>")));
+    client.edit(&lab("<open>true</open>"));
+    assert_eq!(patch(&mut client), ["create /lab:lab/open open=true"]);
+    for content in ["<motto>n</motto><tag>t</tag>", "<motto>m</motto><tag nc:operation='delete'>t</tag>"] {
+        client.edit(&lab(content));
+    }
+    // On a busy machine the period may end between the two edits.
+    let edits =
+        std::iter::repeat_with(|| sorted(patch(&mut client))).find(|edits| edits[0].starts_with("delete"));
+    assert_eq!(edits.unwrap(), ["delete /lab:lab/tag=t", "replace /lab:lab/motto motto=m"]);
+}
+
+#[test]
+fn an_undone_commit_is_pushed_too() {
+    let (_agent, mut client) = start();
+    client.edit(&motto("old"));
+    establish(&mut client, &of("running", "/l:lab", &on_change("")));
+    client.ok(&edit("candidate", &motto("new")));
+    client.ok("<commit><confirmed/></commit>");
+    assert_eq!(patch(&mut client), ["replace /lab:lab/motto motto=new"]);
+    client.ok("<cancel-commit/>");
+    assert_eq!(patch(&mut client), ["replace /lab:lab/motto motto=old"]);
+}
+
+#[test]
+fn each_refusal_has_its_identity() {
+    let (_agent, mut client) = start();
+    let state = "/ietf-netconf-monitoring:netconf-state";
+    for (parameters, tag, app_tag) in [
+        (of("running", "/l:lab", &every(0)), "invalid-value", "ietf-yang-push:period-unsupported"),
+        (of("dynamic", "/l:lab", &every(100)), "invalid-value", "ietf-yang-push:datastore-not-subscribable"),
+        (
+            of("operational", state, "<on-change/>"),
+            "operation-not-supported",
+            "ietf-yang-push:on-change-unsupported",
+        ),
+        (
+            of("running", "/l:lab[", &every(100)),
+            "invalid-value",
+            "ietf-subscribed-notifications:filter-unsupported",
+        ),
+    ] {
+        let error = refused(&mut client, &request("establish", &parameters), tag);
+        assert_eq!(error.app_tag, app_tag);
+        let hint = error.xml.find("error-info/establish-subscription-datastore-error-info/period-hint");
+        assert_eq!(hint.is_some(), app_tag.ends_with("period-unsupported"));
+    }
+    refused_as(
+        &mut client,
+        &request("establish", &of("running", "/l:lab", "")),
+        &["missing-element", "invalid-value"],
+    );
+    let resync = format!("<resync-subscription xmlns='{PUSH}'><id>7</id></resync-subscription>");
+    assert_eq!(
+        refused(&mut client, &resync, "invalid-value").app_tag,
+        "ietf-yang-push:no-such-subscription-resync"
+    );
+}
+
+#[test]
+fn a_modification_keeps_the_terms_that_it_leaves_out() {
+    let (_agent, mut client) = start();
+    let anchored =
+        format!("<periodic><period>9000</period><anchor-time>{}</anchor-time></periodic>", from_now(-1000));
+    let id = establish(&mut client, &of("running", "/l:lab", &anchored));
+    client.ok(&about("modify", id, &of("running", "/l:lab", &every(8000))));
+    assert!(listed(&mut client, id).unwrap().has("periodic/anchor-time"));
+
+    let id = establish(
+        &mut client,
+        &of("running", "/l:lab", &on_change("<dampening-period>70</dampening-period>")),
+    );
+    for (trigger, expected) in [("", "70"), ("<dampening-period>0</dampening-period>", "0")] {
+        client.ok(&about(
+            "modify",
+            id,
+            &of("running", "/l:lab", &format!("<on-change>{trigger}</on-change>")),
+        ));
+        assert_eq!(listed(&mut client, id).unwrap().text("on-change/dampening-period"), expected);
+    }
+}
+
+#[test]
+fn without_sync_on_start_there_is_no_resynchronisation() {
+    let (_agent, mut client) = start();
+    let id = establish(&mut client, &of("running", "/l:lab", &on_change("")));
+    let resync = format!("<resync-subscription xmlns='{PUSH}'><id>{id}</id></resync-subscription>");
+    assert_eq!(client.error(&resync).app_tag, "ietf-yang-push:on-change-sync-unsupported");
+}
