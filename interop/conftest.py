@@ -1,0 +1,84 @@
+"""Fixtures that give each test its own agents, and check that they end cleanly."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from ncclient.manager import Manager
+
+from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
+from secure import Authority, Curl
+
+
+def pytest_report_header() -> list[str]:
+    return [f"agent: {IPPMD}", f"standard modules: {STANDARD_YANG}"]
+
+
+@pytest.fixture(scope="session")
+def key(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """The administrator's private key, with its `.pub` beside it."""
+    path = tmp_path_factory.mktemp("ssh") / "id_ed25519"
+    run("ssh-keygen", "-q", "-t", "ed25519", "-C", "admin", "-N", "", "-f", path)
+    return path
+
+
+@pytest.fixture
+def start_agent(tmp_path_factory: pytest.TempPathFactory, key: Path) -> Iterator[Callable[..., Agent]]:
+    """Starts an agent at each call, which takes `Agent`'s keyword arguments."""
+
+    def finish(agent: Agent) -> None:
+        print(agent.log.read_text())  # pytest shows this only if the test failed
+        if not agent.ended_by_test:
+            agent.stop()
+
+    with ExitStack() as cleanup:
+
+        def start(**options: object) -> Agent:
+            agent = Agent(tmp_path_factory.mktemp("agent"), key, **options)
+            cleanup.callback(finish, agent)
+            return agent
+
+        yield start
+
+
+@pytest.fixture
+def agent(start_agent: Callable[..., Agent]) -> Agent:
+    """An agent with an empty configuration."""
+    return start_agent()
+
+
+@pytest.fixture
+def session(agent: Agent) -> Iterator[Manager]:
+    """An ncclient session with `agent`."""
+    session = agent.connect()
+    yield session
+    if session.connected and not agent.ended_by_test:
+        session.close_session()
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
+    """The authority that agents and their TLS clients trust."""
+    return Authority(tmp_path_factory.mktemp("authority"))
+
+
+@pytest.fixture
+def start_restconf(
+    start_agent: Callable[..., Agent], authority: Authority
+) -> Callable[..., tuple[Agent, Curl]]:
+    """Starts an agent with RESTCONF, the `lab` module and more settings. Also gives a curl for it."""
+
+    def start(settings: str = "") -> tuple[Agent, Curl]:
+        settings = f"{authority.settings()}[restconf]\nlisten = ['127.0.0.1:0']\n{settings}"
+        agent = start_agent(settings=settings, arguments=["--yang-dir", ROOT / "tests/netconf/lab"])
+        certificate, key = authority.issue(USER)
+        return agent, Curl(agent, authority, "--cert", certificate, "--key", key)
+
+    return start
+
+
+@pytest.fixture
+def curl(start_restconf: Callable[..., tuple[Agent, Curl]]) -> Curl:
+    """The administrator's RESTCONF client, for an agent with an empty configuration."""
+    return start_restconf()[1]

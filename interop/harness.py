@@ -1,0 +1,157 @@
+"""Real agents for the tests to talk to, and yanglint to judge what they say."""
+
+import json
+import os
+import re
+import select
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from lxml import etree
+from ncclient import manager
+
+ROOT = Path(__file__).resolve().parent.parent
+IPPMD = Path(os.environ.get("IPPMD") or ROOT / "target/debug/ippmd").resolve()
+STANDARD_YANG = Path(os.environ.get("IPPMD_PUBLISHED_YANG") or ROOT / "schemas").resolve()
+USER = "admin"
+# Seconds to wait for anything. Long enough for a loaded machine; a passing test never uses it up.
+PATIENCE = 60
+
+T = TypeVar("T")
+
+
+class Agent:
+    """One `ippmd serve` on a free loopback port, with `USER` as its administrator.
+
+    `prefix` goes before the command (`ip netns exec NAME`, say), and `arguments` after it.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        key: Path,
+        *,
+        settings: str | None = None,
+        arguments: Sequence[str | Path] = (),
+        prefix: Sequence[str] = (),
+        state_dir: Path | None = None,
+    ) -> None:
+        self.key = key
+        self.state_dir = state_dir or folder / "state"
+        self.log = folder / "agent.log"
+        self.command = [*prefix, IPPMD, "serve", "--state-dir", self.state_dir, "--listen", "127.0.0.1:0"]
+        self.command += ["--user", f"{USER}={key}.pub", *arguments]
+        if settings is not None:
+            (folder / "settings.toml").write_text(settings)
+            self.command += ["--settings", folder / "settings.toml"]
+        self.start()
+
+    def start(self) -> None:
+        """Starts the agent, on a new port if it has run before, and waits until it is ready."""
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, stderr=log, text=True)
+        readable, _, _ = select.select([self.process.stdout], [], [], PATIENCE)
+        line = self.process.stdout.readline() if readable else ""
+        ready = re.match(r"ippmd ready: NETCONF on 127\.0\.0\.1:(\d+)", line)
+        if not ready:
+            self.kill()
+            raise AssertionError(f"no ready line, but {line!r}\n{self.log.read_text()}")
+        self.ready = line
+        self.port = int(ready[1])
+
+    def stop(self) -> None:
+        """Stops the agent with SIGTERM, and fails unless it was alive and ends cleanly."""
+        self.process.terminate()
+        try:
+            status = self.process.wait(PATIENCE)
+        finally:
+            self.kill()
+        log = self.log.read_text()
+        assert status == 0 and "panicked at" not in log, f"the agent ended with status {status}\n{log}"
+
+    def kill(self) -> None:
+        """Ends the agent with SIGKILL."""
+        self.process.kill()
+        self.process.wait()
+        self.process.stdout.close()
+
+    @property
+    def ended_by_test(self) -> bool:
+        """Whether `stop` or `kill` has been called since the last start."""
+        return self.process.stdout.closed
+
+    def connect(self) -> manager.Manager:
+        """Opens an ncclient session as the administrator."""
+        return manager.connect(
+            host="127.0.0.1",
+            port=self.port,
+            username=USER,
+            key_filename=str(self.key),
+            hostkey_verify=False,
+            allow_agent=False,
+            look_for_keys=False,
+            timeout=PATIENCE,
+        )
+
+
+def run(*command: str | Path, stdin: str = "", **options: object) -> str:
+    """Runs a command that must succeed, and returns all that it printed."""
+    done = subprocess.run(
+        command,
+        input=stdin,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=2 * PATIENCE,
+        **options,
+    )
+    assert done.returncode == 0, f"{command[0]} ended with status {done.returncode}\n{done.stdout}"
+    return done.stdout
+
+
+def wait_for(condition: Callable[[], T], what: str) -> T:
+    """Returns the first true value that `condition` gives."""
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still waiting for {what}"
+        time.sleep(0.05)
+    return value
+
+
+def lint(
+    nodes: Iterable[etree._Element] | dict, kind: str = "data", context: Iterable[etree._Element] = ()
+) -> None:
+    """Fails unless yanglint accepts these top-level nodes, in XML or JSON, under all the modules.
+
+    `kind` is yanglint's `--type`: `data` for configuration with its state, `config`, `get` for
+    a part of either, or `nc-notif` for a `<notification>`. `context` is the data that a
+    notification's `when` and leafref statements refer to.
+    """
+    nodes, context = nodes if isinstance(nodes, dict) else list(nodes), list(context)
+    assert nodes, "there is nothing to lint"
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--type", kind]
+        if context:
+            options += ["--operational", _save(context, Path(folder, "context.xml"))]
+        data = _save(nodes, Path(folder, "data.xml"))
+        folders = ["--path", STANDARD_YANG, "--path", ROOT / "modules"]
+        # yanglint reports some faults and still ends with status 0.
+        output = run("yanglint", "--yang-library", "--present", *folders, *options, *_modules(), data)
+        assert "err" not in output.lower(), f"{output}\n{data.read_text()}"
+
+
+def _modules() -> list[Path]:
+    standard = [STANDARD_YANG / path.name for path in sorted(ROOT.glob("schemas/*.yang"))]
+    return standard + sorted(ROOT.glob("modules/*.yang"))
+
+
+def _save(nodes: list[etree._Element] | dict, path: Path) -> Path:
+    if isinstance(nodes, dict):
+        path.with_suffix(".json").write_text(json.dumps(nodes))
+        return path.with_suffix(".json")
+    path.write_bytes(b"".join(etree.tostring(node, with_tail=False) for node in nodes))
+    return path

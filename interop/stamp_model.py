@@ -1,0 +1,75 @@
+"""STAMP configuration to commit with ncclient, and ways to read what comes of it."""
+
+from lxml import etree
+from ncclient.manager import Manager
+
+from harness import PATIENCE
+from loopback import NETCONF, STAMP, STATE_FILTER
+
+OURS = "urn:ippmd:yang:ippmd-stamp"
+KEY = bytes(range(16))
+KEY_CHAIN = f"""
+    <key-chains xmlns="urn:ietf:params:xml:ns:yang:ietf-key-chain"><key-chain><name>k</name><key>
+      <key-id>1</key-id><crypto-algorithm>hmac-sha-256</crypto-algorithm>
+      <key-string><hexadecimal-string>{KEY.hex(":")}</hexadecimal-string></key-string>
+    </key></key-chain></key-chains>"""
+SECURITY = "<security><key-chain>k</key-chain></security>"
+EVERY_TLV = """
+    <location>true</location><timestamp-information>true</timestamp-information><class-of-service/>
+    <direct-measurement>true</direct-measurement><follow-up-telemetry>true</follow-up-telemetry>
+    <access-report><access-network>3gpp</access-network></access-report>"""
+
+
+def leaves(**values: object) -> str:
+    """Elements, with dashes for the underscores in their names."""
+    return "".join("<{0}>{1}</{0}>".format(name.replace("_", "-"), value) for name, value in values.items())
+
+
+def ours(name: str, content: object) -> str:
+    """A node that ippmd-stamp adds to a session."""
+    return f'<{name} xmlns="{OURS}">{content}</{name}>'
+
+
+def sender(*more: str, session_id: int = 1, **values: object) -> str:
+    """A session that sends to a stateful reflector."""
+    entry = leaves(session_id=session_id, test_session_reflector_mode="stateful", **values) + "".join(more)
+    return _role("sender", f"<test-session>{entry}</test-session>")
+
+
+def reflector(*more: str, session_id: int = 1, **values: object) -> str:
+    """An entry of a stateful reflector."""
+    entry = leaves(session_id=session_id, **values) + "".join(more)
+    return _role(
+        "reflector", f"{leaves(reflector_mode_state='stateful')}<test-session>{entry}</test-session>"
+    )
+
+
+def commit(session: Manager, *parts: str) -> None:
+    session.edit_config(f'<config xmlns="{NETCONF}">{"".join(parts)}</config>', target="running")
+
+
+def state(session: Manager) -> etree._Element:
+    return session.get(("subtree", STATE_FILTER)).data_ele[0]
+
+
+def event(session: Manager, name: str) -> etree._Element:
+    """The next event of this name. Others are dropped."""
+    while notification := session.take_notification(timeout=PATIENCE):
+        if (found := notification.notification_ele.find(f"{{*}}{name}")) is not None:
+            return found
+    raise AssertionError(f"no {name} came")
+
+
+def text(node: etree._Element, path: str) -> str | None:
+    """The first leaf at `path`, which may start at any depth and has no prefixes."""
+    return node.findtext(".//" + "/".join(f"{{*}}{step}" for step in path.split("/")))
+
+
+def expect(node: etree._Element, expected: dict[str, object]) -> None:
+    """Fails unless the leaves at these paths have these values."""
+    found = {path: text(node, path) for path in expected}
+    assert found == {path: str(value) for path, value in expected.items()}, etree.tostring(node).decode()
+
+
+def _role(name: str, content: str) -> str:
+    return f'<stamp xmlns="{STAMP}"><stamp-session-{name}>{content}</stamp-session-{name}></stamp>'

@@ -1,0 +1,222 @@
+"""`ippmd show`, Prometheus and the status page give the same tests, each in its own way."""
+
+import csv
+import io
+import json
+import os
+import re
+import socket
+import subprocess
+from urllib.parse import quote
+
+import lxml.html
+import pytest
+
+import fleet
+from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
+from secure import port_of
+
+PROMETHEUS = "[prometheus]\nlisten = ['127.0.0.1:0']\n"
+CURL = ["curl", "-q", "-s", "--noproxy", "*"]
+
+
+def show(agent, *arguments):
+    return run(IPPMD, "show", "--state-dir", agent.state_dir, *arguments)
+
+
+def test_show_lists_the_worst_first_in_each_format(agent, session):
+    assert (show(agent), show(agent, "--json")) == ("There are none.\n", "[]\n")
+    fleet.configure(session)
+    tests = json.loads(show(agent, "--json"))
+    figures = [
+        (test["test"], test["alarms"], test["sent"], test["lost"], test["loss-percent"]) for test in tests
+    ]
+    assert figures == [("3", 1, 5, 5, 100), ("2", 0, 5, 5, 100), ("1", 0, 5, 0, 0), (fleet.NAME, 0, 5, 0, 0)]
+    assert tests[0]["avg-ns"] is None and 0 < tests[2]["min-ns"] <= tests[2]["avg-ns"] <= tests[2]["max-ns"]
+    rows = list(csv.DictReader(io.StringIO(show(agent, "--csv"))))
+    assert (rows[3]["test"], rows[0]["avg-ns"], rows[2]["avg-ns"]) == (
+        f"'{fleet.NAME}",
+        "",
+        str(tests[2]["avg-ns"]),
+    )
+    lines = show(agent).splitlines()
+    assert len(lines) == 5 and f" {tests[2]['avg-ns'] / 1000:.1f} " in lines[3] and "AVG µs" in lines[0]
+
+    for test in tests[2:]:
+        (interval,) = json.loads(show(agent, "results", test["test"], "--json"))
+        assert (interval.pop("interval"), interval.items() <= test.items()) == (1, True)
+    (alarm,) = json.loads(show(agent, "alarms", "--json"))
+    assert (alarm["test"], alarm["alarm"], alarm["raised"], alarm["value"]) == ("3", "lossy", True, 100)
+    clients = json.loads(show(agent, "clients", "--json"))
+    assert sorted(client["transport"] for client in clients) == ["netconf-local", "netconf-ssh"]
+
+    agent.stop()
+    agent.start()
+    with subprocess.Popen(
+        [IPPMD, "show", "tests", "2", "--state-dir", agent.state_dir, "--json", "--watch=1"],
+        stdout=subprocess.PIPE,
+    ) as watch:
+        assert [json.loads(watch.stdout.readline())[0]["lost"] for _ in range(2)] == [5, 5]
+        watch.stdout.close()
+    assert watch.returncode == 0
+
+
+def test_show_over_ssh_checks_the_host_key(agent, key, tmp_path):
+    known = tmp_path / "known hosts"
+    command = [
+        IPPMD,
+        "show",
+        "clients",
+        "--ssh",
+        f"{USER}@127.0.0.1:{agent.port}",
+        "-i",
+        key,
+        "--known-hosts",
+        known,
+    ]
+    for host_key in "", key.with_suffix(".pub").read_text():
+        known.write_text(host_key and f"[127.0.0.1]:{agent.port} {host_key}")
+        refused = subprocess.run(
+            command, capture_output=True, text=True, start_new_session=True, timeout=PATIENCE
+        )
+        assert refused.returncode == 1 and "Host key verification failed" in refused.stderr
+    known.write_text(f"[127.0.0.1]:{agent.port} {(agent.state_dir / 'ssh_host_ed25519_key.pub').read_text()}")
+    assert re.search(rf"{USER} +\d+ +netconf-ssh +127.0.0.1", run(*command))
+
+
+def samples(agent):
+    text = run(*CURL, f"http://127.0.0.1:{port_of(agent, 'Prometheus')}/metrics")
+    assert run("promtool", "check", "metrics", stdin=text) == ""
+    return dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
+
+
+def test_prometheus_scrapes_the_results_and_raises_an_alert(start_agent, tmp_path):
+    agent = start_agent(settings=PROMETHEUS)
+    assert samples(agent)["ippmd_tests"] == "0"
+    with agent.connect() as session:
+        fleet.configure(session)
+    scraped, (one,) = samples(agent), json.loads(show(agent, "tests", "1", "--json"))
+    mean = 'ippmd_test_delay_seconds{{protocol="stamp",test="{}",statistic="mean"}}'
+    assert float(scraped[mean.format(1)]) == one["avg-ns"] / 1e9 and mean.format(2) not in scraped
+    assert scraped['ippmd_test_lost_packets_total{protocol="stamp",test="2"}'] == "5"
+
+    assert "SUCCESS" in run("promtool", "check", "rules", ROOT / "examples/alerts.yml")
+    job = {
+        "job_name": "ippmd",
+        "static_configs": [{"targets": [f"127.0.0.1:{port_of(agent, 'Prometheus')}"]}],
+    }
+    pace = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    (tmp_path / "prometheus.yml").write_text(
+        json.dumps({"global": pace, "rule_files": [f"{ROOT}/examples/alerts.yml"], "scrape_configs": [job]})
+    )
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+
+    def query(expression):
+        reply = subprocess.run(
+            [*CURL, f"http://{address}/api/v1/query?query={quote(expression)}"], capture_output=True
+        ).stdout
+        return (
+            [found["metric"]["test"] for found in json.loads(reply)["data"]["result"]]
+            if reply.startswith(b"{")
+            else []
+        )
+
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
+    with subprocess.Popen(["prometheus", *flags], cwd=tmp_path) as prometheus:
+        try:
+            assert wait_for(lambda: query('ALERTS{alertname="IppmdThresholdCrossed"}'), "the alert") == ["3"]
+            assert query('ippmd_test_sent_packets_total{protocol="twamp"} == 5') == [fleet.NAME]
+        finally:
+            prometheus.terminate()
+
+
+def test_series_are_bounded_and_go_with_their_test(start_agent):
+    agent = start_agent(settings=PROMETHEUS + "max-tests = 1")
+    with agent.connect() as session:
+        fleet.configure(session)
+        scraped = samples(agent)
+        assert [scraped[f"ippmd_{name}"] for name in ("tests", "tests_omitted", "alarms_raised")] == [
+            "4",
+            "3",
+            "1",
+        ]
+        assert set(re.findall(r'test="(.*?)"', "".join(scraped))) == {"1"}
+        session.copy_config(f'<source xmlns="{fleet.NETCONF}"><config/></source>', "running")
+    wait_for(lambda: samples(agent)["ippmd_tests"] == "0", "the series to go")
+
+
+@pytest.fixture
+def viewed(start_restconf, tmp_path):
+    """An agent, and a function that gives its page as Chromium has it once the scripts have run."""
+    hashed = run(IPPMD, "hash-password", stdin="secret").strip()
+    agent, _ = start_restconf(f"[users.viewer]\npassword-hash = '{hashed}'\ngroups = ['noc']")
+
+    def page(fragment=""):
+        flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+        flags += " disable-component-update"
+        flags += " disable-sync no-proxy-server ignore-certificate-errors virtual-time-budget=3000 dump-dom"
+        flags += " no-sandbox" if os.geteuid() == 0 else ""
+        url = f"https://viewer:secret@127.0.0.1:{port_of(agent, 'RESTCONF')}/#{quote(fragment, safe='')}"
+        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        command = [
+            "chromium",
+            *(f"--{flag}" for flag in flags.split()),
+            no_names,
+            f"--user-data-dir={tmp_path}",
+            url,
+        ]
+        document = lxml.html.fromstring(
+            subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE).stdout
+        )
+        assert document.get_element_by_id("trouble").text is None
+        return document
+
+    return agent, page
+
+
+def rows(page):
+    return [[cell.text_content() for cell in row] for row in page.iterfind(".//tbody/tr")]
+
+
+def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
+    agent, page = viewed
+    assert page().get_element_by_id("summary").text.startswith("There are no tests")
+    with agent.connect() as session:
+        fleet.configure(session)
+        shown = page(f"TWAMP {fleet.NAME}")
+        assert shown.get_element_by_id("title").text == rows(shown)[3][1] == f"TWAMP {fleet.NAME}"
+        assert shown.findtext(".//title") == "ippmd" and shown.find(".//img") is None
+        assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (5, 0)
+
+        rule = "<name>r</name><module-name>ietf-twamp</module-name><action>deny</action>"
+        rules = f"<rule-list><name>l</name><group>noc</group><rule>{rule}</rule></rule-list>"
+        nacm = f'<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">{rules}</nacm>'
+        session.edit_config(f'<config xmlns="{fleet.NETCONF}">{nacm}</config>', target="running")
+    shown = page()
+    assert [(row[0], row[1], row[3]) for row in rows(shown)] == [
+        ("alarm: lossy", "STAMP 3", "100 %"),
+        ("loss", "STAMP 2", "100 %"),
+        ("idle", "STAMP 1", "0 %"),
+    ]
+    assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (0, 1)
+
+
+def test_the_page_shows_a_thousand_tests(viewed):
+    agent, page = viewed
+    with agent.connect() as session:
+        fleet.configure(session, healthy=997)
+    shown = page()
+    assert shown.get_element_by_id("summary").text.startswith("1000 tests: 1 alarm, ")
+    assert len(rows(shown)) == 1000 and rows(shown)[0][1] == "STAMP 3"
+
+
+def test_the_web_demo_stays_up_and_serves_its_page():
+    with subprocess.Popen([IPPMD, "demo", "--web"], stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            said = next(line for line in demo.stdout if "https://" in line)
+            url, password = re.search(r"(https://\S+) .* password (\S+)", said).groups()
+            assert "access-denied" in run(*CURL, "--insecure", url)
+            assert "<title>ippmd</title>" in run(*CURL, "--insecure", "--user", f"viewer:{password}", url)
+        finally:
+            demo.terminate()
