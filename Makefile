@@ -1,0 +1,60 @@
+# Every target first installs what it lacks: see scripts/setup.
+
+# Peers built by cargo are shared by all of a user's checkouts.
+export IPPMD_PEERS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ippmd/peers
+export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
+
+FEATURES := lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
+FUZZ_SECONDS ?= 600
+
+.PHONY: build package demo test lint features bench soak fuzz
+.NOTPARALLEL:
+
+# Leaves target/release/ippmd.
+build:
+	@scripts/setup compiler
+	cargo build --locked --release
+
+# Leaves target/ippmd_VERSION_ARCHITECTURE.deb.
+package: build
+	packaging/build-deb target/release/ippmd target
+
+# Unoptimised, since that builds several times sooner and `make test` reuses it.
+demo:
+	@scripts/setup compiler
+	cargo run --locked -- demo
+
+test:
+	@scripts/setup compiler clients python peers
+	cargo test --locked
+	.venv/bin/pytest
+
+lint:
+	@scripts/setup compiler python
+	cargo fmt --check
+	.venv/bin/ruff format --check
+	.venv/bin/ruff check
+	cargo clippy --locked --all-targets -- --deny warnings
+	cargo check --locked
+	cargo check --locked --no-default-features
+	.venv/bin/python scripts/check_licences.py
+
+# Each feature builds alone, in the library and with the command.
+features:
+	@scripts/setup compiler
+	set -e; for feature in $(FEATURES); do for beside in '' cli; do \
+		cargo check --locked --quiet --no-default-features --features "$$feature $$beside"; done; done
+
+bench:
+	@scripts/setup compiler peers
+	cargo bench --locked
+
+# For SOAK_MINUTES, 20 by default. It needs root.
+soak: build
+	@scripts/setup clients python
+	IPPMD=target/release/ippmd .venv/bin/pytest --capture=tee-sys interop/soak.py
+
+# Each target for FUZZ_SECONDS, or only those in FUZZ_TARGETS.
+fuzz:
+	@scripts/setup compiler fuzzer
+	fuzz/run $(FUZZ_SECONDS) $(FUZZ_TARGETS)
