@@ -279,7 +279,9 @@ fn a_denied_notification_is_dropped_and_counted() {
 #[test]
 fn a_rule_whose_path_makes_no_sense_is_refused_and_not_ignored() {
     let (_agent, mut admin, _) = with_operator();
-    for path in ["/l:lab/l:prot", "/undeclared:lab", "/l:lab[", "count(/l:lab)"] {
+    for path in
+        ["/l:lab/l:prot", "/undeclared:lab", "/l:lab[", "count(/l:lab)", "/l:lab/l:port[l:name=$USER]"]
+    {
         let rule = format!("<rule><name>r</name><path>{path}</path><action>deny</action></rule>");
         refused(
             &mut admin,
