@@ -31,6 +31,7 @@
 pub mod cli;
 
 mod agent;
+mod alarms;
 mod auth;
 #[cfg(feature = "capture")]
 mod capture;

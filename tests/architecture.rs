@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use regex_lite::Regex;
 
 /// The parts that may import another of their own row.
-const WITHIN_A_ROW: [(&str, &str); 4] =
-    [("web", "restconf"), ("metrics", "stamp"), ("metrics", "twamp"), ("sys", "time")];
+const WITHIN_A_ROW: [(&str, &str); 5] =
+    [("web", "restconf"), ("metrics", "stamp"), ("metrics", "twamp"), ("results", "alarms"), ("sys", "time")];
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

@@ -3,6 +3,7 @@
 //! Each kind of data has a file of its own, so that results which fill a disk or a file that is damaged
 //! cannot harm the configuration. Every file carries the version of its format.
 
+pub(crate) mod alarms;
 #[cfg(all(feature = "lmap", feature = "cli"))]
 pub(crate) mod collection;
 mod config;

@@ -1,0 +1,1 @@
+//! The agent's alarm list (RFC 8632).
