@@ -12,7 +12,7 @@ from secure import Authority, Curl
 
 
 def pytest_report_header() -> list[str]:
-    return [f"agent: {IPPMD}", f"standard modules: {STANDARD_YANG}"]
+    return [f"agent: {IPPMD}", f"standard modules: {', '.join(map(str, STANDARD_YANG))}"]
 
 
 @pytest.fixture(scope="session")

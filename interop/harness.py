@@ -16,7 +16,12 @@ from ncclient import manager
 
 ROOT = Path(__file__).resolve().parent.parent
 IPPMD = Path(os.environ.get("IPPMD") or ROOT / "target/debug/ippmd").resolve()
-STANDARD_YANG = Path(os.environ.get("IPPMD_PUBLISHED_YANG") or ROOT / "schemas").resolve()
+# The folders of standard modules. They may hold others too, which need not compile.
+STANDARD_YANG = [
+    Path(folder).resolve()
+    for folder in (os.environ.get("IPPMD_PUBLISHED_YANG") or str(ROOT / "schemas")).split(os.pathsep)
+]
+STANDARD_YANG_OPTIONS = [argument for folder in STANDARD_YANG for argument in ("--path", folder)]
 USER = "admin"
 # Seconds to wait for anything. Long enough for a loaded machine; a passing test never uses it up.
 PATIENCE = 60
@@ -138,14 +143,21 @@ def lint(
         if context:
             options += ["--operational", _save(context, Path(folder, "context.xml"))]
         data = _save(nodes, Path(folder, "data.xml"))
-        folders = ["--path", STANDARD_YANG, "--path", ROOT / "modules"]
+        folders = [*STANDARD_YANG_OPTIONS, "--path", ROOT / "modules"]
         # yanglint reports some faults and still ends with status 0.
         output = run("yanglint", "--yang-library", "--present", *folders, *options, *_modules(), data)
         assert "err" not in output.lower(), f"{output}\n{data.read_text()}"
 
 
+def standard_module(pattern: str) -> Path:
+    """The first file of that name among the standard modules."""
+    found = [path for folder in STANDARD_YANG for path in folder.glob(pattern)]
+    assert found, f"there is no {pattern} in {STANDARD_YANG}"
+    return found[0]
+
+
 def _modules() -> list[Path]:
-    standard = [STANDARD_YANG / path.name for path in sorted(ROOT.glob("schemas/*.yang"))]
+    standard = [standard_module(path.name) for path in sorted(ROOT.glob("schemas/*.yang"))]
     return standard + sorted(ROOT.glob("modules/*.yang"))
 
 

@@ -11,7 +11,7 @@ from datetime import datetime
 import pytest
 from lxml import etree
 
-from harness import IPPMD, PATIENCE, STANDARD_YANG, lint, run, wait_for
+from harness import IPPMD, PATIENCE, STANDARD_YANG_OPTIONS, lint, run, standard_module, wait_for
 
 OPERATION = "/operations/ietf-lmap-report:report"
 
@@ -156,8 +156,8 @@ def lint_report(report, folder):
             "<report" + report.removeprefix("<input").removesuffix("</input>") + "</report>",
         )
     path.write_text(text)
-    module = next(STANDARD_YANG.glob("ietf-lmap-report*.yang"))
-    assert run("yanglint", "--type", "rpc", "--path", STANDARD_YANG, module, path) == ""
+    module = standard_module("ietf-lmap-report*.yang")
+    assert run("yanglint", "--type", "rpc", *STANDARD_YANG_OPTIONS, module, path) == ""
 
 
 @pytest.fixture

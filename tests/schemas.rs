@@ -4,7 +4,8 @@
 //! its compiled nodes, and the statements that they were compiled from. The second holds what
 //! compiling discards but an importer relies on: typedefs, groupings, features and `if-feature`.
 //!
-//! `IPPMD_PUBLISHED_YANG` names the folder of published modules.
+//! `IPPMD_PUBLISHED_YANG` names the folders of published modules, with colons between them. Only the
+//! modules that `schemas/` has, and their imports, are loaded from there.
 
 use std::ffi::CStr;
 use std::io::Write;
@@ -25,14 +26,16 @@ struct Interface {
 }
 
 impl Interface {
-    /// Compiles the modules that `schemas/` names, from their texts in `folder`.
-    fn compile_all(folder: &Path) -> Vec<Self> {
+    /// Compiles the modules that `schemas/` names, from their texts in `folders`.
+    fn compile_all(folders: &[PathBuf]) -> Vec<Self> {
         let mut context = Context::new(ContextFlags::DISABLE_SEARCHDIR_CWD).unwrap();
-        context.set_searchdir(folder).unwrap_or_else(|error| panic!("{}: {error}", folder.display()));
+        for folder in folders {
+            context.set_searchdir(folder).unwrap_or_else(|error| panic!("{}: {error}", folder.display()));
+        }
         let modules = our_modules();
         for (name, revision) in &modules {
             if let Err(error) = context.load_module(name, Some(revision), &["*"]) {
-                panic!("{name}@{revision} in {}: {error}", folder.display());
+                panic!("{name}@{revision} in {folders:?}: {error}");
             }
         }
         modules.iter().map(|(name, _)| Self::of(&context.get_module_implemented(name).unwrap())).collect()
@@ -70,8 +73,8 @@ fn our_modules() -> Vec<(String, String)> {
 }
 
 /// The first difference in each module that has one.
-fn differences(ours: &[Interface], folder: &Path) -> Vec<String> {
-    let theirs = Interface::compile_all(folder);
+fn differences(ours: &[Interface], folders: &[PathBuf]) -> Vec<String> {
+    let theirs = Interface::compile_all(folders);
     ours.iter().zip(&theirs).filter_map(|(ours, theirs)| ours.first_difference(theirs)).collect()
 }
 
@@ -163,7 +166,7 @@ fn differences_after(ours: &[Interface], module: &str, old: &str, new: &str) -> 
         }
         fs::write(folder.path().join(file), text).unwrap();
     }
-    differences(ours, folder.path())
+    differences(ours, &[folder.path().to_owned()])
 }
 
 #[test]
@@ -174,7 +177,8 @@ fn our_modules_are_the_published_interfaces() {
             "skipped: IPPMD_PUBLISHED_YANG does not name a folder of published modules to compare with";
         return writeln!(io::stderr(), "{reason}").unwrap();
     };
-    let differences = differences(&Interface::compile_all(&schemas()), Path::new(&published));
+    let published: Vec<_> = env::split_paths(&published).collect();
+    let differences = differences(&Interface::compile_all(&[schemas()]), &published);
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }
 
@@ -223,7 +227,7 @@ fn every_kind_of_change_to_an_interface_is_found() {
         ("ietf-subscribed-notifications", "leaf filter-failure-hint {", "leaf hint {"),
         ("ietf-yang-push", "when \"yp:datastore\";", ""),
     ];
-    let ours = Interface::compile_all(&schemas());
+    let ours = Interface::compile_all(&[schemas()]);
     for (module, old, new) in stamp.into_iter().chain(others) {
         let found = differences_after(&ours, module, old, new);
         let blamed = found.iter().any(|difference| difference.lines().next() == Some(module));
@@ -233,7 +237,7 @@ fn every_kind_of_change_to_an_interface_is_found() {
 
 #[test]
 fn prose_and_layout_may_differ() {
-    let ours = Interface::compile_all(&schemas());
+    let ours = Interface::compile_all(&[schemas()]);
     for (old, new) in
         [("description \"", "description \"Well. "), ("presence \"", "presence \"So. "), (" != ", "!=")]
     {

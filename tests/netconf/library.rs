@@ -150,12 +150,13 @@ fn a_broken_module_or_folder_stops_the_start_with_its_name() {
 
 #[test]
 fn the_published_texts_can_take_the_place_of_ours() {
-    let Some(folder) = std::env::var_os("IPPMD_PUBLISHED_YANG") else {
+    let Some(folders) = std::env::var_os("IPPMD_PUBLISHED_YANG") else {
         return eprintln!("skipped: IPPMD_PUBLISHED_YANG does not name the published modules");
     };
     let builder = Agent::builder();
     let name = "ietf-netconf-acm@2018-02-14.yang";
-    let text = fs::read_to_string(std::path::Path::new(&folder).join(name)).unwrap();
+    let text = std::env::split_paths(&folders).find_map(|folder| fs::read_to_string(folder.join(name)).ok());
+    let text = text.unwrap();
     let copy = builder.write(&format!("yang/{name}"), &text);
     let (_agent, mut client) =
         start_from(builder.args(["--yang-dir".as_ref(), copy.parent().unwrap().as_os_str()]));
