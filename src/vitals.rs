@@ -7,15 +7,15 @@ use std::sync::{Arc, OnceLock};
 use tokio_util::sync::CancellationToken;
 
 #[derive(Clone, Default)]
-pub(crate) struct Vitals {
+pub(crate) struct PanicMonitor {
     failed: CancellationToken,
     part: Arc<OnceLock<&'static str>>,
 }
 
 /// Reports its part as failed if a panic drops it.
-pub(crate) struct Guard(Vitals, &'static str);
+pub(crate) struct Guard(PanicMonitor, &'static str);
 
-impl Vitals {
+impl PanicMonitor {
     pub fn guard(&self, part: &'static str) -> Guard {
         Guard(self.clone(), part)
     }

@@ -14,10 +14,10 @@ use crate::yang::file::parse_configuration;
 static SCHEMA: LazyLock<Arc<Schema>> = LazyLock::new(|| Arc::new(load_schema(None).unwrap()));
 
 thread_local! {
-    static RIG: RefCell<Rig> = RefCell::new(Rig::new());
+    static FIXTURE: RefCell<Fixture> = RefCell::new(Fixture::new());
 }
 
-struct Rig {
+struct Fixture {
     netconf: Arc<Netconf>,
     #[cfg(feature = "restconf")]
     restconf: crate::restconf::Restconf,
@@ -25,7 +25,7 @@ struct Rig {
     runtime: tokio::runtime::Runtime,
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         // In memory, so that a commit waits for no disk. The files stay open once they are removed.
         let folder = std::path::PathBuf::from(format!("/dev/shm/ippmd-fuzz-{}", rand::random::<u64>()));
@@ -52,7 +52,7 @@ impl Rig {
     }
 }
 
-impl Drop for Rig {
+impl Drop for Fixture {
     fn drop(&mut self) {
         self.datastore.stop();
     }
@@ -61,11 +61,11 @@ impl Drop for Rig {
 /// Requests, from their XML through libyang to the store.
 pub(crate) fn netconf(input: &[u8]) {
     const RESET: &[u8] = b"<discard-changes/>\x0c<copy-config><target><running/></target><source><config/></source></copy-config>\x0c";
-    RIG.with_borrow_mut(|rig| {
-        rig.runtime.block_on(netconf::fuzz::converse(&rig.netconf, &[RESET, input].concat()));
+    FIXTURE.with_borrow_mut(|fixture| {
+        fixture.runtime.block_on(netconf::fuzz::converse(&fixture.netconf, &[RESET, input].concat()));
         // Such a commit would outlive its session.
         if input.windows(7).any(|word| word == b"persist") {
-            *rig = Rig::new();
+            *fixture = Fixture::new();
         }
     });
 }
@@ -78,5 +78,7 @@ pub(crate) fn configuration(input: &[u8]) {
 
 #[cfg(feature = "restconf")]
 pub(crate) fn restconf(input: &[u8]) {
-    RIG.with_borrow(|rig| crate::restconf::fuzz::url(&rig.restconf, &String::from_utf8_lossy(input)));
+    FIXTURE.with_borrow(|fixture| {
+        crate::restconf::fuzz::url(&fixture.restconf, &String::from_utf8_lossy(input))
+    });
 }

@@ -1,9 +1,9 @@
 //! Starts and stops the agent. This is the one place where its parts are wired together.
 
-mod doors;
 mod extensions;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod listeners;
 #[cfg(feature = "marking")]
 pub(crate) mod peers;
 mod settings;
@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 use tracing::{error, info};
 
-use doors::Doors;
 pub(crate) use extensions::Extensions;
+use listeners::Listeners;
 pub(crate) use settings::Settings;
 
 use crate::auth::{self, Users};
@@ -33,7 +33,7 @@ use crate::yang::{LoadError, Schema};
 
 /// A running agent. End it with [`Self::stop`].
 pub(crate) struct Agent {
-    doors: Doors,
+    listeners: Listeners,
     core: Core,
 }
 
@@ -87,9 +87,9 @@ impl Agent {
     pub async fn start(settings: Settings, extensions: Extensions) -> Result<Self, Error> {
         let (agent, opened) = blocking(move || {
             let core = Core::start(&settings, extensions)?;
-            let mut doors = Doors::new(&settings, &core)?;
-            let opened = doors.open(&settings, &core);
-            Ok::<_, Error>((Self { doors, core }, opened))
+            let mut listeners = Listeners::new(&settings, &core)?;
+            let opened = listeners.open(&settings, &core);
+            Ok::<_, Error>((Self { listeners, core }, opened))
         })
         .await?;
         match opened {
@@ -103,7 +103,7 @@ impl Agent {
 
     /// Each management protocol that is on, and where it listens.
     pub fn addresses(&self) -> &[(&'static str, Vec<SocketAddr>)] {
-        &self.doors.addresses
+        &self.listeners.addresses
     }
 
     /// Takes the users and their keys from `settings`, and ends the sessions of those who are gone.
@@ -127,12 +127,12 @@ impl Agent {
 
     /// Completes if a part that the agent cannot do without has panicked.
     pub async fn failure(&self) -> Error {
-        Error::Panicked(self.core.datastore.vitals.failure().await)
+        Error::Panicked(self.core.datastore.panic_monitor.failure().await)
     }
 
     /// Ends every session, and then every test, whose last results are recorded.
     pub async fn stop(self) {
-        self.doors.close().await;
+        self.listeners.close().await;
         blocking(move || drop(self)).await;
     }
 }

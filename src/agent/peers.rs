@@ -12,12 +12,12 @@ use serde::Deserialize;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::marking::remote::{self, Following, NAMESPACE, News};
+use crate::marking::remote::{self, Following, NAMESPACE, PeerEvent};
 use crate::netconf::client::{self, Client};
 use crate::time::Timestamp;
 
 /// For a login or a reply. A peer that is silent for this long is asked whether it is still there.
-const PATIENCE: Duration = Duration::from_secs(20);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The pause before the next try doubles from the first of these to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
 
@@ -48,7 +48,7 @@ impl remote::Peers for Peers {
         self.0.contains_key(name)
     }
 
-    fn follow(&self, name: &str, mut sink: Box<dyn FnMut(News) + Send>) -> Result<Following, String> {
+    fn follow(&self, name: &str, mut sink: Box<dyn FnMut(PeerEvent) + Send>) -> Result<Following, String> {
         let peer = self.0.get(name).ok_or("it is not in the agent's settings")?.clone();
         let token = CancellationToken::new();
         let following = token.clone().drop_guard();
@@ -64,12 +64,12 @@ impl remote::Peers for Peers {
 
 impl Peer {
     /// Subscribes, and does so again whenever the session is lost. Replay then brings what was missed.
-    pub async fn follow(&self, sink: &mut dyn FnMut(News)) -> Infallible {
+    pub async fn follow(&self, sink: &mut dyn FnMut(PeerEvent)) -> Infallible {
         let (mut latest, mut pause) = (None, PAUSES[0]);
         loop {
             let before = latest;
             let Err(cause) = self.listen(&mut latest, sink).await;
-            sink(News::Lost(cause));
+            sink(PeerEvent::Lost(cause));
             pause = if latest == before { (pause * 2).min(PAUSES[1]) } else { PAUSES[0] };
             sleep(pause).await;
         }
@@ -82,7 +82,7 @@ impl Peer {
             key.map_err(|cause| format!("cannot use the private key {}: {cause}", identity.display()))?;
         let host_key = PublicKey::read_openssh_file(host_key)
             .map_err(|cause| format!("cannot use the host key {}: {cause}", host_key.display()))?;
-        let client = patiently(Client::connect(*address, host_key, user, Arc::new(key))).await;
+        let client = with_timeout(Client::connect(*address, host_key, user, Arc::new(key))).await;
         client.map_err(|cause| format!("cannot log in to {address}: {cause}"))
     }
 
@@ -90,23 +90,23 @@ impl Peer {
     async fn listen(
         &self,
         latest: &mut Option<Timestamp>,
-        sink: &mut dyn FnMut(News),
+        sink: &mut dyn FnMut(PeerEvent),
     ) -> Result<Infallible, String> {
         let mut client = self.log_in().await?;
         let resumed_at = *latest;
-        match patiently(client.call(&subscription(resumed_at))).await {
+        match with_timeout(client.call(&subscription(resumed_at))).await {
             // It keeps no replay log, or its clock has gone back.
             Err(client::Error::Refused(_)) if resumed_at.is_some() => {
-                patiently(client.call(&subscription(None))).await
+                with_timeout(client.call(&subscription(None))).await
             }
             reply => reply,
         }
         .map_err(|cause| format!("cannot subscribe: {cause}"))?;
-        sink(News::Subscribed);
+        sink(PeerEvent::Subscribed);
         loop {
-            let Ok(notification) = timeout(PATIENCE, client.notification()).await else {
+            let Ok(notification) = timeout(RESPONSE_TIMEOUT, client.notification()).await else {
                 let nothing = client.call("<get><filter type='subtree'/></get>");
-                patiently(nothing).await.map_err(|cause| cause.to_string())?;
+                with_timeout(nothing).await.map_err(|cause| cause.to_string())?;
                 continue;
             };
             let notification = notification.map_err(|cause| cause.to_string())?;
@@ -131,6 +131,8 @@ fn subscription(start: Option<Timestamp>) -> String {
     )
 }
 
-async fn patiently<T>(request: impl Future<Output = Result<T, client::Error>>) -> Result<T, client::Error> {
-    timeout(PATIENCE, request).await.map_err(std::io::Error::from)?
+async fn with_timeout<T>(
+    request: impl Future<Output = Result<T, client::Error>>,
+) -> Result<T, client::Error> {
+    timeout(RESPONSE_TIMEOUT, request).await.map_err(std::io::Error::from)?
 }

@@ -34,13 +34,13 @@ pub(super) fn start(
     datastore: &Datastore,
     extensions: &mut Extensions,
 ) -> Result<Systems, Error> {
-    let vitals = &datastore.vitals;
-    let engine = Arc::new(Engine::start(&settings.engine, vitals)?);
+    let panic_monitor = &datastore.panic_monitor;
+    let engine = Arc::new(Engine::start(&settings.engine, panic_monitor)?);
     let recorder = Arc::new(Recorder::start(
         &settings.history,
         &settings.state_dir,
         std::mem::take(&mut extensions.observers),
-        vitals,
+        panic_monitor,
     )?);
     let components: Vec<Arc<dyn Component>> = vec![
         #[cfg(feature = "stamp")]
@@ -53,7 +53,7 @@ pub(super) fn start(
             &settings.state_dir,
             Box::new(settings.marking_peers.clone()),
             datastore.notifier.clone(),
-            vitals,
+            panic_monitor,
         )?),
         #[cfg(feature = "lmap")]
         Arc::new(crate::lmap::Lmap::start(
@@ -61,7 +61,7 @@ pub(super) fn start(
             &settings.state_dir,
             [super::tasks::all(&engine, &settings.lmap), std::mem::take(&mut extensions.tasks)].concat(),
             datastore.notifier.clone(),
-            vitals,
+            panic_monitor,
         )?),
     ];
     Ok(Systems { components, engine, recorder })

@@ -10,11 +10,11 @@ use anyhow::Context;
 use super::packet_args::{DEFAULT_PORT, Interruption, KeyArgs, parse_dscp, resolve};
 use crate::engine::{self, Engine, Handle};
 use crate::stamp::keys::KeyChain;
-use crate::stamp::peers::{Options, Shared};
+use crate::stamp::peers::{Options, PeerLimits};
 use crate::stamp::reflector::{Behaviour, Discard, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
 use crate::time::Format;
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -53,9 +53,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         ssid: None,
         rate_limit: args.rate_limit,
     };
-    let vitals = Vitals::default();
-    let engine = Engine::start(&engine::Settings::default(), &vitals)?;
-    let shared = Shared::new(Options { stateful: !args.stateless, ..Options::default() });
+    let panic_monitor = PanicMonitor::default();
+    let engine = Engine::start(&engine::Settings::default(), &panic_monitor)?;
+    let limits = PeerLimits::new(Options { stateful: !args.stateless, ..Options::default() });
     let mut reflectors = Vec::new();
     for text in &args.listen {
         for address in resolve(text, DEFAULT_PORT)? {
@@ -64,7 +64,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 &engine,
                 pattern.bind(&engine)?,
                 behaviour.clone(),
-                shared.clone(),
+                limits.clone(),
             ));
         }
     }
@@ -74,7 +74,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
     tokio::select! {
         () = interruption.wait() => {}
-        part = vitals.failure() => anyhow::bail!("{part} has panicked"),
+        part = panic_monitor.failure() => anyhow::bail!("{part} has panicked"),
     }
     // Whoever read the ready line may have closed the pipe.
     let _ = writeln!(io::stdout(), "{}", totals(&reflectors, &engine));

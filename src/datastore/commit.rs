@@ -27,22 +27,22 @@ impl Datastore {
             components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>()?;
         writer.persistence.save(&self.schema, write, &change.before, &change.after)?;
         // From here on a panic leaves what runs at odds with what is stored.
-        let _guard = self.vitals.guard("a commit");
+        let _guard = self.panic_monitor.guard("a commit");
         plans.into_iter().for_each(|plan| plan.apply());
-        self.show_running(writer, next, client);
+        self.publish_running(writer, next, client);
         Ok(())
     }
 
     /// Goes back to a configuration that the store can go back to. Nothing can refuse this.
     pub(super) fn roll_back(&self, writer: &mut Writer, previous: Validated, client: Option<&Client>) {
-        let _guard = self.vitals.guard("a rollback");
+        let _guard = self.panic_monitor.guard("a rollback");
         writer.persistence.roll_back();
         self.force(&writer.running.tree, &previous.tree);
-        self.show_running(writer, previous, client);
+        self.publish_running(writer, previous, client);
     }
 
     /// Whether the components would take `next` as the running configuration.
-    pub(super) fn rehearse(&self, writer: &Writer, next: &Node) -> Result<(), Error> {
+    pub(super) fn dry_run(&self, writer: &Writer, next: &Node) -> Result<(), Error> {
         let change = Change { before: writer.running.tree.clone(), after: next.clone(), forced: false };
         let components = self.components();
         components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>().map(drop)
@@ -68,15 +68,15 @@ impl Datastore {
     ) -> Result<(), Error> {
         let before = self.view().tree(Store::Startup).clone();
         writer.persistence.save(&self.schema, Write::Startup, &before, &next)?;
-        self.show(writer, |view| view.startup = Some(next.clone()));
+        self.update_view(writer, |view| view.startup = Some(next.clone()));
         self.announce(Store::Startup, &before, &next, client);
         Ok(())
     }
 
-    fn show_running(&self, writer: &mut Writer, next: Validated, client: Option<&Client>) {
+    fn publish_running(&self, writer: &mut Writer, next: Validated, client: Option<&Client>) {
         let before = std::mem::replace(&mut writer.running, next).tree;
         let after = &writer.running.tree;
-        self.show(writer, |view| {
+        self.update_view(writer, |view| {
             view.running = after.clone();
             #[cfg(feature = "restconf")]
             if before != *after {

@@ -38,7 +38,7 @@ impl Datastore {
         self.change(client, Store::Running, |writer, access| {
             let view = self.view();
             view.check_unlocked(Store::Candidate, client)?;
-            check_entitled(writer.unconfirmed.as_ref(), client, persist_id)?;
+            check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
             access.check_change(&view.running, view.tree(Store::Candidate))?;
             let (next, _) = writer.running.advance(&self.schema, view.tree(Store::Candidate).clone())?;
             let timer = confirmation
@@ -52,11 +52,11 @@ impl Datastore {
                 if timer.is_some() { Write::Provisional } else { Write::Final },
                 Some(client),
             )?;
-            self.show(writer, |view| view.candidate = None);
+            self.update_view(writer, |view| view.candidate = None);
 
             let earlier = writer.unconfirmed.take();
             if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {
-                self.tell(
+                self.notify_confirm_event(
                     if earlier.is_some() { "extend" } else { "start" },
                     Some(client),
                     Some(timeout_seconds),
@@ -65,7 +65,7 @@ impl Datastore {
                 writer.unconfirmed =
                     Some(Pending { previous, session: Some(client.session), persist, _timer: timer });
             } else if earlier.is_some() {
-                self.tell("complete", Some(client), None);
+                self.notify_confirm_event("complete", Some(client), None);
             }
             Ok(())
         })
@@ -73,7 +73,7 @@ impl Datastore {
 
     pub fn cancel_commit(&self, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
         self.change(client, Store::Running, |writer, _| {
-            check_entitled(writer.unconfirmed.as_ref(), client, persist_id)?;
+            check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
             if writer.unconfirmed.is_none() {
                 return Err(Error::new(Tag::OperationFailed, "no commit is awaiting confirmation")
                     .layer(Layer::Protocol));
@@ -96,11 +96,11 @@ impl Datastore {
         if let Some(pending) = writer.unconfirmed.take() {
             warn!(cause = event, "undoing a commit that was not confirmed");
             self.roll_back(writer, pending.previous, client);
-            self.tell(event, client, None);
+            self.notify_confirm_event(event, client, None);
         }
     }
 
-    fn tell(&self, what: &str, client: Option<&Client>, timeout: Option<u32>) {
+    fn notify_confirm_event(&self, what: &str, client: Option<&Client>, timeout: Option<u32>) {
         self.notifier.publish(|root| {
             root.container("netconf-confirmed-commit", |event| {
                 event.leaf("confirm-event", what).optional("timeout", timeout);
@@ -111,7 +111,11 @@ impl Datastore {
 }
 
 /// Whether the client may commit or cancel, given the commit that awaits confirmation.
-fn check_entitled(pending: Option<&Pending>, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
+fn check_may_confirm(
+    pending: Option<&Pending>,
+    client: &Client,
+    persist_id: Option<&str>,
+) -> Result<(), Error> {
     let refuse = |tag, message| Err(Error::new(tag, message).layer(Layer::Protocol));
     match (pending, persist_id) {
         (None, None) => Ok(()),

@@ -78,7 +78,7 @@ impl Datastore {
 
     pub fn discard_changes(&self, client: &Client) -> Result<(), Error> {
         self.change(client, Store::Candidate, |writer, _| {
-            self.show(writer, |view| view.candidate = None);
+            self.update_view(writer, |view| view.candidate = None);
             Ok(())
         })
     }
@@ -88,14 +88,14 @@ impl Datastore {
         let writer = self.writer.lock();
         let verdict = writer.running.advance(&self.schema, self.view().tree(source).clone());
         verdict
-            .and_then(|(next, _)| self.rehearse(&writer, &next.tree))
+            .and_then(|(next, _)| self.dry_run(&writer, &next.tree))
             .map_err(|error| self.access(client).redact(error))
     }
 
     /// Whether a whole configuration could be committed now.
     pub fn validate_whole(&self, configuration: &Edit) -> Result<(), Error> {
         let tree = check(&self.schema, configuration)?.tree;
-        self.rehearse(&self.writer.lock(), &tree)
+        self.dry_run(&self.writer.lock(), &tree)
     }
 
     /// Whether no configuration has ever been stored.
@@ -139,13 +139,13 @@ impl Datastore {
         // RFC 7950, Section 8.3.3: the candidate need not be valid until it is validated or committed.
         if target == Store::Candidate && !test_only {
             refuse_inapplicable(&self.schema.prune(self.view().tree(target), &mut tree)?, edit)?;
-            self.show(writer, |view| view.candidate = Some(tree).filter(|tree| *tree != view.running));
+            self.update_view(writer, |view| view.candidate = Some(tree).filter(|tree| *tree != view.running));
             return Ok(());
         }
         let (next, removed) = writer.running.advance(&self.schema, tree)?;
         refuse_inapplicable(&removed, edit)?;
         match target {
-            _ if test_only => self.rehearse(writer, &next.tree),
+            _ if test_only => self.dry_run(writer, &next.tree),
             Store::Startup => self.commit_startup(writer, next.tree, Some(client)),
             _ => {
                 let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };

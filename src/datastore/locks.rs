@@ -28,7 +28,7 @@ impl Datastore {
             }
             _ => {
                 let lock = Lock { session: client.session, since: Utc::now() };
-                self.show(&writer, |view| view.locks[store as usize] = Some(lock));
+                self.update_view(&writer, |view| view.locks[store as usize] = Some(lock));
                 Ok(())
             }
         }
@@ -63,7 +63,7 @@ impl Datastore {
     }
 
     fn remove_lock(&self, writer: &Writer, store: Store) {
-        self.show(writer, |view| {
+        self.update_view(writer, |view| {
             view.locks[store as usize] = None;
             // RFC 6241, Section 8.3.5.2.
             view.candidate.take_if(|_| store == Store::Candidate);

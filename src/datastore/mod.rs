@@ -42,7 +42,7 @@ pub(crate) use resource::{Conditions, Revision};
 
 use crate::auth::{Role, Users};
 use crate::store::{self, ConfigStore, Table};
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 use crate::yang::{Builder, Error, Implement, Kind, Node, Schema, Tag, Validated};
 
 /// The modules that the datastores themselves implement.
@@ -58,7 +58,7 @@ pub(crate) struct Datastore {
     pub schema: Arc<Schema>,
     pub notifier: Notifier,
     pub library: Library,
-    pub vitals: Vitals,
+    pub panic_monitor: PanicMonitor,
     users: Arc<Users>,
     denials: Arc<Denials>,
     /// Empty before the start and after the stop, since some of them hold the datastore.
@@ -136,7 +136,7 @@ impl Datastore {
             library: Library::new(&schema, has_startup),
             schema,
             notifier,
-            vitals: Vitals::default(),
+            panic_monitor: PanicMonitor::default(),
             users,
             denials: Arc::default(),
             components: Mutex::default(),
@@ -228,7 +228,7 @@ impl Datastore {
     }
 
     /// Puts up a changed view. Holding the writer is what keeps two changes from crossing.
-    fn show(&self, _: &Writer, change: impl FnOnce(&mut View)) {
+    fn update_view(&self, _: &Writer, change: impl FnOnce(&mut View)) {
         let mut view = View::clone(&self.view());
         change(&mut view);
         let view = Arc::new(view);

@@ -21,9 +21,9 @@ const RECENT_BYTES: usize = 4 << 20;
 
 /// A handle on the stream. Its clones share it.
 #[derive(Clone)]
-pub(crate) struct Notifier(Arc<Shared>);
+pub(crate) struct Notifier(Arc<EventStream>);
 
-struct Shared {
+struct EventStream {
     schema: Arc<Schema>,
     /// Locked first, and all through a publication, so that the log has events in their order.
     log: Mutex<Log>,
@@ -68,7 +68,12 @@ impl Notifier {
             positions: Slab::new(),
         };
         let log = Mutex::new(Log { file, failing: false });
-        Self(Arc::new(Shared { schema, log, recent: Mutex::new(recent), activity: watch::Sender::new(()) }))
+        Self(Arc::new(EventStream {
+            schema,
+            log,
+            recent: Mutex::new(recent),
+            activity: watch::Sender::new(()),
+        }))
     }
 
     /// Publishes what `fill` builds below a root: one notification, inside its ancestors if it has any.
@@ -164,7 +169,7 @@ impl Cursor {
     }
 
     pub fn next(&mut self) -> Result<Option<Arc<Event>>, Overrun> {
-        let Shared { schema, log, recent, .. } = &*self.notifier.0;
+        let EventStream { schema, log, recent, .. } = &*self.notifier.0;
         let number = self.position;
         let in_memory = {
             let mut recent = recent.lock();

@@ -148,7 +148,7 @@ impl Push {
         let now = Instant::now();
         match (&self.trigger, &mut self.watch) {
             (Trigger::OnChange { dampening, excluded, .. }, Some(watch)) => {
-                while !(watch.has_news() && now >= self.due) {
+                while !(watch.has_changes() && now >= self.due) {
                     let Some(view) = watch.next_view() else { break };
                     let selection = datastore.select(
                         view.tree(self.source.store()),
@@ -157,7 +157,7 @@ impl Push {
                     )?;
                     watch.advance(selection, excluded);
                 }
-                if !(watch.sync || watch.has_news() && now >= self.due) {
+                if !(watch.sync || watch.has_changes() && now >= self.due) {
                     return Ok(None);
                 }
                 self.due = now + *dampening;
@@ -179,7 +179,7 @@ impl Push {
     pub fn wait(&self) -> Option<Duration> {
         self.watch
             .as_ref()
-            .is_none_or(Watch::has_news)
+            .is_none_or(Watch::has_changes)
             .then(|| self.due.saturating_duration_since(Instant::now()))
     }
 }
@@ -196,7 +196,7 @@ impl Inbox {
 }
 
 impl Watch {
-    fn has_news(&self) -> bool {
+    fn has_changes(&self) -> bool {
         !self.pending.is_empty()
     }
 

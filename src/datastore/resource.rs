@@ -47,7 +47,7 @@ impl Datastore {
     }
 
     /// Applies an edit for good, and says whether its target was new. An edit of running is saved to startup.
-    pub fn amend(
+    pub fn edit_resource(
         &self,
         client: &Client,
         store: Store,
@@ -101,7 +101,7 @@ impl Error {
         Self::new(Tag::InvalidValue, Self::ABSENT).at(path.clone())
     }
 
-    pub fn is_absence(&self) -> bool {
+    pub fn is_not_found(&self) -> bool {
         self.message == Self::ABSENT
     }
 }

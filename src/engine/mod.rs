@@ -8,16 +8,16 @@
 //! whichever socket of that port they arrive on. So any mix of senders and reflectors can share a port.
 
 mod clock;
-mod ending;
 mod ends;
+mod load;
 mod pacer;
 pub(crate) mod packet;
+mod pending_summary;
 mod port;
 mod prober;
 mod routes;
 mod sockets;
 mod task;
-mod tempo;
 mod worker;
 
 use std::io;
@@ -28,9 +28,9 @@ use std::thread::JoinHandle;
 
 #[cfg(feature = "metrics")]
 pub(crate) use clock::Clock;
-pub(crate) use ending::Ending;
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
 pub(crate) use pacer::Stream;
+pub(crate) use pending_summary::PendingSummary;
 pub(crate) use prober::{Codec, Event, Prober, Progress, Rejection, Schedule};
 pub(crate) use routes::{Role, Route};
 use serde::Deserialize;
@@ -40,7 +40,7 @@ pub(crate) use worker::Discards;
 use worker::{Mailbox, Worker};
 
 use crate::sys::process;
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 
 /// The `[engine]` table of the settings.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -64,7 +64,7 @@ pub(crate) struct Engine {
 impl Engine {
     const MAX_THREADS: usize = 256;
 
-    pub fn start(settings: &Settings, vitals: &Vitals) -> io::Result<Self> {
+    pub fn start(settings: &Settings, panic_monitor: &PanicMonitor) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let count = settings.threads.or(NonZeroUsize::new(settings.cpus.len()));
         let count = count.map_or((cores / 2).clamp(1, 8), NonZeroUsize::get);
@@ -77,7 +77,7 @@ impl Engine {
         let mut cpus = settings.cpus.iter().cycle();
         for index in 0..count {
             let (mailbox, thread) =
-                Worker::spawn(format!("packets-{index}"), vitals.guard("a packet thread"))?;
+                Worker::spawn(format!("packets-{index}"), panic_monitor.guard("a packet thread"))?;
             engine.mailboxes.push(mailbox);
             let thread = engine.threads.push_mut(thread);
             if let Some(&cpu) = cpus.next() {
@@ -167,7 +167,7 @@ impl<T: Task> Handle<T> {
     }
 
     /// Runs `action` on the task's thread, in turn with calls, and does not wait for it.
-    pub fn tell(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Send + 'static) {
+    pub fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Send + 'static) {
         let id = self.id;
         self.mailbox.post(move |worker| worker.call(id, action).unwrap_or_default());
     }

@@ -32,9 +32,9 @@ pub(super) struct Pacer {
     random: SmallRng,
 }
 
-/// One probe's turn.
+/// One probe's place in the schedule.
 #[derive(Debug, PartialEq)]
-pub(super) struct Turn {
+pub(super) struct SendSlot {
     /// Since the first turn that has not been used.
     pub lateness: Nanos,
     /// The turns before it that passed unused. Sending them now would be a burst.
@@ -50,7 +50,7 @@ impl Pacer {
         self.due
     }
 
-    pub fn take_turn(&mut self, now: Monotonic) -> Option<Turn> {
+    pub fn take_slot(&mut self, now: Monotonic) -> Option<SendSlot> {
         if now < self.due {
             return None;
         }
@@ -66,7 +66,7 @@ impl Pacer {
                     (gap as Nanos).min(longest.unwrap_or(Nanos::MAX))
                 }
             };
-        Some(Turn { lateness, missed: missed as u64 })
+        Some(SendSlot { lateness, missed: missed as u64 })
     }
 }
 
@@ -77,9 +77,9 @@ mod tests {
     #[test]
     fn a_periodic_stream_keeps_its_grid_and_counts_missed_turns() {
         let mut pacer = Pacer::new(Stream::Periodic { interval: 100 }, Monotonic(1000), 0);
-        assert_eq!(pacer.take_turn(Monotonic(999)), None);
-        assert_eq!(pacer.take_turn(Monotonic(1099)), Some(Turn { lateness: 99, missed: 0 }));
-        assert_eq!(pacer.take_turn(Monotonic(1350)), Some(Turn { lateness: 250, missed: 2 }));
+        assert_eq!(pacer.take_slot(Monotonic(999)), None);
+        assert_eq!(pacer.take_slot(Monotonic(1099)), Some(SendSlot { lateness: 99, missed: 0 }));
+        assert_eq!(pacer.take_slot(Monotonic(1350)), Some(SendSlot { lateness: 250, missed: 2 }));
         assert_eq!(pacer.due(), Monotonic(1400));
     }
 
@@ -87,7 +87,7 @@ mod tests {
         let mut pacer = Pacer::new(Stream::Poisson { mean: 1_000_000, longest }, Monotonic(0), 7);
         let gap = |_| {
             let due = pacer.due();
-            pacer.take_turn(due).unwrap();
+            pacer.take_slot(due).unwrap();
             pacer.due() - due
         };
         let mut gaps: Vec<_> = (0..10_000).map(gap).collect();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::pacer::{Pacer, Stream};
 use super::task::{Io, Task};
-use crate::stats::{Meter, Method, Reply, Tally, Verdict};
+use crate::stats::{Meter, Method, Reply, ReplyKind, Tally};
 use crate::sys::clock;
 use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
@@ -71,7 +71,7 @@ pub(crate) enum Event {
     /// Only when traced: a reply of so many bytes, and its TTL.
     Reply {
         sequence: u32,
-        verdict: Verdict,
+        verdict: ReplyKind,
         length: usize,
         ttl: u8,
     },
@@ -95,7 +95,7 @@ pub(crate) struct Progress {
     pub pending: bool,
     pub repeats_left: Option<u32>,
     /// Why the last probe could not be sent, or why the test ended early.
-    pub trouble: Option<String>,
+    pub local_error: Option<String>,
     /// Counts since the test was attached, between runs too.
     pub sent: u64,
     pub late: u64,
@@ -191,7 +191,7 @@ impl<C: Codec> Prober<C> {
     pub fn start(&mut self, io: &mut Io<'_>) {
         self.stop(io);
         self.progress.repeats_left = self.schedule.repeats;
-        self.progress.trouble = None;
+        self.progress.local_error = None;
         self.plan_run(io.now().monotonic);
         self.wake(io);
     }
@@ -267,15 +267,15 @@ impl<C: Codec> Prober<C> {
 
     fn send(&mut self, now: &Now, io: &mut Io<'_>) {
         let Some(meter) = &mut self.meter else { return };
-        let Some(turn) = self.pacer.take_turn(now.monotonic) else { return };
+        let Some(slot) = self.pacer.take_slot(now.monotonic) else { return };
         let sequence = meter.probes() as u32;
         let outcome = self.codec.encode(sequence, now, io.buffer);
         let outcome =
             outcome.and_then(|(length, echo)| io.send(length, self.envelope, sequence).map(|()| echo));
-        meter.probe(outcome.as_ref().ok().copied(), turn.lateness, turn.missed, now);
+        meter.probe(outcome.as_ref().ok().copied(), slot.lateness, slot.missed, now);
         self.progress.sent += u64::from(outcome.is_ok());
-        self.progress.trouble = outcome.err().map(|error| format!("cannot send: {error}"));
-        if let Some(cause) = self.progress.trouble.as_ref().filter(|_| self.traced) {
+        self.progress.local_error = outcome.err().map(|error| format!("cannot send: {error}"));
+        if let Some(cause) = self.progress.local_error.as_ref().filter(|_| self.traced) {
             (self.sink)(Event::Unsent { sequence, cause: cause.clone() });
         }
     }
@@ -317,10 +317,10 @@ impl<C: Codec> Task for Prober<C> {
         let verdict = meter.reply(&reply, &now);
         let mut outcome = Ok(());
         match verdict {
-            Verdict::Unknown => return false,
-            Verdict::Answer { .. } => outcome = self.codec.inspect(datagram, &now),
-            Verdict::Duplicate => self.progress.duplicates += 1,
-            Verdict::Late => self.progress.late += 1,
+            ReplyKind::Unknown => return false,
+            ReplyKind::Answer { .. } => outcome = self.codec.inspect(datagram, &now),
+            ReplyKind::Duplicate => self.progress.duplicates += 1,
+            ReplyKind::Late => self.progress.late += 1,
         }
         if self.traced {
             let (length, ttl) = (datagram.payload.len(), datagram.ttl);
@@ -329,7 +329,7 @@ impl<C: Codec> Task for Prober<C> {
         self.settle(&now, io);
         if let Err(reason) = outcome {
             self.end_run(&now);
-            self.progress.trouble = Some(reason.to_owned());
+            self.progress.local_error = Some(reason.to_owned());
         }
         true
     }
@@ -374,8 +374,8 @@ impl<C: Codec> Task for Prober<C> {
         match self.phase {
             Phase::Pending => Some(self.pacer.due()),
             Phase::Running => {
-                let turn = self.has_probes_left().then(|| self.pacer.due());
-                turn.into_iter().chain(self.meter.as_ref()?.deadline()).min()
+                let slot = self.has_probes_left().then(|| self.pacer.due());
+                slot.into_iter().chain(self.meter.as_ref()?.deadline()).min()
             }
             Phase::Lingering { until } => Some(until),
             Phase::New { .. } | Phase::Idle => None,

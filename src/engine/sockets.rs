@@ -78,7 +78,7 @@ impl BindError {
     }
 
     /// Whether the machine only lacks an address or an interface, which may yet appear.
-    pub fn is_absence(&self) -> bool {
+    pub fn is_not_on_host(&self) -> bool {
         matches!(self, Self::NoAddress(_) | Self::NoInterface(_) | Self::NoFamily)
     }
 }

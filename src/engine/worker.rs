@@ -16,10 +16,10 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::clock::Clock;
+use super::load::{BUSY_SLEEP, LoadDetector};
 use super::port::Port;
 use super::routes::{Role, Route, Routes};
 use super::task::{Io, Task};
-use super::tempo::{NAP, Tempo};
 use crate::sys::clock;
 use crate::sys::outbox::Outbox;
 use crate::sys::udp::{Batch, Socket};
@@ -27,7 +27,7 @@ use crate::time::{Monotonic, Nanos, SECOND};
 use crate::vitals::Guard;
 
 const TIMER: u64 = u64::MAX;
-const BELL: u64 = u64::MAX - 1;
+const WAKEUP: u64 = u64::MAX - 1;
 
 /// Commands that may wait. The management side blocks beyond that.
 const QUEUE: usize = 256;
@@ -55,14 +55,14 @@ pub(super) struct Mailbox {
 
 struct Signals {
     epoll: Epoll,
-    bell: EventFd,
+    wakeup: EventFd,
 }
 
 impl Mailbox {
     pub fn post(&self, command: impl FnOnce(&mut Worker) + Send + 'static) {
         if self.commands.send(Box::new(command)).is_ok() {
             // The write fails only when the counter is full, which takes 2^64 commands.
-            let _ = self.signals.bell.write(1);
+            let _ = self.signals.wakeup.write(1);
         }
     }
 
@@ -105,7 +105,7 @@ pub(super) struct Worker {
     tasks: Tasks,
     datagrams: Batch,
     departures: Batch,
-    tempo: Tempo,
+    load: LoadDetector,
     stopped: bool,
 }
 
@@ -134,14 +134,14 @@ struct Slot {
 impl Worker {
     pub fn spawn(name: String, guard: Guard) -> io::Result<(Mailbox, JoinHandle<()>)> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let wakeup = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         // Unlike the timeout of a wait, a timer descriptor is given no slack.
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
         // Both are edge-triggered, so neither is ever read.
-        epoll.add(&bell, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, BELL))?;
+        epoll.add(&wakeup, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKEUP))?;
         epoll.add(&timer, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, TIMER))?;
         let (commands, inbox) = sync_channel(QUEUE);
-        let signals = Arc::new(Signals { epoll, bell });
+        let signals = Arc::new(Signals { epoll, wakeup });
         let mailbox = Mailbox { commands, signals: signals.clone() };
         let thread = std::thread::Builder::new().name(name).spawn(move || {
             let _guard = guard;
@@ -171,7 +171,7 @@ impl Worker {
             tasks,
             datagrams: Batch::for_datagrams(),
             departures: Batch::for_departures(),
-            tempo: Tempo::default(),
+            load: LoadDetector::default(),
             stopped: false,
         }
     }
@@ -183,9 +183,9 @@ impl Worker {
         let _ = nix::sys::prctl::set_timerslack(1);
         while !self.stopped {
             let mut looked = clock::monotonic();
-            let is_busy = self.tempo.is_busy(looked);
+            let is_busy = self.load.is_busy(looked);
             if is_busy && all_read && !commands_wait {
-                looked = self.nap(looked);
+                looked = self.sleep_while_busy(looked);
             }
             let waits = !is_busy && !commands_wait && self.arm(looked);
             let timeout = if waits { EpollTimeout::NONE } else { EpollTimeout::ZERO };
@@ -197,7 +197,7 @@ impl Worker {
             for event in &events[..count] {
                 match event.data() {
                     TIMER => looked = looked.max(self.armed.unwrap_or_default().min(clock::monotonic())),
-                    BELL => commands_wait = true,
+                    WAKEUP => commands_wait = true,
                     key => all_read &= self.read(key as usize, event.events()),
                 }
             }
@@ -212,9 +212,9 @@ impl Worker {
         }
     }
 
-    /// Sleeps, deaf to the sockets, for as long as the tasks can bear. Returns the time afterwards.
-    fn nap(&self, now: Monotonic) -> Monotonic {
-        let mut end = now + NAP;
+    /// Sleeps, without watching the sockets, for as long as the tasks can bear. Returns the time afterwards.
+    fn sleep_while_busy(&self, now: Monotonic) -> Monotonic {
+        let mut end = now + BUSY_SLEEP;
         for &(deadline, index) in &self.tasks.deadlines {
             if deadline >= end {
                 break;
@@ -276,7 +276,7 @@ impl Worker {
         }
 
         let now = tasks.clock.now();
-        self.tempo.count(self.datagrams.lengths().count(), now.monotonic);
+        self.load.count(self.datagrams.lengths().count(), now.monotonic);
         let listening = port.listeners > 0;
         tasks.grouping = self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
         for (number, datagram) in (1..).zip(self.datagrams.datagrams(port.address)) {

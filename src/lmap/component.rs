@@ -16,7 +16,7 @@ use super::scheduler::Scheduler;
 use super::{Error, Settings, Task, state};
 use crate::datastore::{Change, Component, Notifier, Plan};
 use crate::time::Timestamp;
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 use crate::yang::{self, Builder, Implement, Node};
 
 pub(crate) const MODULES: &[Implement] = &[
@@ -43,7 +43,7 @@ impl Lmap {
         folder: &Path,
         tasks: Vec<Arc<dyn Task>>,
         notifier: Notifier,
-        vitals: &Vitals,
+        panic_monitor: &PanicMonitor,
     ) -> Result<Self, Error> {
         let refuse = |name: &str, problem: String| Err(Error::Setting { name: name.into(), problem });
         if settings.queue_bytes < MIN_QUEUE_BYTES {
@@ -59,7 +59,7 @@ impl Lmap {
         let (wake, shutdown) = Default::default();
         let driver = Arc::new(Driver { scheduler, wake, shutdown, catalogue, queue, notifier });
         let runtime = Handle::current();
-        let (driving, guard) = (driver.clone().run(), vitals.guard("the LMAP scheduler"));
+        let (driving, guard) = (driver.clone().run(), panic_monitor.guard("the LMAP scheduler"));
         let running = Mutex::new(Some(runtime.spawn(async move {
             let _guard = guard;
             driving.await;

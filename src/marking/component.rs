@@ -15,19 +15,19 @@ use super::flow::Flow;
 use super::journal::{Journal, series};
 use super::measurements::{Measurements, Peer, Point};
 use super::points::Points;
-use super::remote::{News, Peers};
+use super::remote::{PeerEvent, Peers};
 use super::state;
 use crate::datastore::{Change, Component, Notifier, Plan};
 use crate::results::Settings;
 use crate::time::{SECOND, Timestamp};
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 use crate::yang::{Builder, Error, Implement, Node, Tag};
 
 pub(crate) const MODULES: &[Implement] = &[Implement::new("ippmd-marking", &[])];
 
-pub(crate) struct Marking(Arc<Shared>);
+pub(crate) struct Marking(Arc<MarkingState>);
 
-pub(super) struct Shared {
+pub(super) struct MarkingState {
     /// Locked first.
     pub points: Mutex<Points>,
     pub measurements: Mutex<Measurements>,
@@ -54,21 +54,21 @@ impl Marking {
         state_dir: &Path,
         peers: Box<dyn Peers>,
         notifier: Notifier,
-        vitals: &Vitals,
+        panic_monitor: &PanicMonitor,
     ) -> io::Result<Self> {
-        let shared = Arc::new(Shared {
+        let marking_state = Arc::new(MarkingState {
             points: Mutex::new(Points::new()),
             measurements: Mutex::new(Measurements::new(Journal::new(history, state_dir), notifier)),
             peers,
             changed: Condvar::new(),
             stopped: false.into(),
         });
-        let (tended, guard) = (shared.clone(), vitals.guard("the marking thread"));
+        let (for_thread, guard) = (marking_state.clone(), panic_monitor.guard("the marking thread"));
         std::thread::Builder::new().name("marking".into()).spawn(move || {
             let _guard = guard;
-            tended.tend();
+            for_thread.close_blocks_until_stopped();
         })?;
-        Ok(Self(shared))
+        Ok(Self(marking_state))
     }
 }
 
@@ -141,16 +141,16 @@ impl Drop for Marking {
     }
 }
 
-impl Shared {
+impl MarkingState {
     /// Sleeps without a timer while there is no flow. Otherwise it looks at least once a second.
-    fn tend(&self) {
+    fn close_blocks_until_stopped(&self) {
         let mut points = self.points.lock();
         while !self.stopped.load(SeqCst) {
             if points.names().next().is_none() {
                 self.changed.wait(&mut points);
                 continue;
             }
-            let closed = points.tend();
+            let closed = points.poll();
             self.measurements.lock().take(None, closed);
             let wait = points.due().map_or(SECOND, |due| (due - Timestamp::now()).clamp(0, SECOND));
             self.changed.wait_for(&mut points, Duration::from_nanos(wait.unsigned_abs()));
@@ -169,27 +169,28 @@ impl Shared {
     }
 
     fn follow(self: &Arc<Self>, peer: &str) -> Peer {
-        let (shared, name) = (Arc::downgrade(self), peer.to_owned());
-        match self.peers.follow(peer, Box::new(move |news| hear(&shared, &name, news))) {
-            Ok(following) => Peer { _following: Some(following), trouble: Some("connecting".into()) },
-            Err(cause) => Peer { _following: None, trouble: Some(cause) },
+        let (marking_state, name) = (Arc::downgrade(self), peer.to_owned());
+        match self.peers.follow(peer, Box::new(move |event| handle_peer_event(&marking_state, &name, event)))
+        {
+            Ok(following) => Peer { _following: Some(following), waiting_reason: Some("connecting".into()) },
+            Err(cause) => Peer { _following: None, waiting_reason: Some(cause) },
         }
     }
 }
 
-fn hear(shared: &Weak<Shared>, name: &str, news: News) {
-    let Some(shared) = shared.upgrade() else { return };
-    let mut measurements = shared.measurements.lock();
+fn handle_peer_event(marking_state: &Weak<MarkingState>, name: &str, event: PeerEvent) {
+    let Some(marking_state) = marking_state.upgrade() else { return };
+    let mut measurements = marking_state.measurements.lock();
     let Some(peer) = measurements.peers.get_mut(name) else { return };
-    match news {
-        News::Subscribed => peer.trouble = None,
-        News::Lost(cause) => {
-            if peer.trouble.as_ref() != Some(&cause) {
+    match event {
+        PeerEvent::Subscribed => peer.waiting_reason = None,
+        PeerEvent::Lost(cause) => {
+            if peer.waiting_reason.as_ref() != Some(&cause) {
                 tracing::warn!(peer = name, cause, "no blocks are arriving");
             }
-            peer.trouble = Some(cause);
+            peer.waiting_reason = Some(cause);
         }
-        News::Block(flow, block) => measurements.take(Some(name), vec![(flow, *block)]),
+        PeerEvent::Block(flow, block) => measurements.take(Some(name), vec![(flow, *block)]),
     }
 }
 

@@ -1,11 +1,11 @@
 //! The fuzz target for the blocks that a peer sends.
 
-use super::remote::{News, read};
+use super::remote::{PeerEvent, read};
 use super::{Pairing, Side};
 use crate::yang::xml::Element;
 
 pub(crate) fn block(text: &str) {
-    let Ok(Ok(News::Block(_, block))) = Element::parse(text).as_ref().map(read) else { return };
+    let Ok(Ok(PeerEvent::Block(_, block))) = Element::parse(text).as_ref().map(read) else { return };
     let (mut pairing, mut other) = (Pairing::default(), block.clone());
     other.cells.reverse();
     other.cells.iter_mut().for_each(|cell| (cell.packets, cell.mean_time) = (cell.bytes, cell.first_time));

@@ -77,7 +77,7 @@ impl Outcome {
         let cells =
             pairs.iter().map(|(&id, &pair)| CellFigures { id, figures: Figures::of(up.method, &[pair]) });
         outcome.cells = cells.collect();
-        outcome.judge(up.guard_band.max(down.guard_band));
+        outcome.add_doubts(up.guard_band.max(down.guard_band));
         outcome.cells.retain(|cell| cell.id != CellId::default());
         if let Some(before) = before {
             outcome.vary_from(before);
@@ -109,7 +109,7 @@ impl Outcome {
         }
     }
 
-    fn judge(&mut self, guard_band: Nanos) {
+    fn add_doubts(&mut self, guard_band: Nanos) {
         for CellFigures { figures, .. } in &self.cells {
             if figures.lost.is_none() {
                 self.doubts.insert(Doubt::NoBoundary);

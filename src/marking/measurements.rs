@@ -36,7 +36,7 @@ pub(super) struct Point {
 pub(super) struct Peer {
     pub _following: Option<Following>,
     /// Why its blocks are not arriving.
-    pub trouble: Option<String>,
+    pub waiting_reason: Option<String>,
 }
 
 impl Point {

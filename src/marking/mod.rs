@@ -1,10 +1,11 @@
 //! Alternate marking (RFC 9341): the loss and delay of other people's packets.
 //!
 //! A [`Flow`] is counted into entries, by the eBPF program in `bpf/` or, for a capture, by `observer`. A
-//! `ledger` turns one point's entries into numbered [`Block`]s, and `join` turns the blocks of two points
+//! `block builder` turns one point's entries into numbered [`Block`]s, and `join` turns the blocks of two points
 //! into an [`Outcome`].
 
 mod block;
+mod block_builder;
 mod component;
 mod config;
 mod entry;
@@ -14,7 +15,6 @@ pub(crate) mod fuzz;
 mod join;
 mod journal;
 mod kernel;
-mod ledger;
 mod measurements;
 mod names;
 mod observer;

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::block_builder::BlockBuilder;
 use super::entry::{Key, Kind, MAX_SAMPLES, Tally};
 use super::flow::{Code, Field, Flow, Method};
-use super::ledger::Ledger;
 use super::packet::{self, Weight};
 use crate::capture::Packet;
 
@@ -16,7 +16,7 @@ pub(super) struct Observer {
     /// By period and cell.
     gates: HashMap<(u64, u8), Gate>,
     samples: HashMap<(u64, u8), usize>,
-    ledger: Ledger,
+    builder: BlockBuilder,
     /// Packets whose mark was not that of the period they came in.
     pub out_of_step: u64,
 }
@@ -50,7 +50,7 @@ impl Observer {
             codes[usize::from(value)] = Some(Code(code.0 ^ u16::from(is_inverted)));
         }
         let (gates, samples) = Default::default();
-        Self { ledger: Ledger::new(flow.clone()), flow, codes, gates, samples, out_of_step: 0 }
+        Self { builder: BlockBuilder::new(flow.clone()), flow, codes, gates, samples, out_of_step: 0 }
     }
 
     /// `now` is in nanoseconds since 1970.
@@ -63,7 +63,7 @@ impl Observer {
         }
         let Some(code) = self.read_code(packet) else {
             let key = Key { block: period, cell: 0, kind: Kind::Unmarked, tag: 0 };
-            self.ledger.add(key, &Tally { packets: weight.segments, ..Tally::default() });
+            self.builder.add(key, &Tally { packets: weight.segments, ..Tally::default() });
             return Ok(());
         };
         let hash = flow.method.is_hashed().then(|| packet::hash(packet).ok_or(CutShort)).transpose()?;
@@ -107,7 +107,7 @@ impl Observer {
             last: time,
             strays: if is_stray { packets } else { 0 },
         };
-        self.ledger.add(Key { block, cell, kind: Kind::Tally, tag: 0 }, &tally);
+        self.builder.add(Key { block, cell, kind: Kind::Tally, tag: 0 }, &tally);
         if is_sample {
             let tag = hash.unwrap_or((time / flow.sample_span().unsigned_abs()) as u32);
             let packets = if hash.is_some() { 1 } else { packets };
@@ -117,14 +117,14 @@ impl Observer {
     }
 
     pub fn size(&self) -> usize {
-        self.ledger.size()
+        self.builder.size()
     }
 
-    pub fn finish(mut self) -> Ledger {
+    pub fn finish(mut self) -> BlockBuilder {
         for ((period, cell), gate) in self.gates {
-            self.ledger.open(period, cell, gate.opener.filter(|_| !gate.is_spoiled));
+            self.builder.open(period, cell, gate.opener.filter(|_| !gate.is_spoiled));
         }
-        self.ledger
+        self.builder
     }
 
     fn read_code(&self, packet: &Packet<'_>) -> Option<Code> {
@@ -141,14 +141,14 @@ impl Observer {
     }
 
     fn sample(&mut self, key: Key, tally: &Tally) {
-        if !self.ledger.has(&key) {
+        if !self.builder.has(&key) {
             let count = self.samples.entry((key.block, key.cell)).or_default();
             if *count == MAX_SAMPLES {
                 return;
             }
             *count += 1;
         }
-        self.ledger.add(key, tally);
+        self.builder.add(key, tally);
     }
 }
 

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::block_builder::BlockBuilder;
 use super::flow::Flow;
 use super::join::Outcome;
-use super::ledger::Ledger;
 use super::observer::Observer;
 use super::packet::Weight;
 use crate::capture::{self, File, Packet};
@@ -34,7 +34,7 @@ pub(crate) enum Error {
 
 /// Yields the outcome of each block, oldest first.
 pub(crate) struct Comparison {
-    ledgers: [Ledger; 2],
+    builders: [BlockBuilder; 2],
     latest: Option<Outcome>,
     /// Packets that were counted as one, though they must have been segmented on the wire.
     pub oversized: u64,
@@ -59,21 +59,21 @@ pub(crate) fn compare(flow: Flow, [up, down]: [&Path; 2], mtu: Option<usize>) ->
     let downstream = Reading::of(down, &flow, &[is_inverted], mtu)?;
 
     let (packets, oversized) = (upstream.packets, upstream.oversized + downstream.oversized);
-    let ledgers = [upstream.finish(is_inverted.into()), downstream.finish(0)];
-    if !ledgers[0].has_packets() {
+    let builders = [upstream.finish(is_inverted.into()), downstream.finish(0)];
+    if !builders[0].has_packets() {
         return Err(Error::Unmarked { path: up.to_owned(), packets });
     }
-    Ok(Comparison { ledgers, latest: None, oversized })
+    Ok(Comparison { builders, latest: None, oversized })
 }
 
 impl Iterator for Comparison {
     type Item = Outcome;
 
     fn next(&mut self) -> Option<Outcome> {
-        let oldest = self.ledgers.iter().filter_map(Ledger::oldest).min()?;
+        let oldest = self.builders.iter().filter_map(BlockBuilder::oldest).min()?;
         let following = self.latest.as_ref().map(|latest| latest.block + 1);
         let number = following.filter(|following| oldest - following <= MAX_EMPTY).unwrap_or(oldest);
-        let [up, down] = self.ledgers.each_mut().map(|ledger| ledger.close(number));
+        let [up, down] = self.builders.each_mut().map(|builder| builder.close(number));
         self.latest = Some(Outcome::join(&up, &down, self.latest.as_ref()));
         self.latest.clone()
     }
@@ -105,11 +105,11 @@ impl Reading {
         Ok(reading)
     }
 
-    fn finish(mut self, observer: usize) -> Ledger {
-        let mut ledger = self.observers.swap_remove(observer).finish();
+    fn finish(mut self, observer: usize) -> BlockBuilder {
+        let mut builder = self.observers.swap_remove(observer).finish();
         let [first, last] = self.span.unwrap_or_default();
-        ledger.began(first);
-        ledger.ended(last);
-        ledger
+        builder.began(first);
+        builder.ended(last);
+        builder
     }
 }

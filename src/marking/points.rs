@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::block::{Block, Doubt};
+use super::block_builder::BlockBuilder;
 use super::flow::{Direction, Flow};
 use super::kernel::{Hook, Kernel};
-use super::ledger::Ledger;
 use crate::sys::clock::{self, Offsets};
 use crate::time::{MILLISECOND, Nanos, Timestamp};
 
@@ -30,7 +30,7 @@ pub(super) struct Points {
     kernel: Weak<Mutex<Kernel>>,
     offsets: Offsets,
     /// When the clock and the counters were last found in order.
-    looked: Timestamp,
+    last_checked: Timestamp,
 }
 
 struct Point {
@@ -44,7 +44,7 @@ struct Run {
     flow: Arc<Flow>,
     hook: Arc<Hook>,
     serial: u32,
-    ledger: Ledger,
+    builder: BlockBuilder,
     /// The first block that has not been closed.
     next: u64,
 }
@@ -52,7 +52,7 @@ struct Run {
 impl Points {
     pub fn new() -> Self {
         let (points, hooks, kernel) = Default::default();
-        Self { points, hooks, kernel, offsets: Offsets::read(), looked: clock::wall() }
+        Self { points, hooks, kernel, offsets: Offsets::read(), last_checked: clock::wall() }
     }
 
     pub fn flows(&self) -> impl Iterator<Item = (&str, &Flow)> {
@@ -107,7 +107,7 @@ impl Points {
     }
 
     /// Follows the clock and the interfaces, and closes the blocks that are due.
-    pub fn tend(&mut self) -> Closed {
+    pub fn poll(&mut self) -> Closed {
         let mut closed = self.follow_clock();
         let (now, mut indexes, mut ended) = (clock::wall(), HashMap::new(), Vec::new());
         for (name, point) in &mut self.points {
@@ -131,7 +131,7 @@ impl Points {
         self.points
             .values()
             .flat_map(|point| &point.run)
-            .map(|run| run.ledger.closing(run.next) + MARGIN)
+            .map(|run| run.builder.closing(run.next) + MARGIN)
             .min()
     }
 
@@ -178,7 +178,7 @@ impl Points {
                 .entry(name.clone())
                 .and_modify(|it| it.run = Run::start(old.flow.clone(), old.hook.clone()));
         }
-        self.collect(ended, self.looked)
+        self.collect(ended, self.last_checked)
     }
 
     /// Closes what is due of the running flows, and all that is left of those that were halted after `end`.
@@ -192,23 +192,23 @@ impl Points {
         let settled = now + -MARGIN;
         let running = self.points.values_mut().flat_map(|point| &mut point.run).map(|run| (run, settled));
         let runs = running.chain(ended.iter_mut().map(|(_, run)| (run, Timestamp(Nanos::MAX))));
-        let mut ledgers: HashMap<_, _> =
-            runs.map(|(run, until)| (run.serial, (&mut run.ledger, until))).collect();
-        if let Err(cause) = kernel.lock().harvest(&mut ledgers) {
+        let mut builders: HashMap<_, _> =
+            runs.map(|(run, until)| (run.serial, (&mut run.builder, until))).collect();
+        if let Err(cause) = kernel.lock().drain_entries(&mut builders) {
             warn!("{cause}");
-            ledgers.values_mut().for_each(|(it, _)| it.doubt(Timestamp(0)..=now, Doubt::Partial));
+            builders.values_mut().for_each(|(it, _)| it.doubt(Timestamp(0)..=now, Doubt::Partial));
         }
         self.note_overflow(&kernel.lock(), &mut ended, now);
 
         for (name, mut run) in ended {
-            run.ledger.ended(end);
+            run.builder.ended(end);
             let last = run.number_at(end);
             run.close(&name, last, &mut closed);
         }
         for (name, point) in &mut self.points {
             let Ok(run) = &mut point.run else { continue };
             let mut recent = (run.next..=run.number_at(now)).rev();
-            if let Some(last) = recent.find(|&number| run.ledger.closing(number) <= settled) {
+            if let Some(last) = recent.find(|&number| run.builder.closing(number) <= settled) {
                 run.close(name, last, &mut closed);
             }
         }
@@ -218,12 +218,12 @@ impl Points {
     }
 
     fn note_overflow(&mut self, kernel: &Kernel, ended: &mut [(String, Run)], now: Timestamp) {
-        let (since, full_at) = (std::mem::replace(&mut self.looked, now), kernel.full_at());
+        let (since, full_at) = (std::mem::replace(&mut self.last_checked, now), kernel.full_at());
         // A time that lies ahead is from before a step of the clock.
         if (since + -MARGIN..=clock::wall()).contains(&full_at) {
             let running = self.points.values_mut().flat_map(|point| &mut point.run);
             for run in running.chain(ended.iter_mut().map(|(_, run)| run)) {
-                run.ledger.doubt(since.min(full_at)..=full_at, Doubt::Overflow);
+                run.builder.doubt(since.min(full_at)..=full_at, Doubt::Overflow);
             }
         }
     }
@@ -233,8 +233,8 @@ impl Run {
     fn start(flow: Arc<Flow>, hook: Arc<Hook>) -> Result<Self, String> {
         let before = clock::wall();
         let serial = hook.kernel.lock().add(&flow, hook.index)?;
-        let mut run = Self { ledger: Ledger::new(flow.clone()), flow, hook, serial, next: 0 };
-        run.ledger.began(clock::wall());
+        let mut run = Self { builder: BlockBuilder::new(flow.clone()), flow, hook, serial, next: 0 };
+        run.builder.began(clock::wall());
         run.next = run.number_at(before);
         Ok(run)
     }
@@ -251,8 +251,8 @@ impl Run {
     fn close(&mut self, name: &str, last: u64, closed: &mut Closed) {
         while self.next <= last {
             let recent = last.saturating_sub(MAX_BEHIND);
-            let number = self.ledger.oldest().unwrap_or(recent).min(recent).max(self.next);
-            closed.push((name.to_owned(), self.ledger.close(number)));
+            let number = self.builder.oldest().unwrap_or(recent).min(recent).max(self.next);
+            closed.push((name.to_owned(), self.builder.close(number)));
             self.next = number + 1;
         }
     }

@@ -18,14 +18,14 @@ const MAX_CELLS: usize = 192;
 pub(crate) trait Peers: Send + Sync {
     fn knows(&self, name: &str) -> bool;
 
-    /// Passes a peer's news to `sink`, on another thread.
-    fn follow(&self, name: &str, sink: Box<dyn FnMut(News) + Send>) -> Result<Following, String>;
+    /// Passes a peer's events to `sink`, on another thread.
+    fn follow(&self, name: &str, sink: Box<dyn FnMut(PeerEvent) + Send>) -> Result<Following, String>;
 }
 
 /// Dropping it ends the following, without waiting for that.
 pub(crate) type Following = DropGuard;
 
-pub(crate) enum News {
+pub(crate) enum PeerEvent {
     Subscribed,
     /// Why there is no subscription. It will be tried again.
     Lost(String),
@@ -34,7 +34,7 @@ pub(crate) enum News {
 }
 
 /// Reads a `marking-block` notification.
-pub(crate) fn read(event: &Element) -> Result<News, String> {
+pub(crate) fn read(event: &Element) -> Result<PeerEvent, String> {
     let block = Block {
         number: leaf(event, "number")?,
         period: i64::from(leaf::<u32>(event, "period")?) * MILLISECOND,
@@ -46,7 +46,7 @@ pub(crate) fn read(event: &Element) -> Result<News, String> {
         unmarked: leaf(event, "unmarked-packets")?,
         cells: list(event, "cell", MAX_CELLS, cell)?,
     };
-    Ok(News::Block(leaf(event, "flow")?, Box::new(block)))
+    Ok(PeerEvent::Block(leaf(event, "flow")?, Box::new(block)))
 }
 
 fn cell(node: &Element) -> Result<Cell, String> {

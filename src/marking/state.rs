@@ -5,15 +5,15 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::block::{Block, Cell, CellId};
-use super::component::Shared;
+use super::component::MarkingState;
 use super::config::ROOT;
 use super::join::{Figures, Outcome};
 use super::journal::series;
 use crate::time::MILLISECOND;
 use crate::yang::{Builder, Key};
 
-pub(super) fn write(root: &mut Builder, shared: &Arc<Shared>) {
-    let [flows, each_flow, measurements, each_measurement] = [(); 4].map(|()| shared.clone());
+pub(super) fn write(root: &mut Builder, marking_state: &Arc<MarkingState>) {
+    let [flows, each_flow, measurements, each_measurement] = [(); 4].map(|()| marking_state.clone());
     root.container(ROOT, |marking| {
         marking.lazy_list(
             "flow",
@@ -30,37 +30,40 @@ pub(super) fn write(root: &mut Builder, shared: &Arc<Shared>) {
     });
 }
 
-fn flow(entry: &mut Builder, shared: &Arc<Shared>, name: &str) -> Option<()> {
-    let trouble = shared.points.lock().status(name)?.err();
-    status(entry, trouble);
-    history(entry, shared, "block", series("flow", name), block);
+fn flow(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
+    let waiting_reason = marking_state.points.lock().status(name)?.err();
+    status(entry, waiting_reason);
+    history(entry, marking_state, "block", series("flow", name), block);
     Some(())
 }
 
-fn measurement(entry: &mut Builder, shared: &Arc<Shared>, name: &str) -> Option<()> {
-    let measurements = shared.measurements.lock();
+fn measurement(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
+    let measurements = marking_state.measurements.lock();
     let mut peers = measurements.all.get(name)?.points.iter().flat_map(|point| &point.peer);
-    let trouble = peers
-        .find_map(|peer| Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.trouble.as_ref()?)));
+    let waiting_reason = peers.find_map(|peer| {
+        Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.waiting_reason.as_ref()?))
+    });
     drop(measurements);
-    status(entry, trouble);
-    history(entry, shared, "result", series("measurement", name), result);
+    status(entry, waiting_reason);
+    history(entry, marking_state, "result", series("measurement", name), result);
     Some(())
 }
 
-fn status(entry: &mut Builder, trouble: Option<String>) {
-    entry.leaf("status", if trouble.is_some() { "waiting" } else { "running" }).optional("reason", trouble);
+fn status(entry: &mut Builder, waiting_reason: Option<String>) {
+    entry
+        .leaf("status", if waiting_reason.is_some() { "waiting" } else { "running" })
+        .optional("reason", waiting_reason);
 }
 
 fn history<T: DeserializeOwned + 'static>(
     entry: &mut Builder,
-    shared: &Arc<Shared>,
+    marking_state: &Arc<MarkingState>,
     list: &str,
     series: String,
     write: fn(&mut Builder, &T),
 ) {
-    entry.optional("storage-fault", shared.measurements.lock().journal.trouble.as_ref());
-    let ((all, name), each) = ((shared.clone(), series.clone()), shared.clone());
+    entry.optional("storage-fault", marking_state.measurements.lock().journal.trouble.as_ref());
+    let ((all, name), each) = ((marking_state.clone(), series.clone()), marking_state.clone());
     entry.lazy_list(
         list,
         move || all.measurements.lock().journal.ids(&name).into_iter().map(Key::new).collect(),

@@ -9,13 +9,13 @@ use std::sync::{Arc, mpsc};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE, header_buffer};
 use tokio_util::sync::CancellationToken;
 
-use super::{Instrument, NOT_BEGUN, Order, Report, Value};
+use super::{Instrument, NOT_BEGUN, Report, Request, Value};
 use crate::engine::{
-    BindError, Codec, Ending, Endpoint, Engine, Event, Handle, Io, Prober, Rejection, Role, Route, Schedule,
-    Stream, Task, check_ends,
+    BindError, Codec, Endpoint, Engine, Event, Handle, Io, PendingSummary, Prober, Rejection, Role, Route,
+    Schedule, Stream, Task, check_ends,
 };
 use crate::registry::{Decimal, Output};
-use crate::stats::{Method, Reply, Verdict};
+use crate::stats::{Method, Reply, ReplyKind};
 use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
 use crate::time::{MILLISECOND, Monotonic, Nanos, Now, SECOND, Timestamp};
 
@@ -57,29 +57,29 @@ pub(super) enum Fate {
 
 pub(super) async fn measure(
     instrument: &Instrument,
-    order: Order,
+    request: Request,
     port: u16,
     stop: &CancellationToken,
 ) -> Result<Report, String> {
-    let (engine, loss_threshold) = (&*instrument.engine, order.entries[0].method.loss_threshold);
-    let qname = order
+    let (engine, loss_threshold) = (&*instrument.engine, request.entries[0].method.loss_threshold);
+    let qname = request
         .qname
         .as_deref()
-        .or(order.is_calibration.then_some("localhost"))
+        .or(request.is_calibration.then_some("localhost"))
         .ok_or("the DNS metrics need a qname")?;
-    let qtype = order.qtype.unwrap_or(if order.target.is_ipv4() { A } else { AAAA });
-    let (mean, longest) = (order.interval.unwrap_or(SECOND), order.trunc.unwrap_or(30 * SECOND));
+    let qtype = request.qtype.unwrap_or(if request.target.is_ipv4() { A } else { AAAA });
+    let (mean, longest) = (request.interval.unwrap_or(SECOND), request.trunc.unwrap_or(30 * SECOND));
     if mean < MILLISECOND || longest < mean {
         return Err("the mean interval is at least 0.001 s, and no longer than trunc".into());
     }
-    let span = order.span(mean, MAX_QUERIES)?;
+    let span = request.span(mean, MAX_QUERIES)?;
     let resolver = Resolver::new(qname, qtype, instrument.query_ids.clone(), loss_threshold)?;
 
     let own_server =
-        order.is_calibration.then(|| Responder::attach(engine, order.target.ip())).transpose()?;
-    let server = own_server.as_ref().map_or(order.target_or(port), |it| it.bindings()[0].address());
-    let address = order.source_or(if order.is_calibration { 0 } else { port })?;
-    let endpoint = Endpoint { address, interface: order.interface.clone() };
+        request.is_calibration.then(|| Responder::attach(engine, request.target.ip())).transpose()?;
+    let server = own_server.as_ref().map_or(request.target_or(port), |it| it.bindings()[0].address());
+    let address = request.source_or(if request.is_calibration { 0 } else { port })?;
+    let endpoint = Endpoint { address, interface: request.interface.clone() };
     check_ends(&endpoint, server, 0).map_err(|error| error.to_string())?;
     let binding = engine.bind(&endpoint).map_err(|error| match error {
         BindError::InUse(_) | BindError::NotPermitted(_) if address.port() == port => {
@@ -90,7 +90,7 @@ pub(super) async fn measure(
         _ => error.to_string(),
     })?;
 
-    let ((ending, mut end), (tell, fates)) = (Ending::new(), mpsc::channel());
+    let ((pending, mut end), (tell, fates)) = (PendingSummary::new(), mpsc::channel());
     let sink = move |event| match Fate::of(&event) {
         Some(fate) => drop(tell.send(fate)),
         None => end(event),
@@ -102,9 +102,10 @@ pub(super) async fn measure(
         Envelope { destination: server, source: None, traffic_class: 0, ttl: DEFAULT_TTL, timed: true };
     let prober = Prober::new(resolver, Schedule { span: Some(span), ..once }, envelope, sink).traced();
     let test = engine.attach(prober, Role::Session, Route::between(binding.address(), server), vec![binding]);
-    let summary = ending.or_else(stop.cancelled(), || test.tell(Prober::interrupt)).await.ok_or(NOT_BEGUN)?;
-    let found = test.call(|prober, _| (prober.codec.take_queries(), prober.progress().trouble));
-    let (queries, trouble) = found.ok_or(NOT_BEGUN)?;
+    let summary =
+        pending.or_else(stop.cancelled(), || test.post(Prober::interrupt)).await.ok_or(NOT_BEGUN)?;
+    let found = test.call(|prober, _| (prober.codec.take_queries(), prober.progress().local_error));
+    let (queries, local_error) = found.ok_or(NOT_BEGUN)?;
 
     let mut report = Report::of_stream([address.ip(), server.ip()], &summary, span);
     report
@@ -114,15 +115,15 @@ pub(super) async fn measure(
         .add("QTYPE", qtype);
     report.add_instrument(&summary);
     let fates: Vec<_> = fates.try_iter().collect();
-    report.values.extend(order.entries.iter().map(|&entry| match summary.instrument.local_drops {
+    report.values.extend(request.entries.iter().map(|&entry| match summary.instrument.local_drops {
         0 => (entry, raw(entry.output, &queries, &fates)),
         _ => (entry, Value::Undefined("our own socket dropped responses")),
     }));
-    if !order.is_calibration && [address.port(), server.port()] != [port; 2] {
+    if !request.is_calibration && [address.port(), server.port()] != [port; 2] {
         report.departure =
             Some(format!("the ports were {} and {}, and not both {port}", address.port(), server.port()));
     }
-    Ok(Report { trouble, ..report })
+    Ok(Report { local_error, ..report })
 }
 
 /// A row for each query that was sent. `fates` come with sequence numbers.
@@ -152,7 +153,7 @@ pub(super) fn raw(output: Output, queries: &[Query], fates: &[(u32, Fate)]) -> V
 impl Fate {
     fn of(event: &Event) -> Option<(u32, Self)> {
         match *event {
-            Event::Reply { sequence, verdict: Verdict::Answer { delays, .. }, .. } => {
+            Event::Reply { sequence, verdict: ReplyKind::Answer { delays, .. }, .. } => {
                 Some((sequence, Self::Answered(delays[0])))
             }
             Event::Unsent { sequence, .. } => Some((sequence, Self::Unsent)),

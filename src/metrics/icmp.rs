@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{ATTENTION, NOT_BEGUN, Order, Report};
+use super::{ATTENTION, NOT_BEGUN, Report, Request};
 use crate::engine::{BindError, Clock, Endpoint, check_ends};
 use crate::stats::{Meter, Method, Reply, Summary};
 use crate::sys::socket::{self, wait_for_input};
@@ -34,24 +34,24 @@ pub(super) struct Pinger {
     has_dropped: bool,
 }
 
-pub(super) fn measure(order: &Order, size: usize, stop: &CancellationToken) -> Result<Report, String> {
-    let (interval, count) = (order.interval.unwrap_or(SECOND), order.count.unwrap_or(10));
-    let endpoint = Endpoint { address: order.source_or(0)?, interface: order.interface.clone() };
-    check_ends(&endpoint, order.target, size).map_err(|error| error.to_string())?;
-    let link = Link::open(&endpoint, order.target)?;
+pub(super) fn measure(request: &Request, size: usize, stop: &CancellationToken) -> Result<Report, String> {
+    let (interval, count) = (request.interval.unwrap_or(SECOND), request.count.unwrap_or(10));
+    let endpoint = Endpoint { address: request.source_or(0)?, interface: request.interface.clone() };
+    check_ends(&endpoint, request.target, size).map_err(|error| error.to_string())?;
+    let link = Link::open(&endpoint, request.target)?;
     let mut clock = Clock::new();
-    let method = Method { loss_threshold: order.entries[0].method.loss_threshold, ..Method::new(None) };
-    let (payload, is_ipv4) = (rand::random_iter().take(size).collect(), order.target.is_ipv4());
+    let method = Method { loss_threshold: request.entries[0].method.loss_threshold, ..Method::new(None) };
+    let (payload, is_ipv4) = (rand::random_iter().take(size).collect(), request.target.is_ipv4());
     let mut pinger = Pinger::new(method, is_ipv4, link.identifier, payload, interval, count, &clock.now());
-    let trouble = link
+    let local_error = link
         .run(&mut pinger, &mut clock, stop)
         .map_err(|cause| format!("cannot wait for a reply: {cause}"))?;
     let summary = pinger.finish(&clock.now()).ok_or(NOT_BEGUN)?;
 
-    let mut report = Report::of_stream([endpoint.address.ip(), order.target.ip()], &summary, Nanos::MAX);
+    let mut report = Report::of_stream([endpoint.address.ip(), request.target.ip()], &summary, Nanos::MAX);
     report.add_span("incT", interval).add("Count", count).add("TotalCount", summary.packets.sent);
-    report.add_statistics(&order.entries, &summary);
-    Ok(Report { trouble, ..report })
+    report.add_statistics(&request.entries, &summary);
+    Ok(Report { local_error, ..report })
 }
 
 impl Pinger {
@@ -169,7 +169,7 @@ impl Link {
         clock: &mut Clock,
         stop: &CancellationToken,
     ) -> io::Result<Option<String>> {
-        let (mut replies, mut departures, mut trouble) =
+        let (mut replies, mut departures, mut local_error) =
             (Batch::for_datagrams(), Batch::for_departures(), None);
         let (mut drops, mut full_batches) = (0, 0);
         loop {
@@ -213,9 +213,9 @@ impl Link {
             }
             let next = pinger.advance(&now, |request| {
                 let sent = self.socket.send(request, &self.envelope);
-                sent.map_err(|cause| trouble = Some(format!("cannot send: {cause}"))).is_ok()
+                sent.map_err(|cause| local_error = Some(format!("cannot send: {cause}"))).is_ok()
             });
-            let Some(next) = next else { return Ok(trouble) };
+            let Some(next) = next else { return Ok(local_error) };
             wait_for_input(&self.socket, (next - clock.now().monotonic).min(ATTENTION))?;
         }
     }

@@ -1,14 +1,14 @@
 //! Measures the registered metrics of RFC 8912. `docs/metrics.md` is its manual.
 //!
-//! An [`Order`] names entries of one method, and gives its run-time parameters. The [`Instrument`] runs it,
+//! A [`Request`] names entries of one method, and gives its run-time parameters. The [`Instrument`] runs it,
 //! and returns a [`Report`].
 
 mod dns;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod icmp;
-mod order;
 mod report;
+mod request;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -20,8 +20,8 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use order::Order;
 pub(crate) use report::{Report, Value};
+pub(crate) use request::Request;
 pub(crate) use udp::Carrier;
 
 use crate::engine::Engine;
@@ -45,9 +45,13 @@ impl Instrument {
     }
 
     /// Once `stopped` completes no more is sent, and the packets under way are given their Tmax.
-    pub async fn measure(&self, order: Order, stopped: impl Future<Output = ()>) -> Result<Report, String> {
+    pub async fn measure(
+        &self,
+        request: Request,
+        stopped: impl Future<Output = ()>,
+    ) -> Result<Report, String> {
         let stop = CancellationToken::new();
-        let mut running = std::pin::pin!(self.run(order, stop.clone()));
+        let mut running = std::pin::pin!(self.run(request, stop.clone()));
         tokio::select! {
             report = &mut running => return report,
             () = stopped => stop.cancel(),
@@ -55,25 +59,30 @@ impl Instrument {
         running.await
     }
 
-    async fn run(&self, order: Order, stop: CancellationToken) -> Result<Report, String> {
-        let method = Entry::common_method(&order.entries)?;
-        order.check(method)?;
-        let mut wait =
-            order.start.filter(|_| order.file.is_none()).map_or(0, |start| start - Timestamp::now()).max(0);
+    async fn run(&self, request: Request, stop: CancellationToken) -> Result<Report, String> {
+        let method = Entry::common_method(&request.entries)?;
+        request.check(method)?;
+        let mut wait = request
+            .start
+            .filter(|_| request.file.is_none())
+            .map_or(0, |start| start - Timestamp::now())
+            .max(0);
         if let Traffic::Udp { spacing: Spacing::Periodic { .. }, .. } = method.traffic {
             wait += rand::random_range(0..PERIODIC_START_WINDOW);
         }
         let waiting = tokio::time::sleep(Duration::from_nanos(wait.unsigned_abs()));
         stop.run_until_cancelled(waiting).await.ok_or(NOT_BEGUN)?;
 
-        let is_calibration = order.is_calibration;
+        let is_calibration = request.is_calibration;
         let mut report = match method.traffic {
             Traffic::Udp { payload, spacing, .. } => {
-                udp::measure(&self.engine, order, payload, spacing, &stop).await
+                udp::measure(&self.engine, request, payload, spacing, &stop).await
             }
-            Traffic::Dns { port } => dns::measure(self, order, port, &stop).await,
-            Traffic::Icmp { payload } => apart(move |stop| icmp::measure(&order, payload, stop), &stop).await,
-            Traffic::Tcp => apart(move |stop| tcp::measure(&order, stop), &stop).await,
+            Traffic::Dns { port } => dns::measure(self, request, port, &stop).await,
+            Traffic::Icmp { payload } => {
+                run_blocking(move |stop| icmp::measure(&request, payload, stop), &stop).await
+            }
+            Traffic::Tcp => run_blocking(move |stop| tcp::measure(&request, stop), &stop).await,
         }?;
         report.add("calibration", is_calibration);
         Ok(report)
@@ -81,7 +90,7 @@ impl Instrument {
 }
 
 /// Runs `work` on a thread that may block. It is also told to stop if this future is dropped.
-async fn apart(
+async fn run_blocking(
     work: impl FnOnce(&CancellationToken) -> Result<Report, String> + Send + 'static,
     stop: &CancellationToken,
 ) -> Result<Report, String> {

@@ -15,7 +15,7 @@ pub(crate) struct Report {
     /// How the run departed from a fixed parameter. Its values then have private names.
     pub departure: Option<String>,
     /// What went wrong on our own side.
-    pub trouble: Option<String>,
+    pub local_error: Option<String>,
 }
 
 #[derive(Debug, PartialEq)]

@@ -4,18 +4,18 @@ use std::net::{IpAddr, SocketAddr};
 
 use tokio_util::sync::CancellationToken;
 
-use super::{NOT_BEGUN, Order, Report};
-use crate::engine::{self, Ending, Engine, Handle, Schedule, Stream};
+use super::{NOT_BEGUN, Report, Request};
+use crate::engine::{self, Engine, Handle, PendingSummary, Schedule, Stream};
 use crate::registry::{Decimal, Entry, Spacing};
 use crate::results::registered::{self, MAX_PROBES, PERCENTILE};
 use crate::stamp::keys::KeyChain;
-use crate::stamp::peers::{self, Shared};
+use crate::stamp::peers::{self, PeerLimits};
 use crate::stamp::reflector::{Behaviour, Pattern, Reflector};
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::{self, oneshot};
 use crate::stats::{Method, Summary};
 use crate::time::{Nanos, SECOND};
-use crate::twamp::{self, Padding, Target, Terms, Wish};
+use crate::twamp::{self, ModePolicy, Padding, SessionRequest, Target};
 
 /// Of STAMP and of TWAMP-Control alike (RFC 8545).
 const DEFAULT_PORT: u16 = 862;
@@ -23,7 +23,7 @@ const DEFAULT_PORT: u16 = 862;
 /// The protocol of the test packets.
 pub(crate) enum Carrier {
     Stamp { is_light: bool, is_stateful: bool, keys: Option<KeyChain> },
-    Twamp { terms: Terms, is_stateless: bool, reflector_port: Option<u16>, zero_addresses: bool },
+    Twamp { mode_policy: ModePolicy, is_stateless: bool, reflector_port: Option<u16>, zero_addresses: bool },
 }
 
 /// What a carrier brings back.
@@ -33,28 +33,28 @@ struct Carried {
     format: String,
     /// The least payload that this format needs, out or back.
     least_size: usize,
-    trouble: Option<String>,
+    local_error: Option<String>,
 }
 
 pub(super) async fn measure(
     engine: &Engine,
-    mut order: Order,
+    mut request: Request,
     payload: usize,
     spacing: Spacing,
     stop: &CancellationToken,
 ) -> Result<Report, String> {
     let stream = Stream::from(spacing);
-    let span = order.span(stream.interval(), MAX_PROBES)?;
-    let own_reflector = order.is_calibration.then(|| reflect(engine, order.target.ip())).transpose()?;
+    let span = request.span(stream.interval(), MAX_PROBES)?;
+    let own_reflector = request.is_calibration.then(|| reflect(engine, request.target.ip())).transpose()?;
     let target =
-        own_reflector.as_ref().map_or(order.target_or(DEFAULT_PORT), |it| it.bindings()[0].address());
-    let (source, loss_threshold) = (order.source_or(0)?, order.entries[0].method.loss_threshold);
+        own_reflector.as_ref().map_or(request.target_or(DEFAULT_PORT), |it| it.bindings()[0].address());
+    let (source, loss_threshold) = (request.source_or(0)?, request.entries[0].method.loss_threshold);
     let schedule = |directional| Schedule {
         span: Some(span),
         ..Schedule::once(stream, None, method(loss_threshold, directional))
     };
-    let plain = Carrier::Stamp { is_light: false, is_stateful: order.is_calibration, keys: None };
-    let carried = match order.carrier.take().unwrap_or(plain) {
+    let plain = Carrier::Stamp { is_light: false, is_stateful: request.is_calibration, keys: None };
+    let carried = match request.carrier.take().unwrap_or(plain) {
         Carrier::Stamp { is_light, is_stateful, keys } => {
             let extensions = Extensions { ssid: rand::random_range(1..=u16::MAX), ..Extensions::default() };
             let profile = Profile {
@@ -63,7 +63,7 @@ pub(super) async fn measure(
                 extensions: (!is_light).then_some(extensions),
                 ..Profile::new(target)
             };
-            let (schedule, interface) = (schedule(is_stateful), order.interface);
+            let (schedule, interface) = (schedule(is_stateful), request.interface);
             by_stamp(
                 engine,
                 oneshot::Options { profile, schedule, source: Some(source), interface, traced: false },
@@ -71,33 +71,33 @@ pub(super) async fn measure(
             )
             .await?
         }
-        Carrier::Twamp { terms, is_stateless, reflector_port, zero_addresses } => {
-            let interface = order.interface.or_else(|| engine::zone(target));
-            let wish = Wish {
+        Carrier::Twamp { mode_policy, is_stateless, reflector_port, zero_addresses } => {
+            let interface = request.interface.or_else(|| engine::zone(target));
+            let session_request = SessionRequest {
                 sender_port: Some(source.port()).filter(|&port| port != 0),
                 reflector_port,
                 interface: interface.clone(),
                 timeout: (loss_threshold / SECOND) as u32,
                 padding: Padding::UpTo(payload),
-                ..Wish::new(target.ip(), schedule(!is_stateless))
+                ..SessionRequest::new(target.ip(), schedule(!is_stateless))
             };
             let target = Target {
                 client: Some(source.ip()),
                 server: target,
                 interface,
                 dscp: 0,
-                terms,
+                mode_policy,
                 zero_addresses,
             };
-            by_twamp(engine, &target, &wish, stop).await?
+            by_twamp(engine, &target, &session_request, stop).await?
         }
     };
     let summary = carried.summary.ok_or(NOT_BEGUN)?;
-    let mut report = report(&order.entries, [source, target], &summary, span);
+    let mut report = report(&request.entries, [source, target], &summary, span);
     report.departure = (carried.least_size > payload).then(|| {
         format!("{} needs {} bytes of payload, and not {payload}", carried.format, carried.least_size)
     });
-    report.add("format", carried.format).trouble = carried.trouble;
+    report.add("format", carried.format).local_error = carried.local_error;
     Ok(report)
 }
 
@@ -141,39 +141,39 @@ async fn by_stamp(
         (_, None) => "STAMP unauthenticated",
         (_, Some(_)) => "STAMP authenticated",
     };
-    let (ending, sink) = Ending::new();
+    let (pending, sink) = PendingSummary::new();
     let test = stamp::OneShot::start(engine, &options, sink).map_err(|error| error.to_string())?;
-    let summary = ending.or_else(stop.cancelled(), || test.stop()).await;
+    let summary = pending.or_else(stop.cancelled(), || test.stop()).await;
     Ok(Carried {
         summary,
         format: format.into(),
         least_size: options.profile.packet_size(),
-        trouble: test.progress().0.trouble,
+        local_error: test.progress().0.local_error,
     })
 }
 
 async fn by_twamp(
     engine: &Engine,
     target: &Target,
-    wish: &Wish,
+    session_request: &SessionRequest,
     stop: &CancellationToken,
 ) -> Result<Carried, String> {
-    let starting = twamp::OneShot::start(engine, target, wish, false, |_| Ending::new());
-    let (test, ending) =
+    let starting = twamp::OneShot::start(engine, target, session_request, false, |_| PendingSummary::new());
+    let (test, pending) =
         stop.run_until_cancelled(starting).await.ok_or(NOT_BEGUN)?.map_err(|it| it.to_string())?;
-    let (summary, progress, findings) = test.finish(ending.summary(), stop.cancelled()).await;
+    let (summary, progress, details) = test.finish(pending.summary(), stop.cancelled()).await;
     Ok(Carried {
         summary,
-        format: format!("TWAMP {}", findings.mode),
-        least_size: findings.reply_header,
-        trouble: progress.trouble,
+        format: format!("TWAMP {}", details.mode),
+        least_size: details.reply_header,
+        local_error: progress.local_error,
     })
 }
 
 /// A reflector on a free port, for a calibration.
 fn reflect(engine: &Engine, address: IpAddr) -> Result<Handle<Reflector>, String> {
     let pattern = Pattern { local: Some(address), ..Pattern::default() };
-    let shared = Shared::new(peers::Options { stateful: true, ..peers::Options::default() });
+    let shared = PeerLimits::new(peers::Options { stateful: true, ..peers::Options::default() });
     let bindings = pattern.bind(engine).map_err(|error| error.to_string())?;
     let reflector = pattern.attach(engine, bindings, Behaviour::default(), shared);
     // It may be on another thread than the sender, and must be there first.

@@ -93,7 +93,7 @@ impl Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         let status = match error.tag {
-            _ if error.is_absence() => StatusCode::NOT_FOUND,
+            _ if error.is_not_found() => StatusCode::NOT_FOUND,
             Tag::TooBig => StatusCode::PAYLOAD_TOO_LARGE,
             Tag::AccessDenied => StatusCode::FORBIDDEN,
             Tag::InUse | Tag::LockDenied | Tag::ResourceDenied | Tag::DataExists | Tag::DataMissing => {

@@ -38,7 +38,7 @@ impl Exchange {
             true => Ok(()),
         };
         let default = if replaces_all { Operation::Replace } else { Operation::None };
-        let (was_new, revision) = self.datastore.amend(
+        let (was_new, revision) = self.datastore.edit_resource(
             &self.client,
             store,
             &edit,

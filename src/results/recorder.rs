@@ -19,7 +19,7 @@ use super::alarms::{AlarmChange, PathChange};
 use super::series::{Finding, Report, Series};
 use crate::stats::{Summary, Tally};
 use crate::store::history::{Head, History, Write};
-use crate::vitals::Vitals;
+use crate::vitals::PanicMonitor;
 
 /// Intervals that may wait for the recorder: room for every test of a large agent to close one at once.
 const MAX_QUEUED: usize = 1 << 16;
@@ -87,7 +87,7 @@ impl Recorder {
         settings: &Settings,
         state_dir: &Path,
         observers: Vec<Observer>,
-        vitals: &Vitals,
+        vitals: &PanicMonitor,
     ) -> io::Result<Self> {
         let (queue, inbox) = mpsc::channel();
         let (queued, reader, trouble, unrecorded, series) = Default::default();

@@ -29,11 +29,11 @@ pub(crate) const MODULES: &[Implement] = &[
 /// How often a session that has no socket tries again.
 const RETRY: Duration = Duration::from_secs(1);
 
-pub(crate) struct Stamp(Arc<Shared>);
+pub(crate) struct Stamp(Arc<StampState>);
 
-pub(super) struct Shared {
+pub(super) struct StampState {
     pub tables: Mutex<Tables>,
-    /// Wakes the thread that tends the sockets.
+    /// Wakes the thread that reopens sockets.
     changed: Condvar,
     pub services: Services,
 }
@@ -66,16 +66,17 @@ pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
 impl Stamp {
     pub fn start(engine: Arc<Engine>, recorder: Arc<Recorder>, notifier: Notifier) -> io::Result<Self> {
         let services = Services { engine, recorder, notifier };
-        let shared = Arc::new(Shared { tables: Mutex::default(), changed: Condvar::new(), services });
-        let tended = shared.clone();
-        std::thread::Builder::new().name("stamp-sockets".into()).spawn(move || tended.tend())?;
-        Ok(Self(shared))
+        let stamp_state =
+            Arc::new(StampState { tables: Mutex::default(), changed: Condvar::new(), services });
+        let watched = stamp_state.clone();
+        std::thread::Builder::new().name("stamp-sockets".into()).spawn(move || watched.watch_sockets())?;
+        Ok(Self(stamp_state))
     }
 }
 
 impl Component for Stamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let Shared { tables, changed, services } = &*self.0;
+        let StampState { tables, changed, services } = &*self.0;
         let now = tables.lock();
         let chains = now.chains.prepare(change)?;
         let lookup = |name: &str| now.chains.find(&chains, name);
@@ -87,7 +88,7 @@ impl Component for Stamp {
             tables.chains.apply(chains);
             tables.listeners.apply(listeners, &services.engine);
             tables.senders.apply(senders, services);
-            if tables.needs_tending() {
+            if tables.needs_socket_checks() {
                 changed.notify_one();
             }
         }))
@@ -110,7 +111,7 @@ impl Component for Stamp {
 
     /// Ends every test, and records the intervals that were open.
     fn stop(&self) {
-        let Shared { tables, changed, services } = &*self.0;
+        let StampState { tables, changed, services } = &*self.0;
         let mut tables = tables.lock();
         // The senders go first, so that none of their probes finds its reflector gone.
         tables.senders = Senders::default();
@@ -128,16 +129,16 @@ impl Drop for Stamp {
     }
 }
 
-impl Shared {
+impl StampState {
     /// Sleeps without a timer while no session waits for a socket or depends on an interface.
-    fn tend(&self) {
+    fn watch_sockets(&self) {
         let mut tables = self.tables.lock();
         while !tables.stopped {
-            if tables.needs_tending() {
+            if tables.needs_socket_checks() {
                 let due = std::time::Instant::now() + RETRY;
                 self.changed.wait_while_until(&mut tables, |tables| !tables.stopped, due);
-                tables.listeners.tend(&self.services.engine);
-                tables.senders.tend(&self.services);
+                tables.listeners.reopen_sockets(&self.services.engine);
+                tables.senders.reopen_sockets(&self.services);
             } else {
                 self.changed.wait(&mut tables);
             }
@@ -146,7 +147,7 @@ impl Shared {
 }
 
 impl Tables {
-    fn needs_tending(&self) -> bool {
-        self.senders.needs_tending() || self.listeners.needs_tending()
+    fn needs_socket_checks(&self) -> bool {
+        self.senders.needs_socket_checks() || self.listeners.needs_socket_checks()
     }
 }

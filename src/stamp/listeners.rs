@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::chains::Lookup;
 use super::config::{Entry, reflector_options};
-use super::peers::{Options, Peer, PeerId, Shared};
+use super::peers::{Options, Peer, PeerId, PeerLimits};
 use super::reflector::Reflector;
-use super::role::{Absences, RoleChange, Run};
+use super::role::{BindFailures, RoleChange, Run};
 use super::state::{ListenerView, Status};
 use crate::datastore::Change;
 use crate::engine::{Binding, Engine};
@@ -16,9 +16,9 @@ use crate::yang::{Error, Key};
 
 pub(super) struct Listeners {
     entries: BTreeMap<u32, Listener>,
-    /// The entries whose sockets need looking after.
-    tended: BTreeSet<u32>,
-    pub shared: Arc<Shared>,
+    /// The entries whose sockets are missing, or may go stale.
+    socket_checks: BTreeSet<u32>,
+    pub limits: Arc<PeerLimits>,
     /// Absent while nothing of the reflector is configured.
     pub enabled: Option<bool>,
 }
@@ -45,8 +45,8 @@ enum Step {
 
 impl Default for Listeners {
     fn default() -> Self {
-        let (entries, tended) = Default::default();
-        Self { entries, tended, shared: Shared::new(Options::default()), enabled: None }
+        let (entries, socket_checks) = Default::default();
+        Self { entries, socket_checks, limits: PeerLimits::new(Options::default()), enabled: None }
     }
 }
 
@@ -55,7 +55,7 @@ impl Listeners {
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let role = role(change);
         let mut nodes = role.sessions().into_values().flatten();
-        nodes.try_for_each(|node| role.judge(&node, Entry::read(&node, chains)).map(drop))
+        nodes.try_for_each(|node| role.refuse_unless_forced(&node, Entry::read(&node, chains)).map(drop))
     }
 
     pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, engine: &Engine) -> Result<Plan, Error> {
@@ -68,11 +68,11 @@ impl Listeners {
             };
             let old = self.entries.get(&id).filter(|old| !matches!(old.run, Run::Disabled));
             let pattern = old.and_then(|old| old.entry.as_ref().ok()).map(|old| &old.pattern);
-            let step = match role.judge(&node, Entry::read(&node, chains))? {
+            let step = match role.refuse_unless_forced(&node, Entry::read(&node, chains))? {
                 entry if !role.is_enabled() => Step::Replace(entry, None),
                 Ok(entry) if pattern == Some(&entry.pattern) => Step::Adjust(entry),
                 Ok(entry) => {
-                    let bindings = role.judge_binding(&node, entry.pattern.bind(engine))?;
+                    let bindings = role.refuse_binding_unless_forced(&node, entry.pattern.bind(engine))?;
                     Step::Replace(Ok(entry), Some(bindings))
                 }
                 Err(reason) => Step::Replace(Err(reason.clone()), Some(Err(reason))),
@@ -84,7 +84,7 @@ impl Listeners {
     }
 
     pub fn apply(&mut self, mut plan: Plan, engine: &Engine) {
-        self.shared.set(plan.options);
+        self.limits.set(plan.options);
         self.enabled = plan.enabled;
         // Deletions come last, so that a probe which moves to another entry is answered throughout.
         plan.steps.sort_by_key(|(_, step)| matches!(step, Step::Delete));
@@ -95,13 +95,13 @@ impl Listeners {
                 Step::Adjust(entry) => self.entries.get_mut(&id).into_iter().for_each(|it| it.adjust(&entry)),
                 Step::Replace(entry, bindings) => {
                     let mut listener = Listener { entry, run: Run::Disabled };
-                    bindings.into_iter().for_each(|bindings| listener.launch(bindings, engine, &self.shared));
+                    bindings.into_iter().for_each(|bindings| listener.launch(bindings, engine, &self.limits));
                     self.entries.insert(id, listener);
                 }
             }
-            match self.entries.get(&id).is_some_and(Listener::needs_tending) {
-                true => self.tended.insert(id),
-                false => self.tended.remove(&id),
+            match self.entries.get(&id).is_some_and(Listener::needs_socket_checks) {
+                true => self.socket_checks.insert(id),
+                false => self.socket_checks.remove(&id),
             };
         }
         if changed {
@@ -110,23 +110,23 @@ impl Listeners {
         }
     }
 
-    pub fn needs_tending(&self) -> bool {
-        !self.tended.is_empty()
+    pub fn needs_socket_checks(&self) -> bool {
+        !self.socket_checks.is_empty()
     }
 
     /// Tries again to open the sockets that are missing or stale.
-    pub fn tend(&mut self, engine: &Engine) {
-        let mut absences = Absences::default();
-        self.tended.retain(|id| {
+    pub fn reopen_sockets(&mut self, engine: &Engine) {
+        let mut failures = BindFailures::default();
+        self.socket_checks.retain(|id| {
             let Some(listener) = self.entries.get_mut(id) else { return false };
             if let Ok(Entry { pattern, .. }) = &listener.entry
                 && listener.run.needs_socket()
             {
                 let bindings =
-                    absences.attempt(pattern.local, pattern.interface.as_deref(), || pattern.bind(engine));
-                listener.launch(bindings, engine, &self.shared);
+                    failures.attempt(pattern.local, pattern.interface.as_deref(), || pattern.bind(engine));
+                listener.launch(bindings, engine, &self.limits);
             }
-            listener.needs_tending()
+            listener.needs_socket_checks()
         });
     }
 
@@ -157,14 +157,14 @@ impl Listeners {
 }
 
 impl Listener {
-    fn needs_tending(&self) -> bool {
-        self.entry.is_ok() && self.run.needs_tending()
+    fn needs_socket_checks(&self) -> bool {
+        self.entry.is_ok() && self.run.needs_socket_checks()
     }
 
-    fn launch(&mut self, bindings: Result<Vec<Binding>, String>, engine: &Engine, shared: &Arc<Shared>) {
+    fn launch(&mut self, bindings: Result<Vec<Binding>, String>, engine: &Engine, limits: &Arc<PeerLimits>) {
         self.run = match (&self.entry, bindings) {
             (Ok(Entry { pattern, behaviour }), Ok(bindings)) => {
-                Run::Attached(pattern.attach(engine, bindings, behaviour.clone(), shared.clone()))
+                Run::Attached(pattern.attach(engine, bindings, behaviour.clone(), limits.clone()))
             }
             (Err(reason), _) => Run::Waiting(reason.clone()),
             (_, Err(reason)) => Run::Waiting(reason),
@@ -174,7 +174,7 @@ impl Listener {
     fn adjust(&mut self, entry: &Entry) {
         if let Run::Attached(handle) = &self.run {
             let behaviour = entry.behaviour.clone();
-            handle.tell(|reflector, _| reflector.behaviour = behaviour);
+            handle.post(|reflector, _| reflector.behaviour = behaviour);
         }
         self.entry = Ok(entry.clone());
     }

@@ -44,7 +44,7 @@ impl OneShot {
 
     /// Ends the run early. The sink gets its interval.
     pub fn stop(&self) {
-        self.handle.tell(Prober::interrupt);
+        self.handle.post(Prober::interrupt);
     }
 
     pub fn progress(&self) -> (Progress, Answers) {

@@ -16,7 +16,7 @@ const SWEEP: usize = 256;
 
 /// What all the entries of a reflector share, across the packet threads.
 #[derive(Debug)]
-pub(crate) struct Shared {
+pub(crate) struct PeerLimits {
     stateful: AtomicBool,
     ref_wait: AtomicI64,
     max_peers: AtomicUsize,
@@ -38,7 +38,7 @@ impl Default for Options {
     }
 }
 
-impl Shared {
+impl PeerLimits {
     pub fn new(options: Options) -> Arc<Self> {
         let Options { stateful, ref_wait, max_peers } = options;
         let (stateful, ref_wait, max_peers) = (stateful.into(), ref_wait.into(), max_peers.into());
@@ -86,7 +86,7 @@ impl Hash for PeerId {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Peer {
-    pub heard: Monotonic,
+    pub last_heard: Monotonic,
     pub received: u64,
     /// Also the next sequence number of a stateful reflector.
     pub sent: u64,
@@ -102,22 +102,22 @@ pub(crate) struct Peer {
 /// When all tables together are full, a table that holds its equal share or more replaces its own longest
 /// silent peer. So a flood on one entry does not touch the peers of another.
 pub(super) struct Peers {
-    pub shared: Arc<Shared>,
+    pub limits: Arc<PeerLimits>,
     pub evicted: u64,
     table: LinkedHashMap<PeerId, Peer, RandomState>,
     sweep: Option<Monotonic>,
 }
 
 impl Peers {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        shared.tables.fetch_add(1, Relaxed);
-        Self { shared, evicted: 0, table: LinkedHashMap::default(), sweep: None }
+    pub fn new(limits: Arc<PeerLimits>) -> Self {
+        limits.tables.fetch_add(1, Relaxed);
+        Self { limits, evicted: 0, table: LinkedHashMap::default(), sweep: None }
     }
 
     /// The peer that has just been heard.
-    pub fn hear(&mut self, id: PeerId, now: Monotonic) -> &mut Peer {
-        let ref_wait = self.shared.ref_wait.load(Relaxed);
-        if self.shared.peers() >= self.shared.max_peers.load(Relaxed) && !self.table.contains_key(&id) {
+    pub fn record_packet_from(&mut self, id: PeerId, now: Monotonic) -> &mut Peer {
+        let ref_wait = self.limits.ref_wait.load(Relaxed);
+        if self.limits.peers() >= self.limits.max_peers.load(Relaxed) && !self.table.contains_key(&id) {
             self.make_room();
         }
         self.sweep.get_or_insert(now + ref_wait);
@@ -127,14 +127,14 @@ impl Peers {
                 known.into_mut()
             }
             RawEntryMut::Vacant(new) => {
-                self.shared.peers.fetch_add(1, Relaxed);
+                self.limits.peers.fetch_add(1, Relaxed);
                 new.insert(id, Peer::default()).1
             }
         };
-        if now - peer.heard >= ref_wait {
+        if now - peer.last_heard >= ref_wait {
             *peer = Peer::default();
         }
-        peer.heard = now;
+        peer.last_heard = now;
         peer
     }
 
@@ -143,8 +143,8 @@ impl Peers {
     }
 
     pub fn iter(&self, now: Monotonic) -> impl Iterator<Item = (&PeerId, &Peer)> {
-        let ref_wait = self.shared.ref_wait.load(Relaxed);
-        self.table.iter().skip_while(move |(_, peer)| now - peer.heard >= ref_wait)
+        let ref_wait = self.limits.ref_wait.load(Relaxed);
+        self.table.iter().skip_while(move |(_, peer)| now - peer.last_heard >= ref_wait)
     }
 
     pub fn deadline(&self) -> Option<Monotonic> {
@@ -152,9 +152,9 @@ impl Peers {
     }
 
     pub fn forget_silent(&mut self, now: Monotonic) {
-        let ref_wait = self.shared.ref_wait.load(Relaxed);
+        let ref_wait = self.limits.ref_wait.load(Relaxed);
         for _ in 0..SWEEP {
-            self.sweep = self.table.front().map(|(_, peer)| peer.heard + ref_wait);
+            self.sweep = self.table.front().map(|(_, peer)| peer.last_heard + ref_wait);
             if self.sweep.is_none_or(|due| due > now) {
                 break;
             }
@@ -167,10 +167,10 @@ impl Peers {
 
     /// A table gives up more than it gains while the others have grown into their shares.
     fn make_room(&mut self) {
-        let max = self.shared.max_peers.load(Relaxed);
-        let share = (max / self.shared.tables.load(Relaxed).max(1)).max(1);
+        let max = self.limits.max_peers.load(Relaxed);
+        let share = (max / self.limits.tables.load(Relaxed).max(1)).max(1);
         for _ in 0..SWEEP {
-            if self.shared.peers() < max || self.table.len() < share {
+            if self.limits.peers() < max || self.table.len() < share {
                 return;
             }
             self.forget_oldest();
@@ -180,15 +180,15 @@ impl Peers {
 
     fn forget_oldest(&mut self) {
         if self.table.pop_front().is_some() {
-            self.shared.peers.fetch_sub(1, Relaxed);
+            self.limits.peers.fetch_sub(1, Relaxed);
         }
     }
 }
 
 impl Drop for Peers {
     fn drop(&mut self) {
-        self.shared.peers.fetch_sub(self.table.len(), Relaxed);
-        self.shared.tables.fetch_sub(1, Relaxed);
+        self.limits.peers.fetch_sub(self.table.len(), Relaxed);
+        self.limits.tables.fetch_sub(1, Relaxed);
     }
 }
 
@@ -205,37 +205,37 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_fills_no_more_than_the_limit() {
-        let mut peers = Peers::new(Shared::new(Options::default()));
+        let mut peers = Peers::new(PeerLimits::new(Options::default()));
         for number in 1..=70_000 {
-            peers.hear(id(number), Monotonic(0)).sent += 1;
-            peers.hear(id(0), Monotonic(0)).sent += 1;
+            peers.record_packet_from(id(number), Monotonic(0)).sent += 1;
+            peers.record_packet_from(id(0), Monotonic(0)).sent += 1;
         }
-        assert_eq!((peers.shared.peers(), peers.evicted), (65_536, 70_001 - 65_536));
-        assert_eq!(peers.hear(id(0), Monotonic(0)).sent, 70_000);
+        assert_eq!((peers.limits.peers(), peers.evicted), (65_536, 70_001 - 65_536));
+        assert_eq!(peers.record_packet_from(id(0), Monotonic(0)).sent, 70_000);
     }
 
     #[test]
     fn a_flood_on_one_entry_leaves_another_its_share() {
-        let shared = Shared::new(Options { max_peers: 10, ..Options::default() });
-        let (mut flooded, mut quiet) = (Peers::new(shared.clone()), Peers::new(shared.clone()));
+        let limits = PeerLimits::new(Options { max_peers: 10, ..Options::default() });
+        let (mut flooded, mut quiet) = (Peers::new(limits.clone()), Peers::new(limits.clone()));
         for number in 0..100 {
-            flooded.hear(id(number), Monotonic(0));
-            quiet.hear(id(number / 25), Monotonic(0));
+            flooded.record_packet_from(id(number), Monotonic(0));
+            quiet.record_packet_from(id(number / 25), Monotonic(0));
         }
         assert_eq!((flooded.table.len(), quiet.table.len(), quiet.evicted), (6, 4, 0));
         drop(flooded);
-        assert_eq!(shared.peers(), 4);
+        assert_eq!(limits.peers(), 4);
     }
 
     #[test]
     fn a_silent_peer_is_forgotten_after_ref_wait() {
-        let mut peers = Peers::new(Shared::new(Options { ref_wait: 100, ..Options::default() }));
-        peers.hear(id(1), Monotonic(0)).sent = 5;
-        assert_eq!(peers.hear(id(1), Monotonic(99)).sent, 5);
-        assert_eq!(peers.hear(id(1), Monotonic(199)).sent, 0);
+        let mut peers = Peers::new(PeerLimits::new(Options { ref_wait: 100, ..Options::default() }));
+        peers.record_packet_from(id(1), Monotonic(0)).sent = 5;
+        assert_eq!(peers.record_packet_from(id(1), Monotonic(99)).sent, 5);
+        assert_eq!(peers.record_packet_from(id(1), Monotonic(199)).sent, 0);
         peers.forget_silent(Monotonic(200));
         assert_eq!(peers.deadline(), Some(Monotonic(299)));
         peers.forget_silent(Monotonic(299));
-        assert_eq!((peers.deadline(), peers.shared.peers()), (None, 0));
+        assert_eq!((peers.deadline(), peers.limits.peers()), (None, 0));
     }
 }

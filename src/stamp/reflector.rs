@@ -8,7 +8,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use super::keys::{KeyChain, Secret};
-use super::peers::{Peer, PeerId, Peers, Shared};
+use super::peers::{Peer, PeerId, PeerLimits, Peers};
 use super::tlv::Flagged;
 use super::tlv::answer::{self, Context, Outcome, Policy};
 use crate::engine::packet::{Header, Layout, Probe, Reply};
@@ -70,7 +70,7 @@ impl Pattern {
         engine: &Engine,
         bindings: Vec<Binding>,
         behaviour: Behaviour,
-        shared: Arc<Shared>,
+        limits: Arc<PeerLimits>,
     ) -> Handle<Reflector> {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
@@ -78,7 +78,7 @@ impl Pattern {
             behaviour,
             interface: bindings.first().and_then(Binding::interface),
             ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
-            peers: Peers::new(shared),
+            peers: Peers::new(limits),
             counters: Counters::default(),
             allowed: Monotonic::default(),
             awaited: VecDeque::new(),
@@ -169,7 +169,7 @@ impl Reflector {
     }
 
     pub fn peers(&self, now: &Now) -> Vec<(PeerId, Peer, Timestamp)> {
-        self.peers.iter(now.monotonic).map(|(&id, &peer)| (id, peer, now.wall_at(peer.heard))).collect()
+        self.peers.iter(now.monotonic).map(|(&id, &peer)| (id, peer, now.wall_at(peer.last_heard))).collect()
     }
 
     fn layout(&self) -> &'static Layout {
@@ -217,13 +217,13 @@ impl Reflector {
         let now = io.recently();
         let (probe, secret) = self.admit(datagram, &now)?;
         let (layout, format, stateful) =
-            (self.layout(), self.behaviour.format, self.peers.shared.is_stateful());
+            (self.layout(), self.behaviour.format, self.peers.limits.is_stateful());
         self.tai_offset = now.quality.tai_offset;
 
         let ssid = if layout.is_stamp_probe(datagram.payload) { probe.ssid } else { 0 };
         let dscp = if ssid == 0 { datagram.dscp() } else { 0 };
         let id = PeerId { sender: datagram.source, reflector: datagram.destination, ssid, dscp };
-        let peer = self.peers.hear(id, now.monotonic);
+        let peer = self.peers.record_packet_from(id, now.monotonic);
         let sequence = if stateful { peer.sent as u32 } else { probe.header.sequence };
         // A reply that cannot be sent uses up its number, since it is lost on the way back.
         (peer.received, peer.sent) = (peer.received + 1, peer.sent + 1);

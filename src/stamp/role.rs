@@ -43,7 +43,11 @@ impl RoleChange {
     }
 
     /// Refuses the commit for a fault of `session`. If it cannot be refused, the fault becomes a reason to show.
-    pub fn judge<T>(&self, session: &Node, outcome: Result<T, Error>) -> Result<Result<T, String>, Error> {
+    pub fn refuse_unless_forced<T>(
+        &self,
+        session: &Node,
+        outcome: Result<T, Error>,
+    ) -> Result<Result<T, String>, Error> {
         match outcome {
             Ok(value) => Ok(Ok(value)),
             Err(error) if self.forced => {
@@ -57,15 +61,15 @@ impl RoleChange {
         }
     }
 
-    /// As [`Self::judge`], except that an address or an interface that may yet appear refuses nothing.
-    pub fn judge_binding<T>(
+    /// As [`Self::refuse_unless_forced`], except that an address or an interface that may yet appear refuses nothing.
+    pub fn refuse_binding_unless_forced<T>(
         &self,
         session: &Node,
         outcome: Result<T, BindError>,
     ) -> Result<Result<T, String>, Error> {
         match outcome {
-            Err(error) if error.is_absence() => Ok(Err(error.to_string())),
-            outcome => self.judge(session, outcome.map_err(Error::from)),
+            Err(error) if error.is_not_on_host() => Ok(Err(error.to_string())),
+            outcome => self.refuse_unless_forced(session, outcome.map_err(Error::from)),
         }
     }
 }
@@ -80,7 +84,7 @@ pub(super) enum Run<T> {
 
 impl<T: Task> Run<T> {
     /// Whether it waits, or would have to if its interface were made anew.
-    pub fn needs_tending(&self) -> bool {
+    pub fn needs_socket_checks(&self) -> bool {
         match self {
             Self::Disabled => false,
             Self::Waiting(_) => true,
@@ -99,9 +103,9 @@ impl<T: Task> Run<T> {
 
 /// What one round of retries has found missing, so that a thousand sessions on it cost one attempt.
 #[derive(Default)]
-pub(super) struct Absences(HashMap<(Option<IpAddr>, Option<Box<str>>), String>);
+pub(super) struct BindFailures(HashMap<(Option<IpAddr>, Option<Box<str>>), String>);
 
-impl Absences {
+impl BindFailures {
     pub fn attempt<T>(
         &mut self,
         address: Option<IpAddr>,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::chains::Lookup;
 use super::component::Services;
 use super::config::Test;
-use super::role::{Absences, RoleChange, Run};
+use super::role::{BindFailures, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{Announcer, SenderView, Status};
 use crate::datastore::Change;
@@ -21,8 +21,8 @@ pub(super) struct Senders {
     sessions: BTreeMap<u32, Box<Session>>,
     /// A reflector would count two sessions of one identity as one, and their loss would get wrong directions.
     identities: HashMap<Identity, u32>,
-    /// The sessions whose sockets need looking after.
-    tended: BTreeSet<u32>,
+    /// The sessions whose sockets are missing, or may go stale.
+    socket_checks: BTreeSet<u32>,
 }
 
 /// The two ends and the SSID (RFC 8972, Section 3).
@@ -60,7 +60,8 @@ impl Senders {
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let (role, mut claimed) = (role(change), HashMap::new());
         for (id, node) in role.sessions().iter().filter_map(|(&id, node)| Some((id, node.as_ref()?))) {
-            role.judge(node, read(id, node, chains, |identity| claimed.insert(identity, id))).map(drop)?;
+            role.refuse_unless_forced(node, read(id, node, chains, |identity| claimed.insert(identity, id)))
+                .map(drop)?;
         }
         Ok(())
     }
@@ -78,7 +79,7 @@ impl Senders {
             };
             let read =
                 read(id, node, chains, |identity| untouched(&identity).or(claimed.insert(identity, id)));
-            let (test, rules) = match role.judge(node, read)? {
+            let (test, rules) = match role.refuse_unless_forced(node, read)? {
                 Ok((test, rules)) => (Ok(test), Some(rules)),
                 Err(reason) => (Err(reason), None),
             };
@@ -92,7 +93,9 @@ impl Senders {
             } else {
                 let binding = match &test {
                     _ if !enabled => None,
-                    Ok(test) => Some(role.judge_binding(node, services.engine.bind(&test.source))?),
+                    Ok(test) => {
+                        Some(role.refuse_binding_unless_forced(node, services.engine.bind(&test.source))?)
+                    }
                     Err(reason) => Some(Err(reason.clone())),
                 };
                 Some(Box::new(Restart { test, binding }))
@@ -143,7 +146,7 @@ impl Senders {
                     session
                 }
             };
-            self.tended.extend(session.needs_tending().then_some(id));
+            self.socket_checks.extend(session.needs_socket_checks().then_some(id));
         }
     }
 
@@ -153,18 +156,18 @@ impl Senders {
         if let Some(identity) = session.test.as_ref().ok().and_then(identity) {
             self.identities.remove(&identity);
         }
-        self.tended.remove(&id);
+        self.socket_checks.remove(&id);
         matches!(std::mem::replace(&mut session.run, Run::Disabled), Run::Attached(_))
     }
 
-    pub fn needs_tending(&self) -> bool {
-        !self.tended.is_empty()
+    pub fn needs_socket_checks(&self) -> bool {
+        !self.socket_checks.is_empty()
     }
 
     /// Tries again to open the sockets that are missing or stale.
-    pub fn tend(&mut self, services: &Services) {
-        let (mut absences, mut ready) = (Absences::default(), Vec::new());
-        for &id in &self.tended {
+    pub fn reopen_sockets(&mut self, services: &Services) {
+        let (mut failures, mut ready) = (BindFailures::default(), Vec::new());
+        for &id in &self.socket_checks {
             let Some(session) = self.sessions.get_mut(&id).filter(|it| it.run.needs_socket()) else {
                 continue;
             };
@@ -175,7 +178,7 @@ impl Senders {
                 session.stopped |= progress.current.is_none() && !progress.pending;
             }
             let bind = || services.engine.bind(source);
-            match absences.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
+            match failures.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
                 Ok(binding) => ready.push((id, binding)),
                 Err(reason) => session.run = Run::Waiting(reason),
             }
@@ -184,8 +187,8 @@ impl Senders {
         for (index, (id, binding)) in ready.into_iter().enumerate() {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
             session.launch(Ok(binding), (index, total), services);
-            if !session.needs_tending() {
-                self.tended.remove(&id);
+            if !session.needs_socket_checks() {
+                self.socket_checks.remove(&id);
             }
         }
     }
@@ -227,7 +230,7 @@ impl Senders {
             ),
         };
         if let Run::Waiting(reason) = &session.run {
-            progress.trouble = Some(reason.clone());
+            progress.local_error = Some(reason.clone());
         }
         let test = session.test.as_ref().ok();
         Some(SenderView {
@@ -258,8 +261,8 @@ impl Session {
         !matches!(self.run, Run::Disabled)
     }
 
-    fn needs_tending(&self) -> bool {
-        self.test.is_ok() && self.run.needs_tending()
+    fn needs_socket_checks(&self) -> bool {
+        self.test.is_ok() && self.run.needs_socket_checks()
     }
 
     fn watch(&self, rules: Option<Rules>) {

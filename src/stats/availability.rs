@@ -33,8 +33,8 @@ pub(super) struct Availability {
     decided: Monotonic,
     /// The slots since then, all of which speak against the state.
     contrary: u32,
-    /// The end of the last slot that was judged.
-    judged: Monotonic,
+    /// The end of the last slot that was evaluated.
+    evaluated: Monotonic,
     slot_end: Monotonic,
     probes: u64,
     failures: u64,
@@ -48,7 +48,7 @@ impl Availability {
             changes: Vec::new(),
             decided: start,
             contrary: 0,
-            judged: start,
+            evaluated: start,
             slot_end: start,
             probes: 0,
             failures: 0,
@@ -70,14 +70,14 @@ impl Availability {
         self.failures += u64::from(failed);
     }
 
-    /// Judges the current slot, which ends at `end`. The next slots are counted from there.
+    /// Evaluates the current slot, which ends at `end`. The next slots are counted from there.
     pub fn end_slot(&mut self, end: Monotonic, time: &mut AvailableTime) {
         self.slot_end = end;
         if self.probes == 0 {
             return;
         }
         let high_loss = self.rule.loss_threshold.is_exceeded_by(self.failures, self.probes);
-        (self.probes, self.failures, self.judged) = (0, 0, end);
+        (self.probes, self.failures, self.evaluated) = (0, 0, end);
         if high_loss == self.available {
             self.contrary += 1;
             if self.contrary < self.rule.window {
@@ -89,16 +89,16 @@ impl Availability {
         self.decide(time);
     }
 
-    /// Credits the judged slots to the present state.
+    /// Credits the evaluated slots to the present state.
     pub fn decide(&mut self, time: &mut AvailableTime) {
-        let span = self.judged - self.decided;
+        let span = self.evaluated - self.decided;
         if self.available {
             time.available += span;
             time.high_loss_slots += u64::from(self.contrary);
         } else {
             time.unavailable += span;
         }
-        (self.decided, self.contrary) = (self.judged, 0);
+        (self.decided, self.contrary) = (self.evaluated, 0);
     }
 
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {

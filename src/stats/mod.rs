@@ -16,6 +16,6 @@ mod tests;
 
 pub(crate) use availability::AvailabilityRule;
 pub(crate) use distribution::Percent;
-pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, Verdict};
+pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, ReplyKind};
 pub(crate) use summary::{Delay, Direction, Loss, Spread, Summary};
 pub(crate) use tally::Tally;

@@ -23,21 +23,21 @@ pub(crate) const MODULES: &[Implement] = &[
 ];
 
 pub(crate) struct Twamp {
-    shared: Arc<Shared>,
+    roles: Arc<Roles>,
     /// Taken when this is dropped.
     runtime: Option<Runtime>,
 }
 
 /// The control thread takes neither of these locks, so their holders may wait for it.
-pub(super) struct Shared {
+pub(super) struct Roles {
     pub services: Arc<Services>,
     pub client: Mutex<Client>,
     pub server: Arc<Server>,
-    pub serving: Mutex<Serving>,
+    pub server_state: Mutex<ServerState>,
 }
 
 #[derive(Default)]
-pub(super) struct Serving {
+pub(super) struct ServerState {
     pub listeners: Listeners,
     pub is_configured: bool,
     /// Only a commit that could not be refused leaves a server that cannot run.
@@ -53,31 +53,36 @@ impl Twamp {
             .build()?;
         let services = Arc::new(Services { engine, recorder, notifier, runtime: runtime.handle().clone() });
         let (client, server) = (Client::new(services.clone()).into(), Server::new(services.clone()).into());
-        let shared = Arc::new(Shared { services, client, server, serving: Mutex::default() });
-        Ok(Self { shared, runtime: Some(runtime) })
+        let roles = Arc::new(Roles { services, client, server, server_state: Mutex::default() });
+        Ok(Self { roles, runtime: Some(runtime) })
     }
 
     fn prepare_server(&self, commit: &Commit) -> Result<impl FnOnce() + use<'_>, Error> {
-        let (node, Shared { server, serving, .. }) = (commit.after.container("server"), &*self.shared);
-        let policy = commit.judge(&[&node], config::policy(&commit.after))?;
+        let (node, Roles { server, server_state, .. }) = (commit.after.container("server"), &*self.roles);
+        let policy = commit.refuse_unless_forced(&[&node], config::policy(&commit.after))?;
         let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
         // At start-up each listener tries for itself, and says why it fails.
-        let opened = commit.judge(&[&node], serving.lock().listeners.prepare(wanted).map_err(Error::from))?;
+        let opened = commit.refuse_unless_forced(
+            &[&node],
+            server_state.lock().listeners.prepare(wanted).map_err(Error::from),
+        )?;
         Ok(move || {
-            let mut serving = serving.lock();
-            (serving.is_configured, serving.fault) = (!node.is_empty(), policy.as_ref().err().cloned());
+            let mut server_state = server_state.lock();
+            (server_state.is_configured, server_state.fault) =
+                (!node.is_empty(), policy.as_ref().err().cloned());
             server.set_policy(policy.ok().flatten());
-            serving.listeners.apply(server, opened.unwrap_or_default());
+            server_state.listeners.apply(server, opened.unwrap_or_default());
         })
     }
 }
 
 impl Component for Twamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let (commit, Shared { services, client, .. }) = (Commit::new(change), &*self.shared);
+        let (commit, Roles { services, client, .. }) = (Commit::new(change), &*self.roles);
         let touches_server = commit.touches("server") || commit.touches("session-reflector");
         let apply_server = touches_server.then(|| self.prepare_server(&commit)).transpose()?;
-        let change = ClientChange::read(&commit, &client.lock().homes, Some(&services.engine))?;
+        let change =
+            ClientChange::read(&commit, &client.lock().connection_of_request, Some(&services.engine))?;
         Ok(Box::new(move || {
             // In this order, a test within one agent finds its server.
             apply_server.into_iter().for_each(|apply| apply());
@@ -86,7 +91,7 @@ impl Component for Twamp {
     }
 
     fn state(&self, root: &mut Builder) {
-        state::write(root, &self.shared);
+        state::write(root, &self.roles);
     }
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
@@ -94,17 +99,17 @@ impl Component for Twamp {
         (running || call.is("ippmd-twamp", "stop")).then(|| {
             let name: Option<String> =
                 call.path.iter().rev().nth(2).and_then(|session| session.key().parse());
-            self.shared.client.lock().set_running(&name.unwrap_or_default(), running)
+            self.roles.client.lock().set_running(&name.unwrap_or_default(), running)
         })
     }
 
     /// Ends every test, and records the intervals that were open.
     fn stop(&self) {
-        let Shared { services, client, server, serving } = &*self.shared;
+        let Roles { services, client, server, server_state } = &*self.roles;
         // The client goes first, so that none of its probes finds its reflector gone.
         client.lock().stop();
         server.set_policy(None);
-        serving.lock().listeners.apply(server, Default::default());
+        server_state.lock().listeners.apply(server, Default::default());
         services.recorder.flush();
     }
 }

@@ -8,12 +8,12 @@ use super::mode::{Mode, Modes};
 use super::packet::Packets;
 use super::server::Refusal;
 use super::server::dialogue::{Dialogue, Reflectors, Timers};
-use super::server::handshake::Applicant;
+use super::server::handshake::PendingClient;
 use crate::engine::packet::Reply;
 use crate::time::{Monotonic, Now, SECOND, Timestamp};
 
 /// Grants every request, with its DSCP for an identifier.
-struct Obliging;
+struct AcceptAll;
 
 /// The first byte chooses the extensions. The rest is read as what each end might be sent.
 pub(crate) fn conversation(input: &[u8]) {
@@ -26,7 +26,7 @@ pub(crate) fn conversation(input: &[u8]) {
     };
 
     let timers = Timers { servwait: 9 * SECOND, refwait: 5 * SECOND, message: SECOND };
-    let mut server = Dialogue::new(fed(), mode, None, Obliging, timers, Monotonic(0));
+    let mut server = Dialogue::new(fed(), mode, None, AcceptAll, timers, Monotonic(0));
     let at = |seconds| Now { monotonic: Monotonic(seconds * SECOND), ..Now::default() };
     assert!(
         [0, 10, 20].into_iter().any(|seconds| server.advance(&at(seconds)).is_err()),
@@ -53,7 +53,7 @@ pub(crate) fn conversation(input: &[u8]) {
         Greeting { modes: Modes(0x17f), ..bytes.first_chunk().map(Greeting::parse).unwrap_or_default() };
     _ = bytes
         .first_chunk()
-        .map(|set_up| Applicant::new(SetUp::parse(set_up), &greeting, &Default::default()));
+        .map(|set_up| PendingClient::new(SetUp::parse(set_up), &greeting, &Default::default()));
     _ = client::handshake::Offer::open(mode).poll(&mut fed());
 
     let secured = Mode::new(Modes(4 | u32::from(extensions & 0x17) << 4)).unwrap_or(mode);
@@ -71,7 +71,7 @@ pub(crate) fn conversation(input: &[u8]) {
     }
 }
 
-impl Reflectors for Obliging {
+impl Reflectors for AcceptAll {
     type Session = ();
 
     fn open(&self, request: &Request, _: impl FnOnce(Sid) -> Packets) -> Result<((), Sid, u16), Refusal> {

@@ -25,10 +25,10 @@ mod state;
 mod tests;
 mod wire;
 
-pub(crate) use client::{Padding, Target, Terms, Wish};
+pub(crate) use client::{ModePolicy, Padding, SessionRequest, Target};
 pub(crate) use component::{MODULES, Twamp};
 pub(crate) use config::check;
 pub(crate) use crypto::Secret;
 pub(crate) use message::MAX_KEY_ID;
 pub(crate) use mode::Modes;
-pub(crate) use oneshot::{Findings, OneShot};
+pub(crate) use oneshot::{OneShot, SessionDetails};

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 
-use super::client::{Control, Failure, Target, Wish};
+use super::client::{Control, Failure, SessionRequest, Target};
 use super::message::{Accept, Sid};
 use super::mode::Modes;
 use super::sender::Sender;
@@ -24,7 +24,7 @@ pub(crate) struct OneShot {
 /// What TWAMP adds to a test's figures.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct Findings {
+pub(crate) struct SessionDetails {
     pub sid: String,
     pub mode: String,
     /// No reply is shorter.
@@ -43,20 +43,20 @@ impl OneShot {
     pub async fn start<A, S: FnMut(Event) + Send + 'static>(
         engine: &Engine,
         target: &Target,
-        wish: &Wish,
+        request: &SessionRequest,
         traced: bool,
         listen: impl FnOnce(SocketAddr) -> (A, S),
     ) -> Result<(Self, A), Failure> {
         let mut control = Control::open(target).await?;
-        let grant = control.request(wish, engine).await?;
-        let (sid, parameters) = (grant.sid, grant.parameters.clone());
+        let session = control.request(request, engine).await?;
+        let (sid, parameters) = (session.sid, session.parameters.clone());
         if let Some(&refusal) = control.start(&[sid]).await?.values().find(|&&answer| answer != Accept::Ok) {
             return Err(Failure::StartRefused(refusal));
         }
         let (sender, reflector, packet_size) =
             (parameters.sender, parameters.reflector, parameters.packet_size);
         let (audience, sink) = listen(reflector);
-        let prober = grant.launch(engine, sink, |prober| if traced { prober.traced() } else { prober });
+        let prober = session.launch(engine, sink, |prober| if traced { prober.traced() } else { prober });
         Ok((Self { control, sid, prober, sender, reflector, packet_size }, audience))
     }
 
@@ -68,11 +68,11 @@ impl OneShot {
         self,
         result: impl Future<Output = T>,
         stop: impl Future<Output = ()>,
-    ) -> (T, Progress, Findings) {
+    ) -> (T, Progress, SessionDetails) {
         let Self { mut control, sid, prober, .. } = self;
         let stopping = async {
             stop.await;
-            prober.tell(Prober::interrupt);
+            prober.post(Prober::interrupt);
             std::future::pending::<Infallible>().await
         };
         let mut result = std::pin::pin!(result);
@@ -80,22 +80,22 @@ impl OneShot {
             result = &mut result => (result, None),
             never = stopping => match never {},
             failure = control.broken() => {
-                prober.tell(Prober::stop);
+                prober.post(Prober::stop);
                 (result.await, Some(failure))
             }
         };
-        let (mut progress, seen) =
-            prober.call(|prober, _| (prober.progress(), prober.codec.seen)).unwrap_or_default();
-        let mode = control.facts.mode;
+        let (mut progress, counters) =
+            prober.call(|prober, _| (prober.progress(), prober.codec.counters)).unwrap_or_default();
+        let mode = control.negotiated.mode;
         match failure {
-            Some(failure) => progress.trouble = Some(failure.to_string()),
+            Some(failure) => progress.local_error = Some(failure.to_string()),
             // The figures stand whatever the server makes of the stop.
             None if control.stop(&[sid]).await.is_ok() => control.close().await,
             None => {}
         }
-        let wrong_padding = mode.has(Modes::REFLECT_OCTETS).then_some(seen.wrong_padding);
+        let wrong_padding = mode.has(Modes::REFLECT_OCTETS).then_some(counters.wrong_padding);
         let reply_header = mode.reply_header();
-        let (sid, mode, forward_ecn) = (sid.to_string(), mode.bits().to_string(), seen.forward_ecn);
-        (result, progress, Findings { sid, mode, reply_header, wrong_padding, forward_ecn })
+        let (sid, mode, forward_ecn) = (sid.to_string(), mode.bits().to_string(), counters.forward_ecn);
+        (result, progress, SessionDetails { sid, mode, reply_header, wrong_padding, forward_ecn })
     }
 }

@@ -22,12 +22,12 @@ pub(super) struct Sender {
     pub random_padding: bool,
     /// What the padding begins with, and replies must echo (RFC 6038). No longer than the padding.
     pub reflected: Vec<u8>,
-    pub seen: Seen,
+    pub counters: RunCounters,
 }
 
 /// What a run has found besides the figures of its intervals.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Seen {
+pub(super) struct RunCounters {
     pub last_sent: Option<u32>,
     pub received: u64,
     pub last_received: Option<u32>,
@@ -46,7 +46,7 @@ impl Sender {
 
 impl Codec for Sender {
     fn begin(&mut self, _now: &Now) {
-        self.seen = Seen::default();
+        self.counters = RunCounters::default();
     }
 
     fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
@@ -61,7 +61,7 @@ impl Codec for Sender {
         } else {
             rest.fill(0);
         }
-        self.seen.last_sent = Some(sequence);
+        self.counters.last_sent = Some(sequence);
         Ok((self.packet_size(), timestamp))
     }
 
@@ -78,12 +78,13 @@ impl Codec for Sender {
     fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
         let Ok((reply, forward_class)) = self.packets.read_reply(datagram.payload) else { return Ok(()) };
         let padding = datagram.payload.get(self.packets.mode.reply_header()..).unwrap_or_default();
-        let seen = &mut self.seen;
-        seen.received += 1;
-        seen.last_received = Some(reply.probe.sequence);
-        seen.forward_ecn = forward_class.map(|class| class & ECN);
-        seen.ecn_changed += u64::from(seen.forward_ecn.is_some_and(|ecn| ecn != self.traffic_class & ECN));
-        seen.wrong_padding += u64::from(!padding.starts_with(&self.reflected));
+        let counters = &mut self.counters;
+        counters.received += 1;
+        counters.last_received = Some(reply.probe.sequence);
+        counters.forward_ecn = forward_class.map(|class| class & ECN);
+        counters.ecn_changed +=
+            u64::from(counters.forward_ecn.is_some_and(|ecn| ecn != self.traffic_class & ECN));
+        counters.wrong_padding += u64::from(!padding.starts_with(&self.reflected));
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::channel::Channel;
 
 /// How long the peer is given to close its side too.
-const FAREWELL: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Wire(TcpStream);
 
@@ -49,13 +49,13 @@ impl Wire {
     /// Writes `last`, and waits briefly for the peer to close. Closing with input unread would reset the
     /// connection, and the peer might never see our last words.
     pub async fn close(mut self, last: &[u8]) {
-        let farewell = async {
+        let shutdown = async {
             self.0.write_all(last).await?;
             self.0.shutdown().await?;
             tokio::io::copy(&mut self.0, &mut tokio::io::sink()).await
         };
         // The connection ends whatever comes of it.
-        let _ = timeout(FAREWELL, farewell).await;
+        let _ = timeout(CLOSE_TIMEOUT, shutdown).await;
     }
 }
 

@@ -10,11 +10,11 @@ pub(super) fn outcome(
     ends: [SocketAddr; 2],
     size: usize,
     summary: &Summary,
-    trouble: Option<String>,
+    local_error: Option<String>,
 ) -> Outcome {
     let packets = &summary.packets;
-    let verdict = match trouble {
-        Some(trouble) => Outcome::failure(trouble),
+    let verdict = match local_error {
+        Some(local_error) => Outcome::failure(local_error),
         None if packets.sent == 0 => Outcome::failure("no probe was sent"),
         None => {
             let message = format!("{} of {} probes answered", packets.received, packets.sent);

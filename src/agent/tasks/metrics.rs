@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
 
-use super::order::{KeyFile, resolve};
+use super::options::{KeyFile, resolve};
 use super::twamp::Negotiation;
 use crate::engine::Engine;
 use crate::lmap::{self, Capability, Function, Options, Outcome, Run, Table, Task, VERSION};
-use crate::metrics::{Carrier, Instrument, Order, Report, Value};
+use crate::metrics::{Carrier, Instrument, Report, Request, Value};
 use crate::registry::{ENTRIES, Entry, Method, Traffic};
 use crate::stamp::keys::KeyChain;
 use crate::time::{Nanos, SECOND};
@@ -55,7 +55,7 @@ impl Metrics {
         }
     }
 
-    async fn order(&self, run: &Run) -> Result<Order, String> {
+    async fn request(&self, run: &Run) -> Result<Request, String> {
         let mut options = Options::of(run)?;
         let (is_calibration, host) = (options.flag("calibrate")?, options.text("target")?);
         let source: Option<IpAddr> = options.read("source", str::parse)?;
@@ -68,7 +68,7 @@ impl Metrics {
             source.unwrap_or(crate::engine::unspecified(target.ip())),
             source_port?.unwrap_or(0),
         );
-        let order = Order {
+        let request = Request {
             entries: self.chosen(run)?,
             source: Some(source),
             target,
@@ -84,7 +84,7 @@ impl Metrics {
             carrier: self.carrier(&mut options).await?,
             is_calibration,
         };
-        options.finish().map(|()| order)
+        options.finish().map(|()| request)
     }
 
     /// A controller may name only the files of one folder.
@@ -98,9 +98,9 @@ impl Metrics {
         let (protocol, key) = (options.text("protocol")?, KeyFile::read(options, &self.settings.keys)?);
         let secret = key.secret().await?;
         if protocol.as_deref() == Some("twamp") {
-            let Negotiation { terms, is_stateless, reflector_port, zero_addresses } =
+            let Negotiation { mode_policy, is_stateless, reflector_port, zero_addresses } =
                 Negotiation::read(options, secret)?;
-            return Ok(Some(Carrier::Twamp { terms, is_stateless, reflector_port, zero_addresses }));
+            return Ok(Some(Carrier::Twamp { mode_policy, is_stateless, reflector_port, zero_addresses }));
         }
         let (is_stateful, keys) = (options.flag("stateful")?, secret.map(|secret| KeyChain::of_one(&secret)));
         match protocol.as_deref() {
@@ -114,11 +114,11 @@ impl Metrics {
     }
 
     async fn measure(&self, run: &Run) -> Result<Outcome, String> {
-        let report = self.instrument.measure(self.order(run).await?, run.stopped()).await?;
+        let report = self.instrument.measure(self.request(run).await?, run.stopped()).await?;
         let tables =
             report.values.iter().flat_map(|(entry, value)| self.tables(run, &report, entry, value)).collect();
-        let verdict = match (report.trouble, report.departure) {
-            (Some(trouble), _) => Outcome::failure(trouble),
+        let verdict = match (report.local_error, report.departure) {
+            (Some(local_error), _) => Outcome::failure(local_error),
             (None, departure) => Outcome { message: departure.unwrap_or_default(), ..Outcome::default() },
         };
         Ok(Outcome { tables, ..verdict })

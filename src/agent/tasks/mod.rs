@@ -5,7 +5,7 @@ mod figures;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(any(feature = "stamp", feature = "twamp"))]
-mod order;
+mod options;
 #[cfg(feature = "stamp")]
 mod stamp;
 #[cfg(feature = "twamp")]

@@ -6,8 +6,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use super::figures;
-use super::order::{KeyFile, Order};
-use crate::engine::{Ending, Engine};
+use super::options::{KeyFile, TestOptions};
+use crate::engine::{Engine, PendingSummary};
 use crate::lmap::{Capability, Function, Options, Outcome, Run, Task, VERSION};
 use crate::stamp::keys::KeyChain;
 use crate::stamp::sender::{Extensions, Profile};
@@ -24,16 +24,17 @@ impl Stamp {
         let mut options = Options::of(run)?;
         let (stateful, light, ptp) =
             (options.flag("stateful")?, options.flag("light")?, options.flag("ptp")?);
-        let (order, key) = (Order::read(&mut options, stateful)?, KeyFile::read(&mut options, &self.keys)?);
+        let (common, key) =
+            (TestOptions::read(&mut options, stateful)?, KeyFile::read(&mut options, &self.keys)?);
         options.finish()?;
-        let (reflector, secret) = (order.target().await?, key.secret().await?);
+        let (reflector, secret) = (common.target().await?, key.secret().await?);
         if light && secret.is_some() {
             return Err("the options \"light\" and \"key\" exclude each other".into());
         }
         let profile = Profile {
-            dscp: order.dscp,
-            ttl: order.ttl,
-            size: order.size.unwrap_or(0),
+            dscp: common.dscp,
+            ttl: common.ttl,
+            size: common.size.unwrap_or(0),
             format: if ptp { Format::Ptp } else { Format::Ntp },
             keys: secret.map(|secret| KeyChain::of_one(&secret)),
             extensions: (!light)
@@ -41,17 +42,17 @@ impl Stamp {
             ..Profile::new(reflector)
         };
         let size = profile.packet_size();
-        if order.size.is_some_and(|wanted| wanted < size) {
+        if common.size.is_some_and(|wanted| wanted < size) {
             return Err(format!("these probes need a size of at least {size} bytes"));
         }
-        let Order { source, interface, schedule, .. } = order;
+        let TestOptions { source, interface, schedule, .. } = common;
         let source = source.map(|source| (source, 0).into());
-        let (ending, sink) = Ending::new();
+        let (pending, sink) = PendingSummary::new();
         let options = oneshot::Options { profile, schedule, source, interface, traced: false };
         let test = OneShot::start(&self.engine, &options, sink).map_err(|error| error.to_string())?;
         let summary =
-            ending.or_else(run.stopped(), || test.stop()).await.ok_or("the test ended without a result")?;
-        Ok(figures::outcome([test.source, reflector], size, &summary, test.progress().0.trouble))
+            pending.or_else(run.stopped(), || test.stop()).await.ok_or("the test ended without a result")?;
+        Ok(figures::outcome([test.source, reflector], size, &summary, test.progress().0.local_error))
     }
 }
 

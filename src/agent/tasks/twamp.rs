@@ -8,11 +8,11 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::figures;
-use super::order::{KeyFile, Order};
-use crate::engine::{self, Ending, Engine};
+use super::options::{KeyFile, TestOptions};
+use crate::engine::{self, Engine, PendingSummary};
 use crate::lmap::{Capability, Function, Options, Outcome, Run, Task, VERSION};
 use crate::time::SECOND;
-use crate::twamp::{MAX_KEY_ID, Modes, OneShot, Padding, Secret, Target, Terms, Wish};
+use crate::twamp::{MAX_KEY_ID, ModePolicy, Modes, OneShot, Padding, Secret, SessionRequest, Target};
 
 /// The default of `ietf-twamp`.
 const MAX_COUNT_EXPONENT: u8 = 20;
@@ -24,7 +24,7 @@ pub(super) struct Twamp {
 
 /// The options that concern TWAMP-Control.
 pub(super) struct Negotiation {
-    pub terms: Terms,
+    pub mode_policy: ModePolicy,
     pub is_stateless: bool,
     pub reflector_port: Option<u16>,
     pub zero_addresses: bool,
@@ -45,7 +45,7 @@ impl Negotiation {
             return Err("the mode needs one security mode, and a key unless that is unauthenticated".into());
         }
         Ok(Self {
-            terms: Terms {
+            mode_policy: ModePolicy {
                 preferences: Vec::from_iter(mode),
                 dscp_ecn: false,
                 key,
@@ -59,38 +59,46 @@ impl Negotiation {
 }
 
 impl Twamp {
-    async fn plan(&self, run: &Run) -> Result<(Target, Wish), String> {
+    async fn plan(&self, run: &Run) -> Result<(Target, SessionRequest), String> {
         let mut options = Options::of(run)?;
         let secret = KeyFile::read(&mut options, &self.keys)?.secret().await?;
-        let Negotiation { terms, is_stateless, reflector_port, zero_addresses } =
+        let Negotiation { mode_policy, is_stateless, reflector_port, zero_addresses } =
             Negotiation::read(&mut options, secret)?;
-        let order = Order::read(&mut options, !is_stateless)?;
+        let common = TestOptions::read(&mut options, !is_stateless)?;
         options.finish()?;
-        let server = order.target().await?;
-        let interface = order.interface.or_else(|| engine::zone(server));
-        let wish = Wish {
+        let server = common.target().await?;
+        let interface = common.interface.or_else(|| engine::zone(server));
+        let request = SessionRequest {
             reflector_port,
             interface: interface.clone(),
-            timeout: ((order.schedule.method.loss_threshold + SECOND - 1) / SECOND) as u32,
-            dscp: order.dscp,
-            ttl: order.ttl,
-            padding: order.size.map_or(Padding::Even, Padding::UpTo),
-            ..Wish::new(server.ip(), order.schedule)
+            timeout: ((common.schedule.method.loss_threshold + SECOND - 1) / SECOND) as u32,
+            dscp: common.dscp,
+            ttl: common.ttl,
+            padding: common.size.map_or(Padding::Even, Padding::UpTo),
+            ..SessionRequest::new(server.ip(), common.schedule)
         };
-        Ok((Target { client: order.source, server, interface, dscp: 0, terms, zero_addresses }, wish))
+        Ok((
+            Target { client: common.source, server, interface, dscp: 0, mode_policy, zero_addresses },
+            request,
+        ))
     }
 
     async fn measure(&self, run: &Run) -> Result<Outcome, String> {
-        let (target, wish) = self.plan(run).await?;
-        let (test, ending) = tokio::select! {
-            started = OneShot::start(&self.engine, &target, &wish, false, |_| Ending::new()) => {
+        let (target, request) = self.plan(run).await?;
+        let (test, pending) = tokio::select! {
+            started = OneShot::start(&self.engine, &target, &request, false, |_| PendingSummary::new()) => {
                 started.map_err(|failure| failure.to_string())?
             }
             () = run.stopped() => return Err("told to finish before the test began".into()),
         };
         let (ends, size) = ([test.sender, test.reflector], test.packet_size);
-        let (summary, progress, _) = test.finish(ending.summary(), run.stopped()).await;
-        Ok(figures::outcome(ends, size, &summary.ok_or("the test ended without a result")?, progress.trouble))
+        let (summary, progress, _) = test.finish(pending.summary(), run.stopped()).await;
+        Ok(figures::outcome(
+            ends,
+            size,
+            &summary.ok_or("the test ended without a result")?,
+            progress.local_error,
+        ))
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::unbounded_channel;
 
 use super::table::Table;
 use crate::agent::peers::Peer;
-use crate::marking::remote::{NAMESPACE, News};
+use crate::marking::remote::{NAMESPACE, PeerEvent};
 use crate::marking::{Pairing, Side};
 use crate::yang::xml::push_element;
 
@@ -65,17 +65,17 @@ async fn watch(args: Args) -> Result<()> {
     let (queue, mut inbox) = unbounded_channel();
     let sink = |side| {
         let queue = queue.clone();
-        move |news| drop(queue.send((side, news)))
+        move |event| drop(queue.send((side, event)))
     };
     let (mut up_sink, mut down_sink) = (sink(Side::Upstream), sink(Side::Downstream));
     let (mut table, mut pairing) = (Table::new(stdout(), args.json), Pairing::default());
     let print = async {
         let mut left = args.count.map_or(u64::MAX, NonZeroU64::get);
         while left > 0
-            && let Some((side, news)) = inbox.recv().await
+            && let Some((side, event)) = inbox.recv().await
         {
-            match news {
-                News::Block(flow, block) if flow == *flows[side as usize] => {
+            match event {
+                PeerEvent::Block(flow, block) if flow == *flows[side as usize] => {
                     for outcome in
                         pairing.add(side, *block).iter().take(left.try_into().unwrap_or(usize::MAX))
                     {
@@ -83,8 +83,8 @@ async fn watch(args: Args) -> Result<()> {
                         left -= 1;
                     }
                 }
-                News::Lost(cause) => eprintln!("ippmd: {side}: {}; trying again", cause.escape_debug()),
-                News::Block(..) | News::Subscribed => {}
+                PeerEvent::Lost(cause) => eprintln!("ippmd: {side}: {}; trying again", cause.escape_debug()),
+                PeerEvent::Block(..) | PeerEvent::Subscribed => {}
             }
         }
         anyhow::Ok(())

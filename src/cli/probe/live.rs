@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use super::summary::Span;
 use crate::cli::packet_args::Interruption;
 use crate::engine::Event;
-use crate::stats::{Summary, Verdict};
+use crate::stats::{ReplyKind, Summary};
 
 /// Lines that may wait for a slow terminal. Further ones are left out, and the summary still counts them.
 const BACKLOG: usize = 1 << 16;
@@ -86,14 +86,14 @@ impl Live {
         Some(match *event {
             Event::Reply { sequence, verdict, length, ttl } => {
                 let remark = match verdict {
-                    Verdict::Answer { delays: [delay, ..], reordered } => {
+                    ReplyKind::Answer { delays: [delay, ..], reordered } => {
                         let time =
                             delay.map_or("(impossible timestamps)".into(), |it| format!("time={}", Span(it)));
                         time + if reordered { " (reordered)" } else { "" }
                     }
-                    Verdict::Duplicate => "(duplicate)".into(),
-                    Verdict::Late => "(late)".into(),
-                    Verdict::Unknown => return None,
+                    ReplyKind::Duplicate => "(duplicate)".into(),
+                    ReplyKind::Late => "(late)".into(),
+                    ReplyKind::Unknown => return None,
                 };
                 format!("{length} bytes from {}: seq={sequence} ttl={ttl} {remark}", self.reflector)
             }
@@ -105,7 +105,7 @@ impl Live {
 
     fn advance(&mut self, event: &Event) {
         match event {
-            Event::Reply { verdict: Verdict::Answer { .. }, .. } => {}
+            Event::Reply { verdict: ReplyKind::Answer { .. }, .. } => {}
             Event::TimedOut { .. } | Event::Unsent { .. } => {
                 self.unanswered += 1;
                 self.bar.set_message(format!("({} unanswered)", self.unanswered));

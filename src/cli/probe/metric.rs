@@ -11,7 +11,7 @@ use serde_json::{Map, json};
 use super::{FAILED, NO_REPLY, parse_time};
 use crate::cli::packet_args::Interruption;
 use crate::engine::Engine;
-use crate::metrics::{Carrier, Instrument, Order, Report, Value};
+use crate::metrics::{Carrier, Instrument, Report, Request, Value};
 use crate::registry::Entry;
 use crate::stamp::keys::KeyChain;
 use crate::time::{Nanos, Timestamp};
@@ -55,7 +55,7 @@ pub(super) async fn measure(
 ) -> anyhow::Result<(String, ExitCode)> {
     let (own, (source, target)) = (&args.metric, args.ends(0)?);
     ensure!(args.count.is_none_or(|count| count <= u16::MAX.into()), "the count is at most {}", u16::MAX);
-    let order = Order {
+    let request = Request {
         entries: own.metric.clone(),
         source,
         target,
@@ -72,8 +72,8 @@ pub(super) async fn measure(
         is_calibration: own.calibrate,
     };
     let instrument = Instrument::new(Arc::new(engine));
-    let report = instrument.measure(order, interruption.wait()).await.map_err(|cause| anyhow!(cause))?;
-    let status = match &report.trouble {
+    let report = instrument.measure(request, interruption.wait()).await.map_err(|cause| anyhow!(cause))?;
+    let status = match &report.local_error {
         Some(_) => FAILED,
         None if report.values.iter().any(|(_, value)| matches!(value, Value::Undefined(_))) => NO_REPLY,
         None => 0,
@@ -87,7 +87,7 @@ fn carrier(args: &super::Args) -> anyhow::Result<Option<Carrier>> {
         let (is_stateless, reflector_port, zero_addresses) =
             (own.stateless, own.reflector_port, own.zero_addresses);
         return Ok(Some(Carrier::Twamp {
-            terms: own.terms(&args.key)?,
+            mode_policy: own.mode_policy(&args.key)?,
             is_stateless,
             reflector_port,
             zero_addresses,
@@ -127,8 +127,8 @@ fn text(report: &Report) -> Result<String, std::fmt::Error> {
     if let Some(departure) = &report.departure {
         writeln!(out, "\nThese are not the registered metrics: {departure}.")?;
     }
-    if let Some(trouble) = &report.trouble {
-        writeln!(out, "\nOn this host: {trouble}.")?;
+    if let Some(local_error) = &report.local_error {
+        writeln!(out, "\nOn this host: {local_error}.")?;
     }
     Ok(out)
 }
@@ -151,6 +151,6 @@ fn object(report: &Report) -> serde_json::Value {
         "parameters": members(report.parameters.iter().map(|(name, text)| (*name, text))),
         "results": results.collect::<Vec<_>>(),
         "departure": report.departure,
-        "trouble": report.trouble,
+        "trouble": report.local_error,
     })
 }

@@ -140,7 +140,7 @@ async fn report(args: &Args) -> anyhow::Result<(String, ExitCode)> {
     let outcome = measure(args, &engine, interruption).await?;
     let status = match outcome.summary.packets {
         packets if packets.received > 0 => 0,
-        packets if packets.sent == 0 && outcome.trouble.is_some() => FAILED,
+        packets if packets.sent == 0 && outcome.local_error.is_some() => FAILED,
         _ => NO_REPLY,
     };
     let text = if args.json { serde_json::to_string_pretty(&outcome)? + "\n" } else { outcome.to_string() };
@@ -173,7 +173,7 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
         dscp: args.dscp,
         summary: summary::without_empty_bins(summary),
         bad_hmac: progress.unauthentic,
-        trouble: progress.trouble,
+        local_error: progress.local_error,
         extensions: (!args.light).then_some(answers),
         #[cfg(feature = "twamp")]
         session: None,

@@ -25,11 +25,12 @@ pub(super) struct Outcome {
     pub summary: Summary,
     pub bad_hmac: u64,
     /// Why the last probe could not be sent, or why the test ended early.
-    pub trouble: Option<String>,
+    #[serde(rename = "trouble")]
+    pub local_error: Option<String>,
     pub extensions: Option<Answers>,
     #[cfg(feature = "twamp")]
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub session: Option<crate::twamp::Findings>,
+    pub session: Option<crate::twamp::SessionDetails>,
 }
 
 /// Ten bins to a decade, from a microsecond to a hundred seconds.
@@ -66,7 +67,7 @@ impl Display for Outcome {
             writeln!(f, "session {}, mode {}", session.sid, session.mode)?;
             list(f, "", &[(session.wrong_padding.unwrap_or(0), "without the octets to be reflected")])?;
         }
-        self.trouble.iter().try_for_each(|trouble| writeln!(f, "{trouble}"))
+        self.local_error.iter().try_for_each(|local_error| writeln!(f, "{local_error}"))
     }
 }
 

@@ -9,7 +9,7 @@ use crate::cli::packet_args::{DEFAULT_PORT, Interruption, KeyArgs};
 use crate::engine::{self, Engine, Schedule};
 use crate::stats::Method;
 use crate::time::SECOND;
-use crate::twamp::{MAX_KEY_ID, Modes, OneShot, Padding, Secret, Target, Terms, Wish};
+use crate::twamp::{MAX_KEY_ID, ModePolicy, Modes, OneShot, Padding, Secret, SessionRequest, Target};
 
 /// The default of the model.
 const MAX_COUNT_EXPONENT: u8 = 20;
@@ -65,13 +65,13 @@ pub(super) async fn measure(
         server,
         interface: interface.clone(),
         dscp: 0,
-        terms: own.terms(&args.key)?,
+        mode_policy: own.mode_policy(&args.key)?,
         zero_addresses: own.zero_addresses,
     };
     let Schedule { stream, count, method, .. } = args.schedule();
     let schedule =
         Schedule::once(stream, count, Method { directional: !own.stateless, ..Method::clone(&method) });
-    let wish = Wish {
+    let request = SessionRequest {
         sender_port: source.map(|source| source.port()).filter(|&port| port != 0),
         reflector_port: own.reflector_port,
         interface,
@@ -79,10 +79,11 @@ pub(super) async fn measure(
         dscp: args.dscp,
         ttl: args.ttl,
         padding: args.size.map_or(Padding::Even, Padding::UpTo),
-        ..Wish::new(server.ip(), schedule)
+        ..SessionRequest::new(server.ip(), schedule)
     };
 
-    let start = OneShot::start(engine, &target, &wish, style.is_traced(), |it| Live::new(style, count, it));
+    let start =
+        OneShot::start(engine, &target, &request, style.is_traced(), |it| Live::new(style, count, it));
     let (test, live) = tokio::select! {
         started = start => started?,
         () = interruption.wait() => bail!("interrupted before the test began"),
@@ -90,7 +91,7 @@ pub(super) async fn measure(
     let (sender, reflector, packet_size) = (test.sender, test.reflector, test.packet_size);
     live.heading(&format!("TWAMP to {}, {packet_size} bytes", args.target));
     let stop = CancellationToken::new();
-    let (summary, progress, findings) =
+    let (summary, progress, details) =
         test.finish(live.follow(&mut interruption, || stop.cancel()), stop.cancelled()).await;
     Ok(Outcome {
         protocol: "twamp",
@@ -101,14 +102,14 @@ pub(super) async fn measure(
         dscp: args.dscp,
         summary: summary::without_empty_bins(summary.context("the test ended without a result")?),
         bad_hmac: progress.unauthentic,
-        trouble: progress.trouble,
+        local_error: progress.local_error,
         extensions: None,
-        session: Some(findings),
+        session: Some(details),
     })
 }
 
 impl Args {
-    pub fn terms(&self, key: &KeyArgs) -> anyhow::Result<Terms> {
+    pub fn mode_policy(&self, key: &KeyArgs) -> anyhow::Result<ModePolicy> {
         let secret = key.secret()?.map(|secret| Secret::new(secret.to_vec()));
         ensure!(self.key_id.is_some() == secret.is_some(), "TWAMP needs --key-id and a key together");
         let is_valid = |id: &String| (1..=MAX_KEY_ID).contains(&id.len());
@@ -123,7 +124,7 @@ impl Args {
             _ => bail!("--mode takes only one of open, authenticated, encrypted and mixed"),
         };
         let key = self.key_id.clone().zip(secret);
-        Ok(Terms { preferences, dscp_ecn: false, key, max_count_exponent: MAX_COUNT_EXPONENT })
+        Ok(ModePolicy { preferences, dscp_ecn: false, key, max_count_exponent: MAX_COUNT_EXPONENT })
     }
 }
 

@@ -18,14 +18,14 @@ use crate::yang::{
 
 /// One user's rights at one moment.
 pub(crate) struct Access {
-    standing: Standing,
+    level: Level,
     denials: Arc<Denials>,
 }
 
-enum Standing {
+enum Level {
     Unrestricted,
-    Ruled(Arc<Policy>, Vec<Arc<Rule>>),
-    Barred,
+    ByRules(Arc<Policy>, Vec<Arc<Rule>>),
+    Denied,
 }
 
 #[derive(Default)]
@@ -38,17 +38,17 @@ pub(super) struct Denials {
 impl Access {
     /// `role` is `None` for a user who has been removed from the settings.
     pub(super) fn new(policy: &Arc<Policy>, user: &str, role: Option<Role>, denials: &Arc<Denials>) -> Self {
-        let standing = match role {
-            None => Standing::Barred,
-            Some(role) if role.administrator || !policy.enabled => Standing::Unrestricted,
-            Some(_) if policy.incomplete => Standing::Barred,
-            Some(role) => Standing::Ruled(policy.clone(), policy.rules_for(user, &role.groups)),
+        let level = match role {
+            None => Level::Denied,
+            Some(role) if role.administrator || !policy.enabled => Level::Unrestricted,
+            Some(_) if policy.incomplete => Level::Denied,
+            Some(role) => Level::ByRules(policy.clone(), policy.rules_for(user, &role.groups)),
         };
-        Self { standing, denials: denials.clone() }
+        Self { level, denials: denials.clone() }
     }
 
     pub(super) fn is_unrestricted(&self) -> bool {
-        matches!(self.standing, Standing::Unrestricted)
+        matches!(self.level, Level::Unrestricted)
     }
 
     /// Checks an RPC, or an action and the nodes on the way to it (RFC 8341, Section 3.1.3).
@@ -171,10 +171,10 @@ impl Access {
     }
 
     fn permits(&self, right: Right, path: &[Step]) -> bool {
-        match (&self.standing, path.last()) {
-            (Standing::Unrestricted, _) | (_, None) => true,
-            (Standing::Barred, _) => false,
-            (Standing::Ruled(policy, rules), Some(step)) => {
+        match (&self.level, path.last()) {
+            (Level::Unrestricted, _) | (_, None) => true,
+            (Level::Denied, _) => false,
+            (Level::ByRules(policy, rules), Some(step)) => {
                 match rules.iter().find(|rule| rule.applies(right, path)) {
                     Some(rule) => rule.permits,
                     None => policy.permits_by_default(right, &step.schema),

@@ -16,9 +16,9 @@ pub(super) use hook::Hook;
 pub(super) use shapes::Shapes;
 
 use self::layout::{Bucket, BucketKey, Fields, MAX_ALIKE, MAX_SHAPES, SLOTS};
+use super::block_builder::BlockBuilder;
 use super::entry::Kind;
 use super::flow::Flow;
-use super::ledger::Ledger;
 use crate::time::{Nanos, Timestamp};
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/marking.o"));
@@ -120,7 +120,7 @@ impl Kernel {
         })
     }
 
-    /// Its entries stay, for [`Self::harvest`].
+    /// Its entries stay, for [`Self::drain_entries`].
     pub fn remove(&mut self, serial: u32) {
         let Some(Installed { shape, bucket: key, meters }) = self.installed.remove(&slot(serial)) else {
             return;
@@ -147,21 +147,24 @@ impl Kernel {
         }
     }
 
-    /// Moves to each flow's ledger the entries that have settled by its time, and drops those of other flows.
-    pub fn harvest(&mut self, ledgers: &mut HashMap<u32, (&mut Ledger, Timestamp)>) -> Result<(), String> {
+    /// Moves to each flow's block builder the entries that have settled by its time, and drops those of other flows.
+    pub fn drain_entries(
+        &mut self,
+        builders: &mut HashMap<u32, (&mut BlockBuilder, Timestamp)>,
+    ) -> Result<(), String> {
         let fault = |error: MapError| explain("read the counters", &error);
         // Removing the key that a walk stands on would start it over.
         for bytes in self.entries.keys().collect::<Result<Vec<_>, _>>().map_err(fault)? {
             let owner =
-                layout::entry_key(&bytes).and_then(|(serial, key)| Some((key, ledgers.get_mut(&serial)?)));
-            if let Some((key, (ledger, now))) = owner {
-                if ledger.settling(&key) > *now {
+                layout::entry_key(&bytes).and_then(|(serial, key)| Some((key, builders.get_mut(&serial)?)));
+            if let Some((key, (builder, now))) = owner {
+                if builder.settling(&key) > *now {
                     continue;
                 }
                 let entry = self.entries.get(&bytes, 0).map_err(fault)?;
                 match key.kind {
-                    Kind::Gate => ledger.open(key.block, key.cell, layout::opener(entry)),
-                    _ => ledger.add(key, &layout::tally(entry)),
+                    Kind::Gate => builder.open(key.block, key.cell, layout::opener(entry)),
+                    _ => builder.add(key, &layout::tally(entry)),
                 }
             }
             self.entries.remove(&bytes).map_err(fault)?;

@@ -28,21 +28,21 @@ fn load() -> Option<Kernel> {
 }
 
 /// Returns the frames as they leave the point, and its count of them.
-fn pass(kernel: &mut Kernel, flow: &Arc<Flow>, frames: &Frames) -> (Frames, Ledger) {
+fn pass(kernel: &mut Kernel, flow: &Arc<Flow>, frames: &Frames) -> (Frames, BlockBuilder) {
     let serial = kernel.add(flow, Kernel::LOOPBACK).unwrap();
     let passed = frames.iter().map(|(time, bytes)| {
         let packet = Packet::of(&frame(bytes, 0)).unwrap();
         let segment = packet.tcp_headers().filter(|_| packet.length > MTU).map_or(0, |headers| MTU - headers);
         (*time, kernel.replay(bytes, *time as u64, segment as u32))
     });
-    let (passed, mut ledger) = (passed.collect(), Ledger::new(flow.clone()));
+    let (passed, mut builder) = (passed.collect(), BlockBuilder::new(flow.clone()));
     kernel.remove(serial);
-    kernel.harvest(&mut HashMap::from([(serial, (&mut ledger, Timestamp(Nanos::MAX)))])).unwrap();
-    (passed, ledger)
+    kernel.drain_entries(&mut HashMap::from([(serial, (&mut builder, Timestamp(Nanos::MAX)))])).unwrap();
+    (passed, builder)
 }
 
-fn blocks(mut ledger: Ledger) -> Vec<Block> {
-    (0..4).map(|block| ledger.close(FIRST + block)).collect()
+fn blocks(mut builder: BlockBuilder) -> Vec<Block> {
+    (0..4).map(|block| builder.close(FIRST + block)).collect()
 }
 
 /// Five seconds of UDP and TCP in both families, some of it tagged, offloaded or for another port.

@@ -6,9 +6,9 @@ mod tables;
 
 use std::sync::{Arc, LazyLock};
 
+use super::block_builder::BlockBuilder;
 use super::config::ROOT;
 use super::flow::Flow;
-use super::ledger::Ledger;
 use super::observer::Observer;
 use super::packet::Weight;
 use crate::capture::Packet;
@@ -46,7 +46,7 @@ fn observe(
     flow: &Arc<Flow>,
     frames: impl IntoIterator<Item = (Nanos, Vec<u8>)>,
     mtu: Option<usize>,
-) -> Ledger {
+) -> BlockBuilder {
     let mut observer = Observer::new(flow.clone(), false);
     for (time, bytes) in frames {
         let packet = Packet::of(&frame(&bytes, time)).unwrap();

@@ -7,15 +7,15 @@ use crate::time::MICROSECOND;
 /// A packet in the two low bits: its time, and its mark.
 type Seen = (Nanos, u8);
 
-fn ledger(method: &str, packets: impl IntoIterator<Item = Seen>) -> Ledger {
+fn builder(method: &str, packets: impl IntoIterator<Item = Seen>) -> BlockBuilder {
     let flow = flow("observe", &format!(r#""method": "{method}""#));
     observe(&flow, packets.into_iter().map(|(time, mark)| (time, with_dscp(1 | mark << 1).ethernet())), None)
 }
 
-fn join(mut ledgers: [Ledger; 2], blocks: impl IntoIterator<Item = u64>) -> Vec<Outcome> {
+fn join(mut builders: [BlockBuilder; 2], blocks: impl IntoIterator<Item = u64>) -> Vec<Outcome> {
     let mut outcomes: Vec<Outcome> = Vec::new();
     for block in blocks {
-        let [up, down] = ledgers.each_mut().map(|ledger| ledger.close(FIRST + block));
+        let [up, down] = builders.each_mut().map(|builder| builder.close(FIRST + block));
         outcomes.push(Outcome::join(&up, &down, outcomes.last()));
     }
     outcomes
@@ -34,8 +34,8 @@ fn pattern(words: &str, delay: Nanos) -> Vec<Seen> {
 }
 
 /// For each of five blocks, its packets, and the places of the timed ones among ten.
-fn read(mut ledger: Ledger) -> Vec<(u64, Vec<Nanos>)> {
-    let cells = (0..5).map(|block| ledger.close(FIRST + block).cells.remove(0));
+fn read(mut builder: BlockBuilder) -> Vec<(u64, Vec<Nanos>)> {
+    let cells = (0..5).map(|block| builder.close(FIRST + block).cells.remove(0));
     cells
         .map(|cell| (cell.packets, cell.samples.iter().map(|it| it.time / (SECOND / 10)).collect()))
         .collect()
@@ -58,7 +58,7 @@ fn the_loss_table() {
                 (time(block, index * 2_550_000 + side as Nanos * 50 * MILLISECOND), block as u8 & 1)
             })
         });
-        ledger("mean", packets)
+        builder("mean", packets)
     };
     let outcomes = join([point(0), point(1)], rows.map(|(block, _)| block));
     assert_eq!(outcomes.iter().map(|it| it.total.lost.unwrap()).collect::<Vec<_>>(), [0, 0, 1, 3, 0, 2]);
@@ -80,7 +80,7 @@ fn the_delay_table() {
     ];
     let point = |side: usize| {
         let first = rows.map(|(block, micros)| (time(block, micros[side] * MICROSECOND), block as u8 & 1));
-        ledger(
+        builder(
             "first-packet",
             first.into_iter().flat_map(|(time, mark)| [(time, mark), (time + SECOND / 3, mark)]),
         )
@@ -97,7 +97,7 @@ fn the_delay_table() {
 fn a_lost_pulse_gives_no_sample() {
     let sent = "0000010000 0000010000 0000010000 0000010000 0000010000";
     let received = "0000010000 0000010000 0000010000 0000010000 00000.0000";
-    let outcomes = join([ledger("pulse", pattern(sent, 0)), ledger("pulse", pattern(received, 7))], 0..5);
+    let outcomes = join([builder("pulse", pattern(sent, 0)), builder("pulse", pattern(received, 7))], 0..5);
     assert_eq!(
         outcomes.iter().map(|it| it.total.delay_ns).collect::<Vec<_>>(),
         [Some(7), Some(7), Some(7), Some(7), None]
@@ -115,7 +115,7 @@ fn reordering_across_a_step_keeps_the_counts_and_spoils_the_first_packets_delay(
     let sent = pattern("0000000000 1111111111 0000000000 1111111111 0000000000", 0);
     let mut received = sent.clone();
     (received[29].1, received[30].1) = (1, 0);
-    let outcomes = join([ledger("first-packet", sent), ledger("first-packet", received)], 0..5);
+    let outcomes = join([builder("first-packet", sent), builder("first-packet", received)], 0..5);
     assert!(outcomes.iter().all(|it| (it.total.received, it.total.lost) == (Some(10), Some(0))));
     assert_eq!(
         outcomes.iter().map(|it| it.total.delay_ns).collect::<Vec<_>>(),
@@ -137,33 +137,37 @@ fn the_second_mark_picks_the_delay_packets() {
         ),
     );
     let packets = pattern("0000200000 1111311111 0000200000 1111311111 0002000000", 0);
-    let ledger =
+    let builder =
         observe(&flow, packets.into_iter().map(|(time, mark)| (time, with_dscp(4 + mark).ethernet())), None);
-    assert_eq!(read(ledger), [4, 4, 4, 4, 3].map(|place| (10, vec![place])));
+    assert_eq!(read(builder), [4, 4, 4, 4, 3].map(|place| (10, vec![place])));
 }
 
 #[test]
 fn a_multiplexed_bit_is_both_the_step_and_the_flag() {
-    let ledger = ledger("multiplexed", pattern("0000100000 1111011111 0000100000 1111101111 0001000000", 0));
-    assert_eq!(read(ledger), [4, 4, 4, 5, 3].map(|place| (10, vec![place])));
+    let builder =
+        builder("multiplexed", pattern("0000100000 1111011111 0000100000 1111101111 0001000000", 0));
+    assert_eq!(read(builder), [4, 4, 4, 5, 3].map(|place| (10, vec![place])));
 }
 
 #[test]
 fn pulses_bound_the_counts() {
-    let ledger = ledger("pulse", pattern("0000100000 0000100000 0000100000 0000010000 0001000000", 0));
-    assert_eq!(read(ledger).iter().take(4).map(|(packets, _)| *packets).collect::<Vec<_>>(), [10, 10, 11, 8]);
+    let builder = builder("pulse", pattern("0000100000 0000100000 0000100000 0000010000 0001000000", 0));
+    assert_eq!(
+        read(builder).iter().take(4).map(|(packets, _)| *packets).collect::<Vec<_>>(),
+        [10, 10, 11, 8]
+    );
 }
 
 #[test]
 fn a_packet_in_the_middle_of_the_other_marks_period_puts_the_nearest_block_of_its_own_in_doubt() {
-    let mut ledger = ledger("mean", pattern("0000000 1111111 0001000 1111111 0000000", 0));
-    let doubted = (0..5).map(|block| ledger.close(FIRST + block).doubts.contains(&Doubt::OutsideGuardBand));
+    let mut builder = builder("mean", pattern("0000000 1111111 0001000 1111111 0000000", 0));
+    let doubted = (0..5).map(|block| builder.close(FIRST + block).doubts.contains(&Doubt::OutsideGuardBand));
     assert_eq!(doubted.collect::<Vec<_>>(), [false, false, false, true, false]);
 }
 
 #[test]
 fn blocks_that_cannot_be_compared_are_labelled() {
-    let block = |method, words, number| ledger(method, pattern(words, 0)).close(FIRST + number);
+    let block = |method, words, number| builder(method, pattern(words, 0)).close(FIRST + number);
     let mut pairing = Pairing::default();
     let mut add = |side, block| {
         let outcomes = pairing.add(side, block).into_iter();

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::connection::{Connection, Delays};
 use self::segment::Segment;
-use super::{ATTENTION, Order, Report, Value};
+use super::{ATTENTION, Report, Request, Value};
 use crate::capture::{File, Frame, Packet, TCP, Tap};
 use crate::registry::{Decimal, Entry, Output};
 use crate::sys::clock;
@@ -27,26 +27,31 @@ pub(super) struct Observer {
     found: Option<([SocketAddr; 2], Connection)>,
 }
 
-pub(super) fn measure(order: &Order, stop: &CancellationToken) -> Result<Report, String> {
-    let mut observer = Observer::new(order.source, order.target);
-    match (&order.file, &order.interface) {
-        (Some(path), None) => read(&mut observer, path, order, stop)?,
-        (None, Some(interface)) => watch(&mut observer, interface, order, stop)?,
+pub(super) fn measure(request: &Request, stop: &CancellationToken) -> Result<Report, String> {
+    let mut observer = Observer::new(request.source, request.target);
+    match (&request.file, &request.interface) {
+        (Some(path), None) => read(&mut observer, path, request, stop)?,
+        (None, Some(interface)) => watch(&mut observer, interface, request, stop)?,
         _ => return Err("the TCP metrics need either an interface or a capture file".into()),
     }
-    observer.report(&order.entries)
+    observer.report(&request.entries)
 }
 
-fn read(observer: &mut Observer, path: &Path, order: &Order, stop: &CancellationToken) -> Result<(), String> {
+fn read(
+    observer: &mut Observer,
+    path: &Path,
+    request: &Request,
+    stop: &CancellationToken,
+) -> Result<(), String> {
     let unreadable = |cause| format!("{} {cause}", path.display());
-    let (mut file, mut start) = (File::open(path).map_err(unreadable)?, order.start);
+    let (mut file, mut start) = (File::open(path).map_err(unreadable)?, request.start);
     while !observer.is_done()
         && !stop.is_cancelled()
         && let Some(frame) = file.next_frame().map_err(unreadable)?
     {
         match frame.time - *start.get_or_insert(frame.time) {
-            since if order.duration.is_some_and(|duration| since > duration) => break,
-            since if since < 0 && order.start.is_some() => {}
+            since if request.duration.is_some_and(|duration| since > duration) => break,
+            since if since < 0 && request.start.is_some() => {}
             _ => observer.take(&frame),
         }
     }
@@ -56,13 +61,13 @@ fn read(observer: &mut Observer, path: &Path, order: &Order, stop: &Cancellation
 fn watch(
     observer: &mut Observer,
     interface: &str,
-    order: &Order,
+    request: &Request,
     stop: &CancellationToken,
 ) -> Result<(), String> {
     let failed = |cause| format!("cannot watch {interface}: {cause}");
-    let mut tap = Tap::open(interface, order.target.ip())?;
+    let mut tap = Tap::open(interface, request.target.ip())?;
     let (end, offsets) =
-        (clock::monotonic() + order.duration.unwrap_or(DEFAULT_WATCH), clock::Offsets::read());
+        (clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH), clock::Offsets::read());
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
         let frame = tap.next_frame((end - clock::monotonic()).min(ATTENTION)).map_err(failed)?;
         frame.iter().for_each(|frame| observer.take(frame));

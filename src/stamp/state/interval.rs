@@ -29,7 +29,7 @@ pub(in crate::stamp) struct Parameters {
     pub percentiles: [Option<Percent>; 3],
 }
 
-/// Publishes the findings about one session.
+/// Publishes the results of one session.
 pub(in crate::stamp) struct Announcer {
     pub id: u32,
     /// Absent if the test cannot run.

@@ -6,7 +6,7 @@ use super::interval::{self, Parameters};
 use super::{SYNCHRONIZATION_SOURCES, Status, sessions};
 use crate::engine::Progress;
 use crate::results::{self, Record, Series};
-use crate::stamp::component::Shared;
+use crate::stamp::component::StampState;
 use crate::stamp::tlv::Flagged;
 use crate::stamp::tlv::request::{Answers, Delivery};
 use crate::yang::{Builder, Key};
@@ -24,14 +24,14 @@ pub(in crate::stamp) struct SenderView {
     pub series: Arc<Series>,
 }
 
-pub(super) fn write(out: &mut Builder, shared: &Arc<Shared>) {
-    out.container("history", |out| results::state::recording_state(out, &shared.services.recorder));
-    sessions(out, "test-session-state", shared, |tables| tables.senders.ids(), session);
+pub(super) fn write(out: &mut Builder, stamp_state: &Arc<StampState>) {
+    out.container("history", |out| results::state::recording_state(out, &stamp_state.services.recorder));
+    sessions(out, "test-session-state", stamp_state, |tables| tables.senders.ids(), session);
 }
 
-fn session(shared: &Arc<Shared>, id: u32, out: &mut Builder) -> Option<()> {
+fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
     let SenderView { status, progress, parameters, extensions, series } =
-        shared.tables.lock().senders.view(id)?;
+        stamp_state.tables.lock().senders.view(id)?;
     series.catch_up();
     let is_active = progress.current.is_some() || progress.pending;
     let status = match status {
@@ -43,7 +43,7 @@ fn session(shared: &Arc<Shared>, id: u32, out: &mut Builder) -> Option<()> {
     };
     out.leaf("sender-session-state", if is_active { "active" } else { "ready" })
         .leaf("status", status)
-        .optional("reason", progress.trouble);
+        .optional("reason", progress.local_error);
     if let Some((tally, parameters)) = progress.current.zip(parameters) {
         out.container("current-stats", |out| interval::write(out, &parameters, &tally.summarize()));
     }

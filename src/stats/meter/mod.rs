@@ -106,7 +106,7 @@ pub(crate) struct Observation {
 
 /// What a reply turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Verdict {
+pub(crate) enum ReplyKind {
     /// The first reply to its probe, with the two-way, forward and backward delay where they are known.
     Answer {
         delays: Delays,
@@ -155,11 +155,11 @@ struct Interval {
 struct Probe {
     sent: Monotonic,
     echo: u64,
-    fate: Fate,
+    state: ProbeState,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Fate {
+enum ProbeState {
     Pending {
         departed: Timestamp,
         by_kernel: bool,
@@ -223,21 +223,21 @@ impl Meter {
         figures.instrument.late_sends += u64::from(lateness > LATE_SEND);
         figures.instrument.max_send_lateness = figures.instrument.max_send_lateness.max(lateness);
         note_clock(&mut figures.clock.sender, now.quality.synchronized, now.quality.error);
-        let fate = if echo.is_some() {
+        let state = if echo.is_some() {
             figures.packets.sent += 1;
             figures.packets.last_sent = Some(sequence);
-            Fate::Pending { departed: now.wall, by_kernel: false, steps: now.steps }
+            ProbeState::Pending { departed: now.wall, by_kernel: false, steps: now.steps }
         } else {
             figures.packets.send_errors += 1;
-            Fate::Unsent
+            ProbeState::Unsent
         };
-        self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), fate });
+        self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), state });
     }
 
     /// Replaces the time at which a probe was handed to the kernel by the time at which it left.
     pub fn departed(&mut self, sequence: u32, time: Timestamp) {
         let probe = self.window.get_mut(sequence.wrapping_sub(self.first as u32) as usize);
-        if let Some(Probe { fate: Fate::Pending { departed, by_kernel, .. }, .. }) = probe
+        if let Some(Probe { state: ProbeState::Pending { departed, by_kernel, .. }, .. }) = probe
             && time >= *departed
         {
             (*departed, *by_kernel) = (time, true);
@@ -251,14 +251,14 @@ impl Meter {
         }
     }
 
-    pub fn reply(&mut self, reply: &Reply, now: &Now) -> Verdict {
+    pub fn reply(&mut self, reply: &Reply, now: &Now) -> ReplyKind {
         self.follow_clock(now);
         let behind = u64::from((self.probes() as u32).wrapping_sub(reply.sequence));
         let number = self.probes().checked_sub(behind).filter(|_| behind > 0);
         let probe = number.and_then(|number| self.window.get(number.checked_sub(self.first)? as usize));
         let (number, verdict) = match (number, probe.copied()) {
-            (Some(number), Some(probe)) if probe.echo == reply.echo => match probe.fate {
-                Fate::Pending { departed, by_kernel, steps } => {
+            (Some(number), Some(probe)) if probe.echo == reply.echo => match probe.state {
+                ProbeState::Pending { departed, by_kernel, steps } => {
                     // The wall clock is useless across a step, and a step too small to notice shows as a
                     // round trip longer than the time that has passed.
                     let (elapsed, passed) = (reply.arrived - departed, now.monotonic - probe.sent);
@@ -266,24 +266,24 @@ impl Meter {
                     if (if timed { elapsed } else { passed }) <= self.method.loss_threshold {
                         return self.answer(number, reply, timed.then_some(departed), by_kernel, now);
                     }
-                    self.window[(number - self.first) as usize].fate = Fate::Overdue;
-                    (number, Verdict::Late)
+                    self.window[(number - self.first) as usize].state = ProbeState::Overdue;
+                    (number, ReplyKind::Late)
                 }
-                Fate::Answered { .. } | Fate::Overdue => (number, Verdict::Duplicate),
-                Fate::Unsent => return Verdict::Unknown,
+                ProbeState::Answered { .. } | ProbeState::Overdue => (number, ReplyKind::Duplicate),
+                ProbeState::Unsent => return ReplyKind::Unknown,
             },
             _ if reply.predates_run => {
-                self.count_surplus(self.probes(), Verdict::Late);
-                return Verdict::Late;
+                self.count_surplus(self.probes(), ReplyKind::Late);
+                return ReplyKind::Late;
             }
-            (Some(number), None) if self.first - number > Self::MEMORY => (number, Verdict::Late),
-            (Some(number), None) if self.set_replied(number, true) => (number, Verdict::Duplicate),
-            (Some(number), None) => (number, Verdict::Late),
-            _ => return Verdict::Unknown,
+            (Some(number), None) if self.first - number > Self::MEMORY => (number, ReplyKind::Late),
+            (Some(number), None) if self.set_replied(number, true) => (number, ReplyKind::Duplicate),
+            (Some(number), None) => (number, ReplyKind::Late),
+            _ => return ReplyKind::Unknown,
         };
         if let Some(reflection) = reply.reflection.filter(|_| self.method.directional)
             && self.counter.further_reply(reflection.sequence, number, self.probes()).is_some()
-            && verdict == Verdict::Late
+            && verdict == ReplyKind::Late
             && number < self.first
         {
             self.gap.note_late_reply(number);
@@ -299,7 +299,7 @@ impl Meter {
         departed: Option<Timestamp>,
         by_kernel: bool,
         now: &Now,
-    ) -> Verdict {
+    ) -> ReplyKind {
         let delays = departed.and_then(|departed| reply.delays(departed)).unwrap_or_default();
         let reflection = reply.reflection.filter(|_| self.method.directional);
         let sent = self.probes();
@@ -308,7 +308,7 @@ impl Meter {
         self.expected = self.expected.max(number + 1);
 
         let index = (number - self.first) as usize;
-        self.window[index].fate = Fate::Answered { delays, mark };
+        self.window[index].state = ProbeState::Answered { delays, mark };
         let before = index.checked_sub(1).map_or(self.previous, |index| self.window[index].delays());
         if let Some(after) = self.window.get(index + 1).map(Probe::delays) {
             self.interval_of(number + 1).tally.add_variation(delays, after);
@@ -325,16 +325,16 @@ impl Meter {
         figures.instrument.untimed_replies += u64::from(delays[0].is_none());
         let format = reply.reflection.map_or(Format::Ntp, |r| r.error_estimate.format());
         note_clock(&mut figures.clock.sender, now.quality.is_true_in(format), now.quality.error);
-        Verdict::Answer { delays, reordered }
+        ReplyKind::Answer { delays, reordered }
     }
 
     /// Counts a copy or a late reply in the interval of its probe, or else in the one in progress.
-    fn count_surplus(&mut self, number: u64, verdict: Verdict) {
+    fn count_surplus(&mut self, number: u64, verdict: ReplyKind) {
         let own = self.intervals.iter().rposition(|interval| interval.first <= number);
         let index = own.unwrap_or(self.intervals.len().wrapping_sub(1));
         let Some(interval) = self.intervals.get_mut(index) else { return };
         let packets = &mut interval.tally.figures.packets;
-        *(if verdict == Verdict::Duplicate { &mut packets.duplicates } else { &mut packets.late }) += 1;
+        *(if verdict == ReplyKind::Duplicate { &mut packets.duplicates } else { &mut packets.late }) += 1;
     }
 
     fn interval_of(&mut self, number: u64) -> &mut Interval {
@@ -386,7 +386,7 @@ impl Interval {
 
 impl Probe {
     fn delays(&self) -> Delays {
-        if let Fate::Answered { delays, .. } = self.fate { delays } else { [None; 3] }
+        if let ProbeState::Answered { delays, .. } = self.state { delays } else { [None; 3] }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::super::direction::{Mark, Split};
 use super::super::summary::Direction;
-use super::{Fate, Meter, Probe, Tally};
+use super::{Meter, Probe, ProbeState, Tally};
 use crate::time::{Monotonic, Now};
 
 /// With more probes than this in the window, the oldest is lost before its time.
@@ -46,7 +46,7 @@ impl Meter {
         self.follow_clock(now);
         while let Some(probe) = self.window.front() {
             let mut dropped = false;
-            if let Fate::Pending { .. } = probe.fate {
+            if let ProbeState::Pending { .. } = probe.state {
                 if read_until < probe.sent + self.method.loss_threshold && self.window.len() <= MAX_WINDOW {
                     break;
                 }
@@ -66,7 +66,7 @@ impl Meter {
             current.end_at(end, now.wall_at(end));
         }
         while let Some(probe) = self.window.front() {
-            if let Fate::Pending { .. } = probe.fate {
+            if let ProbeState::Pending { .. } = probe.state {
                 self.interval_of(self.first).tally.loss[Direction::TwoWay as usize].end();
                 self.gap.abandoned += 1;
                 self.pop(false);
@@ -109,36 +109,40 @@ impl Meter {
     }
 
     fn settle_first(&mut self, dropped: bool) {
-        let Some(&Probe { sent, fate, .. }) = self.window.front() else { return };
+        let Some(&Probe { sent, state, .. }) = self.window.front() else { return };
         let directional = self.method.directional;
         let index = self.intervals.partition_point(|interval| interval.first <= self.first) - 1;
         self.end_slots_before(index);
         let interval = &mut self.intervals[index];
         let (figures, two_way) = (&mut interval.tally.figures, &mut interval.tally.loss[0]);
         if !dropped {
-            self.availability.add(sent, !matches!(fate, Fate::Answered { .. }), &mut figures.availability);
+            self.availability.add(
+                sent,
+                !matches!(state, ProbeState::Answered { .. }),
+                &mut figures.availability,
+            );
         }
-        match fate {
-            Fate::Answered { mark, .. } => {
+        match state {
+            ProbeState::Answered { mark, .. } => {
                 two_way.end();
                 if let Some(mark) = mark {
                     self.close_gap(mark);
                 }
             }
-            Fate::Pending { .. } if dropped => {
+            ProbeState::Pending { .. } if dropped => {
                 two_way.end();
                 figures.instrument.local_drops += 1;
                 self.gap.dropped += 1;
             }
-            Fate::Pending { .. } => {
+            ProbeState::Pending { .. } => {
                 two_way.extend(1);
                 interval.undirected += u64::from(directional);
                 self.gap.lost += 1;
             }
-            Fate::Overdue => two_way.extend(1),
-            Fate::Unsent => {}
+            ProbeState::Overdue => two_way.extend(1),
+            ProbeState::Unsent => {}
         }
-        self.pop(matches!(fate, Fate::Answered { .. } | Fate::Overdue));
+        self.pop(matches!(state, ProbeState::Answered { .. } | ProbeState::Overdue));
     }
 
     fn pop(&mut self, replied: bool) {
@@ -160,8 +164,8 @@ impl Meter {
     fn close_gap(&mut self, mark: Mark) {
         let unanswered = self.gap.lost + self.gap.dropped + self.gap.abandoned;
         if unanswered > 0 {
-            let marks = self.window.iter().take(MAX_OVERTAKING).map_while(|probe| match probe.fate {
-                Fate::Answered { mark: later, .. } => later.filter(|later| later.is_in_era_of(mark)),
+            let marks = self.window.iter().take(MAX_OVERTAKING).map_while(|probe| match probe.state {
+                ProbeState::Answered { mark: later, .. } => later.filter(|later| later.is_in_era_of(mark)),
                 _ => None,
             });
             let split = self.counter.split(unanswered, mark, marks.max().unwrap_or(mark));

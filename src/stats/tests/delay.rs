@@ -75,11 +75,11 @@ fn a_reply_must_echo_a_probe_that_was_sent() {
     };
     assert_eq!(
         [verdict(1, 77, false), verdict(u32::MAX, 77, false), verdict(0, 78, false)],
-        [Verdict::Unknown; 3]
+        [ReplyKind::Unknown; 3]
     );
-    assert_eq!(verdict(0, 50, true), Verdict::Late);
+    assert_eq!(verdict(0, 50, true), ReplyKind::Late);
     assert_eq!(
         verdict(0, 77, false),
-        Verdict::Answer { delays: [Some(3 * MS), None, None], reordered: false }
+        ReplyKind::Answer { delays: [Some(3 * MS), None, None], reordered: false }
     );
 }

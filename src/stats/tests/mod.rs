@@ -151,7 +151,7 @@ impl Link {
                 copies.into_iter().map(|delay| (MS + delay, Happening::Arrive(reply))).collect()
             }
             Happening::Arrive(reply) => {
-                assert_ne!(meter.reply(&Reply { arrived: now.wall, ..reply }, now), Verdict::Unknown);
+                assert_ne!(meter.reply(&Reply { arrived: now.wall, ..reply }, now), ReplyKind::Unknown);
                 Vec::new()
             }
         }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::dialogue::Dialogue;
 use super::handshake::Offer;
-use super::{Failure, Padding, Target, Wish};
+use super::{Failure, Padding, SessionRequest, Target};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Role, Route, StartError};
 use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
 use crate::net;
@@ -26,7 +26,7 @@ use crate::twamp::state::Parameters;
 use crate::twamp::wire::Wire;
 
 /// How long the server has for each answer.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Keeps NAT open, and finds a server that has restarted, whose silence would pass for loss. An outage is
 /// there to be measured, so it ends the connection only after the default REFWAIT.
@@ -37,12 +37,12 @@ pub(in crate::twamp) struct Control {
     wire: Wire,
     dialogue: Dialogue,
     target: Target,
-    pub facts: Facts,
+    pub negotiated: Negotiated,
 }
 
 /// What the handshake has settled.
 #[derive(Clone)]
-pub(in crate::twamp) struct Facts {
+pub(in crate::twamp) struct Negotiated {
     pub local: SocketAddr,
     pub mode: Mode,
     pub set_up: SetUp,
@@ -50,7 +50,7 @@ pub(in crate::twamp) struct Facts {
 }
 
 /// A session that the server has accepted, ready to be sent.
-pub(in crate::twamp) struct Grant {
+pub(in crate::twamp) struct AcceptedSession {
     pub sid: Sid,
     pub parameters: Parameters,
     sender: Sender,
@@ -62,19 +62,20 @@ pub(in crate::twamp) struct Grant {
 impl Control {
     pub async fn open(target: &Target) -> Result<Self, Failure> {
         let connected =
-            timeout(PATIENCE, connect(target)).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
+            timeout(RESPONSE_TIMEOUT, connect(target)).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
         let stream = connected.map_err(|error| Failure::Connect(target.server, error))?;
         let (local, mut wire, mut channel) = (stream.local_addr()?, Wire::new(stream)?, Channel::default());
-        let greeting = timeout(PATIENCE, wire.read(&mut channel)).await.map_err(|_| Failure::Silent)?;
-        let greeting = Greeting::parse(&greeting.map_err(|error| cut(error, &channel))?);
-        let mode = match target.terms.choose(&greeting) {
+        let greeting =
+            timeout(RESPONSE_TIMEOUT, wire.read(&mut channel)).await.map_err(|_| Failure::Silent)?;
+        let greeting = Greeting::parse(&greeting.map_err(|error| read_failure(error, &channel))?);
+        let mode = match target.mode_policy.choose(&greeting) {
             Ok(mode) => mode,
             Err(failure) => {
                 wire.close(&SetUp::keyless(Modes::default()).encode()).await;
                 return Err(failure);
             }
         };
-        let mut offer = match target.terms.key.as_ref().filter(|_| mode.protects_control()) {
+        let mut offer = match target.mode_policy.key.as_ref().filter(|_| mode.protects_control()) {
             Some((id, secret)) => {
                 let derived = secret.derive(greeting.salt, greeting.count).await.ok_or(Failure::Closed)?;
                 Offer::keyed(mode, id, &derived, greeting.challenge, SessionKeys::random(), rand::random())
@@ -83,8 +84,8 @@ impl Control {
         };
         channel.write(&offer.set_up.encode());
         let server_start_time = exchange(&mut wire, &mut channel, |it| it, |it| offer.poll(it)).await?;
-        let facts = Facts { local, mode, set_up: offer.set_up.clone(), server_start_time };
-        Ok(Self { wire, dialogue: offer.into_dialogue(channel), target: target.clone(), facts })
+        let negotiated = Negotiated { local, mode, set_up: offer.set_up.clone(), server_start_time };
+        Ok(Self { wire, dialogue: offer.into_dialogue(channel), target: target.clone(), negotiated })
     }
 
     pub fn is_individual(&self) -> bool {
@@ -92,32 +93,36 @@ impl Control {
     }
 
     /// Opens the sender's socket, and asks for the session.
-    pub async fn request(&mut self, wish: &Wish, engine: &Engine) -> Result<Grant, Failure> {
-        let mode = self.facts.mode;
-        let (padding, reflected_length) = lengths(wish, mode)?;
-        let own = wish.sender.unwrap_or(self.facts.local.ip());
-        let link_local = is_link_local(own) || is_link_local(wish.reflector);
-        let interface = wish.interface.clone().or(self.target.interface.clone().filter(|_| link_local));
-        let source = Endpoint { address: (own, wish.sender_port.unwrap_or(0)).into(), interface };
+    pub async fn request(
+        &mut self,
+        request: &SessionRequest,
+        engine: &Engine,
+    ) -> Result<AcceptedSession, Failure> {
+        let mode = self.negotiated.mode;
+        let (padding, reflected_length) = lengths(request, mode)?;
+        let own = request.sender.unwrap_or(self.negotiated.local.ip());
+        let link_local = is_link_local(own) || is_link_local(request.reflector);
+        let interface = request.interface.clone().or(self.target.interface.clone().filter(|_| link_local));
+        let source = Endpoint { address: (own, request.sender_port.unwrap_or(0)).into(), interface };
         let packet_size = mode.probe_header().saturating_add(padding);
-        check_ends(&source, (wish.reflector, 0).into(), packet_size)?;
+        check_ends(&source, (request.reflector, 0).into(), packet_size)?;
         let binding = bind(engine, &source).map_err(StartError::from)?;
 
         let sender = binding.address();
-        let wanted = wish.reflector_port.unwrap_or_else(|| rand::random_range(ports::DYNAMIC));
+        let wanted = request.reflector_port.unwrap_or_else(|| rand::random_range(ports::DYNAMIC));
         let named = |ip: IpAddr| if self.target.zero_addresses { unspecified(ip) } else { ip };
-        let request = Request {
+        let message = Request {
             sender: (named(own), sender.port()).into(),
-            receiver: (named(wish.reflector), wanted).into(),
+            receiver: (named(request.reflector), wanted).into(),
             padding: padding as u32,
-            start_time: wish.start_time,
-            timeout: u64::from(wish.timeout) << 32,
-            dscp: wish.dscp,
+            start_time: request.start_time,
+            timeout: u64::from(request.timeout) << 32,
+            dscp: request.dscp,
             tag: if mode.has(Modes::REFLECT_OCTETS) { rand::random() } else { 0 },
             reflected_length,
         };
-        self.dialogue.request(&request);
-        let answer = self.exchange(|dialogue| dialogue.poll_accept(&request)).await?;
+        self.dialogue.request(&message);
+        let answer = self.exchange(|dialogue| dialogue.poll_accept(&message)).await?;
         if answer.accept != Accept::Ok {
             return Err(Failure::SessionRefused(answer.accept));
         }
@@ -126,10 +131,11 @@ impl Control {
         if let Some(first) = reflected.first_chunk_mut().filter(|_| answer.server_octets != 0) {
             *first = answer.server_octets.to_be_bytes();
         }
-        let (reflector, traffic_class) = ((wish.reflector, answer.port).into(), wish.dscp << 2 | wish.ecn);
-        let (sid, zone, dscp) = (answer.sid, source.interface, wish.dscp);
-        let (packets, random_padding) = (self.dialogue.packets(sid), wish.random_padding);
-        Ok(Grant {
+        let (reflector, traffic_class) =
+            ((request.reflector, answer.port).into(), request.dscp << 2 | request.ecn);
+        let (sid, zone, dscp) = (answer.sid, source.interface, request.dscp);
+        let (packets, random_padding) = (self.dialogue.packets(sid), request.random_padding);
+        Ok(AcceptedSession {
             sid,
             parameters: Parameters {
                 sid: sid.to_string(),
@@ -139,7 +145,7 @@ impl Control {
                 zone,
                 packet_size,
                 dscp,
-                metrics: wish.metrics.clone(),
+                metrics: request.metrics.clone(),
             },
             sender: Sender {
                 packets,
@@ -147,17 +153,17 @@ impl Control {
                 padding,
                 random_padding,
                 reflected,
-                seen: Default::default(),
+                counters: Default::default(),
             },
             binding,
             envelope: Envelope {
                 destination: reflector,
                 source: None,
                 traffic_class,
-                ttl: wish.ttl,
+                ttl: request.ttl,
                 timed: true,
             },
-            schedule: wish.schedule.clone(),
+            schedule: request.schedule.clone(),
         })
     }
 
@@ -195,7 +201,7 @@ impl Control {
     }
 }
 
-impl Grant {
+impl AcceptedSession {
     /// Starts sending, as `adjust` says.
     pub fn launch(
         self,
@@ -210,12 +216,12 @@ impl Grant {
 }
 
 /// Of the padding, and of the part of it that is to be reflected.
-fn lengths(wish: &Wish, mode: Mode) -> Result<(usize, u16), Failure> {
-    let reflected = if mode.has(Modes::REFLECT_OCTETS) { wish.reflected_length } else { 0 };
+fn lengths(request: &SessionRequest, mode: Mode) -> Result<(usize, u16), Failure> {
+    let reflected = if mode.has(Modes::REFLECT_OCTETS) { request.reflected_length } else { 0 };
     let even = mode.least_padding(reflected.into());
     // RFC 6038, Section 4.2.
     let least = if reflected > 0 { even.max(usize::from(reflected) + 1) } else { 0 };
-    let padding = match wish.padding {
+    let padding = match request.padding {
         Padding::Even => Some(even.max(least)),
         Padding::Octets(octets) => Some(octets),
         Padding::UpTo(size) => size.checked_sub(mode.probe_header()),
@@ -263,13 +269,13 @@ async fn exchange<P, T>(
                 return Ok(answer);
             }
             let channel = channel(party);
-            wire.fill(channel).await.map_err(|error| cut(error, channel))?;
+            wire.fill(channel).await.map_err(|error| read_failure(error, channel))?;
         }
     };
-    timeout(PATIENCE, conversation).await.unwrap_or(Err(Failure::Silent))
+    timeout(RESPONSE_TIMEOUT, conversation).await.unwrap_or(Err(Failure::Silent))
 }
 
-fn cut(error: io::Error, channel: &Channel) -> Failure {
+fn read_failure(error: io::Error, channel: &Channel) -> Failure {
     match error.into() {
         Failure::Closed if channel.has_input() => Failure::Truncated,
         failure => failure,

@@ -12,7 +12,7 @@ const MIN_COUNT: u32 = 1024;
 
 /// What a client will agree to.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Terms {
+pub(crate) struct ModePolicy {
     /// The best first. If there are none, a key rules the open mode out.
     pub preferences: Vec<Modes>,
     /// Added to whichever is chosen, if it is offered.
@@ -22,11 +22,11 @@ pub(crate) struct Terms {
     pub max_count_exponent: u8,
 }
 
-impl Terms {
+impl ModePolicy {
     pub(in crate::twamp) fn choose(&self, greeting: &Greeting) -> Result<Mode, Failure> {
         let (offered, count) = (greeting.modes.known(), greeting.count);
         if greeting.modes.is_empty() {
-            return Err(Failure::TurnedAway);
+            return Err(Failure::NoModeOffered);
         }
         if u64::from(count) > 1 << self.max_count_exponent {
             return Err(Failure::CountTooHigh { count, exponent: self.max_count_exponent });

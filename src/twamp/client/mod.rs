@@ -1,27 +1,27 @@
 //! The Control-Client, and the tests that it hands to the Session-Sender.
 //!
-//! A [`Control`] is one TCP connection. Each configured `ctrl-connection` is a [`Link`], whose [`Roster`] says
+//! A [`Control`] is one TCP connection. Each configured `ctrl-connection` is a [`Link`], whose [`Scheduler`] says
 //! which tests are due, and whose rounds each run some of them over one `Control`.
 
 mod control;
 pub(super) mod dialogue;
 pub(super) mod handshake;
 mod link;
-mod roster;
-#[cfg(test)]
-mod roster_tests;
 mod round;
+mod scheduler;
+#[cfg(test)]
+mod scheduler_tests;
 mod table;
 mod test;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-pub(super) use control::{Control, Facts};
-pub(crate) use handshake::Terms;
+pub(super) use control::{Control, Negotiated};
+pub(crate) use handshake::ModePolicy;
 pub(super) use link::Link;
 pub(super) use table::Client;
-pub(super) use test::{Hold, Plan, Status, TestView};
+pub(super) use test::{NotRunning, Plan, Status, TestView};
 
 use super::channel::Forged;
 use super::message::Accept;
@@ -39,14 +39,14 @@ pub(crate) struct Target {
     pub server: SocketAddr,
     pub interface: Option<Box<str>>,
     pub dscp: u8,
-    pub terms: Terms,
+    pub mode_policy: ModePolicy,
     /// Requests name no addresses (RFC 5357, Section 3.5).
     pub zero_addresses: bool,
 }
 
 /// A session to ask for, and what to send in it.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Wish {
+pub(crate) struct SessionRequest {
     /// By default the address of the control connection.
     pub sender: Option<IpAddr>,
     /// By default a dynamic one, as for the reflector.
@@ -90,14 +90,14 @@ pub(crate) enum Failure {
     Truncated,
     #[error("the connection failed: {0}")]
     Io(io::Error),
-    #[error("the server did not answer within {} s", control::PATIENCE.as_secs())]
+    #[error("the server did not answer within {} s", control::RESPONSE_TIMEOUT.as_secs())]
     Silent,
     #[error("the server {0}")]
     Protocol(&'static str),
     #[error(transparent)]
     Forged(#[from] Forged),
     #[error("the server offers no mode: it is busy, or does not serve this address")]
-    TurnedAway,
+    NoModeOffered,
     #[error("the server offers none of the modes that we accept, only: {0}")]
     NoMode(Modes),
     #[error("every mode in common with the server needs a key, and none is set")]
@@ -124,7 +124,7 @@ pub(crate) enum Failure {
     Sender(#[from] StartError),
 }
 
-impl Wish {
+impl SessionRequest {
     /// With the defaults of the model.
     pub fn new(reflector: IpAddr, schedule: Schedule) -> Self {
         Self {
@@ -162,7 +162,7 @@ impl Wish {
 
 impl Failure {
     /// Whether the connection can still serve other sessions.
-    fn spares_connection(&self) -> bool {
+    fn leaves_connection_usable(&self) -> bool {
         matches!(self, Self::SessionRefused(_) | Self::TooShort { .. } | Self::Sender(_))
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::control::Grant;
-use super::roster::Ticket;
+use super::control::AcceptedSession;
+use super::scheduler::RoundSetup;
 use super::test::Run;
 use super::{Control, Failure, Link};
 use crate::engine::{Event, StartError};
@@ -20,7 +20,7 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Round {
     link: Arc<Link>,
-    ticket: Ticket,
+    setup: RoundSetup,
     /// The runs that have not been given back.
     runs: Vec<Arc<Run>>,
     /// The sessions that the server has started and not been told to stop.
@@ -28,47 +28,47 @@ pub(super) struct Round {
 }
 
 impl Round {
-    pub fn new(link: Arc<Link>, ticket: Ticket) -> Self {
-        Self { link, ticket, runs: Vec::new(), started: Vec::new() }
+    pub fn new(link: Arc<Link>, setup: RoundSetup) -> Self {
+        Self { link, setup, runs: Vec::new(), started: Vec::new() }
     }
 
     pub async fn run(mut self) {
-        let retired = self.ticket.retired.clone();
-        let file = self.link.shared.services.engine.claim_file();
+        let retired = self.setup.retired.clone();
+        let file = self.link.context.services.engine.claim_file();
         let open = async {
             let file = file.map_err(StartError::from)?;
-            Ok::<_, Failure>((Control::open(&self.ticket.target).await?, file))
+            Ok::<_, Failure>((Control::open(&self.setup.target).await?, file))
         };
         let (connected, failure) = match retired.run_until_cancelled(open).await {
             Some(Ok((control, _file))) => {
-                self.link.change(|roster| roster.connect(control.facts.clone()));
+                self.link.change(|scheduler| scheduler.connect(control.negotiated.clone()));
                 let overdue = async {
                     retired.cancelled().await;
                     tokio::time::sleep(GRACE).await;
                 };
                 tokio::select! {
-                    outcome = self.converse(control) => (true, outcome.err()),
+                    outcome = self.run_sessions(control) => (true, outcome.err()),
                     () = overdue => (true, None),
                 }
             }
             outcome => (false, outcome.and_then(Result::err)),
         };
-        self.link.change(|roster| {
+        self.link.change(|scheduler| {
             let now = now();
-            roster.connected -= usize::from(connected);
-            self.runs.iter().for_each(|run| roster.end_run(run, failure.as_ref(), now.monotonic));
-            roster.end_round(&self.ticket, failure.as_ref(), &now);
+            scheduler.connected -= usize::from(connected);
+            self.runs.iter().for_each(|run| scheduler.end_run(run, failure.as_ref(), now.monotonic));
+            scheduler.end_round(&self.setup, failure.as_ref(), &now);
         });
     }
 
-    async fn converse(&mut self, mut control: Control) -> Result<(), Failure> {
-        let (link, id, individual) = (self.link.clone(), self.ticket.id, control.is_individual());
+    async fn run_sessions(&mut self, mut control: Control) -> Result<(), Failure> {
+        let (link, id, individual) = (self.link.clone(), self.setup.id, control.is_individual());
         let mut changes = link.changed.subscribe();
         loop {
-            let due = link.roster.lock().take_on(id, &now());
+            let due = link.scheduler.lock().begin_due_runs(id, &now());
             if !due.is_empty() {
                 if !individual {
-                    link.change(|roster| roster.seal(id));
+                    link.change(|scheduler| scheduler.stop_taking_runs(id));
                 }
                 self.negotiate(&mut control, due).await?;
             }
@@ -80,10 +80,10 @@ impl Round {
                 control.stop(&sids).await?;
             }
             let next = {
-                let roster = link.roster.lock();
-                let is_open = roster.is_open(id);
-                let goes_on = !all_over || is_open && roster.is_standing() && self.runs.is_empty();
-                goes_on.then(|| is_open.then(|| roster.next_ready(&now())).flatten())
+                let scheduler = link.scheduler.lock();
+                let is_open = scheduler.is_open(id);
+                let goes_on = !all_over || is_open && scheduler.stays_open_idle() && self.runs.is_empty();
+                goes_on.then(|| is_open.then(|| scheduler.next_ready(&now())).flatten())
             };
             let Some(next) = next else { break };
             // Without individual control a finished run waits for the rest, so that they repeat together.
@@ -91,14 +91,14 @@ impl Round {
                 true => stopped,
                 false => self.runs.iter().filter(|run| run.is_abandoned()).cloned().collect(),
             };
-            self.give_back(ended.into_iter().map(|run| (run, None)).collect());
+            self.end_runs(ended.into_iter().map(|run| (run, None)).collect());
             tokio::select! {
                 failure = control.broken() => return Err(failure),
                 _ = changes.changed() => {}
                 () = sleep_until(next) => {}
             }
         }
-        link.change(|roster| roster.seal(id));
+        link.change(|scheduler| scheduler.stop_taking_runs(id));
         control.close().await;
         Ok(())
     }
@@ -106,44 +106,46 @@ impl Round {
     /// Asks for a session for each run, and starts those that are granted.
     async fn negotiate(&mut self, control: &mut Control, due: Vec<Arc<Run>>) -> Result<(), Failure> {
         self.runs.extend(due.iter().cloned());
-        let (mut granted, mut dropped) = (Vec::new(), Vec::new());
+        let (mut accepted, mut dropped) = (Vec::new(), Vec::new());
         for run in due {
             if run.is_abandoned() {
                 dropped.push((run, None));
                 continue;
             }
-            match control.request(&run.plan.wish, &self.link.shared.services.engine).await {
-                Ok(grant) => granted.push((run, grant)),
-                Err(failure) if failure.spares_connection() => dropped.push((run, Some(failure))),
+            match control.request(&run.plan.request, &self.link.context.services.engine).await {
+                Ok(session) => accepted.push((run, session)),
+                Err(failure) if failure.leaves_connection_usable() => dropped.push((run, Some(failure))),
                 Err(failure) => return Err(failure),
             }
         }
-        if !granted.is_empty() {
+        if !accepted.is_empty() {
             let answers =
-                control.start(&granted.iter().map(|(_, grant)| grant.sid).collect::<Vec<_>>()).await?;
-            for (run, grant) in granted {
-                match answers.get(&grant.sid).copied().unwrap_or(Accept::Failure) {
+                control.start(&accepted.iter().map(|(_, session)| session.sid).collect::<Vec<_>>()).await?;
+            for (run, session) in accepted {
+                match answers.get(&session.sid).copied().unwrap_or(Accept::Failure) {
                     Accept::Ok => {
-                        self.started.push((grant.sid, run.clone()));
-                        self.launch(run, grant);
+                        self.started.push((session.sid, run.clone()));
+                        self.launch(run, session);
                     }
                     refusal => dropped.push((run, Some(Failure::StartRefused(refusal)))),
                 }
             }
         }
-        self.give_back(dropped);
+        self.end_runs(dropped);
         Ok(())
     }
 
-    fn launch(&self, run: Arc<Run>, grant: Grant) {
-        let (shared, mut roster) = (&self.link.shared, self.link.roster.lock());
-        let Some(test) = roster.test_of(&run).filter(|_| !run.is_abandoned()) else { return };
-        let Some(series) = shared.series.lock().get(&run.name).cloned() else { return };
-        let (parameters, notifier) = (grant.parameters.clone(), shared.services.notifier.clone());
+    fn launch(&self, run: Arc<Run>, session: AcceptedSession) {
+        let (context, mut scheduler) = (&self.link.context, self.link.scheduler.lock());
+        let Some(test) = scheduler.test_of(&run).filter(|_| !run.is_abandoned()) else { return };
+        let Some(series) = context.series.lock().get(&run.name).cloned() else { return };
+        let (parameters, notifier) = (session.parameters.clone(), context.services.notifier.clone());
         let report: Arc<dyn Report> =
             Arc::new(Announcer { name: run.name.clone(), parameters: Some(parameters.clone()), notifier });
-        let (start, (index, total)) =
-            (run.plan.wish.start(&now()).map(|start| start + run.plan.wish.start_delay()), test.turn);
+        let (start, (index, total)) = (
+            run.plan.request.start(&now()).map(|start| start + run.plan.request.start_delay()),
+            test.stagger,
+        );
         let (mut record, changed) = (series.sink(&report), self.link.changed.clone());
         let sink = move |event| {
             let is_last = matches!(event, Event::Interval { last: true, .. });
@@ -153,7 +155,7 @@ impl Round {
                 changed.send_replace(());
             }
         };
-        let prober = grant.launch(&shared.services.engine, sink, |prober| {
+        let prober = session.launch(&context.services.engine, sink, |prober| {
             let prober = prober.on_path(series.is_available());
             match start {
                 Some(start) => prober.starting_at(start),
@@ -163,14 +165,14 @@ impl Round {
         test.launched(parameters, prober);
     }
 
-    fn give_back(&mut self, ended: Vec<(Arc<Run>, Option<Failure>)>) {
+    fn end_runs(&mut self, ended: Vec<(Arc<Run>, Option<Failure>)>) {
         if ended.is_empty() {
             return;
         }
-        self.link.change(|roster| {
+        self.link.change(|scheduler| {
             let now = clock::monotonic();
-            ended.iter().for_each(|(run, failure)| roster.end_run(run, failure.as_ref(), now));
-            self.runs.retain(|run| roster.test_of(run).is_some());
+            ended.iter().for_each(|(run, failure)| scheduler.end_run(run, failure.as_ref(), now));
+            self.runs.retain(|run| scheduler.test_of(run).is_some());
         });
     }
 }

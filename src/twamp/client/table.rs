@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use super::link::{Link, Shared};
-use super::test::Hold;
+use super::link::{Link, LinkContext};
+use super::test::NotRunning;
 use crate::results::{Report, Series};
 use crate::sys::clock;
 use crate::twamp::config::ClientChange;
@@ -15,45 +15,46 @@ use crate::yang::{Error, Key, Tag};
 pub(in crate::twamp) struct Client {
     links: BTreeMap<String, Arc<Link>>,
     /// The connection of each request.
-    pub homes: HashMap<String, String>,
-    shared: Arc<Shared>,
+    pub connection_of_request: HashMap<String, String>,
+    context: Arc<LinkContext>,
 }
 
 impl Client {
     pub const NO_REQUEST: &str = "no ctrl-connection has a test-session-request of this name";
 
     pub fn new(services: Arc<Services>) -> Self {
-        let (links, homes, series, tasks) = Default::default();
-        Self { links, homes, shared: Arc::new(Shared { services, series, tasks }) }
+        let (links, connection_of_request, series, tasks) = Default::default();
+        Self { links, connection_of_request, context: Arc::new(LinkContext { services, series, tasks }) }
     }
 
-    pub fn apply(&mut self, ClientChange { connections, sessions, homes }: ClientChange) {
-        let (recorder, now) = (&self.shared.services.recorder, clock::monotonic());
+    pub fn apply(&mut self, ClientChange { connections, sessions, connection_of_request }: ClientChange) {
+        let (recorder, now) = (&self.context.services.recorder, clock::monotonic());
         for (name, rules) in &sessions {
             let Some(rules) = rules else { continue };
-            let mut series = self.shared.series.lock();
+            let mut series = self.context.series.lock();
             let series = series.entry(name.clone()).or_insert_with(|| recorder.series("twamp", name));
             series.watch(rules.clone(), &self.report(name));
         }
         if !connections.is_empty() {
-            self.homes.retain(|_, home| !connections.contains_key(home));
-            self.homes.extend(homes);
+            self.connection_of_request
+                .retain(|_, connection_name| !connections.contains_key(connection_name));
+            self.connection_of_request.extend(connection_of_request);
         }
 
         let total = connections.values().flatten().map(|connection| connection.plans.len()).sum();
-        let mut turns = (0..).map(|index| (index, total));
+        let mut staggers = (0..).map(|index| (index, total));
         for (name, connection) in connections {
             let Some(connection) = connection else {
                 self.links.remove(&name).inspect(|link| link.delete());
                 continue;
             };
-            let link = self.links.entry(name).or_insert_with(|| Link::start(&self.shared));
-            let turn = || turns.next().unwrap_or_default();
-            link.change(|roster| roster.configure(connection.target, connection.plans, turn, now));
+            let link = self.links.entry(name).or_insert_with(|| Link::start(&self.context));
+            let stagger = || staggers.next().unwrap_or_default();
+            link.change(|scheduler| scheduler.configure(connection.target, connection.plans, stagger, now));
         }
 
         for (name, _) in sessions.iter().filter(|(_, rules)| rules.is_none()) {
-            let series = self.shared.series.lock().remove(name);
+            let series = self.context.series.lock().remove(name);
             series.inspect(|series| series.retire(&self.report(name)));
         }
     }
@@ -64,15 +65,15 @@ impl Client {
             true => Err(Error::new(Tag::OperationFailed, format!("the test {name:?} cannot start: {why}"))),
             false => Ok(()),
         };
-        let Some((_, link)) = self.home(name) else { return refuse(Self::NO_REQUEST) };
-        link.change(|roster| {
-            let Some(test) = roster.tests.get_mut(name) else { return refuse(Self::NO_REQUEST) };
+        let Some((_, link)) = self.link_of_request(name) else { return refuse(Self::NO_REQUEST) };
+        link.change(|scheduler| {
+            let Some(test) = scheduler.tests.get_mut(name) else { return refuse(Self::NO_REQUEST) };
             match &test.plan {
-                Err(Hold::Disabled) => return refuse("the client or the sender is not enabled"),
-                Err(Hold::Because(reason)) => return refuse(reason),
+                Err(NotRunning::Disabled) => return refuse("the client or the sender is not enabled"),
+                Err(NotRunning::Because(reason)) => return refuse(reason),
                 Ok(_) if running => {
                     test.start(clock::monotonic());
-                    roster.retry_now();
+                    scheduler.retry_now();
                 }
                 Ok(_) => test.stop(),
             }
@@ -83,9 +84,9 @@ impl Client {
     /// Ends every test, and waits until the servers have been told.
     pub fn stop(&mut self) {
         std::mem::take(&mut self.links).values().for_each(|link| link.delete());
-        let tasks = self.shared.tasks.clone();
+        let tasks = self.context.tasks.clone();
         tasks.close();
-        self.shared.services.wait(async move { tasks.wait().await });
+        self.context.services.wait(async move { tasks.wait().await });
     }
 
     pub fn has_connections(&self) -> bool {
@@ -93,7 +94,7 @@ impl Client {
     }
 
     pub fn has_sessions(&self) -> bool {
-        !self.shared.series.lock().is_empty()
+        !self.context.series.lock().is_empty()
     }
 
     pub fn connection_names(&self) -> Vec<Key> {
@@ -101,7 +102,7 @@ impl Client {
     }
 
     pub fn session_names(&self) -> Vec<Key> {
-        self.shared.series.lock().keys().map(Key::new).collect()
+        self.context.series.lock().keys().map(Key::new).collect()
     }
 
     pub fn link(&self, name: &str) -> Option<Arc<Link>> {
@@ -109,17 +110,17 @@ impl Client {
     }
 
     /// The connection that has the request `name`, and its own name.
-    pub fn home(&self, name: &str) -> Option<(String, Arc<Link>)> {
-        let home = self.homes.get(name)?;
-        Some((home.clone(), self.link(home)?))
+    pub fn link_of_request(&self, name: &str) -> Option<(String, Arc<Link>)> {
+        let connection_name = self.connection_of_request.get(name)?;
+        Some((connection_name.clone(), self.link(connection_name)?))
     }
 
     pub fn series(&self, name: &str) -> Option<Arc<Series>> {
-        self.shared.series.lock().get(name).cloned()
+        self.context.series.lock().get(name).cloned()
     }
 
     fn report(&self, name: &str) -> Arc<dyn Report> {
-        let notifier = self.shared.services.notifier.clone();
+        let notifier = self.context.services.notifier.clone();
         Arc::new(Announcer { name: name.to_owned(), parameters: None, notifier })
     }
 }

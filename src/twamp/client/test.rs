@@ -4,15 +4,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock};
 
-use super::{Failure, Wish};
+use super::{Failure, SessionRequest};
 use crate::engine::{Handle, Prober, Progress};
 use crate::time::{Monotonic, Nanos, Now, SECOND};
 use crate::twamp::message::Accept;
-use crate::twamp::sender::{Seen, Sender};
+use crate::twamp::sender::{RunCounters, Sender};
 use crate::twamp::state::Parameters;
 
 /// A session is asked for this long before its start time. Sooner, it might meet the server's REFWAIT.
-pub(super) const LEAD: Nanos = 5 * SECOND;
+pub(super) const REQUEST_LEAD_TIME: Nanos = 5 * SECOND;
 
 /// The share by which this agent shortens its waits, so that the clients of a server that has restarted do
 /// not all come back at once. It is the same for all its tests, so that they come back on one connection.
@@ -21,7 +21,7 @@ static JITTER: LazyLock<f64> = LazyLock::new(|| rand::random_range(0.0..0.25));
 /// A request with its sender session. Any change to this restarts the test.
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::twamp) struct Plan {
-    pub wish: Wish,
+    pub request: SessionRequest,
     /// The runs after the first, unless they never end.
     pub repeats: Option<u32>,
     pub pause: Nanos,
@@ -29,15 +29,15 @@ pub(in crate::twamp) struct Plan {
 
 /// Why a request has no plan.
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::twamp) enum Hold {
+pub(in crate::twamp) enum NotRunning {
     Disabled,
     Because(String),
 }
 
 pub(super) struct Test {
-    pub plan: Result<Arc<Plan>, Hold>,
+    pub plan: Result<Arc<Plan>, NotRunning>,
     /// Its place among so many tests that were committed together.
-    pub turn: (usize, usize),
+    pub stagger: (usize, usize),
     /// When the next run is wanted.
     due: Option<Monotonic>,
     /// What a round has taken on. No further run is due until the round gives it back.
@@ -51,7 +51,7 @@ pub(super) struct Test {
     answer: Option<Accept>,
     /// Of the latest run, as are the counts.
     parameters: Option<Parameters>,
-    counts: Option<(Progress, Seen)>,
+    counts: Option<(Progress, RunCounters)>,
 }
 
 /// One run, shared by its test, its round and its prober.
@@ -80,16 +80,16 @@ pub(in crate::twamp) struct TestView {
     pub completed: u64,
     pub answer: Option<Accept>,
     pub parameters: Option<Parameters>,
-    pub counts: Option<(Progress, Seen)>,
+    pub counts: Option<(Progress, RunCounters)>,
 }
 
 impl Test {
-    pub fn new(plan: Result<Plan, Hold>, turn: (usize, usize), now: Monotonic) -> Self {
+    pub fn new(plan: Result<Plan, NotRunning>, stagger: (usize, usize), now: Monotonic) -> Self {
         let (run, prober, backoff, failure, answer, parameters, counts) = Default::default();
         let (due, plan) = (plan.is_ok().then_some(now), plan.map(Arc::new));
         Self {
             plan,
-            turn,
+            stagger,
             due,
             run,
             prober,
@@ -104,7 +104,7 @@ impl Test {
     }
 
     /// Takes the place of `old`, once the server has let go of that one's ports.
-    pub fn succeed(&mut self, mut old: Self) {
+    pub fn take_over_from(&mut self, mut old: Self) {
         old.stop();
         self.run = old.run;
     }
@@ -128,7 +128,14 @@ impl Test {
     /// When to ask for its next session.
     pub fn ready_at(&self, now: &Now) -> Option<Monotonic> {
         let due = self.due.filter(|_| self.run.is_none())?;
-        Some(self.plan.as_ref().ok()?.wish.start(now).map_or(due, |start| due.max(start + -LEAD)))
+        Some(
+            self.plan
+                .as_ref()
+                .ok()?
+                .request
+                .start(now)
+                .map_or(due, |start| due.max(start + -REQUEST_LEAD_TIME)),
+        )
     }
 
     pub fn is_ready(&self, now: &Now) -> bool {
@@ -141,7 +148,7 @@ impl Test {
         Some(self.run.insert(Arc::new(Run { name: name.to_owned(), plan, finished, abandoned })).clone())
     }
 
-    pub fn holds(&self, run: &Arc<Run>) -> bool {
+    pub fn owns(&self, run: &Arc<Run>) -> bool {
         self.run.as_ref().is_some_and(|own| Arc::ptr_eq(own, run))
     }
 
@@ -151,7 +158,7 @@ impl Test {
     }
 
     /// Takes its run back. A run that failed is tried again, and uses up no repeat. Returns a failure that is
-    /// news.
+    /// new.
     pub fn end_run(&mut self, failure: Option<&Failure>, now: Monotonic) -> Option<String> {
         // Ending the prober makes any run look finished.
         let is_complete = self.run.as_ref()?.is_complete();
@@ -166,25 +173,27 @@ impl Test {
             (self.answer, self.parameters) = (Some(accept), None);
         }
         self.due = Some(self.backoff.fail(now));
-        self.note(failure?)
+        self.record_failure(failure?)
     }
 
-    /// Returns the failure if it is news.
-    pub fn note(&mut self, failure: &Failure) -> Option<String> {
+    /// Returns the failure if it is new.
+    pub fn record_failure(&mut self, failure: &Failure) -> Option<String> {
         let reason = failure.to_string();
         (self.failure.replace(reason.clone()).as_ref() != Some(&reason)).then_some(reason)
     }
 
     pub fn view(&self) -> TestView {
-        let live =
-            self.prober.as_ref().and_then(|it| it.call(|prober, _| (prober.progress(), prober.codec.seen)));
+        let live = self
+            .prober
+            .as_ref()
+            .and_then(|it| it.call(|prober, _| (prober.progress(), prober.codec.counters)));
         let counts = live.or_else(|| self.counts.clone());
         let progress = counts.as_ref().map(|(progress, _)| progress);
         let run = self.run.as_ref().filter(|run| !run.is_abandoned());
         let completed = self.completed + u64::from(run.is_some_and(|run| run.is_complete()));
         let status = match &self.plan {
-            Err(Hold::Disabled) => Status::Disabled,
-            Err(Hold::Because(_)) => Status::Waiting,
+            Err(NotRunning::Disabled) => Status::Disabled,
+            Err(NotRunning::Because(_)) => Status::Waiting,
             Ok(_) if self.failure.is_some() => Status::Waiting,
             Ok(_) if progress.is_some_and(|progress| progress.current.is_some()) => Status::Running,
             Ok(plan) if self.due.is_some() || run.is_some() && plan.goes_on_after(completed) => {
@@ -193,8 +202,8 @@ impl Test {
             Ok(_) => Status::Idle,
         };
         let reason = match &self.plan {
-            Err(Hold::Because(reason)) => Some(reason.clone()),
-            _ => self.failure.clone().or_else(|| progress?.trouble.clone()),
+            Err(NotRunning::Because(reason)) => Some(reason.clone()),
+            _ => self.failure.clone().or_else(|| progress?.local_error.clone()),
         };
         let (has_failed, parameters) = (self.failure.is_some(), self.parameters.clone());
         TestView { status, reason, has_failed, completed, answer: self.answer, parameters, counts }
@@ -204,7 +213,7 @@ impl Test {
         if let Some(prober) = self.prober.take() {
             self.counts = prober.call(|prober, io| {
                 prober.stop(io);
-                (prober.progress(), prober.codec.seen)
+                (prober.progress(), prober.codec.counters)
             });
         }
     }

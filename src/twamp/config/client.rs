@@ -9,7 +9,7 @@ use crate::results::config::{address, invalid};
 use crate::results::{self, Rules};
 use crate::stats::{Intervals, Method};
 use crate::time::{Nanos, SECOND};
-use crate::twamp::client::{Hold, Padding, Plan, Target, Terms, Wish};
+use crate::twamp::client::{ModePolicy, NotRunning, Padding, Plan, SessionRequest, Target};
 use crate::twamp::crypto::Secret;
 use crate::twamp::mode::Modes;
 use crate::yang::{Error, Key, Node};
@@ -23,12 +23,12 @@ pub(in crate::twamp) struct ClientChange {
     pub connections: BTreeMap<String, Option<Connection>>,
     pub sessions: Vec<(String, Option<Rules>)>,
     /// The requests of those connections, each with the name of its own.
-    pub homes: HashMap<String, String>,
+    pub connection_of_request: HashMap<String, String>,
 }
 
 pub(in crate::twamp) struct Connection {
-    pub target: Result<Target, Hold>,
-    pub plans: Vec<(String, Result<Plan, Hold>)>,
+    pub target: Result<Target, NotRunning>,
+    pub plans: Vec<(String, Result<Plan, NotRunning>)>,
 }
 
 /// What all connections have in common.
@@ -44,7 +44,7 @@ struct Reader<'a> {
     sender: Node,
     common: Result<Common, String>,
     /// The connection of each request before the commit.
-    homes: &'a HashMap<String, String>,
+    connection_of_request: &'a HashMap<String, String>,
     touched: BTreeSet<String>,
     /// Absent if ports are not to be tried.
     engine: Option<&'a Engine>,
@@ -53,7 +53,7 @@ struct Reader<'a> {
 impl ClientChange {
     pub fn read(
         commit: &Commit,
-        homes: &HashMap<String, String>,
+        connection_of_request: &HashMap<String, String>,
         engine: Option<&Engine>,
     ) -> Result<Self, Error> {
         let mut change = Self::default();
@@ -62,7 +62,7 @@ impl ClientChange {
         }
         let [(old_client, old_sender), (client, sender)] = [&commit.before, &commit.after]
             .map(|twamp| (twamp.container("client"), twamp.container("session-sender")));
-        let common = commit.judge(&[&client], Common::read(&client))?;
+        let common = commit.refuse_unless_forced(&[&client], Common::read(&client))?;
 
         let connections = old_client.changed_entries(&client, "ctrl-connection");
         let mut touched: BTreeSet<String> = connections.iter().filter_map(|(key, ..)| key.parse()).collect();
@@ -74,18 +74,19 @@ impl ClientChange {
         }
         for (key, _, session) in old_sender.changed_entries(&sender, "test-session") {
             let name: String = key.parse().unwrap_or_default();
-            touched.extend(homes.get(&name).cloned());
+            touched.extend(connection_of_request.get(&name).cloned());
             let rules = session.map(|session| {
                 let rules = schedule(&session, 0).and_then(|it| results::config::rules(&session, &it.method));
-                commit.judge(&[&sender, &session], rules).map(Result::unwrap_or_default)
+                commit.refuse_unless_forced(&[&sender, &session], rules).map(Result::unwrap_or_default)
             });
             change.sessions.push((name, rules.transpose()?));
         }
 
-        let reader = Reader { commit, client, sender, common, homes, touched, engine };
+        let reader = Reader { commit, client, sender, common, connection_of_request, touched, engine };
         for name in &reader.touched {
             let node = reader.client.entry("ctrl-connection", &Key::new(name));
-            let connection = node.map(|node| reader.connection(node, &mut change.homes)).transpose()?;
+            let connection =
+                node.map(|node| reader.connection(node, &mut change.connection_of_request)).transpose()?;
             change.connections.insert(name.clone(), connection);
         }
         Ok(change)
@@ -106,27 +107,35 @@ impl Common {
 
 impl Reader<'_> {
     fn connection(&self, node: &Node, claimed: &mut HashMap<String, String>) -> Result<Connection, Error> {
-        let addressed = self.commit.judge(&[&self.client, node], target(node))?;
+        let addressed = self.commit.refuse_unless_forced(&[&self.client, node], target(node))?;
         let target = match is_on(&self.client, "admin-state") {
-            true => addressed.clone().and_then(|target| self.with_terms(target, node)).map_err(Hold::Because),
-            false => Err(Hold::Disabled),
+            true => addressed
+                .clone()
+                .and_then(|target| self.with_mode_policy(target, node))
+                .map_err(NotRunning::Because),
+            false => Err(NotRunning::Disabled),
         };
         let mut plans = Vec::new();
-        for request in node.entries("test-session-request") {
-            let (name, place) = (name(request), [&self.client, node, request]);
+        for request_node in node.entries("test-session-request") {
+            let (name, place) = (name(request_node), [&self.client, node, request_node]);
             let session = self.sender.entry("test-session", &Key::new(&name));
             let read = self.claim(&name, node, claimed).and_then(|()| match &addressed {
-                Ok(target) => plan(request, session, target),
+                Ok(target) => plan(request_node, session, target),
                 Err(_) => Ok(None),
             });
-            let plan = match (self.commit.judge(&place, read)?, &target) {
-                (Err(reason), _) => Err(Hold::Because(reason)),
+            let plan = match (self.commit.refuse_unless_forced(&place, read)?, &target) {
+                (Err(reason), _) => Err(NotRunning::Because(reason)),
                 (_, Err(hold)) => Err(hold.clone()),
-                (Ok(None), _) => Err(Hold::Because("session-sender has no test-session of this name".into())),
-                _ if !is_on(&self.sender, "admin-state") => Err(Hold::Disabled),
+                (Ok(None), _) => {
+                    Err(NotRunning::Because("session-sender has no test-session of this name".into()))
+                }
+                _ if !is_on(&self.sender, "admin-state") => Err(NotRunning::Disabled),
                 (Ok(Some(plan)), Ok(target)) => {
                     // At start-up the test tries for itself, and says why it fails.
-                    let _ = self.commit.judge(&place, self.try_port(&plan.wish, target, node, request))?;
+                    let _ = self.commit.refuse_unless_forced(
+                        &place,
+                        self.try_port(&plan.request, target, node, request_node),
+                    )?;
                     Ok(plan)
                 }
             };
@@ -136,12 +145,12 @@ impl Reader<'_> {
     }
 
     /// `key-id` is no reference, so its key may come in a later commit.
-    fn with_terms(&self, mut target: Target, node: &Node) -> Result<Target, String> {
+    fn with_mode_policy(&self, mut target: Target, node: &Node) -> Result<Target, String> {
         let common = self.common.as_ref()?;
-        target.terms.preferences.clone_from(&common.preferences);
+        target.mode_policy.preferences.clone_from(&common.preferences);
         if let Some(id) = node.text("key-id") {
             let secret = common.keys.get(id).ok_or_else(|| format!("key-chain has no key {id:?}"))?;
-            target.terms.key = Some((id.to_owned(), secret.clone()));
+            target.mode_policy.key = Some((id.to_owned(), secret.clone()));
         }
         Ok(target)
     }
@@ -153,7 +162,10 @@ impl Reader<'_> {
         connection: &Node,
         claimed: &mut HashMap<String, String>,
     ) -> Result<(), Error> {
-        let untouched = self.homes.get(request).filter(|&home| !self.touched.contains(home));
+        let untouched = self
+            .connection_of_request
+            .get(request)
+            .filter(|&connection_name| !self.touched.contains(connection_name));
         if let Some(other) = untouched.or(claimed.get(request)) {
             return Err(invalid(format!("ctrl-connection {other:?} has a request named {request:?} too")));
         }
@@ -162,16 +174,23 @@ impl Reader<'_> {
     }
 
     /// Refuses a new request for a port that another program holds. The port is kept only during runs.
-    fn try_port(&self, wish: &Wish, target: &Target, connection: &Node, request: &Node) -> Result<(), Error> {
+    fn try_port(
+        &self,
+        request: &SessionRequest,
+        target: &Target,
+        connection: &Node,
+        request_node: &Node,
+    ) -> Result<(), Error> {
         let before = self.commit.before.container("client");
         let before = before.entry("ctrl-connection", &connection.key());
-        let is_new = before.and_then(|it| it.entry("test-session-request", &request.key())) != Some(request);
+        let is_new =
+            before.and_then(|it| it.entry("test-session-request", &request_node.key())) != Some(request_node);
         match self
             .engine
-            .filter(|_| is_new && wish.sender_port.is_some())
-            .map(|it| it.bind(&source(wish, target)))
+            .filter(|_| is_new && request.sender_port.is_some())
+            .map(|it| it.bind(&source(request, target)))
         {
-            Some(Err(error)) if !error.is_absence() => Err(error.into()),
+            Some(Err(error)) if !error.is_not_on_host() => Err(error.into()),
             _ => Ok(()),
         }
     }
@@ -188,21 +207,21 @@ fn target(node: &Node) -> Result<Target, Error> {
     }
     let address = (client.unwrap_or(unspecified(server.ip())), 0).into();
     check_ends(&Endpoint { address, interface: interface.clone() }, server, 0)?;
-    let terms = Terms {
+    let mode_policy = ModePolicy {
         preferences: Vec::new(),
         dscp_ecn: is_on(node, "dscp-ecn-monitoring"),
         key: None,
         max_count_exponent: node.get("max-count-exponent").unwrap_or_default(),
     };
     let dscp = node.get("control-packet-dscp").unwrap_or_default();
-    Ok(Target { client, server, interface, dscp, terms, zero_addresses: is_on(node, "zero-addresses") })
+    Ok(Target { client, server, interface, dscp, mode_policy, zero_addresses: is_on(node, "zero-addresses") })
 }
 
 /// A request without its session is checked all the same.
-fn plan(request: &Node, session: Option<&Node>, target: &Target) -> Result<Option<Plan>, Error> {
+fn plan(request_node: &Node, session: Option<&Node>, target: &Target) -> Result<Option<Plan>, Error> {
     let mut interface = None;
-    let sender = own_address(request, "sender-ip", &mut interface)?;
-    let reflector = peer(request, "reflector-ip", &mut interface)?;
+    let sender = own_address(request_node, "sender-ip", &mut interface)?;
+    let reflector = peer(request_node, "reflector-ip", &mut interface)?;
     if sender.is_none() && reflector.is_ipv4() != target.server.is_ipv4() {
         return Err(invalid("sender-ip is needed, since reflector-ip and server-ip differ in family".into()));
     }
@@ -216,27 +235,31 @@ fn plan(request: &Node, session: Option<&Node>, target: &Target) -> Result<Optio
     check_ends(&Endpoint { address, interface: zone }, (reflector, 0).into(), 0)?;
 
     let Some(session) = session else { return Ok(None) };
-    let timeout = request.get("timeout").unwrap_or_default();
-    let mut wish = Wish {
+    let timeout = request_node.get("timeout").unwrap_or_default();
+    let mut request = SessionRequest {
         sender,
-        sender_port: request.get("sender-udp-port"),
+        sender_port: request_node.get("sender-udp-port"),
         reflector,
-        reflector_port: request.get("reflector-udp-port"),
+        reflector_port: request_node.get("reflector-udp-port"),
         interface,
-        start_time: request.get("start-time").unwrap_or_default(),
+        start_time: request_node.get("start-time").unwrap_or_default(),
         timeout,
-        dscp: request.get("test-packet-dscp").unwrap_or_default(),
+        dscp: request_node.get("test-packet-dscp").unwrap_or_default(),
         ecn: session.get("ecn").unwrap_or_default(),
         ttl: session.get("ttl").unwrap_or_default(),
-        padding: request.get("padding-length").map_or(Padding::Even, Padding::Octets),
+        padding: request_node.get("padding-length").map_or(Padding::Even, Padding::Octets),
         random_padding: session.text("fill-mode") == Some("random"),
-        reflected_length: request.get("reflected-length").unwrap_or_default(),
+        reflected_length: request_node.get("reflected-length").unwrap_or_default(),
         schedule: schedule(session, timeout)?,
         metrics: Vec::new(),
     };
-    metrics::apply(request, session, &mut wish).map_err(invalid)?;
-    let pause = request.get::<Nanos>("repeat-interval").unwrap_or_default() * SECOND;
-    Ok(Some(Plan { wish, repeats: request.get("repeat").filter(|&repeats| repeats != u32::MAX), pause }))
+    metrics::apply(request_node, session, &mut request).map_err(invalid)?;
+    let pause = request_node.get::<Nanos>("repeat-interval").unwrap_or_default() * SECOND;
+    Ok(Some(Plan {
+        request,
+        repeats: request_node.get("repeat").filter(|&repeats| repeats != u32::MAX),
+        pause,
+    }))
 }
 
 fn schedule(session: &Node, timeout: u32) -> Result<Schedule, Error> {
@@ -263,10 +286,10 @@ fn schedule(session: &Node, timeout: u32) -> Result<Schedule, Error> {
     Ok(Schedule::once(stream, count, results::config::method(session, method)?))
 }
 
-fn source(wish: &Wish, target: &Target) -> Endpoint {
-    let ip = wish.sender.or(target.client).unwrap_or(unspecified(wish.reflector));
-    let interface = wish.interface.clone().or(target.interface.clone());
-    Endpoint { address: (ip, wish.sender_port.unwrap_or(0)).into(), interface }
+fn source(request: &SessionRequest, target: &Target) -> Endpoint {
+    let ip = request.sender.or(target.client).unwrap_or(unspecified(request.reflector));
+    let interface = request.interface.clone().or(target.interface.clone());
+    Endpoint { address: (ip, request.sender_port.unwrap_or(0)).into(), interface }
 }
 
 /// An unspecified address leaves the choice to us, as none does.

@@ -7,31 +7,31 @@ use crate::registry::{Entry, Traffic};
 use crate::results::registered::{MAX_PROBES, PERCENTILE};
 use crate::sys::udp::DEFAULT_TTL;
 use crate::time::{MILLISECOND, Nanos};
-use crate::twamp::client::{Padding, Wish};
+use crate::twamp::client::{Padding, SessionRequest};
 use crate::yang::Node;
 
 /// The headers of a probe without protection and with it (RFC 5357, Section 4.1.2).
 const HEADERS: [usize; 2] = [14, 48];
 
 /// Fills in what the configuration leaves open, and refuses what it contradicts.
-pub(super) fn apply(request: &Node, session: &Node, wish: &mut Wish) -> Result<(), String> {
-    let ids = request.entries("pm-reg-list").filter_map(|entry| entry.text("pm-index"));
+pub(super) fn apply(request_node: &Node, session: &Node, request: &mut SessionRequest) -> Result<(), String> {
+    let ids = request_node.entries("pm-reg-list").filter_map(|entry| entry.text("pm-index"));
     let entries = ids.map(Entry::find).collect::<Result<Vec<_>, _>>()?;
     let Some(first) = entries.first() else { return Ok(()) };
     let method = Entry::common_method(&entries)?;
     let Traffic::Udp { payload, spacing, .. } = method.traffic else {
         return Err(format!("metric {} is not measured with TWAMP", first.id));
     };
-    let (schedule, stream) = (&mut wish.schedule, Stream::from(spacing));
+    let (schedule, stream) = (&mut request.schedule, Stream::from(spacing));
     let threshold = session.get::<Nanos>("loss-threshold").map(|millis| millis * MILLISECOND);
     let is_uncut = |mean| stream.interval() == mean && matches!(stream, Stream::Poisson { .. });
     let conflicts = [
-        ("test-packet-dscp", wish.dscp != 0),
-        ("ttl", wish.ttl != DEFAULT_TTL),
-        ("ecn", wish.ecn != 0),
+        ("test-packet-dscp", request.dscp != 0),
+        ("ttl", request.ttl != DEFAULT_TTL),
+        ("ecn", request.ecn != 0),
         (
             "padding-length",
-            matches!(wish.padding, Padding::Octets(it) if !HEADERS.map(|size| payload - size).contains(&it)),
+            matches!(request.padding, Padding::Octets(it) if !HEADERS.map(|size| payload - size).contains(&it)),
         ),
         ("loss-threshold", threshold.is_some_and(|it| it != method.loss_threshold)),
         (
@@ -59,9 +59,9 @@ pub(super) fn apply(request: &Node, session: &Node, wish: &mut Wish) -> Result<(
     if let Err(place) = measuring.percentiles.binary_search(&PERCENTILE.into()) {
         measuring.percentiles.insert(place, PERCENTILE.into());
     }
-    if wish.padding == Padding::Even {
-        wish.padding = Padding::UpTo(payload);
+    if request.padding == Padding::Even {
+        request.padding = Padding::UpTo(payload);
     }
-    (schedule.stream, wish.metrics) = (stream, entries.iter().map(|entry| entry.id).collect());
+    (schedule.stream, request.metrics) = (stream, entries.iter().map(|entry| entry.id).collect());
     Ok(())
 }

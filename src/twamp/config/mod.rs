@@ -37,7 +37,11 @@ impl Commit {
 
     /// Refuses the commit for a fault of the last of `nodes`, which lead down from `twamp`. If the commit cannot
     /// be refused, the fault becomes a reason to show.
-    pub fn judge<T>(&self, nodes: &[&Node], outcome: Result<T, Error>) -> Result<Result<T, String>, Error> {
+    pub fn refuse_unless_forced<T>(
+        &self,
+        nodes: &[&Node],
+        outcome: Result<T, Error>,
+    ) -> Result<Result<T, String>, Error> {
         let path = || [&self.after].iter().chain(nodes).copied().map(Step::to).collect();
         match outcome {
             Ok(value) => Ok(Ok(value)),
@@ -54,7 +58,7 @@ impl Commit {
 pub(crate) fn check(root: &Node) -> Result<(), Error> {
     let commit =
         Commit::new(&Change { before: Node::empty(&root.schema), after: root.clone(), forced: false });
-    let _ = commit.judge(&[&commit.after.container("server")], policy(&commit.after))?;
+    let _ = commit.refuse_unless_forced(&[&commit.after.container("server")], policy(&commit.after))?;
     ClientChange::read(&commit, &Default::default(), None).map(drop)
 }
 

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::dialogue::{Breach, Dialogue};
-use super::handshake::{self, Applicant};
-use super::sessions::Grantor;
+use super::dialogue::{Dialogue, ProtocolViolation};
+use super::handshake::{self, PendingClient};
+use super::sessions::SessionAllocator;
 use super::{Ends, Policy, Refusal, Server};
 use crate::engine::FileClaim;
 use crate::sys::tcp;
@@ -39,13 +39,13 @@ enum Fault {
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error(transparent)]
-    Breach(#[from] Breach),
+    ProtocolViolation(#[from] ProtocolViolation),
     #[error("the handshake did not end within handshake-timeout")]
     SlowHandshake,
     #[error("the client does not read its answers")]
-    Deaf,
+    NotReading,
     #[error("the client closed the connection {0}")]
-    Cut(&'static str),
+    ClosedEarly(&'static str),
     #[error("the connection was closed, since {0}")]
     Revoked(&'static str),
     #[error("the connection failed: {0}")]
@@ -53,7 +53,7 @@ enum Fault {
 }
 
 /// A connection's place among the server's, given up on drop.
-struct Place {
+struct ConnectionSlot {
     server: Arc<Server>,
     ends: Ends,
     _file: FileClaim,
@@ -62,8 +62,8 @@ struct Place {
 /// Serves a new connection, or turns it away.
 pub(super) fn accept(server: &Arc<Server>, stream: TcpStream, remote: SocketAddr) {
     let Some(policy) = server.policy() else { return };
-    match Place::take(server, &policy, &stream, remote) {
-        Ok((place, greeting)) => drop(tokio::spawn(place.serve(stream, policy, greeting))),
+    match ConnectionSlot::take(server, &policy, &stream, remote) {
+        Ok((slot, greeting)) => drop(tokio::spawn(slot.serve(stream, policy, greeting))),
         Err(fault) => {
             server.note_failure(remote.ip(), |it| &mut it.refused_connections, fault.to_string());
             // A greeting without modes (RFC 4656, Section 3.1). A new socket has room for it, or is dead.
@@ -72,7 +72,7 @@ pub(super) fn accept(server: &Arc<Server>, stream: TcpStream, remote: SocketAddr
     }
 }
 
-impl Place {
+impl ConnectionSlot {
     fn take(
         server: &Arc<Server>,
         policy: &Policy,
@@ -92,9 +92,9 @@ impl Place {
         let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
         let (ends, max_count_exponent) =
             (Ends { remote, local: stream.local_addr()? }, policy.max_count_exponent);
-        let shown =
+        let state =
             Connection { greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
-        connections.insert(ends, shown);
+        connections.insert(ends, state);
         Ok((Self { server: server.clone(), ends, _file: file }, greeting))
     }
 
@@ -104,13 +104,19 @@ impl Place {
         let mut channel = Channel::default();
         let handshake = self.handshake(&mut wire, &mut channel, &policy, &greeting);
         let outcome = timeout(duration(policy.timers.message), handshake).await;
-        let last_words = match outcome.unwrap_or(Err(Fault::SlowHandshake)) {
-            Ok((applicant, keys)) => {
+        let last_output = match outcome.unwrap_or(Err(Fault::SlowHandshake)) {
+            Ok((pending_client, keys)) => {
                 server.statistics.lock().accepted_connections += 1;
-                let grantor = Grantor { server: server.clone(), connection: self.ends };
-                let mut dialogue =
-                    Dialogue::new(channel, applicant.mode, keys, grantor, policy.timers, now().monotonic);
-                if let Err(fault) = self.converse(&mut wire, &mut dialogue, &applicant).await {
+                let allocator = SessionAllocator { server: server.clone(), connection: self.ends };
+                let mut dialogue = Dialogue::new(
+                    channel,
+                    pending_client.mode,
+                    keys,
+                    allocator,
+                    policy.timers,
+                    now().monotonic,
+                );
+                if let Err(fault) = self.serve_commands(&mut wire, &mut dialogue, &pending_client).await {
                     server.note_failure(client, |it| &mut it.broken_connections, fault.to_string());
                 }
                 dialogue.channel.take_output()
@@ -123,7 +129,7 @@ impl Place {
                 channel.take_output()
             }
         };
-        wire.close(&last_words).await;
+        wire.close(&last_output).await;
     }
 
     async fn handshake(
@@ -132,37 +138,37 @@ impl Place {
         channel: &mut Channel,
         policy: &Policy,
         greeting: &Greeting,
-    ) -> Result<(Applicant, Option<SessionKeys>), Fault> {
+    ) -> Result<(PendingClient, Option<SessionKeys>), Fault> {
         channel.write(&greeting.encode());
         let set_up = match wire.read(channel).await {
-            Err(error) if wire::is_closed(&error) => return Err(Fault::Cut("during the handshake")),
+            Err(error) if wire::is_closed(&error) => return Err(Fault::ClosedEarly("during the handshake")),
             outcome => SetUp::parse(&outcome?),
         };
-        let applicant = Applicant::new(set_up, greeting, &policy.keys)?;
-        let derived = match &applicant.key {
+        let pending_client = PendingClient::new(set_up, greeting, &policy.keys)?;
+        let derived = match &pending_client.key {
             Some((_, secret)) => secret.derive(greeting.salt, greeting.count).await,
             None => None,
         };
         let iv = rand::random();
-        let keys = applicant.admit(derived, iv, self.server.start_time, channel)?;
-        self.show(|shown| {
-            shown.mode = Some(applicant.mode);
-            shown.keyed = applicant.key.as_ref().map(|(id, _)| (id.clone(), iv));
+        let keys = pending_client.admit(derived, iv, self.server.start_time, channel)?;
+        self.update_state(|state| {
+            state.mode = Some(pending_client.mode);
+            state.keyed = pending_client.key.as_ref().map(|(id, _)| (id.clone(), iv));
         });
-        Ok((applicant, keys))
+        Ok((pending_client, keys))
     }
 
-    async fn converse(
+    async fn serve_commands(
         &self,
         wire: &mut Wire,
-        dialogue: &mut Dialogue<Grantor>,
-        applicant: &Applicant,
+        dialogue: &mut Dialogue<SessionAllocator>,
+        pending_client: &PendingClient,
     ) -> Result<(), Fault> {
         let mut policies = self.server.policy.subscribe();
         loop {
             let policy = policies.borrow_and_update().clone().ok_or(Fault::Revoked("the server is off"))?;
             policy.admit(self.ends.remote.ip())?;
-            if applicant.key.as_ref().is_some_and(|(id, secret)| policy.keys.get(id) != Some(secret)) {
+            if pending_client.key.as_ref().is_some_and(|(id, secret)| policy.keys.get(id) != Some(secret)) {
                 return Err(Fault::Revoked("its key was changed or removed"));
             }
             // Its client would otherwise take the silence for loss.
@@ -171,9 +177,9 @@ impl Place {
             }
             dialogue.timers = policy.timers;
             dialogue.advance(&now())?;
-            self.show(|shown| shown.in_servwait = !dialogue.is_testing());
+            self.update_state(|state| state.in_servwait = !dialogue.is_testing());
             let flush = timeout(duration(policy.timers.message), wire.flush(&mut dialogue.channel));
-            flush.await.map_err(|_| Fault::Deaf)??;
+            flush.await.map_err(|_| Fault::NotReading)??;
 
             let deadline = dialogue.deadline();
             let read = tokio::select! {
@@ -184,19 +190,19 @@ impl Place {
             return match read {
                 Ok(()) => continue,
                 Err(error) if !wire::is_closed(&error) => Err(error.into()),
-                Err(_) if dialogue.channel.has_input() => Err(Fault::Cut("within a message")),
-                Err(_) if dialogue.is_testing() => Err(Fault::Cut("without stopping its sessions")),
+                Err(_) if dialogue.channel.has_input() => Err(Fault::ClosedEarly("within a message")),
+                Err(_) if dialogue.is_testing() => Err(Fault::ClosedEarly("without stopping its sessions")),
                 Err(_) => Ok(()),
             };
         }
     }
 
-    fn show(&self, change: impl FnOnce(&mut Connection)) {
+    fn update_state(&self, change: impl FnOnce(&mut Connection)) {
         self.server.connections.lock().get_mut(&self.ends).map(change);
     }
 }
 
-impl Drop for Place {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         self.server.connections.lock().remove(&self.ends);
     }

@@ -47,7 +47,7 @@ pub(in crate::twamp) struct Timers {
 
 /// Why the server closes a connection that was set up.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub(in crate::twamp) enum Breach {
+pub(in crate::twamp) enum ProtocolViolation {
     #[error(transparent)]
     Forged(#[from] Forged),
     #[error("command {0} is not one of this mode")]
@@ -123,19 +123,19 @@ impl<R: Reflectors> Dialogue<R> {
 
     /// Obeys the commands that the channel has been fed, and the timers. Answers are left in the channel,
     /// also with an error.
-    pub fn advance(&mut self, now: &Now) -> Result<(), Breach> {
-        while self.obey(now)? {
+    pub fn advance(&mut self, now: &Now) -> Result<(), ProtocolViolation> {
+        while self.handle_command(now)? {
             (self.idle_since, self.partial_since) = (now.monotonic, None);
         }
         let now = now.monotonic;
         if self.channel.has_input() && now - *self.partial_since.get_or_insert(now) >= self.timers.message {
-            return Err(Breach::Truncated);
+            return Err(ProtocolViolation::Truncated);
         }
         if self.is_testing() && now - self.all_heard >= self.timers.refwait {
             self.end_silent_sessions(now);
         }
         if !self.is_testing() && now - self.idle_since >= self.timers.servwait {
-            return Err(Breach::Servwait);
+            return Err(ProtocolViolation::Servwait);
         }
         Ok(())
     }
@@ -148,18 +148,20 @@ impl<R: Reflectors> Dialogue<R> {
     }
 
     /// Returns false if the next command is not whole yet.
-    fn obey(&mut self, now: &Now) -> Result<bool, Breach> {
+    fn handle_command(&mut self, now: &Now) -> Result<bool, ProtocolViolation> {
         let Some(first) = self.channel.peek() else { return Ok(false) };
         let length = match (first[0], self.mode.has(Modes::INDIVIDUAL)) {
             (command::REQUEST, _) => Request::LENGTH,
             (command::START | command::STOP, false) => BLOCK,
-            (command::START_N | command::STOP_N, true) => SidList::length(&first).ok_or(Breach::SidCount)?,
+            (command::START_N | command::STOP_N, true) => {
+                SidList::length(&first).ok_or(ProtocolViolation::SidCount)?
+            }
             (other, _) => {
                 // RFC 5357, Section 3.5. Its length is unknown, so nothing after it can be read.
                 self.channel.write_signed(
                     &AcceptSession { accept: Accept::NotSupported, ..Default::default() }.encode(),
                 );
-                return Err(Breach::Command(other));
+                return Err(ProtocolViolation::Command(other));
             }
         };
         let said = StopSessions::parse(&first).count;
@@ -233,12 +235,12 @@ impl<R: Reflectors> Dialogue<R> {
     }
 
     /// A wrong count stops the sessions all the same (RFC 5357, Section 3.8).
-    fn stop_all(&mut self, said: u32, now: Monotonic) -> Result<(), Breach> {
+    fn stop_all(&mut self, said: u32, now: Monotonic) -> Result<(), ProtocolViolation> {
         for session in std::mem::take(&mut self.running).into_values() {
             self.reflectors.stop(session.reflector, now + session.timeout);
         }
         let started = std::mem::take(&mut self.started);
-        if said == started { Ok(()) } else { Err(Breach::StopCount { said, started }) }
+        if said == started { Ok(()) } else { Err(ProtocolViolation::StopCount { said, started }) }
     }
 
     /// RFC 5938, Sections 3.2 to 3.5.

@@ -9,7 +9,7 @@ use crate::twamp::message::{Accept, BLOCK, Block, Greeting, ServerStart, SetUp};
 use crate::twamp::mode::{Mode, Modes};
 
 /// A client's answer to the greeting, found to be in order as far as can be told without a key.
-pub(in crate::twamp) struct Applicant {
+pub(in crate::twamp) struct PendingClient {
     pub mode: Mode,
     /// The key id and its secret, unless the mode is open.
     pub key: Option<(String, Secret)>,
@@ -17,7 +17,7 @@ pub(in crate::twamp) struct Applicant {
     challenge: Block,
 }
 
-impl Applicant {
+impl PendingClient {
     pub fn new(set_up: SetUp, greeting: &Greeting, keys: &BTreeMap<String, Secret>) -> Result<Self, Refusal> {
         let bits = set_up.mode.known();
         if bits.security().is_empty() {

@@ -40,7 +40,7 @@ impl Listeners {
             match listen(endpoint) {
                 Ok(socket) => drop(opened.insert(endpoint.clone(), socket)),
                 Err(BindError::InUse(_)) if self.holds_overlap_of(endpoint.address) => {}
-                Err(error) if error.is_absence() => {}
+                Err(error) if error.is_not_on_host() => {}
                 Err(error) => return Err(error),
             }
         }

@@ -41,13 +41,13 @@ pub(in crate::twamp) enum Phase {
 }
 
 /// Grants the sessions of one connection.
-pub(super) struct Grantor {
+pub(super) struct SessionAllocator {
     pub server: Arc<Server>,
     pub connection: Ends,
 }
 
 /// Dropping it ends its session.
-pub(super) struct Grant {
+pub(super) struct SessionGuard {
     server: Arc<Server>,
     ends: Ends,
     sid: Sid,
@@ -103,7 +103,7 @@ impl Sessions {
         }
     }
 
-    fn of(&mut self, grant: &Grant) -> Option<&mut Session> {
+    fn of(&mut self, grant: &SessionGuard) -> Option<&mut Session> {
         self.by_ends.get_mut(&grant.ends).filter(|session| session.sid == grant.sid)
     }
 }
@@ -126,14 +126,14 @@ impl Drop for Session {
     }
 }
 
-impl Reflectors for Grantor {
-    type Session = Grant;
+impl Reflectors for SessionAllocator {
+    type Session = SessionGuard;
 
     fn open(
         &self,
         request: &Request,
         packets: impl FnOnce(Sid) -> Packets,
-    ) -> Result<(Grant, Sid, u16), Refusal> {
+    ) -> Result<(SessionGuard, Sid, u16), Refusal> {
         let Self { server, connection } = self;
         let (engine, client, mut sessions) =
             (&server.services.engine, connection.remote.ip(), server.sessions.lock());
@@ -161,7 +161,7 @@ impl Reflectors for Grantor {
         let (connection, dscp) = (*connection, request.dscp);
         sessions.insert(ends, Session { sid, connection, dscp, phase: Phase::Accepted, reflector });
         server.statistics.lock().accepted_sessions += 1;
-        Ok((Grant { server: server.clone(), ends, sid }, sid, ends.local.port()))
+        Ok((SessionGuard { server: server.clone(), ends, sid }, sid, ends.local.port()))
     }
 
     fn refused(&self, refusal: &Refusal) {
@@ -169,24 +169,24 @@ impl Reflectors for Grantor {
         self.server.note_failure(self.connection.remote.ip(), |it| &mut it.refused_sessions, reason);
     }
 
-    fn start(&self, grants: &[&Grant]) {
+    fn start(&self, grants: &[&SessionGuard]) {
         let mut sessions = self.server.sessions.lock();
         for grant in grants {
             let Some(session) = sessions.of(grant) else { continue };
             session.phase = Phase::Running;
-            session.reflector.tell(|reflector, _| reflector.answer_until(Monotonic(Nanos::MAX)));
+            session.reflector.post(|reflector, _| reflector.answer_until(Monotonic(Nanos::MAX)));
         }
         self.server.services.engine.flush();
     }
 
-    fn last_heard(&self, grant: &Grant) -> Option<Monotonic> {
+    fn last_heard(&self, grant: &SessionGuard) -> Option<Monotonic> {
         self.server.sessions.lock().of(grant)?.counters().last_heard
     }
 
-    fn stop(&self, grant: Grant, end: Monotonic) {
+    fn stop(&self, grant: SessionGuard, end: Monotonic) {
         let mut sessions = self.server.sessions.lock();
         let Some(session) = sessions.of(&grant) else { return drop(sessions) };
-        session.reflector.tell(move |reflector, _| reflector.answer_until(end));
+        session.reflector.post(move |reflector, _| reflector.answer_until(end));
         let timer = tokio::spawn(async move {
             sleep_until(Some(end)).await;
             drop(grant);
@@ -195,7 +195,7 @@ impl Reflectors for Grantor {
     }
 }
 
-impl Drop for Grant {
+impl Drop for SessionGuard {
     fn drop(&mut self) {
         let mut sessions = self.server.sessions.lock();
         if sessions.of(self).is_some() {
@@ -243,7 +243,7 @@ impl Path {
 
 impl From<BindError> for Refusal {
     fn from(error: BindError) -> Self {
-        let accept = if error.is_absence() { Accept::NotSupported } else { Accept::TemporaryLimit };
+        let accept = if error.is_not_on_host() { Accept::NotSupported } else { Accept::TemporaryLimit };
         Self::new(accept, error.to_string())
     }
 }

@@ -5,41 +5,35 @@ use std::sync::Arc;
 use super::interval::{self, Parameters};
 use super::{binary, list};
 use crate::results::{self, Record, Series};
-use crate::twamp::client::{Client, Facts, Link, Status, TestView};
-use crate::twamp::component::Shared;
+use crate::twamp::client::{Client, Link, Negotiated, Status, TestView};
+use crate::twamp::component::Roles;
 use crate::twamp::message::Accept;
 use crate::twamp::mode::Modes;
 use crate::yang::{Builder, Key};
 
-pub(super) fn write(out: &mut Builder, shared: &Arc<Shared>) {
-    let client = shared.client.lock();
+pub(super) fn write(out: &mut Builder, roles: &Arc<Roles>) {
+    let client = roles.client.lock();
     if client.has_connections() {
         out.container("client", |out| {
-            list(
-                out,
-                "ctrl-connection",
-                shared,
-                |shared| shared.client.lock().connection_names(),
-                connection,
-            );
+            list(out, "ctrl-connection", roles, |roles| roles.client.lock().connection_names(), connection);
         });
     }
     if client.has_sessions() {
         out.container("session-sender", |out| {
-            out.container("history", |out| results::state::recording_state(out, &shared.services.recorder));
-            list(out, "test-session", shared, |shared| shared.client.lock().session_names(), session);
+            out.container("history", |out| results::state::recording_state(out, &roles.services.recorder));
+            list(out, "test-session", roles, |roles| roles.client.lock().session_names(), session);
         });
     }
 }
 
-fn connection(shared: &Shared, key: &Key, out: &mut Builder) -> Option<()> {
-    let link = shared.client.lock().link(key.values().next()?)?;
-    let roster = link.roster.lock();
-    out.leaf("state", if roster.connected > 0 { "active" } else { "idle" })
-        .leaf("open-connections", roster.connected)
-        .leaf("repeat-count", roster.repeat_count())
-        .optional("reason", roster.reason());
-    if let Some(Facts { local, mode, set_up, server_start_time }) = &roster.facts {
+fn connection(roles: &Roles, key: &Key, out: &mut Builder) -> Option<()> {
+    let link = roles.client.lock().link(key.values().next()?)?;
+    let scheduler = link.scheduler.lock();
+    out.leaf("state", if scheduler.connected > 0 { "active" } else { "idle" })
+        .leaf("open-connections", scheduler.connected)
+        .leaf("repeat-count", scheduler.repeat_count())
+        .optional("reason", scheduler.reason());
+    if let Some(Negotiated { local, mode, set_up, server_start_time }) = &scheduler.negotiated {
         out.leaf("client-tcp-port", local.port())
             .leaf("server-start-time", server_start_time)
             .leaf("selected-mode", mode.bits())
@@ -61,15 +55,15 @@ fn request(link: &Link, key: &Key, out: &mut Builder) -> Option<()> {
     Some(())
 }
 
-fn session(shared: &Shared, key: &Key, out: &mut Builder) -> Option<()> {
+fn session(roles: &Roles, key: &Key, out: &mut Builder) -> Option<()> {
     let name = key.values().next()?;
-    let (series, home) = {
-        let client = shared.client.lock();
-        (client.series(name)?, client.home(name))
+    let (series, connection_name) = {
+        let client = roles.client.lock();
+        (client.series(name)?, client.link_of_request(name))
     };
-    let view = home.as_ref().and_then(|(_, link)| link.view(name));
+    let view = connection_name.as_ref().and_then(|(_, link)| link.view(name));
     series.catch_up();
-    out.optional("ctrl-connection-name", home.map(|(name, _)| name));
+    out.optional("ctrl-connection-name", connection_name.map(|(name, _)| name));
     match view {
         Some(view) => test(out, view),
         None => {
@@ -103,20 +97,20 @@ fn test(out: &mut Builder, view: TestView) {
     out.optional("state", state).container("results", |out| {
         out.leaf("status", status).optional("reason", view.reason).leaf("completed-runs", view.completed);
     });
-    let Some((progress, seen)) = view.counts else { return };
+    let Some((progress, counters)) = view.counts else { return };
     out.leaf("sent-packets", progress.sent as u32)
-        .leaf("rcv-packets", seen.received as u32)
-        .optional("last-sent-seq", seen.last_sent)
-        .optional("last-rcv-seq", seen.last_received);
+        .leaf("rcv-packets", counters.received as u32)
+        .optional("last-sent-seq", counters.last_sent)
+        .optional("last-rcv-seq", counters.last_received);
     out.container("results", |out| {
         let has = |bits| view.parameters.as_ref().is_some_and(|it| Modes(it.mode).contains(bits));
         out.container("latest-run", |out| {
             out.leaf("late-packets", progress.late)
                 .leaf("duplicate-packets", progress.duplicates)
                 .leaf("bad-hmac", progress.unauthentic)
-                .optional("wrong-padding", has(Modes::REFLECT_OCTETS).then_some(seen.wrong_padding))
-                .optional("forward-ecn", seen.forward_ecn)
-                .optional("ecn-changed", has(Modes::DSCP_ECN).then_some(seen.ecn_changed));
+                .optional("wrong-padding", has(Modes::REFLECT_OCTETS).then_some(counters.wrong_padding))
+                .optional("forward-ecn", counters.forward_ecn)
+                .optional("ecn-changed", has(Modes::DSCP_ECN).then_some(counters.ecn_changed));
         });
         if let Some((tally, parameters)) = progress.current.zip(view.parameters) {
             out.container("current-stats", |out| interval::write(out, &parameters, &tally.summarize()));

@@ -28,7 +28,7 @@ pub(in crate::twamp) struct Parameters {
     pub metrics: Vec<u16>,
 }
 
-/// Publishes the findings about one test.
+/// Publishes the results of one test.
 pub(in crate::twamp) struct Announcer {
     pub name: String,
     /// Absent outside a run.

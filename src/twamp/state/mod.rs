@@ -10,13 +10,13 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 pub(super) use interval::{Announcer, Parameters, announce_failure};
 
-use super::component::Shared;
+use super::component::Roles;
 use crate::yang::{Builder, Key};
 
-pub(super) fn write(root: &mut Builder, shared: &Arc<Shared>) {
+pub(super) fn write(root: &mut Builder, roles: &Arc<Roles>) {
     root.container("ietf-twamp:twamp", |out| {
-        client::write(out, shared);
-        server::write(out, shared);
+        client::write(out, roles);
+        server::write(out, roles);
     });
 }
 

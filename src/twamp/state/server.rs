@@ -5,20 +5,21 @@ use std::sync::Arc;
 
 use super::{binary, list};
 use crate::results::state::address;
-use crate::twamp::component::Shared;
+use crate::twamp::component::Roles;
 use crate::twamp::mode::Modes;
 use crate::twamp::reflector::Discard;
 use crate::twamp::server::{Ends, Phase, Server, Statistics};
 use crate::yang::{Builder, Key};
 
-pub(super) fn write(out: &mut Builder, shared: &Arc<Shared>) {
-    let (server, serving) = (&shared.server, shared.serving.lock());
-    if !serving.is_configured {
+pub(super) fn write(out: &mut Builder, roles: &Arc<Roles>) {
+    let (server, server_state) = (&roles.server, roles.server_state.lock());
+    if !server_state.is_configured {
         return;
     }
     out.container("server", |out| {
-        out.optional("reason", serving.fault.as_ref()).optional("modes", server.policy().map(|it| it.modes));
-        for (endpoint, reason) in serving.listeners.view() {
+        out.optional("reason", server_state.fault.as_ref())
+            .optional("modes", server.policy().map(|it| it.modes));
+        for (endpoint, reason) in server_state.listeners.view() {
             out.entry("listener", |out| {
                 out.leaf("address", address(endpoint.address, endpoint.interface.as_deref()))
                     .leaf("port", endpoint.address.port())

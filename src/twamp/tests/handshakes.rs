@@ -3,21 +3,21 @@
 use std::collections::BTreeMap;
 
 use super::mode;
-use crate::twamp::client::Terms;
+use crate::twamp::client::ModePolicy;
 use crate::twamp::crypto::Secret;
 use crate::twamp::message::{Accept, Greeting, SetUp};
 use crate::twamp::mode::Modes;
-use crate::twamp::server::handshake::Applicant;
+use crate::twamp::server::handshake::PendingClient;
 
 fn choose(preferences: &[u32], keyed: bool, offered: u32, count: u32) -> Result<u32, String> {
-    let terms = Terms {
+    let mode_policy = ModePolicy {
         preferences: preferences.iter().copied().map(Modes).collect(),
         dscp_ecn: true,
         key: keyed.then(|| ("id".into(), Secret::new(b"secret".to_vec()))),
         max_count_exponent: 15,
     };
     let greeting = Greeting { modes: Modes(offered), count, ..Greeting::default() };
-    terms.choose(&greeting).map(|mode| mode.bits().0).map_err(|failure| failure.to_string())
+    mode_policy.choose(&greeting).map(|mode| mode.bits().0).map_err(|failure| failure.to_string())
 }
 
 #[test]
@@ -53,7 +53,8 @@ fn a_server_admits_only_one_offered_mode_and_a_known_key() {
     let apply = |bits, id: &[u8]| {
         let set_up = SetUp { key_id: id.into(), ..SetUp::keyless(Modes(bits)) };
         let greeting = Greeting { modes: Modes(0x13), ..Greeting::default() };
-        Applicant::new(SetUp::parse(&set_up.encode()), &greeting, &keys).map(|applicant| applicant.mode)
+        PendingClient::new(SetUp::parse(&set_up.encode()), &greeting, &keys)
+            .map(|pending_client| pending_client.mode)
     };
     assert_eq!(apply(0x8000_0012, b"id"), Ok(mode(Modes(0x12))));
     for bits in [0, 0x03, 0x04, 0x10, 0x21, 0x82] {

@@ -11,7 +11,7 @@ use crate::twamp::client::handshake::Offer;
 use crate::twamp::crypto::Secret;
 use crate::twamp::message::{Accept, Greeting, Request, ServerStart, SetUp};
 use crate::twamp::mode::Modes;
-use crate::twamp::server::handshake::Applicant;
+use crate::twamp::server::handshake::PendingClient;
 
 /// The parts of each conversation by their names, under its title.
 fn conversations() -> Vec<(&'static str, HashMap<&'static str, Vec<u8>>)> {
@@ -39,8 +39,8 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
     let set_up = SetUp::parse(parts["set-up"].first_chunk().unwrap());
     let derive = || secret.pbkdf2(&greeting.salt, greeting.count, || false);
     let keys = BTreeMap::from([("alice".to_owned(), secret.clone())]);
-    let applicant = Applicant::new(set_up.clone(), &greeting, &keys).unwrap();
-    let mode = applicant.mode;
+    let pending_client = PendingClient::new(set_up.clone(), &greeting, &keys).unwrap();
+    let mode = pending_client.mode;
 
     let session_keys = derive().unwrap().open(&set_up.token, greeting.challenge);
     assert_eq!(session_keys.is_some(), mode.protects_control());
@@ -56,7 +56,7 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
     client.feed(&parts["server-start"]);
     let start_time = offer.poll(&mut client).unwrap().unwrap();
     let iv = ServerStart::parse(parts["server-start"].first_chunk().unwrap()).iv;
-    applicant.admit(derive(), iv, start_time, &mut server).unwrap();
+    pending_client.admit(derive(), iv, start_time, &mut server).unwrap();
     assert_eq!(server.take_output(), parts["server-start"]);
 
     let mut client = offer.into_dialogue(client);

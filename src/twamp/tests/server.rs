@@ -16,7 +16,7 @@ use crate::twamp::message::{Accept, AcceptSession, Request, Sid};
 use crate::twamp::mode::Modes;
 use crate::twamp::packet::Packets;
 use crate::twamp::server::Refusal;
-use crate::twamp::server::dialogue::{Breach, Dialogue, Reflectors, Timers};
+use crate::twamp::server::dialogue::{Dialogue, ProtocolViolation, Reflectors, Timers};
 
 const TIMERS: Timers = Timers { servwait: 100 * SECOND, refwait: 50 * SECOND, message: 10 * SECOND };
 
@@ -115,7 +115,7 @@ impl Pair {
     }
 
     /// Carries what the client has written a byte at a time, and the answers back.
-    fn carry(&mut self, seconds: Nanos) -> Result<(), Breach> {
+    fn carry(&mut self, seconds: Nanos) -> Result<(), ProtocolViolation> {
         let outcome = self.client.channel.take_output().into_iter().try_for_each(|byte| {
             self.server.channel.feed(&[byte]);
             self.server.advance(&at(seconds))
@@ -135,7 +135,7 @@ impl Pair {
         start: bool,
         ports: &[u16],
         seconds: Nanos,
-    ) -> Result<HashMap<Sid, Accept>, Breach> {
+    ) -> Result<HashMap<Sid, Accept>, ProtocolViolation> {
         let sids: Vec<_> = ports.iter().copied().map(sid).collect();
         let mut acks = if start { self.client.start(&sids) } else { self.client.stop(&sids) };
         self.carry(seconds)?;
@@ -172,7 +172,7 @@ fn stopped_sessions_answer_for_their_timeout_and_the_connection_serves_again() {
 fn a_wrong_count_stops_the_sessions_and_ends_the_connection() {
     for bits in [Modes::OPEN, Modes::AUTHENTICATED] {
         let mut pair = Pair::running(bits);
-        assert_eq!(pair.command(false, &[], 5), Err(Breach::StopCount { said: 0, started: 2 }));
+        assert_eq!(pair.command(false, &[], 5), Err(ProtocolViolation::StopCount { said: 0, started: 2 }));
         assert_eq!(pair.states(), ["until 7"; 2]);
     }
 }
@@ -198,7 +198,7 @@ fn refwait_ends_each_silent_session_and_then_servwait_runs() {
         assert_eq!(pair.states(), states);
     }
     assert_eq!(pair.server.deadline(), at(180).monotonic);
-    assert_eq!((pair.carry(179), pair.carry(180)), (Ok(()), Err(Breach::Servwait)));
+    assert_eq!((pair.carry(179), pair.carry(180)), (Ok(()), Err(ProtocolViolation::Servwait)));
 }
 
 #[test]
@@ -224,7 +224,7 @@ fn a_message_must_end_in_time() {
     let mut pair = Pair::running(Modes::OPEN);
     pair.client.channel.write(&request(3).encode()[..40]);
     assert_eq!((pair.carry(5), pair.server.deadline()), (Ok(()), at(15).monotonic));
-    assert_eq!(pair.carry(15), Err(Breach::Truncated));
+    assert_eq!(pair.carry(15), Err(ProtocolViolation::Truncated));
     let Pair { server, log, .. } = pair;
     drop(server);
     assert!(log.states.borrow().values().eq(["ended"; 2]));
@@ -237,7 +237,10 @@ fn a_changed_bit_in_a_protected_command_ends_the_connection() {
     let mut bytes = pair.client.channel.take_output();
     bytes[50] ^= 1;
     pair.server.channel.feed(&bytes);
-    assert_eq!((pair.server.advance(&at(0)), pair.states()), (Err(Breach::Forged(Forged)), vec![]));
+    assert_eq!(
+        (pair.server.advance(&at(0)), pair.states()),
+        (Err(ProtocolViolation::Forged(Forged)), vec![])
+    );
 }
 
 #[test]
@@ -245,7 +248,7 @@ fn an_unknown_command_is_answered_as_not_supported() {
     for (bits, command) in [(Modes::OPEN, 1), (Modes::OPEN, 7), (Modes::OPEN | Modes::INDIVIDUAL, 2)] {
         let mut pair = Pair::new(bits);
         pair.client.channel.write(&[command; 16]);
-        assert_eq!(pair.carry(0), Err(Breach::Command(command)));
+        assert_eq!(pair.carry(0), Err(ProtocolViolation::Command(command)));
         assert_eq!(pair.client.poll_accept(&request(1)).unwrap().unwrap().accept, Accept::NotSupported);
     }
 }

@@ -15,7 +15,7 @@ const RESOLUTION: Nanos = 100 * MICROSECOND;
 const DAY: Nanos = 86_400 * SECOND;
 
 /// What is absent takes its default. A port of zero is absent.
-pub(crate) struct Order {
+pub(crate) struct Request {
     pub entries: Vec<&'static Entry>,
     pub source: Option<SocketAddr>,
     pub target: SocketAddr,
@@ -36,7 +36,7 @@ pub(crate) struct Order {
     pub is_calibration: bool,
 }
 
-impl Order {
+impl Request {
     /// Refuses what the method has no use for, or has fixed.
     pub(super) fn check(&self, method: &Method) -> Result<(), String> {
         let (is_udp, is_dns, is_icmp, is_tcp) = match method.traffic {

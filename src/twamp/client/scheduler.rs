@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::test::{Backoff, Hold, Plan, Run, Test};
-use super::{Facts, Failure, Target};
+use super::test::{Backoff, NotRunning, Plan, Run, Test};
+use super::{Failure, Negotiated, Target};
 use crate::time::{Monotonic, Nanos, Now, SECOND};
 
 /// Further tests wait for one of these to end.
@@ -19,8 +19,8 @@ const MAX_ROUNDS: usize = 64;
 /// Start times are on the wall clock, which may step meanwhile.
 const LONGEST_SLEEP: Nanos = 60 * SECOND;
 
-pub(in crate::twamp) struct Roster {
-    target: Result<Target, Hold>,
+pub(in crate::twamp) struct Scheduler {
+    target: Result<Target, NotRunning>,
     /// Ends the rounds that have the present target.
     retired: CancellationToken,
     pub(super) tests: BTreeMap<String, Test>,
@@ -33,22 +33,23 @@ pub(in crate::twamp) struct Roster {
     /// Rounds that are past their handshake.
     pub connected: usize,
     /// Of the latest of them.
-    pub facts: Option<Facts>,
+    pub negotiated: Option<Negotiated>,
     /// Failures to announce, each with the name of its test.
-    pub(super) news: Vec<(String, String)>,
+    pub(super) new_failures: Vec<(String, String)>,
 }
 
 /// What a round is started with.
-pub(super) struct Ticket {
+pub(super) struct RoundSetup {
     pub id: u64,
     pub target: Target,
     pub retired: CancellationToken,
 }
 
-impl Roster {
+impl Scheduler {
     pub(super) fn new() -> Self {
-        let (retired, tests, open_round, backoff, retry_at, failure, facts, news) = Default::default();
-        let (target, rounds, next_round, connected) = (Err(Hold::Disabled), 0, 0, 0);
+        let (retired, tests, open_round, backoff, retry_at, failure, negotiated, new_failures) =
+            Default::default();
+        let (target, rounds, next_round, connected) = (Err(NotRunning::Disabled), 0, 0, 0);
         Self {
             target,
             retired,
@@ -60,23 +61,23 @@ impl Roster {
             retry_at,
             failure,
             connected,
-            facts,
-            news,
+            negotiated,
+            new_failures,
         }
     }
 
     /// Restarts the tests that differ, or all if the target does. `turn` gives each its place.
     pub(super) fn configure(
         &mut self,
-        target: Result<Target, Hold>,
-        plans: Vec<(String, Result<Plan, Hold>)>,
-        mut turn: impl FnMut() -> (usize, usize),
+        target: Result<Target, NotRunning>,
+        plans: Vec<(String, Result<Plan, NotRunning>)>,
+        mut stagger: impl FnMut() -> (usize, usize),
         now: Monotonic,
     ) {
         let moved = self.target != target;
         if moved {
             std::mem::take(&mut self.retired).cancel();
-            (self.target, self.open_round, self.failure, self.facts) = (target, None, None, None);
+            (self.target, self.open_round, self.failure, self.negotiated) = (target, None, None, None);
             self.retry_now();
         }
         let mut before = std::mem::take(&mut self.tests);
@@ -84,8 +85,8 @@ impl Roster {
             let test = match before.remove(&name) {
                 Some(old) if !moved && old.plan.as_deref() == plan.as_ref() => old,
                 old => {
-                    let mut test = Test::new(plan, turn(), now);
-                    old.into_iter().for_each(|old| test.succeed(old));
+                    let mut test = Test::new(plan, stagger(), now);
+                    old.into_iter().for_each(|old| test.take_over_from(old));
                     self.retry_now();
                     test
                 }
@@ -102,7 +103,7 @@ impl Roster {
     /// Why the latest attempt failed, or none can be made.
     pub fn reason(&self) -> Option<&str> {
         match &self.target {
-            Err(Hold::Because(reason)) => Some(reason),
+            Err(NotRunning::Because(reason)) => Some(reason),
             _ => self.failure.as_deref(),
         }
     }
@@ -113,7 +114,7 @@ impl Roster {
     }
 
     /// A connection with nothing to run is kept up, so that its state shows whether the server accepts it.
-    pub(super) fn is_standing(&self) -> bool {
+    pub(super) fn stays_open_idle(&self) -> bool {
         self.target.is_ok() && self.tests.values().all(|test| test.plan.is_err())
     }
 
@@ -124,22 +125,25 @@ impl Roster {
     }
 
     /// A round to start now, or else when to ask again if nothing changes.
-    pub(super) fn poll_round(&mut self, now: &Now) -> Result<Ticket, Option<Monotonic>> {
+    pub(super) fn poll_round(&mut self, now: &Now) -> Result<RoundSetup, Option<Monotonic>> {
         let has_room = self.open_round.is_none() && self.rounds < MAX_ROUNDS;
         let target = self.target.as_ref().ok().filter(|_| has_room).ok_or(None)?;
-        let wanted =
-            if self.is_standing() && self.rounds == 0 { Some(now.monotonic) } else { self.next_ready(now) };
+        let wanted = if self.stays_open_idle() && self.rounds == 0 {
+            Some(now.monotonic)
+        } else {
+            self.next_ready(now)
+        };
         let due = wanted.ok_or(None)?.max(self.retry_at);
         if due > now.monotonic {
             return Err(Some(due));
         }
-        let ticket = Ticket { id: self.next_round, target: target.clone(), retired: self.retired.clone() };
-        (self.open_round, self.next_round, self.rounds) = (Some(ticket.id), ticket.id + 1, self.rounds + 1);
-        Ok(ticket)
+        let setup = RoundSetup { id: self.next_round, target: target.clone(), retired: self.retired.clone() };
+        (self.open_round, self.next_round, self.rounds) = (Some(setup.id), setup.id + 1, self.rounds + 1);
+        Ok(setup)
     }
 
-    pub(super) fn connect(&mut self, facts: Facts) {
-        (self.connected, self.facts, self.failure) = (self.connected + 1, Some(facts), None);
+    pub(super) fn connect(&mut self, negotiated: Negotiated) {
+        (self.connected, self.negotiated, self.failure) = (self.connected + 1, Some(negotiated), None);
         self.retry_now();
     }
 
@@ -148,34 +152,34 @@ impl Roster {
     }
 
     /// The runs that are due, if `round` is the open one.
-    pub(super) fn take_on(&mut self, round: u64, now: &Now) -> Vec<Arc<Run>> {
+    pub(super) fn begin_due_runs(&mut self, round: u64, now: &Now) -> Vec<Arc<Run>> {
         let is_open = self.is_open(round);
         let ready = self.tests.iter_mut().filter(|(_, test)| is_open && test.is_ready(now));
         ready.filter_map(|(name, test)| test.begin_run(name)).collect()
     }
 
     /// The round takes on no more.
-    pub(super) fn seal(&mut self, round: u64) {
+    pub(super) fn stop_taking_runs(&mut self, round: u64) {
         self.open_round.take_if(|open| *open == round);
     }
 
     pub(super) fn test_of(&mut self, run: &Arc<Run>) -> Option<&mut Test> {
-        self.tests.get_mut(&run.name).filter(|test| test.holds(run))
+        self.tests.get_mut(&run.name).filter(|test| test.owns(run))
     }
 
     pub(super) fn end_run(&mut self, run: &Arc<Run>, failure: Option<&Failure>, now: Monotonic) {
-        let news = self.test_of(run).and_then(|test| test.end_run(failure, now));
-        self.news.extend(news.map(|reason| (run.name.clone(), reason)));
+        let new_failures = self.test_of(run).and_then(|test| test.end_run(failure, now));
+        self.new_failures.extend(new_failures.map(|reason| (run.name.clone(), reason)));
     }
 
-    /// Its runs are to be ended apart.
-    pub(super) fn end_round(&mut self, ticket: &Ticket, failure: Option<&Failure>, now: &Now) {
+    /// Its runs are to be ended separately.
+    pub(super) fn end_round(&mut self, setup: &RoundSetup, failure: Option<&Failure>, now: &Now) {
         self.rounds -= 1;
-        self.seal(ticket.id);
-        let Some(failure) = failure.filter(|_| !ticket.retired.is_cancelled()) else { return };
+        self.stop_taking_runs(setup.id);
+        let Some(failure) = failure.filter(|_| !setup.retired.is_cancelled()) else { return };
         (self.failure, self.retry_at) = (Some(failure.to_string()), self.backoff.fail(now.monotonic));
         for (name, test) in self.tests.iter_mut().filter(|(_, test)| test.is_ready(now)) {
-            self.news.extend(test.note(failure).map(|reason| (name.clone(), reason)));
+            self.new_failures.extend(test.record_failure(failure).map(|reason| (name.clone(), reason)));
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::yang::file::read_text;
 /// Of STAMP and of TWAMP-Control alike (RFC 8545).
 const DEFAULT_PORT: u16 = 862;
 
-pub(super) struct Order {
+pub(super) struct TestOptions {
     host: String,
     port: u16,
     pub source: Option<IpAddr>,
@@ -30,7 +30,7 @@ pub(super) struct Order {
     pub schedule: Schedule,
 }
 
-impl Order {
+impl TestOptions {
     /// `directional` is as in [`Method`].
     pub fn read(options: &mut Options, directional: bool) -> Result<Self, String> {
         let host = options.text("target")?.ok_or("it needs the option \"target\"")?;

@@ -5,10 +5,10 @@ use tokio::sync::oneshot;
 use super::Event;
 use crate::stats::{Summary, Tally};
 
-/// The end of a test that is under way.
-pub(crate) struct Ending(oneshot::Receiver<Box<Tally>>);
+/// The summary of a test that is still under way.
+pub(crate) struct PendingSummary(oneshot::Receiver<Box<Tally>>);
 
-impl Ending {
+impl PendingSummary {
     /// Also returns the sink to give to the test.
     pub fn new() -> (Self, impl FnMut(Event) + Send + 'static) {
         let (sender, receiver) = oneshot::channel();

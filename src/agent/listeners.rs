@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::{Core, Error, Settings};
 use crate::netconf::{local, ssh};
 
-pub(super) struct Doors {
+pub(super) struct Listeners {
     /// Each protocol that is on, and where it listens.
     pub addresses: Vec<(&'static str, Vec<SocketAddr>)>,
     ssh: ssh::Server,
@@ -16,7 +16,7 @@ pub(super) struct Doors {
     tls: Vec<crate::net::tls::Server>,
 }
 
-impl Doors {
+impl Listeners {
     /// Lets nobody in yet.
     pub fn new(settings: &Settings, core: &Core) -> Result<Self, Error> {
         Ok(Self {

@@ -9,7 +9,7 @@ use super::entry::{Key, Kind, MAX_SAMPLES, Tally};
 use super::flow::{Colour, Flow, Method};
 use crate::time::{Nanos, Timestamp};
 
-pub(super) struct Ledger {
+pub(super) struct BlockBuilder {
     flow: Arc<Flow>,
     scheme: u32,
     tallies: BTreeMap<Key, Tally>,
@@ -18,13 +18,13 @@ pub(super) struct Ledger {
     /// When each cell's last packet came in the block that was closed last.
     latest: BTreeMap<u8, Timestamp>,
     /// Times in which counts cannot be trusted.
-    troubles: Vec<(RangeInclusive<Timestamp>, Doubt)>,
+    doubtful_times: Vec<(RangeInclusive<Timestamp>, Doubt)>,
 }
 
-impl Ledger {
+impl BlockBuilder {
     pub fn new(flow: Arc<Flow>) -> Self {
-        let (tallies, openers, latest, troubles) = Default::default();
-        Self { scheme: flow.scheme(), flow, tallies, openers, latest, troubles }
+        let (tallies, openers, latest, doubtful_times) = Default::default();
+        Self { scheme: flow.scheme(), flow, tallies, openers, latest, doubtful_times }
     }
 
     pub fn add(&mut self, key: Key, tally: &Tally) {
@@ -49,7 +49,7 @@ impl Ledger {
 
     /// Labels every block that could have had a packet in this time.
     pub fn doubt(&mut self, times: RangeInclusive<Timestamp>, doubt: Doubt) {
-        self.troubles.push((times, doubt));
+        self.doubtful_times.push((times, doubt));
     }
 
     /// Labels the blocks that the point may have missed the beginning of.
@@ -84,9 +84,10 @@ impl Ledger {
         let Flow { period, guard_band, method, .. } = *self.flow;
         let (start, mut doubts) = (self.start(number), BTreeSet::new());
         let end = if method.has_steps() { start + period + guard_band } else { self.closing(number) };
-        self.troubles.retain(|(times, _)| *times.end() >= start + -guard_band);
-        doubts
-            .extend(self.troubles.iter().filter(|(times, _)| *times.start() <= end).map(|&(_, doubt)| doubt));
+        self.doubtful_times.retain(|(times, _)| *times.end() >= start + -guard_band);
+        doubts.extend(
+            self.doubtful_times.iter().filter(|(times, _)| *times.start() <= end).map(|&(_, doubt)| doubt),
+        );
 
         let (mut cells, mut unmarked) = (Vec::new(), 0);
         let before = std::mem::take(&mut self.latest);
