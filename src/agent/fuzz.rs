@@ -32,8 +32,8 @@ impl Fixture {
         std::fs::create_dir(&folder).unwrap();
         let store = ConfigStore::open(&folder, false).unwrap();
         std::fs::remove_dir_all(folder).unwrap();
-        let (users, notifier) =
-            (Arc::new(Users::new(&Default::default()).unwrap()), Notifier::new(SCHEMA.clone(), None));
+        let users = Arc::new(Users::new(&Default::default()).unwrap());
+        let notifier = Notifier::new(SCHEMA.clone(), None);
         let datastore =
             Arc::new(Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone()).unwrap());
         let netconf = Arc::new(Netconf::new(datastore.clone()));

@@ -65,7 +65,8 @@ impl remote::Peers for Peers {
 impl Peer {
     /// Subscribes, and does so again whenever the session is lost. Replay then brings what was missed.
     pub async fn follow(&self, sink: &mut dyn FnMut(PeerEvent)) -> Infallible {
-        let (mut latest, mut pause) = (None, PAUSES[0]);
+        let mut latest = None;
+        let mut pause = PAUSES[0];
         loop {
             let before = latest;
             let Err(cause) = self.listen(&mut latest, sink).await;

@@ -73,7 +73,8 @@ fn find_unread(node: &SchemaNode, path: &str, code: &str, unread: &mut Vec<Strin
 
 #[test]
 fn every_configuration_node_is_named_by_the_code_that_reads_its_module_or_is_deviated() {
-    let (schema, mut unread) = (load_schema(None).unwrap(), Vec::new());
+    let schema = load_schema(None).unwrap();
+    let mut unread = Vec::new();
     for top in schema.root.children.iter().filter(|node| node.is_data() && node.config) {
         let readers =
             READERS.iter().filter(|(name, _)| **name == *top.name).flat_map(|(_, readers)| *readers);

@@ -93,7 +93,9 @@ impl Datastore {
 
     /// Logs a commit, and sends `netconf-config-change` (RFC 6470) if it changed anything.
     fn announce(&self, store: Store, before: &Node, after: &Node, client: Option<&Client>) {
-        let (mut edits, mut tops, mut changes) = (Vec::new(), Vec::new(), 0);
+        let mut edits = Vec::new();
+        let mut tops = Vec::new();
+        let mut changes = 0;
         differences(before, after, &mut |path, difference| {
             let operation = match difference {
                 Difference::Created(_) => "create",

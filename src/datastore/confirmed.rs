@@ -130,7 +130,8 @@ fn check_may_confirm(
 }
 
 fn start_timer(datastore: Weak<Datastore>, seconds: u32) -> Result<mpsc::Sender<()>, Error> {
-    let ((timer, stopped), runtime) = (mpsc::channel(), Handle::try_current().ok());
+    let (timer, stopped) = mpsc::channel();
+    let runtime = Handle::try_current().ok();
     let wait = move || {
         let _context = runtime.as_ref().map(Handle::enter);
         if stopped.recv_timeout(Duration::from_secs(seconds.into())) == Err(RecvTimeoutError::Timeout)

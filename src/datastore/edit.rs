@@ -105,7 +105,8 @@ impl Datastore {
 
     /// Commits the agent's first configuration.
     pub fn initialise(&self, configuration: &Edit) -> Result<(), Error> {
-        let (mut writer, first) = (self.writer.lock(), check(&self.schema, configuration)?);
+        let mut writer = self.writer.lock();
+        let first = check(&self.schema, configuration)?;
         let tree = first.tree.clone();
         self.commit_running(&mut writer, first, Write::Final, None)
             .map_err(|error| configuration.locate(error))?;

@@ -175,7 +175,8 @@ fn walk<'a, E>(
         return found(place);
     }
     for schema in place.schema().children.iter().filter(|_| !patterns.is_empty()) {
-        let (mut for_all, mut by_key) = (Vec::new(), HashMap::<&Key, Vec<&Pattern>>::new());
+        let mut for_all = Vec::new();
+        let mut by_key = HashMap::<&Key, Vec<&Pattern>>::new();
         for child in
             patterns.iter().flat_map(|pattern| &pattern.children).filter(|child| child.schema == *schema)
         {

@@ -185,7 +185,8 @@ impl Datastore {
         else {
             return Err(Error::new(Tag::MissingElement, "no operation or action is named"));
         };
-        let (view, access) = (self.view(), self.access(client));
+        let view = self.view();
+        let access = self.access(client);
         access.check_execute(&path)?;
         if path.len() > 1 && self.root(&view, Source::Operational).find(&path[..path.len() - 1]).is_none() {
             return Err(Error::new(

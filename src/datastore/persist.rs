@@ -19,7 +19,9 @@ impl Persistence {
     }
 
     pub fn load(&mut self, schema: &Schema, table: Table) -> Result<Node, store::Error> {
-        let (mut tree, mut renamed, mut unread) = (Node::empty(&schema.root), Vec::new(), Vec::new());
+        let mut tree = Node::empty(&schema.root);
+        let mut renamed = Vec::new();
+        let mut unread = Vec::new();
         self.store.read(table, |row| match read_row(schema, &row) {
             Ok((parent, node)) => {
                 // The canonical form of a key can change, as that of a time does with the time zone.

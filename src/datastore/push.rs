@@ -84,7 +84,8 @@ impl Push {
         query: Query,
         trigger: Trigger,
     ) -> Result<Self, Error> {
-        let (mut due, mut watch) = (Instant::now(), None);
+        let mut due = Instant::now();
+        let mut watch = None;
         match &trigger {
             Trigger::Periodic { period, anchor } => {
                 query.filter.check(&datastore.root(&datastore.view(), source), &datastore.access(client))?;
@@ -132,7 +133,8 @@ impl Push {
             return Ok(());
         };
         query.filter.check(&datastore.root(&datastore.view(), self.source), &datastore.access(client))?;
-        (self.query, self.trigger) = (query, trigger);
+        self.query = query;
+        self.trigger = trigger;
         let _in_order = datastore.watchers.lock();
         watch.inbox.deliver(&datastore.view());
         Ok(())
@@ -226,14 +228,16 @@ impl Watch {
                 self.pending.entry(path.to_string()).or_insert((self.count, operation, path.clone()));
             // To the subscriber, a new node is still new after it has changed or moved.
             if !matches!((change.1, operation), ("create" | "insert", "replace" | "move")) {
-                (change.0, change.1) = (self.count, operation);
+                change.0 = self.count;
+                change.1 = operation;
             }
         });
         self.seen = selection;
     }
 
     fn take_update(&mut self) -> Update {
-        let (pending, incomplete) = (std::mem::take(&mut self.pending), std::mem::take(&mut self.incomplete));
+        let pending = std::mem::take(&mut self.pending);
+        let incomplete = std::mem::take(&mut self.incomplete);
         if std::mem::take(&mut self.sync) {
             return Update::Whole(self.seen.clone());
         }

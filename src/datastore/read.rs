@@ -123,10 +123,8 @@ impl Defaults {
 
 /// The top-level nodes that `module` has in a configuration, with the defaults in use.
 pub(crate) fn with_defaults(schema: &Schema, configuration: &Node, module: &str) -> Result<Node, Error> {
-    let (root, query) = (
-        Place::root(schema, Some(configuration.clone()), None, false),
-        Query { defaults: Defaults::All, ..Query::default() },
-    );
+    let root = Place::root(schema, Some(configuration.clone()), None, false);
+    let query = Query { defaults: Defaults::All, ..Query::default() };
     gather(&root, &query, &|place| place.depth() > 1 || place.schema().module.name == module)
 }
 
@@ -176,7 +174,8 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
     }
 
     fn run(mut self, root: &Place<'a>) -> Result<(), Error> {
-        let (query, visible) = (self.query, self.visible);
+        let query = self.query;
+        let visible = self.visible;
         match &query.filter {
             Filter::All => self.write(root, None)?,
             Filter::Subtree(pattern) => {

@@ -36,7 +36,8 @@ impl Datastore {
     /// How many nodes that the client may see `path` names, counting no further than two.
     pub fn count(&self, client: &Client, source: Source, path: &Path) -> usize {
         let view = self.view();
-        let (access, root) = (self.access_in(&view, client), self.root(&view, source));
+        let access = self.access_in(&view, client);
+        let root = self.root(&view, source);
         let Some((last, above)) = path.split_last() else { return 1 };
         let Some(parent) = root.find(above).filter(|_| access.may_read(above)) else { return 0 };
         let is_seen = |place: &Place<'_>| access.sees(place) && place.node().is_some();
@@ -57,7 +58,8 @@ impl Datastore {
     ) -> Result<(bool, Revision), Error> {
         self.change(client, store, |writer, access| {
             let view = self.view();
-            let (before, saves) = (view.tree(store), store == Store::Running && view.startup.is_some());
+            let before = view.tree(store);
+            let saves = store == Store::Running && view.startup.is_some();
             if store == Store::Running && writer.unconfirmed.is_some() {
                 return Err(Error::new(
                     Tag::InUse,

@@ -27,12 +27,14 @@ impl Clock {
             self.quality_read = monotonic;
         }
         let wall = clock::wall();
-        (self.last.monotonic, self.last.wall) = (monotonic, wall);
+        self.last.monotonic = monotonic;
+        self.last.wall = wall;
         if (wall.0 - monotonic.0 - self.offset).abs() > STEP {
             // More often the thread was only interrupted between the two readings.
             let offset = offset();
             if (offset - self.offset).abs() > STEP {
-                (self.offset, self.last.steps) = (offset, self.last.steps.wrapping_add(1));
+                self.offset = offset;
+                self.last.steps = self.last.steps.wrapping_add(1);
                 self.last.quality = clock::quality();
             }
             self.last.monotonic = clock::monotonic();
@@ -50,7 +52,9 @@ impl Clock {
 /// The wall clock less the monotonic one, from the tightest of a few readings.
 fn offset() -> Nanos {
     let readings = (0..5).map(|_| {
-        let (before, wall, after) = (clock::monotonic(), clock::wall(), clock::monotonic());
+        let before = clock::monotonic();
+        let wall = clock::wall();
+        let after = clock::monotonic();
         (after - before, wall.0 - before.0.midpoint(after.0))
     });
     readings.min().unwrap_or_default().1

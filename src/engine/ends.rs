@@ -22,7 +22,8 @@ pub(crate) enum StartError {
 
 /// Whether probes of `size` bytes could ever be sent from `source` to `reflector`, and be answered.
 pub(crate) fn check_ends(source: &Endpoint, reflector: SocketAddr, size: usize) -> Result<(), StartError> {
-    let (from, to) = (source.address.ip(), reflector.ip());
+    let from = source.address.ip();
+    let to = reflector.ip();
     if from.is_ipv4() != to.is_ipv4() {
         return Err(StartError::Families(from, to));
     }

@@ -20,7 +20,8 @@ pub(super) struct LoadDetector {
 impl LoadDetector {
     pub fn count(&mut self, datagrams: usize, now: Monotonic) {
         if now >= self.window_end {
-            (self.window_end, self.datagrams) = (now + WINDOW, 0);
+            self.window_end = now + WINDOW;
+            self.datagrams = 0;
         }
         self.datagrams += datagrams;
         if self.datagrams >= BUSY {

@@ -107,7 +107,8 @@ impl Engine {
     pub fn attach<T: Task>(&self, task: T, role: Role, route: Route, bindings: Vec<Binding>) -> Handle<T> {
         let id = self.next_task.fetch_add(1, Ordering::Relaxed);
         let mailbox = self.mailbox(route.port).clone();
-        let (task, sockets) = (Box::new(task), bindings.iter().map(Binding::key).collect());
+        let task = Box::new(task);
+        let sockets = bindings.iter().map(Binding::key).collect();
         mailbox.post(move |worker| worker.attach(id, task, role, route, sockets));
         Handle { id, mailbox, bindings, task: PhantomData }
     }

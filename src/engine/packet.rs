@@ -142,7 +142,8 @@ impl Reply {
             return None;
         }
         let time = |wire| error_estimate.format().decode(wire, now.wall, now.quality.tai_offset);
-        let (received, sent) = (time(self.received), time(timestamp));
+        let received = time(self.received);
+        let sent = time(timestamp);
         Some(stats::Reply {
             sequence: self.probe.sequence,
             echo: self.probe.timestamp,

@@ -31,8 +31,15 @@ pub(super) struct Port {
 
 impl Port {
     pub fn new(socket: Arc<Socket>, address: SocketAddr) -> Self {
-        let (awaited, overflows) = Default::default();
-        Self { socket, address, listeners: 0, awaited, next_departure: 0, drops: 0, overflows }
+        Self {
+            socket,
+            address,
+            listeners: 0,
+            awaited: VecDeque::new(),
+            next_departure: 0,
+            drops: 0,
+            overflows: VecDeque::new(),
+        }
     }
 
     pub fn send(&mut self, payload: &[u8], envelope: Envelope, task: u64, token: u32) -> io::Result<()> {

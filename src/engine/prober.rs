@@ -323,7 +323,8 @@ impl<C: Codec> Task for Prober<C> {
             ReplyKind::Late => self.progress.late += 1,
         }
         if self.traced {
-            let (length, ttl) = (datagram.payload.len(), datagram.ttl);
+            let length = datagram.payload.len();
+            let ttl = datagram.ttl;
             (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
         }
         self.settle(&now, io);

@@ -86,7 +86,8 @@ mod tests {
 
     #[test]
     fn the_most_specific_route_comes_first() {
-        let (peer, local) = ("192.0.2.1:50000".parse().unwrap(), "192.0.2.2:862".parse().unwrap());
+        let peer = "192.0.2.1:50000".parse().unwrap();
+        let local = "192.0.2.2:862".parse().unwrap();
         let exact = Route::between(local, peer);
         let any = Route { port: 862, local: None, peer: None, peer_port: None };
         let mut routes = Routes::default();

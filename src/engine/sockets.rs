@@ -122,7 +122,8 @@ impl Binding {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let (key, port) = (self.key, self.endpoint.address.port());
+        let key = self.key;
+        let port = self.endpoint.address.port();
         let mut open = self.open.lock();
         if let Some(sockets) = open.ports.get_mut(&port) {
             sockets.retain(|_, entry| entry.key != key);

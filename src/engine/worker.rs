@@ -178,7 +178,8 @@ impl Worker {
 
     fn run(mut self, inbox: &Receiver<Command>) {
         let mut events = [EpollEvent::empty(); SOCKETS_PER_PASS];
-        let (mut commands_wait, mut all_read) = (false, true);
+        let mut commands_wait = false;
+        let mut all_read = true;
         // If this is refused, naps may be 50 µs longer.
         let _ = nix::sys::prctl::set_timerslack(1);
         while !self.stopped {
@@ -370,8 +371,10 @@ impl Tasks {
         action: impl FnOnce(&mut dyn Task, &mut Io<'_>) -> R,
     ) -> R {
         let Slot { id, task, .. } = &mut self.slots[index];
-        let (buffer, clock) = (&mut self.buffer[..], &mut self.clock);
-        let (read_until, outbox) = (self.read_until, self.grouping.then_some(&mut self.outbox));
+        let buffer = &mut self.buffer[..];
+        let clock = &mut self.clock;
+        let read_until = self.read_until;
+        let outbox = self.grouping.then_some(&mut self.outbox);
         let result = action(&mut **task, &mut Io { buffer, read_until, clock, port, task: *id, outbox });
         let deadline = task.deadline();
         self.set_deadline(index, deadline);

@@ -23,8 +23,14 @@ pub(super) struct BlockBuilder {
 
 impl BlockBuilder {
     pub fn new(flow: Arc<Flow>) -> Self {
-        let (tallies, openers, latest, doubtful_times) = Default::default();
-        Self { scheme: flow.scheme(), flow, tallies, openers, latest, doubtful_times }
+        Self {
+            scheme: flow.scheme(),
+            flow,
+            tallies: BTreeMap::new(),
+            openers: BTreeMap::new(),
+            latest: BTreeMap::new(),
+            doubtful_times: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, key: Key, tally: &Tally) {
@@ -82,14 +88,16 @@ impl BlockBuilder {
     /// Takes a block out, and forgets all before it.
     pub fn close(&mut self, number: u64) -> Block {
         let Flow { period, guard_band, method, .. } = *self.flow;
-        let (start, mut doubts) = (self.start(number), BTreeSet::new());
+        let start = self.start(number);
+        let mut doubts = BTreeSet::new();
         let end = if method.has_steps() { start + period + guard_band } else { self.closing(number) };
         self.doubtful_times.retain(|(times, _)| *times.end() >= start + -guard_band);
         doubts.extend(
             self.doubtful_times.iter().filter(|(times, _)| *times.start() <= end).map(|&(_, doubt)| doubt),
         );
 
-        let (mut cells, mut unmarked) = (Vec::new(), 0);
+        let mut cells = Vec::new();
+        let mut unmarked = 0;
         let before = std::mem::take(&mut self.latest);
         let key = |block| Key { block, cell: 0, kind: Kind::Tally, tag: 0 };
         for (key, tally) in self.tallies.range(key(number)..key(number + 1)) {

@@ -63,7 +63,8 @@ impl Marking {
             changed: Condvar::new(),
             stopped: false.into(),
         });
-        let (for_thread, guard) = (marking_state.clone(), panic_monitor.guard("the marking thread"));
+        let for_thread = marking_state.clone();
+        let guard = panic_monitor.guard("the marking thread");
         std::thread::Builder::new().name("marking".into()).spawn(move || {
             let _guard = guard;
             for_thread.close_blocks_until_stopped();
@@ -74,13 +75,16 @@ impl Marking {
 
 impl Component for Marking {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let (before, root) = (change.before.container(ROOT), change.after.container(ROOT));
+        let before = change.before.container(ROOT);
+        let root = change.after.container(ROOT);
         let [flows, measurements] = ["flow", "measurement"].map(|list| changed(&before, &root, list));
         if flows.is_empty() && measurements.is_empty() {
             return Ok(Box::new(|| ()));
         }
         let mut points = self.0.points.lock();
-        let (mut removed, mut added, mut hooks) = (Vec::new(), Vec::new(), Vec::new());
+        let mut removed = Vec::new();
+        let mut added = Vec::new();
+        let mut hooks = Vec::new();
         for (name, node) in &flows {
             let flow = node.as_ref().map(read);
             if flow
@@ -169,7 +173,8 @@ impl MarkingState {
     }
 
     fn follow(self: &Arc<Self>, peer: &str) -> Peer {
-        let (marking_state, name) = (Arc::downgrade(self), peer.to_owned());
+        let marking_state = Arc::downgrade(self);
+        let name = peer.to_owned();
         match self.peers.follow(peer, Box::new(move |event| handle_peer_event(&marking_state, &name, event)))
         {
             Ok(following) => Peer { _following: Some(following), waiting_reason: Some("connecting".into()) },

@@ -140,7 +140,8 @@ impl Flow {
 
     /// RFC 9341, Section 5.
     pub(super) fn check_timing(&self) -> Result<(), String> {
-        let (bands, millis) = (self.method.guard_bands_in_period(), |span| span as f64 / MILLISECOND as f64);
+        let bands = self.method.guard_bands_in_period();
+        let millis = |span| span as f64 / MILLISECOND as f64;
         if self.period > bands * self.guard_band {
             return Ok(());
         }

@@ -143,7 +143,8 @@ impl Outcome {
 impl Figures {
     fn of(method: Method, pairs: &[Pair<'_>]) -> Self {
         let total = |value: fn(&Cell) -> u64| [0, 1].map(|side| sum(pairs, |pair| value(pair[side])));
-        let ([sent, received], [sent_bytes, received_bytes]) = (total(|it| it.packets), total(|it| it.bytes));
+        let [sent, received] = total(|it| it.packets);
+        let [sent_bytes, received_bytes] = total(|it| it.bytes);
         let is_bounded = method.has_steps()
             || pairs.iter().all(|[up, down]| up.bounds.is_some() && up.bounds == down.bounds);
         let is_whole = pairs.iter().all(|[up, down]| up.packets == down.packets);

@@ -49,15 +49,22 @@ impl Observer {
         for (code, value) in values {
             codes[usize::from(value)] = Some(Code(code.0 ^ u16::from(is_inverted)));
         }
-        let (gates, samples) = Default::default();
-        Self { builder: BlockBuilder::new(flow.clone()), flow, codes, gates, samples, out_of_step: 0 }
+        Self {
+            builder: BlockBuilder::new(flow.clone()),
+            flow,
+            codes,
+            gates: HashMap::new(),
+            samples: HashMap::new(),
+            out_of_step: 0,
+        }
     }
 
     /// `now` is in nanoseconds since 1970.
     pub fn observe(&mut self, packet: &Packet<'_>, weight: Weight, now: u64) -> Result<(), CutShort> {
         let flow = self.flow.clone();
         let length = flow.period.unsigned_abs();
-        let (period, offset) = (now / length, now % length);
+        let period = now / length;
+        let offset = now % length;
         if !flow.selector.takes(packet) {
             return Ok(());
         }
@@ -72,7 +79,8 @@ impl Observer {
             None if flow.method == Method::Pulse => code.step() == 1,
             None => code.is_timed(),
         };
-        let (cell, hash) = ((code.0 >> 2) as u8 & flow.cell_mask(), hash.map(|hash| hash as u32));
+        let cell = (code.0 >> 2) as u8 & flow.cell_mask();
+        let hash = hash.map(|hash| hash as u32);
         let mut is_stray = false;
         let shift = if !flow.method.has_steps() {
             let gate = self.gates.entry((period, cell)).or_default();
@@ -98,7 +106,8 @@ impl Observer {
         };
         let Some(block) = period.checked_add_signed(shift) else { return Ok(()) };
 
-        let (time, packets) = ((period + 1 - block) * length + offset, weight.segments);
+        let time = (period + 1 - block) * length + offset;
+        let packets = weight.segments;
         let tally = Tally {
             packets,
             bytes: weight.bytes,
@@ -166,7 +175,8 @@ impl Gate {
         let step = *self.next.get_or_insert((identification | ((1 << step_bit) - 1)).wrapping_add(1));
         let ahead = identification.wrapping_sub(step);
         if ahead < 0x8000 {
-            (self.opener, self.is_passed) = (Some(step.into()), ahead >= 0x4000);
+            self.opener = Some(step.into());
+            self.is_passed = ahead >= 0x4000;
             return true;
         }
         self.is_spoiled |= u64::from(ahead) + segments > 0x1_0000;

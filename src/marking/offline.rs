@@ -58,7 +58,8 @@ pub(crate) fn compare(flow: Flow, [up, down]: [&Path; 2], mtu: Option<usize>) ->
         matches!(&upstream.observers[..], [plain, inverted] if inverted.out_of_step < plain.out_of_step);
     let downstream = Reading::of(down, &flow, &[is_inverted], mtu)?;
 
-    let (packets, oversized) = (upstream.packets, upstream.oversized + downstream.oversized);
+    let packets = upstream.packets;
+    let oversized = upstream.oversized + downstream.oversized;
     let builders = [upstream.finish(is_inverted.into()), downstream.finish(0)];
     if !builders[0].has_packets() {
         return Err(Error::Unmarked { path: up.to_owned(), packets });

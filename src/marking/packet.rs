@@ -30,7 +30,8 @@ pub(super) fn hash(packet: &Packet<'_>) -> Option<u64> {
         Some(SCTP) => (12, 16),
         Some(_) => (8, 16),
     };
-    let (mut content, at) = ([0; 16], packet.transport + skipped);
+    let mut content = [0; 16];
+    let at = packet.transport + skipped;
     if at < packet.length {
         let present = packet.captured.get(at..packet.length.min(at + size))?;
         content[..present.len()].copy_from_slice(present);

@@ -51,8 +51,13 @@ struct Run {
 
 impl Points {
     pub fn new() -> Self {
-        let (points, hooks, kernel) = Default::default();
-        Self { points, hooks, kernel, offsets: Offsets::read(), last_checked: clock::wall() }
+        Self {
+            points: BTreeMap::new(),
+            hooks: HashMap::new(),
+            kernel: Weak::new(),
+            offsets: Offsets::read(),
+            last_checked: clock::wall(),
+        }
     }
 
     pub fn flows(&self) -> impl Iterator<Item = (&str, &Flow)> {
@@ -109,7 +114,9 @@ impl Points {
     /// Follows the clock and the interfaces, and closes the blocks that are due.
     pub fn poll(&mut self) -> Closed {
         let mut closed = self.follow_clock();
-        let (now, mut indexes, mut ended) = (clock::wall(), HashMap::new(), Vec::new());
+        let now = clock::wall();
+        let mut indexes = HashMap::new();
+        let mut ended = Vec::new();
         for (name, point) in &mut self.points {
             let Ok(Run { flow, hook, .. }) = &point.run else { continue };
             let index =
@@ -183,7 +190,8 @@ impl Points {
 
     /// Closes what is due of the running flows, and all that is left of those that were halted after `end`.
     fn collect(&mut self, mut ended: Vec<(String, Run)>, end: Timestamp) -> Closed {
-        let (now, mut closed) = (clock::wall(), Closed::new());
+        let now = clock::wall();
+        let mut closed = Closed::new();
         let Some(kernel) = self.kernel.upgrade() else { return closed };
         if ended.is_empty() && self.due().is_none_or(|due| due > now) {
             self.note_overflow(&kernel.lock(), &mut [], now);
@@ -218,7 +226,8 @@ impl Points {
     }
 
     fn note_overflow(&mut self, kernel: &Kernel, ended: &mut [(String, Run)], now: Timestamp) {
-        let (since, full_at) = (std::mem::replace(&mut self.last_checked, now), kernel.full_at());
+        let since = std::mem::replace(&mut self.last_checked, now);
+        let full_at = kernel.full_at();
         // A time that lies ahead is from before a step of the clock.
         if (since + -MARGIN..=clock::wall()).contains(&full_at) {
             let running = self.points.values_mut().flat_map(|point| &mut point.run);

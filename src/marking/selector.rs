@@ -38,7 +38,8 @@ impl Selector {
 
     pub fn takes(&self, packet: &Packet<'_>) -> bool {
         let end = |end: usize| {
-            let (Prefix { address, mask }, ports) = (self.prefixes[end], self.ports[end].as_ref());
+            let Prefix { address, mask } = self.prefixes[end];
+            let ports = self.ports[end].as_ref();
             packet.addresses[end] & mask == address
                 && ports.is_none_or(|range| packet.ports.is_some_and(|ports| range.contains(&ports[end])))
         };
@@ -54,7 +55,8 @@ impl Selector {
     pub fn overlaps(&self, other: &Self) -> bool {
         let agree = |a: Option<u8>, b: Option<u8>| a.is_none() || b.is_none() || a == b;
         let end = |end: usize| {
-            let (a, b) = (self.prefixes[end], other.prefixes[end]);
+            let a = self.prefixes[end];
+            let b = other.prefixes[end];
             let ports = self.ports[end].as_ref().zip(other.ports[end].as_ref());
             (a.address ^ b.address) & a.mask & b.mask == 0
                 && ports.is_none_or(|(a, b)| a.start() <= b.end() && b.start() <= a.end())

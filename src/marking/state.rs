@@ -63,7 +63,9 @@ fn history<T: DeserializeOwned + 'static>(
     write: fn(&mut Builder, &T),
 ) {
     entry.optional("storage-fault", marking_state.measurements.lock().journal.trouble.as_ref());
-    let ((all, name), each) = ((marking_state.clone(), series.clone()), marking_state.clone());
+    let all = marking_state.clone();
+    let name = series.clone();
+    let each = marking_state.clone();
     entry.lazy_list(
         list,
         move || all.measurements.lock().journal.ids(&name).into_iter().map(Key::new).collect(),

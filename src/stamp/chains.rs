@@ -25,7 +25,8 @@ pub(super) struct Plan(HashMap<String, Option<(KeyChain, Keys)>>);
 
 impl Chains {
     pub fn prepare(&self, change: &Change) -> Result<Plan, Error> {
-        let (before, after) = (change.before.container(ROOT), change.after.container(ROOT));
+        let before = change.before.container(ROOT);
+        let after = change.after.container(ROOT);
         let mut plan = HashMap::new();
         for (key, _, node) in before.changed_entries(&after, "key-chain") {
             let name: String = key.parse().unwrap_or_default();
@@ -64,7 +65,8 @@ impl Chains {
     /// Fills in which keys of a chain are active. Returns whether the chain exists.
     pub fn write(&self, name: &yang::Key, out: &mut Builder) -> bool {
         let Some(chain) = name.values().next().and_then(|name| self.0.get(name)) else { return false };
-        let (chain, now) = (chain.keys(), Timestamp::now());
+        let chain = chain.keys();
+        let now = Timestamp::now();
         for key in &chain.keys {
             out.entry("key", |out| {
                 out.leaf("key-id", key.id)
@@ -109,7 +111,8 @@ fn lifetime(node: &Node) -> Result<Range<Timestamp>, Error> {
         let parsed = node.text(name).map(str::parse::<Timestamp>).transpose();
         parsed.map_err(|error| invalid(format!("{name} is not a time: {error}")))
     };
-    let (start, end) = (time("start-date-time")?, time("end-date-time")?);
+    let start = time("start-date-time")?;
+    let end = time("end-date-time")?;
     let end = match (start, node.get::<Nanos>("duration")) {
         (Some(start), Some(seconds)) => Some(start + seconds * SECOND),
         (None, Some(_)) => return Err(invalid("a duration needs a start-date-time".into())),

@@ -55,8 +55,8 @@ pub(super) struct Tables {
 /// Finds what a commit of this whole configuration would be refused for, on any machine.
 pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
     let before = Builder::new(&configuration.schema).finish();
-    let (change, chains) =
-        (Change { before, after: configuration.clone(), forced: false }, Chains::default());
+    let change = Change { before, after: configuration.clone(), forced: false };
+    let chains = Chains::default();
     let plan = chains.prepare(&change)?;
     let lookup = |name: &str| chains.find(&plan, name);
     Listeners::check(&change, &lookup)?;

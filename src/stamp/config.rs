@@ -39,8 +39,10 @@ impl Test {
             let ip = address(node, ip, &mut interface)?.ok_or_else(|| invalid(format!("{ip} is missing")))?;
             Ok::<_, Error>(SocketAddr::new(ip, node.get(port).unwrap_or_default()))
         };
-        let (from, to) = (end("sender-ip", "sender-udp-port")?, end("reflector-ip", "reflector-udp-port")?);
-        let (source, profile) = (Endpoint { address: from, interface }, profile(node, to, chains)?);
+        let from = end("sender-ip", "sender-udp-port")?;
+        let to = end("reflector-ip", "reflector-udp-port")?;
+        let source = Endpoint { address: from, interface };
+        let profile = profile(node, to, chains)?;
         check_ends(&source, to, profile.packet_size())?;
 
         let percentiles = ["first-percentile", "second-percentile", "third-percentile"]
@@ -175,8 +177,8 @@ impl Entry {
 
 fn pattern(node: &Node) -> Result<Pattern, Error> {
     let mut interface = node.text("interface").map(Box::from);
-    let (local, peer) =
-        (address(node, "reflector-ip", &mut interface)?, address(node, "sender-ip", &mut interface)?);
+    let local = address(node, "reflector-ip", &mut interface)?;
+    let peer = address(node, "sender-ip", &mut interface)?;
     if let Some(group) = local.into_iter().chain(peer).find(|&it| !is_unicast(it) && !it.is_unspecified()) {
         return Err(StartError::NotUnicast(group).into());
     }

@@ -15,10 +15,8 @@ use crate::time::{Format, Monotonic, Now, SECOND, Timestamp};
 
 /// Reads `payload` as a probe, and then as the replies to a run's first probes.
 pub(crate) fn packets(payload: &[u8]) {
-    let (now, source) = (
-        Now { monotonic: Monotonic(SECOND), wall: Timestamp(SECOND), ..Now::default() },
-        ([192, 0, 2, 1], 862).into(),
-    );
+    let now = Now { monotonic: Monotonic(SECOND), wall: Timestamp(SECOND), ..Now::default() };
+    let source = ([192, 0, 2, 1], 862).into();
     let datagram = |payload| Datagram {
         payload,
         source,
@@ -34,7 +32,8 @@ pub(crate) fn packets(payload: &[u8]) {
         let layout = Layout::new(keys.is_some());
         _ = Probe::parse(payload, layout).map(|_| layout.is_stamp_probe(payload));
         _ = Reply::parse(payload, layout).map(|reply| reply.answers_our_reply(Format::Ptp, &now));
-        let (policy, datagram) = (&Policy { keys: keys.clone(), ..Policy::default() }, &datagram(payload));
+        let policy = &Policy { keys: keys.clone(), ..Policy::default() };
+        let datagram = &datagram(payload);
         let context = Context {
             policy,
             datagram,

@@ -45,8 +45,12 @@ enum Step {
 
 impl Default for Listeners {
     fn default() -> Self {
-        let (entries, socket_checks) = Default::default();
-        Self { entries, socket_checks, limits: PeerLimits::new(Options::default()), enabled: None }
+        Self {
+            entries: BTreeMap::new(),
+            socket_checks: BTreeSet::new(),
+            limits: PeerLimits::new(Options::default()),
+            enabled: None,
+        }
     }
 }
 

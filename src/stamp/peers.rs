@@ -41,7 +41,9 @@ impl Default for Options {
 impl PeerLimits {
     pub fn new(options: Options) -> Arc<Self> {
         let Options { stateful, ref_wait, max_peers } = options;
-        let (stateful, ref_wait, max_peers) = (stateful.into(), ref_wait.into(), max_peers.into());
+        let stateful = stateful.into();
+        let ref_wait = ref_wait.into();
+        let max_peers = max_peers.into();
         Arc::new(Self { stateful, ref_wait, max_peers, peers: 0.into(), tables: 0.into() })
     }
 
@@ -161,7 +163,8 @@ impl Peers {
             self.forget_oldest();
         }
         if self.table.is_empty() {
-            (self.table, self.sweep) = Default::default();
+            self.table = LinkedHashMap::default();
+            self.sweep = None;
         }
     }
 
@@ -217,7 +220,8 @@ mod tests {
     #[test]
     fn a_flood_on_one_entry_leaves_another_its_share() {
         let limits = PeerLimits::new(Options { max_peers: 10, ..Options::default() });
-        let (mut flooded, mut quiet) = (Peers::new(limits.clone()), Peers::new(limits.clone()));
+        let mut flooded = Peers::new(limits.clone());
+        let mut quiet = Peers::new(limits.clone());
         for number in 0..100 {
             flooded.record_packet_from(id(number), Monotonic(0));
             quiet.record_packet_from(id(number / 25), Monotonic(0));

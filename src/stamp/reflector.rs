@@ -53,7 +53,8 @@ impl Pattern {
         let bind = |address: IpAddr, port| {
             engine.bind(&Endpoint { address: (address, port).into(), interface: self.interface.clone() })
         };
-        let (ipv4, ipv6) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into());
+        let ipv4 = Ipv4Addr::UNSPECIFIED.into();
+        let ipv6 = Ipv6Addr::UNSPECIFIED.into();
         if let Some(address) = self.local.or(self.peer.map(|peer| if peer.is_ipv4() { ipv4 } else { ipv6 })) {
             return Ok(vec![bind(address, self.port)?]);
         }
@@ -216,8 +217,9 @@ impl Reflector {
     fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
         let now = io.recently();
         let (probe, secret) = self.admit(datagram, &now)?;
-        let (layout, format, stateful) =
-            (self.layout(), self.behaviour.format, self.peers.limits.is_stateful());
+        let layout = self.layout();
+        let format = self.behaviour.format;
+        let stateful = self.peers.limits.is_stateful();
         self.tai_offset = now.quality.tai_offset;
 
         let ssid = if layout.is_stamp_probe(datagram.payload) { probe.ssid } else { 0 };
@@ -226,7 +228,8 @@ impl Reflector {
         let peer = self.peers.record_packet_from(id, now.monotonic);
         let sequence = if stateful { peer.sent as u32 } else { probe.header.sequence };
         // A reply that cannot be sent uses up its number, since it is lost on the way back.
-        (peer.received, peer.sent) = (peer.received + 1, peer.sent + 1);
+        peer.received += 1;
+        peer.sent += 1;
         peer.last_received = probe.header.sequence;
         self.counters.received += 1;
         self.counters.last_received = Some(probe.header.sequence);

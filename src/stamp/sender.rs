@@ -89,7 +89,9 @@ impl Sender {
         schedule: Schedule,
         sink: impl FnMut(Event) + Send + 'static,
     ) -> Prober<Self> {
-        let (destination, traffic_class, ttl) = (profile.reflector, profile.dscp << 2, profile.ttl);
+        let destination = profile.reflector;
+        let traffic_class = profile.dscp << 2;
+        let ttl = profile.ttl;
         let envelope = Envelope { destination, source: None, traffic_class, ttl, timed: true };
         Prober::new(Self::new(profile), schedule, envelope, sink)
     }
@@ -112,7 +114,8 @@ impl Sender {
     }
 
     fn is_foreign(&self, reply: &packet::Reply) -> bool {
-        let (ours, echoed) = (self.profile.ssid(), reply.probe.timestamp);
+        let ours = self.profile.ssid();
+        let echoed = reply.probe.timestamp;
         (ours != 0 && reply.ssid != 0 && reply.ssid != ours)
             || (echoed != 0 && echoed & TAG != u64::from(self.profile.dscp))
     }
@@ -150,7 +153,8 @@ impl Codec for Sender {
     }
 
     fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection> {
-        let (profile, layout) = (&self.profile, self.profile.layout());
+        let profile = &self.profile;
+        let layout = self.profile.layout();
         let reply = packet::Reply::parse(datagram.payload, layout).ok_or(Rejection::Unusable)?;
         if self.is_foreign(&reply) {
             return Err(Rejection::Foreign);
@@ -166,8 +170,8 @@ impl Codec for Sender {
             && let Some(class) =
                 ClassOfService::find(self.tail(datagram.payload), tlvs, reply.header.sequence, now)
         {
-            (measured.forward.sent_dscp, measured.forward.dscp) =
-                (Some(profile.dscp), Some(class.forward_dscp));
+            measured.forward.sent_dscp = Some(profile.dscp);
+            measured.forward.dscp = Some(class.forward_dscp);
             measured.backward.sent_dscp = (!class.reply_dscp_refused).then_some(asked);
         }
         Ok(measured)

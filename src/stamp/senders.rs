@@ -58,7 +58,8 @@ struct Restart {
 impl Senders {
     /// Refuses what [`Self::prepare`] would refuse of a whole configuration on any machine.
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
-        let (role, mut claimed) = (role(change), HashMap::new());
+        let role = role(change);
+        let mut claimed = HashMap::new();
         for (id, node) in role.sessions().iter().filter_map(|(&id, node)| Some((id, node.as_ref()?))) {
             role.refuse_unless_forced(node, read(id, node, chains, |identity| claimed.insert(identity, id)))
                 .map(drop)?;
@@ -68,7 +69,9 @@ impl Senders {
 
     pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, services: &Services) -> Result<Plan, Error> {
         let role = role(change);
-        let (touched, mut claimed, mut plan) = (role.sessions(), HashMap::new(), Vec::new());
+        let touched = role.sessions();
+        let mut claimed = HashMap::new();
+        let mut plan = Vec::new();
         for (&id, node) in &touched {
             let Some(node) = node else {
                 plan.push((id, None));
@@ -166,7 +169,8 @@ impl Senders {
 
     /// Tries again to open the sockets that are missing or stale.
     pub fn reopen_sockets(&mut self, services: &Services) {
-        let (mut failures, mut ready) = (BindFailures::default(), Vec::new());
+        let mut failures = BindFailures::default();
+        let mut ready = Vec::new();
         for &id in &self.socket_checks {
             let Some(session) = self.sessions.get_mut(&id).filter(|it| it.run.needs_socket()) else {
                 continue;

@@ -77,13 +77,16 @@ impl Availability {
             return;
         }
         let high_loss = self.rule.loss_threshold.is_exceeded_by(self.failures, self.probes);
-        (self.probes, self.failures, self.evaluated) = (0, 0, end);
+        self.probes = 0;
+        self.failures = 0;
+        self.evaluated = end;
         if high_loss == self.available {
             self.contrary += 1;
             if self.contrary < self.rule.window {
                 return;
             }
-            (self.available, self.contrary) = (!self.available, 0);
+            self.available = !self.available;
+            self.contrary = 0;
             self.changes.push((self.available, self.decided));
         }
         self.decide(time);
@@ -98,7 +101,8 @@ impl Availability {
         } else {
             time.unavailable += span;
         }
-        (self.decided, self.contrary) = (self.evaluated, 0);
+        self.decided = self.evaluated;
+        self.contrary = 0;
     }
 
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {

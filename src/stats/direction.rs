@@ -59,7 +59,8 @@ impl ReflectorCounter {
     /// Notes the first reply to `probe`, at a time when `sent` probes have been sent.
     pub fn first_reply(&mut self, number: u32, probe: u64, sent: u64) -> Mark {
         self.further_reply(number, probe, sent).unwrap_or_else(|| {
-            let (id, number) = (self.era.as_ref().map_or(0, |era| era.id.wrapping_add(1)), number.into());
+            let id = self.era.as_ref().map_or(0, |era| era.id.wrapping_add(1));
+            let number = number.into();
             self.era = Some(Era { id, lowest: number, highest: number, began: sent, leader: probe });
             Mark { era: id, number }
         })

@@ -176,7 +176,8 @@ impl Percent {
 
     /// `part` of `whole`, rounded to the nearest; nothing if `whole` is zero.
     pub fn ratio(part: u64, whole: u64) -> Option<Self> {
-        let (part, whole) = (u128::from(part), u128::from(whole));
+        let part = u128::from(part);
+        let whole = u128::from(whole);
         Some(Self((2 * part * Self::ALL + whole).checked_div(2 * whole)?.min(Self::ALL) as u32))
     }
 
@@ -255,7 +256,8 @@ mod tests {
         let mut random = SmallRng::seed_from_u64(1);
         let wanted = [1.0, 25.0, 50.0, 95.0, 99.0, 99.9].map(Percent::from);
         for round in 0..200 {
-            let (width, centre) = (1 << (round % 61), random.random_range(-1_000_000..50_000_000));
+            let width = 1 << (round % 61);
+            let centre = random.random_range(-1_000_000..50_000_000);
             let samples: Vec<Nanos> =
                 (0..500).map(|_| centre + random.random_range(-width..=width)).collect();
             let exact = of(true, samples.clone()).percentiles(&wanted);

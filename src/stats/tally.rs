@@ -55,7 +55,8 @@ impl Tally {
     }
 
     fn delay_in(&self, direction: Direction) -> Option<Delay> {
-        let (delay, variation) = (&self.delay[direction as usize], &self.variation[direction as usize]);
+        let delay = &self.delay[direction as usize];
+        let variation = &self.variation[direction as usize];
         let spread = delay.spread()?;
         let wanted = &self.method.percentiles;
         let mut variations = variation.percentiles(wanted).into_iter();

@@ -52,13 +52,15 @@ impl Twamp {
             .enable_all()
             .build()?;
         let services = Arc::new(Services { engine, recorder, notifier, runtime: runtime.handle().clone() });
-        let (client, server) = (Client::new(services.clone()).into(), Server::new(services.clone()).into());
+        let client = Client::new(services.clone()).into();
+        let server = Server::new(services.clone()).into();
         let roles = Arc::new(Roles { services, client, server, server_state: Mutex::default() });
         Ok(Self { roles, runtime: Some(runtime) })
     }
 
     fn prepare_server(&self, commit: &Commit) -> Result<impl FnOnce() + use<'_>, Error> {
-        let (node, Roles { server, server_state, .. }) = (commit.after.container("server"), &*self.roles);
+        let node = commit.after.container("server");
+        let Roles { server, server_state, .. } = &*self.roles;
         let policy = commit.refuse_unless_forced(&[&node], config::policy(&commit.after))?;
         let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
         // At start-up each listener tries for itself, and says why it fails.
@@ -68,8 +70,8 @@ impl Twamp {
         )?;
         Ok(move || {
             let mut server_state = server_state.lock();
-            (server_state.is_configured, server_state.fault) =
-                (!node.is_empty(), policy.as_ref().err().cloned());
+            server_state.is_configured = !node.is_empty();
+            server_state.fault = policy.as_ref().err().cloned();
             server.set_policy(policy.ok().flatten());
             server_state.listeners.apply(server, opened.unwrap_or_default());
         })
@@ -78,7 +80,8 @@ impl Twamp {
 
 impl Component for Twamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let (commit, Roles { services, client, .. }) = (Commit::new(change), &*self.roles);
+        let commit = Commit::new(change);
+        let Roles { services, client, .. } = &*self.roles;
         let touches_server = commit.touches("server") || commit.touches("session-reflector");
         let apply_server = touches_server.then(|| self.prepare_server(&commit)).transpose()?;
         let change =

@@ -33,7 +33,8 @@ impl Secret {
     /// Derives on a thread for blocking work, which gives up when this future is dropped.
     pub(super) async fn derive(&self, salt: Block, count: u32) -> Option<TokenKey> {
         let turn = DERIVATIONS.acquire().await.ok()?;
-        let (secret, abandoned) = (self.clone(), CancellationToken::new());
+        let secret = self.clone();
+        let abandoned = CancellationToken::new();
         let _abandon = abandoned.clone().drop_guard();
         let work = move || {
             let _turn = turn;
@@ -113,7 +114,8 @@ impl SessionKeys {
     }
 
     pub fn for_test(&self, sid: Sid) -> TestKeys {
-        let (mut keys, cipher) = (self.clone(), cipher(&sid.0));
+        let mut keys = self.clone();
+        let cipher = cipher(&sid.0);
         let (aes, hmac) = keys.0.split_at_mut(BLOCK);
         encrypt(&cipher, aes);
         encrypt(&cipher, hmac);

@@ -34,7 +34,8 @@ pub(crate) fn conversation(input: &[u8]) {
     );
 
     let mut client = client::dialogue::Dialogue::new(fed(), mode, None);
-    let (sender, receiver) = (([192, 0, 2, 1], 1).into(), ([192, 0, 2, 2], 2).into());
+    let sender = ([192, 0, 2, 1], 1).into();
+    let receiver = ([192, 0, 2, 2], 2).into();
     let request = Request {
         sender,
         receiver,

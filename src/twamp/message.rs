@@ -102,7 +102,8 @@ pub(super) struct Greeting {
 
 impl Greeting {
     pub fn parse(bytes: &[u8; 64]) -> Self {
-        let (modes, count) = (Modes(word(bytes, 12)), word(bytes, 48));
+        let modes = Modes(word(bytes, 12));
+        let count = word(bytes, 48);
         Self { modes, challenge: octets(bytes, 16), salt: octets(bytes, 32), count }
     }
 
@@ -250,7 +251,8 @@ impl AcceptSession {
     pub const LENGTH: usize = 32;
 
     pub fn parse(bytes: &[u8]) -> Self {
-        let ([accept], sid) = (octets(bytes, 0), Sid(octets(bytes, 4)));
+        let [accept] = octets(bytes, 0);
+        let sid = Sid(octets(bytes, 4));
         Self {
             accept: accept.into(),
             port: half(bytes, 2),

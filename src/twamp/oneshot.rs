@@ -49,12 +49,14 @@ impl OneShot {
     ) -> Result<(Self, A), Failure> {
         let mut control = Control::open(target).await?;
         let session = control.request(request, engine).await?;
-        let (sid, parameters) = (session.sid, session.parameters.clone());
+        let sid = session.sid;
+        let parameters = session.parameters.clone();
         if let Some(&refusal) = control.start(&[sid]).await?.values().find(|&&answer| answer != Accept::Ok) {
             return Err(Failure::StartRefused(refusal));
         }
-        let (sender, reflector, packet_size) =
-            (parameters.sender, parameters.reflector, parameters.packet_size);
+        let sender = parameters.sender;
+        let reflector = parameters.reflector;
+        let packet_size = parameters.packet_size;
         let (audience, sink) = listen(reflector);
         let prober = session.launch(engine, sink, |prober| if traced { prober.traced() } else { prober });
         Ok((Self { control, sid, prober, sender, reflector, packet_size }, audience))
@@ -95,7 +97,9 @@ impl OneShot {
         }
         let wrong_padding = mode.has(Modes::REFLECT_OCTETS).then_some(counters.wrong_padding);
         let reply_header = mode.reply_header();
-        let (sid, mode, forward_ecn) = (sid.to_string(), mode.bits().to_string(), counters.forward_ecn);
+        let sid = sid.to_string();
+        let mode = mode.bits().to_string();
+        let forward_ecn = counters.forward_ecn;
         (result, progress, SessionDetails { sid, mode, reply_header, wrong_padding, forward_ecn })
     }
 }

@@ -65,7 +65,8 @@ impl Packets {
     }
 
     pub fn read_probe(&self, packet: &[u8]) -> Result<Header, Rejection> {
-        let (layout, mut scratch) = (self.mode.layout(), [0; _]);
+        let layout = self.mode.layout();
+        let mut scratch = [0; _];
         let plain = self.open(packet, layout.twamp_header, &mut scratch)?;
         Ok(Probe::parse(plain, layout).ok_or(Rejection::Unusable)?.header)
     }
@@ -81,7 +82,8 @@ impl Packets {
         clock: impl FnOnce() -> Timestamp,
         buffer: &mut [u8],
     ) -> usize {
-        let (mode, header) = (self.mode, self.mode.reply_header());
+        let mode = self.mode;
+        let header = self.mode.reply_header();
         let length = probe.len().max(header);
         reply.write(buffer, mode.layout());
         if mode.has(Modes::DSCP_ECN) {
@@ -106,7 +108,8 @@ impl Packets {
 
     /// The reply, and the DSCP and ECN bits that its probe arrived with if the mode reports them.
     pub fn read_reply(&self, packet: &[u8]) -> Result<(Reply, Option<u8>), Rejection> {
-        let (layout, mut scratch) = (self.mode.layout(), [0; _]);
+        let layout = self.mode.layout();
+        let mut scratch = [0; _];
         let plain = self.open(packet, layout.length, &mut scratch)?;
         let class = plain.get(self.mode.traffic_class_at()).filter(|_| self.mode.has(Modes::DSCP_ECN));
         Ok((Reply::parse(plain, layout).ok_or(Rejection::Unusable)?, class.copied()))

@@ -71,7 +71,8 @@ impl Codec for Sender {
         reply.forward.dscp = forward_class.map(|class| class >> 2);
         // Type-P holds in both directions (RFC 5357, Section 3.5).
         let dscp = Some(self.traffic_class >> 2);
-        (reply.forward.sent_dscp, reply.backward.sent_dscp) = (dscp, dscp);
+        reply.forward.sent_dscp = dscp;
+        reply.backward.sent_dscp = dscp;
         Ok(reply)
     }
 

@@ -49,7 +49,8 @@ fn cells([sender, reflector]: [SocketAddr; 2], size: usize, summary: &Summary) -
         ("one-way-trusted", summary.clock.one_way_trusted.to_string()),
     ];
     let directed = Direction::ALL.into_iter().flat_map(|direction| {
-        let (delay, loss) = (summary.delay[direction].as_ref(), summary.loss[direction]);
+        let delay = summary.delay[direction].as_ref();
+        let loss = summary.loss[direction];
         let percentile =
             |percent: f64| text(delay.and_then(|it| it.percentile(percent.into())).map(|it| it.delay));
         let variation = delay.and_then(|delay| delay.variation);

@@ -21,7 +21,8 @@ struct Metrics {
 }
 
 pub(super) fn all(engine: &Arc<Engine>, settings: &lmap::Settings) -> Vec<Arc<dyn Task>> {
-    let (instrument, settings) = (Arc::new(Instrument::new(engine.clone())), Arc::new(settings.clone()));
+    let instrument = Arc::new(Instrument::new(engine.clone()));
+    let settings = Arc::new(settings.clone());
     let methods = ENTRIES.chunk_by(|a, b| a.method == b.method).map(|entries| entries[0].method);
     methods
         .map(|method| {
@@ -57,7 +58,8 @@ impl Metrics {
 
     async fn request(&self, run: &Run) -> Result<Request, String> {
         let mut options = Options::of(run)?;
-        let (is_calibration, host) = (options.flag("calibrate")?, options.text("target")?);
+        let is_calibration = options.flag("calibrate")?;
+        let host = options.text("target")?;
         let source: Option<IpAddr> = options.read("source", str::parse)?;
         let [port, source_port] = ["port", "source-port"].map(|name| options.number(name, 1..=u16::MAX));
         let host = host
@@ -95,14 +97,16 @@ impl Metrics {
     }
 
     async fn carrier(&self, options: &mut Options) -> Result<Option<Carrier>, String> {
-        let (protocol, key) = (options.text("protocol")?, KeyFile::read(options, &self.settings.keys)?);
+        let protocol = options.text("protocol")?;
+        let key = KeyFile::read(options, &self.settings.keys)?;
         let secret = key.secret().await?;
         if protocol.as_deref() == Some("twamp") {
             let Negotiation { mode_policy, is_stateless, reflector_port, zero_addresses } =
                 Negotiation::read(options, secret)?;
             return Ok(Some(Carrier::Twamp { mode_policy, is_stateless, reflector_port, zero_addresses }));
         }
-        let (is_stateful, keys) = (options.flag("stateful")?, secret.map(|secret| KeyChain::of_one(&secret)));
+        let is_stateful = options.flag("stateful")?;
+        let keys = secret.map(|secret| KeyChain::of_one(&secret));
         match protocol.as_deref() {
             None if !is_stateful && keys.is_none() => Ok(None),
             None | Some("stamp") => Ok(Some(Carrier::Stamp { is_light: false, is_stateful, keys })),

@@ -22,12 +22,14 @@ pub(super) struct Stamp {
 impl Stamp {
     async fn measure(&self, run: &Run) -> Result<Outcome, String> {
         let mut options = Options::of(run)?;
-        let (stateful, light, ptp) =
-            (options.flag("stateful")?, options.flag("light")?, options.flag("ptp")?);
-        let (common, key) =
-            (TestOptions::read(&mut options, stateful)?, KeyFile::read(&mut options, &self.keys)?);
+        let stateful = options.flag("stateful")?;
+        let light = options.flag("light")?;
+        let ptp = options.flag("ptp")?;
+        let common = TestOptions::read(&mut options, stateful)?;
+        let key = KeyFile::read(&mut options, &self.keys)?;
         options.finish()?;
-        let (reflector, secret) = (common.target().await?, key.secret().await?);
+        let reflector = common.target().await?;
+        let secret = key.secret().await?;
         if light && secret.is_some() {
             return Err("the options \"light\" and \"key\" exclude each other".into());
         }

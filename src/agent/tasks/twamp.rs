@@ -32,7 +32,8 @@ pub(super) struct Negotiation {
 
 impl Negotiation {
     pub fn read(options: &mut Options, secret: Option<Zeroizing<Vec<u8>>>) -> Result<Self, String> {
-        let (mode, key_id) = (options.read("mode", str::parse::<Modes>)?, options.text("key-id")?);
+        let mode = options.read("mode", str::parse::<Modes>)?;
+        let key_id = options.text("key-id")?;
         let key = match (key_id, secret) {
             (Some(id), Some(secret)) if (1..=MAX_KEY_ID).contains(&id.len()) => {
                 Some((id, Secret::new(secret.to_vec())))
@@ -91,7 +92,8 @@ impl Twamp {
             }
             () = run.stopped() => return Err("told to finish before the test began".into()),
         };
-        let (ends, size) = ([test.sender, test.reflector], test.packet_size);
+        let ends = [test.sender, test.reflector];
+        let size = test.packet_size;
         let (summary, progress, _) = test.finish(pending.summary(), run.stopped()).await;
         Ok(figures::outcome(
             ends,

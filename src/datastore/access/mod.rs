@@ -130,7 +130,8 @@ impl Access {
         above: &Path,
     ) -> Result<(), Error> {
         for edit in &parent.children {
-            let (path, operation) = (above.join(edit.step()), edit.operation.unwrap_or(inherited));
+            let path = above.join(edit.step());
+            let operation = edit.operation.unwrap_or(inherited);
             if !self.may_read(&path) {
                 let permitted = match operation {
                     Operation::Delete | Operation::Remove => self.permits(Right::Delete, &path),

@@ -55,7 +55,8 @@ fn listed(node: &Node, flow: &Flow) -> Result<Class, String> {
         return Err(format!("class {id} needs a dscp, for the last point to restore"));
     }
     for entry in node.entries("codepoint") {
-        let (colour, mark) = (required(entry, "colour")?, required(entry, "mark")?);
+        let colour = required(entry, "colour")?;
+        let mark = required(entry, "mark")?;
         if flow.field != Field::Dscp {
             return Err(format!("class {id} has codepoints, but the flow does not mark the DSCP"));
         }
@@ -72,7 +73,8 @@ fn listed(node: &Node, flow: &Flow) -> Result<Class, String> {
 
 /// Gives a class the default map if it has none and that will do, and sees that no codepoint is missing.
 fn complete(class: Class, flow: &Flow) -> Result<Class, String> {
-    let (colours, marks) = (flow.matrix.colours(), flow.method.marks());
+    let colours = flow.matrix.colours();
+    let marks = flow.method.marks();
     if class.codepoints.is_empty() && colours.len() == 1 && marks.len() == 2 {
         return Ok(class.in_low_bits());
     }

@@ -29,8 +29,8 @@ pub(super) fn exact(selector: &Selector) -> (Fields, Fields) {
         let ports = ports.map(|port| port.unwrap_or(0).to_ne_bytes());
         pack(&[&source, &destination, ports.as_flattened(), &others.map(|it| it.unwrap_or(0)), &[0; 2]])
     };
-    let (ports, others) =
-        ([0, 1].map(|end| selector.single_port(end)), [selector.protocol, selector.version]);
+    let ports = [0, 1].map(|end| selector.single_port(end));
+    let others = [selector.protocol, selector.version];
     let mask = fields(
         selector.prefixes.map(|prefix| prefix.mask),
         ports.map(|port| port.and(Some(u16::MAX))),
@@ -58,7 +58,9 @@ pub(super) fn flow(flow: &Flow, serial: u32) -> FlowBytes {
         Field::FlowLabel { prefix, overwrites } => (2, prefix, overwrites),
     };
     let mut class_of = [[NONE; 64]; UNTAGGED as usize + 1];
-    let (mut original, mut meter_of, mut decode) = ([0; 64], [0; 64], [u16::MAX; 64]);
+    let mut original = [0; 64];
+    let mut meter_of = [0; 64];
+    let mut decode = [u16::MAX; 64];
     let mut encode = [NONE; 1 << Code::BITS];
     flow.codes().for_each(|code| encode[usize::from(code.0)] = 0);
     for class in &flow.classes {
@@ -70,7 +72,8 @@ pub(super) fn flow(flow: &Flow, serial: u32) -> FlowBytes {
         original[usize::from(class.id)] = class.original();
         meter_of[usize::from(class.id)] = meter_id(class);
         for &(code, dscp) in &class.codepoints {
-            (encode[usize::from(code.0)], decode[usize::from(dscp)]) = (dscp, code.0);
+            encode[usize::from(code.0)] = dscp;
+            decode[usize::from(dscp)] = code.0;
         }
     }
     let window = flow.flag_window();

@@ -220,10 +220,12 @@ impl Kernel {
     pub fn replay(&mut self, frame: &[u8], time: u64, segment: u32) -> Vec<u8> {
         use aya::{TestRun, TestRunOptions};
 
-        let (mut context, mut after) = ([0; 192], vec![0; frame.len()]);
+        let mut context = [0; 192];
+        let mut after = vec![0; frame.len()];
         context[152..160].copy_from_slice(&time.to_ne_bytes());
         context[176..180].copy_from_slice(&segment.to_ne_bytes());
-        let (data_in, ctx_in) = (Some(frame), Some(&context[..]));
+        let data_in = Some(frame);
+        let ctx_in = Some(&context[..]);
         let options = TestRunOptions { data_in, ctx_in, data_out: Some(&mut after), ..TestRunOptions::new() };
         let verdict = self.program("ippmd_ether_in").unwrap().test_run(options).unwrap().return_value;
         assert_eq!(verdict as i32, -1, "every packet goes on");

@@ -35,7 +35,8 @@ fn pass(kernel: &mut Kernel, flow: &Arc<Flow>, frames: &Frames) -> (Frames, Bloc
         let segment = packet.tcp_headers().filter(|_| packet.length > MTU).map_or(0, |headers| MTU - headers);
         (*time, kernel.replay(bytes, *time as u64, segment as u32))
     });
-    let (passed, mut builder) = (passed.collect(), BlockBuilder::new(flow.clone()));
+    let passed = passed.collect();
+    let mut builder = BlockBuilder::new(flow.clone());
     kernel.remove(serial);
     kernel.drain_entries(&mut HashMap::from([(serial, (&mut builder, Timestamp(Nanos::MAX)))])).unwrap();
     (passed, builder)
@@ -58,7 +59,8 @@ fn traffic(random: &mut SmallRng) -> Frames {
         craft.rest = (0..size).map(|_| random.random()).collect();
         craft.rest[8] = 0x50;
         craft.traffic_class = [0, 10, 46][random.random_range(0..3)] << 2 | random.random_range(0..4);
-        (craft.identification, craft.priority) = (index as u16, random.random::<bool>().then_some(3));
+        craft.identification = index as u16;
+        craft.priority = random.random::<bool>().then_some(3);
         (time(0, index * 2_500_000 + random.random_range(0..2_500_000)), craft.ethernet())
     });
     each.collect()
@@ -86,7 +88,8 @@ fn the_program_and_the_code_for_captures_count_alike_and_clearing_restores_each_
     ];
     for (seed, way) in (0..).zip(&ways) {
         let mut random = SmallRng::seed_from_u64(seed);
-        let (sent, observing) = (traffic(&mut random), flow("observe", way));
+        let sent = traffic(&mut random);
+        let observing = flow("observe", way);
         let (marked, upstream) = pass(&mut kernel, &flow("mark", way), &sent);
         for (_, bytes) in &marked {
             let packet = Packet::of(&frame(bytes, 0)).unwrap();

@@ -64,7 +64,8 @@ fn the_loss_table() {
     assert_eq!(outcomes.iter().map(|it| it.total.lost.unwrap()).collect::<Vec<_>>(), [0, 0, 1, 3, 0, 2]);
     assert!(outcomes.iter().all(|it| it.doubts.is_empty()));
     let delays: Vec<_> = outcomes.iter().map(|it| (it.total.delay_ns, it.total.mean_delay_biased)).collect();
-    let (sound, lossy) = ((Some(50 * MILLISECOND), false), (None, true));
+    let sound = (Some(50 * MILLISECOND), false);
+    let lossy = (None, true);
     assert_eq!(delays, [sound, sound, lossy, lossy, sound, lossy]);
 }
 
@@ -114,7 +115,8 @@ fn a_lost_pulse_gives_no_sample() {
 fn reordering_across_a_step_keeps_the_counts_and_spoils_the_first_packets_delay() {
     let sent = pattern("0000000000 1111111111 0000000000 1111111111 0000000000", 0);
     let mut received = sent.clone();
-    (received[29].1, received[30].1) = (1, 0);
+    received[29].1 = 1;
+    received[30].1 = 0;
     let outcomes = join([builder("first-packet", sent), builder("first-packet", received)], 0..5);
     assert!(outcomes.iter().all(|it| (it.total.received, it.total.lost) == (Some(10), Some(0))));
     assert_eq!(

@@ -78,7 +78,8 @@ const NAMES: [(Direction, [&str; 4]); 3] = [
 ];
 
 pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summary) {
-    let (packets, count) = (&summary.packets, |count: u64| u32::try_from(count).ok());
+    let packets = &summary.packets;
+    let count = |count: u64| u32::try_from(count).ok();
     out.leaf("start-time", summary.start_time)
         .leaf("packet-padding-size", parameters.padding)
         .leaf("interval", parameters.interval)

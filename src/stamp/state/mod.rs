@@ -27,7 +27,8 @@ pub(super) enum Status {
 
 pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
     let tables = stamp_state.tables.lock();
-    let (has_chains, has_senders) = (!tables.chains.is_empty(), !tables.senders.is_empty());
+    let has_chains = !tables.chains.is_empty();
+    let has_senders = !tables.senders.is_empty();
     let reflector = tables.listeners.enabled.map(|enabled| (enabled, tables.listeners.limits.peers()));
     drop(tables);
 
@@ -85,7 +86,8 @@ fn list(
     keys: fn(&Tables) -> Vec<Key>,
     fill: impl Fn(&Arc<StampState>, &Key, &mut Builder) -> bool + Send + Sync + 'static,
 ) {
-    let (for_keys, stamp_state) = (stamp_state.clone(), stamp_state.clone());
+    let for_keys = stamp_state.clone();
+    let stamp_state = stamp_state.clone();
     out.lazy_list(name, move || keys(&for_keys.tables.lock()), move |key, out| fill(&stamp_state, key, out));
 }
 

@@ -83,7 +83,8 @@ pub(crate) fn answer(tail: &mut [u8], context: &Context<'_>, flagged: &mut Flagg
 /// Lets `answer` fill in each value and give its new type, or the flag to set. Stops at the first TLV that
 /// is malformed (RFC 8972, Section 4). Returns the flags that were set.
 fn each(bytes: &mut [u8], mut answer: impl FnMut(&Tlv, &mut [u8]) -> Result<u8, u8>) -> u8 {
-    let (mut next, mut all_flags) = (Tlv::at(bytes, 0), 0);
+    let mut next = Tlv::at(bytes, 0);
+    let mut all_flags = 0;
     while let Some(tlv) = next {
         let answered = tlv.value.clone().map_or(Err(MALFORMED), |value| answer(&tlv, &mut bytes[value]));
         match answered {
@@ -114,7 +115,8 @@ impl Context<'_> {
             (CLASS_OF_SERVICE, 4) => {
                 let wanted = value[0] >> 2;
                 outcome.dscp = (self.policy.permitted_dscp >> wanted & 1 == 1).then_some(wanted);
-                let (arrived, refused) = (self.datagram.traffic_class, outcome.dscp.is_none());
+                let arrived = self.datagram.traffic_class;
+                let refused = outcome.dscp.is_none();
                 let fields = u32::from(wanted) << 26 | u32::from(arrived) << 18 | u32::from(refused) << 16;
                 put(value, 0, fields.to_be_bytes());
             }

@@ -74,7 +74,8 @@ impl Tlv {
         let rest = bytes.get(start..)?;
         let length = field(rest, 2).map(|length| usize::from(u16::from_be_bytes(length)));
         let value = length.map(|length| start + HEADER..start + HEADER + length);
-        let (&flags, kind) = (rest.first()?, rest.get(1).copied().unwrap_or(0));
+        let &flags = rest.first()?;
+        let kind = rest.get(1).copied().unwrap_or(0);
         // No TLV has type zero, so looking at its header is enough, and keeps the walk linear.
         let is_padding = rest.iter().take(HEADER).all(|&byte| byte == 0);
         (!is_padding).then(|| Self {

@@ -143,7 +143,8 @@ pub(crate) struct Exchange {
 
 impl Exchange {
     pub fn begin(&mut self, requests: &Requests) {
-        (self.sent, self.reports) = Default::default();
+        self.sent = 0;
+        self.reports = (0, Monotonic::default());
         self.answers.access_report = requests.access_report.map(|_| Delivery::Pending);
     }
 
@@ -233,8 +234,9 @@ impl Exchange {
                 }
                 (CLASS_OF_SERVICE, _) => answers.class_of_service = Some(ClassOfService::parse(value)?),
                 (DIRECT_MEASUREMENT, _) => {
-                    let (sender_sent, reflector_received, reflector_sent) =
-                        (number(0)?, number(4)?, number(8)?);
+                    let sender_sent = number(0)?;
+                    let reflector_received = number(4)?;
+                    let reflector_sent = number(8)?;
                     answers.direct_measurement =
                         Some(DirectMeasurement { sender_sent, reflector_received, reflector_sent });
                 }

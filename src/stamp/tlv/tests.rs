@@ -23,7 +23,9 @@ fn reflect(mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
         arrived: Timestamp(0),
         stamped_by_kernel: true,
     };
-    let (datagram, now, previous) = (&datagram, &Now::default(), Some((4, 0x83aa_7e81_8000_0000)));
+    let datagram = &datagram;
+    let now = &Now::default();
+    let previous = Some((4, 0x83aa_7e81_8000_0000));
     let context =
         Context { policy, datagram, now, probe_sequence: 7, reply_sequence: 5, counters: (8, 6), previous };
     let outcome = answer(&mut tail, &context, &mut Flagged::default());
@@ -48,7 +50,8 @@ fn everything(keys: Option<KeyChain>) -> Requests {
 }
 
 fn probe(requests: &Requests, padding: usize) -> (Exchange, Vec<u8>) {
-    let (mut exchange, mut tail) = (Exchange::default(), vec![0xff; requests.length() + padding]);
+    let mut exchange = Exchange::default();
+    let mut tail = vec![0xff; requests.length() + padding];
     exchange.begin(requests);
     exchange.write(&mut tail, requests, 7, false, &Now::default()).unwrap();
     (exchange, tail)
@@ -116,7 +119,8 @@ fn policy_withholds_the_location_and_refuses_a_dscp() {
 #[test]
 fn the_hmac_tlv_protects_both_directions() {
     let keys = Some(KeyChain::of_one(b"secret"));
-    let (requests, policy) = (everything(keys.clone()), Policy { keys, ..Policy::default() });
+    let requests = everything(keys.clone());
+    let policy = Policy { keys, ..Policy::default() };
     let (mut exchange, tail) = probe(&requests, 10);
     let mut read = |tail: &[u8]| {
         exchange.answers = Default::default();
@@ -146,7 +150,8 @@ fn an_access_report_is_repeated_and_then_given_up() {
     let mut exchange = Exchange::default();
     exchange.begin(&requests);
     let carrying = (0..200).step_by(20).filter(|&time| {
-        let (mut tail, now) = ([0; 8], Now { monotonic: Monotonic(time), ..Now::default() });
+        let mut tail = [0; 8];
+        let now = Now { monotonic: Monotonic(time), ..Now::default() };
         exchange.write(&mut tail, &requests, 0, false, &now).unwrap();
         tail[1] == ACCESS_REPORT
     });
@@ -158,7 +163,8 @@ fn an_access_report_is_repeated_and_then_given_up() {
 fn mangled_tlvs_are_answered_at_their_own_length() {
     let mut random = SmallRng::seed_from_u64(1);
     for keys in [None, Some(KeyChain::of_one(b"secret"))] {
-        let (requests, policy) = (everything(keys.clone()), Policy { keys, ..Policy::default() });
+        let requests = everything(keys.clone());
+        let policy = Policy { keys, ..Policy::default() };
         let (mut exchange, asked) = probe(&requests, 8);
         let answered = reflect(asked.clone(), &policy).0;
         for mut tail in std::iter::repeat_n([asked, answered], 3000).flatten() {

@@ -240,7 +240,8 @@ impl Meter {
         if let Some(Probe { state: ProbeState::Pending { departed, by_kernel, .. }, .. }) = probe
             && time >= *departed
         {
-            (*departed, *by_kernel) = (time, true);
+            *departed = time;
+            *by_kernel = true;
         }
     }
 
@@ -261,7 +262,8 @@ impl Meter {
                 ProbeState::Pending { departed, by_kernel, steps } => {
                     // The wall clock is useless across a step, and a step too small to notice shows as a
                     // round trip longer than the time that has passed.
-                    let (elapsed, passed) = (reply.arrived - departed, now.monotonic - probe.sent);
+                    let elapsed = reply.arrived - departed;
+                    let passed = now.monotonic - probe.sent;
                     let timed = steps == now.steps && elapsed <= passed + LATE_SEND;
                     if (if timed { elapsed } else { passed }) <= self.method.loss_threshold {
                         return self.answer(number, reply, timed.then_some(departed), by_kernel, now);
@@ -345,7 +347,8 @@ impl Meter {
 
     /// Returns what was noted before.
     fn set_replied(&mut self, number: u64, replied: bool) -> bool {
-        let (word, bit) = (&mut self.replied[(number % Self::MEMORY / 64) as usize], 1 << (number % 64));
+        let word = &mut self.replied[(number % Self::MEMORY / 64) as usize];
+        let bit = 1 << (number % 64);
         let before = *word & bit != 0;
         *word = if replied { *word | bit } else { *word & !bit };
         before
@@ -379,7 +382,8 @@ impl Meter {
 
 impl Interval {
     fn end_at(&mut self, end: Monotonic, time: Timestamp) {
-        (self.end, self.ended) = (Some(end), true);
+        self.end = Some(end);
+        self.ended = true;
         self.tally.figures.end_time = Some(time);
     }
 }

@@ -114,7 +114,8 @@ impl Meter {
         let index = self.intervals.partition_point(|interval| interval.first <= self.first) - 1;
         self.end_slots_before(index);
         let interval = &mut self.intervals[index];
-        let (figures, two_way) = (&mut interval.tally.figures, &mut interval.tally.loss[0]);
+        let figures = &mut interval.tally.figures;
+        let two_way = &mut interval.tally.loss[0];
         if !dropped {
             self.availability.add(
                 sent,

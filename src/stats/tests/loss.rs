@@ -105,9 +105,11 @@ fn with_no_probe_settled_there_is_no_loss_ratio() {
 fn random_loss_and_copies_are_counted_exactly() {
     for seed in 0..200 {
         let mut random = SmallRng::seed_from_u64(seed);
-        let (mut link, mut expected) = (Link::new().with(|link| link.counter = random.random()), [0; 3]);
+        let mut link = Link::new().with(|link| link.counter = random.random());
+        let mut expected = [0; 3];
         for probe in 1..199 {
-            let (kind, fault) = (random.random_range(0..10), [probe]);
+            let kind = random.random_range(0..10);
+            let fault = [probe];
             link = match kind {
                 0 => link.out(fault, &[]),
                 1 => link.back(fault, &[]),
@@ -117,7 +119,8 @@ fn random_loss_and_copies_are_counted_exactly() {
             };
             expected.get_mut(kind).into_iter().for_each(|count| *count += 1);
         }
-        let ([forward, backward, copies], summary) = (expected, link.once(200));
+        let [forward, backward, copies] = expected;
+        let summary = link.once(200);
         assert_eq!(lost(&summary), [forward + backward, forward, backward, 0], "seed {seed}");
         assert_eq!(summary.packets.duplicates, copies, "seed {seed}");
     }

@@ -52,21 +52,25 @@ impl Link {
             bins: Vec::new(),
             availability: AvailabilityRule { window: 3, ..AvailabilityRule::default() },
         };
-        let (out, back, unsent, dropped_locally, changes) = Default::default();
-        let (counter, restart, offset, synchronized, step, stop) = (0, None, 0, true, None, None);
+        let counter = 0;
+        let restart = None;
+        let offset = 0;
+        let synchronized = true;
+        let step = None;
+        let stop = None;
         Self {
             method,
-            out,
-            back,
+            out: BTreeMap::new(),
+            back: BTreeMap::new(),
             counter,
             restart,
             offset,
             synchronized,
             step,
-            unsent,
-            dropped_locally,
+            unsent: Vec::new(),
+            dropped_locally: Vec::new(),
             stop,
-            changes,
+            changes: Vec::new(),
         }
     }
 
@@ -108,7 +112,9 @@ impl Link {
         let mut meter = Meter::new(Arc::new(self.method.clone()), &self.now(0), true);
         let mut agenda: BTreeMap<_, _> =
             (0..count).map(|probe| ((Nanos::from(probe) * 100 * MS, 0), Happening::Send(probe))).collect();
-        let (mut summaries, mut serial, mut finished) = (Vec::new(), 0, false);
+        let mut summaries = Vec::new();
+        let mut serial = 0;
+        let mut finished = false;
         while !finished {
             let next = agenda.first_key_value().map(|(&(time, _), _)| time);
             let time =

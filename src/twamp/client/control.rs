@@ -64,7 +64,9 @@ impl Control {
         let connected =
             timeout(RESPONSE_TIMEOUT, connect(target)).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
         let stream = connected.map_err(|error| Failure::Connect(target.server, error))?;
-        let (local, mut wire, mut channel) = (stream.local_addr()?, Wire::new(stream)?, Channel::default());
+        let local = stream.local_addr()?;
+        let mut wire = Wire::new(stream)?;
+        let mut channel = Channel::default();
         let greeting =
             timeout(RESPONSE_TIMEOUT, wire.read(&mut channel)).await.map_err(|_| Failure::Silent)?;
         let greeting = Greeting::parse(&greeting.map_err(|error| read_failure(error, &channel))?);
@@ -131,10 +133,13 @@ impl Control {
         if let Some(first) = reflected.first_chunk_mut().filter(|_| answer.server_octets != 0) {
             *first = answer.server_octets.to_be_bytes();
         }
-        let (reflector, traffic_class) =
-            ((request.reflector, answer.port).into(), request.dscp << 2 | request.ecn);
-        let (sid, zone, dscp) = (answer.sid, source.interface, request.dscp);
-        let (packets, random_padding) = (self.dialogue.packets(sid), request.random_padding);
+        let reflector = (request.reflector, answer.port).into();
+        let traffic_class = request.dscp << 2 | request.ecn;
+        let sid = answer.sid;
+        let zone = source.interface;
+        let dscp = request.dscp;
+        let packets = self.dialogue.packets(sid);
+        let random_padding = request.random_padding;
         Ok(AcceptedSession {
             sid,
             parameters: Parameters {

@@ -24,7 +24,8 @@ pub(crate) struct ModePolicy {
 
 impl ModePolicy {
     pub(in crate::twamp) fn choose(&self, greeting: &Greeting) -> Result<Mode, Failure> {
-        let (offered, count) = (greeting.modes.known(), greeting.count);
+        let offered = greeting.modes.known();
+        let count = greeting.count;
         if greeting.modes.is_empty() {
             return Err(Failure::NoModeOffered);
         }

@@ -35,11 +35,10 @@ pub(super) struct LinkContext {
 
 impl Link {
     pub(super) fn start(context: &Arc<LinkContext>) -> Arc<Self> {
-        let (changed, deleted) = Default::default();
         let link = Arc::new(Self {
             scheduler: Mutex::new(Scheduler::new()),
-            changed,
-            deleted,
+            changed: watch::Sender::default(),
+            deleted: CancellationToken::new(),
             context: context.clone(),
         });
         context.tasks.spawn_on(link.clone().supervise(), &context.services.runtime);

@@ -62,7 +62,9 @@ impl Round {
     }
 
     async fn run_sessions(&mut self, mut control: Control) -> Result<(), Failure> {
-        let (link, id, individual) = (self.link.clone(), self.setup.id, control.is_individual());
+        let link = self.link.clone();
+        let id = self.setup.id;
+        let individual = control.is_individual();
         let mut changes = link.changed.subscribe();
         loop {
             let due = link.scheduler.lock().begin_due_runs(id, &now());
@@ -106,7 +108,8 @@ impl Round {
     /// Asks for a session for each run, and starts those that are granted.
     async fn negotiate(&mut self, control: &mut Control, due: Vec<Arc<Run>>) -> Result<(), Failure> {
         self.runs.extend(due.iter().cloned());
-        let (mut accepted, mut dropped) = (Vec::new(), Vec::new());
+        let mut accepted = Vec::new();
+        let mut dropped = Vec::new();
         for run in due {
             if run.is_abandoned() {
                 dropped.push((run, None));
@@ -136,17 +139,18 @@ impl Round {
     }
 
     fn launch(&self, run: Arc<Run>, session: AcceptedSession) {
-        let (context, mut scheduler) = (&self.link.context, self.link.scheduler.lock());
+        let context = &self.link.context;
+        let mut scheduler = self.link.scheduler.lock();
         let Some(test) = scheduler.test_of(&run).filter(|_| !run.is_abandoned()) else { return };
         let Some(series) = context.series.lock().get(&run.name).cloned() else { return };
-        let (parameters, notifier) = (session.parameters.clone(), context.services.notifier.clone());
+        let parameters = session.parameters.clone();
+        let notifier = context.services.notifier.clone();
         let report: Arc<dyn Report> =
             Arc::new(Announcer { name: run.name.clone(), parameters: Some(parameters.clone()), notifier });
-        let (start, (index, total)) = (
-            run.plan.request.start(&now()).map(|start| start + run.plan.request.start_delay()),
-            test.stagger,
-        );
-        let (mut record, changed) = (series.sink(&report), self.link.changed.clone());
+        let start = run.plan.request.start(&now()).map(|start| start + run.plan.request.start_delay());
+        let (index, total) = test.stagger;
+        let mut record = series.sink(&report);
+        let changed = self.link.changed.clone();
         let sink = move |event| {
             let is_last = matches!(event, Event::Interval { last: true, .. });
             record(event);

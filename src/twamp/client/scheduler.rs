@@ -47,22 +47,23 @@ pub(super) struct RoundSetup {
 
 impl Scheduler {
     pub(super) fn new() -> Self {
-        let (retired, tests, open_round, backoff, retry_at, failure, negotiated, new_failures) =
-            Default::default();
-        let (target, rounds, next_round, connected) = (Err(NotRunning::Disabled), 0, 0, 0);
+        let target = Err(NotRunning::Disabled);
+        let rounds = 0;
+        let next_round = 0;
+        let connected = 0;
         Self {
             target,
-            retired,
-            tests,
+            retired: CancellationToken::new(),
+            tests: BTreeMap::new(),
             rounds,
             next_round,
-            open_round,
-            backoff,
-            retry_at,
-            failure,
+            open_round: None,
+            backoff: Backoff::default(),
+            retry_at: Monotonic::default(),
+            failure: None,
             connected,
-            negotiated,
-            new_failures,
+            negotiated: None,
+            new_failures: Vec::new(),
         }
     }
 
@@ -77,7 +78,10 @@ impl Scheduler {
         let moved = self.target != target;
         if moved {
             std::mem::take(&mut self.retired).cancel();
-            (self.target, self.open_round, self.failure, self.negotiated) = (target, None, None, None);
+            self.target = target;
+            self.open_round = None;
+            self.failure = None;
+            self.negotiated = None;
             self.retry_now();
         }
         let mut before = std::mem::take(&mut self.tests);
@@ -97,7 +101,8 @@ impl Scheduler {
     }
 
     pub(super) fn retry_now(&mut self) {
-        (self.backoff, self.retry_at) = Default::default();
+        self.backoff = Backoff::default();
+        self.retry_at = Monotonic::default();
     }
 
     /// Why the latest attempt failed, or none can be made.
@@ -138,12 +143,16 @@ impl Scheduler {
             return Err(Some(due));
         }
         let setup = RoundSetup { id: self.next_round, target: target.clone(), retired: self.retired.clone() };
-        (self.open_round, self.next_round, self.rounds) = (Some(setup.id), setup.id + 1, self.rounds + 1);
+        self.open_round = Some(setup.id);
+        self.next_round = setup.id + 1;
+        self.rounds += 1;
         Ok(setup)
     }
 
     pub(super) fn connect(&mut self, negotiated: Negotiated) {
-        (self.connected, self.negotiated, self.failure) = (self.connected + 1, Some(negotiated), None);
+        self.connected += 1;
+        self.negotiated = Some(negotiated);
+        self.failure = None;
         self.retry_now();
     }
 
@@ -177,7 +186,8 @@ impl Scheduler {
         self.rounds -= 1;
         self.stop_taking_runs(setup.id);
         let Some(failure) = failure.filter(|_| !setup.retired.is_cancelled()) else { return };
-        (self.failure, self.retry_at) = (Some(failure.to_string()), self.backoff.fail(now.monotonic));
+        self.failure = Some(failure.to_string());
+        self.retry_at = self.backoff.fail(now.monotonic);
         for (name, test) in self.tests.iter_mut().filter(|(_, test)| test.is_ready(now)) {
             self.new_failures.extend(test.record_failure(failure).map(|reason| (name.clone(), reason)));
         }

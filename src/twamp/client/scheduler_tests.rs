@@ -85,7 +85,8 @@ fn each_test_repeats_after_its_own_pause() {
 
 #[test]
 fn a_server_that_is_down_is_tried_ever_more_rarely_and_announced_once() {
-    let (mut scheduler, mut now) = (scheduler(&[("a", &plan(0, 0))]), at(1000));
+    let mut scheduler = scheduler(&[("a", &plan(0, 0))]);
+    let mut now = at(1000);
     for longest in [1, 2, 4, 8, 16, 32, 60, 60] {
         let setup = scheduler.poll_round(&now).unwrap();
         scheduler.end_round(&setup, Some(&Failure::Silent), &now);
@@ -118,7 +119,8 @@ fn a_session_is_asked_for_shortly_before_its_start_time() {
 
 #[test]
 fn an_edit_restarts_only_its_own_test_once_the_old_run_is_given_back() {
-    let (same, changed) = (plan(0, 0), plan(1, 0));
+    let same = plan(0, 0);
+    let changed = plan(1, 0);
     let mut scheduler = scheduler(&[("a", &same), ("b", &same), ("c", &same)]);
     let (_, runs) = begin(&mut scheduler, 0, &["a", "b", "c"]);
     configure(&mut scheduler, 862, &[("a", &same), ("b", &changed)]);

@@ -3,6 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+
 use super::link::{Link, LinkContext};
 use super::test::NotRunning;
 use crate::results::{Report, Series};
@@ -23,12 +26,13 @@ impl Client {
     pub const NO_REQUEST: &str = "no ctrl-connection has a test-session-request of this name";
 
     pub fn new(services: Arc<Services>) -> Self {
-        let (links, connection_of_request, series, tasks) = Default::default();
-        Self { links, connection_of_request, context: Arc::new(LinkContext { services, series, tasks }) }
+        let context = LinkContext { services, series: Mutex::default(), tasks: TaskTracker::new() };
+        Self { links: BTreeMap::new(), connection_of_request: HashMap::new(), context: Arc::new(context) }
     }
 
     pub fn apply(&mut self, ClientChange { connections, sessions, connection_of_request }: ClientChange) {
-        let (recorder, now) = (&self.context.services.recorder, clock::monotonic());
+        let recorder = &self.context.services.recorder;
+        let now = clock::monotonic();
         for (name, rules) in &sessions {
             let Some(rules) = rules else { continue };
             let mut series = self.context.series.lock();

@@ -85,21 +85,21 @@ pub(in crate::twamp) struct TestView {
 
 impl Test {
     pub fn new(plan: Result<Plan, NotRunning>, stagger: (usize, usize), now: Monotonic) -> Self {
-        let (run, prober, backoff, failure, answer, parameters, counts) = Default::default();
-        let (due, plan) = (plan.is_ok().then_some(now), plan.map(Arc::new));
+        let due = plan.is_ok().then_some(now);
+        let plan = plan.map(Arc::new);
         Self {
             plan,
             stagger,
             due,
-            run,
-            prober,
-            backoff,
-            failure,
+            run: None,
+            prober: None,
+            backoff: Backoff::default(),
+            failure: None,
             completed: 0,
             repeat_count: 0,
-            answer,
-            parameters,
-            counts,
+            answer: None,
+            parameters: None,
+            counts: None,
         }
     }
 
@@ -112,7 +112,10 @@ impl Test {
     /// Begins anew, with all its repeats.
     pub fn start(&mut self, now: Monotonic) {
         self.stop();
-        (self.due, self.backoff, self.completed, self.repeat_count) = (Some(now), Backoff::default(), 0, 0);
+        self.due = Some(now);
+        self.backoff = Backoff::default();
+        self.completed = 0;
+        self.repeat_count = 0;
     }
 
     /// The interval in progress has been handed to the recorder when this returns.
@@ -122,7 +125,8 @@ impl Test {
             run.abandoned.store(true, SeqCst);
         }
         self.end_prober();
-        (self.due, self.failure) = (None, None);
+        self.due = None;
+        self.failure = None;
     }
 
     /// When to ask for its next session.
@@ -143,9 +147,18 @@ impl Test {
     }
 
     pub fn begin_run(&mut self, name: &str) -> Option<Arc<Run>> {
-        let (plan, (finished, abandoned)) = (self.plan.clone().ok()?, Default::default());
+        let plan = self.plan.clone().ok()?;
         self.due = None;
-        Some(self.run.insert(Arc::new(Run { name: name.to_owned(), plan, finished, abandoned })).clone())
+        Some(
+            self.run
+                .insert(Arc::new(Run {
+                    name: name.to_owned(),
+                    plan,
+                    finished: AtomicBool::default(),
+                    abandoned: AtomicBool::default(),
+                }))
+                .clone(),
+        )
     }
 
     pub fn owns(&self, run: &Arc<Run>) -> bool {
@@ -153,8 +166,11 @@ impl Test {
     }
 
     pub fn launched(&mut self, parameters: Parameters, prober: Handle<Prober<Sender>>) {
-        (self.parameters, self.prober) = (Some(parameters), Some(prober));
-        (self.answer, self.failure, self.repeat_count) = (Some(Accept::Ok), None, self.completed);
+        self.parameters = Some(parameters);
+        self.prober = Some(prober);
+        self.answer = Some(Accept::Ok);
+        self.failure = None;
+        self.repeat_count = self.completed;
     }
 
     /// Takes its run back. A run that failed is tried again, and uses up no repeat. Returns a failure that is
@@ -165,12 +181,14 @@ impl Test {
         self.end_prober();
         let run = self.run.take().filter(|run| !run.is_abandoned())?;
         if is_complete {
-            (self.completed, self.backoff) = (self.completed + 1, Backoff::default());
+            self.completed += 1;
+            self.backoff = Backoff::default();
             self.due = run.plan.goes_on_after(self.completed).then(|| now + run.plan.pause);
             return None;
         }
         if let Some(&(Failure::SessionRefused(accept) | Failure::StartRefused(accept))) = failure {
-            (self.answer, self.parameters) = (Some(accept), None);
+            self.answer = Some(accept);
+            self.parameters = None;
         }
         self.due = Some(self.backoff.fail(now));
         self.record_failure(failure?)
@@ -205,7 +223,8 @@ impl Test {
             Err(NotRunning::Because(reason)) => Some(reason.clone()),
             _ => self.failure.clone().or_else(|| progress?.local_error.clone()),
         };
-        let (has_failed, parameters) = (self.failure.is_some(), self.parameters.clone());
+        let has_failed = self.failure.is_some();
+        let parameters = self.parameters.clone();
         TestView { status, reason, has_failed, completed, answer: self.answer, parameters, counts }
     }
 

@@ -117,7 +117,8 @@ impl Reader<'_> {
         };
         let mut plans = Vec::new();
         for request_node in node.entries("test-session-request") {
-            let (name, place) = (name(request_node), [&self.client, node, request_node]);
+            let name = name(request_node);
+            let place = [&self.client, node, request_node];
             let session = self.sender.entry("test-session", &Key::new(&name));
             let read = self.claim(&name, node, claimed).and_then(|()| match &addressed {
                 Ok(target) => plan(request_node, session, target),
@@ -199,8 +200,8 @@ impl Reader<'_> {
 /// Without its preferences and its key.
 fn target(node: &Node) -> Result<Target, Error> {
     let mut interface = None;
-    let (client, server) =
-        (own_address(node, "client-ip", &mut interface)?, peer(node, "server-ip", &mut interface)?);
+    let client = own_address(node, "client-ip", &mut interface)?;
+    let server = peer(node, "server-ip", &mut interface)?;
     let server = SocketAddr::new(server, node.get("server-tcp-port").unwrap_or_default());
     if server.port() == 0 {
         return Err(invalid("server-tcp-port cannot be 0".into()));

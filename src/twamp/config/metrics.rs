@@ -22,7 +22,8 @@ pub(super) fn apply(request_node: &Node, session: &Node, request: &mut SessionRe
     let Traffic::Udp { payload, spacing, .. } = method.traffic else {
         return Err(format!("metric {} is not measured with TWAMP", first.id));
     };
-    let (schedule, stream) = (&mut request.schedule, Stream::from(spacing));
+    let schedule = &mut request.schedule;
+    let stream = Stream::from(spacing);
     let threshold = session.get::<Nanos>("loss-threshold").map(|millis| millis * MILLISECOND);
     let is_uncut = |mean| stream.interval() == mean && matches!(stream, Stream::Poisson { .. });
     let conflicts = [
@@ -55,13 +56,15 @@ pub(super) fn apply(request_node: &Node, session: &Node, request: &mut SessionRe
     }
 
     let measuring = Arc::make_mut(&mut schedule.method);
-    (measuring.loss_threshold, measuring.exact) = (method.loss_threshold, true);
+    measuring.loss_threshold = method.loss_threshold;
+    measuring.exact = true;
     if let Err(place) = measuring.percentiles.binary_search(&PERCENTILE.into()) {
         measuring.percentiles.insert(place, PERCENTILE.into());
     }
     if request.padding == Padding::Even {
         request.padding = Padding::UpTo(payload);
     }
-    (schedule.stream, request.metrics) = (stream, entries.iter().map(|entry| entry.id).collect());
+    schedule.stream = stream;
+    request.metrics = entries.iter().map(|entry| entry.id).collect();
     Ok(())
 }

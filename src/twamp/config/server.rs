@@ -16,7 +16,8 @@ use crate::yang::{Error, Node};
 /// Nothing if the server is off. The reflector answers only what the server grants, so it needs no
 /// configuration of its own to start.
 pub(in crate::twamp) fn policy(twamp: &Node) -> Result<Option<Policy>, Error> {
-    let (server, reflector) = (twamp.container("server"), twamp.container("session-reflector"));
+    let server = twamp.container("server");
+    let reflector = twamp.container("session-reflector");
     let [count_exponent, max_count_exponent] =
         ["count", "max-count-exponent"].map(|leaf| server.get(leaf).unwrap_or_default());
     if count_exponent > max_count_exponent {

@@ -90,8 +90,8 @@ impl ConnectionSlot {
         tcp::set_dscp(stream, dscp)?;
         let (challenge, salt) = rand::random();
         let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
-        let (ends, max_count_exponent) =
-            (Ends { remote, local: stream.local_addr()? }, policy.max_count_exponent);
+        let ends = Ends { remote, local: stream.local_addr()? };
+        let max_count_exponent = policy.max_count_exponent;
         let state =
             Connection { greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
         connections.insert(ends, state);
@@ -99,7 +99,8 @@ impl ConnectionSlot {
     }
 
     async fn serve(self, stream: TcpStream, policy: Arc<Policy>, greeting: Greeting) {
-        let (server, client) = (&self.server, self.ends.remote.ip());
+        let server = &self.server;
+        let client = self.ends.remote.ip();
         let Ok(mut wire) = Wire::new(stream) else { return };
         let mut channel = Channel::default();
         let handshake = self.handshake(&mut wire, &mut channel, &policy, &greeting);

@@ -96,19 +96,18 @@ impl<R: Reflectors> Dialogue<R> {
         timers: Timers,
         now: Monotonic,
     ) -> Self {
-        let (waiting, running, started, partial_since) = Default::default();
         Self {
             channel,
             timers,
             reflectors,
             mode,
             keys,
-            waiting,
-            running,
-            started,
+            waiting: BTreeMap::new(),
+            running: BTreeMap::new(),
+            started: 0,
             all_heard: now,
             idle_since: now,
-            partial_since,
+            partial_since: None,
         }
     }
 
@@ -125,7 +124,8 @@ impl<R: Reflectors> Dialogue<R> {
     /// also with an error.
     pub fn advance(&mut self, now: &Now) -> Result<(), ProtocolViolation> {
         while self.handle_command(now)? {
-            (self.idle_since, self.partial_since) = (now.monotonic, None);
+            self.idle_since = now.monotonic;
+            self.partial_since = None;
         }
         let now = now.monotonic;
         if self.channel.has_input() && now - *self.partial_since.get_or_insert(now) >= self.timers.message {
@@ -195,7 +195,8 @@ impl<R: Reflectors> Dialogue<R> {
     }
 
     fn open(&mut self, request: &Request, now: &Now) -> Result<(Sid, u16), Refusal> {
-        let (mode, padding) = (self.mode, request.padding as usize);
+        let mode = self.mode;
+        let padding = request.padding as usize;
         if padding > MAX_PAYLOAD - mode.probe_header() {
             return Err(Refusal::unsupported(format!("{padding} octets of padding do not fit a datagram")));
         }

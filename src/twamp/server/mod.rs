@@ -95,9 +95,15 @@ pub(super) struct Refusal {
 
 impl Server {
     pub fn new(services: Arc<Services>) -> Self {
-        let (policy, connections, sessions, statistics) = Default::default();
         let start_time = Format::Ntp.encode(clock::wall(), 0);
-        Self { services, policy, start_time, connections, sessions, statistics }
+        Self {
+            services,
+            policy: watch::Sender::default(),
+            start_time,
+            connections: Mutex::default(),
+            sessions: Mutex::default(),
+            statistics: Mutex::default(),
+        }
     }
 
     pub fn policy(&self) -> Option<Arc<Policy>> {
@@ -114,7 +120,8 @@ impl Server {
     }
 
     fn note_failure(&self, client: IpAddr, counter: fn(&mut Statistics) -> &mut u64, reason: String) {
-        let (mut statistics, now) = (self.statistics.lock(), clock::monotonic());
+        let mut statistics = self.statistics.lock();
+        let now = clock::monotonic();
         *counter(&mut statistics) += 1;
         if statistics.warned.is_none_or(|warned| now - warned >= TIME_BETWEEN_WARNINGS) {
             statistics.warned = Some(now);

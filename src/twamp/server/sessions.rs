@@ -135,8 +135,9 @@ impl Reflectors for SessionAllocator {
         packets: impl FnOnce(Sid) -> Packets,
     ) -> Result<(SessionGuard, Sid, u16), Refusal> {
         let Self { server, connection } = self;
-        let (engine, client, mut sessions) =
-            (&server.services.engine, connection.remote.ip(), server.sessions.lock());
+        let engine = &server.services.engine;
+        let client = connection.remote.ip();
+        let mut sessions = server.sessions.lock();
         let policy = server.policy().filter(|policy| policy.reflecting);
         let policy = policy.ok_or_else(|| Refusal::new(Accept::Failure, "the reflector is off"))?;
         let path = Path::of(request, connection, &policy)?;
@@ -158,7 +159,8 @@ impl Reflectors for SessionAllocator {
         let route = Route { peer_port: exact.peer_port.filter(|_| !path.any_port), ..exact };
         let reflector =
             engine.attach(Reflector::new(packets(sid), request.dscp), Role::Session, route, vec![binding]);
-        let (connection, dscp) = (*connection, request.dscp);
+        let connection = *connection;
+        let dscp = request.dscp;
         sessions.insert(ends, Session { sid, connection, dscp, phase: Phase::Accepted, reflector });
         server.statistics.lock().accepted_sessions += 1;
         Ok((SessionGuard { server: server.clone(), ends, sid }, sid, ends.local.port()))
@@ -206,7 +208,8 @@ impl Drop for SessionGuard {
 
 impl Path {
     fn of(request: &Request, connection: &Ends, policy: &Policy) -> Result<Self, Refusal> {
-        let (client, said) = (connection.remote.ip(), request.sender.ip().to_canonical());
+        let client = connection.remote.ip();
+        let said = request.sender.ip().to_canonical();
         let third_party = policy.third_party_senders && !said.is_unspecified();
         let translated = policy.translated_senders && said != client && !third_party;
         let sender = if translated || said.is_unspecified() { client } else { said };
@@ -222,8 +225,8 @@ impl Path {
                 "{sender} and {receiver} are not two hosts of one family"
             )));
         }
-        let (remote, local) =
-            ((sender, request.sender.port()).into(), (receiver, request.receiver.port()).into());
+        let remote = (sender, request.sender.port()).into();
+        let local = (receiver, request.receiver.port()).into();
         Ok(Self { wanted: Ends { remote, local }, any_port: translated || request.sender.port() == 0 })
     }
 

@@ -28,7 +28,8 @@ fn list<S: Send + Sync + 'static>(
     keys: fn(&S) -> Vec<Key>,
     fill: fn(&S, &Key, &mut Builder) -> Option<()>,
 ) {
-    let (listed, source) = (source.clone(), source.clone());
+    let listed = source.clone();
+    let source = source.clone();
     out.lazy_list(name, move || keys(&listed), move |key, out| fill(&source, key, out).is_some());
 }
 

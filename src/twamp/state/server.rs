@@ -12,7 +12,8 @@ use crate::twamp::server::{Ends, Phase, Server, Statistics};
 use crate::yang::{Builder, Key};
 
 pub(super) fn write(out: &mut Builder, roles: &Arc<Roles>) {
-    let (server, server_state) = (&roles.server, roles.server_state.lock());
+    let server = &roles.server;
+    let server_state = roles.server_state.lock();
     if !server_state.is_configured {
         return;
     }
@@ -75,7 +76,8 @@ fn connection(server: &Server, key: &Key, out: &mut Builder) -> Option<()> {
 fn session(server: &Server, key: &Key, out: &mut Builder) -> Option<()> {
     let sessions = server.sessions.lock();
     let session = sessions.get(&ends(key)?)?;
-    let (Ends { remote, local }, counters) = (session.connection, session.counters());
+    let Ends { remote, local } = session.connection;
+    let counters = session.counters();
     let status = match session.phase {
         Phase::Accepted => "accepted",
         Phase::Running => "running",
@@ -109,7 +111,8 @@ fn key(Ends { remote, local }: &Ends) -> Key {
 fn ends(key: &Key) -> Option<Ends> {
     let mut values = key.values();
     let mut end = || {
-        let (text, port) = (values.next()?, values.next()?.parse().ok()?);
+        let text = values.next()?;
+        let port = values.next()?.parse().ok()?;
         let (ip, zone) = text.split_once('%').unwrap_or((text, "0"));
         Some(match ip.parse().ok()? {
             IpAddr::V6(ip) => SocketAddrV6::new(ip, port, 0, zone.parse().ok()?).into(),

@@ -52,7 +52,8 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
         }
         None => Offer::open(mode),
     };
-    let (mut client, mut server) = (Channel::default(), Channel::default());
+    let mut client = Channel::default();
+    let mut server = Channel::default();
     client.feed(&parts["server-start"]);
     let start_time = offer.poll(&mut client).unwrap().unwrap();
     let iv = ServerStart::parse(parts["server-start"].first_chunk().unwrap()).iv;
@@ -77,7 +78,8 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
     client.stop(&[accepted.sid]);
     assert_eq!(client.channel.take_output(), parts["stop"]);
 
-    let (packets, mut buffer) = (client.packets(accepted.sid), [0; 256]);
+    let packets = client.packets(accepted.sid);
+    let mut buffer = [0; 256];
     let probe = packets.read_probe(&parts["probe"]).unwrap();
     packets.write_probe(probe, &mut buffer);
     assert_eq!(buffer[..mode.probe_header()], parts["probe"][..mode.probe_header()]);

@@ -78,7 +78,8 @@ fn sid(port: u16) -> Sid {
 }
 
 fn request(port: u16) -> Request {
-    let (sender, receiver) = (([192, 0, 2, 1], 50000).into(), ([192, 0, 2, 2], port).into());
+    let sender = ([192, 0, 2, 1], 50000).into();
+    let receiver = ([192, 0, 2, 2], port).into();
     Request {
         sender,
         receiver,
@@ -103,7 +104,9 @@ struct Pair {
 
 impl Pair {
     fn new(bits: Modes) -> Self {
-        let (mode, keys, log) = (mode(bits), bits.needs_key().then(SessionKeys::random), Log::default());
+        let mode = mode(bits);
+        let keys = bits.needs_key().then(SessionKeys::random);
+        let log = Log::default();
         let channel = |own, other| {
             let mut channel = Channel::default();
             keys.iter().for_each(|keys| channel.protect(keys, [own; 16], [other; 16]));
@@ -259,7 +262,8 @@ fn a_request_that_cannot_be_met_is_refused_with_port_zero() {
     for (at, value, cause) in
         [(1, 5, "IP version"), (2, 1, "Conf-Sender"), (64, 1, "padding"), (84, 0x40, "Type-P")]
     {
-        let (mut pair, mut bytes) = (Pair::new(Modes::OPEN), request(1).encode());
+        let mut pair = Pair::new(Modes::OPEN);
+        let mut bytes = request(1).encode();
         bytes[at] = value;
         pair.client.channel.write_signed(&bytes);
         pair.carry(0).unwrap();
