@@ -46,7 +46,9 @@ impl Listeners {
         #[cfg(feature = "restconf")]
         if let Some(restconf) = &core.restconf {
             let first = self.open_tls("RESTCONF", settings, &settings.restconf, restconf.clone(), core)?;
-            first.into_iter().for_each(|address| restconf.set_address(address));
+            if let Some(address) = first {
+                restconf.set_address(address);
+            }
         }
         #[cfg(feature = "prometheus")]
         if !settings.prometheus.listen.is_empty() {

@@ -186,7 +186,9 @@ impl Core {
             systems,
             _folder: folder,
         };
-        settings.init.as_deref().map(|file| core.initialise(file)).transpose()?;
+        if let Some(file) = &settings.init {
+            core.initialise(file)?;
+        }
         components.iter().for_each(|component| component.ready());
         Ok(core)
     }

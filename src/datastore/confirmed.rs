@@ -104,7 +104,9 @@ impl Datastore {
         self.notifier.publish(|root| {
             root.container("netconf-confirmed-commit", |event| {
                 event.leaf("confirm-event", what).optional("timeout", timeout);
-                client.inspect(|client| client.describe(event));
+                if let Some(client) = client {
+                    client.describe(event);
+                }
             });
         });
     }

@@ -235,7 +235,10 @@ impl Datastore {
         let view = Arc::new(view);
         let mut watchers = self.watchers.lock();
         let _old = std::mem::replace(&mut *self.view.lock(), view.clone());
-        watchers.retain(|inbox| inbox.upgrade().inspect(|inbox| inbox.deliver(&view)).is_some());
+        watchers.retain(|inbox| inbox.strong_count() > 0);
+        for inbox in watchers.iter().filter_map(Weak::upgrade) {
+            inbox.deliver(&view);
+        }
         if !watchers.is_empty() {
             self.notifier.wake();
         }

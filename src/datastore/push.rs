@@ -142,7 +142,9 @@ impl Push {
 
     /// Has the whole selection sent next. False unless the subscription is on-change, with `sync-on-start`.
     pub fn resync(&mut self) -> bool {
-        self.watch.as_mut().filter(|watch| watch.may_sync).map(|watch| watch.sync = true).is_some()
+        let Some(watch) = self.watch.as_mut().filter(|watch| watch.may_sync) else { return false };
+        watch.sync = true;
+        true
     }
 
     /// `None` until the notifier shows activity, or [`Self::wait`] has passed.

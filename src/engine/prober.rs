@@ -341,12 +341,16 @@ impl<C: Codec> Task for Prober<C> {
             Err(Rejection::Unauthentic) => self.progress.unauthentic += 1,
             Err(Rejection::Unusable) | Ok(_) => {}
         }
-        self.meter.iter_mut().for_each(Meter::receive_error);
+        if let Some(meter) = &mut self.meter {
+            meter.receive_error();
+        }
         true
     }
 
     fn departed(&mut self, sequence: u32, time: Timestamp) {
-        self.meter.iter_mut().for_each(|meter| meter.departed(sequence, time));
+        if let Some(meter) = &mut self.meter {
+            meter.departed(sequence, time);
+        }
     }
 
     fn wake(&mut self, io: &mut Io<'_>) {

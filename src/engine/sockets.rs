@@ -39,7 +39,10 @@ pub(crate) fn interface_name(index: u32) -> Option<Box<str>> {
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.address)?;
-        self.interface.iter().try_for_each(|name| write!(f, " on {name}"))
+        if let Some(name) = &self.interface {
+            write!(f, " on {name}")?;
+        }
+        Ok(())
     }
 }
 

@@ -207,7 +207,11 @@ impl Worker {
                 self.tasks.read_until.max(if all_read { looked } else { looked + -SECOND });
 
             if commands_wait {
-                let done = inbox.try_iter().take(COMMANDS_PER_PASS).map(|command| command(&mut self)).count();
+                let mut done = 0;
+                for command in inbox.try_iter().take(COMMANDS_PER_PASS) {
+                    command(&mut self);
+                    done += 1;
+                }
                 commands_wait = done == COMMANDS_PER_PASS;
             }
         }

@@ -99,9 +99,13 @@ impl Points {
     pub fn change(&mut self, removed: &[String], added: Vec<(String, Result<Arc<Flow>, String>)>) -> Closed {
         let mut closed = self.follow_clock();
         let now = clock::wall();
-        let runs =
-            removed.iter().filter_map(|name| Some((name.clone(), self.points.remove(name)?.run.ok()?)));
-        let ended: Vec<_> = runs.inspect(|(_, run)| run.halt()).collect();
+        let mut ended = Vec::new();
+        for name in removed {
+            if let Some(Point { run: Ok(run), .. }) = self.points.remove(name) {
+                run.halt();
+                ended.push((name.clone(), run));
+            }
+        }
         for (name, flow) in added {
             let run = Err(flow.as_ref().err().cloned().unwrap_or_default());
             self.points.insert(name, Point { flow: flow.ok(), run });
@@ -172,12 +176,14 @@ impl Points {
         let Some(kernel) = self.kernel.upgrade() else { return Closed::new() };
         warn!("the clock has stepped, so the open blocks are partial");
         kernel.lock().set_clock_offset(now.tai);
-        let running = self.points.iter_mut().filter(|(_, point)| point.run.is_ok());
-        let ended: Vec<_> = running
-            .filter_map(|(name, point)| {
-                Some((name.clone(), std::mem::replace(&mut point.run, Err(String::new())).ok()?))
-            })
-            .collect();
+        let mut ended = Vec::new();
+        for (name, point) in &mut self.points {
+            if point.run.is_ok()
+                && let Ok(run) = std::mem::replace(&mut point.run, Err(String::new()))
+            {
+                ended.push((name.clone(), run));
+            }
+        }
         // One at a time, so that each flow's marks go uncleared for only a moment.
         for (name, old) in &ended {
             old.halt();

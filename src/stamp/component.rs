@@ -100,13 +100,11 @@ impl Component for Stamp {
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
         let running = call.is("ietf-stamp", "stamp-sender-start");
-        (running || call.is("ietf-stamp", "stamp-sender-stop")).then(|| {
-            self.0
-                .tables
-                .lock()
-                .senders
-                .set_running(call.input.get("session-id").unwrap_or_default(), running)
-        })
+        if !running && !call.is("ietf-stamp", "stamp-sender-stop") {
+            return None;
+        }
+        let id = call.input.get("session-id").unwrap_or_default();
+        Some(self.0.tables.lock().senders.set_running(id, running))
     }
 
     /// Ends every test, and records the intervals that were open.

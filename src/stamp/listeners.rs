@@ -96,10 +96,16 @@ impl Listeners {
         for (id, step) in plan.steps {
             match step {
                 Step::Delete => drop(self.entries.remove(&id)),
-                Step::Adjust(entry) => self.entries.get_mut(&id).into_iter().for_each(|it| it.adjust(&entry)),
+                Step::Adjust(entry) => {
+                    if let Some(listener) = self.entries.get_mut(&id) {
+                        listener.adjust(&entry);
+                    }
+                }
                 Step::Replace(entry, bindings) => {
                     let mut listener = Listener { entry, run: Run::Disabled };
-                    bindings.into_iter().for_each(|bindings| listener.launch(bindings, engine, &self.limits));
+                    if let Some(bindings) = bindings {
+                        listener.launch(bindings, engine, &self.limits);
+                    }
                     self.entries.insert(id, listener);
                 }
             }
@@ -121,8 +127,8 @@ impl Listeners {
     /// Tries again to open the sockets that are missing or stale.
     pub fn reopen_sockets(&mut self, engine: &Engine) {
         let mut failures = BindFailures::default();
-        self.socket_checks.retain(|id| {
-            let Some(listener) = self.entries.get_mut(id) else { return false };
+        for id in std::mem::take(&mut self.socket_checks) {
+            let Some(listener) = self.entries.get_mut(&id) else { continue };
             if let Ok(Entry { pattern, .. }) = &listener.entry
                 && listener.run.needs_socket()
             {
@@ -130,8 +136,10 @@ impl Listeners {
                     failures.attempt(pattern.local, pattern.interface.as_deref(), || pattern.bind(engine));
                 listener.launch(bindings, engine, &self.limits);
             }
-            listener.needs_socket_checks()
-        });
+            if listener.needs_socket_checks() {
+                self.socket_checks.insert(id);
+            }
+        }
     }
 
     pub fn ids(&self) -> Vec<Key> {

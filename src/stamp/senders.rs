@@ -109,10 +109,13 @@ impl Senders {
     }
 
     pub fn apply(&mut self, Plan(plan): Plan, services: &Services) {
-        let is_ending =
-            |update: &Option<Update>| update.as_ref().is_none_or(|update| update.restart.is_some());
-        let ending = plan.iter().filter(|(_, update)| is_ending(update));
-        if ending.filter(|&&(id, _)| self.end(id)).count() > 0 {
+        let mut had_prober = false;
+        for (id, update) in &plan {
+            if update.as_ref().is_none_or(|update| update.restart.is_some()) {
+                had_prober |= self.end(*id);
+            }
+        }
+        if had_prober {
             // Their last intervals come before whatever follows in their series.
             services.engine.flush();
         }
@@ -121,7 +124,9 @@ impl Senders {
         let mut started = 0;
         for (id, update) in plan {
             let Some(Update { node, rules, restart }) = update else {
-                self.sessions.remove(&id).inspect(|session| session.series.retire(&session.report));
+                if let Some(session) = self.sessions.remove(&id) {
+                    session.series.retire(&session.report);
+                }
                 continue;
             };
             let session = match restart {
@@ -270,7 +275,9 @@ impl Session {
     }
 
     fn watch(&self, rules: Option<Rules>) {
-        rules.into_iter().for_each(|rules| self.series.watch(rules, &self.report));
+        if let Some(rules) = rules {
+            self.series.watch(rules, &self.report);
+        }
     }
 
     /// Starts the test, as one of a number that start together.

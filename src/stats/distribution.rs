@@ -93,15 +93,17 @@ impl Distribution {
         weighted.sort_unstable();
         let at = |rank: u64| {
             let mut seen = 0;
-            let &(value, _) = weighted.iter().find(|&&(_, weight)| {
+            for &(value, weight) in &weighted {
                 seen += u64::from(weight);
-                seen >= rank
-            })?;
-            Some(match rank {
-                1 => self.min,
-                _ if rank == self.count => self.max,
-                _ => value.clamp(self.min, self.max),
-            })
+                if seen >= rank {
+                    return Some(match rank {
+                        1 => self.min,
+                        _ if rank == self.count => self.max,
+                        _ => value.clamp(self.min, self.max),
+                    });
+                }
+            }
+            None
         };
         wanted.iter().filter_map(|percent| at(percent.rank(self.count))).collect()
     }

@@ -88,7 +88,9 @@ impl Component for Twamp {
             ClientChange::read(&commit, &client.lock().connection_of_request, Some(&services.engine))?;
         Ok(Box::new(move || {
             // In this order, a test within one agent finds its server.
-            apply_server.into_iter().for_each(|apply| apply());
+            if let Some(apply) = apply_server {
+                apply();
+            }
             client.lock().apply(change);
         }))
     }
@@ -99,11 +101,11 @@ impl Component for Twamp {
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
         let running = call.is("ippmd-twamp", "start");
-        (running || call.is("ippmd-twamp", "stop")).then(|| {
-            let name: Option<String> =
-                call.path.iter().rev().nth(2).and_then(|session| session.key().parse());
-            self.roles.client.lock().set_running(&name.unwrap_or_default(), running)
-        })
+        if !running && !call.is("ippmd-twamp", "stop") {
+            return None;
+        }
+        let name: Option<String> = call.path.iter().rev().nth(2).and_then(|session| session.key().parse());
+        Some(self.roles.client.lock().set_running(&name.unwrap_or_default(), running))
     }
 
     /// Ends every test, and records the intervals that were open.
@@ -120,6 +122,8 @@ impl Component for Twamp {
 impl Drop for Twamp {
     fn drop(&mut self) {
         self.stop();
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }

@@ -93,7 +93,9 @@ impl Packets {
         buffer[header..length].copy_from_slice(&padding[..length - header]);
 
         let seal = |buffer: &mut [u8]| {
-            self.keys.iter().for_each(|keys| keys.seal(&mut buffer[..header], self.covered(header)));
+            if let Some(keys) = &self.keys {
+                keys.seal(&mut buffer[..header], self.covered(header));
+            }
         };
         let stamp = |buffer: &mut [u8]| Reply::stamp(buffer, mode.layout(), Format::Ntp.encode(clock(), 0));
         if mode.has(Modes::ENCRYPTED) {

@@ -50,9 +50,9 @@ impl Report for Announcer {
         };
         match finding {
             Finding::Interval { id, summary } => publish("ippmd-stamp:stamp-result", &|out| {
-                self.parameters
-                    .iter()
-                    .for_each(|parameters| write(out.leaf("interval-id", id), parameters, summary));
+                if let Some(parameters) = &self.parameters {
+                    write(out.leaf("interval-id", id), parameters, summary);
+                }
             }),
             Finding::Alarm(alarm) => {
                 publish("ippmd-stamp:stamp-alarm", &|out| results::state::alarm_event(out, alarm))

@@ -149,13 +149,16 @@ fn an_access_report_is_repeated_and_then_given_up() {
     let requests = Requests { access_report: everything(None).access_report, ..Requests::default() };
     let mut exchange = Exchange::default();
     exchange.begin(&requests);
-    let carrying = (0..200).step_by(20).filter(|&time| {
+    let mut carrying = Vec::new();
+    for time in (0..200).step_by(20) {
         let mut tail = [0; 8];
         let now = Now { monotonic: Monotonic(time), ..Now::default() };
         exchange.write(&mut tail, &requests, 0, false, &now).unwrap();
-        tail[1] == ACCESS_REPORT
-    });
-    assert_eq!(carrying.collect::<Vec<_>>(), [0, 40, 80]);
+        if tail[1] == ACCESS_REPORT {
+            carrying.push(time);
+        }
+    }
+    assert_eq!(carrying, [0, 40, 80]);
     assert_eq!(exchange.answers.access_report, Some(Delivery::Abandoned));
 }
 

@@ -117,7 +117,9 @@ fn random_loss_and_copies_are_counted_exactly() {
                 3 => link.back(fault, &[random.random_range(3..900)]),
                 _ => link,
             };
-            expected.get_mut(kind).into_iter().for_each(|count| *count += 1);
+            if let Some(count) = expected.get_mut(kind) {
+                *count += 1;
+            }
         }
         let [forward, backward, copies] = expected;
         let summary = link.once(200);

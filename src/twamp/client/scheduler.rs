@@ -90,7 +90,9 @@ impl Scheduler {
                 Some(old) if !moved && old.plan.as_deref() == plan.as_ref() => old,
                 old => {
                     let mut test = Test::new(plan, stagger(), now);
-                    old.into_iter().for_each(|old| test.take_over_from(old));
+                    if let Some(old) = old {
+                        test.take_over_from(old);
+                    }
                     self.retry_now();
                     test
                 }
@@ -162,9 +164,13 @@ impl Scheduler {
 
     /// The runs that are due, if `round` is the open one.
     pub(super) fn begin_due_runs(&mut self, round: u64, now: &Now) -> Vec<Arc<Run>> {
-        let is_open = self.is_open(round);
-        let ready = self.tests.iter_mut().filter(|(_, test)| is_open && test.is_ready(now));
-        ready.filter_map(|(name, test)| test.begin_run(name)).collect()
+        let mut runs = Vec::new();
+        if self.is_open(round) {
+            for (name, test) in self.tests.iter_mut().filter(|(_, test)| test.is_ready(now)) {
+                runs.extend(test.begin_run(name));
+            }
+        }
+        runs
     }
 
     /// The round takes on no more.
@@ -177,8 +183,11 @@ impl Scheduler {
     }
 
     pub(super) fn end_run(&mut self, run: &Arc<Run>, failure: Option<&Failure>, now: Monotonic) {
-        let new_failures = self.test_of(run).and_then(|test| test.end_run(failure, now));
-        self.new_failures.extend(new_failures.map(|reason| (run.name.clone(), reason)));
+        if let Some(test) = self.test_of(run)
+            && let Some(reason) = test.end_run(failure, now)
+        {
+            self.new_failures.push((run.name.clone(), reason));
+        }
     }
 
     /// Its runs are to be ended separately.

@@ -49,7 +49,9 @@ impl Client {
         let mut staggers = (0..).map(|index| (index, total));
         for (name, connection) in connections {
             let Some(connection) = connection else {
-                self.links.remove(&name).inspect(|link| link.delete());
+                if let Some(link) = self.links.remove(&name) {
+                    link.delete();
+                }
                 continue;
             };
             let link = self.links.entry(name).or_insert_with(|| Link::start(&self.context));
@@ -59,7 +61,9 @@ impl Client {
 
         for (name, _) in sessions.iter().filter(|(_, rules)| rules.is_none()) {
             let series = self.context.series.lock().remove(name);
-            series.inspect(|series| series.retire(&self.report(name)));
+            if let Some(series) = series {
+                series.retire(&self.report(name));
+            }
         }
     }
 

@@ -85,8 +85,10 @@ impl ClientChange {
         let reader = Reader { commit, client, sender, common, connection_of_request, touched, engine };
         for name in &reader.touched {
             let node = reader.client.entry("ctrl-connection", &Key::new(name));
-            let connection =
-                node.map(|node| reader.connection(node, &mut change.connection_of_request)).transpose()?;
+            let connection = match node {
+                Some(node) => Some(reader.connection(node, &mut change.connection_of_request)?),
+                None => None,
+            };
             change.connections.insert(name.clone(), connection);
         }
         Ok(change)

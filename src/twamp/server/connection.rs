@@ -199,7 +199,9 @@ impl ConnectionSlot {
     }
 
     fn update_state(&self, change: impl FnOnce(&mut Connection)) {
-        self.server.connections.lock().get_mut(&self.ends).map(change);
+        if let Some(connection) = self.server.connections.lock().get_mut(&self.ends) {
+            change(connection);
+        }
     }
 }
 

@@ -254,7 +254,8 @@ impl<R: Reflectors> Dialogue<R> {
             self.start(waiting, now);
             command::START_N_ACK
         } else {
-            for session in known.iter().filter_map(|sid| self.running.remove(sid)) {
+            for sid in &known {
+                let Some(session) = self.running.remove(sid) else { continue };
                 self.reflectors.stop(session.reflector, now + session.timeout);
             }
             command::STOP_N_ACK

@@ -63,7 +63,9 @@ impl Listeners {
                     server.services.runtime.spawn(run(server.clone(), endpoint.clone(), socket.clone()));
                 Listener { socket, task }
             });
-            listener.socket.lock().iter().for_each(|socket| mark(socket, server));
+            if let Ok(socket) = &*listener.socket.lock() {
+                mark(socket, server);
+            }
         }
     }
 
@@ -98,7 +100,10 @@ async fn run(server: Arc<Server>, endpoint: Endpoint, socket: Arc<Mutex<Result<T
         }
         let mut socket = socket.lock();
         if socket.is_err() {
-            *socket = listen(&endpoint).inspect(|it| mark(it, &server)).map_err(|error| error.to_string());
+            *socket = listen(&endpoint).map_err(|error| error.to_string());
+            if let Ok(socket) = &*socket {
+                mark(socket, &server);
+            }
         }
     };
     loop {

@@ -45,9 +45,9 @@ impl Report for Announcer {
         let Self { name, parameters, notifier } = self;
         match finding {
             Finding::Interval { id, summary } => publish(notifier, "ippmd-twamp:twamp-result", name, |out| {
-                parameters
-                    .iter()
-                    .for_each(|parameters| write(out.leaf("interval-id", id), parameters, summary));
+                if let Some(parameters) = parameters {
+                    write(out.leaf("interval-id", id), parameters, summary);
+                }
             }),
             Finding::Alarm(alarm) => {
                 publish(notifier, "ippmd-twamp:twamp-alarm", name, |out| {

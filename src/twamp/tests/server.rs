@@ -109,7 +109,9 @@ impl Pair {
         let log = Log::default();
         let channel = |own, other| {
             let mut channel = Channel::default();
-            keys.iter().for_each(|keys| channel.protect(keys, [own; 16], [other; 16]));
+            if let Some(keys) = &keys {
+                channel.protect(keys, [own; 16], [other; 16]);
+            }
             channel
         };
         let client = client::dialogue::Dialogue::new(channel(1, 2), mode, keys.clone());
