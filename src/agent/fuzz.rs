@@ -62,7 +62,7 @@ impl Drop for Fixture {
 pub(crate) fn netconf(input: &[u8]) {
     const RESET: &[u8] = b"<discard-changes/>\x0c<copy-config><target><running/></target><source><config/></source></copy-config>\x0c";
     FIXTURE.with_borrow_mut(|fixture| {
-        fixture.runtime.block_on(netconf::fuzz::converse(&fixture.netconf, &[RESET, input].concat()));
+        fixture.runtime.block_on(netconf::fuzz::run_session(&fixture.netconf, &[RESET, input].concat()));
         // Such a commit would outlive its session.
         if input.windows(7).any(|word| word == b"persist") {
             *fixture = Fixture::new();

@@ -18,7 +18,8 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 const MIN_RSA_BITS: u32 = 2048;
 
 /// Options about services that the agent gives to nobody. They hold as they stand.
-const MOOT_OPTIONS: [&str; 5] = ["agent-forwarding", "port-forwarding", "pty", "user-rc", "x11-forwarding"];
+const IGNORED_OPTIONS: [&str; 5] =
+    ["agent-forwarding", "port-forwarding", "pty", "user-rc", "x11-forwarding"];
 
 /// A key, and where it may be used from.
 #[derive(Debug)]
@@ -136,7 +137,7 @@ fn parse_options(options: &str) -> Result<Option<Sources>, String> {
         let (name, value) = option.split_once('=').map_or((option, None), |(name, v)| (name, Some(v)));
         match (name.to_ascii_lowercase().as_str(), value) {
             ("restrict", None) => {}
-            (flag, None) if MOOT_OPTIONS.contains(&flag.strip_prefix("no-").unwrap_or(flag)) => {}
+            (flag, None) if IGNORED_OPTIONS.contains(&flag.strip_prefix("no-").unwrap_or(flag)) => {}
             ("from", Some(_)) if from.is_some() => return Err("from= is given twice".to_owned()),
             ("from", Some(list)) => from = Some(list.trim_matches('"').parse()?),
             _ => return Err(format!("the option {name:?} is not supported")),

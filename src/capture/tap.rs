@@ -33,8 +33,8 @@ impl Tap {
         Ok(Self { socket, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
     }
 
-    /// Nothing if no packet comes within `patience`, or none that counts.
-    pub fn next_frame(&mut self, patience: Nanos) -> io::Result<Option<Frame<'_>>> {
+    /// Nothing if no packet comes within `timeout`, or none that counts.
+    pub fn next_frame(&mut self, timeout: Nanos) -> io::Result<Option<Frame<'_>>> {
         let (mut buffers, flags) =
             ([IoSliceMut::new(&mut self.buffer)], MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT);
         let message = match recvmsg::<LinkAddr>(
@@ -43,7 +43,7 @@ impl Tap {
             Some(&mut self.control),
             flags,
         ) {
-            Err(Errno::EAGAIN) => return sys::socket::wait_for_input(&self.socket, patience).map(|()| None),
+            Err(Errno::EAGAIN) => return sys::socket::wait_for_input(&self.socket, timeout).map(|()| None),
             message => message?,
         };
         // Loopback shows each packet as it leaves, and again as it arrives.

@@ -6,7 +6,7 @@ use super::{Frame, Link};
 use crate::time::{Nanos, Timestamp};
 
 #[derive(Clone)]
-pub(crate) struct Craft {
+pub(crate) struct PacketBuilder {
     pub ends: [SocketAddr; 2],
     pub protocol: u8,
     pub traffic_class: u8,
@@ -16,7 +16,7 @@ pub(crate) struct Craft {
     pub rest: Vec<u8>,
 }
 
-impl Craft {
+impl PacketBuilder {
     /// A UDP packet with 20 bytes of payload.
     pub fn between(source: &str, destination: &str) -> Self {
         let ends = [source, destination].map(|end| end.parse().unwrap());

@@ -21,14 +21,14 @@ pub(super) struct Args {
     /// The folder that holds the results
     dir: PathBuf,
     #[command(flatten, next_help_heading = "To collect")]
-    serving: Serving,
+    serving: ServeArgs,
     #[command(flatten, next_help_heading = "To export")]
-    exporting: Exporting,
+    exporting: ExportArgs,
 }
 
 #[derive(clap::Args)]
 #[group(conflicts_with = "export")]
-struct Serving {
+struct ServeArgs {
     /// Where HTTPS listens; port 0 picks a free one
     #[arg(long, value_name = "ADDR:PORT", default_value = "[::]:8443")]
     listen: SocketAddr,
@@ -50,7 +50,7 @@ struct Serving {
 }
 
 #[derive(clap::Args)]
-struct Exporting {
+struct ExportArgs {
     /// Print the stored results. A collector may be running meanwhile
     #[arg(long, value_name = "FORMAT")]
     export: Option<Format>,
@@ -69,7 +69,7 @@ enum Format {
 }
 
 pub(super) fn run(Args { dir, serving, exporting }: Args) -> anyhow::Result<ExitCode> {
-    let Exporting { export: Some(format), after, task } = exporting else {
+    let ExportArgs { export: Some(format), after, task } = exporting else {
         return serve(dir, serving).map(|()| ExitCode::SUCCESS);
     };
     let export = Export { collection: Collection::snapshot(&dir)?, after: after.unwrap_or(0), task };
@@ -86,7 +86,7 @@ pub(super) fn run(Args { dir, serving, exporting }: Args) -> anyhow::Result<Exit
 }
 
 #[tokio::main(worker_threads = 2)]
-async fn serve(dir: PathBuf, args: Serving) -> anyhow::Result<()> {
+async fn serve(dir: PathBuf, args: ServeArgs) -> anyhow::Result<()> {
     super::start_logging(LevelFilter::INFO)?;
     let certificate = args.certificate.context("give --certificate to collect, or --export")?;
     ensure!(

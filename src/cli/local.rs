@@ -38,15 +38,15 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let agent = args.connect()?;
     let mut requests = agent.try_clone()?;
     std::thread::spawn(move || {
-        let _ = pass(io::stdin(), &mut requests);
+        let _ = copy_unbuffered(io::stdin(), &mut requests);
         requests.shutdown(Shutdown::Write)
     });
-    pass(&agent, io::stdout())?;
+    copy_unbuffered(&agent, io::stdout())?;
     Ok(ExitCode::SUCCESS)
 }
 
 /// Unlike `io::copy`, this keeps nothing back in a buffer.
-fn pass(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
+fn copy_unbuffered(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
     let mut buffer = vec![0; 32 << 10];
     while let count @ 1.. = from.read(&mut buffer)? {
         to.write_all(&buffer[..count])?;

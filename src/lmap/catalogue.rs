@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::config::TaskConfig;
 use super::program::Program;
-use super::record::tidy;
+use super::record::sanitize_functions;
 use super::reporter::{self, Reporter};
 use super::task::{Capability, Function, Task};
 use super::{Error, Settings};
@@ -26,7 +26,7 @@ impl Catalogue {
             if capability.name.is_empty() || all.iter().any(|(other, _)| other.name == capability.name) {
                 return Err(Error::TaskName(capability.name));
             }
-            tidy(&mut capability.functions);
+            sanitize_functions(&mut capability.functions);
             all.push((capability, task));
         }
         Ok(Self(all))

@@ -22,7 +22,7 @@ use crate::sys::clock;
 use crate::time::{Now, SECOND};
 
 /// How long a task that is told to finish may take.
-const GRACE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The statuses that the agent gives a run itself: `EX_TEMPFAIL`, a shell's "not found", and SIGKILL.
 const NO_STORAGE: i32 = 75;
@@ -57,7 +57,7 @@ impl Driver {
                     Command::Save(changes) => self.queue.save(changes).await,
                     Command::Start(job) => {
                         let stop = stops.entry(job.id).or_insert(self.shutdown.child_token());
-                        jobs.spawn(self.clone().perform(job, stop.clone()));
+                        jobs.spawn(self.clone().run_job(job, stop.clone()));
                     }
                     Command::Stop(job) => stops.get(&job).into_iter().for_each(CancellationToken::cancel),
                 }
@@ -79,7 +79,7 @@ impl Driver {
         while jobs.join_next().await.is_some() {}
     }
 
-    async fn perform(self: Arc<Self>, mut job: Box<Job>, stop: CancellationToken) -> u64 {
+    async fn run_job(self: Arc<Self>, mut job: Box<Job>, stop: CancellationToken) -> u64 {
         let is_piped = job.next.is_some();
         // What a pipeline hands to the report task must outlast a collector that is down.
         let reporter =
@@ -101,7 +101,7 @@ impl Driver {
             addresses.clear();
             Outcome { status: NO_STORAGE, ..Outcome::failure("not run, since the queue of results is full") }
         } else {
-            self.attempt(&job, input, stop).await
+            self.run_task(&job, input, stop).await
         };
         let (mut record, time) = (job.record, clock::wall());
         record.conflicts = self.scheduler.lock().release(job.id);
@@ -119,7 +119,7 @@ impl Driver {
         job.id
     }
 
-    async fn attempt(&self, job: &Job, input: Input, stop: CancellationToken) -> Outcome {
+    async fn run_task(&self, job: &Job, input: Input, stop: CancellationToken) -> Outcome {
         let config = job.task.clone().unwrap_or_default();
         let task = match self.catalogue.resolve(&config) {
             Ok((_, task)) => task.clone(),
@@ -136,7 +136,7 @@ impl Driver {
         }));
         let overdue = async {
             stop.cancelled().await;
-            sleep(GRACE).await;
+            sleep(STOP_TIMEOUT).await;
         };
         tokio::select! {
             outcome = &mut work => outcome.unwrap_or_else(|_| Outcome::failure("the task has panicked")),

@@ -17,7 +17,7 @@ use super::task::{Capability, Function, Outcome, Run, Table, Task};
 use crate::sys::child::Child;
 
 /// From SIGTERM to SIGKILL.
-const GRACE: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long a process that has left the group may keep the pipes open.
 const LINGER: Duration = Duration::from_secs(2);
@@ -37,7 +37,7 @@ pub(super) struct Program {
 
 /// Why the agent ended a program.
 #[derive(Clone, Copy, PartialEq)]
-enum Cut {
+enum KillReason {
     Stopped,
     Timeout,
     Output,
@@ -89,7 +89,7 @@ impl Program {
         let (mut output, mut errors, limit) = (Vec::new(), Vec::new(), self.settings.output_bytes);
         let (stopped, overflow) = (run.stopped(), tokio::sync::Notify::new());
 
-        let (status, cut) = {
+        let (status, kill_reason) = {
             let read_output = async {
                 _ = (&mut stdout).take(limit as u64 + 1).read_to_end(&mut output).await;
                 if output.len() > limit {
@@ -98,18 +98,18 @@ impl Program {
             };
             let mut reading = pin!(async { _ = tokio::join!(read_output, keep_end(stderr, &mut errors)) });
             let mut supervising = pin!(async {
-                let cut = tokio::select! {
+                let kill_reason = tokio::select! {
                     () = child.ended() => None,
                     () = async { self.feed(stdin, run).await; std::future::pending().await } => None,
-                    () = stopped => Some(Cut::Stopped),
-                    () = sleep(Duration::from_secs(self.settings.timeout.get().into())) => Some(Cut::Timeout),
-                    () = overflow.notified() => Some(Cut::Output),
+                    () = stopped => Some(KillReason::Stopped),
+                    () = sleep(Duration::from_secs(self.settings.timeout.get().into())) => Some(KillReason::Timeout),
+                    () = overflow.notified() => Some(KillReason::Output),
                 };
-                if cut.is_some() {
+                if kill_reason.is_some() {
                     child.signal(Signal::SIGTERM);
-                    _ = timeout(GRACE, child.ended()).await;
+                    _ = timeout(STOP_TIMEOUT, child.ended()).await;
                 }
-                (child.finish().await, cut)
+                (child.finish().await, kill_reason)
             });
             tokio::select! {
                 ended = &mut supervising => {
@@ -119,17 +119,20 @@ impl Program {
                 () = &mut reading => supervising.await,
             }
         };
-        let (status, cut) = (
+        let (status, kill_reason) = (
             status?,
-            cut.filter(|cut| *cut == Cut::Timeout).or((output.len() > limit).then_some(Cut::Output)).or(cut),
+            kill_reason
+                .filter(|kill_reason| *kill_reason == KillReason::Timeout)
+                .or((output.len() > limit).then_some(KillReason::Output))
+                .or(kill_reason),
         );
         output.truncate(limit);
-        let is_whole = cut.is_none() && status.code().is_some();
+        let is_whole = kill_reason.is_none() && status.code().is_some();
         let functions =
             run.functions().iter().filter(|function| self.settings.functions.contains_key(&function.uri));
         let table = parse(output, self.settings.header, is_whole)
             .map(|table| Table { functions: functions.cloned().collect(), ..table });
-        Ok(Outcome { tables: table.into_iter().collect(), ..self.verdict(status, cut, &errors) })
+        Ok(Outcome { tables: table.into_iter().collect(), ..self.outcome(status, kill_reason, &errors) })
     }
 
     /// Writes the input until it ends or the program stops reading.
@@ -148,18 +151,22 @@ impl Program {
         }
     }
 
-    fn verdict(&self, exit: ExitStatus, cut: Option<Cut>, errors: &[u8]) -> Outcome {
+    fn outcome(&self, exit: ExitStatus, kill_reason: Option<KillReason>, errors: &[u8]) -> Outcome {
         let status = exit.code().unwrap_or_else(|| -exit.signal().unwrap_or(1));
         let errors = String::from_utf8_lossy(errors);
-        let message = match (cut, errors.trim().lines().last()) {
-            (Some(Cut::Timeout), _) => format!("ended after its timeout of {} s", self.settings.timeout),
-            (Some(Cut::Output), _) => format!("its output is over {} bytes", self.settings.output_bytes),
-            (Some(Cut::Stopped), _) => "told to finish".to_owned(),
+        let message = match (kill_reason, errors.trim().lines().last()) {
+            (Some(KillReason::Timeout), _) => {
+                format!("ended after its timeout of {} s", self.settings.timeout)
+            }
+            (Some(KillReason::Output), _) => {
+                format!("its output is over {} bytes", self.settings.output_bytes)
+            }
+            (Some(KillReason::Stopped), _) => "told to finish".to_owned(),
             (None, Some(line)) => line.to_owned(),
             (None, None) if status == 0 => String::new(),
             (None, None) => exit.to_string(),
         };
-        let broke_a_limit = matches!(cut, Some(Cut::Timeout | Cut::Output));
+        let broke_a_limit = matches!(kill_reason, Some(KillReason::Timeout | KillReason::Output));
         Outcome { status: if status == 0 && broke_a_limit { 1 } else { status }, message, tables: Vec::new() }
     }
 }

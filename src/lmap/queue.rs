@@ -145,7 +145,7 @@ impl Input {
 
     /// Takes a batch off the queue now, however the run ends.
     pub async fn take(&mut self, batch: &Batch) -> Result<(), String> {
-        self.pass(batch);
+        self.advance_past(batch);
         let taken = batch.last_id.map(|id| (self.reader.clone(), id));
         self.queue.exchange(taken, &Record::default(), Vec::new()).await
     }
@@ -155,7 +155,7 @@ impl Input {
         let (Some(id), [record]) = (batch.last_id, &batch.records[..]) else {
             return Err("only one stored result can be put back".into());
         };
-        self.pass(batch);
+        self.advance_past(batch);
         let own = (self.reader.schedule.clone(), self.reader.action.clone());
         self.queue.exchange(Some((self.reader.clone(), id)), record, vec![own]).await
     }
@@ -164,13 +164,13 @@ impl Input {
         while self.tables.is_empty() {
             let batch = self.peek(usize::MAX).await.map_err(|cause| self.fault = Some(cause)).ok()?;
             batch.records.first()?;
-            self.pass(&batch);
+            self.advance_past(&batch);
             self.tables.extend(batch.records.into_iter().flat_map(|record| record.tables));
         }
         self.tables.pop_front()
     }
 
-    fn pass(&mut self, batch: &Batch) {
+    fn advance_past(&mut self, batch: &Batch) {
         self.position = batch.last_id.unwrap_or(self.through);
         self.piped.take_if(|_| batch.last_id.is_none());
     }

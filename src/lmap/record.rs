@@ -70,7 +70,7 @@ impl Record {
             outcome = Outcome::failure(format!("the result was dropped, since it has more than {excess}"));
         }
         for Table { functions, columns, rows } in &mut outcome.tables {
-            tidy(functions);
+            sanitize_functions(functions);
             columns.iter_mut().chain(rows.iter_mut().flatten()).for_each(clean);
         }
         (self.end, self.status, self.tables) = (Some(end), outcome.status, outcome.tables);
@@ -115,7 +115,7 @@ pub(super) fn write_functions(functions: &[Function], out: &mut Builder) {
 }
 
 /// Makes a task's functions fit a YANG list, which has each URI once.
-pub(super) fn tidy(functions: &mut Vec<Function>) {
+pub(super) fn sanitize_functions(functions: &mut Vec<Function>) {
     let mut seen = HashSet::new();
     functions.retain_mut(|Function { uri, roles }| {
         roles.iter_mut().chain([&mut *uri]).for_each(clean);

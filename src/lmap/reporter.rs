@@ -24,7 +24,7 @@ pub(super) struct Reporter {
     channels: BTreeMap<String, ChannelSettings>,
 }
 
-struct Order {
+struct ReportOptions {
     channel: ChannelSettings,
     encoding: Encoding,
     max_results: usize,
@@ -41,7 +41,7 @@ impl Reporter {
         Ok(Self { channels: channels.clone() })
     }
 
-    fn order(&self, run: &Run) -> Result<Order, String> {
+    fn read_options(&self, run: &Run) -> Result<ReportOptions, String> {
         let mut options = Options::of(run)?;
         let channel = options.read("channel", |name| {
             self.channels.get(name).cloned().ok_or("the settings have no such channel")
@@ -59,12 +59,18 @@ impl Reporter {
         options.finish()?;
         let channel =
             channel.xor(collector).ok_or("it needs one of the options \"channel\" and \"collector\"")?;
-        Ok(Order { channel, encoding: encoding.unwrap_or(Encoding::Json), max_results, timeout, send_empty })
+        Ok(ReportOptions {
+            channel,
+            encoding: encoding.unwrap_or(Encoding::Json),
+            max_results,
+            timeout,
+            send_empty,
+        })
     }
 
     async fn report(&self, run: &mut Run, accepted: &mut usize) -> Result<(), String> {
-        let Order { channel, encoding, max_results: most, timeout: seconds, mut send_empty } =
-            self.order(run)?;
+        let ReportOptions { channel, encoding, max_results: most, timeout: seconds, mut send_empty } =
+            self.read_options(run)?;
         // Each run reads the files anew, so that certificates can be renewed.
         let mut channel =
             spawn_blocking(move || Channel::open(&channel)).await.map_err(|error| error.to_string())??;

@@ -48,7 +48,7 @@ pub(super) struct Query {
 
 /// What became of a query that was sent.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Fate {
+pub(super) enum QueryOutcome {
     /// Across a step of the clock there is no delay.
     Answered(Option<Nanos>),
     Lost,
@@ -90,9 +90,9 @@ pub(super) async fn measure(
         _ => error.to_string(),
     })?;
 
-    let ((pending, mut end), (tell, fates)) = (PendingSummary::new(), mpsc::channel());
-    let sink = move |event| match Fate::of(&event) {
-        Some(fate) => drop(tell.send(fate)),
+    let ((pending, mut end), (outcome_sender, outcomes)) = (PendingSummary::new(), mpsc::channel());
+    let sink = move |event| match QueryOutcome::of(&event) {
+        Some(outcome) => drop(outcome_sender.send(outcome)),
         None => end(event),
     };
     let stream = Stream::Poisson { mean, longest: Some(longest) };
@@ -114,9 +114,9 @@ pub(super) async fn measure(
         .add("QNAME", qname)
         .add("QTYPE", qtype);
     report.add_instrument(&summary);
-    let fates: Vec<_> = fates.try_iter().collect();
+    let outcomes: Vec<_> = outcomes.try_iter().collect();
     report.values.extend(request.entries.iter().map(|&entry| match summary.instrument.local_drops {
-        0 => (entry, raw(entry.output, &queries, &fates)),
+        0 => (entry, raw(entry.output, &queries, &outcomes)),
         _ => (entry, Value::Undefined("our own socket dropped responses")),
     }));
     if !request.is_calibration && [address.port(), server.port()] != [port; 2] {
@@ -126,19 +126,19 @@ pub(super) async fn measure(
     Ok(Report { local_error, ..report })
 }
 
-/// A row for each query that was sent. `fates` come with sequence numbers.
-pub(super) fn raw(output: Output, queries: &[Query], fates: &[(u32, Fate)]) -> Value {
+/// A row for each query that was sent. `outcomes` come with sequence numbers.
+pub(super) fn raw(output: Output, queries: &[Query], outcomes: &[(u32, QueryOutcome)]) -> Value {
     let has_logical = output == Output::ResponseLosses;
     // A query whose reply came just too late is never said to have timed out.
-    let mut by_number = vec![Fate::Lost; queries.len()];
-    for &(sequence, fate) in fates {
-        by_number.get_mut(sequence as usize).into_iter().for_each(|known| *known = fate);
+    let mut by_number = vec![QueryOutcome::Lost; queries.len()];
+    for &(sequence, outcome) in outcomes {
+        by_number.get_mut(sequence as usize).into_iter().for_each(|known| *known = outcome);
     }
-    let rows = queries.iter().zip(by_number).filter_map(|(query, fate)| {
-        let (delay, rcode, logical) = match fate {
-            Fate::Unsent => return None,
-            Fate::Answered(delay) => (delay, query.rcode.map(u64::from), "0"),
-            Fate::Lost => (has_logical.then_some(i64::MAX), has_logical.then_some(u64::MAX), "1"),
+    let rows = queries.iter().zip(by_number).filter_map(|(query, outcome)| {
+        let (delay, rcode, logical) = match outcome {
+            QueryOutcome::Unsent => return None,
+            QueryOutcome::Answered(delay) => (delay, query.rcode.map(u64::from), "0"),
+            QueryOutcome::Lost => (has_logical.then_some(i64::MAX), has_logical.then_some(u64::MAX), "1"),
         };
         let figures = [delay.map(|delay| Decimal(delay).to_string()), rcode.map(|rcode| rcode.to_string())];
         let cells = [query.id.to_string(), query.sent.to_string()]
@@ -150,7 +150,7 @@ pub(super) fn raw(output: Output, queries: &[Query], fates: &[(u32, Fate)]) -> V
     Value::Raw { columns: columns.collect(), rows: rows.collect() }
 }
 
-impl Fate {
+impl QueryOutcome {
     fn of(event: &Event) -> Option<(u32, Self)> {
         match *event {
             Event::Reply { sequence, verdict: ReplyKind::Answer { delays, .. }, .. } => {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{ATTENTION, NOT_BEGUN, Report, Request};
+use super::{NOT_BEGUN, Report, Request, STOP_POLL_INTERVAL};
 use crate::engine::{BindError, Clock, Endpoint, check_ends};
 use crate::stats::{Meter, Method, Reply, Summary};
 use crate::sys::socket::{self, wait_for_input};
@@ -216,7 +216,7 @@ impl Link {
                 sent.map_err(|cause| local_error = Some(format!("cannot send: {cause}"))).is_ok()
             });
             let Some(next) = next else { return Ok(local_error) };
-            wait_for_input(&self.socket, (next - clock.now().monotonic).min(ATTENTION))?;
+            wait_for_input(&self.socket, (next - clock.now().monotonic).min(STOP_POLL_INTERVAL))?;
         }
     }
 }

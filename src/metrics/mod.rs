@@ -29,7 +29,7 @@ use crate::registry::{Entry, PERIODIC_START_WINDOW, Spacing, Traffic};
 use crate::time::{MILLISECOND, Nanos, Timestamp};
 
 /// How soon a run on a thread of its own notices that it is told to stop.
-const ATTENTION: Nanos = 100 * MILLISECOND;
+const STOP_POLL_INTERVAL: Nanos = 100 * MILLISECOND;
 
 const NOT_BEGUN: &str = "told to finish before the measurement began";
 

@@ -27,7 +27,7 @@ pub(crate) enum Carrier {
 }
 
 /// What a carrier brings back.
-struct Carried {
+struct StreamResult {
     summary: Option<Summary>,
     /// The format of its packets, which is to be reported.
     format: String,
@@ -54,7 +54,7 @@ pub(super) async fn measure(
         ..Schedule::once(stream, None, method(loss_threshold, directional))
     };
     let plain = Carrier::Stamp { is_light: false, is_stateful: request.is_calibration, keys: None };
-    let carried = match request.carrier.take().unwrap_or(plain) {
+    let result = match request.carrier.take().unwrap_or(plain) {
         Carrier::Stamp { is_light, is_stateful, keys } => {
             let extensions = Extensions { ssid: rand::random_range(1..=u16::MAX), ..Extensions::default() };
             let profile = Profile {
@@ -92,12 +92,12 @@ pub(super) async fn measure(
             by_twamp(engine, &target, &session_request, stop).await?
         }
     };
-    let summary = carried.summary.ok_or(NOT_BEGUN)?;
+    let summary = result.summary.ok_or(NOT_BEGUN)?;
     let mut report = report(&request.entries, [source, target], &summary, span);
-    report.departure = (carried.least_size > payload).then(|| {
-        format!("{} needs {} bytes of payload, and not {payload}", carried.format, carried.least_size)
+    report.departure = (result.least_size > payload).then(|| {
+        format!("{} needs {} bytes of payload, and not {payload}", result.format, result.least_size)
     });
-    report.add("format", carried.format).local_error = carried.local_error;
+    report.add("format", result.format).local_error = result.local_error;
     Ok(report)
 }
 
@@ -135,7 +135,7 @@ async fn by_stamp(
     engine: &Engine,
     options: oneshot::Options,
     stop: &CancellationToken,
-) -> Result<Carried, String> {
+) -> Result<StreamResult, String> {
     let format = match (&options.profile.extensions, &options.profile.keys) {
         (None, _) => "TWAMP Light unauthenticated",
         (_, None) => "STAMP unauthenticated",
@@ -144,7 +144,7 @@ async fn by_stamp(
     let (pending, sink) = PendingSummary::new();
     let test = stamp::OneShot::start(engine, &options, sink).map_err(|error| error.to_string())?;
     let summary = pending.or_else(stop.cancelled(), || test.stop()).await;
-    Ok(Carried {
+    Ok(StreamResult {
         summary,
         format: format.into(),
         least_size: options.profile.packet_size(),
@@ -157,12 +157,12 @@ async fn by_twamp(
     target: &Target,
     session_request: &SessionRequest,
     stop: &CancellationToken,
-) -> Result<Carried, String> {
+) -> Result<StreamResult, String> {
     let starting = twamp::OneShot::start(engine, target, session_request, false, |_| PendingSummary::new());
     let (test, pending) =
         stop.run_until_cancelled(starting).await.ok_or(NOT_BEGUN)?.map_err(|it| it.to_string())?;
     let (summary, progress, details) = test.finish(pending.summary(), stop.cancelled()).await;
-    Ok(Carried {
+    Ok(StreamResult {
         summary,
         format: format!("TWAMP {}", details.mode),
         least_size: details.reply_header,
@@ -173,9 +173,9 @@ async fn by_twamp(
 /// A reflector on a free port, for a calibration.
 fn reflect(engine: &Engine, address: IpAddr) -> Result<Handle<Reflector>, String> {
     let pattern = Pattern { local: Some(address), ..Pattern::default() };
-    let shared = PeerLimits::new(peers::Options { stateful: true, ..peers::Options::default() });
+    let limits = PeerLimits::new(peers::Options { stateful: true, ..peers::Options::default() });
     let bindings = pattern.bind(engine).map_err(|error| error.to_string())?;
-    let reflector = pattern.attach(engine, bindings, Behaviour::default(), shared);
+    let reflector = pattern.attach(engine, bindings, Behaviour::default(), limits);
     // It may be on another thread than the sender, and must be there first.
     reflector.call(|_, _| ());
     Ok(reflector)

@@ -33,8 +33,8 @@ pub(crate) enum Full {
     PendingLogins(usize),
 }
 
-/// A connection's place, given up on drop.
-pub(crate) struct Place {
+/// A connection's claim on the limits, given up on drop.
+pub(crate) struct Permit {
     admission: Arc<Admission>,
     id: u64,
     logged_in: bool,
@@ -46,7 +46,7 @@ impl Admission {
         Self { max_connections, max_pending, state: Mutex::default() }
     }
 
-    pub(crate) fn admit(self: &Arc<Self>, host: IpAddr) -> Result<Place, Full> {
+    pub(crate) fn admit(self: &Arc<Self>, host: IpAddr) -> Result<Permit, Full> {
         let mut state = self.state.lock();
         if state.logged_in + state.pending.len() >= self.max_connections {
             state.evict_for(host).ok_or(Full::Connections(self.max_connections))?;
@@ -56,7 +56,7 @@ impl Admission {
         let (id, evicted) = (state.next_id, CancellationToken::new());
         state.next_id += 1;
         state.pending.insert(id, (host, evicted.clone()));
-        Ok(Place { admission: self.clone(), id, logged_in: false, evicted })
+        Ok(Permit { admission: self.clone(), id, logged_in: false, evicted })
     }
 }
 
@@ -73,7 +73,7 @@ impl State {
     }
 }
 
-impl Place {
+impl Permit {
     pub(crate) fn log_in(&mut self) {
         let mut state = self.admission.state.lock();
         if state.pending.remove(&self.id).is_some() {
@@ -83,7 +83,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.admission.state.lock();
         state.pending.remove(&self.id);
@@ -106,12 +106,12 @@ mod tests {
     #[test]
     fn logging_in_and_leaving_make_room() {
         let admission = admission();
-        let mut places = [(); 2].map(|()| admission.admit(host(1)).unwrap());
+        let mut permits = [(); 2].map(|()| admission.admit(host(1)).unwrap());
         assert_eq!(admission.admit(host(1)).err(), Some(Full::PendingLogins(2)));
-        places.iter_mut().for_each(Place::log_in);
+        permits.iter_mut().for_each(Permit::log_in);
         let _third = admission.admit(host(1)).unwrap();
         assert_eq!(admission.admit(host(2)).err(), Some(Full::Connections(3)));
-        drop(places);
+        drop(permits);
         assert!(admission.admit(host(1)).is_ok());
     }
 
@@ -120,7 +120,7 @@ mod tests {
         let admission = admission();
         let idle = [(); 2].map(|()| admission.admit(host(1)).unwrap());
         let other = admission.admit(host(2)).unwrap();
-        assert_eq!(idle.each_ref().map(|place| place.evicted.is_cancelled()), [true, false]);
+        assert_eq!(idle.each_ref().map(|permit| permit.evicted.is_cancelled()), [true, false]);
         assert_eq!(admission.admit(host(1)).err(), Some(Full::PendingLogins(2)));
         assert!(!other.evicted.is_cancelled());
     }

@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::{Admission, Full, Place};
+use super::{Admission, Full, Permit};
 
 const BACKLOG: i32 = 1024;
 /// When the process is out of files, the waiting connection stays ready and `accept` fails at once.
@@ -21,7 +21,7 @@ pub(crate) struct Listener {
     /// With the port that was bound.
     pub address: SocketAddr,
     socket: TcpListener,
-    warnings: Warnings,
+    warnings: WarningLimiter,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ impl Listener {
             socket.bind(&address.into())?;
             socket.listen(BACKLOG)?;
             let socket = TcpListener::from_std(socket.into())?;
-            Ok(Self { address: socket.local_addr()?, socket, warnings: Warnings::default() })
+            Ok(Self { address: socket.local_addr()?, socket, warnings: WarningLimiter::default() })
         };
         listen(false).or_else(|_: io::Error| listen(true)).map_err(|cause| ListenError { address, cause })
     }
@@ -51,20 +51,20 @@ impl Listener {
     pub async fn accept(
         &mut self,
         admission: &Arc<Admission>,
-    ) -> (TcpStream, SocketAddr, Result<Place, Full>) {
+    ) -> (TcpStream, SocketAddr, Result<Permit, Full>) {
         loop {
             match self.socket.accept().await {
                 Ok((socket, mut address)) => {
                     // An IPv4 client of an IPv6 socket is shown by its own address.
                     address.set_ip(address.ip().to_canonical());
-                    let place = admission.admit(address.ip());
-                    if let Err(full) = &place {
-                        self.warnings.give(format!("refused a connection from {address}: {full}"));
+                    let permit = admission.admit(address.ip());
+                    if let Err(full) = &permit {
+                        self.warnings.log(format!("refused a connection from {address}: {full}"));
                     }
-                    return (socket, address, place);
+                    return (socket, address, permit);
                 }
                 Err(error) => {
-                    self.warnings.give(format!("cannot accept a connection: {error}"));
+                    self.warnings.log(format!("cannot accept a connection: {error}"));
                     sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
@@ -81,21 +81,21 @@ fn hint(cause: &io::Error) -> &'static str {
 
 /// Keeps a flood of connections from becoming a flood in the log.
 #[derive(Default)]
-struct Warnings {
+struct WarningLimiter {
     last: Option<Instant>,
-    withheld: u64,
+    suppressed: u64,
 }
 
-impl Warnings {
-    fn give(&mut self, warning: String) {
+impl WarningLimiter {
+    fn log(&mut self, warning: String) {
         if self.last.is_some_and(|last| last.elapsed() < TIME_BETWEEN_WARNINGS) {
-            self.withheld += 1;
+            self.suppressed += 1;
             return;
         }
         self.last = Some(Instant::now());
-        match std::mem::take(&mut self.withheld) {
+        match std::mem::take(&mut self.suppressed) {
             0 => warn!("{warning}"),
-            withheld => warn!("{warning} ({withheld} more since the last such warning)"),
+            suppressed => warn!("{warning} ({suppressed} more since the last such warning)"),
         }
     }
 }

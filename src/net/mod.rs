@@ -10,7 +10,7 @@ pub(crate) mod tls;
 use std::io;
 use std::time::Duration;
 
-pub(crate) use admission::{Admission, Full, Place};
+pub(crate) use admission::{Admission, Full, Permit};
 pub(crate) use call_home::keep_calling;
 pub(crate) use listener::{ListenError, Listener};
 pub(crate) use settings::{CallHome, Within};

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, info};
 
-use super::{Admission, CallHome, ListenError, Listener, Place, Within};
+use super::{Admission, CallHome, ListenError, Listener, Permit, Within};
 use crate::auth::certificates::Credentials;
 use crate::auth::{Users, tls};
 
@@ -45,7 +45,7 @@ pub(crate) struct Caller {
     /// The user that the client's certificate stands for, if it showed one.
     pub user: Option<String>,
     pub stopping: CancellationToken,
-    place: Mutex<Option<Place>>,
+    permit: Mutex<Option<Permit>>,
     logged_in: CancellationToken,
 }
 
@@ -63,10 +63,10 @@ pub(crate) struct Settings {
 
 pub(crate) struct Server {
     pub addresses: Vec<SocketAddr>,
-    shared: Arc<Shared>,
+    context: Arc<ServerContext>,
 }
 
-struct Shared {
+struct ServerContext {
     protocol: Arc<dyn Protocol>,
     acceptor: TlsAcceptor,
     credentials: Arc<Credentials>,
@@ -99,35 +99,36 @@ impl Server {
         let listeners = settings.listen.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
         let (acceptor, login_time) = (Arc::new(config).into(), settings.login_timeout_seconds.seconds());
         let (stopping, tasks) = Default::default();
-        let shared = Arc::new(Shared { protocol, acceptor, credentials, users, login_time, stopping, tasks });
+        let context =
+            Arc::new(ServerContext { protocol, acceptor, credentials, users, login_time, stopping, tasks });
 
         let admission =
             Arc::new(Admission::new(settings.max_connections.count(), settings.max_pending_logins.count()));
         let addresses = listeners.iter().map(|listener| listener.address).collect();
         for listener in listeners {
-            shared.tasks.spawn(shared.clone().listen(listener, admission.clone()));
+            context.tasks.spawn(context.clone().listen(listener, admission.clone()));
         }
         for manager in &settings.call_home {
-            shared.tasks.spawn(shared.clone().call(manager.clone(), profile.call_home_port));
+            context.tasks.spawn(context.clone().call(manager.clone(), profile.call_home_port));
         }
-        Ok(Self { addresses, shared })
+        Ok(Self { addresses, context })
     }
 
     /// Stops listening and calling, and waits for every connection to end.
     pub async fn shutdown(&self) {
-        self.shared.stopping.cancel();
-        self.shared.tasks.close();
-        self.shared.tasks.wait().await;
+        self.context.stopping.cancel();
+        self.context.tasks.close();
+        self.context.tasks.wait().await;
     }
 }
 
-impl Shared {
+impl ServerContext {
     async fn listen(self: Arc<Self>, mut listener: Listener, admission: Arc<Admission>) {
-        while let Some((socket, address, place)) =
+        while let Some((socket, address, permit)) =
             self.stopping.run_until_cancelled(listener.accept(&admission)).await
         {
-            if let Ok(place) = place {
-                self.tasks.spawn(self.clone().connection(socket, address, Some(place), None));
+            if let Ok(permit) = permit {
+                self.tasks.spawn(self.clone().connection(socket, address, Some(permit), None));
             }
         }
     }
@@ -142,19 +143,19 @@ impl Shared {
         self: Arc<Self>,
         socket: TcpStream,
         address: SocketAddr,
-        place: Option<Place>,
+        permit: Option<Permit>,
         manager: Option<CallHome>,
     ) -> bool {
         let (interval, count) = manager.map_or((KEEPALIVE_INTERVAL, KEEPALIVE_COUNT), |manager| {
             (manager.keepalive_interval_seconds.seconds(), manager.keepalive_count.0)
         });
-        let evicted = place.as_ref().map(|place| place.evicted.clone()).unwrap_or_default();
+        let evicted = permit.as_ref().map(|permit| permit.evicted.clone()).unwrap_or_default();
         let logged_in = CancellationToken::new();
         let mut caller = Caller {
             address,
             user: None,
             stopping: self.stopping.clone(),
-            place: Mutex::new(place),
+            permit: Mutex::new(permit),
             logged_in: logged_in.clone(),
         };
         let converse = async {
@@ -184,9 +185,9 @@ impl Shared {
 }
 
 impl Caller {
-    /// From now on the connection has no deadline, and keeps its place.
+    /// From now on the connection has no deadline, and keeps its permit.
     pub fn log_in(&self) {
-        self.place.lock().iter_mut().for_each(Place::log_in);
+        self.permit.lock().iter_mut().for_each(Permit::log_in);
         self.logged_in.cancel();
     }
 }

@@ -61,7 +61,7 @@ impl Client {
             last_id: 0,
             notifications: VecDeque::new(),
         };
-        client.greet().await?;
+        client.exchange_hellos().await?;
         Ok(client)
     }
 
@@ -94,7 +94,7 @@ impl Client {
         self.call("<close-session/>").await.map(drop)
     }
 
-    async fn greet(&mut self) -> Result<(), Error> {
+    async fn exchange_hellos(&mut self) -> Result<(), Error> {
         let capabilities = format!("<capabilities><capability>{BASE_1_1}</capability></capabilities>");
         let hello = self.receive().await?;
         self.send(Framing::EndOfMessage, &format!("<hello xmlns='{NETCONF}'>{capabilities}</hello>")).await?;

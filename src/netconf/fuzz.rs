@@ -16,7 +16,7 @@ pub(crate) fn framing(input: &[u8]) {
 }
 
 /// Runs a session whose operations are parted by form feeds. Every reply must be well-formed.
-pub(crate) async fn converse(netconf: &Netconf, operations: &[u8]) {
+pub(crate) async fn run_session(netconf: &Netconf, operations: &[u8]) {
     let hello = format!(
         "<hello xmlns='{NETCONF}'><capabilities><capability>urn:ietf:params:netconf:base:1.1</capability>\
          </capabilities></hello>]]>]]>"

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::service::{Counters, Netconf, Shared};
+use super::service::{Counters, Netconf, ServerState};
 use super::subscriptions::STREAM;
 use crate::datastore::{Change, Component, Plan};
 use crate::time::date_and_time;
@@ -28,20 +28,20 @@ impl Component for Netconf {
     }
 
     fn state(&self, root: &mut Builder) {
-        let shared = &self.0;
+        let server = &self.0;
         root.container("netconf-state", |state| {
-            state.graft(&shared.fixed_state);
-            state.container("datastores", |datastores| shared.datastores(datastores));
-            state.container("statistics", |statistics| shared.statistics(statistics));
+            state.graft(&server.fixed_state);
+            state.container("datastores", |datastores| server.datastores(datastores));
+            state.container("statistics", |statistics| server.statistics(statistics));
             state.container("sessions", |sessions| {
-                let (listed, found) = (shared.clone(), shared.clone());
+                let (listed, found) = (server.clone(), server.clone());
                 let keys = move || listed.sessions.lock().keys().map(Key::new).collect();
                 sessions
                     .lazy_list("session", keys, move |key, session| found.session(key, session).is_some());
             });
         });
-        shared.streams(root);
-        shared.subscriptions.state(root);
+        server.streams(root);
+        server.subscriptions.state(root);
     }
 }
 
@@ -65,7 +65,7 @@ pub(super) fn fixed_state(schema: &Schema, capabilities: &[String]) -> Node {
     root.finish().container("netconf-state")
 }
 
-impl Shared {
+impl ServerState {
     fn datastores(&self, datastores: &mut Builder) {
         for &store in self.datastore.stores() {
             datastores.entry("datastore", |entry| {

@@ -1,6 +1,6 @@
 //! Replies and their errors (RFC 6241, Sections 4.2 and 4.3).
 
-use super::wire::Break;
+use super::wire::WireError;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Error, Schema, XmlWriter};
 
@@ -65,8 +65,8 @@ impl From<Error> for Failure {
     }
 }
 
-impl From<Break> for Failure {
-    fn from(_: Break) -> Self {
+impl From<WireError> for Failure {
+    fn from(_: WireError) -> Self {
         Self::Broken
     }
 }

@@ -34,7 +34,7 @@ pub(super) fn open(message: Vec<u8>) -> (Envelope, Result<Element, Error>) {
     let (envelope, operation) = match text.and_then(Element::parse) {
         Ok(rpc) if rpc.name == "rpc" => (Envelope::of(&rpc), operation_in(rpc)),
         Ok(other) => (Envelope::default(), Err(unexpected(&other, "a request is an <rpc>"))),
-        Err(error) => (salvage(&message).unwrap_or_default(), Err(error)),
+        Err(error) => (recover_envelope(&message).unwrap_or_default(), Err(error)),
     };
     (envelope, operation.map_err(|error| error.layer(Layer::Rpc)))
 }
@@ -77,7 +77,7 @@ fn unexpected(element: &Element, rule: &str) -> Error {
 }
 
 /// The envelope of a message that is broken further in. Without it, a client would wait for its reply for ever.
-fn salvage(message: &[u8]) -> Option<Envelope> {
+fn recover_envelope(message: &[u8]) -> Option<Envelope> {
     let head = message[..message.len().min(HEAD_BYTES)].utf8_chunks().next()?.valid();
     let rpc = head
         .match_indices('>')
@@ -112,7 +112,7 @@ impl Request {
             return schema.read_event(&element).map(Self::Call);
         }
         let mut attachments = Vec::new();
-        tidy(operation, &mut element, &mut attachments);
+        normalize(operation, &mut element, &mut attachments);
         let input = read_input(schema, &element).map_err(|error| as_protocol_error(error, operation))?;
         Ok(Self::Own(Parameters { input, attachments }))
     }
@@ -131,7 +131,7 @@ fn unknown_operation(schema: &Schema, element: &Element) -> Error {
 }
 
 /// Puts parameters in their namespace, which clients are careless of, and swaps attachments for stand-ins.
-fn tidy(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Element>) {
+fn normalize(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Element>) {
     for child in &mut element.children {
         let is_near = matches!(&*child.namespace, "" | xml::NETCONF | WITH_DEFAULTS)
             || child.namespace == element.namespace;
@@ -147,7 +147,7 @@ fn tidy(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Element>
             stand_in.text = if schema.kind == Kind::Any { "" } else { "1" }.into();
             attachments.push(mem::replace(child, stand_in));
         } else {
-            tidy(schema, child, attachments);
+            normalize(schema, child, attachments);
         }
     }
 }

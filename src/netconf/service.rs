@@ -22,9 +22,9 @@ use crate::yang::Node;
 const MAX_SESSIONS: usize = 1024;
 
 /// The NETCONF server: a [`Service`] for the transports, and a component for the datastore.
-pub(crate) struct Netconf(pub(super) Arc<Shared>);
+pub(crate) struct Netconf(pub(super) Arc<ServerState>);
 
-pub(super) struct Shared {
+pub(super) struct ServerState {
     pub datastore: Arc<Datastore>,
     pub capabilities: Vec<String>,
     pub fixed_state: Node,
@@ -43,7 +43,7 @@ pub(super) struct Entry {
     pub counters: Counters,
     /// Set by whoever ends the session from outside: another session, or `None` for the agent.
     pub ended_by: OnceLock<Option<u32>>,
-    ending: CancellationToken,
+    cancellation: CancellationToken,
     /// The session has given up all that it held.
     pub ended: CancellationToken,
 }
@@ -71,7 +71,7 @@ pub(super) enum Counter {
 impl Netconf {
     pub fn new(datastore: Arc<Datastore>) -> Self {
         let capabilities = super::hello::capabilities(&datastore);
-        Self(Arc::new(Shared {
+        Self(Arc::new(ServerState {
             fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
             capabilities,
             datastore,
@@ -96,15 +96,15 @@ impl Netconf {
 
 impl Service for Netconf {
     fn serve(&self, stream: Box<dyn Stream>, peer: Peer) -> Pin<Box<dyn Future<Output = ()> + Send>> {
-        let shared = self.0.clone();
+        let server = self.0.clone();
         Box::pin(async move {
-            let Some(entry) = shared.admit(&peer) else {
+            let Some(entry) = server.admit(&peer) else {
                 return warn!(user = ?peer.user, "refused a session: {MAX_SESSIONS} are open already");
             };
             let (runtime, (running, finished)) = (Handle::current(), tokio::sync::oneshot::channel::<()>());
             let thread = std::thread::Builder::new().name(format!("netconf-{}", entry.client.session));
             let session =
-                Session::new(shared, Wire::new(stream, runtime.clone(), entry.ending.clone()), entry);
+                Session::new(server, Wire::new(stream, runtime.clone(), entry.cancellation.clone()), entry);
             let spawned = thread.spawn(move || {
                 let _held = (running, runtime.enter());
                 session.run();
@@ -117,7 +117,7 @@ impl Service for Netconf {
     }
 }
 
-impl Shared {
+impl ServerState {
     fn admit(&self, peer: &Peer) -> Option<Arc<Entry>> {
         let mut sessions = self.sessions.lock();
         if sessions.len() >= MAX_SESSIONS {
@@ -136,7 +136,7 @@ impl Shared {
             login_time: Utc::now(),
             counters: Counters::default(),
             ended_by: OnceLock::new(),
-            ending: peer.stopping.child_token(),
+            cancellation: peer.stopping.child_token(),
             ended: CancellationToken::new(),
         });
         sessions.insert(session, entry.clone());
@@ -148,6 +148,6 @@ impl Entry {
     /// Tells the session to end. What it is committing at that moment is committed whole.
     pub fn end(&self, by: Option<u32>) {
         self.ended_by.get_or_init(|| by);
-        self.ending.cancel();
+        self.cancellation.cancel();
     }
 }

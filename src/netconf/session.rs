@@ -10,9 +10,9 @@ use super::framing::{self, Framing};
 use super::hello;
 use super::reply::{Envelope, Failure};
 use super::request::{self, Request};
-use super::service::{Counter, Entry, Shared};
+use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
-use super::wire::{Break, Wire};
+use super::wire::{Wire, WireError};
 use crate::datastore::{Client, Datastore};
 use crate::yang::{Error, Layer, Tag};
 
@@ -20,7 +20,7 @@ const HELLO_TIME: Duration = Duration::from_secs(60);
 
 /// Dropping it, even in a panic, gives up the session's locks and subscriptions.
 pub(super) struct Session {
-    pub shared: Arc<Shared>,
+    pub server: Arc<ServerState>,
     pub datastore: Arc<Datastore>,
     pub client: Client,
     pub wire: Wire,
@@ -30,7 +30,7 @@ pub(super) struct Session {
 
 /// The `termination-reason` of RFC 6470.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Ending {
+pub(super) enum TerminationReason {
     Closed,
     Killed(u32),
     Dropped,
@@ -40,45 +40,49 @@ pub(super) enum Ending {
 }
 
 impl Session {
-    pub fn new(shared: Arc<Shared>, wire: Wire, entry: Arc<Entry>) -> Self {
-        let (datastore, client) = (shared.datastore.clone(), entry.client.clone());
-        Self { shared, datastore, client, wire, subscriptions: Subscriptions::default(), entry }
+    pub fn new(server: Arc<ServerState>, wire: Wire, entry: Arc<Entry>) -> Self {
+        let (datastore, client) = (server.datastore.clone(), entry.client.clone());
+        Self { server, datastore, client, wire, subscriptions: Subscriptions::default(), entry }
     }
 
     pub fn run(mut self) {
         let _span = tracing::info_span!("netconf", session = self.client.session).entered();
-        let Err(ending) = self.greet().and_then(|()| self.converse());
-        self.end(ending);
+        let Err(reason) = self.exchange_hellos().and_then(|()| self.serve_requests());
+        self.end(reason);
         self.wire.close();
     }
 
     pub fn count(&self, counter: Counter) {
-        for counters in [&self.entry.counters, &self.shared.statistics.totals] {
+        for counters in [&self.entry.counters, &self.server.statistics.totals] {
             counters[counter as usize].fetch_add(1, Relaxed);
         }
     }
 
     /// Gives up all that the session holds, and says that it has ended. Only the first call counts.
-    pub fn end(&mut self, ending: Ending) {
+    pub fn end(&mut self, reason: TerminationReason) {
         if self.entry.ended.is_cancelled() {
             return;
         }
-        let ending = self.entry.ended_by.get().map_or(ending, |by| by.map_or(Ending::Other, Ending::Killed));
-        let Shared { statistics, sessions, .. } = &*self.shared;
-        match ending {
-            Ending::Closed | Ending::Killed(_) => {}
-            Ending::BadHello => _ = statistics.bad_hellos.fetch_add(1, Relaxed),
+        let reason = self
+            .entry
+            .ended_by
+            .get()
+            .map_or(reason, |by| by.map_or(TerminationReason::Other, TerminationReason::Killed));
+        let ServerState { statistics, sessions, .. } = &*self.server;
+        match reason {
+            TerminationReason::Closed | TerminationReason::Killed(_) => {}
+            TerminationReason::BadHello => _ = statistics.bad_hellos.fetch_add(1, Relaxed),
             _ => _ = statistics.dropped_sessions.fetch_add(1, Relaxed),
         }
         self.subscriptions = Subscriptions::default();
         self.datastore.release(&self.client);
         sessions.lock().remove(&self.client.session);
-        info!(reason = ending.name(), "session ended");
+        info!(reason = reason.name(), "session ended");
         self.datastore.notifier.publish(|root| {
             root.container("netconf-session-end", |event| {
                 self.client.describe(event);
-                event.leaf("termination-reason", ending.name());
-                if let Ending::Killed(by) = ending {
+                event.leaf("termination-reason", reason.name());
+                if let TerminationReason::Killed(by) = reason {
                     event.leaf("killed-by", by);
                 }
             });
@@ -86,16 +90,16 @@ impl Session {
         self.entry.ended.cancel();
     }
 
-    fn greet(&mut self) -> Result<(), Ending> {
-        self.shared.statistics.sessions.fetch_add(1, Relaxed);
-        self.wire.send(&hello::write(&self.shared.capabilities, self.client.session))?;
+    fn exchange_hellos(&mut self) -> Result<(), TerminationReason> {
+        self.server.statistics.sessions.fetch_add(1, Relaxed);
+        self.wire.send(&hello::write(&self.server.capabilities, self.client.session))?;
         let framing = match self.wire.receive(None, Some(HELLO_TIME)) {
-            Ok(message) => hello::read(&message.ok_or(Ending::Timeout)?).map_err(str::to_owned),
-            Err(Break::Framing(fault)) => Err(fault.to_string()),
-            Err(Break::Ended) => return Err(Ending::Dropped),
+            Ok(message) => hello::read(&message.ok_or(TerminationReason::Timeout)?).map_err(str::to_owned),
+            Err(WireError::Framing(fault)) => Err(fault.to_string()),
+            Err(WireError::Ended) => return Err(TerminationReason::Dropped),
         };
         let framing = framing.inspect_err(|cause| warn!("the client's hello is refused: {cause}"));
-        self.wire.set_framing(framing.map_err(|_| Ending::BadHello)?);
+        self.wire.set_framing(framing.map_err(|_| TerminationReason::BadHello)?);
         info!(user = ?self.client.user, "session started");
         self.datastore
             .notifier
@@ -104,7 +108,7 @@ impl Session {
         Ok(())
     }
 
-    fn converse(&mut self) -> Result<std::convert::Infallible, Ending> {
+    fn serve_requests(&mut self) -> Result<std::convert::Infallible, TerminationReason> {
         let mut activity = self.datastore.notifier.activity();
         loop {
             activity.mark_unchanged();
@@ -112,9 +116,9 @@ impl Session {
             match self.wire.receive(Some(&mut activity).filter(|_| !self.subscriptions.is_empty()), wait) {
                 Ok(Some(message)) => self.answer(message)?,
                 Ok(None) => {}
-                Err(Break::Ended) => return Err(Ending::Dropped),
+                Err(WireError::Ended) => return Err(TerminationReason::Dropped),
                 // RFC 6242, Section 4.2: there is no finding the start of the next message.
-                Err(Break::Framing(fault)) => {
+                Err(WireError::Framing(fault)) => {
                     warn!("the client's framing is refused: {fault}");
                     let is_large = matches!(fault, framing::Error::TooLarge { .. });
                     let error = Error::new(
@@ -123,26 +127,26 @@ impl Session {
                     );
                     self.count(Counter::BadRpcs);
                     self.refuse(&Envelope::default(), vec![error.layer(Layer::Rpc)])?;
-                    return Err(Ending::Other);
+                    return Err(TerminationReason::Other);
                 }
             }
         }
     }
 
-    fn answer(&mut self, message: Vec<u8>) -> Result<(), Ending> {
+    fn answer(&mut self, message: Vec<u8>) -> Result<(), TerminationReason> {
         let (envelope, operation) = request::open(message);
         self.count(if operation.is_ok() { Counter::Rpcs } else { Counter::BadRpcs });
         self.datastore.note_contact();
         let request = operation.and_then(|operation| Request::read(&self.datastore, &self.client, operation));
         match request.map_err(Failure::from).and_then(|request| self.perform(request, &envelope)) {
-            Ok(()) if self.entry.ended.is_cancelled() => Err(Ending::Closed),
+            Ok(()) if self.entry.ended.is_cancelled() => Err(TerminationReason::Closed),
             Ok(()) => Ok(()),
             Err(Failure::Refused(errors)) if !self.wire.is_in_message() => self.refuse(&envelope, errors),
-            Err(_) => Err(Ending::Dropped),
+            Err(_) => Err(TerminationReason::Dropped),
         }
     }
 
-    fn refuse(&mut self, envelope: &Envelope, mut errors: Vec<Error>) -> Result<(), Ending> {
+    fn refuse(&mut self, envelope: &Envelope, mut errors: Vec<Error>) -> Result<(), TerminationReason> {
         for error in &mut errors {
             debug!(tag = error.tag.name(), "request refused");
             // RFC 6241, Appendix A: this tag is new in NETCONF 1.1.
@@ -157,11 +161,11 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.end(Ending::Other);
+        self.end(TerminationReason::Other);
     }
 }
 
-impl Ending {
+impl TerminationReason {
     fn name(self) -> &'static str {
         match self {
             Self::Closed => "closed",
@@ -174,8 +178,8 @@ impl Ending {
     }
 }
 
-impl From<Break> for Ending {
-    fn from(_: Break) -> Self {
+impl From<WireError> for TerminationReason {
+    fn from(_: WireError) -> Self {
         Self::Dropped
     }
 }

@@ -24,7 +24,7 @@ impl Protocol for Netconf {
                 stopping: caller.stopping.clone(),
             };
             Service::serve(&*self, Box::new(stream), peer).await;
-            // The connection keeps its place until here.
+            // The connection keeps its permit until here.
             drop(caller);
         })
     }

@@ -22,7 +22,7 @@ pub(super) struct Wire {
     stream: Box<dyn Stream>,
     runtime: Handle,
     /// Ends whatever is waiting.
-    ending: CancellationToken,
+    cancellation: CancellationToken,
     framing: Framing,
     decoder: Decoder,
     input: BytesMut,
@@ -32,16 +32,24 @@ pub(super) struct Wire {
 
 /// Why the wire is of no further use.
 #[derive(Debug)]
-pub(super) enum Break {
+pub(super) enum WireError {
     /// The peer has gone, or the session was told to end.
     Ended,
     Framing(framing::Error),
 }
 
 impl Wire {
-    pub fn new(stream: Box<dyn Stream>, runtime: Handle, ending: CancellationToken) -> Self {
+    pub fn new(stream: Box<dyn Stream>, runtime: Handle, cancellation: CancellationToken) -> Self {
         let (decoder, input) = (Decoder::new(MAX_MESSAGE_BYTES), BytesMut::new());
-        Self { stream, runtime, ending, framing: Framing::EndOfMessage, decoder, input, in_message: false }
+        Self {
+            stream,
+            runtime,
+            cancellation,
+            framing: Framing::EndOfMessage,
+            decoder,
+            input,
+            in_message: false,
+        }
     }
 
     pub fn framing(&self) -> Framing {
@@ -58,16 +66,16 @@ impl Wire {
         &mut self,
         activity: Option<&mut watch::Receiver<()>>,
         wait: Option<Duration>,
-    ) -> Result<Option<Vec<u8>>, Break> {
-        let Self { stream, runtime, ending, decoder, input, .. } = self;
+    ) -> Result<Option<Vec<u8>>, WireError> {
+        let Self { stream, runtime, cancellation, decoder, input, .. } = self;
         let message = async {
             loop {
-                if let Some(message) = decoder.decode(input).map_err(Break::Framing)? {
+                if let Some(message) = decoder.decode(input).map_err(WireError::Framing)? {
                     return Ok(Some(message));
                 }
                 input.reserve(PART_BYTES);
                 if !matches!(stream.read_buf(input).await, Ok(1..)) {
-                    return Err(Break::Ended);
+                    return Err(WireError::Ended);
                 }
             }
         };
@@ -88,7 +96,7 @@ impl Wire {
         runtime.block_on(async {
             tokio::select! {
                 biased;
-                () = ending.cancelled() => Err(Break::Ended),
+                () = cancellation.cancelled() => Err(WireError::Ended),
                 message = message => message,
                 () = woken => Ok(None),
                 () = waited => Ok(None),
@@ -97,12 +105,12 @@ impl Wire {
     }
 
     /// Sends a message, or the rest of one.
-    pub fn send(&mut self, text: &str) -> Result<(), Break> {
+    pub fn send(&mut self, text: &str) -> Result<(), WireError> {
         self.write(text, true)
     }
 
     /// Sends and empties `text`, the next part of a message, once it is long enough to be worth it.
-    pub fn drain(&mut self, text: &mut String) -> Result<(), Break> {
+    pub fn drain(&mut self, text: &mut String) -> Result<(), WireError> {
         if text.len() >= PART_BYTES {
             self.write(text, false)?;
             text.clear();
@@ -117,7 +125,7 @@ impl Wire {
 
     /// Waits for something that another thread does.
     pub fn wait_for(&self, done: &CancellationToken) {
-        self.runtime.block_on(self.ending.run_until_cancelled(done.cancelled()));
+        self.runtime.block_on(self.cancellation.run_until_cancelled(done.cancelled()));
     }
 
     /// Ends the stream in good order (RFC 7589, Section 4), unless the peer is too slow for that.
@@ -126,18 +134,18 @@ impl Wire {
             self.runtime.block_on(async { tokio::time::timeout(CLOSING_TIME, self.stream.shutdown()).await });
     }
 
-    fn write(&mut self, text: &str, is_last: bool) -> Result<(), Break> {
+    fn write(&mut self, text: &str, is_last: bool) -> Result<(), WireError> {
         let mut output = Vec::with_capacity(text.len() + 32);
         self.framing.write_part(text.as_bytes(), &mut output);
         if is_last {
             self.framing.write_end(&mut output);
         }
         self.in_message = true;
-        let written = self.runtime.block_on(self.ending.run_until_cancelled(async {
+        let written = self.runtime.block_on(self.cancellation.run_until_cancelled(async {
             self.stream.write_all(&output).await?;
             self.stream.flush().await
         }));
-        written.and_then(Result::ok).ok_or(Break::Ended)?;
+        written.and_then(Result::ok).ok_or(WireError::Ended)?;
         self.in_message = !is_last;
         Ok(())
     }

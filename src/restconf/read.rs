@@ -33,7 +33,7 @@ impl Exchange {
         {
             self.set_revision(revision, encoding);
             // State changes while the tag does not, so a reply that has any is never "not modified".
-            if (is_running || query.config == Some(true)) && self.client_has(revision, encoding) {
+            if (is_running || query.config == Some(true)) && self.is_not_modified(revision, encoding) {
                 return self.finish_empty(StatusCode::NOT_MODIFIED);
             }
         }

@@ -31,15 +31,17 @@ impl Exchange {
             match feed.next(&self.datastore.schema, &self.datastore.access(&self.client)) {
                 Some(Delivery::Event(event)) => self.notify(encoding, event)?,
                 Some(Delivery::Excluded) => {}
-                Some(Delivery::ReplayComplete) => self.tell(encoding, "replayComplete", |_| {})?,
+                Some(Delivery::ReplayComplete) => {
+                    self.notify_subscriber(encoding, "replayComplete", |_| {})?
+                }
                 Some(Delivery::Complete) => {
-                    self.tell(encoding, "notificationComplete", |_| {})?;
+                    self.notify_subscriber(encoding, "notificationComplete", |_| {})?;
                     break;
                 }
                 Some(Delivery::Failed(cause)) => {
                     warn!(user = ?self.client.user, "an event stream is ended: {}", cause.message);
                     let reason = "ietf-subscribed-notifications:suspension-timeout";
-                    self.tell(encoding, "subscription-terminated", |event| {
+                    self.notify_subscriber(encoding, "subscription-terminated", |event| {
                         _ = event.leaf("id", 0).leaf("reason", reason)
                     })?;
                     break;
@@ -94,7 +96,12 @@ impl Exchange {
         Ok(Feed::new(&self.datastore, filter.unwrap_or_default(), start, stop)?)
     }
 
-    fn tell(&mut self, encoding: Encoding, name: &str, fill: impl FnOnce(&mut Builder)) -> Result<(), Error> {
+    fn notify_subscriber(
+        &mut self,
+        encoding: Encoding,
+        name: &str,
+        fill: impl FnOnce(&mut Builder),
+    ) -> Result<(), Error> {
         let mut root = Builder::new(&self.datastore.schema.root);
         root.container(name, fill);
         let tree = root.finish();

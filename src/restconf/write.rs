@@ -124,7 +124,7 @@ impl Exchange {
     }
 
     /// Whether the conditions of a GET say that the client has this revision (RFC 9110, Section 13.1).
-    pub(super) fn client_has(&self, revision: Revision, encoding: Encoding) -> bool {
+    pub(super) fn is_not_modified(&self, revision: Revision, encoding: Encoding) -> bool {
         let headers = &self.request.headers;
         let by_tag = lists(headers, "if-none-match", true, |tag| {
             tag.trim_start_matches("W/") == entity_tag(revision, encoding)

@@ -126,7 +126,7 @@ impl QueueStore {
                 &*reader.action,
                 -delete(&transaction, &reader.schedule, &reader.action, through)?,
             ));
-            changes.push((&reader.schedule, SHARED, -pass(&transaction, reader, through)?));
+            changes.push((&reader.schedule, SHARED, -advance_cursor(&transaction, reader, through)?));
         }
         for (schedule, action) in addresses {
             let sql = "INSERT INTO queue (schedule, action, record) VALUES (?, ?, ?)";
@@ -213,7 +213,7 @@ impl Usage {
 }
 
 /// Moves a reader's cursor, and returns the length of the shared records that nobody needs any more.
-fn pass(connection: &Connection, reader: &Reader, through: i64) -> rusqlite::Result<i64> {
+fn advance_cursor(connection: &Connection, reader: &Reader, through: i64) -> rusqlite::Result<i64> {
     let Reader { schedule, action, peers: Some(peers) } = reader else { return Ok(0) };
     let sql = "INSERT INTO cursors VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET id = max(id, excluded.id)";
     connection.prepare_cached(sql)?.execute(params![schedule, action, through])?;

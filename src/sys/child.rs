@@ -21,7 +21,7 @@ pub(crate) struct Child {
     group: Pid,
     ended: watch::Receiver<()>,
     /// The process is reaped once this is dropped.
-    hold: Option<oneshot::Sender<()>>,
+    defer_reaping: Option<oneshot::Sender<()>>,
     status: oneshot::Receiver<io::Result<ExitStatus>>,
 }
 
@@ -35,9 +35,10 @@ impl Child {
                 Err(error) => return drop(send_start.send(Err(error))),
             };
             let group = Pid::from_raw(process.id() as i32);
-            let ((alive, ended), (hold, released)) = (watch::channel(()), oneshot::channel());
+            let ((alive, ended), (defer_reaping, released)) = (watch::channel(()), oneshot::channel());
             let (send_status, status) = oneshot::channel();
-            _ = send_start.send(Ok((Self { group, ended, hold: Some(hold), status }, pipes)));
+            _ = send_start
+                .send(Ok((Self { group, ended, defer_reaping: Some(defer_reaping), status }, pipes)));
             while waitid(Id::Pid(group), WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT) == Err(Errno::EINTR) {}
             drop(alive);
             _ = released.blocking_recv();
@@ -48,7 +49,7 @@ impl Child {
 
     /// Signals the whole group.
     pub fn signal(&self, signal: Signal) {
-        if self.hold.is_some() {
+        if self.defer_reaping.is_some() {
             // It fails only if nobody is left whom we may signal.
             _ = killpg(self.group, signal);
         }
@@ -62,7 +63,7 @@ impl Child {
     /// Kills what is left of the group, and says how the process ended.
     pub async fn finish(mut self) -> io::Result<ExitStatus> {
         self.signal(Signal::SIGKILL);
-        self.hold = None;
+        self.defer_reaping = None;
         (&mut self.status).await.map_err(io::Error::other)?
     }
 }

@@ -11,13 +11,13 @@ use super::udp::{Envelope, Socket};
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    letters: Vec<Letter>,
+    queued: Vec<Outgoing>,
     payloads: Vec<u8>,
     /// The owner of each datagram that the kernel refused, and why it did.
     pub failures: Vec<(u64, io::Error)>,
 }
 
-struct Letter {
+struct Outgoing {
     owner: u64,
     length: usize,
     destination: SockAddr,
@@ -28,44 +28,44 @@ impl Outbox {
     pub fn push(&mut self, payload: &[u8], envelope: &Envelope, owner: u64) {
         let (destination, control) = (envelope.destination.into(), envelope.control());
         self.payloads.extend_from_slice(payload);
-        self.letters.push(Letter { owner, length: payload.len(), destination, control });
+        self.queued.push(Outgoing { owner, length: payload.len(), destination, control });
     }
 
     /// Sends them all, in order. One that is refused does not hold up the others.
     pub fn send(&mut self, socket: &Socket) {
         let mut rest = &self.payloads[..];
-        let buffers = self.letters.iter().filter_map(|letter| rest.split_off(..letter.length));
+        let buffers = self.queued.iter().filter_map(|outgoing| rest.split_off(..outgoing.length));
         let buffers: SmallVec<[_; 8]> = buffers.map(io::IoSlice::new).collect();
-        let mut headers: SmallVec<[_; 8]> = self.letters.iter().zip(&buffers).map(header).collect();
+        let mut headers: SmallVec<[_; 8]> = self.queued.iter().zip(&buffers).map(header).collect();
         let mut done = 0;
         while done < headers.len() {
             let (socket, rest) = (socket.as_fd().as_raw_fd(), &mut headers[done..]);
-            // SAFETY: each header points into `letters` and `buffers`, with their true lengths, and those
+            // SAFETY: each header points into `queued` and `buffers`, with their true lengths, and those
             // are only read.
             let sent = unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), rest.len() as _, 0) };
             // The call reports an error only for its first datagram.
             if sent <= 0 {
-                self.failures.push((self.letters[done].owner, io::Error::last_os_error()));
+                self.failures.push((self.queued[done].owner, io::Error::last_os_error()));
             }
             done += sent.max(1) as usize;
         }
         drop(buffers);
-        self.letters.clear();
+        self.queued.clear();
         self.payloads.clear();
     }
 }
 
-fn header((letter, buffer): (&Letter, &io::IoSlice<'_>)) -> libc::mmsghdr {
+fn header((outgoing, buffer): (&Outgoing, &io::IoSlice<'_>)) -> libc::mmsghdr {
     // SAFETY: it holds only integers and raw pointers, for which zero is valid.
     let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
     let message = &mut header.msg_hdr;
-    message.msg_name = letter.destination.as_ptr().cast_mut().cast();
-    message.msg_namelen = letter.destination.len();
+    message.msg_name = outgoing.destination.as_ptr().cast_mut().cast();
+    message.msg_namelen = outgoing.destination.len();
     // An `IoSlice` is laid out as an `iovec`.
     message.msg_iov = std::ptr::from_ref(buffer).cast_mut().cast();
     message.msg_iovlen = 1;
-    message.msg_control = letter.control.bytes.as_ptr().cast_mut().cast();
-    message.msg_controllen = letter.control.length as _;
+    message.msg_control = outgoing.control.bytes.as_ptr().cast_mut().cast();
+    message.msg_controllen = outgoing.control.length as _;
     header
 }
 

@@ -23,13 +23,13 @@ pub(crate) fn drops(socket: &impl AsFd) -> io::Result<u32> {
     Ok(counters[libc::SK_MEMINFO_DROPS as usize])
 }
 
-/// Returns once there is something to read, `patience` has passed, or a signal has come.
+/// Returns once there is something to read, `timeout` has passed, or a signal has come.
 #[cfg(feature = "metrics")]
-pub(crate) fn wait_for_input(socket: &impl AsFd, patience: crate::time::Nanos) -> io::Result<()> {
+pub(crate) fn wait_for_input(socket: &impl AsFd, timeout: crate::time::Nanos) -> io::Result<()> {
     use nix::poll::{PollFd, PollFlags, ppoll};
 
-    let patience = std::time::Duration::from_nanos(patience.max(0).unsigned_abs());
-    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(patience.into()), None) {
+    let timeout = std::time::Duration::from_nanos(timeout.max(0).unsigned_abs());
+    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None) {
         Ok(_) | Err(nix::errno::Errno::EINTR) => Ok(()),
         Err(cause) => Err(cause.into()),
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use crate::lmap::{Outcome, Table};
 use crate::stats::{Direction, Summary};
 
-/// Loss is a finding, even if it is total. `trouble` on our own side is a failure.
+/// Loss is a result, even if it is total. A `local_error` is a failure.
 pub(super) fn outcome(
     ends: [SocketAddr; 2],
     size: usize,

@@ -25,7 +25,7 @@ use crate::netconf::client::Client;
 const RUNS: u32 = 6;
 const PROBES: u32 = 100;
 /// For each step. A step takes a second at most, unless the machine is very busy.
-const PATIENCE: Duration = Duration::from_secs(30);
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
 const SUBSCRIPTION: &str = r#"<create-subscription xmlns="urn:ietf:params:xml:ns:netconf:notification:1.0">
   <filter type="subtree">
@@ -97,7 +97,7 @@ async fn show(folder: &Path, key: Arc<PrivateKey>, agents: &mut Vec<Agent>) -> R
     writeln!(out, "\nEach line is one notification from the sender. Delays are in microseconds.\n")?;
     let mut table = Table::begin(out)?;
     for _ in 0..RUNS {
-        let notification = timeout(PATIENCE, sender.notification()).await.context("no result came")??;
+        let notification = timeout(STEP_TIMEOUT, sender.notification()).await.context("no result came")??;
         table.add(&notification, out)?;
     }
     table.end(out)?;
@@ -108,7 +108,7 @@ async fn show(folder: &Path, key: Arc<PrivateKey>, agents: &mut Vec<Agent>) -> R
 
 async fn log_in(agent: &mut Agent, out: &mut impl Write) -> Result<Client> {
     let name = agent.name;
-    let login = timeout(PATIENCE, agent.log_in()).await;
+    let login = timeout(STEP_TIMEOUT, agent.log_in()).await;
     let (client, address) = login.with_context(|| format!("the {name} did not start in time"))??;
     writeln!(out, "  {name:<9}  NETCONF on {address} (process {})", agent.pid)?;
     Ok(client)
@@ -117,7 +117,7 @@ async fn log_in(agent: &mut Agent, out: &mut impl Write) -> Result<Client> {
 async fn request(client: &mut Client, purpose: &str, operation: &str, out: &mut impl Write) -> Result<()> {
     writeln!(out, "\n{purpose}:\n")?;
     operation.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
-    timeout(PATIENCE, client.call(operation)).await.context("no reply came")??;
+    timeout(STEP_TIMEOUT, client.call(operation)).await.context("no reply came")??;
     Ok(writeln!(out, "\n  The reply is <ok/>.")?)
 }
 

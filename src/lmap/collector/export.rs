@@ -93,11 +93,11 @@ impl Export {
                 write_line(&mut out, &line)?;
             }
             for table in &result.record.tables {
-                let places: Vec<_> = columns(table).iter().map(|column| positions[column]).collect();
+                let permits: Vec<_> = columns(table).iter().map(|column| positions[column]).collect();
                 line[FIXED.len() - 1] = spaced(table.functions.iter().map(|function| function.uri.clone()));
                 for row in &table.rows {
                     line[FIXED.len()..].iter_mut().for_each(String::clear);
-                    places.iter().zip(row).for_each(|(&place, cell)| line[place].clone_from(cell));
+                    permits.iter().zip(row).for_each(|(&permit, cell)| line[permit].clone_from(cell));
                     write_line(&mut out, &line)?;
                 }
             }

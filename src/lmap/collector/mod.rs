@@ -30,7 +30,7 @@ impl Collected {
     fn digest(&self) -> [u8; 32] {
         let Origin { agent_id, group_id, measurement_point } = &self.origin;
         // An agent that has changed its group between two tries is still the same agent.
-        let place = agent_id.is_none().then_some((group_id, measurement_point));
-        Sha256::digest(json(&(agent_id, place, &self.record))).into()
+        let permit = agent_id.is_none().then_some((group_id, measurement_point));
+        Sha256::digest(json(&(agent_id, permit, &self.record))).into()
     }
 }

@@ -26,7 +26,7 @@ use super::intake;
 use crate::auth::tls;
 use crate::lmap::queue::json;
 use crate::lmap::report::{Encoding, HOST_META, OPERATION, USUAL_ROOT};
-use crate::net::{Admission, Listener, Place};
+use crate::net::{Admission, Listener, Permit};
 use crate::store::collection::Collection;
 use crate::time::Timestamp;
 use crate::yang::{Tag, xml};
@@ -72,21 +72,21 @@ impl Collector {
         let (collector, admission) =
             (Arc::new(self), Arc::new(Admission::new(MAX_CONNECTIONS, MAX_HANDSHAKES)));
         loop {
-            let (stream, peer, Ok(place)) = listener.accept(&admission).await else { continue };
-            let (collector, evicted) = (collector.clone(), place.evicted.clone());
-            let conversation = async move { collector.converse(stream, peer, place).await };
+            let (stream, peer, Ok(permit)) = listener.accept(&admission).await else { continue };
+            let (collector, evicted) = (collector.clone(), permit.evicted.clone());
+            let conversation = async move { collector.serve_connection(stream, peer, permit).await };
             tokio::spawn(evicted.run_until_cancelled_owned(timeout(CONNECTION_TIME, conversation)));
         }
     }
 
-    async fn converse(&self, stream: TcpStream, peer: SocketAddr, mut place: Place) {
+    async fn serve_connection(&self, stream: TcpStream, peer: SocketAddr, mut permit: Permit) {
         _ = stream.set_nodelay(true);
         let stream = match timeout(OPENING_TIME, self.acceptor.accept(stream)).await {
             Ok(Ok(stream)) => stream,
             Ok(Err(cause)) => return warn!(%peer, "no TLS connection: {}", tls::explain(&cause)),
             Err(_) => return,
         };
-        place.log_in();
+        permit.log_in();
         let service =
             service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, peer).await) });
         let mut server = http1::Builder::new();
@@ -152,10 +152,10 @@ impl Collector {
     async fn receive(&self, body: &mut Incoming) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Refusal> {
         let (mut bytes, mut room) = (Vec::new(), None::<SemaphorePermit<'_>>);
         while let Some(frame) = body.frame().await {
-            let cut = |cause: hyper::Error| {
+            let kill_reason = |cause: hyper::Error| {
                 Refusal(StatusCode::BAD_REQUEST, Tag::MalformedMessage, cause.to_string())
             };
-            let data = frame.map_err(cut)?.into_data().unwrap_or_default();
+            let data = frame.map_err(kill_reason)?.into_data().unwrap_or_default();
             if bytes.len() + data.len() > MAX_REPORT_BYTES {
                 let message = format!("a report can have at most {} MiB", MAX_REPORT_BYTES >> 20);
                 return Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, Tag::TooBig, message));

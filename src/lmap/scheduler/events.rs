@@ -12,7 +12,7 @@ use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// A firing may be this late. A step of the clock by more is a correction: nothing is made up for, and
 /// times that come again fire again.
-const LEEWAY: Nanos = 60 * SECOND;
+const MAX_LATENESS: Nanos = 60 * SECOND;
 
 /// Firings of one event that may wait out their spread at once. Further ones are dropped.
 const MAX_DELAYED: usize = 100;
@@ -136,7 +136,8 @@ impl Events {
     /// Fires what is due. Returns whether firings by the wall clock may have been passed over or undone.
     pub fn advance(&mut self, now: Now) -> bool {
         let offset = now.wall.0 - now.monotonic.0;
-        let mut jumped = self.offset.replace(offset).is_some_and(|before| (offset - before).abs() > LEEWAY);
+        let mut jumped =
+            self.offset.replace(offset).is_some_and(|before| (offset - before).abs() > MAX_LATENESS);
         if jumped {
             self.sources
                 .keys()
@@ -155,7 +156,7 @@ impl Events {
             let due = self.disarm(&name);
             let source = self.sources.get_mut(&name).expect("only a configured event is armed");
             source.last = due;
-            if now.wall - time <= LEEWAY {
+            if now.wall - time <= MAX_LATENESS {
                 self.fire(&name, time, now);
             } else {
                 jumped = true;

@@ -4,8 +4,8 @@
 //! [`Scheduler::next_deadline`], and carries out the [`Command`]s that it gets. A change of
 //! configuration or a trigger costs what it touches, however many schedules there are.
 
+mod checkpoints;
 mod events;
-mod memory;
 mod runs;
 mod suppressions;
 #[cfg(test)]
@@ -20,10 +20,10 @@ use super::calendar::Zone;
 use super::config::{Agent, Delta, Name, TaskConfig};
 use super::event::Timing;
 use crate::time::{Monotonic, Now};
+use checkpoints::Checkpoints;
+use checkpoints::Subject;
+pub(super) use checkpoints::{Changes, Marks};
 use events::Events;
-use memory::Memory;
-use memory::Subject;
-pub(super) use memory::{Changes, Marks};
 use runs::Running;
 pub(super) use runs::{Completion, Counters, Entry, Job, JobId};
 use suppressions::Suppressions;
@@ -45,7 +45,7 @@ pub(super) struct Scheduler {
     events: Events,
     /// For each event, what it does and to whom.
     listeners: HashMap<Name, BTreeSet<(Effect, Name)>>,
-    memory: Memory,
+    checkpoints: Checkpoints,
     /// The latest contact with the controller, or else the start. `None` before that.
     contacted: Option<Monotonic>,
     /// When the `duration` of a run is over.
@@ -77,7 +77,7 @@ impl Scheduler {
             suppressions: Suppressions::default(),
             events: Events::new(zone, random),
             listeners: HashMap::new(),
-            memory: Memory { marks, unsaved: Changes::new() },
+            checkpoints: Checkpoints { marks, unsaved: Changes::new() },
             contacted: None,
             deadlines: BTreeSet::new(),
             waiting: BTreeMap::new(),
@@ -104,9 +104,9 @@ impl Scheduler {
             self.events.configure(&name, event, now);
             let subject = Subject::Immediate(name.clone());
             if !is_immediate {
-                self.memory.forget(subject);
-            } else if self.memory.get(&subject).is_none() {
-                self.memory.set(subject, now.wall, true);
+                self.checkpoints.forget(subject);
+            } else if self.checkpoints.get(&subject).is_none() {
+                self.checkpoints.set(subject, now.wall, true);
                 self.events.fire(&name, now.wall, now);
             }
             let listeners = self.listeners.get(&name).into_iter().flatten();
@@ -120,8 +120,8 @@ impl Scheduler {
             let [before, after] = [self.suppressions.get(&name), new.as_ref()].map(|config| {
                 config.map_or([None, None], |config| [config.start.clone(), config.end.clone()])
             });
-            self.listen(&name, [Effect::StartSuppression, Effect::EndSuppression], before, after);
-            if self.suppressions.configure(&name, new, &mut self.memory) {
+            self.rebind_effects(&name, [Effect::StartSuppression, Effect::EndSuppression], before, after);
+            if self.suppressions.configure(&name, new, &mut self.checkpoints) {
                 unsure.insert(name);
             }
         }
@@ -132,10 +132,12 @@ impl Scheduler {
                         config.map_or([None, None], |config| [Some(config.start.clone()), config.end.clone()])
                     },
                 );
-            self.listen(&name, [Effect::StartSchedule, Effect::EndSchedule], before, after);
+            self.rebind_effects(&name, [Effect::StartSchedule, Effect::EndSchedule], before, after);
             self.configure_schedule(name, new);
         }
-        unsure.iter().for_each(|name| self.suppressions.reckon(name, &self.events, &mut self.memory, now));
+        unsure
+            .iter()
+            .for_each(|name| self.suppressions.recompute(name, &self.events, &mut self.checkpoints, now));
         self.stop_suppressed();
     }
 
@@ -143,7 +145,7 @@ impl Scheduler {
     pub fn contact(&mut self, now: Now) -> bool {
         let Some(contacted) = &mut self.contacted else { return false };
         *contacted = now.monotonic;
-        let was_lost = self.memory.forget(Subject::Controller);
+        let was_lost = self.checkpoints.forget(Subject::Controller);
         if was_lost {
             tracing::info!("the LMAP controller is back");
             self.events.raise(&Timing::ControllerConnected, now);
@@ -155,7 +157,7 @@ impl Scheduler {
     pub fn poll(&mut self, now: Now) -> Vec<Command> {
         self.advance(now);
         self.launch(now);
-        if !self.memory.unsaved.is_empty() {
+        if !self.checkpoints.unsaved.is_empty() {
             let unsaved = self.take_unsaved();
             self.commands.insert(0, Command::Save(unsaved));
         }
@@ -164,7 +166,7 @@ impl Scheduler {
 
     /// What the next poll would ask to have saved.
     pub fn take_unsaved(&mut self) -> Changes {
-        std::mem::take(&mut self.memory.unsaved)
+        std::mem::take(&mut self.checkpoints.unsaved)
     }
 
     /// When to poll next, unless the wall clock steps.
@@ -192,7 +194,7 @@ impl Scheduler {
     }
 
     pub fn is_suppressed(&self, tags: &[String]) -> bool {
-        self.suppressions.block(tags)
+        self.suppressions.suppresses(tags)
     }
 
     /// The agent has started, and has been given all that was stored.
@@ -203,8 +205,8 @@ impl Scheduler {
             Subject::Immediate(name) => self.events.timing(name).is_none(),
             Subject::Suppression(name) => self.suppressions.get(name).is_none(),
         };
-        for subject in self.memory.marks.keys().filter(is_stale).cloned().collect::<Vec<_>>() {
-            self.memory.forget(subject);
+        for subject in self.checkpoints.marks.keys().filter(is_stale).cloned().collect::<Vec<_>>() {
+            self.checkpoints.forget(subject);
         }
         self.events.raise(&Timing::Startup, now);
     }
@@ -215,14 +217,14 @@ impl Scheduler {
         }
         if self.controller_deadline().is_some_and(|deadline| deadline <= now.monotonic) {
             tracing::warn!("the LMAP controller is lost: there was no contact within controller-timeout");
-            self.memory.set(Subject::Controller, now.wall, true);
+            self.checkpoints.set(Subject::Controller, now.wall, true);
             self.events.raise(&Timing::ControllerLost, now);
         }
         let jumped = self.events.advance(now);
         if jumped {
             tracing::warn!("the clock has jumped; LMAP events go on from {}", now.wall);
             for name in self.suppressions.names().cloned().collect::<Vec<_>>() {
-                self.suppressions.reckon(&name, &self.events, &mut self.memory, now);
+                self.suppressions.recompute(&name, &self.events, &mut self.checkpoints, now);
             }
         }
         while let Some((_, name)) = self.deadlines.first().filter(|first| first.0 <= now.monotonic).cloned() {
@@ -240,7 +242,12 @@ impl Scheduler {
         let (of_suppressions, of_schedules) =
             effects.split_at(effects.partition_point(|each| each.0 <= Effect::EndSuppression));
         for (effect, name, trigger) in of_suppressions {
-            self.suppressions.switch(name, *effect == Effect::StartSuppression, trigger, &mut self.memory);
+            self.suppressions.switch(
+                name,
+                *effect == Effect::StartSuppression,
+                trigger,
+                &mut self.checkpoints,
+            );
         }
         if jumped || !of_suppressions.is_empty() {
             self.stop_suppressed();
@@ -255,11 +262,11 @@ impl Scheduler {
 
     fn controller_deadline(&self) -> Option<Monotonic> {
         let deadline = self.contacted? + self.agent.controller_timeout?;
-        self.memory.get(&Subject::Controller).is_none().then_some(deadline)
+        self.checkpoints.get(&Subject::Controller).is_none().then_some(deadline)
     }
 
     /// Moves the two effects on `name` from the events `before` to the events `after`.
-    fn listen(
+    fn rebind_effects(
         &mut self,
         name: &Name,
         effects: [Effect; 2],

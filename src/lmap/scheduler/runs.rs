@@ -74,7 +74,7 @@ struct Run {
     deadline: Option<Monotonic>,
     readers: Arc<[Name]>,
     /// The actions that have not had their turn.
-    ahead: VecDeque<Name>,
+    remaining: VecDeque<Name>,
     /// Those that have started and not finished.
     jobs: Vec<JobId>,
     piped: Option<Record>,
@@ -101,7 +101,7 @@ impl Entry {
 }
 
 impl Running {
-    fn meet(&mut self, other: &Self) {
+    fn record_conflict(&mut self, other: &Self) {
         if self.conflicts.len() < MAX_CONFLICTS {
             let conflict = Conflict {
                 schedule_name: Some(other.schedule.clone()),
@@ -142,7 +142,7 @@ impl Scheduler {
             }
             (action.job, action.last) = (None, Some(completion));
         }
-        self.proceed(schedule);
+        self.advance_run(schedule);
     }
 
     pub(super) fn configure_schedule(&mut self, name: Name, new: Option<(Schedule, Vec<Action>)>) {
@@ -173,7 +173,7 @@ impl Scheduler {
 
     pub(super) fn begin_run(&mut self, name: &Name, trigger: &Trigger, now: Now) {
         let Some(entry) = self.schedules.get_mut(name) else { return };
-        if self.suppressions.block(&entry.config.suppression_tags) {
+        if self.suppressions.suppresses(&entry.config.suppression_tags) {
             return entry.count(|counters| &mut counters.suppressions);
         }
         if entry.run.is_some() {
@@ -183,7 +183,7 @@ impl Scheduler {
         entry.counters.last_invocation = Some(now.wall);
         let deadline = entry.config.duration.map(|duration| now.monotonic + duration);
         self.deadlines.extend(deadline.map(|deadline| (deadline, name.clone())));
-        let (mode, ahead) =
+        let (mode, remaining) =
             (entry.config.mode, entry.actions.iter().map(|action| action.config.name.clone()));
         self.serial += 1;
         entry.run = Some(Run {
@@ -191,24 +191,24 @@ impl Scheduler {
             mode,
             trigger: trigger.clone(),
             deadline,
-            readers: ahead.clone().take(if mode == Mode::Parallel { usize::MAX } else { 1 }).collect(),
-            ahead: ahead.collect(),
+            readers: remaining.clone().take(if mode == Mode::Parallel { usize::MAX } else { 1 }).collect(),
+            remaining: remaining.collect(),
             jobs: Vec::new(),
             piped: None,
             failed: false,
         });
-        self.proceed(name);
+        self.advance_run(name);
     }
 
     /// Tells the running actions of a schedule to finish, and starts no more of them in this run.
     pub(super) fn stop_run(&mut self, name: &Name) {
         let Some(run) = self.schedules.get_mut(name).and_then(|entry| entry.run.as_mut()) else { return };
-        run.ahead.clear();
+        run.remaining.clear();
         if let Some(deadline) = run.deadline.take() {
             self.deadlines.remove(&(deadline, name.clone()));
         }
         run.jobs.clone().into_iter().for_each(|job| self.stop_job(job));
-        self.proceed(name);
+        self.advance_run(name);
     }
 
     /// Stops what an active suppression with `stop-running` matches.
@@ -236,13 +236,13 @@ impl Scheduler {
                 let (schedule, action) = (name.clone(), job.action.clone());
                 let mut new = Running { schedule, action, conflicts: Vec::new(), stopped: false };
                 for other in self.running.values_mut() {
-                    new.meet(other);
-                    other.meet(&new);
+                    new.record_conflict(other);
+                    other.record_conflict(&new);
                 }
                 self.running.insert(job.id, new);
                 self.commands.push(Command::Start(Box::new(job)));
             }
-            self.proceed(&name);
+            self.advance_run(&name);
         }
     }
 
@@ -250,13 +250,13 @@ impl Scheduler {
     fn next_job(&mut self, name: &Name, now: Now) -> Option<Job> {
         let entry = self.schedules.get_mut(name)?;
         let run = entry.run.as_mut()?;
-        let (turn, piped) = (run.ahead.pop_front()?, run.piped.take());
-        let next = run.ahead.front().filter(|_| run.mode == Mode::Pipelined).and_then(|next| {
+        let (turn, piped) = (run.remaining.pop_front()?, run.piped.take());
+        let next = run.remaining.front().filter(|_| run.mode == Mode::Pipelined).and_then(|next| {
             let action = entry.actions.iter().find(|action| action.config.name == *next)?;
             Some((next.clone(), self.tasks.get(&action.config.task)?.clone()))
         });
         let action = entry.actions.iter_mut().find(|action| action.config.name == turn)?;
-        if self.suppressions.block(&action.config.suppression_tags) {
+        if self.suppressions.suppresses(&action.config.suppression_tags) {
             action.counters.suppressions += 1;
             return None;
         }
@@ -285,10 +285,10 @@ impl Scheduler {
     }
 
     /// Lines up the next action of a run if it may start, and ends the run if nothing is left.
-    fn proceed(&mut self, name: &Name) {
+    fn advance_run(&mut self, name: &Name) {
         let Some(entry) = self.schedules.get_mut(name) else { return };
         let Some(run) = &entry.run else { return };
-        if !run.ahead.is_empty() && (run.jobs.is_empty() || run.mode == Mode::Parallel) {
+        if !run.remaining.is_empty() && (run.jobs.is_empty() || run.mode == Mode::Parallel) {
             self.waiting.insert(run.number, name.clone());
             return;
         }

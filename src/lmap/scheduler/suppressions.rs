@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::checkpoints::{Checkpoints, Mark, Subject};
 use super::events::{Events, Trigger};
-use super::memory::{Mark, Memory, Subject};
 use crate::lmap::config::{Name, Suppression};
 use crate::time::{Monotonic, Now};
 
@@ -32,16 +32,21 @@ impl Suppressions {
         self.active.contains(name)
     }
 
-    pub fn block(&self, tags: &[String]) -> bool {
-        self.hitting(tags).next().is_some()
+    pub fn suppresses(&self, tags: &[String]) -> bool {
+        self.matching(tags).next().is_some()
     }
 
     pub fn stop(&self, tags: &[String]) -> bool {
-        self.hitting(tags).any(|suppression| suppression.stop_running)
+        self.matching(tags).any(|suppression| suppression.stop_running)
     }
 
-    /// Adds, changes or removes a suppression. Returns whether it needs [`Self::reckon`].
-    pub fn configure(&mut self, name: &Name, config: Option<Suppression>, memory: &mut Memory) -> bool {
+    /// Adds, changes or removes a suppression. Returns whether it needs [`Self::recompute`].
+    pub fn configure(
+        &mut self,
+        name: &Name,
+        config: Option<Suppression>,
+        checkpoints: &mut Checkpoints,
+    ) -> bool {
         if let (Some(entry), Some(new)) = (self.entries.get_mut(name), &config)
             && (&entry.config.start, &entry.config.end) == (&new.start, &new.end)
         {
@@ -54,14 +59,14 @@ impl Suppressions {
             self.is_active(name) && old.as_ref().is_some_and(|old| old.config.start == new.start)
         });
         if old.is_some() && !stays {
-            memory.forget(Subject::Suppression(name.clone()));
+            checkpoints.forget(Subject::Suppression(name.clone()));
         }
         self.active.remove(name);
         config.map(|config| self.entries.insert(name.clone(), Entry { config, changed: None })).is_some()
     }
 
     /// Works out whether `now` is within the suppression's period, without having seen it begin.
-    pub fn reckon(&mut self, name: &Name, events: &Events, memory: &mut Memory, now: Now) {
+    pub fn recompute(&mut self, name: &Name, events: &Events, checkpoints: &mut Checkpoints, now: Now) {
         let Some(Suppression { start, end, .. }) = self.get(name) else { return };
         let subject = Subject::Suppression(name.clone());
         let last = |event: &Option<Name>, active| {
@@ -69,15 +74,15 @@ impl Suppressions {
         };
         let (started, ended) = (last(start, true), last(end, false));
         let is_over = end.as_ref().is_some_and(|end| events.is_over(end));
-        if start.is_none() && memory.get(&subject).is_none() && !is_over {
-            memory.set(subject.clone(), now.wall, true);
+        if start.is_none() && checkpoints.get(&subject).is_none() && !is_over {
+            checkpoints.set(subject.clone(), now.wall, true);
         }
-        let latest = [started, ended, memory.get(&subject)].into_iter().flatten().max();
+        let latest = [started, ended, checkpoints.get(&subject)].into_iter().flatten().max();
         self.set(name, latest.is_some_and(|mark| mark.active));
     }
 
     /// Begins or ends a period, unless a trigger that was due later has overtaken this one's spread.
-    pub fn switch(&mut self, name: &Name, active: bool, trigger: &Trigger, memory: &mut Memory) {
+    pub fn switch(&mut self, name: &Name, active: bool, trigger: &Trigger, checkpoints: &mut Checkpoints) {
         let Some(entry) = self.entries.get_mut(name) else { return };
         // At a tie the start wins, so that periods which follow each other leave no gap.
         if entry.changed.is_some_and(|changed| (trigger.due, active) < (changed, true)) {
@@ -85,7 +90,7 @@ impl Suppressions {
         }
         entry.changed = Some(trigger.due);
         if !trigger.by_wall_clock {
-            memory.set(Subject::Suppression(name.clone()), trigger.time, active);
+            checkpoints.set(Subject::Suppression(name.clone()), trigger.time, active);
         }
         self.set(name, active);
     }
@@ -98,7 +103,7 @@ impl Suppressions {
         }
     }
 
-    fn hitting(&self, tags: &[String]) -> impl Iterator<Item = &Suppression> {
+    fn matching(&self, tags: &[String]) -> impl Iterator<Item = &Suppression> {
         let active = self.active.iter().take(if tags.is_empty() { 0 } else { usize::MAX });
         let fits = |config: &&Suppression| {
             config.patterns.iter().any(|glob| tags.iter().any(|tag| glob.matches(tag)))

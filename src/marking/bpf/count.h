@@ -14,7 +14,7 @@ struct sighting {
 };
 
 /* Finds or makes an entry. All but the gates are one processor's own, so they need no lock. */
-APART union entry *entry(const struct sighting *seen, u32 kind, u32 tag, int may_add)
+NOINLINE union entry *entry(const struct sighting *seen, u32 kind, u32 tag, int may_add)
 {
     struct entry_key key = { seen->block, seen->flow->serial, tag, 0, seen->cell, kind };
     if (kind == GATE)

@@ -8,7 +8,7 @@ typedef unsigned long long u64;
 #define NULL ((void *)0)
 #define INLINE static inline __attribute__((always_inline))
 /* Not for a function without a result: the verifier refuses a pointer that is left in its place. */
-#define APART static __attribute__((noinline))
+#define NOINLINE static __attribute__((noinline))
 #define SECTION(name) __attribute__((section(name), used))
 
 #if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__

@@ -22,7 +22,8 @@ INLINE int takes(const struct flow *flow, const struct packet *packet)
 }
 
 /* One look-up for each shape, however many flows there are. The agent sees to it that no two flows overlap. */
-APART const struct flow *find_flow(const struct control *control, const struct packet *packet, u32 ifindex, u32 egress)
+NOINLINE const struct flow *find_flow(const struct control *control, const struct packet *packet,
+                                      u32 ifindex, u32 egress)
 {
     struct bucket_key key = { .ifindex = ifindex, .egress = egress };
     for (u32 shape = 0; shape < MAX_SHAPES && shape < control->shapes_used; shape++) {
@@ -87,7 +88,7 @@ INLINE u32 choose_mark(const struct sighting *seen)
 }
 
 /* Returns the code that it wrote, if any. */
-APART u32 mark(struct __sk_buff *skb, struct packet *packet, struct sighting *seen)
+NOINLINE u32 mark(struct __sk_buff *skb, struct packet *packet, struct sighting *seen)
 {
     const struct flow *flow = seen->flow;
     u32 class = class_of(flow, packet), colour = GREEN;

@@ -3,7 +3,7 @@
 #define SECOND 1000000000ull
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
 
-APART u32 colour_of(struct meter *meter, u64 now, u64 bytes)
+NOINLINE u32 colour_of(struct meter *meter, u64 now, u64 bytes)
 {
     u64 cost = bytes * 8 * SECOND, elapsed = 0;
     u32 colour = RED;

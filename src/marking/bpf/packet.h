@@ -80,7 +80,7 @@ INLINE int read_ipv6(struct __sk_buff *skb, struct packet *packet)
 }
 
 /* Says whether this is an IP packet. `packet` starts as zeroes. */
-APART int read_packet(struct __sk_buff *skb, struct packet *packet, int is_ethernet)
+NOINLINE int read_packet(struct __sk_buff *skb, struct packet *packet, int is_ethernet)
 {
     packet->priority = skb->vlan_present ? skb->vlan_tci >> 13 & 7 : UNTAGGED;
     if (is_ethernet && !skip_ethernet(skb, packet))
@@ -135,7 +135,7 @@ INLINE u64 mix(u64 hash, u32 word)
 }
 
 /* Covers nothing that a router, a mark, checksum offload or segmentation changes. */
-APART u64 hash_packet(struct __sk_buff *skb, const struct packet *packet)
+NOINLINE u64 hash_packet(struct __sk_buff *skb, const struct packet *packet)
 {
     u32 content[4] = {};
     u64 at = packet->transport, size = sizeof content, hash = 1;
@@ -161,7 +161,7 @@ APART u64 hash_packet(struct __sk_buff *skb, const struct packet *packet)
 }
 
 /* Sets the DSCP or the flow label in one write, so that a failure leaves the packet as it was. */
-APART int rewrite(struct __sk_buff *skb, struct packet *packet, u32 field, u32 value)
+NOINLINE int rewrite(struct __sk_buff *skb, struct packet *packet, u32 field, u32 value)
 {
     if (packet->selector.version == 6) {
         u32 first = BIG32(packet->header.words[0]);

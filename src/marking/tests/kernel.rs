@@ -50,18 +50,18 @@ fn blocks(mut builder: BlockBuilder) -> Vec<Block> {
 fn traffic(random: &mut SmallRng) -> Frames {
     let each = (0..2000).map(|index| {
         let port = if random.random_ratio(1, 10) { 6001 } else { 6000 };
-        let mut craft = match random.random() {
-            true => Craft::between("192.0.2.1:5000", &format!("192.0.2.2:{port}")),
-            false => Craft::between("[2001:db8::1]:5000", &format!("[2001:db8::2]:{port}")),
+        let mut packet = match random.random() {
+            true => PacketBuilder::between("192.0.2.1:5000", &format!("192.0.2.2:{port}")),
+            false => PacketBuilder::between("[2001:db8::1]:5000", &format!("[2001:db8::2]:{port}")),
         };
-        craft.protocol = if random.random() { 6 } else { 17 };
-        let size = random.random_range(16..if craft.protocol == 6 { 1400 } else { 400 });
-        craft.rest = (0..size).map(|_| random.random()).collect();
-        craft.rest[8] = 0x50;
-        craft.traffic_class = [0, 10, 46][random.random_range(0..3)] << 2 | random.random_range(0..4);
-        craft.identification = index as u16;
-        craft.priority = random.random::<bool>().then_some(3);
-        (time(0, index * 2_500_000 + random.random_range(0..2_500_000)), craft.ethernet())
+        packet.protocol = if random.random() { 6 } else { 17 };
+        let size = random.random_range(16..if packet.protocol == 6 { 1400 } else { 400 });
+        packet.rest = (0..size).map(|_| random.random()).collect();
+        packet.rest[8] = 0x50;
+        packet.traffic_class = [0, 10, 46][random.random_range(0..3)] << 2 | random.random_range(0..4);
+        packet.identification = index as u16;
+        packet.priority = random.random::<bool>().then_some(3);
+        (time(0, index * 2_500_000 + random.random_range(0..2_500_000)), packet.ethernet())
     });
     each.collect()
 }
@@ -125,7 +125,8 @@ fn the_program_and_the_code_for_captures_count_alike_and_clearing_restores_each_
 fn colours(kernel: &mut Kernel, meter: &str, times: &[Nanos]) -> String {
     let flow = flow("mark", &format!(r#""matrix": "colour", "flow-label": {{}}, "meter": {{{meter}}}"#));
     let packet =
-        Craft { rest: vec![0; 56], ..Craft::between("[2001:db8::1]:5", "[2001:db8::2]:6") }.ethernet();
+        PacketBuilder { rest: vec![0; 56], ..PacketBuilder::between("[2001:db8::1]:5", "[2001:db8::2]:6") }
+            .ethernet();
     let frames = times.iter().map(|millis| (time(0, millis * MILLISECOND), packet.clone())).collect();
     let labels = pass(kernel, &flow, &frames)
         .0

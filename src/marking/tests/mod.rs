@@ -12,7 +12,7 @@ use super::flow::Flow;
 use super::observer::Observer;
 use super::packet::Weight;
 use crate::capture::Packet;
-use crate::capture::testing::{Craft, frame};
+use crate::capture::testing::{PacketBuilder, frame};
 use crate::time::{MILLISECOND, Nanos, SECOND};
 use crate::yang::{Node, Schema, testing};
 
@@ -55,6 +55,6 @@ fn observe(
     observer.finish()
 }
 
-fn with_dscp(dscp: u8) -> Craft {
-    Craft { traffic_class: dscp << 2, ..Craft::between("192.0.2.1:5000", "192.0.2.2:6000") }
+fn with_dscp(dscp: u8) -> PacketBuilder {
+    PacketBuilder { traffic_class: dscp << 2, ..PacketBuilder::between("192.0.2.1:5000", "192.0.2.2:6000") }
 }

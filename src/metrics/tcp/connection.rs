@@ -53,7 +53,7 @@ pub(super) struct Delays {
     sum: i128,
 }
 
-pub(super) struct Findings {
+pub(super) struct Figures {
     pub span: [Timestamp; 2],
     /// Of the SYN.
     pub ttl: u8,
@@ -89,8 +89,8 @@ impl Connection {
     }
 
     /// Says why neither losses nor delays can be known.
-    pub fn blind(&mut self, cause: &'static str) {
-        self.halves.iter_mut().flatten().for_each(|half| half.blindness = Some(cause));
+    pub fn mark_incomplete(&mut self, cause: &'static str) {
+        self.halves.iter_mut().flatten().for_each(|half| half.incomplete_reason = Some(cause));
     }
 
     /// `from` is 0 for host A, and 1 for host B.
@@ -102,7 +102,7 @@ impl Connection {
             return;
         }
         (self.latest, self.has_dscp) = (segment.time, self.has_dscp || segment.dscp != 0);
-        self.shake_hands(from, segment);
+        self.track_handshake(from, segment);
         let path = self.path();
         match &mut self.halves[from] {
             Some(half) => half.send(segment, path),
@@ -111,25 +111,30 @@ impl Connection {
         let answered = self.halves[1 - from].as_mut().zip(segment.ack);
         let first_half = answered.and_then(|(half, ack)| half.acknowledge(ack, segment.time));
         self.hosts[from].send(segment, first_half);
-        if let Some((first, second)) = self.hosts[1 - from].hear_echo(segment)
+        if let Some((first, second)) = self.hosts[1 - from].match_echo(segment)
             && self.hosts[from].was_prompt(second)
         {
             self.delays.add(first.saturating_add(second));
         }
     }
 
-    pub fn findings(&self) -> Result<Findings, &'static str> {
+    pub fn figures(&self) -> Result<Figures, &'static str> {
         if self.is_doubled {
             return Err("the capture has each packet twice; capture on one interface");
         }
         let has_stamps = self.syn.stamp.is_some() && self.syn_ack.is_none_or(|it| it.stamp.is_some());
         let each = self.halves.iter().flatten().map(|half| half.lost(self.latest, self.path()));
-        Ok(Findings {
+        Ok(Figures {
             span: [self.syn.time, self.latest],
             ttl: self.syn.ttl,
             handshake: self.handshake,
             // A segment that was missed may have been the repair, or the first echo.
-            delays: self.halves.iter().flatten().find_map(|half| half.blindness).map_or(Ok(self.delays), Err),
+            delays: self
+                .halves
+                .iter()
+                .flatten()
+                .find_map(|half| half.incomplete_reason)
+                .map_or(Ok(self.delays), Err),
             lost: if self.is_established {
                 each.sum()
             } else {
@@ -140,7 +145,7 @@ impl Connection {
         })
     }
 
-    fn shake_hands(&mut self, from: usize, segment: &Segment) {
+    fn track_handshake(&mut self, from: usize, segment: &Segment) {
         match (from, segment.is_syn, self.syn_ack) {
             (0, true, _) => {
                 self.is_retried[0] = true;
@@ -191,7 +196,7 @@ impl Host {
     }
 
     /// Takes the other host's segment. Returns both halves of a round trip that it completes.
-    fn hear_echo(&mut self, segment: &Segment) -> Option<(Nanos, Nanos)> {
+    fn match_echo(&mut self, segment: &Segment) -> Option<(Nanos, Nanos)> {
         let echo = segment.echo.filter(|_| segment.ack.is_some())?;
         while let Some((stamp, sent, half)) =
             self.awaited.pop_front_if(|(stamp, ..)| echo.wrapping_sub(*stamp) as i32 >= 0)

@@ -22,7 +22,7 @@ pub(super) struct Half {
     gaps: Vec<Gap>,
     lost: u64,
     /// Why some of its segments may have been missed.
-    pub blindness: Option<&'static str>,
+    pub incomplete_reason: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +54,7 @@ impl Half {
             timed,
             gaps,
             lost: 0,
-            blindness: None,
+            incomplete_reason: None,
         }
     }
 
@@ -90,7 +90,7 @@ impl Half {
     pub fn acknowledge(&mut self, ack: u32, time: Timestamp) -> Option<Nanos> {
         let ack = self.position(ack);
         if ack > self.next || self.gaps.iter().any(|gap| gap.start < ack) {
-            self.blindness = Some("data was acknowledged that the capture lacks");
+            self.incomplete_reason = Some("data was acknowledged that the capture lacks");
             self.gaps.retain(|gap| gap.end > ack);
         }
         (self.acknowledged, self.next) = (self.acknowledged.max(ack), self.next.max(ack));
@@ -102,7 +102,7 @@ impl Half {
     /// A gap that has stood for a round trip by `now` was not made by reordering.
     pub fn lost(&self, now: Timestamp, path: Path) -> Result<u64, &'static str> {
         let standing = self.gaps.iter().filter(|gap| now - gap.opened >= path.round_trip);
-        self.blindness
+        self.incomplete_reason
             .map_or(Ok(self.lost + standing.map(|gap| path.packets(gap.end - gap.start)).sum::<u64>()), Err)
     }
 
@@ -132,7 +132,7 @@ impl Half {
         if self.gaps.len() < MAX_GAPS {
             self.gaps.push(gap);
         } else {
-            self.blindness = Some("the connection had over 4,096 gaps at once");
+            self.incomplete_reason = Some("the connection had over 4,096 gaps at once");
         }
     }
 

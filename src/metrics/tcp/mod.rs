@@ -11,13 +11,13 @@ use tokio_util::sync::CancellationToken;
 
 use self::connection::{Connection, Delays};
 use self::segment::Segment;
-use super::{ATTENTION, Report, Request, Value};
+use super::{Report, Request, STOP_POLL_INTERVAL, Value};
 use crate::capture::{File, Frame, Packet, TCP, Tap};
 use crate::registry::{Decimal, Entry, Output};
 use crate::sys::clock;
 use crate::time::{Nanos, SECOND};
 
-/// How long an interface is watched, unless the order says.
+/// How long an interface is watched, unless the request says.
 const DEFAULT_WATCH: Nanos = 60 * SECOND;
 
 /// Picks the first connection that fits out of all packets, and follows it.
@@ -69,7 +69,7 @@ fn watch(
     let (end, offsets) =
         (clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH), clock::Offsets::read());
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
-        let frame = tap.next_frame((end - clock::monotonic()).min(ATTENTION)).map_err(failed)?;
+        let frame = tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)?;
         frame.iter().for_each(|frame| observer.take(frame));
     }
     if clock::Offsets::read().has_stepped_from(&offsets) {
@@ -78,7 +78,7 @@ fn watch(
     if tap.drops().map_err(failed)? > 0
         && let Some((_, connection)) = &mut observer.found
     {
-        connection.blind("packets came faster than they could be watched");
+        connection.mark_incomplete("packets came faster than they could be watched");
     }
     Ok(())
 }
@@ -101,9 +101,8 @@ impl Observer {
             (Some((known, connection)), segment) if *known == ends || *known == [ends[1], ends[0]] => {
                 match segment {
                     Some(segment) => connection.take(usize::from(*known != ends), &segment),
-                    None => {
-                        connection.blind("a segment was fragmented, or its header was not captured whole")
-                    }
+                    None => connection
+                        .mark_incomplete("a segment was fragmented, or its header was not captured whole"),
                 }
             }
             (None, Some(syn))
@@ -122,26 +121,26 @@ impl Observer {
     pub fn report(self, entries: &[&'static Entry]) -> Result<Report, String> {
         let none = || format!("no SYN to {} was seen with its whole header", self.wanted[1].ip());
         let ([a, b], connection) = self.found.ok_or_else(none)?;
-        let findings = connection.findings()?;
-        let mut report = Report::new([a.ip(), b.ip()], findings.span);
-        report.add("TTL", findings.ttl).add("src-port", a.port()).add("dst-port", b.port());
-        report.add("samples", findings.delays.map_or(0, |delays| delays.count)).departure =
-            findings.departure.map(String::from);
+        let figures = connection.figures()?;
+        let mut report = Report::new([a.ip(), b.ip()], figures.span);
+        report.add("TTL", figures.ttl).add("src-port", a.port()).add("dst-port", b.port());
+        report.add("samples", figures.delays.map_or(0, |delays| delays.count)).departure =
+            figures.departure.map(String::from);
         let delay = |statistic: fn(Delays) -> Option<Nanos>| {
             let unpaired = "no data segment gave both halves of a round trip";
-            Value::from(findings.delays.and_then(|delays| statistic(delays).map(Decimal).ok_or(unpaired)))
+            Value::from(figures.delays.and_then(|delays| statistic(delays).map(Decimal).ok_or(unpaired)))
         };
         report.values.extend(entries.iter().map(|&entry| {
             let value = match entry.output {
                 Output::Min => delay(|delays| delays.min),
                 Output::Max => delay(|delays| delays.max),
                 Output::Mean => delay(|delays| delays.mean()),
-                Output::Handshake => findings
+                Output::Handshake => figures
                     .handshake
                     .map(Decimal)
                     .ok_or("the handshake was not completed at the first attempt")
                     .into(),
-                _ => findings.lost.into(),
+                _ => figures.lost.into(),
             };
             (entry, value)
         }));

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use super::*;
 use crate::engine::Codec;
 use crate::engine::packet::tests::hex;
-use crate::metrics::dns::{Fate, Resolver, raw};
+use crate::metrics::dns::{QueryOutcome, Resolver, raw};
 use crate::registry::Output;
 use crate::sys::udp::Datagram;
 
@@ -73,13 +73,13 @@ fn response_times_and_losses_have_a_row_for_each_query() {
     let queries = [0, 250, 1000, 1500].map(|millis| ask(&mut resolver, millis));
     answer(&mut resolver, &response(&queries[2], 3));
     answer(&mut resolver, &response(&queries[0], 0));
-    let fates = [
-        (2, Fate::Answered(Some(7 * MILLISECOND))),
-        (0, Fate::Answered(Some(1_200_000_001))),
-        (3, Fate::Unsent),
+    let outcomes = [
+        (2, QueryOutcome::Answered(Some(7 * MILLISECOND))),
+        (0, QueryOutcome::Answered(Some(1_200_000_001))),
+        (3, QueryOutcome::Unsent),
     ];
     let queries = resolver.take_queries();
-    let lines = |output| match raw(output, &queries, &fates) {
+    let lines = |output| match raw(output, &queries, &outcomes) {
         Value::Raw { columns, rows } => {
             [columns.join(",")].into_iter().chain(rows.iter().map(|row| row.join(","))).collect()
         }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::capture::testing::{Craft, frame};
+use crate::capture::testing::{PacketBuilder, frame};
 use crate::metrics::tcp::Observer;
 
 const ENDS: [&str; 2] = ["192.0.2.1:40000", "192.0.2.2:80"];
@@ -12,7 +12,7 @@ const STAMP_ORIGIN: u32 = u32::MAX - 20;
 const HANDSHAKE: &str = "0 A S 0 0 0 1 0; 30 B SA 0 1 0 1 1; 40 A A 1 1 0 2 1";
 
 /// Each segment is: milliseconds, host, flags, sequence, ack, length, TSval, TSecr. The MSS leaves 1,000 bytes.
-fn observe(script: &str, change: impl Fn(&mut Craft)) -> Result<Report, String> {
+fn observe(script: &str, change: impl Fn(&mut PacketBuilder)) -> Result<Report, String> {
     let mut observer = Observer::new(None, "192.0.2.2:0".parse().unwrap());
     for line in script.split([';', '\n']).filter(|line| !line.trim().is_empty()) {
         let words: Vec<_> = line.split_whitespace().collect();
@@ -26,9 +26,10 @@ fn observe(script: &str, change: impl Fn(&mut Craft)) -> Result<Report, String> 
         let middle = [0x90, flags, 0, 0, 0, 0, 0, 0, 2, 4, 0x03, 0xf4, 1, 1, 8, 10];
         let rest =
             [numbers.as_flattened(), &middle, stamps.as_flattened(), &vec![0; length as usize]].concat();
-        let mut craft = Craft { protocol: 6, rest, ..Craft::between(ENDS[from], ENDS[1 - from]) };
-        change(&mut craft);
-        observer.take(&frame(&craft.ethernet(), at(millis.into()).wall.0));
+        let mut packet =
+            PacketBuilder { protocol: 6, rest, ..PacketBuilder::between(ENDS[from], ENDS[1 - from]) };
+        change(&mut packet);
+        observer.take(&frame(&packet.ethernet(), at(millis.into()).wall.0));
     }
     observer.report(&entries(22..=26))
 }
@@ -99,9 +100,9 @@ fn a_handshake_that_was_retried_is_a_loss_and_no_delay() {
 
 #[test]
 fn another_kind_of_connection_is_not_reported_under_the_registered_name() {
-    let with_dscp = observe(HANDSHAKE, |craft| craft.traffic_class = 46 << 2).unwrap();
+    let with_dscp = observe(HANDSHAKE, |packet| packet.traffic_class = 46 << 2).unwrap();
     assert_eq!(with_dscp.name(with_dscp.values[3].0), "Priv_RTDelay_Passive_IP-TCP-HS__Seconds_Singleton");
-    let without_stamps = observe(HANDSHAKE, |craft| craft.rest[20..32].fill(1)).unwrap();
+    let without_stamps = observe(HANDSHAKE, |packet| packet.rest[20..32].fill(1)).unwrap();
     assert_eq!(without_stamps.departure.unwrap(), "the connection had no timestamp option");
 }
 

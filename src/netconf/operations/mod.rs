@@ -7,7 +7,7 @@ pub(super) use read::filter_parameter;
 
 use super::reply::{Envelope, Failure};
 use super::request::{Parameters, Request};
-use super::session::{Ending, Session};
+use super::session::{Session, TerminationReason};
 use crate::yang::{Error, Layer, Node, Sink, Tag, XmlWriter};
 
 impl Session {
@@ -38,7 +38,7 @@ impl Session {
             "cancel-commit" => datastore.cancel_commit(client, parameters.input.text("persist-id")),
             "discard-changes" => datastore.discard_changes(client),
             "close-session" => {
-                self.end(Ending::Closed);
+                self.end(TerminationReason::Closed);
                 Ok(())
             }
             "kill-session" => self.kill_session(parameters.require("session-id")?),
@@ -64,7 +64,7 @@ impl Session {
         if id == self.client.session {
             return Err(invalid("a session cannot kill itself; use close-session"));
         }
-        let other = self.shared.sessions.lock().get(&id).cloned();
+        let other = self.server.sessions.lock().get(&id).cloned();
         let other = other.ok_or_else(|| invalid(format!("there is no session {id}")))?;
         other.end(Some(self.client.session));
         self.wire.wait_for(&other.ended);

@@ -52,7 +52,7 @@ impl Channel {
     pub(super) fn start(&mut self, link: &Arc<Link>, peer: Peer) {
         if let Some(output) = self.output.take() {
             let run = run(link.clone(), peer, self.inbox.clone(), output, self.closed.clone());
-            link.shared.tasks.spawn(link.channels.track_future(run));
+            link.context.tasks.spawn(link.channels.track_future(run));
         }
     }
 }
@@ -70,10 +70,10 @@ async fn run(
     output: ChannelWriteHalf<Msg>,
     closed: CancellationToken,
 ) {
-    let shared = &link.shared;
+    let context = &link.context;
     let (writer, pipe) = tokio::io::duplex(PIPE_BYTES);
     let stream = Box::new(tokio::io::join(inbox.reader(), writer));
-    let mut session = shared.tasks.spawn(shared.service.serve(stream, peer));
+    let mut session = context.tasks.spawn(context.service.serve(stream, peer));
 
     let work = async {
         let mut forwarding = pin!(forward(pipe, &output, &inbox));
@@ -84,7 +84,7 @@ async fn run(
         matches!(outcome, Ok(Ok(())))
     };
     let stop_input = async {
-        shared.stopping.cancelled().await;
+        context.stopping.cancelled().await;
         inbox.abort();
         std::future::pending().await
     };
@@ -97,7 +97,7 @@ async fn run(
     inbox.abort();
     let Some(completed) = completed else { return };
 
-    // The place is free before the client can learn of the close and open another channel.
+    // The channel's slot is free before the client can learn of the close and open another channel.
     closed.cancel();
     let close = async {
         output.exit_status(if completed { 0 } else { 1 }).await?;

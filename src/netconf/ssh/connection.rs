@@ -16,25 +16,25 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, info};
 
 use super::handler::{self, Handler};
-use super::{Shared, algorithms, inbox, opening};
-use crate::net::{self, CallHome, Place};
+use super::{ServerContext, algorithms, inbox, opening};
+use crate::net::{self, CallHome, Permit};
 
 pub(super) const IDENTIFICATION: &str = concat!("SSH-2.0-ippmd_", env!("CARGO_PKG_VERSION"));
 
 /// How long a client gets to take its last replies when the agent stops, and again to hang up.
-const FAREWELL_TIME: Duration = Duration::from_secs(1);
+const DISCONNECT_TIME: Duration = Duration::from_secs(1);
 const RETRY_TIME: Duration = Duration::from_secs(2);
 
 /// Who made the connection.
 pub(super) enum Origin {
-    Accepted(Place),
-    /// The settings bound the number of these, so they take no place and never lack one.
+    Accepted(Permit),
+    /// The settings bound the number of these, so they take no permit and never lack one.
     Called(CallHome),
 }
 
 /// What a connection shares with its handler and its channels.
 pub(super) struct Link {
-    pub shared: Arc<Shared>,
+    pub context: Arc<ServerContext>,
     pub address: SocketAddr,
     pub channels: TaskTracker,
     pub logged_in: CancellationToken,
@@ -45,13 +45,18 @@ pub(super) struct Link {
 }
 
 /// Serves a connection to its end. Returns whether the client logged in.
-pub(super) async fn run(shared: Arc<Shared>, socket: TcpStream, address: SocketAddr, origin: Origin) -> bool {
-    let (place, manager) = match origin {
-        Origin::Accepted(place) => (Some(place), None),
+pub(super) async fn run(
+    context: Arc<ServerContext>,
+    socket: TcpStream,
+    address: SocketAddr,
+    origin: Origin,
+) -> bool {
+    let (permit, manager) = match origin {
+        Origin::Accepted(permit) => (Some(permit), None),
         Origin::Called(manager) => (None, Some(manager)),
     };
     let link = Arc::new(Link {
-        shared,
+        context,
         address,
         channels: TaskTracker::new(),
         logged_in: CancellationToken::new(),
@@ -59,14 +64,14 @@ pub(super) async fn run(shared: Arc<Shared>, socket: TcpStream, address: SocketA
         ended: CancellationToken::new(),
     });
     let _end_channels = link.ended.drop_guard_ref();
-    let evicted = place.as_ref().map(|place| place.evicted.clone()).unwrap_or_default();
-    let login_time = link.shared.limits.login_timeout_seconds.seconds();
+    let evicted = permit.as_ref().map(|permit| permit.evicted.clone()).unwrap_or_default();
+    let login_time = link.context.limits.login_timeout_seconds.seconds();
 
     let outcome = tokio::select! {
-        outcome = converse(&link, socket, place, manager) => outcome,
-        Err(_) = timeout(login_time, link.logged_in.cancelled()) => Err(End::LoginTime(login_time.as_secs())),
-        () = evicted.cancelled() => Err(End::Evicted),
-        () = link.ended.cancelled() => Err(End::NotReading),
+        outcome = run_ssh(&link, socket, permit, manager) => outcome,
+        Err(_) = timeout(login_time, link.logged_in.cancelled()) => Err(CloseReason::LoginTime(login_time.as_secs())),
+        () = evicted.cancelled() => Err(CloseReason::Evicted),
+        () = link.ended.cancelled() => Err(CloseReason::NotReading),
     };
     match outcome {
         Ok(()) => debug!(%address, "connection closed"),
@@ -77,46 +82,46 @@ pub(super) async fn run(shared: Arc<Shared>, socket: TcpStream, address: SocketA
     link.logged_in.is_cancelled()
 }
 
-async fn converse(
+async fn run_ssh(
     link: &Arc<Link>,
     socket: TcpStream,
-    place: Option<Place>,
+    permit: Option<Permit>,
     manager: Option<CallHome>,
-) -> Result<(), End> {
-    let shared = &link.shared;
+) -> Result<(), CloseReason> {
+    let context = &link.context;
     net::keep_alive(
         &socket,
-        shared.limits.keepalive_interval_seconds.seconds(),
-        shared.limits.keepalive_count.0,
+        context.limits.keepalive_interval_seconds.seconds(),
+        context.limits.keepalive_count.0,
     )
     .map_err(russh::Error::from)?;
-    let Some(opening) = shared.stopping.run_until_cancelled(opening::read(socket, &shared.host_keys)).await
+    let Some(opening) = context.stopping.run_until_cancelled(opening::read(socket, &context.host_keys)).await
     else {
         return Ok(());
     };
     let opening = opening.map_err(russh::Error::from)?;
     debug!(address = %link.address, client = opening.client, "connected");
-    let config = Arc::new(config(shared, manager.as_ref()));
-    let start = russh::server::start_stream(config, opening.stream, Handler::new(link.clone(), place));
-    let Some(started) = shared.stopping.run_until_cancelled(start).await else { return Ok(()) };
+    let config = Arc::new(config(context, manager.as_ref()));
+    let start = russh::server::start_stream(config, opening.stream, Handler::new(link.clone(), permit));
+    let Some(started) = context.stopping.run_until_cancelled(start).await else { return Ok(()) };
     let (handle, session) = started?;
 
     let mut session = pin!(session);
     let end = tokio::select! {
         biased;
         outcome = &mut session => return outcome,
-        () = sessions_stopped(link) => End::Stopping,
-        () = retry_overdue(link), if opening.client.starts_with("SSH-2.0-paramiko") => End::ParamikoRetry,
+        () = sessions_stopped(link) => CloseReason::Stopping,
+        () = retry_overdue(link), if opening.client.starts_with("SSH-2.0-paramiko") => CloseReason::ParamikoRetry,
     };
     let goodbye = handle.disconnect(Disconnect::ByApplication, end.to_string(), String::new());
-    let _ = timeout(FAREWELL_TIME, async { tokio::join!(goodbye, session) }).await;
+    let _ = timeout(DISCONNECT_TIME, async { tokio::join!(goodbye, session) }).await;
     Err(end)
 }
 
 async fn sessions_stopped(link: &Link) {
-    link.shared.stopping.cancelled().await;
+    link.context.stopping.cancelled().await;
     link.channels.close();
-    let _ = timeout(FAREWELL_TIME, link.channels.wait()).await;
+    let _ = timeout(DISCONNECT_TIME, link.channels.wait()).await;
 }
 
 /// Paramiko asks for the `ssh-userauth` service again before each further login attempt. russh ignores
@@ -132,17 +137,17 @@ async fn retry_overdue(link: &Link) {
     }
 }
 
-fn config(shared: &Shared, manager: Option<&CallHome>) -> Config {
-    let rekey_bytes = shared.limits.rekey_after_bytes.count();
+fn config(context: &ServerContext, manager: Option<&CallHome>) -> Config {
+    let rekey_bytes = context.limits.rekey_after_bytes.count();
     Config {
         server_id: SshId::Standard(Cow::Borrowed(IDENTIFICATION)),
-        keys: shared.host_keys.available(),
+        keys: context.host_keys.available(),
         preferred: algorithms::offered(),
-        methods: handler::methods(&shared.users),
+        methods: handler::methods(&context.users),
         // `Users` delays a refused password. A client that tries its keys in turn should not wait.
         auth_rejection_time: Duration::ZERO,
         // One more for the opening request of method "none", which is no attempt.
-        max_auth_attempts: shared.limits.max_login_attempts.count() + 1,
+        max_auth_attempts: context.limits.max_login_attempts.count() + 1,
         // Keys are renewed by volume alone: a time limit would wake an idle agent.
         limits: russh::Limits::new(rekey_bytes, rekey_bytes, Duration::MAX),
         window_size: inbox::WINDOW,
@@ -161,7 +166,7 @@ fn printable(text: &str) -> String {
 
 /// Why a connection ended, other than by agreement.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum End {
+pub(super) enum CloseReason {
     #[error(transparent)]
     Ssh(#[from] russh::Error),
     #[error("the agent is stopping")]
@@ -185,7 +190,7 @@ pub(super) enum End {
     ChannelsUsedUp(usize),
 }
 
-impl End {
+impl CloseReason {
     /// Port scans, health checks and clients that just hang up.
     fn is_routine(&self) -> bool {
         use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};

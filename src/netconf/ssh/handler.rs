@@ -12,10 +12,10 @@ use russh::{ChannelId, ChannelOpenFailure, MethodKind, MethodSet, Pty};
 use tracing::{debug, info, warn};
 
 use super::channel::Channel;
-use super::connection::{End, Link};
+use super::connection::{CloseReason, Link};
 use super::{algorithms, inbox};
 use crate::auth::Users;
-use crate::net::Place;
+use crate::net::Permit;
 use crate::netconf::transport::Peer;
 
 /// russh keeps a few kilobytes for each channel that we close, until the connection ends.
@@ -24,7 +24,7 @@ const MAX_LOGGED_NAME: usize = 64;
 
 pub(super) struct Handler {
     link: Arc<Link>,
-    place: Option<Place>,
+    permit: Option<Permit>,
     /// Empty until the login.
     user: String,
     failed_logins: usize,
@@ -35,10 +35,10 @@ pub(super) struct Handler {
 }
 
 impl Handler {
-    pub(super) fn new(link: Arc<Link>, place: Option<Place>) -> Self {
+    pub(super) fn new(link: Arc<Link>, permit: Option<Permit>) -> Self {
         Self {
             link,
-            place,
+            permit,
             user: String::new(),
             failed_logins: 0,
             refused_name: None,
@@ -48,21 +48,21 @@ impl Handler {
     }
 
     fn users(&self) -> &Users {
-        &self.link.shared.users
+        &self.link.context.users
     }
 
-    fn begin_attempt(&self) -> Result<(), End> {
+    fn begin_attempt(&self) -> Result<(), CloseReason> {
         self.link.login_refused.send_replace(false);
-        let spent = self.failed_logins >= self.link.shared.limits.max_login_attempts.count();
-        if spent { Err(End::LoginAttempts) } else { Ok(()) }
+        let spent = self.failed_logins >= self.link.context.limits.max_login_attempts.count();
+        if spent { Err(CloseReason::LoginAttempts) } else { Ok(()) }
     }
 
     fn accept(&mut self, user: &str, means: &str) -> Auth {
         info!(user, address = %self.link.address, "logged in with {means}");
         user.clone_into(&mut self.user);
         self.refused_name = None;
-        if let Some(place) = &mut self.place {
-            place.log_in();
+        if let Some(permit) = &mut self.permit {
+            permit.log_in();
         }
         self.link.logged_in.cancel();
         Auth::Accept
@@ -85,7 +85,7 @@ impl Handler {
         self.reject()
     }
 
-    async fn try_password(&mut self, user: &str, password: &[u8]) -> Result<Auth, End> {
+    async fn try_password(&mut self, user: &str, password: &[u8]) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
         if self.users().accepts_password(user, password).await {
             return Ok(self.accept(user, "a password"));
@@ -95,7 +95,7 @@ impl Handler {
         Ok(self.reject())
     }
 
-    fn refuse_request(&self, id: ChannelId, what: &str, session: &mut Session) -> Result<(), End> {
+    fn refuse_request(&self, id: ChannelId, what: &str, session: &mut Session) -> Result<(), CloseReason> {
         debug!(user = self.user, address = %self.link.address, "refused {what}: only netconf is offered");
         Ok(session.channel_failure(id)?)
     }
@@ -110,30 +110,34 @@ impl Drop for Handler {
 }
 
 impl russh::server::Handler for Handler {
-    type Error = End;
+    type Error = CloseReason;
 
-    async fn auth_none(&mut self, _: &str) -> Result<Auth, End> {
+    async fn auth_none(&mut self, _: &str) -> Result<Auth, CloseReason> {
         Ok(self.reject())
     }
 
-    async fn auth_publickey_offered(&mut self, user: &str, offer: PublicKeyOffer<'_>) -> Result<Auth, End> {
+    async fn auth_publickey_offered(
+        &mut self,
+        user: &str,
+        offer: PublicKeyOffer<'_>,
+    ) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
         let known = self.knows_key(user, offer.public_key, offer.algorithm);
         Ok(if known { Auth::Accept } else { self.reject_key(user) })
     }
 
-    async fn auth_publickey(&mut self, user: &str, key: VerifiedPublicKey<'_>) -> Result<Auth, End> {
+    async fn auth_publickey(&mut self, user: &str, key: VerifiedPublicKey<'_>) -> Result<Auth, CloseReason> {
         if !self.knows_key(user, key.public_key, key.algorithm) {
             return Ok(self.reject_key(user));
         }
         Ok(self.accept(user, &format!("the key {}", key.public_key.fingerprint(HashAlg::Sha256))))
     }
 
-    async fn auth_openssh_certificate(&mut self, user: &str, _: &Certificate) -> Result<Auth, End> {
+    async fn auth_openssh_certificate(&mut self, user: &str, _: &Certificate) -> Result<Auth, CloseReason> {
         Ok(self.reject_key(user))
     }
 
-    async fn auth_password(&mut self, user: &str, password: &str) -> Result<Auth, End> {
+    async fn auth_password(&mut self, user: &str, password: &str) -> Result<Auth, CloseReason> {
         self.try_password(user, password.as_bytes()).await
     }
 
@@ -142,7 +146,7 @@ impl russh::server::Handler for Handler {
         user: &str,
         _submethods: &str,
         response: Option<Response<'a>>,
-    ) -> Result<Auth, End> {
+    ) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
         match response.map(|mut answers| answers.next().unwrap_or_default()) {
             Some(password) => self.try_password(user, &password).await,
@@ -160,13 +164,13 @@ impl russh::server::Handler for Handler {
         channel: russh::Channel<Msg>,
         reply: ChannelOpenHandle,
         _: &mut Session,
-    ) -> Result<(), End> {
+    ) -> Result<(), CloseReason> {
         if self.channels_ever == MAX_CHANNELS_EVER {
-            return Err(End::ChannelsUsedUp(MAX_CHANNELS_EVER));
+            return Err(CloseReason::ChannelsUsedUp(MAX_CHANNELS_EVER));
         }
         self.channels_ever += 1;
         self.channels.retain(|_, channel| !channel.is_closed());
-        let limit = self.link.shared.limits.max_channels_per_connection.count();
+        let limit = self.link.context.limits.max_channels_per_connection.count();
         if self.channels.len() >= limit {
             let (user, address) = (&self.user, self.link.address);
             warn!(user, %address, "refused a channel: max-channels-per-connection is {limit}");
@@ -185,8 +189,8 @@ impl russh::server::Handler for Handler {
         id: ChannelId,
         name: &str,
         session: &mut Session,
-    ) -> Result<(), End> {
-        let wanted = name == "netconf" && !self.link.shared.stopping.is_cancelled();
+    ) -> Result<(), CloseReason> {
+        let wanted = name == "netconf" && !self.link.context.stopping.is_cancelled();
         let Some(channel) = self.channels.get_mut(&id).filter(|channel| wanted && !channel.is_started())
         else {
             return self.refuse_request(id, "a subsystem", session);
@@ -196,10 +200,10 @@ impl russh::server::Handler for Handler {
         Ok(())
     }
 
-    async fn data(&mut self, id: ChannelId, data: &[u8], _: &mut Session) -> Result<(), End> {
+    async fn data(&mut self, id: ChannelId, data: &[u8], _: &mut Session) -> Result<(), CloseReason> {
         let Some(channel) = self.channels.get(&id) else { return Ok(()) };
-        channel.inbox.push(data).map_err(|_| End::Overrun)?;
-        if data.len() <= inbox::TRICKLE as usize && channel.inbox.is_congested() {
+        channel.inbox.push(data).map_err(|_| CloseReason::Overrun)?;
+        if data.len() <= inbox::MIN_WINDOW as usize && channel.inbox.is_congested() {
             tokio::time::sleep(channel.inbox.next_pause()).await;
         }
         Ok(())
@@ -208,17 +212,17 @@ impl russh::server::Handler for Handler {
     /// russh has one window size for all of a connection's channels.
     fn adjust_window(&mut self, _: ChannelId, _: u32) -> u32 {
         let congested = self.channels.values().any(|channel| channel.inbox.is_congested());
-        if congested { inbox::TRICKLE } else { inbox::WINDOW }
+        if congested { inbox::MIN_WINDOW } else { inbox::WINDOW }
     }
 
-    async fn channel_eof(&mut self, id: ChannelId, _: &mut Session) -> Result<(), End> {
+    async fn channel_eof(&mut self, id: ChannelId, _: &mut Session) -> Result<(), CloseReason> {
         if let Some(channel) = self.channels.get(&id) {
             channel.inbox.finish();
         }
         Ok(())
     }
 
-    async fn channel_close(&mut self, id: ChannelId, _: &mut Session) -> Result<(), End> {
+    async fn channel_close(&mut self, id: ChannelId, _: &mut Session) -> Result<(), CloseReason> {
         self.channels.remove(&id);
         Ok(())
     }
@@ -234,15 +238,20 @@ impl russh::server::Handler for Handler {
         _height: u32,
         _modes: &[(Pty, u32)],
         session: &mut Session,
-    ) -> Result<(), End> {
+    ) -> Result<(), CloseReason> {
         Ok(session.channel_success(id)?)
     }
 
-    async fn shell_request(&mut self, id: ChannelId, session: &mut Session) -> Result<(), End> {
+    async fn shell_request(&mut self, id: ChannelId, session: &mut Session) -> Result<(), CloseReason> {
         self.refuse_request(id, "a shell", session)
     }
 
-    async fn exec_request(&mut self, id: ChannelId, _: &[u8], session: &mut Session) -> Result<(), End> {
+    async fn exec_request(
+        &mut self,
+        id: ChannelId,
+        _: &[u8],
+        session: &mut Session,
+    ) -> Result<(), CloseReason> {
         self.refuse_request(id, "a command", session)
     }
 
@@ -252,7 +261,7 @@ impl russh::server::Handler for Handler {
         _: &str,
         _: &str,
         session: &mut Session,
-    ) -> Result<(), End> {
+    ) -> Result<(), CloseReason> {
         self.refuse_request(id, "an environment variable", session)
     }
 
@@ -264,7 +273,7 @@ impl russh::server::Handler for Handler {
         _cookie: &str,
         _screen: u32,
         session: &mut Session,
-    ) -> Result<(), End> {
+    ) -> Result<(), CloseReason> {
         self.refuse_request(id, "X11 forwarding", session)
     }
 }

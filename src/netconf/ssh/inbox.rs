@@ -19,7 +19,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 /// Enough for 10 MB/s over a round trip of 50 ms.
 pub(super) const WINDOW: u32 = 512 * 1024;
 /// The smallest window that russh still renews.
-pub(super) const TRICKLE: u32 = 2;
+pub(super) const MIN_WINDOW: u32 = 2;
 /// Waits before each trickle, which would otherwise come as fast as the client can answer. They hold up
 /// output too, so the long one is only for a session that is getting nowhere.
 const BUSY_PAUSE: Duration = Duration::from_millis(2);

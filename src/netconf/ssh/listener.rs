@@ -10,32 +10,32 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::Shared;
+use super::ServerContext;
 use super::connection::{self, IDENTIFICATION, Origin};
 use crate::net::{Full, Listener};
 
 /// Beyond this many at once, refused connections are closed without a reason.
-const EXPLANATIONS_AT_ONCE: usize = 32;
-const EXPLANATION_TIME: Duration = Duration::from_secs(2);
+const DISCONNECTS_AT_ONCE: usize = 32;
+const DISCONNECT_TIME: Duration = Duration::from_secs(2);
 
-pub(super) async fn run(shared: Arc<Shared>, mut listener: Listener) {
-    let explanations = Arc::new(Semaphore::new(EXPLANATIONS_AT_ONCE));
-    while let Some((socket, address, place)) =
-        shared.stopping.run_until_cancelled(listener.accept(&shared.admission)).await
+pub(super) async fn run(context: Arc<ServerContext>, mut listener: Listener) {
+    let explanations = Arc::new(Semaphore::new(DISCONNECTS_AT_ONCE));
+    while let Some((socket, address, permit)) =
+        context.stopping.run_until_cancelled(listener.accept(&context.admission)).await
     {
-        match place {
-            Ok(place) => {
-                _ = shared.tasks.spawn(connection::run(
-                    shared.clone(),
+        match permit {
+            Ok(permit) => {
+                _ = context.tasks.spawn(connection::run(
+                    context.clone(),
                     socket,
                     address,
-                    Origin::Accepted(place),
+                    Origin::Accepted(permit),
                 ))
             }
             Err(full) => {
                 if let Ok(turn) = explanations.clone().try_acquire_owned() {
-                    shared.tasks.spawn(async move {
-                        let _ = timeout(EXPLANATION_TIME, explain(socket, full)).await;
+                    context.tasks.spawn(async move {
+                        let _ = timeout(DISCONNECT_TIME, send_disconnect(socket, full)).await;
                         drop(turn);
                     });
                 }
@@ -45,7 +45,7 @@ pub(super) async fn run(shared: Arc<Shared>, mut listener: Listener) {
 }
 
 /// Sends SSH_MSG_DISCONNECT before any key exchange (RFC 4253, Sections 6 and 11.1).
-async fn explain(mut socket: TcpStream, full: Full) -> io::Result<()> {
+async fn send_disconnect(mut socket: TcpStream, full: Full) -> io::Result<()> {
     const DISCONNECT: u8 = 1;
     let reason = full.to_string();
     let mut payload = vec![DISCONNECT];

@@ -31,11 +31,11 @@ const CALL_HOME_PORT: u16 = 4334;
 
 /// The SSH side of the agent. Dropping it begins a shutdown without waiting for it.
 pub(crate) struct Server {
-    shared: Arc<Shared>,
+    context: Arc<ServerContext>,
 }
 
 /// What all listeners and connections have in common.
-struct Shared {
+struct ServerContext {
     host_keys: HostKeys,
     users: Arc<Users>,
     limits: Limits,
@@ -53,7 +53,7 @@ impl Server {
         limits: Limits,
         service: Arc<dyn Service>,
     ) -> Result<Self, auth::Error> {
-        let shared = Shared {
+        let context = ServerContext {
             host_keys: HostKeys::open(state_dir)?,
             users,
             admission: Arc::new(Admission::new(
@@ -65,38 +65,38 @@ impl Server {
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         };
-        Ok(Self { shared: Arc::new(shared) })
+        Ok(Self { context: Arc::new(context) })
     }
 
     /// Accepts clients on `address` from now on, and returns it with the port that was bound.
     pub(crate) fn listen(&self, address: SocketAddr) -> Result<SocketAddr, ListenError> {
         let listener = Listener::bind(address)?;
         let bound = listener.address;
-        self.shared.tasks.spawn(listener::run(self.shared.clone(), listener));
+        self.context.tasks.spawn(listener::run(self.context.clone(), listener));
         Ok(bound)
     }
 
     /// Keeps a connection to a manager from now on. Must be called on the runtime.
     pub(crate) fn call_home(&self, manager: CallHome) {
-        let shared = self.shared.clone();
-        self.shared.tasks.spawn(async move {
+        let context = self.context.clone();
+        self.context.tasks.spawn(async move {
             let serve = |socket, address| {
-                connection::run(shared.clone(), socket, address, Origin::Called(manager.clone()))
+                connection::run(context.clone(), socket, address, Origin::Called(manager.clone()))
             };
-            net::keep_calling(&manager, CALL_HOME_PORT, &shared.stopping, &shared.tasks, serve).await;
+            net::keep_calling(&manager, CALL_HOME_PORT, &context.stopping, &context.tasks, serve).await;
         });
     }
 
     /// Stops listening and calling, ends every stream, and waits for the sessions to finish.
     pub(crate) async fn shutdown(&self) {
-        self.shared.stopping.cancel();
-        self.shared.tasks.close();
-        self.shared.tasks.wait().await;
+        self.context.stopping.cancel();
+        self.context.tasks.close();
+        self.context.tasks.wait().await;
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.shared.stopping.cancel();
+        self.context.stopping.cancel();
     }
 }

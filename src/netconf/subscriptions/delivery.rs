@@ -7,16 +7,16 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use tracing::warn;
 
-use super::{Dynamic, Supply};
+use super::{Dynamic, Source};
 use crate::datastore::{Delivery, Feed, Patch, Push, Update};
 use crate::netconf::reply::Failure;
 use crate::netconf::service::Counter;
-use crate::netconf::session::{Ending, Session};
+use crate::netconf::session::{Session, TerminationReason};
 use crate::time::date_and_time;
 use crate::yang::{Builder, Error, Schema, XmlWriter};
 
 /// What one subscription may send before the others, and the client's requests, get their turn.
-const TURN: usize = 32;
+const BATCH_SIZE: usize = 32;
 const END: &str = "</notification>";
 const SUBSCRIBED: &str = "ietf-subscribed-notifications";
 
@@ -30,7 +30,7 @@ enum Next {
 
 impl Session {
     /// Gives each subscription a turn, and says how soon one needs another.
-    pub(in crate::netconf) fn deliver(&mut self) -> Result<Option<Duration>, Ending> {
+    pub(in crate::netconf) fn deliver(&mut self) -> Result<Option<Duration>, TerminationReason> {
         let mut waits = Vec::new();
         if let Some(mut feed) = self.subscriptions.plain.take() {
             match self.send_events(&mut feed, None)? {
@@ -38,9 +38,11 @@ impl Session {
                     waits.extend(wait);
                     self.subscriptions.plain = Some(feed);
                 }
-                Next::Over => self.tell("notificationComplete", |_| {})?,
+                Next::Over => self.notify_subscriber("notificationComplete", |_| {})?,
                 // RFC 5277 has no word for this, and `notificationComplete` would say that nothing was missed.
-                Next::Failed(cause) => return self.give_up(0, &cause).and(Err(Ending::Other)),
+                Next::Failed(cause) => {
+                    return self.suspend_and_terminate(0, &cause).and(Err(TerminationReason::Other));
+                }
             }
         }
         for mut dynamic in mem::take(&mut self.subscriptions.dynamic) {
@@ -50,23 +52,23 @@ impl Session {
                     self.subscriptions.dynamic.push(dynamic);
                 }
                 Next::Over => {}
-                Next::Failed(cause) => self.give_up(dynamic.listed.id, &cause)?,
+                Next::Failed(cause) => self.suspend_and_terminate(dynamic.listed.id, &cause)?,
             }
         }
         Ok(waits.into_iter().min())
     }
 
-    fn send_dynamic(&mut self, Dynamic { listed, supply }: &mut Dynamic) -> Result<Next, Ending> {
+    fn send_dynamic(&mut self, Dynamic { listed, source }: &mut Dynamic) -> Result<Next, TerminationReason> {
         if listed.is_killed() {
             return self
-                .tell_reason("subscription-terminated", listed.id, "no-such-subscription")
+                .notify_reason("subscription-terminated", listed.id, "no-such-subscription")
                 .map(|()| Next::Over);
         }
-        let (push, next_patch) = match supply {
-            Supply::Events(feed) => return self.send_events(feed, Some(listed)),
-            Supply::Updates { push, next_patch } => (push, next_patch),
+        let (push, next_patch) = match source {
+            Source::Events(feed) => return self.send_events(feed, Some(listed)),
+            Source::Updates { push, next_patch } => (push, next_patch),
         };
-        let left = listed.terms().stop.map(|stop| (stop - Utc::now()).to_std().unwrap_or_default());
+        let left = listed.policy().stop.map(|stop| (stop - Utc::now()).to_std().unwrap_or_default());
         if left == Some(Duration::ZERO) {
             return Ok(Next::Over);
         }
@@ -79,13 +81,17 @@ impl Session {
             Err(Failure::Refused(mut errors)) if !self.wire.is_in_message() => {
                 Ok(errors.pop().map_or(Next::Over, Next::Failed))
             }
-            Err(_) => Err(Ending::Dropped),
+            Err(_) => Err(TerminationReason::Dropped),
         }
     }
 
-    fn send_events(&mut self, feed: &mut Feed, listed: Option<&super::Listed>) -> Result<Next, Ending> {
+    fn send_events(
+        &mut self,
+        feed: &mut Feed,
+        listed: Option<&super::Listed>,
+    ) -> Result<Next, TerminationReason> {
         let access = self.datastore.access(&self.client);
-        for _ in 0..TURN {
+        for _ in 0..BATCH_SIZE {
             match (feed.next(&self.datastore.schema, &access), listed) {
                 (None, _) => return Ok(Next::Wait(feed.wait())),
                 (Some(Delivery::Event(event)), _) => {
@@ -96,9 +102,9 @@ impl Session {
                     _ = listed.inspect(|listed| _ = listed.excluded.fetch_add(1, Relaxed))
                 }
                 (Some(Delivery::ReplayComplete), Some(listed)) => {
-                    self.tell("replay-completed", |event| _ = event.leaf("id", listed.id))?
+                    self.notify_subscriber("replay-completed", |event| _ = event.leaf("id", listed.id))?
                 }
-                (Some(Delivery::ReplayComplete), None) => self.tell("replayComplete", |_| {})?,
+                (Some(Delivery::ReplayComplete), None) => self.notify_subscriber("replayComplete", |_| {})?,
                 (Some(Delivery::Complete), _) => return Ok(Next::Over),
                 (Some(Delivery::Failed(cause)), _) => return Ok(Next::Failed(cause)),
             }
@@ -125,7 +131,7 @@ impl Session {
             }
             Update::Changes { edits, incomplete } => {
                 let number = mem::replace(next_patch, next_patch.wrapping_add(1));
-                let told = self.tell("push-change-update", |event| {
+                let told = self.notify_subscriber("push-change-update", |event| {
                     event.leaf("id", id).optional("incomplete-update", incomplete.then_some(""));
                     event.container("datastore-changes", |changes| {
                         _ = changes
@@ -140,26 +146,30 @@ impl Session {
     }
 
     /// A subscription can be terminated for want of resources only by way of a suspension (RFC 8639, Section 2.7.3).
-    fn give_up(&mut self, id: u32, cause: &Error) -> Result<(), Ending> {
+    fn suspend_and_terminate(&mut self, id: u32, cause: &Error) -> Result<(), TerminationReason> {
         warn!(id, "a subscription is ended: {}", cause.message);
-        self.tell_reason("subscription-suspended", id, "insufficient-resources")?;
-        self.tell_reason("subscription-terminated", id, "suspension-timeout")
+        self.notify_reason("subscription-suspended", id, "insufficient-resources")?;
+        self.notify_reason("subscription-terminated", id, "suspension-timeout")
     }
 
-    fn tell_reason(&mut self, name: &str, id: u32, reason: &str) -> Result<(), Ending> {
-        self.tell(name, |event| {
+    fn notify_reason(&mut self, name: &str, id: u32, reason: &str) -> Result<(), TerminationReason> {
+        self.notify_subscriber(name, |event| {
             _ = event.leaf("id", id).leaf("reason", format_args!("{SUBSCRIBED}:{reason}"))
         })
     }
 
     /// Sends a notification that is for this subscriber alone.
-    fn tell(&mut self, name: &str, fill: impl FnOnce(&mut Builder)) -> Result<(), Ending> {
+    fn notify_subscriber(
+        &mut self,
+        name: &str,
+        fill: impl FnOnce(&mut Builder),
+    ) -> Result<(), TerminationReason> {
         let mut root = Builder::new(&self.datastore.schema.root);
         root.container(name, fill);
         self.notify(Utc::now(), &XmlWriter::to_string(&self.datastore.schema, &root.finish()))
     }
 
-    fn notify(&mut self, time: DateTime<Utc>, event: &str) -> Result<(), Ending> {
+    fn notify(&mut self, time: DateTime<Utc>, event: &str) -> Result<(), TerminationReason> {
         self.wire.send(&(start(time) + event + END))?;
         self.count(Counter::Notifications);
         Ok(())

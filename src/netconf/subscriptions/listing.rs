@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::STREAM;
-use super::terms::{CENTISECOND, Subject, Terms};
+use super::policy::{CENTISECOND, Policy, Subject};
 use crate::datastore::{Client, Trigger};
 use crate::time::date_and_time;
 use crate::yang::{Builder, Key};
@@ -32,7 +32,7 @@ pub(super) struct Listing {
     pub sent: AtomicU64,
     pub excluded: AtomicU64,
     receiver: String,
-    terms: Mutex<Arc<Terms>>,
+    policy: Mutex<Arc<Policy>>,
     killed: AtomicBool,
 }
 
@@ -40,7 +40,7 @@ pub(super) struct Listing {
 pub(super) struct Listed(Arc<Listing>, Listings);
 
 impl Listings {
-    pub(super) fn add(&self, client: &Client, terms: Terms) -> Listed {
+    pub(super) fn add(&self, client: &Client, policy: Policy) -> Listed {
         let mut table = self.0.lock();
         let id = loop {
             let id = FIRST_ID | table.count;
@@ -52,7 +52,7 @@ impl Listings {
         let (sent, excluded, killed) = Default::default();
         let receiver = format!("NETCONF session {}", client.session);
         let listing =
-            Arc::new(Listing { id, sent, excluded, receiver, terms: Mutex::new(Arc::new(terms)), killed });
+            Arc::new(Listing { id, sent, excluded, receiver, policy: Mutex::new(Arc::new(policy)), killed });
         table.listings.insert(id, listing.clone());
         Listed(listing, self.clone())
     }
@@ -75,12 +75,12 @@ impl Listings {
 }
 
 impl Listing {
-    pub fn terms(&self) -> Arc<Terms> {
-        self.terms.lock().clone()
+    pub fn policy(&self) -> Arc<Policy> {
+        self.policy.lock().clone()
     }
 
-    pub fn set_terms(&self, terms: Terms) {
-        *self.terms.lock() = Arc::new(terms);
+    pub fn set_policy(&self, policy: Policy) {
+        *self.policy.lock() = Arc::new(policy);
     }
 
     pub fn is_killed(&self) -> bool {
@@ -88,8 +88,8 @@ impl Listing {
     }
 
     fn state(&self, out: &mut Builder) {
-        let terms = self.terms();
-        match &terms.subject {
+        let policy = self.policy();
+        match &policy.subject {
             Subject::Stream { replay_start } => {
                 _ = out.leaf("stream", STREAM).optional("replay-start-time", replay_start.map(date_and_time))
             }
@@ -97,10 +97,10 @@ impl Listing {
                 describe(trigger, out.leaf("datastore", identity))
             }
         }
-        if let Some((name, content)) = &terms.filter.given {
+        if let Some((name, content)) = &policy.filter.given {
             out.leaf(name, content);
         }
-        out.optional("stop-time", terms.stop.map(date_and_time))
+        out.optional("stop-time", policy.stop.map(date_and_time))
             .leaf("encoding", "ietf-subscribed-notifications:encode-xml");
         out.container("receivers", |receivers| {
             receivers.entry("receiver", |receiver| {

@@ -2,15 +2,15 @@
 
 mod delivery;
 mod listing;
+mod policy;
 mod refusal;
-mod terms;
 
 use chrono::{DateTime, Utc};
 
 use listing::Listed;
 pub(super) use listing::Listings;
+use policy::{Policy, Subject};
 use refusal::Reason;
-use terms::{Subject, Terms};
 
 use super::operations::filter_parameter;
 use super::request::{Parameters, missing};
@@ -32,10 +32,10 @@ pub(super) struct Subscriptions {
 
 struct Dynamic {
     listed: Listed,
-    supply: Supply,
+    source: Source,
 }
 
-enum Supply {
+enum Source {
     Events(Feed),
     Updates { push: Box<Push>, next_patch: u32 },
 }
@@ -65,7 +65,7 @@ impl Session {
         }
         check_stream(&parameters.require::<String>("stream")?)?;
         let (start, stop) =
-            (terms::time(&parameters.input, "startTime")?, terms::time(&parameters.input, "stopTime")?);
+            (policy::time(&parameters.input, "startTime")?, policy::time(&parameters.input, "stopTime")?);
         let bad = |name, message| Err(Error::element(Tag::BadElement, name, message).layer(Layer::Protocol));
         match (start, stop) {
             (None, Some(_)) => return Err(missing("startTime")),
@@ -96,13 +96,13 @@ impl Session {
             return Err(Reason::InsufficientResources
                 .error(format!("a session may have {MAX_PER_SESSION} subscriptions")));
         }
-        let terms = Terms::establish(&self.datastore, &mut parameters)?;
-        let (filter, mut revised) = (terms.filter.compiled.clone(), None::<DateTime<Utc>>);
-        let supply = match &terms.subject {
+        let policy = Policy::establish(&self.datastore, &mut parameters)?;
+        let (filter, mut revised) = (policy.filter.compiled.clone(), None::<DateTime<Utc>>);
+        let source = match &policy.subject {
             Subject::Stream { replay_start } => {
                 let earliest = self.datastore.notifier.replay().map(|log| log.aged.unwrap_or(log.created));
                 revised = earliest.filter(|earliest| replay_start.is_some_and(|start| start < *earliest));
-                Supply::Events(Feed::new(&self.datastore, filter, *replay_start, terms.stop)?)
+                Source::Events(Feed::new(&self.datastore, filter, *replay_start, policy.stop)?)
             }
             Subject::Datastore { source, trigger, .. } => {
                 let push = Push::new(
@@ -112,13 +112,13 @@ impl Session {
                     Query { filter, ..Query::default() },
                     trigger.clone(),
                 );
-                Supply::Updates {
+                Source::Updates {
                     push: Box::new(push.map_err(|error| refusal::of_filter(&parameters, error))?),
                     next_patch: 0,
                 }
             }
         };
-        let listed = self.shared.subscriptions.add(&self.client, terms);
+        let listed = self.server.subscriptions.add(&self.client, policy);
         let namespace = &parameters.input.schema.module.namespace;
         let mut reply = format!("<id xmlns=\"{namespace}\">{}</id>", listed.id);
         if let Some(time) = revised.map(date_and_time) {
@@ -126,7 +126,7 @@ impl Session {
                 "<replay-start-time-revision xmlns=\"{namespace}\">{time}</replay-start-time-revision>"
             );
         }
-        self.subscriptions.dynamic.push(Dynamic { listed, supply });
+        self.subscriptions.dynamic.push(Dynamic { listed, source });
         Ok(reply)
     }
 
@@ -134,10 +134,10 @@ impl Session {
     pub(super) fn modify_subscription(&mut self, mut parameters: Parameters) -> Result<(), Error> {
         let id = parameters.require("id")?;
         let dynamic = self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscription.not_ours(id))?;
-        let terms = dynamic.listed.terms().modify(&self.datastore, &mut parameters)?;
-        let filter = terms.filter.compiled.clone();
-        match (&mut dynamic.supply, &terms.subject) {
-            (Supply::Updates { push, .. }, Subject::Datastore { trigger, .. }) => {
+        let policy = dynamic.listed.policy().modify(&self.datastore, &mut parameters)?;
+        let filter = policy.filter.compiled.clone();
+        match (&mut dynamic.source, &policy.subject) {
+            (Source::Updates { push, .. }, Subject::Datastore { trigger, .. }) => {
                 let changed = push.modify(
                     &self.datastore,
                     &self.client,
@@ -146,12 +146,12 @@ impl Session {
                 );
                 changed.map_err(|error| refusal::of_filter(&parameters, error))?;
             }
-            (Supply::Events(feed), _) => (feed.filter, feed.stop) = (filter, terms.stop),
-            (Supply::Updates { .. }, Subject::Stream { .. }) => {
+            (Source::Events(feed), _) => (feed.filter, feed.stop) = (filter, policy.stop),
+            (Source::Updates { .. }, Subject::Stream { .. }) => {
                 unreachable!("modified terms keep their kind of subject")
             }
         }
-        dynamic.listed.set_terms(terms);
+        dynamic.listed.set_policy(policy);
         Ok(())
     }
 
@@ -162,7 +162,7 @@ impl Session {
     }
 
     pub(super) fn kill_subscription(&self, id: u32) -> Result<(), Error> {
-        if !self.shared.subscriptions.kill(id) {
+        if !self.server.subscriptions.kill(id) {
             return Err(Reason::NoSuchSubscription.error(format!("there is no subscription {id}")));
         }
         self.datastore.notifier.wake();
@@ -172,7 +172,7 @@ impl Session {
     pub(super) fn resync_subscription(&mut self, id: u32) -> Result<(), Error> {
         let dynamic =
             self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscriptionResync.not_ours(id))?;
-        if let Supply::Updates { push, .. } = &mut dynamic.supply
+        if let Source::Updates { push, .. } = &mut dynamic.source
             && push.resync()
         {
             return Ok(());

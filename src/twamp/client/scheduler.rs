@@ -67,7 +67,7 @@ impl Scheduler {
         }
     }
 
-    /// Restarts the tests that differ, or all if the target does. `turn` gives each its place.
+    /// Restarts the tests that differ, or all if the target does. `stagger` spreads their starts.
     pub(super) fn configure(
         &mut self,
         target: Result<Target, NotRunning>,

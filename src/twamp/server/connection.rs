@@ -52,7 +52,7 @@ enum Fault {
     Io(#[from] io::Error),
 }
 
-/// A connection's place among the server's, given up on drop.
+/// A connection's entry in the server's table, given up on drop.
 struct ConnectionSlot {
     server: Arc<Server>,
     ends: Ends,

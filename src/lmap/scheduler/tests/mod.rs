@@ -137,7 +137,7 @@ impl World {
         let until = self.now.monotonic + seconds * SECOND;
         loop {
             self.finish_due();
-            self.scheduler.poll(self.now).into_iter().for_each(|command| self.obey(command));
+            self.scheduler.poll(self.now).into_iter().for_each(|command| self.handle_command(command));
             let ends = self.jobs.iter().map(|(end, _)| *end);
             let next = ends.chain(self.scheduler.next_deadline(self.now)).min().filter(|next| *next <= until);
             let monotonic = next.unwrap_or(until).max(self.now.monotonic);
@@ -148,7 +148,7 @@ impl World {
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn handle_command(&mut self, command: Command) {
         match command {
             Command::Start(job) => self.jobs.push((self.now.monotonic + option(&job, "takes") * SECOND, job)),
             Command::Stop(id) => {

@@ -17,7 +17,7 @@ const MIN_PERIOD: u32 = 10;
 const MAX_FILTER_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
-pub(super) struct Terms {
+pub(super) struct Policy {
     pub subject: Subject,
     pub filter: Selection,
     pub stop: Option<DateTime<Utc>>,
@@ -36,7 +36,7 @@ pub(super) struct Selection {
     pub given: Option<(String, String)>,
 }
 
-impl Terms {
+impl Policy {
     pub fn establish(datastore: &Datastore, parameters: &mut Parameters) -> Result<Self, Error> {
         let input = &parameters.input;
         let subject = match input.get::<String>("datastore") {
@@ -81,9 +81,9 @@ impl Terms {
         Self { subject, filter: Selection::default(), stop: None }.modify(datastore, parameters)
     }
 
-    /// These terms, with those that can be modified taken from `parameters`.
+    /// This policy, with the parts that can be modified taken from `parameters`.
     pub fn modify(&self, datastore: &Datastore, parameters: &mut Parameters) -> Result<Self, Error> {
-        let (mut terms, input) = (self.clone(), parameters.input.clone());
+        let (mut policy, input) = (self.clone(), parameters.input.clone());
         if input.child("stream-filter-name").or(input.child("selection-filter-ref")).is_some() {
             return Err(
                 Reason::FilterUnsupported.error("the agent has no named filters; give the filter itself")
@@ -92,7 +92,7 @@ impl Terms {
         let mut earliest_stop = Utc::now();
         let (named, periodic_terms, on_change) =
             (input.text("datastore"), input.child("periodic"), input.child("on-change"));
-        let kind = match &mut terms.subject {
+        let kind = match &mut policy.subject {
             Subject::Stream { .. } if named.is_some() || periodic_terms.or(on_change).is_some() => {
                 return Err(invalid("a subscription to a stream has no datastore, period or on-change"));
             }
@@ -123,14 +123,14 @@ impl Terms {
             Some(stop) if stop <= earliest_stop => {
                 return Err(invalid("stop-time must be after replay-start-time, or else in the future"));
             }
-            stop => terms.stop = stop.or(terms.stop),
+            stop => policy.stop = stop.or(policy.stop),
         }
         if let Some(filter) = Selection::read(&datastore.schema, parameters, kind)
             .map_err(|error| refusal::of_filter(parameters, error))?
         {
-            terms.filter = filter;
+            policy.filter = filter;
         }
-        Ok(terms)
+        Ok(policy)
     }
 }
 

@@ -30,12 +30,12 @@ pub(in crate::lmap) type Marks = HashMap<Subject, Mark>;
 /// New marks, and `None` for those that are gone.
 pub(in crate::lmap) type Changes = HashMap<Subject, Option<Mark>>;
 
-pub(super) struct Memory {
+pub(super) struct Checkpoints {
     pub marks: Marks,
     pub unsaved: Changes,
 }
 
-impl Memory {
+impl Checkpoints {
     pub fn get(&self, subject: &Subject) -> Option<Mark> {
         self.marks.get(subject).copied()
     }
