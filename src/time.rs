@@ -242,7 +242,8 @@ mod tests {
 
     #[test]
     fn the_ntp_rollover_is_resolved_against_the_local_clock() {
-        let (before, after) = (at("2036-02-07T06:28:15Z"), at("2036-02-07T06:28:17Z"));
+        let before = at("2036-02-07T06:28:15Z");
+        let after = at("2036-02-07T06:28:17Z");
         assert_eq!(Format::Ntp.encode(after, 0), 1 << 32);
         assert_eq!(Format::Ntp.decode(1 << 32, before, 0), after);
         assert_eq!(Format::Ntp.decode(0xffff_ffff << 32, after, 0), before);

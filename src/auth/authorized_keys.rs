@@ -101,7 +101,8 @@ fn decode(bytes: &[u8]) -> String {
 
 /// Splits at separators outside double quotes, dropping empty pieces.
 fn split_unquoted(text: &str, is_separator: fn(char) -> bool) -> impl Iterator<Item = &str> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     text.split(move |c| {
         quoted ^= c == '"' && !escaped;
         escaped = c == '\\';
@@ -164,7 +165,8 @@ mod tests {
 
     /// The seeds of the keys that `file` admits from `address`.
     fn admitted(file: &[u8], address: &str) -> Vec<u8> {
-        let (keys, address) = (parse(file).unwrap(), address.parse().unwrap());
+        let keys = parse(file).unwrap();
+        let address = address.parse().unwrap();
         (1..=3)
             .filter(|&seed| keys.iter().any(|known| known.admits(key(seed).public_key(), address)))
             .collect()

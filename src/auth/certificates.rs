@@ -69,7 +69,8 @@ impl Credentials {
         let mut authorities = Vec::new();
         if let Some(file) = &settings.client_ca {
             for certificate in tls::certificates(file)? {
-                let (own, mut roots) = (fingerprint(&certificate), RootCertStore::empty());
+                let own = fingerprint(&certificate);
+                let mut roots = RootCertStore::empty();
                 roots.add(certificate).map_err(|error| tls::fault(file, error))?;
                 let verifier =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), tls::provider()).build();

@@ -211,8 +211,8 @@ mod tests {
             handshake(server(host.identity(), clients).unwrap(), client, name).await
         };
         let untrusted = Err("the peer's certificate is not signed by a trusted authority".to_owned());
-        let (optional, required) =
-            (ClientCertificates::Optional(&user.0), ClientCertificates::Required(&user.0));
+        let optional = ClientCertificates::Optional(&user.0);
+        let required = ClientCertificates::Required(&user.0);
 
         assert_eq!(meet(ClientCertificates::Ignored, &host, None, "localhost").await, Ok(()));
         assert_eq!(meet(ClientCertificates::Ignored, &stranger, None, "localhost").await, untrusted);
@@ -235,7 +235,8 @@ mod tests {
     #[test]
     fn a_bad_file_is_named_with_its_fault() {
         let folder = TempDir::new().unwrap();
-        let (one, other) = (Pair::new(&folder, "one", LEAF), Pair::new(&folder, "other", LEAF));
+        let one = Pair::new(&folder, "one", LEAF);
+        let other = Pair::new(&folder, "other", LEAF);
         let locked = Pair::new(&folder, "locked", "-passout pass:secret");
         for (certificate, key, expected) in [
             (&one.0, &other.1, "other.key: this is not the key of"),

@@ -161,7 +161,8 @@ mod tests {
                           06000000 24000000 00000000 00000000 00060000 02000000 28000000 45000000 24000000";
 
     fn read(bytes: Vec<u8>) -> Result<Vec<(Nanos, Link)>, Error> {
-        let (mut file, mut frames) = (File::new(Cursor::new(bytes))?, Vec::new());
+        let mut file = File::new(Cursor::new(bytes))?;
+        let mut frames = Vec::new();
         while let Some(frame) = file.next_frame()? {
             frames.push((frame.time.0, frame.link));
         }
@@ -182,7 +183,8 @@ mod tests {
 
     #[test]
     fn a_file_may_be_longer_than_the_buffer() {
-        let (header, packet) = (&hex(PCAP)[..24], &hex(PCAP)[24..]);
+        let header = &hex(PCAP)[..24];
+        let packet = &hex(PCAP)[24..];
         assert_eq!(read([header, &packet.repeat(70_000)].concat()).unwrap().len(), 70_000);
     }
 

@@ -69,7 +69,8 @@ impl<'a> Frame<'a> {
         let mut priority = None;
         while kind.is_some_and(|kind| VLAN_TAGS.contains(&kind)) {
             priority = Some((word(start)? >> 13) as u8);
-            (kind, start) = (Some(word(start + 2)?), start + 4);
+            kind = Some(word(start + 2)?);
+            start += 4;
         }
         let bytes = self.bytes.get(start..)?;
         let is_ip = matches!((kind, bytes.first()? >> 4), (None | Some(IPV4), 4) | (None | Some(IPV6), 6));

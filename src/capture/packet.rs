@@ -40,7 +40,8 @@ impl<'a> Packet<'a> {
     /// Nothing unless the frame holds an IP header.
     pub fn of(frame: &Frame<'a>) -> Option<Self> {
         let ip = frame.ip()?;
-        let (version, priority) = (ip.bytes.first()? >> 4, ip.priority.unwrap_or(UNTAGGED));
+        let version = ip.bytes.first()? >> 4;
+        let priority = ip.priority.unwrap_or(UNTAGGED);
         let mut packet = Self { version, priority, captured: ip.bytes, ..Self::default() };
         let is_later_fragment =
             if version == 4 { packet.read_ipv4(ip.length) } else { packet.read_ipv6(ip.length) }?;
@@ -67,7 +68,9 @@ impl<'a> Packet<'a> {
 
     fn read_ipv4(&mut self, length: usize) -> Option<bool> {
         let header = self.captured.first_chunk::<20>()?;
-        (self.dscp, self.ttl, self.protocol) = (header[1] >> 2, header[8], header[9]);
+        self.dscp = header[1] >> 2;
+        self.ttl = header[8];
+        self.protocol = header[9];
         // An offloaded packet's header may give no length.
         self.length = Some(usize::from(self.half(2)?)).filter(|&stated| stated > 0).unwrap_or(length);
         (self.identification, self.is_fragment) = (self.half(4)?, self.half(6)? & 0x3fff != 0);
@@ -79,11 +82,13 @@ impl<'a> Packet<'a> {
 
     fn read_ipv6(&mut self, length: usize) -> Option<bool> {
         let first = u32::from_be_bytes(self.field(0)?);
-        (self.dscp, self.label) = ((first >> 22 & 63) as u8, first & 0xf_ffff);
+        self.dscp = (first >> 22 & 63) as u8;
+        self.label = first & 0xf_ffff;
         let payload = usize::from(self.half(4)?);
         self.length = if payload == 0 && length > usize::from(u16::MAX) { length } else { 40 + payload };
         self.addresses = [self.field(8)?, self.field(24)?].map(u128::from_be_bytes);
-        ([self.protocol, self.ttl], self.transport) = (self.field(6)?, 40);
+        [self.protocol, self.ttl] = self.field(6)?;
+        self.transport = 40;
         for _ in 0..MAX_EXTENSIONS {
             let extension = self.field(self.transport).filter(|_| EXTENSIONS.contains(&self.protocol));
             let Some([next, size, high, low]) = extension else { break };

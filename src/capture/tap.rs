@@ -35,8 +35,8 @@ impl Tap {
 
     /// Nothing if no packet comes within `timeout`, or none that counts.
     pub fn next_frame(&mut self, timeout: Nanos) -> io::Result<Option<Frame<'_>>> {
-        let (mut buffers, flags) =
-            ([IoSliceMut::new(&mut self.buffer)], MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT);
+        let mut buffers = [IoSliceMut::new(&mut self.buffer)];
+        let flags = MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT;
         let message = match recvmsg::<LinkAddr>(
             self.socket.as_raw_fd(),
             &mut buffers,
@@ -57,7 +57,8 @@ impl Tap {
             ControlMessageOwned::ScmTimestampns(time) => Some(Timestamp(clock::nanos(time.as_ref()))),
             _ => None,
         });
-        let (time, length) = (time.unwrap_or_else(clock::wall), message.bytes);
+        let time = time.unwrap_or_else(clock::wall);
+        let length = message.bytes;
         Ok(Some(Frame { time, link: Link::Raw, bytes: &self.buffer[..length.min(SNAPSHOT)], length }))
     }
 

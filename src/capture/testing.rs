@@ -24,7 +24,8 @@ impl PacketBuilder {
     }
 
     pub fn ethernet(&self) -> Vec<u8> {
-        let (class, body) = (self.traffic_class, 4 + self.rest.len() as u16);
+        let class = self.traffic_class;
+        let body = 4 + self.rest.len() as u16;
         let (kind, ip) = match self.ends {
             [SocketAddr::V4(from), SocketAddr::V4(to)] => {
                 let numbers = [20 + body, self.identification, 0].map(u16::to_be_bytes).concat();

@@ -101,7 +101,8 @@ async fn serve(dir: PathBuf, args: ServeArgs) -> anyhow::Result<()> {
 
     let folder = Folder::claim(&dir)?;
     let collector = Collector::new(Collection::open(&folder)?, tls, authorization.as_ref());
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let listener = Listener::bind(args.listen)?;
     // Nobody may be reading.
     _ = writeln!(stdout(), "ippmd ready: collecting on {}", listener.address);

@@ -48,7 +48,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 async fn serve(args: &Args) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
     let agent = Agent::start(args.settings()?, Extensions::default()).await?;
     let describe = |(protocol, addresses): &(_, Vec<SocketAddr>)| {
@@ -108,7 +109,8 @@ impl Args {
                 "--user names {name:?} twice; put all of a user's keys in one file"
             );
             let user = settings.users.entry(name.clone()).or_default();
-            (user.authorized_keys, user.administrator) = (Some(keys.clone()), true);
+            user.authorized_keys = Some(keys.clone());
+            user.administrator = true;
         }
         Ok(settings)
     }

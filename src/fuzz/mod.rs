@@ -48,7 +48,8 @@ fn xpath(input: &[u8]) {
         let tree = datastore::check(&schema, &edit).unwrap().tree;
         (schema, tree)
     });
-    let ((schema, tree), text) = (&*SAMPLE, String::from_utf8_lossy(input));
+    let (schema, tree) = &*SAMPLE;
+    let text = String::from_utf8_lossy(input);
     let parsed = XPath::parse_in(schema, &text, None);
     assert!(parsed.is_ok() || Filter::xpath(schema, &text, None).is_err());
     _ = parsed
@@ -98,11 +99,13 @@ mod tests {
     #[test]
     fn every_target_survives_its_seeds_and_some_changes_to_them() {
         for target in TARGETS {
-            let (seeds, mut random) = ((target.seeds)(), SmallRng::seed_from_u64(11));
+            let seeds = (target.seeds)();
+            let mut random = SmallRng::seed_from_u64(11);
             seeds.iter().for_each(|seed| (target.run)(seed));
             for _ in 0..300 {
                 let [mut input, donor] = [(); 2].map(|()| seeds.choose(&mut random).unwrap().clone());
-                let (at, from) = (random.random_range(0..input.len()), random.random_range(0..donor.len()));
+                let at = random.random_range(0..input.len());
+                let from = random.random_range(0..donor.len());
                 match random.random_range(0..4) {
                     0 => input[at] = random.random(),
                     1 => input.truncate(at),

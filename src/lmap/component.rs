@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::sync::Notify;
 use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
 
 use super::calendar::system_zone;
 use super::catalogue::Catalogue;
@@ -56,10 +58,17 @@ impl Lmap {
         let (queue, marks) = Queue::open(folder, settings.queue_bytes)?;
         let scheduler =
             Scheduler::new(settings.max_running.get(), marks, system_zone, rand::make_rng()).into();
-        let (wake, shutdown) = Default::default();
-        let driver = Arc::new(Driver { scheduler, wake, shutdown, catalogue, queue, notifier });
+        let driver = Arc::new(Driver {
+            scheduler,
+            wake: Notify::new(),
+            shutdown: CancellationToken::new(),
+            catalogue,
+            queue,
+            notifier,
+        });
         let runtime = Handle::current();
-        let (driving, guard) = (driver.clone().run(), panic_monitor.guard("the LMAP scheduler"));
+        let driving = driver.clone().run();
+        let guard = panic_monitor.guard("the LMAP scheduler");
         let running = Mutex::new(Some(runtime.spawn(async move {
             let _guard = guard;
             driving.await;

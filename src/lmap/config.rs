@@ -95,7 +95,8 @@ pub(super) struct Suppression {
 impl Delta {
     /// `None` if the commit leaves LMAP as it is.
     pub fn read(change: &Change) -> Result<Option<Self>, Error> {
-        let (before, after) = (change.before.container("lmap"), change.after.container("lmap"));
+        let before = change.before.container("lmap");
+        let after = change.after.container("lmap");
         let changed = |container, list| {
             let entries = before.container(container).changed_entries(&after.container(container), list);
             entries
@@ -186,8 +187,8 @@ fn read_suppression(node: &Node) -> Suppression {
 
 fn read_event(node: &Node) -> Result<Event, String> {
     let timing = if let Some(periodic) = node.child("periodic") {
-        let (interval, end) =
-            (seconds(periodic, "interval").unwrap_or(0).max(SECOND), time(periodic, "end")?);
+        let interval = seconds(periodic, "interval").unwrap_or(0).max(SECOND);
+        let end = time(periodic, "end")?;
         match time(periodic, "start")? {
             Some(start) => Timing::Periodic { interval, start, end },
             None => Timing::Every { interval, end },

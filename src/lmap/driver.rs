@@ -46,10 +46,12 @@ pub(super) fn now() -> Now {
 impl Driver {
     /// Ends after `shutdown`, once every action has finished and its result is stored.
     pub async fn run(self: Arc<Self>) {
-        let (mut jobs, mut stops) = (JoinSet::new(), HashMap::new());
+        let mut jobs = JoinSet::new();
+        let mut stops = HashMap::new();
         while !self.shutdown.is_cancelled() {
             let (commands, deadline, has_events) = {
-                let (mut scheduler, now) = (self.scheduler.lock(), now());
+                let mut scheduler = self.scheduler.lock();
+                let now = now();
                 (scheduler.poll(now), scheduler.next_deadline(now), scheduler.has_events())
             };
             for command in commands {
@@ -103,13 +105,15 @@ impl Driver {
         } else {
             self.run_task(&job, input, stop).await
         };
-        let (mut record, time) = (job.record, clock::wall());
+        let mut record = job.record;
+        let time = clock::wall();
         record.conflicts = self.scheduler.lock().release(job.id);
         let mut message = record.complete(outcome, time);
 
         let taken = extent.filter(|_| record.status == 0);
         if let Err(cause) = self.queue.exchange(taken, &record, addresses).await {
-            (record.status, message) = (NO_STORAGE, format!("the result could not be stored: {cause}"));
+            record.status = NO_STORAGE;
+            message = format!("the result could not be stored: {cause}");
         }
         let completion = Completion { time, status: record.status, message: message.clone() };
         let output = (is_piped && reporter.is_none() && !held).then(|| record.clone());

@@ -73,7 +73,8 @@ impl Timing {
     pub fn previous(&self, until: Timestamp, zone: Zone) -> Option<Timestamp> {
         let first_from = |from| self.next(from, zone).filter(|time| *time <= until);
         // Firings are at least a second apart, so there is none between `found` and a limit that near.
-        let (mut found, mut limit) = (first_from(Timestamp(0))?, until + 1);
+        let mut found = first_from(Timestamp(0))?;
+        let mut limit = until + 1;
         while limit - found > SECOND {
             let middle = Timestamp(found.0.midpoint(limit.0));
             match first_from(middle) {
@@ -115,7 +116,8 @@ mod tests {
 
     #[test]
     fn a_periodic_event_keeps_its_phase_and_includes_its_end() {
-        let (start, end) = (at("2020-01-01T00:00:07.5Z"), at("2026-01-01T00:01:07.5Z"));
+        let start = at("2020-01-01T00:00:07.5Z");
+        let end = at("2026-01-01T00:01:07.5Z");
         let timing = Timing::Periodic { interval: 60 * SECOND, start, end: Some(end) };
         let utc = |_| 0;
         assert_eq!(timing.next(Timestamp(0), utc), Some(start));

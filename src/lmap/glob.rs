@@ -18,7 +18,9 @@ enum Part {
 impl Glob {
     /// Every text is a pattern: a `[` that nothing closes stands for itself.
     pub fn new(pattern: &str) -> Self {
-        let (mut parts, mut rest, mut closable) = (Vec::new(), pattern, true);
+        let mut parts = Vec::new();
+        let mut rest = pattern;
+        let mut closable = true;
         while let Some(first) = take(&mut rest) {
             parts.push(match first {
                 '*' => Part::Star,
@@ -39,13 +41,15 @@ impl Glob {
 
     pub fn matches(&self, mut text: &str) -> bool {
         // Only the latest star ever needs to take more: the part after it, and the text from there.
-        let (mut at, mut retry) = (0, None);
+        let mut at = 0;
+        let mut retry = None;
         loop {
             let mut rest = text;
             let fits = match (self.0.get(at), take(&mut rest)) {
                 (None, None) => return true,
                 (Some(Part::Star), _) => {
-                    (retry, rest) = (Some((at + 1, text)), text);
+                    retry = Some((at + 1, text));
+                    rest = text;
                     true
                 }
                 (Some(Part::Literal(wanted)), Some(c)) => c == *wanted,
@@ -55,14 +59,16 @@ impl Glob {
                 _ => false,
             };
             if fits {
-                (at, text) = (at + 1, rest);
+                at += 1;
+                text = rest;
                 continue;
             }
             let Some((after_star, from)) = &mut retry else { return false };
             if take(from).is_none() {
                 return false;
             }
-            (at, text) = (*after_star, *from);
+            at = *after_star;
+            text = *from;
         }
     }
 }
@@ -85,7 +91,8 @@ const CLASSES: [(&str, &[(char, char)]); 12] = [
 /// Reads what follows a `[`, and moves past it only if it is closed.
 fn set(pattern: &mut &str) -> Option<Part> {
     let negation = pattern.strip_prefix(['!', '^']);
-    let (mut rest, mut ranges) = (negation.unwrap_or(pattern), Vec::new());
+    let mut rest = negation.unwrap_or(pattern);
+    let mut ranges = Vec::new();
     let member = |rest: &mut &str| take(rest).and_then(|c| if c == '\\' { take(rest) } else { Some(c) });
     while ranges.is_empty() || !rest.starts_with(']') {
         if let Some((name, class)) = CLASSES.iter().find(|(name, _)| rest.starts_with(name)) {

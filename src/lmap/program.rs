@@ -84,10 +84,13 @@ impl Program {
     async fn execute(&self, command: Command, run: &mut Run) -> io::Result<Outcome> {
         let (mut child, [stdin, stdout, stderr]) = Child::spawn(command).await?;
         let stdin = pipe::Sender::from_owned_fd(stdin)?;
-        let (mut stdout, stderr) =
-            (pipe::Receiver::from_owned_fd(stdout)?, pipe::Receiver::from_owned_fd(stderr)?);
-        let (mut output, mut errors, limit) = (Vec::new(), Vec::new(), self.settings.output_bytes);
-        let (stopped, overflow) = (run.stopped(), tokio::sync::Notify::new());
+        let mut stdout = pipe::Receiver::from_owned_fd(stdout)?;
+        let stderr = pipe::Receiver::from_owned_fd(stderr)?;
+        let mut output = Vec::new();
+        let mut errors = Vec::new();
+        let limit = self.settings.output_bytes;
+        let stopped = run.stopped();
+        let overflow = tokio::sync::Notify::new();
 
         let (status, kill_reason) = {
             let read_output = async {
@@ -119,13 +122,11 @@ impl Program {
                 () = &mut reading => supervising.await,
             }
         };
-        let (status, kill_reason) = (
-            status?,
-            kill_reason
-                .filter(|kill_reason| *kill_reason == KillReason::Timeout)
-                .or((output.len() > limit).then_some(KillReason::Output))
-                .or(kill_reason),
-        );
+        let status = status?;
+        let kill_reason = kill_reason
+            .filter(|kill_reason| *kill_reason == KillReason::Timeout)
+            .or((output.len() > limit).then_some(KillReason::Output))
+            .or(kill_reason);
         output.truncate(limit);
         let is_whole = kill_reason.is_none() && status.code().is_some();
         let functions =

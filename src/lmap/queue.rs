@@ -73,7 +73,8 @@ impl Queue {
         if taken.is_none() && addresses.is_empty() {
             return Ok(());
         }
-        let (record, limit) = (json(record), self.quota.saturating_mul(2));
+        let record = json(record);
+        let limit = self.quota.saturating_mul(2);
         let exchange = move |store: &mut QueueStore| {
             store.exchange(
                 taken.as_ref().map(|(reader, through)| (reader, *through)),
@@ -129,7 +130,9 @@ impl Input {
 
     /// The next records, up to `count` of them. They come again unless they are [`Self::take`]n.
     pub async fn peek(&self, count: usize) -> Result<Batch, String> {
-        let (reader, mut after, through) = (self.reader.clone(), self.position, self.through);
+        let reader = self.reader.clone();
+        let mut after = self.position;
+        let through = self.through;
         let read = move |store: &mut QueueStore| loop {
             let rows = store.read(&reader, after, through, count, BATCH_BYTES)?;
             let Some(&(last_id, _)) = rows.last() else { return Ok(None) };

@@ -73,7 +73,9 @@ impl Record {
             sanitize_functions(functions);
             columns.iter_mut().chain(rows.iter_mut().flatten()).for_each(clean);
         }
-        (self.end, self.status, self.tables) = (Some(end), outcome.status, outcome.tables);
+        self.end = Some(end);
+        self.status = outcome.status;
+        self.tables = outcome.tables;
         let mut message = outcome.message.chars().take(MAX_MESSAGE).collect();
         clean(&mut message);
         message
@@ -149,7 +151,8 @@ fn join(of_task: &[TaskOption], of_action: &[TaskOption]) -> Vec<TaskOption> {
 
 fn check_size(tables: &[Table]) -> Result<(), &'static str> {
     // What is empty still takes an element.
-    let (mut cells, mut text) = (0, 0);
+    let mut cells = 0;
+    let mut text = 0;
     for table in tables {
         let functions =
             table.functions.iter().flat_map(|function| function.roles.iter().chain([&function.uri]));
@@ -160,7 +163,8 @@ fn check_size(tables: &[Table]) -> Result<(), &'static str> {
             if cell.len() > 256 << 10 {
                 return Err("256 KiB in one cell");
             }
-            (cells, text) = (cells + 1, text + cell.len());
+            cells += 1;
+            text += cell.len();
         }
     }
     match (cells, text) {
@@ -175,7 +179,8 @@ mod tests {
     use super::*;
 
     fn completed(rows: Vec<Vec<String>>) -> (Record, String) {
-        let (mut record, tables) = (Record::default(), vec![Table { rows, ..Table::default() }]);
+        let mut record = Record::default();
+        let tables = vec![Table { rows, ..Table::default() }];
         let message = record.complete(Outcome { tables, message: "a\0b".into(), status: 0 }, Timestamp(1));
         (record, message)
     }

@@ -54,8 +54,8 @@ impl Reporter {
             _ => Err("it is json or xml"),
         })?;
         let max_results = options.number("max-results", 1..=100_000)?.unwrap_or(1000);
-        let (timeout, send_empty) =
-            (options.number("timeout", 1..=3600)?.unwrap_or(60), options.flag("send-empty")?);
+        let timeout = options.number("timeout", 1..=3600)?.unwrap_or(60);
+        let send_empty = options.flag("send-empty")?;
         options.finish()?;
         let channel =
             channel.xor(collector).ok_or("it needs one of the options \"channel\" and \"collector\"")?;
@@ -74,7 +74,9 @@ impl Reporter {
         // Each run reads the files anew, so that certificates can be renewed.
         let mut channel =
             spawn_blocking(move || Channel::open(&channel)).await.map_err(|error| error.to_string())??;
-        let (collector, mut max_results, mut too_large) = (channel.authority.clone(), most, 0);
+        let collector = channel.authority.clone();
+        let mut max_results = most;
+        let mut too_large = 0;
         loop {
             let batch = Arc::new(run.input.peek(max_results).await?);
             let count = batch.records.len();
@@ -87,7 +89,8 @@ impl Reporter {
             if run.stop.is_cancelled() {
                 return Err("told to finish".into());
             }
-            let (agent, results) = (run.agent.clone(), batch.clone());
+            let agent = run.agent.clone();
+            let results = batch.clone();
             let write = move || encoding.write(Timestamp::now(), &agent.origin, &results.records);
             let report = spawn_blocking(write).await.map_err(|error| error.to_string())?;
             let answer = timeout(Duration::from_secs(seconds), channel.post(encoding, report.into())).await;
@@ -97,11 +100,14 @@ impl Reporter {
                 StatusCode::PAYLOAD_TOO_LARGE if count > 1 => max_results = count / 2,
                 // It must not hold up those behind it.
                 StatusCode::PAYLOAD_TOO_LARGE if count == 1 => {
-                    (max_results, too_large, send_empty) = (most, too_large + 1, false);
+                    max_results = most;
+                    too_large += 1;
+                    send_empty = false;
                     run.input.defer(&batch).await?;
                 }
                 status if status.is_success() => {
-                    (*accepted, send_empty) = (*accepted + count, false);
+                    *accepted += count;
+                    send_empty = false;
                     run.input.take(&batch).await?;
                 }
                 status => {

@@ -12,12 +12,14 @@ pub(super) fn write(driver: &Arc<Driver>, started: Timestamp, tags: &[String], l
     lmap.container("capabilities", |out| capabilities(driver, out.leaf_list("tag", tags)));
     lmap.container("agent", |out| _ = out.leaf("last-started", started));
     lmap.container("schedules", |out| {
-        let (lister, filler) = (driver.clone(), driver.clone());
+        let lister = driver.clone();
+        let filler = driver.clone();
         let keys = move || lister.scheduler.lock().schedules().keys().map(Key::new).collect();
         out.lazy_list("schedule", keys, move |key, out| schedule(&filler, name(key), out).is_some());
     });
     lmap.container("suppressions", |out| {
-        let (lister, filler) = (driver.clone(), driver.clone());
+        let lister = driver.clone();
+        let filler = driver.clone();
         let keys = move || lister.scheduler.lock().suppression_names().map(Key::new).collect();
         out.lazy_list("suppression", keys, move |key, out| {
             let active = filler.scheduler.lock().is_active(name(key));

@@ -61,14 +61,16 @@ pub(super) async fn measure(
     port: u16,
     stop: &CancellationToken,
 ) -> Result<Report, String> {
-    let (engine, loss_threshold) = (&*instrument.engine, request.entries[0].method.loss_threshold);
+    let engine = &*instrument.engine;
+    let loss_threshold = request.entries[0].method.loss_threshold;
     let qname = request
         .qname
         .as_deref()
         .or(request.is_calibration.then_some("localhost"))
         .ok_or("the DNS metrics need a qname")?;
     let qtype = request.qtype.unwrap_or(if request.target.is_ipv4() { A } else { AAAA });
-    let (mean, longest) = (request.interval.unwrap_or(SECOND), request.trunc.unwrap_or(30 * SECOND));
+    let mean = request.interval.unwrap_or(SECOND);
+    let longest = request.trunc.unwrap_or(30 * SECOND);
     if mean < MILLISECOND || longest < mean {
         return Err("the mean interval is at least 0.001 s, and no longer than trunc".into());
     }
@@ -90,7 +92,8 @@ pub(super) async fn measure(
         _ => error.to_string(),
     })?;
 
-    let ((pending, mut end), (outcome_sender, outcomes)) = (PendingSummary::new(), mpsc::channel());
+    let (pending, mut end) = PendingSummary::new();
+    let (outcome_sender, outcomes) = mpsc::channel();
     let sink = move |event| match QueryOutcome::of(&event) {
         Some(outcome) => drop(outcome_sender.send(outcome)),
         None => end(event),
@@ -189,7 +192,8 @@ impl Resolver {
 
     /// The place in `awaited` of the query that this answers.
     fn find(&self, response: &[u8]) -> Option<usize> {
-        let (id, question) = (header_buffer::id(response).ok()?, &self.message[HEADER..]);
+        let id = header_buffer::id(response).ok()?;
+        let question = &self.message[HEADER..];
         // A refusal may leave the question out.
         let has_question = header_buffer::questions(response).ok()? == 0
             || response.get(HEADER..self.message.len())?.eq_ignore_ascii_case(question);

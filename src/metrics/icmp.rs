@@ -35,13 +35,15 @@ pub(super) struct Pinger {
 }
 
 pub(super) fn measure(request: &Request, size: usize, stop: &CancellationToken) -> Result<Report, String> {
-    let (interval, count) = (request.interval.unwrap_or(SECOND), request.count.unwrap_or(10));
+    let interval = request.interval.unwrap_or(SECOND);
+    let count = request.count.unwrap_or(10);
     let endpoint = Endpoint { address: request.source_or(0)?, interface: request.interface.clone() };
     check_ends(&endpoint, request.target, size).map_err(|error| error.to_string())?;
     let link = Link::open(&endpoint, request.target)?;
     let mut clock = Clock::new();
     let method = Method { loss_threshold: request.entries[0].method.loss_threshold, ..Method::new(None) };
-    let (payload, is_ipv4) = (rand::random_iter().take(size).collect(), request.target.is_ipv4());
+    let payload = rand::random_iter().take(size).collect();
+    let is_ipv4 = request.target.is_ipv4();
     let mut pinger = Pinger::new(method, is_ipv4, link.identifier, payload, interval, count, &clock.now());
     let local_error = link
         .run(&mut pinger, &mut clock, stop)
@@ -64,7 +66,8 @@ impl Pinger {
         count: u16,
         now: &Now,
     ) -> Self {
-        let (meter, types) = (Meter::new(Arc::new(method), now, true), if is_ipv4 { ICMP } else { ICMPV6 });
+        let meter = Meter::new(Arc::new(method), now, true);
+        let types = if is_ipv4 { ICMP } else { ICMPV6 };
         Self {
             meter,
             types,
@@ -90,7 +93,9 @@ impl Pinger {
         if self.meter.is_settled() && self.left > 0 && self.due <= now.monotonic {
             let is_sent = send(&self.request());
             self.meter.probe(is_sent.then_some(0), now.monotonic - self.due, 0, now);
-            (self.left, self.due, self.has_dropped) = (self.left - 1, self.due + self.interval, false);
+            self.left -= 1;
+            self.due = self.due + self.interval;
+            self.has_dropped = false;
             if !is_sent {
                 self.meter.settle(now, now.monotonic, |_, _| false);
             }
@@ -169,9 +174,11 @@ impl Link {
         clock: &mut Clock,
         stop: &CancellationToken,
     ) -> io::Result<Option<String>> {
-        let (mut replies, mut departures, mut local_error) =
-            (Batch::for_datagrams(), Batch::for_departures(), None);
-        let (mut drops, mut full_batches) = (0, 0);
+        let mut replies = Batch::for_datagrams();
+        let mut departures = Batch::for_departures();
+        let mut local_error = None;
+        let mut drops = 0;
+        let mut full_batches = 0;
         loop {
             let before = clock.now();
             self.socket.receive(&mut replies);

@@ -59,7 +59,8 @@ impl Report {
 
     /// Adds the sender's own error.
     pub(super) fn add_instrument(&mut self, summary: &Summary) {
-        let (instrument, unsent) = (&summary.instrument, summary.packets.send_errors);
+        let instrument = &summary.instrument;
+        let unsent = summary.packets.send_errors;
         self.add("late-sends", instrument.late_sends).add("unsent", instrument.missed_slots + unsent);
         self.add("local-drops", instrument.local_drops);
     }

@@ -85,7 +85,8 @@ impl Request {
 
     /// How long an active run sends for, if it is to have at most `probes` that are `interval` apart.
     pub(super) fn span(&self, interval: Nanos, probes: i64) -> Result<Nanos, String> {
-        let (span, longest) = (self.duration.unwrap_or(10 * SECOND), interval.saturating_mul(probes));
+        let span = self.duration.unwrap_or(10 * SECOND);
+        let longest = interval.saturating_mul(probes);
         if span > longest {
             return Err(format!("at this spacing a run lasts at most {} s", longest as f64 / SECOND as f64));
         }

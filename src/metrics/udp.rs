@@ -48,7 +48,8 @@ pub(super) async fn measure(
     let own_reflector = request.is_calibration.then(|| reflect(engine, request.target.ip())).transpose()?;
     let target =
         own_reflector.as_ref().map_or(request.target_or(DEFAULT_PORT), |it| it.bindings()[0].address());
-    let (source, loss_threshold) = (request.source_or(0)?, request.entries[0].method.loss_threshold);
+    let source = request.source_or(0)?;
+    let loss_threshold = request.entries[0].method.loss_threshold;
     let schedule = |directional| Schedule {
         span: Some(span),
         ..Schedule::once(stream, None, method(loss_threshold, directional))
@@ -63,7 +64,8 @@ pub(super) async fn measure(
                 extensions: (!is_light).then_some(extensions),
                 ..Profile::new(target)
             };
-            let (schedule, interface) = (schedule(is_stateful), request.interface);
+            let schedule = schedule(is_stateful);
+            let interface = request.interface;
             by_stamp(
                 engine,
                 oneshot::Options { profile, schedule, source: Some(source), interface, traced: false },

@@ -53,7 +53,8 @@ impl Admission {
         } else if state.pending.len() >= self.max_pending {
             state.evict_for(host).ok_or(Full::PendingLogins(self.max_pending))?;
         }
-        let (id, evicted) = (state.next_id, CancellationToken::new());
+        let id = state.next_id;
+        let evicted = CancellationToken::new();
         state.next_id += 1;
         state.pending.insert(id, (host, evicted.clone()));
         Ok(Permit { admission: self.clone(), id, logged_in: false, evicted })

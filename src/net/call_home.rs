@@ -26,7 +26,8 @@ pub(crate) async fn keep_calling<F>(
 ) where
     F: Future<Output = bool> + Send + 'static,
 {
-    let (host, port) = (manager.host.0.as_str(), manager.port.map_or(default_port, |port| port.0 as u16));
+    let host = manager.host.0.as_str();
+    let port = manager.port.map_or(default_port, |port| port.0 as u16);
     let mut backoff = Backoff::new(manager.max_backoff_seconds.seconds());
     while let Some(connected) = stopping.run_until_cancelled(connect(host, port)).await {
         let outcome = match connected {

@@ -97,10 +97,17 @@ impl Server {
         config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
         config.max_fragment_size = profile.max_record;
         let listeners = settings.listen.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
-        let (acceptor, login_time) = (Arc::new(config).into(), settings.login_timeout_seconds.seconds());
-        let (stopping, tasks) = Default::default();
-        let context =
-            Arc::new(ServerContext { protocol, acceptor, credentials, users, login_time, stopping, tasks });
+        let acceptor = Arc::new(config).into();
+        let login_time = settings.login_timeout_seconds.seconds();
+        let context = Arc::new(ServerContext {
+            protocol,
+            acceptor,
+            credentials,
+            users,
+            login_time,
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
 
         let admission =
             Arc::new(Admission::new(settings.max_connections.count(), settings.max_pending_logins.count()));

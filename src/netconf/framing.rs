@@ -219,7 +219,9 @@ mod tests {
         framing: Framing,
         writes: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let (mut decoder, mut input, mut messages) = (Decoder::new(limit), BytesMut::new(), Vec::new());
+        let mut decoder = Decoder::new(limit);
+        let mut input = BytesMut::new();
+        let mut messages = Vec::new();
         for write in writes {
             input.extend_from_slice(write);
             while let Some(message) = decoder.decode(&mut input)? {
@@ -293,7 +295,8 @@ mod tests {
 
     #[test]
     fn the_limit_is_exact_and_applies_at_the_header() {
-        let (full, too_large) = ("x".repeat(20), Err(Error::TooLarge { limit: 20 }));
+        let full = "x".repeat(20);
+        let too_large = Err(Error::TooLarge { limit: 20 });
         assert_eq!(messages(Chunked, &format!("{full}]]>]]>\n#20\n{full}\n##\n")).unwrap(), [&*full, &*full]);
         assert_eq!(messages(Chunked, &format!("{full}x")), too_large);
         assert_eq!(messages(Chunked, "h]]>]]>\n#21"), too_large);
@@ -318,7 +321,8 @@ mod tests {
     fn any_split_gives_the_messages_that_were_written() {
         let rng = &mut StdRng::seed_from_u64(6242);
         for framing in [EndOfMessage, Chunked].repeat(1000) {
-            let (mut sent, mut wire) = (vec![b"h".to_vec()], b"h]]>]]>".to_vec());
+            let mut sent = vec![b"h".to_vec()];
+            let mut wire = b"h]]>]]>".to_vec();
             for _ in 0..4 {
                 let message = [&b"<"[..], &awkward_octets(rng), b"/>"].concat();
                 if framing == EndOfMessage && message.windows(6).any(|window| window == DELIMITER) {

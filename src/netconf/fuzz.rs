@@ -21,13 +21,14 @@ pub(crate) async fn run_session(netconf: &Netconf, operations: &[u8]) {
         "<hello xmlns='{NETCONF}'><capabilities><capability>urn:ietf:params:netconf:base:1.1</capability>\
          </capabilities></hello>]]>]]>"
     );
-    let (mut input, start) =
-        (hello.into_bytes(), format!("<rpc xmlns='{NETCONF}' xmlns:nc='{NETCONF}' message-id='1'>"));
+    let mut input = hello.into_bytes();
+    let start = format!("<rpc xmlns='{NETCONF}' xmlns:nc='{NETCONF}' message-id='1'>");
     for operation in operations.split(|&byte| byte == 0x0c) {
         Framing::Chunked.write_part(&[start.as_bytes(), operation, b"</rpc>"].concat(), &mut input);
         Framing::Chunked.write_end(&mut input);
     }
-    let ((mut ours, theirs), mut output) = (tokio::io::duplex(1 << 20), Vec::new());
+    let (mut ours, theirs) = tokio::io::duplex(1 << 20);
+    let mut output = Vec::new();
     ours.write_all(&input).await.and(ours.shutdown().await).unwrap();
     let peer = Peer { is_owner: true, ..Peer::over_ssh("fuzzer".into(), ([127, 0, 0, 1], 0).into()) };
     _ = tokio::join!(netconf.serve(Box::new(theirs), peer), ours.read_to_end(&mut output));
@@ -40,7 +41,9 @@ pub(crate) async fn run_session(netconf: &Netconf, operations: &[u8]) {
 
 /// The messages, and whether they did not end in an error.
 fn decode<'a>(parts: impl Iterator<Item = &'a [u8]>, later: Framing, limit: usize) -> (Vec<Vec<u8>>, bool) {
-    let (mut decoder, mut waiting, mut messages) = (Decoder::new(limit), BytesMut::new(), Vec::new());
+    let mut decoder = Decoder::new(limit);
+    let mut waiting = BytesMut::new();
+    let mut messages = Vec::new();
     for part in parts {
         waiting.extend_from_slice(part);
         while let Some(message) = decoder.decode(&mut waiting).transpose() {

@@ -40,7 +40,8 @@ impl Server {
         let server =
             Self { path: path.to_owned(), stopping: CancellationToken::new(), tasks: TaskTracker::new() };
         fs::set_permissions(path, Permissions::from_mode(0o666))?;
-        let (stopping, tasks) = (server.stopping.clone(), server.tasks.clone());
+        let stopping = server.stopping.clone();
+        let tasks = server.tasks.clone();
         server.tasks.spawn(async move {
             while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
                 match accepted {

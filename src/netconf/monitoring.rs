@@ -34,7 +34,8 @@ impl Component for Netconf {
             state.container("datastores", |datastores| server.datastores(datastores));
             state.container("statistics", |statistics| server.statistics(statistics));
             state.container("sessions", |sessions| {
-                let (listed, found) = (server.clone(), server.clone());
+                let listed = server.clone();
+                let found = server.clone();
                 let keys = move || listed.sessions.lock().keys().map(Key::new).collect();
                 sessions
                     .lazy_list("session", keys, move |key, session| found.session(key, session).is_some());

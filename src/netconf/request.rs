@@ -143,7 +143,8 @@ fn normalize(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Ele
         child.namespace = schema.module.namespace.clone();
         if schema.kind == Kind::Any || schema.name.ends_with("xpath-filter") {
             let mut stand_in = Element::default();
-            (stand_in.name, stand_in.namespace) = (child.name.clone(), child.namespace.clone());
+            stand_in.name = child.name.clone();
+            stand_in.namespace = child.namespace.clone();
             stand_in.text = if schema.kind == Kind::Any { "" } else { "1" }.into();
             attachments.push(mem::replace(child, stand_in));
         } else {

@@ -101,7 +101,8 @@ impl Service for Netconf {
             let Some(entry) = server.admit(&peer) else {
                 return warn!(user = ?peer.user, "refused a session: {MAX_SESSIONS} are open already");
             };
-            let (runtime, (running, finished)) = (Handle::current(), tokio::sync::oneshot::channel::<()>());
+            let runtime = Handle::current();
+            let (running, finished) = tokio::sync::oneshot::channel::<()>();
             let thread = std::thread::Builder::new().name(format!("netconf-{}", entry.client.session));
             let session =
                 Session::new(server, Wire::new(stream, runtime.clone(), entry.cancellation.clone()), entry);

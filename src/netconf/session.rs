@@ -41,7 +41,8 @@ pub(super) enum TerminationReason {
 
 impl Session {
     pub fn new(server: Arc<ServerState>, wire: Wire, entry: Arc<Entry>) -> Self {
-        let (datastore, client) = (server.datastore.clone(), entry.client.clone());
+        let datastore = server.datastore.clone();
+        let client = entry.client.clone();
         Self { server, datastore, client, wire, subscriptions: Subscriptions::default(), entry }
     }
 

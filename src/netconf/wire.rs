@@ -40,7 +40,8 @@ pub(super) enum WireError {
 
 impl Wire {
     pub fn new(stream: Box<dyn Stream>, runtime: Handle, cancellation: CancellationToken) -> Self {
-        let (decoder, input) = (Decoder::new(MAX_MESSAGE_BYTES), BytesMut::new());
+        let decoder = Decoder::new(MAX_MESSAGE_BYTES);
+        let input = BytesMut::new();
         Self {
             stream,
             runtime,

@@ -11,7 +11,8 @@ impl Decimal {
 
     /// Rounded to the nearest. Nothing if `whole` is zero.
     pub fn percent(part: u64, whole: u64) -> Option<Self> {
-        let (part, whole) = (u128::from(part) * 100 * u128::from(Self::ONE), u128::from(whole));
+        let part = u128::from(part) * 100 * u128::from(Self::ONE);
+        let whole = u128::from(whole);
         (part + whole / 2).checked_div(whole)?.try_into().ok().map(Self)
     }
 
@@ -25,7 +26,8 @@ impl Decimal {
 
 impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (sign, size) = (if self.0 < 0 { "-" } else { "" }, self.0.unsigned_abs());
+        let sign = if self.0 < 0 { "-" } else { "" };
+        let size = self.0.unsigned_abs();
         write!(f, "{sign}{}.{:09}", size / Self::ONE, size % Self::ONE)
     }
 }

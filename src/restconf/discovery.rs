@@ -45,7 +45,8 @@ pub(super) fn host_meta(method: &Method) -> Response<Body> {
 impl Exchange {
     pub(super) fn describe(&mut self, part: Fixed) -> Result<(), Fault> {
         Options::parse(self.request.uri.query(), &[])?;
-        let (server, encoding) = (self.server.clone(), self.negotiate()?);
+        let server = self.server.clone();
+        let encoding = self.negotiate()?;
         let operations = server.datastore.schema.root.children.iter().filter(|node| server.offers(node));
         let (name, xml, json) = match part {
             Fixed::LibraryVersion => {
@@ -57,7 +58,8 @@ impl Exchange {
                 json!({ "data": {}, "operations": {}, "yang-library-version": LIBRARY_VERSION }),
             ),
             Fixed::Operations => {
-                let (mut elements, mut members) = (String::new(), Map::new());
+                let mut elements = String::new();
+                let mut members = Map::new();
                 for node in operations {
                     elements.extend(["<", &node.name]);
                     xml::push_attribute(&mut elements, "", "xmlns", &node.module.namespace);

@@ -53,7 +53,8 @@ impl Exchange {
         body: Bytes,
     ) -> Option<Response<Body>> {
         let (answer, answered) = oneshot::channel();
-        let (datastore, progress) = (server.datastore.clone(), Progress::Unanswered(answer));
+        let datastore = server.datastore.clone();
+        let progress = Progress::Unanswered(answer);
         let mut exchange =
             Self { server, datastore, client, request, body, head: Response::new(()), progress };
         tokio::task::spawn_blocking(move || {
@@ -76,7 +77,8 @@ impl Exchange {
 
     fn dispatch(&mut self) -> Result<(), Fault> {
         let resource = Resource::parse(&self.server, self.request.uri.path())?;
-        let (methods, method) = (resource.methods(), self.request.method.clone());
+        let methods = resource.methods();
+        let method = self.request.method.clone();
         let is_allowed = methods.split(", ").any(|name| name == method);
         if method == Method::OPTIONS || !is_allowed {
             self.set("allow", methods);

@@ -50,7 +50,8 @@ impl Fault {
     }
 
     fn xml(&self, schema: &Schema) -> String {
-        let (error, mut writer) = (&self.error, XmlWriter::new(schema));
+        let error = &self.error;
+        let mut writer = XmlWriter::new(schema);
         writer.out = format!("<errors xmlns=\"{NAMESPACE}\"><error>");
         self.tags().for_each(|(name, text)| xml::push_element(&mut writer.out, name, text));
         if let Some(path) = self.path() {

@@ -12,7 +12,8 @@ use crate::yang::{Error, JsonWriter, Path, XmlWriter};
 
 impl Exchange {
     pub(super) fn invoke(&mut self, path: &Path) -> Result<(), Fault> {
-        let (operation, holder) = (&path[path.len() - 1].schema, parent(path));
+        let operation = &path[path.len() - 1].schema;
+        let holder = parent(path);
         Options::parse(self.request.uri.query(), &[])?;
         let encoding = self.negotiate()?;
         self.datastore.access(&self.client).check_execute(path)?;

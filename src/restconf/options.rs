@@ -51,7 +51,9 @@ impl Options {
         let Some(mut rest) = self.text("fields") else { return Ok(vec![target.clone()]) };
         let malformed = || Fault::invalid("write fields as a;b/c;d(e;f)");
         // The path at each open parenthesis, and that of the field being read.
-        let (mut selected, mut bases, mut path) = (Vec::new(), vec![target.clone()], target.clone());
+        let mut selected = Vec::new();
+        let mut bases = vec![target.clone()];
+        let mut path = target.clone();
         loop {
             let (name, after) = rest.split_at(rest.find(['/', ';', '(', ')']).unwrap_or(rest.len()));
             let parent = path.last().map_or(&schema.root, |step| &step.schema);

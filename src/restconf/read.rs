@@ -14,7 +14,8 @@ use crate::yang::{Error, JsonWriter, Kind, Node, Notes, Origin, Path, SchemaNode
 
 impl Exchange {
     pub(super) fn get(&mut self, source: Source, path: &Path) -> Result<(), Fault> {
-        let (query, encoding) = (self.query(source, path)?, self.negotiate()?);
+        let query = self.query(source, path)?;
+        let encoding = self.negotiate()?;
         self.check_as(if query.config == Some(true) { "get-config" } else { "get" })?;
         // Before the data, so that a tag is never newer than what it is sent with.
         let revision = self.datastore.revision();
@@ -106,7 +107,8 @@ impl Exchange {
         sink: S,
         out: fn(&mut S) -> &mut String,
     ) -> Result<S, Fault> {
-        let (datastore, client) = (self.datastore.clone(), self.client.clone());
+        let datastore = self.datastore.clone();
+        let client = self.client.clone();
         let mut target =
             Target { sink, path, authority: self.authority(), depth: 0, origin: None, is_written: false };
         datastore

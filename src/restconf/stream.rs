@@ -22,7 +22,8 @@ impl Exchange {
         if quality(&self.request.headers, "text/*", |name| name.eq_ignore_ascii_case(MEDIA_TYPE)) <= 0.0 {
             return Err(not_acceptable(MEDIA_TYPE));
         }
-        let (mut activity, mut feed) = (self.datastore.notifier.activity(), self.subscribe()?);
+        let mut activity = self.datastore.notifier.activity();
+        let mut feed = self.subscribe()?;
         self.set("content-type", MEDIA_TYPE);
         // A comment, so that the client sees the stream begin.
         self.send(":\n\n".to_owned())?;
@@ -76,7 +77,8 @@ impl Exchange {
                 text.parse::<DateTime<Utc>>().ok()
             })
         };
-        let (start, stop) = (time("start-time")?, time("stop-time")?);
+        let start = time("start-time")?;
+        let stop = time("stop-time")?;
         match (start, stop) {
             (Some(_), _) if self.datastore.notifier.replay().is_none() => {
                 return Err(Fault::invalid("the agent keeps no events for replay"));

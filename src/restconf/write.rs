@@ -15,7 +15,8 @@ use crate::yang::{Edit, Error, Operation, Path, Position, Tag, xml};
 
 impl Exchange {
     pub(super) fn write(&mut self, source: Source, path: Path) -> Result<(), Fault> {
-        let (method, schema) = (self.request.method.clone(), self.datastore.schema.clone());
+        let method = self.request.method.clone();
+        let schema = self.datastore.schema.clone();
         let store = if let Source::Config(store) = source { store } else { Store::Running };
         let replaces_all = method == Method::PUT && path.is_empty();
         self.check_as(if replaces_all { "copy-config" } else { "edit-config" })?;

@@ -135,7 +135,8 @@ impl ConfigStore {
             }
         }
         transaction.commit()?;
-        (self.owes_undo, self.is_new) = (false, false);
+        self.owes_undo = false;
+        self.is_new = false;
         Ok(())
     }
 

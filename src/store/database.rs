@@ -34,7 +34,8 @@ pub(crate) fn open(folder: &Path, format: &Format) -> Result<Connection, Error> 
     };
     let mut connection = connect(&path).map_err(fault)?;
     let number = |name| connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0)).map_err(fault);
-    let (found, known) = (number("user_version")?, format.migrations.len() as u32);
+    let found = number("user_version")?;
+    let known = format.migrations.len() as u32;
     if number("application_id")? != APPLICATION_ID || found == 0 {
         return Err(damaged("it is empty, or not a file of ippmd".into()));
     }

@@ -66,7 +66,9 @@ impl EventLog {
             let oldest = "DELETE FROM events WHERE number = (SELECT min(number) FROM events) RETURNING micros, octet_length(xml)";
             let (micros, bytes): (i64, i64) =
                 transaction.prepare_cached(oldest)?.query_one([], |row| row.try_into())?;
-            (held.records, held.bytes, aged) = (held.records - 1, held.bytes - bytes as u64, Some(micros));
+            held.records -= 1;
+            held.bytes -= bytes as u64;
+            aged = Some(micros);
         }
         if aged.is_some() {
             transaction.prepare_cached("UPDATE facts SET aged_micros = ?")?.execute([aged])?;
@@ -74,7 +76,8 @@ impl EventLog {
         let values = params![record.number as i64, record.time.timestamp_micros(), record.xml];
         transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?)")?.execute(values)?;
         transaction.commit()?;
-        (self.held, self.aged) = (held, aged.map(time).or(self.aged));
+        self.held = held;
+        self.aged = aged.map(time).or(self.aged);
         Ok(())
     }
 

@@ -136,7 +136,8 @@ impl QueueStore {
                 return Ok(false);
             }
         }
-        let (allocated, last_id) = (bytes_in_use(&transaction)?, transaction.last_insert_rowid());
+        let allocated = bytes_in_use(&transaction)?;
+        let last_id = transaction.last_insert_rowid();
         transaction.commit()?;
         let mut usage = self.usage.lock();
         changes.into_iter().for_each(|(schedule, action, change)| usage.add(schedule, action, change));
@@ -268,7 +269,9 @@ mod tests {
     fn a_shared_record_stays_until_every_reader_has_taken_it() {
         let folder = tempfile::tempdir().unwrap();
         let mut store = QueueStore::open(folder.path()).unwrap();
-        let (quick, slow, other) = (reader("q", &["q", "s"]), reader("s", &["q", "s"]), reader("o", &[]));
+        let quick = reader("q", &["q", "s"]);
+        let slow = reader("s", &["q", "s"]);
+        let other = reader("o", &[]);
         [(SHARED, "a"), ("o", "b"), (SHARED, "c")]
             .iter()
             .for_each(|(action, record)| add(&mut store, action, record));
@@ -310,7 +313,8 @@ mod tests {
     #[test]
     fn input_is_kept_if_the_output_does_not_fit() {
         let folder = tempfile::tempdir().unwrap();
-        let (mut store, reader) = (QueueStore::open(folder.path()).unwrap(), reader("a", &["a"]));
+        let mut store = QueueStore::open(folder.path()).unwrap();
+        let reader = reader("a", &["a"]);
         add(&mut store, SHARED, "input");
         let fitted =
             store.exchange(Some((&reader, 1)), &"x".repeat(1 << 17), &[("b".into(), SHARED.into())], 1 << 16);

@@ -35,7 +35,8 @@ impl Child {
                 Err(error) => return drop(send_start.send(Err(error))),
             };
             let group = Pid::from_raw(process.id() as i32);
-            let ((alive, ended), (defer_reaping, released)) = (watch::channel(()), oneshot::channel());
+            let (alive, ended) = watch::channel(());
+            let (defer_reaping, released) = oneshot::channel();
             let (send_status, status) = oneshot::channel();
             _ = send_start
                 .send(Ok((Self { group, ended, defer_reaping: Some(defer_reaping), status }, pipes)));

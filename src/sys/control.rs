@@ -19,8 +19,9 @@ impl Control {
     pub fn push<T: Plain>(&mut self, level: c_int, kind: c_int, value: T) {
         // SAFETY: `cmsghdr` holds only integers. Some C libraries give it private padding fields.
         let mut header: cmsghdr = unsafe { std::mem::zeroed() };
-        (header.cmsg_len, header.cmsg_level, header.cmsg_type) =
-            ((HEADER + size_of::<T>()) as _, level, kind);
+        header.cmsg_len = (HEADER + size_of::<T>()) as _;
+        header.cmsg_level = level;
+        header.cmsg_type = kind;
         write(&mut self.bytes[self.length..], header);
         write(&mut self.bytes[self.length + HEADER..], value);
         self.length += HEADER + size_of::<T>().next_multiple_of(ALIGNMENT);

@@ -26,7 +26,8 @@ struct Outgoing {
 
 impl Outbox {
     pub fn push(&mut self, payload: &[u8], envelope: &Envelope, owner: u64) {
-        let (destination, control) = (envelope.destination.into(), envelope.control());
+        let destination = envelope.destination.into();
+        let control = envelope.control();
         self.payloads.extend_from_slice(payload);
         self.queued.push(Outgoing { owner, length: payload.len(), destination, control });
     }
@@ -39,7 +40,8 @@ impl Outbox {
         let mut headers: SmallVec<[_; 8]> = self.queued.iter().zip(&buffers).map(header).collect();
         let mut done = 0;
         while done < headers.len() {
-            let (socket, rest) = (socket.as_fd().as_raw_fd(), &mut headers[done..]);
+            let socket = socket.as_fd().as_raw_fd();
+            let rest = &mut headers[done..];
             // SAFETY: each header points into `queued` and `buffers`, with their true lengths, and those
             // are only read.
             let sent = unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), rest.len() as _, 0) };

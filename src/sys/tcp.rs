@@ -8,7 +8,8 @@ use socket2::SockRef;
 
 /// Marks what the socket sends from now on. A listener passes the mark on to its connections.
 pub(crate) fn set_dscp(socket: &impl AsFd, dscp: u8) -> io::Result<()> {
-    let (socket, class) = (SockRef::from(socket), u32::from(dscp) << 2);
+    let socket = SockRef::from(socket);
+    let class = u32::from(dscp) << 2;
     if socket.local_addr()?.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
 }
 
@@ -17,7 +18,8 @@ pub(crate) fn save_syn(listener: &impl AsFd) -> io::Result<()> {
     let on: c_int = 1;
     // SAFETY: the kernel reads as many bytes as `on` has.
     let result = unsafe {
-        let (fd, length) = (listener.as_fd().as_raw_fd(), size_of_val(&on) as socklen_t);
+        let fd = listener.as_fd().as_raw_fd();
+        let length = size_of_val(&on) as socklen_t;
         libc::setsockopt(fd, IPPROTO_TCP, libc::TCP_SAVE_SYN, (&raw const on).cast(), length)
     };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
@@ -29,7 +31,8 @@ pub(crate) fn syn_dscp(stream: &impl AsFd) -> Option<u8> {
     let mut length = headers.len() as socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, which is the size of `headers`.
     let result = unsafe {
-        let (fd, headers) = (stream.as_fd().as_raw_fd(), headers.as_mut_ptr().cast());
+        let fd = stream.as_fd().as_raw_fd();
+        let headers = headers.as_mut_ptr().cast();
         libc::getsockopt(fd, IPPROTO_TCP, libc::TCP_SAVED_SYN, headers, &mut length)
     };
     let [first, second, ..] = headers;

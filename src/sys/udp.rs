@@ -259,7 +259,8 @@ impl Batch {
     /// Points the headers that were used at their buffers again.
     fn reset(&mut self) {
         for index in 0..std::mem::take(&mut self.count) {
-            let (slot, header) = (&mut self.slots[index], &mut self.headers[index].msg_hdr);
+            let slot = &mut self.slots[index];
+            let header = &mut self.headers[index].msg_hdr;
             slot.buffer.iov_base = self.payloads.as_mut_ptr().wrapping_add(index * self.stride).cast();
             slot.buffer.iov_len = self.stride;
             header.msg_name = (&raw mut slot.source).cast();
@@ -276,7 +277,8 @@ impl Batch {
         // SAFETY: each header points into `slots` and `payloads`, with their true lengths. Neither vector
         // is ever resized, and nothing else borrows them during the call.
         let count = unsafe {
-            let (headers, timeout) = (self.headers.as_mut_ptr(), std::ptr::null_mut());
+            let headers = self.headers.as_mut_ptr();
+            let timeout = std::ptr::null_mut();
             libc::recvmmsg(socket.0.as_raw_fd(), headers, Self::CAPACITY as _, flags as _, timeout)
         };
         // An unconnected socket reports no errors of the network, so a failure means that nothing waits.
@@ -320,7 +322,8 @@ impl Slot {
     }
 
     fn departure(&self) -> Option<(u32, Timestamp)> {
-        let (mut number, mut time) = (None, None);
+        let mut number = None;
+        let mut time = None;
         for (level, kind, data) in self.control.messages() {
             match (level, kind) {
                 (SOL_SOCKET, libc::SCM_TIMESTAMPING) => time = timestamp(data),
@@ -349,7 +352,8 @@ impl Datagram<'_> {
     fn note(&mut self, level: c_int, kind: c_int, data: &[u8]) -> Option<()> {
         match (level, kind) {
             (SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
-                (self.arrived, self.stamped_by_kernel) = (timestamp(data)?, true);
+                self.arrived = timestamp(data)?;
+                self.stamped_by_kernel = true;
             }
             (IPPROTO_IP, libc::IP_TOS) => self.traffic_class = control::read(data)?,
             (IPPROTO_IPV6, libc::IPV6_TCLASS) => self.traffic_class = control::read::<c_int>(data)? as u8,

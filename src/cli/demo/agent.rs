@@ -36,7 +36,8 @@ impl Agent {
         settings: &str,
     ) -> Result<Self> {
         let state_dir = folder.join(name);
-        let (keys, log) = (state_dir.with_extension("keys"), state_dir.with_extension("log"));
+        let keys = state_dir.with_extension("keys");
+        let log = state_dir.with_extension("log");
         fs::write(&keys, key.public_key().to_openssh()?)?;
         fs::write(state_dir.with_extension("toml"), settings)?;
         let mut user = OsString::from(format!("{USER}="));

@@ -135,7 +135,8 @@ fn reflect(port: u16) -> String {
 }
 
 fn probe(sender_port: u16, reflector_port: u16) -> String {
-    let (interval, repeats) = (1_000_000 / PROBES, RUNS - 1);
+    let interval = 1_000_000 / PROBES;
+    let repeats = RUNS - 1;
     edit(&format!(
         "<stamp-session-sender>
         <test-session>

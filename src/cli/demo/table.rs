@@ -30,7 +30,8 @@ impl Table {
         let delay = |path| number(path).map_or_else(|| "-".to_owned(), microseconds);
 
         let end: DateTime<Utc> = text("end-time").context("the result has no end-time")?.parse()?;
-        let (sent, received) = (count("sent-packets")?, count("rcv-packets")?);
+        let sent = count("sent-packets")?;
+        let received = count("rcv-packets")?;
         writeln!(
             out,
             "  {}   {sent:4}  {received:4}  {:4}  {:>6} {:>6} {:>6} {:>6}   {:>7}  {:>8}",

@@ -18,8 +18,8 @@ pub(super) async fn show(folder: &Path, key: Arc<PrivateKey>, agents: &mut Vec<A
     let password = Alphanumeric.sample_string(&mut rand::rng(), 12);
     agents.push(Agent::start("reflector", folder, key.clone(), "")?);
     agents.push(Agent::start("sender", folder, key, &settings(folder, &password)?)?);
-    let (mut reflector, mut sender) =
-        (log_in(&mut agents[0], out).await?, log_in(&mut agents[1], out).await?);
+    let mut reflector = log_in(&mut agents[0], out).await?;
+    let mut sender = log_in(&mut agents[1], out).await?;
 
     let (sender_port, reflector_port) = free_ports()?;
     reflector.call(&reflect(reflector_port)).await?;

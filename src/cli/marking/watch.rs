@@ -57,7 +57,8 @@ async fn watch(args: Args) -> Result<()> {
         identity: args.identity.clone(),
         host_key: args.host_keys[side as usize].clone(),
     };
-    let (up, down) = (peer(args.upstream, Side::Upstream), peer(args.downstream, Side::Downstream));
+    let up = peer(args.upstream, Side::Upstream);
+    let down = peer(args.downstream, Side::Downstream);
     let flows = [&args.flow, args.downstream_flow.as_ref().unwrap_or(&args.flow)];
     tokio::try_join!(check(&up, flows[0]), check(&down, flows[1]))?;
 
@@ -67,8 +68,10 @@ async fn watch(args: Args) -> Result<()> {
         let queue = queue.clone();
         move |event| drop(queue.send((side, event)))
     };
-    let (mut up_sink, mut down_sink) = (sink(Side::Upstream), sink(Side::Downstream));
-    let (mut table, mut pairing) = (Table::new(stdout(), args.json), Pairing::default());
+    let mut up_sink = sink(Side::Upstream);
+    let mut down_sink = sink(Side::Downstream);
+    let mut table = Table::new(stdout(), args.json);
+    let mut pairing = Pairing::default();
     let print = async {
         let mut left = args.count.map_or(u64::MAX, NonZeroU64::get);
         while left > 0
@@ -89,7 +92,8 @@ async fn watch(args: Args) -> Result<()> {
         }
         anyhow::Ok(())
     };
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     tokio::select! {
         printed = print => printed?,
         never = up.follow(&mut up_sink) => match never {},

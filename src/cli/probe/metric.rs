@@ -53,7 +53,8 @@ pub(super) async fn measure(
     engine: Engine,
     mut interruption: Interruption,
 ) -> anyhow::Result<(String, ExitCode)> {
-    let (own, (source, target)) = (&args.metric, args.ends(0)?);
+    let own = &args.metric;
+    let (source, target) = args.ends(0)?;
     ensure!(args.count.is_none_or(|count| count <= u16::MAX.into()), "the count is at most {}", u16::MAX);
     let request = Request {
         entries: own.metric.clone(),
@@ -84,8 +85,9 @@ pub(super) async fn measure(
 fn carrier(args: &super::Args) -> anyhow::Result<Option<Carrier>> {
     let own = &args.twamp;
     if own.twamp {
-        let (is_stateless, reflector_port, zero_addresses) =
-            (own.stateless, own.reflector_port, own.zero_addresses);
+        let is_stateless = own.stateless;
+        let reflector_port = own.reflector_port;
+        let zero_addresses = own.zero_addresses;
         return Ok(Some(Carrier::Twamp {
             mode_policy: own.mode_policy(&args.key)?,
             is_stateless,
@@ -144,7 +146,8 @@ fn object(report: &Report) -> serde_json::Value {
             Value::Raw { columns, rows } => (rows.iter().map(|row| members(columns.iter().copied().zip(row))).collect(), None),
         };
         let registered = Some(entry).filter(|_| report.departure.is_none());
-        let (id, uri) = (registered.map(|it| it.id), registered.map(|it| it.uri()));
+        let id = registered.map(|it| it.id);
+        let uri = registered.map(|it| it.uri());
         json!({"id": id, "name": report.name(entry), "uri": uri, "unit": entry.unit(), "value": value, "note": note})
     });
     json!({

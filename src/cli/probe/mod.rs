@@ -153,8 +153,11 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
         return twamp::measure(args, engine, interruption).await;
     }
     let (source, reflector) = args.ends(DEFAULT_PORT)?;
-    let (profile, schedule, style) = (args.profile(reflector)?, args.schedule(), args.style());
-    let (protocol, packet_size) = (if args.light { "twamp-light" } else { "stamp" }, profile.packet_size());
+    let profile = args.profile(reflector)?;
+    let schedule = args.schedule();
+    let style = args.style();
+    let protocol = if args.light { "twamp-light" } else { "stamp" };
+    let packet_size = profile.packet_size();
     let (live, sink) = Live::new(style, schedule.count, reflector);
     let options =
         Options { profile, schedule, source, interface: args.interface.clone(), traced: style.is_traced() };
@@ -237,7 +240,8 @@ impl Args {
             true => Stream::Poisson { mean: self.interval(), longest: None },
             false => Stream::Periodic { interval: self.interval() },
         };
-        let (loss_threshold, directional) = (self.timeout, self.stateful);
+        let loss_threshold = self.timeout;
+        let directional = self.stateful;
         Schedule::once(
             stream,
             count,

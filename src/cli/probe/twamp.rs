@@ -59,7 +59,9 @@ pub(super) async fn measure(
 ) -> anyhow::Result<Outcome> {
     let (source, server) = args.ends(DEFAULT_PORT)?;
     let zone = source.into_iter().chain([server]).find_map(engine::zone);
-    let (own, style, interface) = (&args.twamp, args.style(), args.interface.clone().or(zone));
+    let own = &args.twamp;
+    let style = args.style();
+    let interface = args.interface.clone().or(zone);
     let target = Target {
         client: source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified()),
         server,
@@ -88,7 +90,9 @@ pub(super) async fn measure(
         started = start => started?,
         () = interruption.wait() => bail!("interrupted before the test began"),
     };
-    let (sender, reflector, packet_size) = (test.sender, test.reflector, test.packet_size);
+    let sender = test.sender;
+    let reflector = test.reflector;
+    let packet_size = test.packet_size;
     live.heading(&format!("TWAMP to {}, {packet_size} bytes", args.target));
     let stop = CancellationToken::new();
     let (summary, progress, details) =

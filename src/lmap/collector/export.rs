@@ -69,7 +69,8 @@ impl Export {
 
     /// A line for each row of each table, and one for a result that has no rows.
     pub fn csv(&self, mut out: impl Write) -> Result<(), ExportError> {
-        let (mut headings, mut positions) = (FIXED.map(String::from).to_vec(), HashMap::new());
+        let mut headings = FIXED.map(String::from).to_vec();
+        let mut positions = HashMap::new();
         self.each(|_, result| {
             for column in result.record.tables.iter().flat_map(columns) {
                 positions.entry(column).or_insert_with_key(|(heading, _)| {

@@ -81,7 +81,8 @@ fn check_times(input: &Element) -> Result<(), Error> {
     for leaf in leaves.filter(|leaf| matches!(&*leaf.name, "date" | "event" | "start" | "end")) {
         let time = DateTime::parse_from_rfc3339(leaf.text.trim());
         if !time.is_ok_and(|time| (1678..=2261).contains(&time.year())) {
-            let (name, text) = (&leaf.name, shorten(&leaf.text));
+            let name = &leaf.name;
+            let text = shorten(&leaf.text);
             let message = format!("the {name} {text:?} is no date and time within the years 1678 to 2261");
             return Err(Error::new(Tag::InvalidValue, message));
         }

@@ -69,11 +69,12 @@ impl Collector {
 
     /// It can be dropped at any moment: an agent sends again what was not answered.
     pub async fn serve(self, mut listener: Listener) -> Infallible {
-        let (collector, admission) =
-            (Arc::new(self), Arc::new(Admission::new(MAX_CONNECTIONS, MAX_HANDSHAKES)));
+        let collector = Arc::new(self);
+        let admission = Arc::new(Admission::new(MAX_CONNECTIONS, MAX_HANDSHAKES));
         loop {
             let (stream, peer, Ok(permit)) = listener.accept(&admission).await else { continue };
-            let (collector, evicted) = (collector.clone(), permit.evicted.clone());
+            let collector = collector.clone();
+            let evicted = permit.evicted.clone();
             let conversation = async move { collector.serve_connection(stream, peer, permit).await };
             tokio::spawn(evicted.run_until_cancelled_owned(timeout(CONNECTION_TIME, conversation)));
         }
@@ -150,7 +151,8 @@ impl Collector {
     }
 
     async fn receive(&self, body: &mut Incoming) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Refusal> {
-        let (mut bytes, mut room) = (Vec::new(), None::<SemaphorePermit<'_>>);
+        let mut bytes = Vec::new();
+        let mut room = None::<SemaphorePermit<'_>>;
         while let Some(frame) = body.frame().await {
             let kill_reason = |cause: hyper::Error| {
                 Refusal(StatusCode::BAD_REQUEST, Tag::MalformedMessage, cause.to_string())

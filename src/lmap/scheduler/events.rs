@@ -128,8 +128,8 @@ impl Events {
         self.firings += 1;
         let key = (due + self.random.random_range(0..=source.event.spread), self.firings);
         source.delayed.push(key);
-        let (cycle_number, by_wall_clock) =
-            (source.event.cycle_number(time), source.event.timing.follows_wall_clock());
+        let cycle_number = source.event.cycle_number(time);
+        let by_wall_clock = source.event.timing.follows_wall_clock();
         self.delayed.insert(key, Trigger { event: name.clone(), time, due, cycle_number, by_wall_clock });
     }
 

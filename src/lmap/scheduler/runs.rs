@@ -132,7 +132,8 @@ impl Scheduler {
             if completion.status != 0 {
                 // Once for a series of like failures.
                 if action.last.as_ref().is_none_or(|last| last.status != completion.status) {
-                    let (name, Completion { status, message, .. }) = (&action.config.name, &completion);
+                    let name = &action.config.name;
+                    let Completion { status, message, .. } = &completion;
                     tracing::warn!(
                         "the LMAP action {name:?} of {schedule:?} failed with status {status}: {message:?}"
                     );
@@ -140,7 +141,8 @@ impl Scheduler {
                 action.counters.failures += 1;
                 action.last_failed = Some(completion.clone());
             }
-            (action.job, action.last) = (None, Some(completion));
+            action.job = None;
+            action.last = Some(completion);
         }
         self.advance_run(schedule);
     }
@@ -153,7 +155,7 @@ impl Scheduler {
         };
         let (counters, old, run) = match self.schedules.remove(&name) {
             Some(entry) => (entry.counters, entry.actions, entry.run),
-            None => Default::default(),
+            None => (Counters::default(), Vec::new(), None),
         };
         let mut old: HashMap<_, _> =
             old.into_iter().map(|action| (action.config.name.clone(), action)).collect();
@@ -183,8 +185,8 @@ impl Scheduler {
         entry.counters.last_invocation = Some(now.wall);
         let deadline = entry.config.duration.map(|duration| now.monotonic + duration);
         self.deadlines.extend(deadline.map(|deadline| (deadline, name.clone())));
-        let (mode, remaining) =
-            (entry.config.mode, entry.actions.iter().map(|action| action.config.name.clone()));
+        let mode = entry.config.mode;
+        let remaining = entry.actions.iter().map(|action| action.config.name.clone());
         self.serial += 1;
         entry.run = Some(Run {
             number: self.serial,
@@ -233,7 +235,8 @@ impl Scheduler {
             && let Some((_, name)) = self.waiting.pop_first()
         {
             if let Some(job) = self.next_job(&name, now) {
-                let (schedule, action) = (name.clone(), job.action.clone());
+                let schedule = name.clone();
+                let action = job.action.clone();
                 let mut new = Running { schedule, action, conflicts: Vec::new(), stopped: false };
                 for other in self.running.values_mut() {
                     new.record_conflict(other);
@@ -250,7 +253,8 @@ impl Scheduler {
     fn next_job(&mut self, name: &Name, now: Now) -> Option<Job> {
         let entry = self.schedules.get_mut(name)?;
         let run = entry.run.as_mut()?;
-        let (turn, piped) = (run.remaining.pop_front()?, run.piped.take());
+        let turn = run.remaining.pop_front()?;
+        let piped = run.piped.take();
         let next = run.remaining.front().filter(|_| run.mode == Mode::Pipelined).and_then(|next| {
             let action = entry.actions.iter().find(|action| action.config.name == *next)?;
             Some((next.clone(), self.tasks.get(&action.config.task)?.clone()))

@@ -72,7 +72,8 @@ impl Suppressions {
         let last = |event: &Option<Name>, active| {
             Some(Mark { time: events.previous(event.as_ref()?, now)?, active })
         };
-        let (started, ended) = (last(start, true), last(end, false));
+        let started = last(start, true);
+        let ended = last(end, false);
         let is_over = end.as_ref().is_some_and(|end| events.is_over(end));
         if start.is_none() && checkpoints.get(&subject).is_none() && !is_over {
             checkpoints.set(subject.clone(), now.wall, true);

@@ -65,20 +65,18 @@ pub(super) struct Figures {
 
 impl Connection {
     pub fn new(syn: &Segment) -> Self {
-        let (hosts, is_established, is_retried, is_doubled, is_reset, handshake, delays) = Default::default();
-        let (halves, has_dscp) = ([Some(Half::new(syn)), None], syn.dscp != 0);
         Self {
             syn: *syn,
             syn_ack: None,
-            halves,
-            hosts,
-            is_established,
-            is_retried,
-            is_doubled,
-            is_reset,
-            has_dscp,
-            handshake,
-            delays,
+            halves: [Some(Half::new(syn)), None],
+            hosts: [Host::default(), Host::default()],
+            is_established: false,
+            is_retried: [false; 2],
+            is_doubled: false,
+            is_reset: false,
+            has_dscp: syn.dscp != 0,
+            handshake: None,
+            delays: Delays::default(),
             latest: syn.time,
         }
     }
@@ -101,7 +99,8 @@ impl Connection {
         if self.is_over() {
             return;
         }
-        (self.latest, self.has_dscp) = (segment.time, self.has_dscp || segment.dscp != 0);
+        self.latest = segment.time;
+        self.has_dscp = self.has_dscp || segment.dscp != 0;
         self.track_handshake(from, segment);
         let path = self.path();
         match &mut self.halves[from] {
@@ -230,8 +229,9 @@ impl Delays {
     }
 
     fn add(&mut self, delay: Nanos) {
-        (self.count, self.sum) = (self.count + 1, self.sum + i128::from(delay));
-        (self.min, self.max) =
-            (Some(self.min.map_or(delay, |min| min.min(delay))), self.max.max(Some(delay)));
+        self.count += 1;
+        self.sum += i128::from(delay);
+        self.min = Some(self.min.map_or(delay, |min| min.min(delay)));
+        self.max = self.max.max(Some(delay));
     }
 }

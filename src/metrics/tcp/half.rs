@@ -45,14 +45,13 @@ pub(super) struct Path {
 
 impl Half {
     pub fn new(syn: &Segment) -> Self {
-        let (timed, gaps) = Default::default();
         Self {
             origin: syn.sequence,
             next: syn.size(),
             acknowledged: 0,
             fin: None,
-            timed,
-            gaps,
+            timed: VecDeque::new(),
+            gaps: Vec::new(),
             lost: 0,
             incomplete_reason: None,
         }
@@ -93,7 +92,8 @@ impl Half {
             self.incomplete_reason = Some("data was acknowledged that the capture lacks");
             self.gaps.retain(|gap| gap.end > ack);
         }
-        (self.acknowledged, self.next) = (self.acknowledged.max(ack), self.next.max(ack));
+        self.acknowledged = self.acknowledged.max(ack);
+        self.next = self.next.max(ack);
         let covered = self.timed.partition_point(|&(end, _)| end <= ack);
         let (end, sent) = self.timed.drain(..covered).next_back()?;
         (end == ack && sent <= time).then(|| time - sent)

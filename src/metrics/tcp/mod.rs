@@ -44,7 +44,8 @@ fn read(
     stop: &CancellationToken,
 ) -> Result<(), String> {
     let unreadable = |cause| format!("{} {cause}", path.display());
-    let (mut file, mut start) = (File::open(path).map_err(unreadable)?, request.start);
+    let mut file = File::open(path).map_err(unreadable)?;
+    let mut start = request.start;
     while !observer.is_done()
         && !stop.is_cancelled()
         && let Some(frame) = file.next_frame().map_err(unreadable)?
@@ -66,8 +67,8 @@ fn watch(
 ) -> Result<(), String> {
     let failed = |cause| format!("cannot watch {interface}: {cause}");
     let mut tap = Tap::open(interface, request.target.ip())?;
-    let (end, offsets) =
-        (clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH), clock::Offsets::read());
+    let end = clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH);
+    let offsets = clock::Offsets::read();
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
         let frame = tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)?;
         frame.iter().for_each(|frame| observer.take(frame));

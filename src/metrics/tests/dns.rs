@@ -20,17 +20,16 @@ fn ask(resolver: &mut Resolver, millis: i64) -> Vec<u8> {
 /// The sequence number that it answers.
 fn answer(resolver: &mut Resolver, payload: &[u8]) -> Option<u32> {
     let address = "192.0.2.1:53".parse().unwrap();
-    let (to_group, interface, traffic_class, ttl, arrived, stamped_by_kernel) = Default::default();
     let datagram = Datagram {
         payload,
         source: address,
         destination: address,
-        to_group,
-        interface,
-        traffic_class,
-        ttl,
-        arrived,
-        stamped_by_kernel,
+        to_group: false,
+        interface: 0,
+        traffic_class: 0,
+        ttl: 0,
+        arrived: crate::time::Timestamp(0),
+        stamped_by_kernel: false,
     };
     let reply = resolver.decode(&datagram, &at(0)).ok()?;
     resolver.inspect(&datagram, &at(0)).unwrap();

@@ -14,7 +14,9 @@ fn run(interval: i64, delays: &[Option<i64>]) -> (Vec<i64>, Report) {
         delays.len() as u16,
         &at(0),
     );
-    let (mut now, mut departures, mut replies) = (0, Vec::new(), Vec::<(i64, Vec<u8>)>::new());
+    let mut now = 0;
+    let mut departures = Vec::new();
+    let mut replies = Vec::<(i64, Vec<u8>)>::new();
     while let Some(wake) = pinger.advance(&at(now), |request| {
         assert_eq!((request.len(), request[0], checksum(request)), (40, 8, 0xffff));
         replies.extend(delays[departures.len()].map(|delay| (now + delay, [&[0], &request[1..]].concat())));

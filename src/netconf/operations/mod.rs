@@ -26,7 +26,8 @@ impl Session {
 
     /// Runs an operation whose reply is `<ok/>`.
     fn command(&mut self, parameters: Parameters) -> Result<(), Failure> {
-        let (datastore, client) = (&self.datastore, &self.client);
+        let datastore = &self.datastore;
+        let client = &self.client;
         Ok(match parameters.name() {
             "edit-config" | "edit-data" => return self.edit(parameters),
             "copy-config" => self.copy_config(parameters),

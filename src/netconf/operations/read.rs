@@ -10,7 +10,8 @@ use crate::yang::{Error, Layer, Node, Schema, Tag, XmlWriter, shorten};
 
 impl Session {
     pub(super) fn get(&mut self, mut parameters: Parameters, envelope: &Envelope) -> Result<(), Failure> {
-        let (schema, input) = (&self.datastore.schema, parameters.input.clone());
+        let schema = &self.datastore.schema;
+        let input = parameters.input.clone();
         let mut query = Query {
             defaults: input.text("with-defaults").and_then(Defaults::named).unwrap_or_default(),
             ..Query::default()
@@ -19,8 +20,10 @@ impl Session {
             "get" => Source::RunningAndState,
             "get-config" => self.source(&parameters, "source")?,
             _ => {
-                (query.config, query.depth) = (input.get("config-filter"), input.get("max-depth"));
-                (query.origins, query.with_origin) = (origins(&input), input.child("with-origin").is_some());
+                query.config = input.get("config-filter");
+                query.depth = input.get("max-depth");
+                query.origins = origins(&input);
+                query.with_origin = input.child("with-origin").is_some();
                 self.source(&parameters, "datastore")?
             }
         };
@@ -63,7 +66,8 @@ impl Session {
     }
 
     pub(super) fn get_schema(&self, parameters: &Parameters) -> Result<String, Error> {
-        let (input, name) = (&parameters.input, parameters.require::<String>("identifier")?);
+        let input = &parameters.input;
+        let name = parameters.require::<String>("identifier")?;
         if input.text("format").is_some_and(|format| format != "ietf-netconf-monitoring:yang") {
             return Err(invalid("modules are served only in the format \"yang\""));
         }

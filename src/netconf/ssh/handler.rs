@@ -172,7 +172,8 @@ impl russh::server::Handler for Handler {
         self.channels.retain(|_, channel| !channel.is_closed());
         let limit = self.link.context.limits.max_channels_per_connection.count();
         if self.channels.len() >= limit {
-            let (user, address) = (&self.user, self.link.address);
+            let user = &self.user;
+            let address = self.link.address;
             warn!(user, %address, "refused a channel: max-channels-per-connection is {limit}");
             reply.reject(ChannelOpenFailure::ResourceShortage).await;
         } else if self.users().role(&self.user).is_none() {

@@ -146,7 +146,8 @@ mod tests {
     #[tokio::test]
     async fn finishing_keeps_unread_input_and_aborting_does_not() {
         for (end, expected) in [(Inbox::finish as fn(&Inbox), "ab"), (Inbox::abort, "")] {
-            let (inbox, mut text) = (Inbox::default(), String::new());
+            let inbox = Inbox::default();
+            let mut text = String::new();
             inbox.push(b"ab").unwrap();
             end(&inbox);
             inbox.push(b"c").unwrap();

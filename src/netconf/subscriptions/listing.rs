@@ -49,10 +49,15 @@ impl Listings {
                 break id;
             }
         };
-        let (sent, excluded, killed) = Default::default();
         let receiver = format!("NETCONF session {}", client.session);
-        let listing =
-            Arc::new(Listing { id, sent, excluded, receiver, policy: Mutex::new(Arc::new(policy)), killed });
+        let listing = Arc::new(Listing {
+            id,
+            sent: AtomicU64::default(),
+            excluded: AtomicU64::default(),
+            receiver,
+            policy: Mutex::new(Arc::new(policy)),
+            killed: AtomicBool::default(),
+        });
         table.listings.insert(id, listing.clone());
         Listed(listing, self.clone())
     }
@@ -63,7 +68,8 @@ impl Listings {
     }
 
     pub fn state(&self, root: &mut Builder) {
-        let (listed, found) = (self.0.clone(), self.0.clone());
+        let listed = self.0.clone();
+        let found = self.0.clone();
         let keys = move || listed.lock().listings.keys().map(Key::new).collect();
         let find = move |key: &Key| found.lock().listings.get(&key.parse()?).cloned();
         root.container("ietf-subscribed-notifications:subscriptions", |all| {

@@ -64,8 +64,8 @@ impl Session {
             );
         }
         check_stream(&parameters.require::<String>("stream")?)?;
-        let (start, stop) =
-            (policy::time(&parameters.input, "startTime")?, policy::time(&parameters.input, "stopTime")?);
+        let start = policy::time(&parameters.input, "startTime")?;
+        let stop = policy::time(&parameters.input, "stopTime")?;
         let bad = |name, message| Err(Error::element(Tag::BadElement, name, message).layer(Layer::Protocol));
         match (start, stop) {
             (None, Some(_)) => return Err(missing("startTime")),
@@ -97,7 +97,8 @@ impl Session {
                 .error(format!("a session may have {MAX_PER_SESSION} subscriptions")));
         }
         let policy = Policy::establish(&self.datastore, &mut parameters)?;
-        let (filter, mut revised) = (policy.filter.compiled.clone(), None::<DateTime<Utc>>);
+        let filter = policy.filter.compiled.clone();
+        let mut revised = None::<DateTime<Utc>>;
         let source = match &policy.subject {
             Subject::Stream { replay_start } => {
                 let earliest = self.datastore.notifier.replay().map(|log| log.aged.unwrap_or(log.created));

@@ -83,15 +83,17 @@ impl Policy {
 
     /// This policy, with the parts that can be modified taken from `parameters`.
     pub fn modify(&self, datastore: &Datastore, parameters: &mut Parameters) -> Result<Self, Error> {
-        let (mut policy, input) = (self.clone(), parameters.input.clone());
+        let mut policy = self.clone();
+        let input = parameters.input.clone();
         if input.child("stream-filter-name").or(input.child("selection-filter-ref")).is_some() {
             return Err(
                 Reason::FilterUnsupported.error("the agent has no named filters; give the filter itself")
             );
         }
         let mut earliest_stop = Utc::now();
-        let (named, periodic_terms, on_change) =
-            (input.text("datastore"), input.child("periodic"), input.child("on-change"));
+        let named = input.text("datastore");
+        let periodic_terms = input.child("periodic");
+        let on_change = input.child("on-change");
         let kind = match &mut policy.subject {
             Subject::Stream { .. } if named.is_some() || periodic_terms.or(on_change).is_some() => {
                 return Err(invalid("a subscription to a stream has no datastore, period or on-change"));

@@ -163,7 +163,8 @@ impl World {
 
     fn finish_due(&mut self) {
         for (_, job) in self.jobs.extract_if(.., |(end, _)| *end <= self.now.monotonic) {
-            let (time, status) = (self.now.wall, option(&job, "status") as i32);
+            let time = self.now.wall;
+            let status = option(&job, "status") as i32;
             let conflicts = self.scheduler.release(job.id);
             self.scheduler.finish(
                 &job.schedule,

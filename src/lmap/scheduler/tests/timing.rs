@@ -42,7 +42,8 @@ fn a_calendar_keeps_to_its_zone_and_its_bounds() {
 
 #[test]
 fn immediate_fires_once_when_it_is_configured() {
-    let (immediate, none) = (on(json!({"immediate": [null]})), on(json!({})));
+    let immediate = on(json!({"immediate": [null]}));
+    let none = on(json!({}));
     let other_edit = with(immediate.clone(), "agent", json!({"group-id": "g"}));
     let world = World::new(&none).pass(1).edit(&immediate).pass(1).edit(&other_edit).restart(1);
     assert_eq!(world.edit(&none).pass(1).edit(&immediate).starts("s"), [1, 4]);
