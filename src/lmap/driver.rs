@@ -61,7 +61,11 @@ impl Driver {
                         let stop = stops.entry(job.id).or_insert(self.shutdown.child_token());
                         jobs.spawn(self.clone().run_job(job, stop.clone()));
                     }
-                    Command::Stop(job) => stops.get(&job).into_iter().for_each(CancellationToken::cancel),
+                    Command::Stop(job) => {
+                        if let Some(stop) = stops.get(&job) {
+                            stop.cancel();
+                        }
+                    }
                 }
             }
             // No timer tells of a step of the wall clock.

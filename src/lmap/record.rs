@@ -52,13 +52,18 @@ impl Record {
     ) -> Self {
         let (task_options, task_tags) = task.map_or((&[][..], &[][..]), |task| (&task.options, &task.tags));
         let mut seen = HashSet::new();
-        let tags = task_tags.iter().chain(&schedule.tags).chain(&action.tags).filter(|tag| seen.insert(*tag));
+        let mut tags = Vec::new();
+        for tag in task_tags.iter().chain(&schedule.tags).chain(&action.tags) {
+            if seen.insert(tag) {
+                tags.push(tag.clone());
+            }
+        }
         Self {
             schedule: Some(name.clone()),
             action: Some(action.name.clone()),
             task: Some(action.task.clone()),
             options: join(task_options, &action.options),
-            tags: tags.cloned().collect(),
+            tags,
             start,
             ..Self::default()
         }
@@ -119,10 +124,13 @@ pub(super) fn write_functions(functions: &[Function], out: &mut Builder) {
 /// Makes a task's functions fit a YANG list, which has each URI once.
 pub(super) fn sanitize_functions(functions: &mut Vec<Function>) {
     let mut seen = HashSet::new();
-    functions.retain_mut(|Function { uri, roles }| {
-        roles.iter_mut().chain([&mut *uri]).for_each(clean);
-        seen.insert(uri.clone())
-    });
+    for mut function in std::mem::take(functions) {
+        clean(&mut function.uri);
+        function.roles.iter_mut().for_each(clean);
+        if seen.insert(function.uri.clone()) {
+            functions.push(function);
+        }
+    }
 }
 
 /// Puts U+FFFD for the characters that a YANG string cannot hold (RFC 7950, Section 9.4).
@@ -140,13 +148,18 @@ fn clean(text: &mut String) {
 fn join(of_task: &[TaskOption], of_action: &[TaskOption]) -> Vec<TaskOption> {
     let task_ids: HashSet<_> = of_task.iter().map(|option| &option.id).collect();
     let mut taken: HashSet<_> = of_task.iter().chain(of_action).map(|option| option.id.clone()).collect();
-    let renamed = of_action.iter().map(|option| {
-        let mut numbered = (2..).map(|number| format!("{}-{number}", option.id));
-        let id =
-            task_ids.contains(&option.id).then(|| numbered.find(|id| taken.insert(id.clone()))).flatten();
-        TaskOption { id: id.unwrap_or_else(|| option.id.clone()), ..option.clone() }
-    });
-    of_task.iter().cloned().chain(renamed).collect()
+    let mut options = of_task.to_vec();
+    for mut option in of_action.iter().cloned() {
+        if task_ids.contains(&option.id)
+            && let Some(free) =
+                (2..).map(|number| format!("{}-{number}", option.id)).find(|id| !taken.contains(id))
+        {
+            taken.insert(free.clone());
+            option.id = free;
+        }
+        options.push(option);
+    }
+    options
 }
 
 fn check_size(tables: &[Table]) -> Result<(), &'static str> {

@@ -22,8 +22,9 @@ pub(super) fn write(driver: &Arc<Driver>, started: Timestamp, tags: &[String], l
         let filler = driver.clone();
         let keys = move || lister.scheduler.lock().suppression_names().map(Key::new).collect();
         out.lazy_list("suppression", keys, move |key, out| {
-            let active = filler.scheduler.lock().is_active(name(key));
-            active.map(|active| out.leaf("state", if active { "active" } else { "enabled" })).is_some()
+            let Some(active) = filler.scheduler.lock().is_active(name(key)) else { return false };
+            out.leaf("state", if active { "active" } else { "enabled" });
+            true
         });
     });
 }

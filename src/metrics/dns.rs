@@ -135,7 +135,9 @@ pub(super) fn raw(output: Output, queries: &[Query], outcomes: &[(u32, QueryOutc
     // A query whose reply came just too late is never said to have timed out.
     let mut by_number = vec![QueryOutcome::Lost; queries.len()];
     for &(sequence, outcome) in outcomes {
-        by_number.get_mut(sequence as usize).into_iter().for_each(|known| *known = outcome);
+        if let Some(known) = by_number.get_mut(sequence as usize) {
+            *known = outcome;
+        }
     }
     let rows = queries.iter().zip(by_number).filter_map(|(query, outcome)| {
         let (delay, rcode, logical) = match outcome {
@@ -225,7 +227,8 @@ impl Codec for Resolver {
     }
 
     fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
-        if let Some((sequence, _)) = self.find(datagram.payload).and_then(|place| self.awaited.remove(place))
+        if let Some(index) = self.find(datagram.payload)
+            && let Some((sequence, _)) = self.awaited.remove(index)
         {
             // The codec's own type has no room for an unassigned code.
             self.queries[sequence].rcode = datagram.payload.get(3).map(|flags| flags & 15);

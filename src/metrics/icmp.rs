@@ -220,7 +220,10 @@ impl Link {
             }
             let next = pinger.advance(&now, |request| {
                 let sent = self.socket.send(request, &self.envelope);
-                sent.map_err(|cause| local_error = Some(format!("cannot send: {cause}"))).is_ok()
+                if let Err(cause) = &sent {
+                    local_error = Some(format!("cannot send: {cause}"));
+                }
+                sent.is_ok()
             });
             let Some(next) = next else { return Ok(local_error) };
             wait_for_input(&self.socket, (next - clock.now().monotonic).min(STOP_POLL_INTERVAL))?;

@@ -104,7 +104,9 @@ impl Request {
             return Ok(given);
         }
         let routed = Socket::new(Domain::for_address(self.target), Type::DGRAM, None).and_then(|socket| {
-            self.interface.iter().try_for_each(|name| socket.bind_device(Some(name.as_bytes())))?;
+            if let Some(name) = &self.interface {
+                socket.bind_device(Some(name.as_bytes()))?;
+            }
             // This sends nothing.
             socket.connect(&self.target_or(1).into())?;
             socket.local_addr()

@@ -70,7 +70,9 @@ impl State {
         let own = counts.get(&newcomer).copied().unwrap_or(0);
         let most = counts.values().copied().max().filter(|&most| most > own + 1)?;
         let (&oldest, _) = self.pending.iter().find(|(_, (host, _))| counts[host] == most)?;
-        self.pending.remove(&oldest).map(|(_, evicted)| evicted.cancel())
+        let (_, evicted) = self.pending.remove(&oldest)?;
+        evicted.cancel();
+        Some(())
     }
 }
 

@@ -194,7 +194,9 @@ impl ServerContext {
 impl Caller {
     /// From now on the connection has no deadline, and keeps its permit.
     pub fn log_in(&self) {
-        self.permit.lock().iter_mut().for_each(Permit::log_in);
+        if let Some(permit) = &mut *self.permit.lock() {
+            permit.log_in();
+        }
         self.logged_in.cancel();
     }
 }

@@ -159,7 +159,9 @@ impl<S> Target<'_, S> {
 
 impl<S: Sink> Sink for Target<'_, S> {
     fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes) {
-        self.admit(node, notes).into_iter().for_each(|notes| self.sink.open(node, notes));
+        if let Some(notes) = self.admit(node, notes) {
+            self.sink.open(node, notes);
+        }
         self.depth += 1;
     }
 

@@ -61,13 +61,18 @@ impl Display for Outcome {
             self.delays(f, two_way)?;
             histogram(f, two_way)?;
         }
-        self.extensions.iter().try_for_each(|answers| extensions(f, answers))?;
+        if let Some(answers) = &self.extensions {
+            extensions(f, answers)?;
+        }
         #[cfg(feature = "twamp")]
         if let Some(session) = &self.session {
             writeln!(f, "session {}, mode {}", session.sid, session.mode)?;
             list(f, "", &[(session.wrong_padding.unwrap_or(0), "without the octets to be reflected")])?;
         }
-        self.local_error.iter().try_for_each(|local_error| writeln!(f, "{local_error}"))
+        if let Some(error) = &self.local_error {
+            writeln!(f, "{error}")?;
+        }
+        Ok(())
     }
 }
 
@@ -76,7 +81,9 @@ impl Outcome {
         let Summary { packets, loss, instrument, path, .. } = &self.summary;
         let two_way = loss.two_way.unwrap_or_default();
         write!(f, "{} sent, {} received, {} lost", packets.sent, packets.received, two_way.count)?;
-        two_way.percent.iter().try_for_each(|percent| write!(f, " ({percent}%)"))?;
+        if let Some(percent) = two_way.percent {
+            write!(f, " ({percent}%)")?;
+        }
         if let Some((forward, backward)) = loss.forward.zip(loss.backward).filter(|_| two_way.count > 0) {
             let unknown = packets.lost_in_unknown_direction;
             write!(

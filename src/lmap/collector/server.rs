@@ -170,7 +170,9 @@ impl Collector {
                 )
             };
             let mut more = self.buffer.try_acquire_many(data.len() as u32).map_err(busy)?;
-            room.take().into_iter().for_each(|earlier| more.merge(earlier));
+            if let Some(earlier) = room.take() {
+                more.merge(earlier);
+            }
             room = Some(more);
             bytes.extend_from_slice(&data);
         }

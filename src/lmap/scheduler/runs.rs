@@ -159,17 +159,20 @@ impl Scheduler {
         };
         let mut old: HashMap<_, _> =
             old.into_iter().map(|action| (action.config.name.clone(), action)).collect();
-        let actions = actions.into_iter().map(Arc::new).map(|config| match old.remove(&config.name) {
-            Some(action) => ActionEntry { config, ..action },
-            None => ActionEntry {
-                config,
-                counters: Counters::default(),
-                last: None,
-                last_failed: None,
-                job: None,
-            },
-        });
-        self.schedules.insert(name, Entry { config, counters, actions: actions.collect(), run });
+        let mut entries = Vec::new();
+        for config in actions.into_iter().map(Arc::new) {
+            entries.push(match old.remove(&config.name) {
+                Some(action) => ActionEntry { config, ..action },
+                None => ActionEntry {
+                    config,
+                    counters: Counters::default(),
+                    last: None,
+                    last_failed: None,
+                    job: None,
+                },
+            });
+        }
+        self.schedules.insert(name, Entry { config, counters, actions: entries, run });
         old.into_values().filter_map(|removed| removed.job).for_each(|job| self.stop_job(job));
     }
 

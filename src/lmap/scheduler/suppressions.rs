@@ -62,7 +62,9 @@ impl Suppressions {
             checkpoints.forget(Subject::Suppression(name.clone()));
         }
         self.active.remove(name);
-        config.map(|config| self.entries.insert(name.clone(), Entry { config, changed: None })).is_some()
+        let Some(config) = config else { return false };
+        self.entries.insert(name.clone(), Entry { config, changed: None });
+        true
     }
 
     /// Works out whether `now` is within the suppression's period, without having seen it begin.

@@ -185,7 +185,9 @@ impl Connection {
 impl Host {
     /// `half` is the time that this host took to acknowledge data with `segment`.
     fn send(&mut self, segment: &Segment, half: Option<Nanos>) {
-        half.into_iter().for_each(|half| self.note(half));
+        if let Some(half) = half {
+            self.note(half);
+        }
         let is_new = |stamp: &u32| self.last_stamp.is_none_or(|last| stamp.wrapping_sub(last) as i32 > 0);
         let Some(stamp) = segment.stamp.filter(is_new) else { return };
         self.last_stamp = Some(stamp);

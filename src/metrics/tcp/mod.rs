@@ -71,7 +71,9 @@ fn watch(
     let offsets = clock::Offsets::read();
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
         let frame = tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)?;
-        frame.iter().for_each(|frame| observer.take(frame));
+        if let Some(frame) = &frame {
+            observer.take(frame);
+        }
     }
     if clock::Offsets::read().has_stepped_from(&offsets) {
         return Err("the clock stepped while the connection was watched".into());

@@ -96,10 +96,14 @@ impl Session {
                 (None, _) => return Ok(Next::Wait(feed.wait())),
                 (Some(Delivery::Event(event)), _) => {
                     self.notify(event.time, &event.xml)?;
-                    listed.inspect(|listed| _ = listed.sent.fetch_add(1, Relaxed));
+                    if let Some(listed) = listed {
+                        listed.sent.fetch_add(1, Relaxed);
+                    }
                 }
                 (Some(Delivery::Excluded), _) => {
-                    _ = listed.inspect(|listed| _ = listed.excluded.fetch_add(1, Relaxed))
+                    if let Some(listed) = listed {
+                        listed.excluded.fetch_add(1, Relaxed);
+                    }
                 }
                 (Some(Delivery::ReplayComplete), Some(listed)) => {
                     self.notify_subscriber("replay-completed", |event| _ = event.leaf("id", listed.id))?

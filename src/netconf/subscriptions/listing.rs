@@ -64,7 +64,9 @@ impl Listings {
 
     /// False if there is no such subscription.
     pub(super) fn kill(&self, id: u32) -> bool {
-        self.0.lock().listings.remove(&id).inspect(|listing| listing.killed.store(true, Relaxed)).is_some()
+        let Some(listing) = self.0.lock().listings.remove(&id) else { return false };
+        listing.killed.store(true, Relaxed);
+        true
     }
 
     pub fn state(&self, root: &mut Builder) {
@@ -74,7 +76,9 @@ impl Listings {
         let find = move |key: &Key| found.lock().listings.get(&key.parse()?).cloned();
         root.container("ietf-subscribed-notifications:subscriptions", |all| {
             all.lazy_list("subscription", keys, move |key, entry| {
-                find(key).inspect(|listing| listing.state(entry)).is_some()
+                let Some(listing) = find(key) else { return false };
+                listing.state(entry);
+                true
             });
         });
     }
