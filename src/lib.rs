@@ -62,6 +62,8 @@ mod stats;
 mod store;
 #[allow(unsafe_code)]
 mod sys;
+#[cfg(test)]
+mod testing;
 mod time;
 #[cfg(feature = "twamp")]
 mod twamp;

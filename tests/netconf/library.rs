@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{self, Write};
 
 use crate::common::{Agent, Client, Xml};
 use crate::lab::*;
@@ -151,7 +152,9 @@ fn a_broken_module_or_folder_stops_the_start_with_its_name() {
 #[test]
 fn the_published_texts_can_take_the_place_of_ours() {
     let Some(folders) = std::env::var_os("IPPMD_PUBLISHED_YANG") else {
-        return eprintln!("skipped: IPPMD_PUBLISHED_YANG does not name the published modules");
+        // Not `eprintln!`, which the test harness hides when a test passes.
+        let reason = "skipped: IPPMD_PUBLISHED_YANG does not name the published modules";
+        return writeln!(io::stderr(), "{reason}").unwrap();
     };
     let builder = Agent::builder();
     let name = "ietf-netconf-acm@2018-02-14.yang";

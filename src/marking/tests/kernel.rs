@@ -1,5 +1,5 @@
 //! These run the program on frames without attaching it. That takes privileges, and without them they are
-//! skipped.
+//! skipped, or fail under `CI=true`.
 
 use std::collections::HashMap;
 
@@ -20,7 +20,7 @@ type Frames = Vec<(Nanos, Vec<u8>)>;
 fn load() -> Option<Kernel> {
     match Kernel::for_replay() {
         Err(cause) if cause.contains("marking needs") && !nix::unistd::geteuid().is_root() => {
-            eprintln!("skipped: {cause}");
+            crate::testing::skip_outside_ci(&cause);
             None
         }
         loaded => Some(loaded.unwrap()),

@@ -56,8 +56,8 @@ fn events(world: &World, schedule: &str, action: &str) -> Vec<String> {
 #[test]
 fn ours_is_the_published_example() {
     let Some(folder) = std::env::var_os("IPPMD_PUBLISHED_EXAMPLES") else {
-        return eprintln!(
-            "skipped: IPPMD_PUBLISHED_EXAMPLES does not name a folder of the published examples"
+        return crate::testing::skip(
+            " IPPMD_PUBLISHED_EXAMPLES does not name a folder of the published examples",
         );
     };
     let published = std::fs::read_to_string(std::path::Path::new(&folder).join("lmap-b-config.xml")).unwrap();
