@@ -1,35 +1,64 @@
-//! Lists the YANG files of `schemas/` and `modules/`, and compiles the eBPF program. The library
-//! embeds them all.
+//! Lists the YANG files of `schemas/` and `modules/`, generates their accessors, and compiles the eBPF
+//! program. The library embeds them all.
 
+mod model;
+mod policy;
+
+use std::error::Error;
 use std::fmt::Write;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, ExitCode};
 use std::{env, fs};
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let mut files = Vec::new();
-    for folder in ["schemas", "modules"] {
-        println!("cargo::rerun-if-changed={folder}");
-        for entry in fs::read_dir(folder)? {
-            let name = entry?.file_name().to_string_lossy().into_owned();
-            if name.ends_with(".yang") {
-                files.push(format!("/{folder}/{name}"));
-            }
-        }
-    }
-    files.sort();
-    let mut list = String::from("&[\n");
+fn main() -> ExitCode {
+    let Err(error) = build() else { return ExitCode::SUCCESS };
+    eprintln!("{error}");
+    ExitCode::FAILURE
+}
+
+fn build() -> Result<(), Box<dyn Error>> {
+    let (out, files) = (PathBuf::from(env::var("OUT_DIR")?), yang_files()?);
+    let (mut list, mut sources) = (String::from("&[\n"), Vec::new());
     for file in files {
-        writeln!(list, "include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), {file:?})),")?;
+        writeln!(list, "include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/\", {file:?})),")?;
+        sources.push(model::Source { text: fs::read_to_string(&file)?, file });
     }
-    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("embedded.rs"), list + "]")?;
+    fs::write(out.join("embedded.rs"), list + "]")?;
+
+    // A smaller build lacks some of the code that reads the configuration.
+    let has_every_reader = env::var_os("CARGO_FEATURE_DEFAULT").is_some();
+    let policy = model::Policy {
+        features: policy::FEATURES,
+        imported_only: policy::IMPORTED_ONLY,
+        enforced: if has_every_reader { policy::ENFORCED } else { &[] },
+        unread: policy::UNREAD,
+    };
+    let generated = model::generate(&sources, &policy)?;
+    fs::write(out.join("model.rs"), generated.code)?;
+    fs::write(out.join("model.txt"), generated.outline)?;
+
     if env::var_os("CARGO_FEATURE_MARKING").is_some() {
         compile_marking()?;
     }
     Ok(())
 }
 
-fn compile_marking() -> Result<(), Box<dyn std::error::Error>> {
+fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
+    let mut files = Vec::new();
+    for folder in ["schemas", "modules"] {
+        println!("cargo::rerun-if-changed={folder}");
+        for entry in fs::read_dir(folder)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name.ends_with(".yang") {
+                files.push(format!("{folder}/{name}"));
+            }
+        }
+    }
+    files.sort();
+    Ok(files)
+}
+
+fn compile_marking() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=src/marking/bpf");
     println!("cargo::rerun-if-env-changed=CLANG");
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());

@@ -6,7 +6,7 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use compact_str::ToCompactString;
+use compact_str::{CompactString, ToCompactString};
 
 use super::node::Member;
 use super::{Key, Node, SchemaNode};
@@ -101,6 +101,45 @@ impl Builder {
     }
 }
 
+/// What the generated writers are made of. Their names are right, so a child that the schema lacks was taken
+/// away by a deviation or a feature, and is passed over.
+impl Builder {
+    pub(super) fn schema(&self) -> &Arc<SchemaNode> {
+        &self.0.schema
+    }
+
+    /// Sets a leaf, or appends to a leaf-list.
+    pub(super) fn add_value(&mut self, name: &str, text: Option<CompactString>) {
+        if let Some(text) = text
+            && let Some(schema) = self.0.schema.child(name)
+        {
+            self.add(Self(Node::leaf(schema, schema.value_type.trust(text))));
+        }
+    }
+
+    /// Takes out a container, or starts one, for [`Self::add`] to put back.
+    pub(super) fn open_container(&mut self, name: &str) -> Option<Self> {
+        let schema = self.0.schema.child(name)?.clone();
+        Some(Self(self.0.take(&schema).unwrap_or_else(|| Node::empty(&schema))))
+    }
+
+    pub(super) fn open_entry(&self, name: &str, key: &Key) -> Option<Self> {
+        Some(Self::with_key(self.0.schema.child(name)?, key))
+    }
+
+    pub(super) fn add(&mut self, Self(child): Self) {
+        if child.schema.is_multiple() { self.0.append(child) } else { self.0.put(child) }
+    }
+
+    fn with_key(schema: &Arc<SchemaNode>, key: &Key) -> Self {
+        let mut entry = Self::new(schema);
+        for (schema, value) in schema.keys().iter().zip(key.values()) {
+            entry.0.put(leaf(schema, value));
+        }
+        entry
+    }
+}
+
 fn leaf(schema: &Arc<SchemaNode>, value: impl Display) -> Node {
     debug_assert!(schema.is_terminal(), "{schema:?} takes no value");
     Node::leaf(schema, schema.value_type.trust(value.to_compact_string()))
@@ -121,10 +160,7 @@ impl LazyList {
     }
 
     pub fn entry(&self, schema: &Arc<SchemaNode>, key: &Key) -> Option<Node> {
-        let mut entry = Builder::new(schema);
-        for (schema, value) in schema.keys().iter().zip(key.values()) {
-            entry.0.put(leaf(schema, value));
-        }
+        let mut entry = Builder::with_key(schema, key);
         (self.fill)(key, &mut entry).then_some(entry.0)
     }
 }

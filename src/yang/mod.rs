@@ -3,6 +3,8 @@
 //! libyang compiles the modules, judges every value and validates every configuration. Everything else
 //! works on Rust values: a mirror of the compiled [`Schema`], and immutable trees of [`Node`]s that share
 //! whatever an edit did not touch. libyang never sees a client's XML and never evaluates a client's XPath.
+//!
+//! Code that knows a module reads and writes it through [`model`]. The manual is in [`typed`].
 
 mod builder;
 mod diff;
@@ -12,6 +14,7 @@ mod error;
 pub(crate) mod file;
 pub(crate) mod json;
 mod libyang;
+pub(crate) mod model;
 mod node;
 mod path;
 mod place;
@@ -19,6 +22,7 @@ mod schema;
 mod sources;
 #[cfg(test)]
 pub(crate) mod testing;
+pub(crate) mod typed;
 mod validate;
 mod value;
 mod write;

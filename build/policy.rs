@@ -1,0 +1,45 @@
+//! What the generator of accessors cannot tell from the modules themselves.
+
+/// The modules in which a configuration node or an operation's input that nothing reads fails the build.
+///
+/// A node belongs to the module whose namespace it is in: that of the `augment` or the `uses`.
+#[rustfmt::skip]
+pub const ENFORCED: &[&str] = &[
+];
+
+/// Nodes that need no reader, and why. `*` stands for any one name, and a path covers all below it.
+///
+/// These nodes get no getter, and a path that matches none fails the build.
+pub const UNREAD: &[(&str, &str)] = &[
+    ("/ietf-key-chain:key-chains/key-chain/description", "a note for people, which is only stored"),
+    ("/ietf-key-chain:key-chains/key-chain/key/crypto-algorithm", "a deviation leaves one value"),
+    ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/always", "it says what no start and no end say"),
+    ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/no-end-time", "it says what no end says"),
+    ("/ietf-netconf-acm:nacm/rule-list/rule/comment", "a note for people, which is only stored"),
+];
+
+/// The YANG features that the agent turns on. Nodes that need another have no accessor.
+pub const FEATURES: &[(&str, &[&str])] = &[
+    ("ietf-alarms", &["operator-actions", "alarm-shelving", "alarm-history", "alarm-summary"]),
+    ("ietf-key-chain", &["hex-key-string", "accept-tolerance", "independent-send-accept-lifetime"]),
+    (
+        "ietf-netconf",
+        &[
+            "startup",
+            "writable-running",
+            "candidate",
+            "confirmed-commit",
+            "rollback-on-error",
+            "validate",
+            "xpath",
+        ],
+    ),
+    ("ietf-netconf-nmda", &["origin", "with-defaults"]),
+    ("ietf-stamp", &["session-sender", "session-reflector", "stamp-security"]),
+    ("ietf-subscribed-notifications", &["encode-xml", "replay", "subtree", "xpath"]),
+    ("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
+    ("ietf-yang-push", &["on-change"]),
+];
+
+/// Modules that are embedded only because another imports them. Their data nodes have no accessors.
+pub const IMPORTED_ONLY: &[&str] = &["ietf-interfaces", "ietf-ip", "ietf-network-instance"];
