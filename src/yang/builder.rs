@@ -113,7 +113,7 @@ impl Builder {
         if let Some(text) = text
             && let Some(schema) = self.0.schema.child(name)
         {
-            self.add(Self(Node::leaf(schema, schema.value_type.trust(text))));
+            self.add(Self(Node::leaf(schema, schema.value_type.canonical_value(text))));
         }
     }
 
@@ -142,7 +142,7 @@ impl Builder {
 
 fn leaf(schema: &Arc<SchemaNode>, value: impl Display) -> Node {
     debug_assert!(schema.is_terminal(), "{schema:?} takes no value");
-    Node::leaf(schema, schema.value_type.trust(value.to_compact_string()))
+    Node::leaf(schema, schema.value_type.canonical_value(value.to_compact_string()))
 }
 
 type Fill = dyn Fn(&Key, &mut Builder) -> bool + Send + Sync;

@@ -1,4 +1,4 @@
-//! YANG schemas and data, and the wall around libyang.
+//! YANG schemas and data. No other part calls libyang.
 //!
 //! libyang compiles the modules, judges every value and validates every configuration. Everything else
 //! works on Rust values: a mirror of the compiled [`Schema`], and immutable trees of [`Node`]s that share

@@ -41,11 +41,11 @@ pub(super) struct Type {
     pub is_integer: bool,
     pub enums: Vec<(String, i32)>,
     pub references: Vec<Reference>,
-    pub bare: Vec<Bare>,
+    pub unquoted: Vec<Unquoted>,
 }
 
 /// Values that JSON writes without quotes (RFC 7951, Section 6).
-pub(super) enum Bare {
+pub(super) enum Unquoted {
     Number(RangeInclusive<i64>),
     Boolean,
     Empty,
@@ -60,7 +60,7 @@ pub(super) struct Reference {
 
 impl Type {
     /// Wraps text that our own code made, and that is canonical already.
-    pub fn trust(&self, text: CompactString) -> Value {
+    pub fn canonical_value(&self, text: CompactString) -> Value {
         let fits = |form: &Form| match form {
             Form::Identity => text.split_once(':').is_some_and(|(a, b)| xml::is_name(a) && xml::is_name(b)),
             Form::Path => text.starts_with('/'),

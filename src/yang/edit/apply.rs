@@ -29,10 +29,10 @@ impl Edit {
                 error.on_line(child.line)
             });
             path.pop();
-            applied.or_else(|error| faults.absorb(path, error))?;
+            applied.or_else(|error| faults.record_or_fail(path, error))?;
         }
         if operation == Operation::Replace {
-            self.drop_the_rest(node);
+            self.remove_unnamed(node);
         }
         Ok(())
     }
@@ -107,7 +107,7 @@ impl Edit {
     }
 
     /// Finishes a `replace`: only what the edit names stays, and in the edit's order.
-    fn drop_the_rest(&self, node: &mut Node) {
+    fn remove_unnamed(&self, node: &mut Node) {
         let named: HashSet<u32> = self.children.iter().map(|child| child.schema.id).collect();
         node.retain(|schema| schema.is_key || named.contains(&schema.id));
         for list in self.schema.children.iter().filter(|child| child.is_multiple()) {

@@ -121,7 +121,7 @@ impl Faults {
     }
 
     /// Notes the fault of a child of `parent`, or hands it on.
-    fn absorb(&mut self, parent: &Path, error: Error) -> Result<(), Error> {
+    fn record_or_fail(&mut self, parent: &Path, error: Error) -> Result<(), Error> {
         match &mut self.0 {
             Some(errors)
                 if errors.len() < Self::MAX && !parent.iter().any(|step| step.schema.is_multiple()) =>

@@ -132,7 +132,11 @@ impl Reader<'_> {
 
     /// Goes on without a faulty child if the edit is to continue, unless its absence would delete it.
     fn leave_out(&mut self, inherited: Operation, error: Error) -> Result<(), Error> {
-        if inherited == Operation::Replace { Err(error) } else { self.faults.absorb(&self.path, error) }
+        if inherited == Operation::Replace {
+            Err(error)
+        } else {
+            self.faults.record_or_fail(&self.path, error)
+        }
     }
 
     /// Finds each element's node. Elements for one container are joined, as some clients repeat it.

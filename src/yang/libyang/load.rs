@@ -7,7 +7,7 @@ use yang2::context::ContextFlags;
 use yang2::ffi;
 
 use super::mirror::Mirror;
-use super::{Complaint, Context, string};
+use super::{Context, Diagnostic, string};
 use crate::yang::sources::{Implement, LoadError, Sources};
 
 impl Context {
@@ -78,17 +78,17 @@ impl Context {
         if unsafe { ffi::ly_ctx_compile(self.raw) } != ffi::LY_ERR::LY_SUCCESS {
             return Err(self.load_error(what));
         }
-        self.complaints();
+        self.take_diagnostics();
         Ok(())
     }
 
     fn load_error(&self, what: &str) -> LoadError {
-        let describe = |Complaint { message, path, line, .. }| match (path, line) {
+        let describe = |Diagnostic { message, path, line, .. }| match (path, line) {
             (_, 1..) => format!("line {line}: {message}"),
             (Some(path), 0) => format!("{path}: {message}"),
             (None, 0) => message,
         };
-        let causes: Vec<_> = self.complaints().into_iter().map(describe).collect();
+        let causes: Vec<_> = self.take_diagnostics().into_iter().map(describe).collect();
         LoadError::Module(what.to_owned(), causes.join(" "))
     }
 }

@@ -16,7 +16,7 @@ use yang2::ffi::{self, LY_DATA_TYPE as Base};
 use super::{array, string};
 use crate::yang::schema::{Case, Submodule, When};
 use crate::yang::sources::Sources;
-use crate::yang::value::{Bare, Form, Reference, Type, Value};
+use crate::yang::value::{Form, Reference, Type, Unquoted, Value};
 use crate::yang::xpath::XPath;
 use crate::yang::{Kind, Module, SchemaNode};
 
@@ -318,20 +318,20 @@ unsafe fn add_type(raw: *const ffi::lysc_type, to: &mut Type) {
         }
         _ => {}
     }
-    let bare = match (*raw).basetype {
-        Base::LY_TYPE_UINT8 => Some(Bare::Number(0..=u8::MAX.into())),
-        Base::LY_TYPE_UINT16 => Some(Bare::Number(0..=u16::MAX.into())),
-        Base::LY_TYPE_UINT32 => Some(Bare::Number(0..=u32::MAX.into())),
-        Base::LY_TYPE_INT8 => Some(Bare::Number(i8::MIN.into()..=i8::MAX.into())),
-        Base::LY_TYPE_INT16 => Some(Bare::Number(i16::MIN.into()..=i16::MAX.into())),
-        Base::LY_TYPE_INT32 => Some(Bare::Number(i32::MIN.into()..=i32::MAX.into())),
-        Base::LY_TYPE_BOOL => Some(Bare::Boolean),
-        Base::LY_TYPE_EMPTY => Some(Bare::Empty),
+    let unquoted = match (*raw).basetype {
+        Base::LY_TYPE_UINT8 => Some(Unquoted::Number(0..=u8::MAX.into())),
+        Base::LY_TYPE_UINT16 => Some(Unquoted::Number(0..=u16::MAX.into())),
+        Base::LY_TYPE_UINT32 => Some(Unquoted::Number(0..=u32::MAX.into())),
+        Base::LY_TYPE_INT8 => Some(Unquoted::Number(i8::MIN.into()..=i8::MAX.into())),
+        Base::LY_TYPE_INT16 => Some(Unquoted::Number(i16::MIN.into()..=i16::MAX.into())),
+        Base::LY_TYPE_INT32 => Some(Unquoted::Number(i32::MIN.into()..=i32::MAX.into())),
+        Base::LY_TYPE_BOOL => Some(Unquoted::Boolean),
+        Base::LY_TYPE_EMPTY => Some(Unquoted::Empty),
         _ => None,
     };
     let is_wide = matches!((*raw).basetype, Base::LY_TYPE_UINT64 | Base::LY_TYPE_INT64);
-    to.is_integer = (is_wide || matches!(bare, Some(Bare::Number(_)))) && to.forms.is_empty();
-    to.bare.extend(bare);
+    to.is_integer = (is_wide || matches!(unquoted, Some(Unquoted::Number(_)))) && to.forms.is_empty();
+    to.unquoted.extend(unquoted);
     to.forms.push(form(raw));
 }
 

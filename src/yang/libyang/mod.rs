@@ -13,7 +13,7 @@ use std::ptr;
 
 use yang2::ffi;
 
-pub(super) use tree::{Check, Complaint};
+pub(super) use tree::{Check, Diagnostic};
 
 use super::error::shorten;
 use super::value::Value;
@@ -50,7 +50,7 @@ impl Context {
             );
             // A reference is incomplete until there is a tree to look for its target in.
             if result != ffi::LY_ERR::LY_SUCCESS && result != ffi::LY_ERR::LY_EINCOMPLETE {
-                let Complaint { message, app_tag, .. } = self.complaint();
+                let Diagnostic { message, app_tag, .. } = self.last_diagnostic();
                 // RFC 7950, Section 7.5.4.1: a module's own `error-message` is passed on as it is.
                 let is_libyangs = ["Invalid", "Unsatisfied", "Value", "Failed"]
                     .iter()
@@ -76,14 +76,14 @@ impl Context {
     }
 
     /// Takes the errors that this thread's last call left.
-    fn complaints(&self) -> Vec<Complaint> {
-        let mut complaints = Vec::new();
+    fn take_diagnostics(&self) -> Vec<Diagnostic> {
+        let mut diagnostics = Vec::new();
         // SAFETY: the records belong to this thread, and stay until they are cleared here.
         unsafe {
             let mut next = ffi::ly_err_first(self.raw);
             while let Some(item) = next.as_ref() {
                 if item.level == ffi::LY_LOG_LEVEL::LY_LLERR {
-                    complaints.push(Complaint {
+                    diagnostics.push(Diagnostic {
                         message: string(item.msg).unwrap_or_default(),
                         app_tag: string(item.apptag),
                         path: string(item.data_path).or_else(|| string(item.schema_path)),
@@ -94,11 +94,11 @@ impl Context {
             }
             ffi::ly_err_clean(self.raw, ptr::null_mut());
         }
-        complaints
+        diagnostics
     }
 
-    fn complaint(&self) -> Complaint {
-        self.complaints().pop().unwrap_or_else(|| Complaint::new("libyang gave no reason"))
+    fn last_diagnostic(&self) -> Diagnostic {
+        self.take_diagnostics().pop().unwrap_or_else(|| Diagnostic::new("libyang gave no reason"))
     }
 }
 

@@ -9,14 +9,14 @@ use super::{Context, terminated};
 use crate::yang::{Kind, Node, Path, Step};
 
 /// What libyang finds wrong, in its own words.
-pub(in crate::yang) struct Complaint {
+pub(in crate::yang) struct Diagnostic {
     pub message: String,
     pub app_tag: Option<String>,
     pub path: Option<String>,
     pub line: u64,
 }
 
-impl Complaint {
+impl Diagnostic {
     pub(super) fn new(message: &str) -> Self {
         Self { message: message.to_owned(), app_tag: None, path: None, line: 0 }
     }
@@ -32,7 +32,7 @@ pub(in crate::yang) enum Check {
 
 impl Context {
     /// Validates a configuration as if the nodes whose `when` is false were gone, and returns their paths.
-    pub fn validate(&self, root: &Node, check: Check) -> Result<Vec<Path>, Complaint> {
+    pub fn validate(&self, root: &Node, check: Check) -> Result<Vec<Path>, Diagnostic> {
         let mut tree = Tree::build(self, root, true)?;
         let options = match check {
             Check::All => 0,
@@ -40,22 +40,22 @@ impl Context {
         } | ffi::LYD_VALIDATE_NO_STATE;
         // SAFETY: the tree is ours, and libyang keeps `first` pointing at its first node.
         if unsafe { ffi::lyd_validate_all(&mut tree.first, self.raw, options, ptr::null_mut()) } != 0 {
-            let complaint = self.complaint();
+            let diagnostic = self.last_diagnostic();
             if check == Check::All {
-                return Err(complaint);
+                return Err(diagnostic);
             }
         }
         Ok(tree.removed())
     }
 
     /// Validates the operation in `root`, which may refer to what is in `configuration`.
-    pub fn validate_call(&self, root: &Node, configuration: &Node) -> Result<(), Complaint> {
+    pub fn validate_call(&self, root: &Node, configuration: &Node) -> Result<(), Diagnostic> {
         let (call, data) = (Tree::build(self, root, false)?, Tree::build(self, configuration, false)?);
         let kind = ffi::lyd_type::LYD_TYPE_RPC_YANG;
         // SAFETY: both trees are ours, and libyang leaves them apart.
         match unsafe { ffi::lyd_validate_op(call.first, data.first, kind, ptr::null_mut()) } {
             0 => Ok(()),
-            _ => Err(self.complaint()),
+            _ => Err(self.last_diagnostic()),
         }
     }
 }
@@ -70,7 +70,7 @@ struct Tree<'a> {
 }
 
 impl<'a> Tree<'a> {
-    fn build(context: &'a Context, root: &Node, prune: bool) -> Result<Self, Complaint> {
+    fn build(context: &'a Context, root: &Node, prune: bool) -> Result<Self, Diagnostic> {
         let mut tree = Self { context, first: ptr::null_mut(), prune, conditional: Vec::new() };
         root.children().try_for_each(|child| tree.add(ptr::null_mut(), child, &mut Vec::new()))?;
         Ok(tree)
@@ -81,7 +81,7 @@ impl<'a> Tree<'a> {
         parent: *mut ffi::lyd_node,
         node: &'n Node,
         above: &mut Vec<&'n Node>,
-    ) -> Result<(), Complaint> {
+    ) -> Result<(), Diagnostic> {
         let raw = self.create(parent, node)?;
         above.push(node);
         if self.prune && !node.schema.whens.is_empty() {
@@ -100,8 +100,8 @@ impl<'a> Tree<'a> {
     }
 
     /// Makes the node alone, or an entry with its keys, and links it into the tree.
-    fn create(&mut self, parent: *mut ffi::lyd_node, node: &Node) -> Result<*mut ffi::lyd_node, Complaint> {
-        let value = |leaf: &Node| terminated(leaf.as_str()).map_err(|error| Complaint::new(&error.message));
+    fn create(&mut self, parent: *mut ffi::lyd_node, node: &Node) -> Result<*mut ffi::lyd_node, Diagnostic> {
+        let value = |leaf: &Node| terminated(leaf.as_str()).map_err(|error| Diagnostic::new(&error.message));
         let mut raw = ptr::null_mut();
         // SAFETY: `parent` is null or in this tree, every string ends in a NUL, and `keys` has as many
         // values as the list has keys.
@@ -130,7 +130,7 @@ impl<'a> Tree<'a> {
                 result
             }
         };
-        if result == 0 { Ok(raw) } else { Err(self.context.complaint()) }
+        if result == 0 { Ok(raw) } else { Err(self.context.last_diagnostic()) }
     }
 
     /// The paths of the nodes with a `when` that are no longer in the tree.

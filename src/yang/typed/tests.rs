@@ -9,7 +9,7 @@ use crate::yang::model::ietf_stamp::stamp_state::stamp_session_refl_state::liste
 use crate::yang::model::ippmd_results::groupings::{monitoring_parameters, path_event};
 use crate::yang::model::{self, ietf_stamp, ietf_twamp, ippmd_marking, ippmd_results, ippmd_stamp};
 use crate::yang::node::Member;
-use crate::yang::value::Bare;
+use crate::yang::value::Unquoted;
 use crate::yang::{Builder, Key, Kind, Node, Schema, SchemaNode, testing};
 
 static SCHEMA: LazyLock<Schema> = LazyLock::new(|| Schema::load(model::MODULES, None, Vec::new()).unwrap());
@@ -32,10 +32,10 @@ fn outline(parent: &SchemaNode, path: &str, lines: &mut BTreeSet<String>) {
 
 fn type_name(node: &SchemaNode) -> String {
     let value_type = &node.value_type;
-    match (&value_type.bare[..], value_type.forms.len()) {
-        ([Bare::Boolean], 1) => "boolean".into(),
-        ([Bare::Empty], 1) => "empty".into(),
-        ([Bare::Number(range)], 1) => {
+    match (&value_type.unquoted[..], value_type.forms.len()) {
+        ([Unquoted::Boolean], 1) => "boolean".into(),
+        ([Unquoted::Empty], 1) => "empty".into(),
+        ([Unquoted::Number(range)], 1) => {
             let bits = (range.end() - range.start()).count_ones();
             format!("{}{bits}", if *range.start() < 0 { 'i' } else { 'u' })
         }

@@ -51,16 +51,16 @@ impl Index {
                 None => deleted.push(id),
             }
         }
-        touched.extend(deleted.iter().flat_map(|id| self.under(hash(id))));
+        touched.extend(deleted.iter().flat_map(|id| self.with_hash(hash(id))));
         touched
     }
 
     /// The entries that may have the same `unique` values as this one.
-    pub fn rivals<'a>(&'a self, entry: &'a Node) -> impl Iterator<Item = EntryId> + 'a {
-        unique_hashes(entry).flat_map(|hash| self.under(hash))
+    pub fn possible_duplicates<'a>(&'a self, entry: &'a Node) -> impl Iterator<Item = EntryId> + 'a {
+        unique_hashes(entry).flat_map(|hash| self.with_hash(hash))
     }
 
-    fn under(&self, hash: u64) -> impl Iterator<Item = EntryId> + '_ {
+    fn with_hash(&self, hash: u64) -> impl Iterator<Item = EntryId> + '_ {
         let from = self.0.range((hash, EntryId::default())..);
         from.take_while(move |(other, _)| *other == hash).map(|(_, id)| id.clone())
     }

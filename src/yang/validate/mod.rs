@@ -3,11 +3,11 @@
 //! libyang gives every verdict, on a tree that holds the touched list entries, the entries that they
 //! refer to or might collide with, and everything that [`Scopes`] could not prove independent.
 
+mod errors;
 mod index;
 mod scopes;
 #[cfg(test)]
 mod tests;
-mod verdict;
 
 use std::collections::BTreeSet;
 
@@ -26,12 +26,12 @@ pub(crate) struct Validated {
     pub tree: Node,
     index: Index,
     /// False for a stored tree that the modules no longer accept, of which nothing can be assumed.
-    sound: bool,
+    is_valid: bool,
 }
 
 impl Validated {
     pub fn empty(schema: &Schema) -> Self {
-        Self { tree: Node::empty(&schema.root), index: Index::default(), sound: true }
+        Self { tree: Node::empty(&schema.root), index: Index::default(), is_valid: true }
     }
 
     /// Keeps `tree` whatever it holds, and says what is wrong with it.
@@ -43,14 +43,14 @@ impl Validated {
             },
             Err(error) => error,
         };
-        (Self { tree, index: Index::default(), sound: false }, Some(error))
+        (Self { tree, index: Index::default(), is_valid: false }, Some(error))
     }
 
     /// Validates `next`, a changed copy of this tree.
     ///
     /// Nodes whose `when` is false are taken out (RFC 7950, Section 8.2), and their paths returned.
     pub fn advance(&self, schema: &Schema, mut next: Node) -> Result<(Self, Vec<Path>), Error> {
-        if !self.sound {
+        if !self.is_valid {
             return Self::empty(schema).advance(schema, next);
         }
         let mut removed = Vec::new();
@@ -59,7 +59,7 @@ impl Validated {
             let touched = index.update(&schema.scopes, &changed_units(&self.tree, &next));
             let found = schema.check(&next, touched, Some(&index))?;
             if found.is_empty() {
-                return Ok((Self { tree: next, index, sound: true }, removed));
+                return Ok((Self { tree: next, index, is_valid: true }, removed));
             }
             found.iter().for_each(|path| next.delete(path));
             removed.extend(found);
@@ -87,9 +87,9 @@ impl Schema {
         let needs_data =
             call.event().is_some_and(|(_, op)| refers(&op.schema) || op.schema.any_descendant(&refers));
         let nothing = Node::empty(&self.root);
-        let verdict =
+        let outcome =
             self.context.lock().validate_call(call, if needs_data { configuration } else { &nothing });
-        verdict.map_err(|complaint| complaint.into_error(self))
+        outcome.map_err(|diagnostic| diagnostic.into_error(self))
     }
 
     /// Has libyang check the `touched` entries of `tree`: for everything with an index, else for `when` alone.
@@ -114,7 +114,7 @@ impl Schema {
             let mut included = BTreeSet::new();
             if let Some(index) = index {
                 let entries = batch.iter().filter_map(|id| id.find(&self.scopes, tree));
-                pending.extend(entries.flat_map(|(_, entry)| index.rivals(entry)));
+                pending.extend(entries.flat_map(|(_, entry)| index.possible_duplicates(entry)));
             }
             while let Some(id) = pending.pop() {
                 if let Some((parent, entry)) = id.find(&self.scopes, tree)
@@ -125,11 +125,11 @@ impl Schema {
                     part.insert(parent, entry.clone(), 0);
                 }
             }
-            let verdict = self
+            let outcome = self
                 .context
                 .lock()
                 .validate(&part, if index.is_some() { Check::All } else { Check::Conditions });
-            removed.extend(verdict.map_err(|complaint| complaint.into_error(self))?);
+            removed.extend(outcome.map_err(|diagnostic| diagnostic.into_error(self))?);
         }
         Ok(removed)
     }

@@ -43,7 +43,7 @@ struct Analysis<'a> {
 
 /// The nodes that an expression passes through, and those whose content it may read.
 #[derive(Default)]
-struct Reach {
+struct Dependencies {
     passed: Vec<Chain>,
     read: Vec<Chain>,
 }
@@ -91,42 +91,51 @@ impl Analysis<'_> {
     /// The outermost list whose only key `path` names, wherever it is evaluated.
     fn keyed_list(&self, path: &XPath, context: &Chain) -> Option<u32> {
         let Expr::Path(_, steps) = &path.0 else { return None };
-        let mut reach = Reach::default();
-        let [target] = &self.follow(&path.0, std::slice::from_ref(context), context, &mut reach)?[..] else {
+        let mut dependencies = Dependencies::default();
+        let [target] = &self.follow(&path.0, std::slice::from_ref(context), context, &mut dependencies)?[..]
+        else {
             return None;
         };
         let [.., list, key] = &target[..] else { return None };
         let is_key = key.is_key && list.keys().len() == 1 && outermost_list(target) == Some(list.id);
-        let from_outside = reach.passed.iter().any(|chain| outermost_list(chain).is_none());
+        let from_outside = dependencies.passed.iter().any(|chain| outermost_list(chain).is_none());
         (is_key && from_outside && steps.iter().all(|step| step.predicates.is_empty())).then_some(list.id)
     }
 
     /// Takes note of a constraint on the node at `owner`.
     fn constraint(&mut self, owner: &Chain, xpath: Option<&XPath>, context: &[Arc<SchemaNode>]) {
-        let (mut reach, context) = (Reach::default(), context.to_vec());
-        reach.passed.push(context.clone());
+        let (mut dependencies, context) = (Dependencies::default(), context.to_vec());
+        dependencies.passed.push(context.clone());
         if xpath
-            .and_then(|xpath| self.read(&xpath.0, std::slice::from_ref(&context), &context, &mut reach))
+            .and_then(|xpath| {
+                self.read(&xpath.0, std::slice::from_ref(&context), &context, &mut dependencies)
+            })
             .is_none()
         {
             self.opaque = true;
             return;
         }
         let home = outermost_list(owner);
-        if home.is_some() && reach.passed.iter().all(|chain| outermost_list(chain) == home) {
+        if home.is_some() && dependencies.passed.iter().all(|chain| outermost_list(chain) == home) {
             return;
         }
         self.scopes.whole.extend(home);
-        self.scopes.whole.extend(reach.passed.iter().filter_map(|chain| outermost_list(chain)));
-        for chain in &reach.read {
+        self.scopes.whole.extend(dependencies.passed.iter().filter_map(|chain| outermost_list(chain)));
+        for chain in &dependencies.read {
             add_lists_below(&self.node(chain).clone(), &mut self.scopes.whole);
         }
     }
 
     /// Follows an expression whose value is used. `None` if there is no telling where it leads.
-    fn read(&self, expr: &Expr, context: &[Chain], current: &Chain, reach: &mut Reach) -> Option<()> {
-        let ends = self.follow(expr, context, current, reach)?;
-        reach.read.extend(ends);
+    fn read(
+        &self,
+        expr: &Expr,
+        context: &[Chain],
+        current: &Chain,
+        dependencies: &mut Dependencies,
+    ) -> Option<()> {
+        let ends = self.follow(expr, context, current, dependencies)?;
+        dependencies.read.extend(ends);
         Some(())
     }
 
@@ -136,7 +145,7 @@ impl Analysis<'_> {
         expr: &Expr,
         context: &[Chain],
         current: &Chain,
-        reach: &mut Reach,
+        dependencies: &mut Dependencies,
     ) -> Option<Vec<Chain>> {
         let operands: Vec<&Expr> = match expr {
             _ if expr.is_deref() => return None,
@@ -144,13 +153,13 @@ impl Analysis<'_> {
             Expr::Number(_) | Expr::Literal(..) => Vec::new(),
             Expr::Call(_, arguments) => {
                 // Without an argument, a function may read the context node.
-                reach.read.extend(context.iter().filter(|_| arguments.is_empty()).cloned());
+                dependencies.read.extend(context.iter().filter(|_| arguments.is_empty()).cloned());
                 arguments.iter().collect()
             }
             Expr::Negate(inner) => vec![inner],
             Expr::Chain(first, rest) => rest.iter().map(|(_, operand)| operand).chain([&**first]).collect(),
             Expr::Union(parts) => {
-                let ends = parts.iter().map(|part| self.follow(part, context, current, reach));
+                let ends = parts.iter().map(|part| self.follow(part, context, current, dependencies));
                 return Some(ends.collect::<Option<Vec<_>>>()?.concat());
             }
             Expr::Path(start, steps) => {
@@ -158,26 +167,28 @@ impl Analysis<'_> {
                     Start::Root => (vec![Chain::new()], &[][..]),
                     Start::Context => (context.to_vec(), &[][..]),
                     Start::Filter(inner, predicates) => {
-                        (self.follow(inner, context, current, reach)?, &predicates[..])
+                        (self.follow(inner, context, current, dependencies)?, &predicates[..])
                     }
                 };
-                reach.passed.extend(at.clone());
-                predicates.iter().try_for_each(|predicate| self.read(predicate, &at, current, reach))?;
+                dependencies.passed.extend(at.clone());
+                predicates
+                    .iter()
+                    .try_for_each(|predicate| self.read(predicate, &at, current, dependencies))?;
                 for step in steps {
                     at = at
                         .iter()
                         .map(|chain| self.step(chain, step.axis, &step.test))
                         .collect::<Option<Vec<_>>>()?
                         .concat();
-                    reach.passed.extend(at.clone());
+                    dependencies.passed.extend(at.clone());
                     step.predicates
                         .iter()
-                        .try_for_each(|predicate| self.read(predicate, &at, current, reach))?;
+                        .try_for_each(|predicate| self.read(predicate, &at, current, dependencies))?;
                 }
                 return Some(at);
             }
         };
-        operands.into_iter().try_for_each(|operand| self.read(operand, context, current, reach))?;
+        operands.into_iter().try_for_each(|operand| self.read(operand, context, current, dependencies))?;
         Some(Vec::new())
     }
 

@@ -92,7 +92,7 @@ fn entries_in_different_batches_are_held_to_unique() {
     let tree = apply(&schema, &Node::empty(&schema.root), &items).unwrap();
     let error = Validated::empty(&schema).advance(&schema, tree).err().unwrap();
     assert_eq!((error.tag, error.app_tag.as_deref()), (Tag::OperationFailed, Some("data-not-unique")));
-    let mut rivals: Vec<_> = error.related.iter().map(Path::to_string).collect();
-    rivals.sort();
-    assert_eq!(rivals, ["/t:top/item[k='0']", "/t:top/item[k='199']"]);
+    let mut duplicates: Vec<_> = error.related.iter().map(Path::to_string).collect();
+    duplicates.sort();
+    assert_eq!(duplicates, ["/t:top/item[k='0']", "/t:top/item[k='199']"]);
 }

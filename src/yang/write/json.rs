@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::{Notes, Sink};
-use crate::yang::value::{Bare, Form};
+use crate::yang::value::{Form, Unquoted};
 use crate::yang::xml::Element;
 use crate::yang::{Node, Schema, SchemaNode};
 
@@ -121,16 +121,16 @@ impl Sink for JsonWriter<'_> {
     fn leaf(&mut self, node: &Node, notes: Notes) {
         self.start(&node.schema);
         let text = node.as_str();
-        let bare = node.schema.value_type.bare.iter().find_map(|bare| match bare {
-            Bare::Number(range) => {
+        let unquoted = node.schema.value_type.unquoted.iter().find_map(|unquoted| match unquoted {
+            Unquoted::Number(range) => {
                 text.parse().is_ok_and(|n| range.contains(&n) && n.to_string() == text).then_some(text)
             }
-            Bare::Boolean => matches!(text, "true" | "false").then_some(text),
-            Bare::Empty => text.is_empty().then_some("[null]"),
+            Unquoted::Boolean => matches!(text, "true" | "false").then_some(text),
+            Unquoted::Empty => text.is_empty().then_some("[null]"),
         });
         let is_any = node.value().is_some_and(|value| value.form == Form::Xml);
-        match (bare, is_any.then(|| Element::parse_all(text))) {
-            (Some(bare), _) => self.out += bare,
+        match (unquoted, is_any.then(|| Element::parse_all(text))) {
+            (Some(unquoted), _) => self.out += unquoted,
             (_, Some(Ok(elements))) => {
                 self.out += &self.untyped(&elements, &node.schema.module.namespace).to_string()
             }

@@ -21,12 +21,12 @@ impl XPath {
     /// The nodes that the expression selects, in document order.
     pub fn select<'a>(&self, context: &Place<'a>, visible: Visible<'_>) -> Result<Vec<Place<'a>>, Error> {
         let evaluator = Evaluator::new(context, visible);
-        evaluator.nodes(&self.0, &Focus::on(context))
+        evaluator.nodes(&self.0, &Context::on(context))
     }
 
     /// The value of the expression as a boolean.
     pub fn holds(&self, context: &Place<'_>, visible: Visible<'_>) -> Result<bool, Error> {
-        Ok(Evaluator::new(context, visible).eval(&self.0, &Focus::on(context))?.is_true())
+        Ok(Evaluator::new(context, visible).eval(&self.0, &Context::on(context))?.is_true())
     }
 }
 
@@ -49,13 +49,13 @@ impl Object<'_> {
 }
 
 /// The context node, its position and the size of its set.
-pub(super) struct Focus<'f, 'a> {
+pub(super) struct Context<'f, 'a> {
     pub node: &'f Place<'a>,
     pub position: usize,
     pub size: usize,
 }
 
-impl<'f, 'a> Focus<'f, 'a> {
+impl<'f, 'a> Context<'f, 'a> {
     pub fn on(node: &'f Place<'a>) -> Self {
         Self { node, position: 1, size: 1 }
     }
@@ -72,29 +72,29 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         Self { current, visible, work: Cell::new(0) }
     }
 
-    pub fn eval(&self, expr: &Expr, focus: &Focus<'_, 'a>) -> Result<Object<'a>, Error> {
+    pub fn eval(&self, expr: &Expr, context: &Context<'_, 'a>) -> Result<Object<'a>, Error> {
         self.spend(1)?;
         let object = match expr {
             Expr::Number(number) => Object::Number(*number),
             Expr::Literal(text, _) => Object::Text(text.clone()),
-            Expr::Call(function, arguments) => self.call(*function, arguments, focus)?,
-            Expr::Negate(inner) => Object::Number(-self.number(&self.eval(inner, focus)?)?),
+            Expr::Call(function, arguments) => self.call(*function, arguments, context)?,
+            Expr::Negate(inner) => Object::Number(-self.number(&self.eval(inner, context)?)?),
             Expr::Chain(first, rest) => {
-                let mut left = self.eval(first, focus)?;
+                let mut left = self.eval(first, context)?;
                 for (operator, right) in rest {
-                    left = self.operate(left, *operator, right, focus)?;
+                    left = self.operate(left, *operator, right, context)?;
                 }
                 left
             }
             Expr::Union(parts) => {
                 let mut nodes = Vec::new();
                 for part in parts {
-                    nodes.extend(self.nodes(part, focus)?);
-                    self.arrange(&mut nodes)?;
+                    nodes.extend(self.nodes(part, context)?);
+                    self.sort_in_document_order(&mut nodes)?;
                 }
                 Object::Nodes(nodes)
             }
-            Expr::Path(start, steps) => Object::Nodes(self.path(start, steps, focus)?),
+            Expr::Path(start, steps) => Object::Nodes(self.path(start, steps, context)?),
         };
         if let Object::Text(text) = &object {
             self.spend_on_text(text.len())?;
@@ -102,8 +102,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         Ok(object)
     }
 
-    pub fn nodes(&self, expr: &Expr, focus: &Focus<'_, 'a>) -> Result<Vec<Place<'a>>, Error> {
-        match self.eval(expr, focus)? {
+    pub fn nodes(&self, expr: &Expr, context: &Context<'_, 'a>) -> Result<Vec<Place<'a>>, Error> {
+        match self.eval(expr, context)? {
             Object::Nodes(nodes) => Ok(nodes),
             _ => Err(Error::new(
                 Tag::InvalidValue,
@@ -115,7 +115,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
     /// Evaluates `expr` with `node` as both the context and `current()`, on this evaluation's budget.
     pub fn nodes_from(&self, expr: &Expr, node: &Place<'a>) -> Result<Vec<Place<'a>>, Error> {
         let inner = Evaluator { current: node, visible: self.visible, work: self.work.clone() };
-        let nodes = inner.nodes(expr, &Focus::on(node));
+        let nodes = inner.nodes(expr, &Context::on(node));
         self.work.set(inner.work.get());
         nodes
     }
@@ -165,12 +165,14 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         left: Object<'a>,
         operator: Operator,
         right: &Expr,
-        focus: &Focus<'_, 'a>,
+        context: &Context<'_, 'a>,
     ) -> Result<Object<'a>, Error> {
         let arithmetic: fn(f64, f64) -> f64 = match operator {
-            Operator::Or => return Ok(Object::Boolean(left.is_true() || self.eval(right, focus)?.is_true())),
+            Operator::Or => {
+                return Ok(Object::Boolean(left.is_true() || self.eval(right, context)?.is_true()));
+            }
             Operator::And => {
-                return Ok(Object::Boolean(left.is_true() && self.eval(right, focus)?.is_true()));
+                return Ok(Object::Boolean(left.is_true() && self.eval(right, context)?.is_true()));
             }
             Operator::Add => |a, b| a + b,
             Operator::Subtract => |a, b| a - b,
@@ -185,12 +187,12 @@ impl<'e, 'a> Evaluator<'e, 'a> {
                     {
                         Object::Text(identity.clone())
                     }
-                    _ => self.eval(right, focus)?,
+                    _ => self.eval(right, context)?,
                 };
                 return self.compare(left, operator, right).map(Object::Boolean);
             }
         };
-        Ok(Object::Number(arithmetic(self.number(&left)?, self.number(&self.eval(right, focus)?)?)))
+        Ok(Object::Number(arithmetic(self.number(&left)?, self.number(&self.eval(right, context)?)?)))
     }
 
     /// XPath 1.0, Section 3.4: a comparison with a node-set holds if it holds for any of its nodes.
@@ -224,11 +226,16 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         Ok(false)
     }
 
-    fn path(&self, start: &Start, steps: &[Step], focus: &Focus<'_, 'a>) -> Result<Vec<Place<'a>>, Error> {
+    fn path(
+        &self,
+        start: &Start,
+        steps: &[Step],
+        context: &Context<'_, 'a>,
+    ) -> Result<Vec<Place<'a>>, Error> {
         let mut nodes = match start {
-            Start::Root => focus.node.ancestry().last().cloned().into_iter().collect(),
-            Start::Context => vec![focus.node.clone()],
-            Start::Filter(expr, predicates) => self.filter(self.nodes(expr, focus)?, predicates)?,
+            Start::Root => context.node.ancestry().last().cloned().into_iter().collect(),
+            Start::Context => vec![context.node.clone()],
+            Start::Filter(expr, predicates) => self.filter(self.nodes(expr, context)?, predicates)?,
         };
         // Whether no node is below another, so that their children come out in order by themselves.
         let mut flat = nodes.len() == 1;
@@ -242,7 +249,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
             }
             flat &= matches!(step.axis, Axis::Child | Axis::Itself);
             if !flat {
-                self.arrange(&mut found)?;
+                self.sort_in_document_order(&mut found)?;
             }
             nodes = found;
         }
@@ -253,7 +260,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         for predicate in predicates {
             let (size, mut kept) = (nodes.len(), Vec::new());
             for (node, position) in nodes.into_iter().zip(1..) {
-                let keep = match self.eval(predicate, &Focus { node: &node, position, size })? {
+                let keep = match self.eval(predicate, &Context { node: &node, position, size })? {
                     Object::Number(number) => number == position as f64,
                     object => object.is_true(),
                 };
@@ -377,7 +384,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
     }
 
     /// Puts nodes in document order, each once.
-    fn arrange(&self, nodes: &mut Vec<Place<'a>>) -> Result<(), Error> {
+    fn sort_in_document_order(&self, nodes: &mut Vec<Place<'a>>) -> Result<(), Error> {
         self.spend(nodes.len())?;
         nodes.sort_by(Place::order);
         nodes.dedup_by(|a, b| a.order(b).is_eq());

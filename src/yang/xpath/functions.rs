@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::Expr;
-use super::eval::{Evaluator, Focus, Object, to_number};
+use super::eval::{Context, Evaluator, Object, to_number};
 use crate::yang::error::shorten;
 use crate::yang::value::Form;
 use crate::yang::{Error, Node, Path, Place, Tag};
@@ -97,17 +97,19 @@ impl<'a> Evaluator<'_, 'a> {
         &self,
         function: Function,
         arguments: &[Expr],
-        focus: &Focus<'_, 'a>,
+        context: &Context<'_, 'a>,
     ) -> Result<Object<'a>, Error> {
         // An argument that may be left out is the context node.
         let object = |at: usize| match arguments.get(at) {
-            Some(argument) => self.eval(argument, focus),
-            None => Ok(Object::Nodes(vec![focus.node.clone()])),
+            Some(argument) => self.eval(argument, context),
+            None => Ok(Object::Nodes(vec![context.node.clone()])),
         };
         let text = |at| self.text(&object(at)?);
         let number = |at| self.number(&object(at)?);
         let nodes = || {
-            arguments.first().map_or_else(|| Ok(vec![focus.node.clone()]), |first| self.nodes(first, focus))
+            arguments
+                .first()
+                .map_or_else(|| Ok(vec![context.node.clone()]), |first| self.nodes(first, context))
         };
         let first = || Ok::<_, Error>(nodes()?.into_iter().next());
         let naming = |name: fn(&Place<'a>) -> String| {
@@ -116,8 +118,8 @@ impl<'a> Evaluator<'_, 'a> {
             ))
         };
         Ok(match function {
-            Function::Last => Object::Number(focus.size as f64),
-            Function::Position => Object::Number(focus.position as f64),
+            Function::Last => Object::Number(context.size as f64),
+            Function::Position => Object::Number(context.position as f64),
             Function::Count => Object::Number(nodes()?.len() as f64),
             Function::Id => Object::Nodes(Vec::new()),
             Function::LocalName => naming(|node| node.schema().name.to_string())?,

@@ -1,7 +1,7 @@
-//! Turns libyang's complaints into the errors of RFC 7950, Sections 8.3 and 15.
+//! Turns libyang's diagnostics into the errors of RFC 7950, Sections 8.3 and 15.
 
 use crate::yang::error::shorten;
-use crate::yang::libyang::Complaint;
+use crate::yang::libyang::Diagnostic;
 use crate::yang::{Error, Path, Schema, Step, Tag, XmlWriter, xml};
 
 impl Error {
@@ -18,7 +18,7 @@ impl Error {
     }
 }
 
-impl Complaint {
+impl Diagnostic {
     pub(super) fn into_error(self, schema: &Schema) -> Error {
         let Self { message, app_tag, path, .. } = self;
         // A key with both kinds of quote cannot be written in a path.
