@@ -17,8 +17,10 @@ fn main() -> ExitCode {
 }
 
 fn build() -> Result<(), Box<dyn Error>> {
-    let (out, files) = (PathBuf::from(env::var("OUT_DIR")?), yang_files()?);
-    let (mut list, mut sources) = (String::from("&[\n"), Vec::new());
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let files = yang_files()?;
+    let mut list = String::from("&[\n");
+    let mut sources = Vec::new();
     for file in files {
         writeln!(list, "include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/\", {file:?})),")?;
         sources.push(model::Source { text: fs::read_to_string(&file)?, file });

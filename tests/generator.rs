@@ -11,7 +11,8 @@ use model::{Generated, Policy, Source};
 
 /// Generates from modules given as their name and body. Each imports the ones before it, by their names.
 fn generate(modules: &[(&str, &str)], policy: &Policy<'_>) -> Result<Generated, String> {
-    let (mut sources, mut imports) = (Vec::new(), String::new());
+    let mut sources = Vec::new();
+    let mut imports = String::new();
     for (name, body) in modules {
         let text = format!("module {name} {{ namespace urn:{name}; prefix {name};\n{imports} {body} }}");
         sources.push(Source { file: format!("{name}.yang"), text });

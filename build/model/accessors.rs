@@ -24,8 +24,8 @@ pub struct Member<'a> {
 impl Member<'_> {
     pub fn getters(&self) -> Vec<String> {
         let Self { node, lookup, .. } = self;
-        let (value, reader) =
-            (self.value_type(&node.value_type), format!("{}::Reader<'a>", self.module_path()));
+        let value = self.value_type(&node.value_type);
+        let reader = format!("{}::Reader<'a>", self.module_path());
         let (result, call) = match node.kind {
             _ if node.reading == Reading::Excused => return Vec::new(),
             Kind::Leaf if node.value_type == Type::Empty => ("bool".into(), format!("is_set({lookup:?})")),
@@ -45,7 +45,8 @@ impl Member<'_> {
             }
             _ => return Vec::new(),
         };
-        let (lint, name) = (lint(&node.reading), snake(&self.name));
+        let lint = lint(&node.reading);
+        let name = snake(&self.name);
         let mut getters = vec![format!("{lint}pub fn {name}(self) -> {result} {{ self.view.{call} }}")];
         if node.is_given && node.default.is_some() {
             let name = snake(&format!("has-{}", self.name));
@@ -55,7 +56,8 @@ impl Member<'_> {
     }
 
     pub fn setters(&self, keys: &[Member<'_>]) -> Vec<String> {
-        let (lookup, name) = (&self.lookup, snake(&self.name));
+        let lookup = &self.lookup;
+        let name = snake(&self.name);
         let method = |name: &str, parameters: String, call: String| {
             format!("pub fn {name}({parameters}) -> &mut Self {{ {call}; self }}")
         };
@@ -143,7 +145,8 @@ pub fn key_function(keys: &[Member<'_>]) -> String {
 
 /// A parameter for each key, and the expression that makes a `Key` of them.
 fn key_parts(keys: &[Member<'_>]) -> (String, String) {
-    let (mut parameters, mut key) = (String::new(), "typed::Key::default()".to_owned());
+    let mut parameters = String::new();
+    let mut key = "typed::Key::default()".to_owned();
     for (index, member) in keys.iter().enumerate() {
         let name = snake(&format!("{}-key", member.name));
         let (bound, value) = match &member.node.value_type {
@@ -179,7 +182,9 @@ pub fn reader_conversions(parent: &Node) -> Vec<String> {
     }
     let all: Vec<_> = used.keys().copied().collect();
     let conversion = |(grouping, reading)| {
-        let (lint, name, path) = (lint(reading), conversion_name(grouping, &all), grouping_path(grouping));
+        let lint = lint(reading);
+        let name = conversion_name(grouping, &all);
+        let path = grouping_path(grouping);
         format!("{lint}pub fn {name}(self) -> {path}::Reader<'a> {{ self.view.reader() }}")
     };
     used.into_iter().map(conversion).collect()
@@ -191,7 +196,8 @@ pub fn writer_conversions(parent: &Node) -> Vec<String> {
     all.sort();
     all.dedup();
     let conversion = |&grouping| {
-        let (name, path) = (conversion_name(grouping, &all), grouping_path(grouping));
+        let name = conversion_name(grouping, &all);
+        let path = grouping_path(grouping);
         format!("pub fn {name}(&mut self) -> &mut {path}::Writer {{ typed::writer(&mut self.builder) }}")
     };
     all.iter().map(conversion).collect()

@@ -28,7 +28,8 @@ struct Emitter<'a> {
 
 impl<'a> Emitter<'a> {
     fn yang_module(&mut self, root: &Node, scope: &Scope<'_>) -> Result<()> {
-        let (name, statement) = (scope.module_name(), &scope.module.statement);
+        let name = scope.module_name();
+        let statement = &scope.module.statement;
         self.open(&snake(name));
         let implement = format!("crate::yang::Implement::new({name:?}, &{:?})", scope.module.features);
         self.line(format!("pub const MODULE: crate::yang::Implement = {implement};"));
@@ -66,7 +67,8 @@ impl<'a> Emitter<'a> {
 
     /// `prefix` is what comes before its name in its path, which starts at the root or in a grouping.
     fn inner_node(&mut self, member: &Member<'_>, prefix: &str) {
-        let (node, path) = (member.node, format!("{prefix}{}", member.node.name));
+        let node = member.node;
+        let path = format!("{prefix}{}", member.node.name);
         if let Some(grouping) = sole_grouping(node) {
             return self.line(format!("pub use {} as {};", grouping_path(grouping), member.module_name()));
         }
@@ -87,7 +89,8 @@ impl<'a> Emitter<'a> {
     /// The reader and the writer of a node, and the names, types and modules of its children.
     fn contents(&mut self, parent: &Node, shape: &str, prefix: &str) {
         self.line(format!("typed::definition!({shape});"));
-        let (mut getters, mut setters) = (Vec::new(), Vec::new());
+        let mut getters = Vec::new();
+        let mut setters = Vec::new();
         for child in &parent.children {
             let member = self.member(parent, child, "self");
             self.definitions(&member, child, prefix);

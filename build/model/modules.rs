@@ -132,7 +132,9 @@ impl<'a> Scope<'a> {
 
     /// An `if-feature` expression, up to its end or a closing parenthesis (RFC 7950, Section 7.20.2).
     fn evaluate(&self, words: &mut std::str::SplitWhitespace<'_>) -> Result<bool> {
-        let (mut any_term, mut term, mut negated) = (false, true, false);
+        let mut any_term = false;
+        let mut term = true;
+        let mut negated = false;
         while let Some(word) = words.next() {
             match word {
                 ")" => break,

@@ -53,7 +53,8 @@ pub fn typedef_path(typedef: &QualifiedName) -> String {
 
 /// In lower case. `replayLogAgedTime` has four.
 fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut previous) = (String::new(), ' ');
+    let mut spaced = String::new();
+    let mut previous = ' ';
     for character in name.chars() {
         if previous.is_ascii_lowercase() && character.is_ascii_uppercase() {
             spaced.push(' ');

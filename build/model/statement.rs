@@ -43,7 +43,8 @@ impl Parser<'_> {
         if keyword.is_empty() {
             return Err("a keyword or } is missing".into());
         }
-        let (argument, mut children) = (self.string()?, Vec::new());
+        let argument = self.string()?;
+        let mut children = Vec::new();
         if self.take('{') {
             while !self.take('}') {
                 children.push(self.statement()?);
@@ -67,7 +68,8 @@ impl Parser<'_> {
     }
 
     fn quoted(&mut self) -> Result<String> {
-        let (mut characters, mut text) = (self.rest.chars(), String::new());
+        let mut characters = self.rest.chars();
+        let mut text = String::new();
         let quote = characters.next();
         while let Some(character) = characters.next() {
             if Some(character) == quote {

@@ -92,7 +92,8 @@ impl Kind {
 
 impl Node {
     pub fn new(kind: Kind, module: &str, name: &str) -> Self {
-        let (module, name) = (module.to_owned(), name.to_owned());
+        let module = module.to_owned();
+        let name = name.to_owned();
         Self { kind, module, name, is_enabled: true, is_config: true, ..Self::default() }
     }
 
@@ -193,7 +194,9 @@ impl Node {
                 Type::Integer(integer) => (*integer).to_owned(),
                 other => other.named_values().map(|it| it.values.join("|")).unwrap_or_default(),
             };
-            let (kind, config, key) = (child.kind, child.is_config, child.is_key);
+            let kind = child.kind;
+            let config = child.is_config;
+            let key = child.is_key;
             let default = child.default.is_some();
             *lines +=
                 &format!("{path} {kind:?} config={config} key={key} default={default} type={value_type}\n");

@@ -116,7 +116,8 @@ impl Type {
     }
 
     fn union(members: Vec<Self>) -> Self {
-        let (mut named, mut others) = (None::<Enumeration>, Vec::new());
+        let mut named = None::<Enumeration>;
+        let mut others = Vec::new();
         for member in members {
             let (enumeration, other) = match member {
                 Self::Enumeration(enumeration) => (Some(enumeration), None),

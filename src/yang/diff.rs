@@ -29,7 +29,8 @@ fn compare(before: &Node, after: &Node, path: &mut Path, visit: &mut dyn FnMut(&
             continue;
         }
         let none = Entries::default();
-        let (old, new) = (before.many(schema).unwrap_or(&none), after.many(schema).unwrap_or(&none));
+        let old = before.many(schema).unwrap_or(&none);
+        let new = after.many(schema).unwrap_or(&none);
         let mut changes: Vec<_> = old.changes(new).collect();
         changes.sort_by_key(|(_, _, new)| new.map(|entry| entry.rank));
         let rank_changed =
@@ -115,7 +116,8 @@ fn collect_units(before: &Node, after: &Node, parent: &Path, units: &mut Vec<Uni
                 units.push(Unit { path, before: before.cloned(), after: after.cloned(), rank });
             }
         };
-        let (old, new) = (before.one(schema), after.one(schema));
+        let old = before.one(schema);
+        let new = after.one(schema);
         if schema.is_multiple() {
             let none = Entries::default();
             for (_, old, new) in

@@ -75,7 +75,8 @@ impl Reader<'_> {
         let is_array = value.get().starts_with('[');
         for item in if is_array { self.decode(value.get())? } else { vec![value] } {
             self.advance(item);
-            let (namespace, scope) = (namespace.clone(), scope.clone());
+            let namespace = namespace.clone();
+            let scope = scope.clone();
             let mut child =
                 Element { name: name.into(), namespace, scope, line: self.line, ..Element::default() };
             // `[null]` is the value of an `empty` leaf.

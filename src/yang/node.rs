@@ -153,7 +153,8 @@ impl Node {
 
     /// The path from this tree's root to the operation or notification in it, and that node.
     pub fn event(&self) -> Option<(Path, &Self)> {
-        let (mut path, mut node) = (Path::default(), self);
+        let mut path = Path::default();
+        let mut node = self;
         while node.schema.is_data() {
             node = node.children().find(|child| !child.schema.is_terminal())?;
             path.push(Step::to(node));
@@ -217,7 +218,8 @@ impl Node {
     /// Adds an entry that is not configuration. It may repeat a value or have no keys, and is then known by
     /// its position.
     pub(super) fn append(&mut self, node: Self) {
-        let (mut key, keyless) = (node.key(), node.key_leaves().next().is_none());
+        let mut key = node.key();
+        let keyless = node.key_leaves().next().is_none();
         let entries = self.many_mut(&node.schema);
         if keyless || node.schema.is_terminal() && entries.get(&key).is_some() {
             key = key.and(entries.len());

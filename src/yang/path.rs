@@ -79,7 +79,8 @@ impl Path {
     /// The form that a URL has (RFC 8040, Section 3.5.3).
     pub fn to_url(&self) -> String {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-        let (mut url, mut module) = (String::new(), "");
+        let mut url = String::new();
+        let mut module = "";
         for Step { schema, keys } in self.iter() {
             url.push('/');
             if std::mem::replace(&mut module, &schema.module.name) != schema.module.name {

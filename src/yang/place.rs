@@ -224,7 +224,8 @@ impl<'a> Place<'a> {
         if Rc::ptr_eq(&self.0, &other.0) {
             return Ordering::Equal;
         }
-        let (a, b) = (&*self.0, &*other.0);
+        let a = &*self.0;
+        let b = &*other.0;
         match (&a.parent, &b.parent, a.depth.cmp(&b.depth)) {
             (Some(parent), _, Ordering::Greater) => parent.order(other).then(Ordering::Greater),
             (_, Some(parent), Ordering::Less) => self.order(parent).then(Ordering::Less),
@@ -308,7 +309,8 @@ impl<'a> Place<'a> {
 
     /// Whether every `when` of this implied node holds.
     fn is_allowed(&self) -> bool {
-        let (schema, deciding) = (self.schema(), &self.0.tree.deciding);
+        let schema = self.schema();
+        let deciding = &self.0.tree.deciding;
         if schema.whens.is_empty() || deciding.borrow().contains(&schema.id) {
             return schema.whens.is_empty();
         }

@@ -113,7 +113,8 @@ impl Source {
         let (keyword, name) = *statements.first()?;
         let revisions = statements.iter().filter(|(keyword, _)| *keyword == "revision");
         let revision = revisions.map(|(_, date)| (*date).to_owned()).max();
-        let (vendor, name) = (keyword == "module", name.to_owned());
+        let vendor = keyword == "module";
+        let name = name.to_owned();
         (vendor || keyword == "submodule").then_some(Self { name, revision, text, file: None, vendor })
     }
 
@@ -138,7 +139,9 @@ fn yang_files(folder: &Path) -> Result<Vec<PathBuf>, LoadError> {
 ///
 /// File names need not say what a file holds, and libyang asks for a module by name before it reads it.
 fn header(text: &str) -> Vec<(&str, &str)> {
-    let (mut statements, mut words, mut depth) = (Vec::new(), Vec::new(), 0);
+    let mut statements = Vec::new();
+    let mut words = Vec::new();
+    let mut depth = 0;
     let mut rest = text.trim_start();
     while let Some(first) = rest.chars().next() {
         let through =

@@ -233,7 +233,8 @@ impl Parser {
         if self.open.len() > self.max_depth {
             return Err(too_big(format!("elements are nested more than {MAX_DEPTH} deep")));
         }
-        let (mut declared, mut attributes) = (Vec::new(), Vec::new());
+        let mut declared = Vec::new();
+        let mut attributes = Vec::new();
         for (count, attribute) in tag.attributes().enumerate() {
             if count == MAX_ATTRIBUTES {
                 return Err(too_big(format!("an element has more than {MAX_ATTRIBUTES} attributes")));
@@ -272,7 +273,8 @@ impl Parser {
             attribute.namespace = scope.require(&attribute.prefix)?;
         }
         let (prefix, name) = split_name(tag.name().0)?;
-        let (namespace, line) = (scope.require(prefix)?, self.line);
+        let namespace = scope.require(prefix)?;
+        let line = self.line;
         self.open.push(Element {
             name: name.into(),
             namespace,
@@ -421,7 +423,8 @@ mod tests {
 
     #[test]
     fn escaped_text_reads_back_unchanged() {
-        let (text, mut out) = ("<&\"']]>]]>\r\n\té", String::from("<a"));
+        let text = "<&\"']]>]]>\r\n\té";
+        let mut out = String::from("<a");
         push_attribute(&mut out, "", "b", text);
         out.push('>');
         push_text(&mut out, text);

@@ -45,7 +45,8 @@ impl Edit {
         path: &mut Path,
         faults: &mut Faults,
     ) -> Result<(), Error> {
-        let (schema, key) = (&self.schema, self.key());
+        let schema = &self.schema;
+        let key = self.key();
         let operation = self.operation.unwrap_or(inherited);
         let existing = parent.instance(schema, &key).cloned();
         let is_there_anyway = schema.kind == Kind::Container || !schema.defaults.is_empty();

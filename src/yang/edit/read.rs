@@ -97,9 +97,11 @@ impl Reader<'_> {
         inherited: Operation,
     ) -> Result<Vec<Edit>, Error> {
         let mut edits: Vec<Edit> = Vec::with_capacity(elements.len());
-        let (mut given, mut in_cases) = (HashSet::new(), Vec::<Arc<SchemaNode>>::new());
+        let mut given = HashSet::new();
+        let mut in_cases = Vec::<Arc<SchemaNode>>::new();
         for (schema, elements) in self.resolve(parent, elements, inherited)? {
-            let (depth, line) = (self.path.len(), elements[0].line);
+            let depth = self.path.len();
+            let line = elements[0].line;
             let edit = self.node(&schema, &elements, inherited).and_then(|edit| {
                 // With operations of their own, two elements for one node are two steps of the edit.
                 let may_repeat = !schema.config && schema.is_multiple() && schema.keys().is_empty();
@@ -173,7 +175,8 @@ impl Reader<'_> {
 
     fn schema_of<'s>(&self, parent: &'s SchemaNode, element: &Element) -> Result<&'s Arc<SchemaNode>, Error> {
         let Element { name, namespace, .. } = element;
-        let (name, namespace) = (shorten(name), &**namespace);
+        let name = shorten(name);
+        let namespace = &**namespace;
         let unknown = |message| Err(Error::element(Tag::UnknownElement, &name, message));
         match parent.find(namespace, &element.name) {
             Some(schema) if schema.config || self.content == Content::Event => return Ok(schema),

@@ -124,7 +124,9 @@ impl Model {
 fn random_edits_agree_with_a_simple_model() {
     let schema = testing::schema(MODULE);
     let mut rng = StdRng::seed_from_u64(6241);
-    let (mut tree, mut model, mut accepted) = (Node::empty(&schema.root), Vec::new(), 0);
+    let mut tree = Node::empty(&schema.root);
+    let mut model = Vec::new();
+    let mut accepted = 0;
     for _ in 0..5000 {
         let change = Model::random("top", None, false, &mut rng);
         let defaults = [

@@ -78,7 +78,8 @@ impl Mirror {
 
 /// The modules and all that they import, by name, an implemented revision first.
 unsafe fn with_imports(loaded: &[RawModule]) -> Vec<RawModule> {
-    let (mut all, mut pending) = (Vec::new(), loaded.to_vec());
+    let mut all = Vec::new();
+    let mut pending = loaded.to_vec();
     while let Some(module) = pending.pop() {
         if all.contains(&module) {
             continue;
@@ -96,7 +97,9 @@ unsafe fn with_imports(loaded: &[RawModule]) -> Vec<RawModule> {
 }
 
 unsafe fn read_module(module: &ffi::lys_module, sources: &Sources, earlier: &[Arc<Module>]) -> Module {
-    let (name, revision, parsed) = (text(module.name), string(module.revision), &*module.parsed);
+    let name = text(module.name);
+    let revision = string(module.revision);
+    let parsed = &*module.parsed;
     let submodules = || array(parsed.includes).iter().map(|include| &*include.submodule);
     let features = array(parsed.features).iter().chain(submodules().flat_map(|sub| array(sub.features)));
     let source =
@@ -120,8 +123,8 @@ unsafe fn read_module(module: &ffi::lys_module, sources: &Sources, earlier: &[Ar
         deviated_by: array(module.deviated_by).iter().map(|&other| text((*other).name)).collect(),
         submodules: submodules()
             .map(|submodule| {
-                let (name, revision) =
-                    (text(submodule.name), array(submodule.revs).first().map(|r| text(r.date.as_ptr())));
+                let name = text(submodule.name);
+                let revision = array(submodule.revs).first().map(|r| text(r.date.as_ptr()));
                 Submodule { text: source(&name, revision.as_deref()).unwrap_or_default(), name, revision }
             })
             .collect(),
@@ -174,14 +177,16 @@ impl Reader<'_> {
                 parent.children.push(Arc::new(node));
                 continue;
             }
-            let (choice, choice_id) = (&*raw.cast::<ffi::lysc_node_choice>(), self.number(raw));
+            let choice = &*raw.cast::<ffi::lysc_node_choice>();
+            let choice_id = self.number(raw);
             for case in siblings(choice.cases.cast()) {
                 let here = Case {
                     choice: choice_id,
                     case: self.number(case),
                     is_default: case == choice.dflt.cast(),
                 };
-                let (cases, whens) = ([cases, &[here]].concat(), [&whens[..], &read_whens(case)].concat());
+                let cases = [cases, &[here]].concat();
+                let whens = [&whens[..], &read_whens(case)].concat();
                 self.add_children(parent, ffi::lysc_node_child(case), &cases, &whens);
             }
         }
@@ -243,14 +248,17 @@ impl Reader<'_> {
             Kind::Operation => {
                 let ffi::lysc_node_action { input, output, .. } = &*raw.cast();
                 self.add_children(&mut node, input.child, &[], &[]);
-                let (id, name, module) = (self.number(raw), node.name.clone(), node.module.clone());
+                let id = self.number(raw);
+                let name = node.name.clone();
+                let module = node.module.clone();
                 let mut reply =
                     SchemaNode { id, name, module, kind: Kind::Operation, ..SchemaNode::default() };
                 self.add_children(&mut reply, output.child, &[], &[]);
                 node.output = Some(Arc::new(reply));
             }
             _ => {
-                let (actions, notifications) = (ffi::lysc_node_actions(raw), ffi::lysc_node_notifs(raw));
+                let actions = ffi::lysc_node_actions(raw);
+                let notifications = ffi::lysc_node_notifs(raw);
                 for first in [ffi::lysc_node_child(raw), actions.cast(), notifications.cast()] {
                     self.add_children(&mut node, first, &[], &[]);
                 }

@@ -35,7 +35,8 @@ impl Context {
     pub fn value(&self, node: &SchemaNode, text: &str) -> Result<Value, Error> {
         assert!(node.is_terminal() && node.kind != super::Kind::Any, "{node:?} has no type");
         let value = terminated(text)?;
-        let (mut real_type, mut canonical) = (ptr::null(), ptr::null());
+        let mut real_type = ptr::null();
+        let mut canonical = ptr::null();
         // SAFETY: the node is a leaf or leaf-list of this context, and `value` has `text.len()` bytes. On
         // success we own one reference to the dictionary string `canonical`, and give it back.
         unsafe {

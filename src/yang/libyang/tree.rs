@@ -50,7 +50,8 @@ impl Context {
 
     /// Validates the operation in `root`, which may refer to what is in `configuration`.
     pub fn validate_call(&self, root: &Node, configuration: &Node) -> Result<(), Diagnostic> {
-        let (call, data) = (Tree::build(self, root, false)?, Tree::build(self, configuration, false)?);
+        let call = Tree::build(self, root, false)?;
+        let data = Tree::build(self, configuration, false)?;
         let kind = ffi::lyd_type::LYD_TYPE_RPC_YANG;
         // SAFETY: both trees are ours, and libyang leaves them apart.
         match unsafe { ffi::lyd_validate_op(call.first, data.first, kind, ptr::null_mut()) } {

@@ -23,7 +23,9 @@ fn outline(parent: &SchemaNode, path: &str, lines: &mut BTreeSet<String>) {
             continue;
         }
         let path = format!("{path}/{}:{name}", node.module.name);
-        let (config, key, default) = (node.config, node.is_key, !node.defaults.is_empty());
+        let config = node.config;
+        let key = node.is_key;
+        let default = !node.defaults.is_empty();
         let value_type = type_name(node);
         lines.insert(format!("{path} {kind} config={config} key={key} default={default} type={value_type}"));
         outline(node, &path, lines);

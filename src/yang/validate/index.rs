@@ -37,7 +37,8 @@ pub(super) struct Index(OrdSet<(u64, EntryId)>);
 impl Index {
     /// Files the changes, and returns the entries to validate: those changed, and those left dangling.
     pub fn update(&mut self, scopes: &Scopes, units: &[Unit]) -> BTreeSet<EntryId> {
-        let (mut touched, mut deleted) = (BTreeSet::new(), Vec::new());
+        let mut touched = BTreeSet::new();
+        let mut deleted = Vec::new();
         for Unit { before, after, .. } in units {
             let Some(id) = before.as_ref().or(after.as_ref()).and_then(EntryId::of) else { continue };
             for hash in before.iter().flat_map(|entry| hashes(scopes, entry)) {

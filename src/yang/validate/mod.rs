@@ -99,7 +99,8 @@ impl Schema {
         touched: BTreeSet<EntryId>,
         index: Option<&Index>,
     ) -> Result<Vec<Path>, Error> {
-        let (mut base, mut base_entries) = (tree.clone(), 0);
+        let mut base = tree.clone();
+        let mut base_entries = 0;
         self.strip(&mut base, &mut base_entries);
         let mut needed_by_base = Vec::new();
         index::add_references(&self.scopes, &base, &mut needed_by_base);
@@ -110,7 +111,8 @@ impl Schema {
         let mut batches = touched.chunks(BATCH.max(base_entries + needed_by_base.len()));
         // What is outside the lists is checked even if no entry is.
         for batch in [batches.next().unwrap_or_default()].into_iter().chain(batches) {
-            let (mut part, mut pending) = (base.clone(), [batch, &needed_by_base].concat());
+            let mut part = base.clone();
+            let mut pending = [batch, &needed_by_base].concat();
             let mut included = BTreeSet::new();
             if let Some(index) = index {
                 let entries = batch.iter().filter_map(|id| id.find(&self.scopes, tree));

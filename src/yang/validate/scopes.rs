@@ -104,7 +104,8 @@ impl Analysis<'_> {
 
     /// Takes note of a constraint on the node at `owner`.
     fn constraint(&mut self, owner: &Chain, xpath: Option<&XPath>, context: &[Arc<SchemaNode>]) {
-        let (mut dependencies, context) = (Dependencies::default(), context.to_vec());
+        let mut dependencies = Dependencies::default();
+        let context = context.to_vec();
         dependencies.passed.push(context.clone());
         if xpath
             .and_then(|xpath| {

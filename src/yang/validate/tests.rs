@@ -61,7 +61,9 @@ fn the_scoped_verdict_always_equals_libyangs_on_the_whole_tree() {
     assert_eq!(["target", "item", "user", "few", "bound"].map(is_whole), [false, false, false, true, true]);
 
     let mut rng = StdRng::seed_from_u64(7950);
-    let (mut valid, mut refusals, mut pruned) = (Validated::empty(&schema), BTreeSet::new(), 0);
+    let mut valid = Validated::empty(&schema);
+    let mut refusals = BTreeSet::new();
+    let mut pruned = 0;
     for _ in 0..6000 {
         let change: String = (0..rng.random_range(1..4)).map(|_| random_change(&mut rng)).collect();
         let Some(next) = apply(&schema, &valid.tree, &change) else { continue };

@@ -112,7 +112,8 @@ impl<'a> Prefixes<'a> {
 
     /// The value of a leaf, with prefixes in the place of module names.
     pub fn text<'n>(&mut self, leaf: &'n Node) -> Cow<'n, str> {
-        let (text, schema) = (leaf.as_str(), self.schema);
+        let text = leaf.as_str();
+        let schema = self.schema;
         match leaf.value().map_or(Form::Text, |value| value.form) {
             Form::Text | Form::Xml => text.into(),
             Form::Identity | Form::XPath => {

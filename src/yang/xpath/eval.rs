@@ -142,7 +142,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
     }
 
     pub fn string_value(&self, node: &Place<'a>) -> Result<String, Error> {
-        let (mut nodes, mut text) = (vec![node.clone()], String::new());
+        let mut nodes = vec![node.clone()];
+        let mut text = String::new();
         self.descendants(node, &Test::Node, &mut nodes)?;
         for value in nodes.iter().filter_map(|node| node.node()) {
             self.spend_on_text(value.as_str().len())?;
@@ -205,7 +206,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
             }
             atom => Ok(vec![atom]),
         };
-        let (left, right) = (atoms(left)?, atoms(right)?);
+        let left = atoms(left)?;
+        let right = atoms(right)?;
         for (a, b) in left.iter().flat_map(|a| right.iter().map(move |b| (a, b))) {
             let length = |atom: &Object<'_>| if let Object::Text(text) = atom { text.len() } else { 0 };
             self.spend_on_text(length(a) + length(b))?;
@@ -258,7 +260,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
 
     fn filter(&self, mut nodes: Vec<Place<'a>>, predicates: &[Expr]) -> Result<Vec<Place<'a>>, Error> {
         for predicate in predicates {
-            let (size, mut kept) = (nodes.len(), Vec::new());
+            let size = nodes.len();
+            let mut kept = Vec::new();
             for (node, position) in nodes.into_iter().zip(1..) {
                 let keep = match self.eval(predicate, &Context { node: &node, position, size })? {
                     Object::Number(number) => number == position as f64,
@@ -273,7 +276,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
 
     /// The nodes on the step's axis that pass its test, nearest first.
     fn axis(&self, node: &Place<'a>, step: &Step, next: Option<&Step>) -> Result<Vec<Place<'a>>, Error> {
-        let (mut found, test) = (Vec::new(), &step.test);
+        let mut found = Vec::new();
+        let test = &step.test;
         self.spend(1)?;
         match step.axis {
             Axis::Child if *test == Test::Text => found.push(node.clone()),

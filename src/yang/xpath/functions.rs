@@ -197,7 +197,8 @@ impl<'a> Evaluator<'_, 'a> {
         self.spend(32 + size / 4)?;
         self.spend_on_text(text.len().saturating_mul(size))?;
         // A pattern of XML Schema matches the whole text, and has no anchors of its own.
-        let (mut anchored, mut previous) = (String::from("^(?:"), ' ');
+        let mut anchored = String::from("^(?:");
+        let mut previous = ' ';
         for c in pattern.chars() {
             if previous != '\\' && (c == '$' || c == '^' && previous != '[') {
                 anchored.push('\\');

@@ -63,7 +63,8 @@ fn name(text: &str) -> Option<&str> {
 
 /// Replaces each prefix that `new` knows, in names and in literals that are one name, as an identity is.
 pub(in crate::yang) fn replace_prefixes(text: &str, mut new: impl FnMut(&str) -> Option<String>) -> String {
-    let (mut out, mut copied) = (String::new(), 0);
+    let mut out = String::new();
+    let mut copied = 0;
     for (offset, token) in tokens(text).unwrap_or_default() {
         let (offset, prefix) = match token {
             Token::Name(prefix, _) => (offset, prefix),

@@ -66,7 +66,8 @@ impl<'a> Parser<'a> {
 
     fn chain(&mut self, level: usize) -> Result<Expr, Error> {
         let Some(operators) = LEVELS.get(level) else { return self.unary() };
-        let (first, mut rest) = (self.chain(level + 1)?, Vec::new());
+        let first = self.chain(level + 1)?;
+        let mut rest = Vec::new();
         while let Some(&(_, operator)) = operators.iter().find(|(symbol, _)| self.eat(symbol)) {
             rest.push((operator, self.chain(level + 1)?));
         }
@@ -141,7 +142,8 @@ impl<'a> Parser<'a> {
     fn call(&mut self, name: &str) -> Result<Expr, Error> {
         let (function, arity) =
             Function::named(name).ok_or_else(|| self.refuse("there is no such function"))?;
-        let (start, mut arguments) = (self.tokens, Vec::new());
+        let start = self.tokens;
+        let mut arguments = Vec::new();
         self.tokens = &self.tokens[2..];
         while !self.eat(")") {
             if !arguments.is_empty() {
