@@ -160,17 +160,9 @@ fn header(text: &str) -> Vec<(&str, &str)> {
                 1
             }
             _ => {
-                let mut escaped = false;
                 let length = match first {
                     '\'' => through(1, "'"),
-                    '"' => rest[1..]
-                        .find(|c| {
-                            !std::mem::replace(&mut escaped, false) && {
-                                escaped = c == '\\';
-                                c == '"'
-                            }
-                        })
-                        .map_or(rest.len(), |at| at + 2),
+                    '"' => double_quoted_length(rest),
                     _ => rest.find(|c: char| c.is_whitespace() || "{;}".contains(c)).unwrap_or(rest.len()),
                 };
                 words.push(rest[..length].trim_matches(['"', '\'']));
@@ -180,6 +172,18 @@ fn header(text: &str) -> Vec<(&str, &str)> {
         rest = rest[length..].trim_start();
     }
     statements
+}
+
+/// The length of the string that `text` starts with, or of all of `text` if the string does not end.
+fn double_quoted_length(text: &str) -> usize {
+    let mut is_escaped = false;
+    for (at, byte) in text.bytes().enumerate().skip(1) {
+        if byte == b'"' && !is_escaped {
+            return at + 1;
+        }
+        is_escaped = byte == b'\\' && !is_escaped;
+    }
+    text.len()
 }
 
 #[cfg(test)]

@@ -36,7 +36,9 @@ impl Edit {
 
     pub fn deletion(schema: &Schema, path: &Path) -> Self {
         let mut edit = Self::leading_to(schema, path, Vec::new());
-        edit.first_at(path.len()).into_iter().for_each(|last| last.operation = Some(Operation::Delete));
+        if let Some(last) = edit.first_at(path.len()) {
+            last.operation = Some(Operation::Delete);
+        }
         edit
     }
 

@@ -109,7 +109,9 @@ impl Model {
             children.sort_by_key(|child| "apblcndv".find(child.name));
         }
         let mut xml = format!("<{}", self.name);
-        self.operation.iter().for_each(|operation| write!(xml, " nc:operation='{operation}'").unwrap());
+        if let Some(operation) = &self.operation {
+            write!(xml, " nc:operation='{operation}'").unwrap();
+        }
         xml += &match (self.name, self.id.or(self.value)) {
             ("l", Some(key)) => format!("><k>{key}</k>"),
             (_, Some(value)) => format!(">{value}"),

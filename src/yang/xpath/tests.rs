@@ -115,7 +115,9 @@ fn generate(template: &str, depth: u32, rng: &mut StdRng) -> String {
 fn no_generated_expression_panics_or_runs_away() {
     let (schema, tree) = sample();
     let mut rng = StdRng::seed_from_u64(1999);
-    let evaluated =
-        (0..8000).filter(|_| select(&schema, &tree, &generate("P[E]", 5, &mut rng)).is_ok()).count();
+    let mut evaluated = 0;
+    for _ in 0..8000 {
+        evaluated += usize::from(select(&schema, &tree, &generate("P[E]", 5, &mut rng)).is_ok());
+    }
     assert!(evaluated > 1500, "only {evaluated} expressions were valid, which tests too little");
 }
