@@ -59,6 +59,8 @@ pub(crate) struct Call<'a> {
     pub path: &'a Path,
     /// The operation's node, whose children are the input.
     pub input: &'a Node,
+    /// The name of the user who calls.
+    pub user: &'a str,
 }
 
 impl Call<'_> {

@@ -197,10 +197,9 @@ impl Datastore {
         }
         self.schema.validate_call(call, &view.running)?;
         let mut output = Builder::new(output);
-        let outcome = self
-            .components()
-            .iter()
-            .find_map(|component| component.invoke(&Call { path: &path, input }, &mut output));
+        let outcome = self.components().iter().find_map(|component| {
+            component.invoke(&Call { path: &path, input, user: &client.user }, &mut output)
+        });
         let unsupported = || {
             Error::new(
                 Tag::OperationNotSupported,
