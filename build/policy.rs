@@ -5,12 +5,17 @@
 /// A node belongs to the module whose namespace it is in: that of the `augment` or the `uses`.
 #[rustfmt::skip]
 pub const ENFORCED: &[&str] = &[
+    "ietf-alarms",
 ];
 
 /// Nodes that need no reader, and why. `*` stands for any one name, and a path covers all below it.
 ///
 /// These nodes get no getter, and a path that matches none fails the build.
 pub const UNREAD: &[(&str, &str)] = &[
+    (
+        "/ietf-alarms:alarms/control/alarm-shelving/shelf/description",
+        "a note for people, which is only stored",
+    ),
     ("/ietf-key-chain:key-chains/key-chain/description", "a note for people, which is only stored"),
     ("/ietf-key-chain:key-chains/key-chain/key/crypto-algorithm", "a deviation leaves one value"),
     ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/always", "it says what no start and no end say"),

@@ -1,63 +1,201 @@
-//! The agent's alarm list (RFC 8632).
+//! The agent's alarm list: `ietf-alarms` (RFC 8632).
+//!
+//! Whoever notices a fault says so with [`Alarms::update`]. History, shelving, operator states, the store,
+//! the log and notifications all follow from that here.
+//!
+//! Changes take turns. Each is stored, then shown to readers, then announced, so that a crash takes back
+//! nothing that anybody has seen. A reader takes the table that was shown last, and waits for none of it.
 
 #![allow(dead_code, unused_imports)]
 
+mod actions;
+mod alarm;
+mod config;
+mod control;
+mod events;
+mod filter;
+mod inventory;
+mod limits;
+mod list;
+mod matching;
+mod persistence;
+mod state;
+mod table;
+#[cfg(test)]
+mod tests;
 mod types;
+mod values;
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
+use tracing::error;
 
+use control::Control;
+pub(crate) use inventory::Declaration;
+use inventory::Inventory;
+use list::{AlarmList, Capacity};
+use persistence::Persistence;
+use table::Table;
 pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
 
-use crate::datastore::{Component, Notifier};
+use crate::datastore::{Call, Change, Component, Notifier, Plan};
+use crate::time::{MICROSECOND, Timestamp};
+use crate::yang::model::{ietf_alarms, ippmd_alarms, ippmd_alarms_deviations};
 use crate::yang::{Builder, Error, Implement, Node, Schema};
 
-pub(crate) const MODULES: &[Implement] = &[
-    Implement::new("ietf-alarms", &["operator-actions", "alarm-shelving", "alarm-history", "alarm-summary"]),
-    Implement::new("ippmd-alarms", &[]),
-    Implement::new("ippmd-alarms-deviations", &[]),
-];
+pub(crate) const MODULES: &[Implement] =
+    &[ietf_alarms::MODULE, ippmd_alarms::MODULE, ippmd_alarms_deviations::MODULE];
 
 /// Refuses what a commit of `configuration` would.
-pub(crate) fn check(_configuration: &Node) -> Result<(), Error> {
-    Ok(())
+pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
+    let (_, faults) = config::read(configuration);
+    faults.into_iter().next().map_or(Ok(()), Err)
 }
 
 pub(crate) struct Alarms {
-    raised: Mutex<BTreeSet<AlarmKey>>,
+    schema: Arc<Schema>,
+    notifier: Notifier,
+    inventory: Arc<Inventory>,
+    /// Held all through a change, so that notifications go out in the order of the changes.
+    writer: Mutex<Writer>,
+    /// Held only to copy or replace the pointer.
+    shown: Mutex<Arc<Table>>,
 }
 
-/// Keeps a type of alarm in the inventory.
-pub(crate) struct Declaration(());
+/// What only the one who is changing something needs.
+struct Writer {
+    list: AlarmList,
+    persistence: Persistence,
+    phase: Phase,
+}
+
+enum Phase {
+    /// The stored configuration may yet be followed by the initial one, so the control waits here.
+    Starting(Option<Control>),
+    Running,
+    Stopped,
+}
 
 impl Alarms {
-    pub fn open(_state_dir: &Path, _schema: Arc<Schema>, _notifier: Notifier) -> Arc<Self> {
-        Arc::new(Self { raised: Mutex::default() })
+    /// A store that cannot be opened or written is no error: it is logged, alarms go on in memory, and it is
+    /// tried again.
+    pub fn open(state_dir: &Path, schema: Arc<Schema>, notifier: Notifier) -> Arc<Self> {
+        let (persistence, table) = Persistence::open(state_dir, Instant::now());
+        let list = AlarmList::new(table.clone(), Capacity::default());
+        Arc::new(Self {
+            schema,
+            notifier,
+            inventory: Arc::new(Inventory::new()),
+            writer: Mutex::new(Writer { list, persistence, phase: Phase::Starting(None) }),
+            shown: Mutex::new(Arc::new(table)),
+        })
     }
 
+    /// Applies `updates` in one transaction. Raising what stands with the same severity and text does
+    /// nothing, nor does clearing what does not stand.
+    ///
+    /// This writes to the disk. Notifications wait until [`Component::ready`], when the shelves are known.
     pub fn update(&self, updates: Vec<Update>) {
-        let mut raised = self.raised.lock();
-        for update in updates {
-            match update {
-                Update::Raise { key, .. } => raised.insert(key),
-                Update::Clear { key, .. } => raised.remove(&key),
-            };
+        let mut writer = self.writer.lock();
+        // A manager hears of a type before it hears of an alarm of that type (RFC 8632, Section 3.2).
+        if matches!(writer.phase, Phase::Running) && self.inventory.take_change() {
+            events::notify_inventory_changed(&self.notifier);
         }
+        writer.list.update(updates, now());
+        self.commit(&mut writer);
     }
 
     /// Every alarm that is not cleared, shelved or not.
     pub fn raised(&self) -> Vec<AlarmKey> {
-        self.raised.lock().iter().cloned().collect()
+        let table = self.table();
+        table.iter().filter(|(_, alarm)| !alarm.is_cleared()).map(|(key, _)| AlarmKey::clone(key)).collect()
     }
 
-    pub fn declare(self: &Arc<Self>, _alarm_type: AlarmType, _qualifier: &str) -> Declaration {
-        Declaration(())
+    /// Keeps the type in the inventory while any such declaration lives. This is cheap and does no I/O: the
+    /// next [`Self::update`] announces whatever has changed.
+    pub fn declare(self: &Arc<Self>, alarm_type: AlarmType, qualifier: &str) -> Declaration {
+        self.inventory.declare(alarm_type, qualifier)
+    }
+
+    fn table(&self) -> Arc<Table> {
+        self.shown.lock().clone()
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut AlarmList, Timestamp) -> T) -> T {
+        let mut writer = self.writer.lock();
+        let outcome = change(&mut writer.list, now());
+        self.commit(&mut writer);
+        outcome
+    }
+
+    fn configure(&self, control: Control) {
+        let mut writer = self.writer.lock();
+        if let Phase::Starting(waiting) = &mut writer.phase {
+            *waiting = Some(control);
+        } else {
+            writer.list.configure(control, now());
+            self.commit(&mut writer);
+        }
+    }
+
+    /// Stores, shows and announces what has been done to the list.
+    fn commit(&self, Writer { list, persistence, .. }: &mut Writer) {
+        persistence.save(list, now(), Instant::now());
+        let table = Arc::new(list.table().clone());
+        // The old table may be large, and is dropped only after the lock.
+        let _old = std::mem::replace(&mut *self.shown.lock(), table);
+        for event in list.take_events() {
+            events::report(&self.notifier, &event);
+        }
     }
 }
 
 impl Component for Alarms {
-    fn state(&self, _root: &mut Builder) {}
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        if !change.forced && config::control_of(&change.before) == config::control_of(&change.after) {
+            return Ok(Box::new(|| ()));
+        }
+        let (control, faults) = config::read(&change.after);
+        for fault in faults {
+            if !change.forced {
+                return Err(fault);
+            }
+            error!(cause = ?fault.to_string(), "a shelf cannot be used, and shelves nothing");
+        }
+        Ok(Box::new(move || self.configure(control)))
+    }
+
+    fn state(&self, root: &mut Builder) {
+        state::write(root, &self.table(), &self.inventory, &self.schema);
+    }
+
+    fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
+        self.run_action(call, output)
+    }
+
+    fn ready(&self) {
+        let mut writer = self.writer.lock();
+        // What was declared until now is the inventory that the agent starts with.
+        self.inventory.take_change();
+        if let Phase::Starting(waiting) = std::mem::replace(&mut writer.phase, Phase::Running) {
+            let control = waiting.unwrap_or_else(|| config::read(&Node::empty(&self.schema.root)).0);
+            writer.list.configure(control, now());
+            self.commit(&mut writer);
+        }
+    }
+
+    fn stop(&self) {
+        let mut writer = self.writer.lock();
+        let Writer { list, persistence, phase } = &mut *writer;
+        *phase = Phase::Stopped;
+        persistence.flush(list, now(), Instant::now());
+    }
+}
+
+/// In whole microseconds, as the times of notifications are.
+fn now() -> Timestamp {
+    Timestamp(Timestamp::now().0 / MICROSECOND * MICROSECOND)
 }

@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::yang::model::ietf_alarms;
+use crate::yang::model::ippmd_alarms::identities;
+
 /// What identifies an alarm (RFC 8632, Section 3.4).
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct AlarmKey {
@@ -52,13 +55,7 @@ impl Severity {
     pub const ALL: [Self; 5] = [Self::Indeterminate, Self::Warning, Self::Minor, Self::Major, Self::Critical];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Indeterminate => "indeterminate",
-            Self::Warning => "warning",
-            Self::Minor => "minor",
-            Self::Major => "major",
-            Self::Critical => "critical",
-        }
+        ietf_alarms::Severity::from(self).name()
     }
 }
 
@@ -88,14 +85,33 @@ impl AlarmType {
 
     /// The identity's name, without its module.
     pub fn name(self) -> &'static str {
+        self.identity().trim_start_matches("ippmd-alarms:")
+    }
+
+    /// As `module:name`.
+    pub(super) fn identity(self) -> &'static str {
         match self {
-            Self::TestDown => "test-down",
-            Self::TestFailed => "test-failed",
-            Self::ThresholdCrossed => "threshold-crossed",
-            Self::DscpRemarked => "dscp-remarked",
-            Self::NotRecording => "not-recording",
-            Self::ClockLost => "clock-lost",
+            Self::TestDown => identities::TEST_DOWN,
+            Self::TestFailed => identities::TEST_FAILED,
+            Self::ThresholdCrossed => identities::THRESHOLD_CROSSED,
+            Self::DscpRemarked => identities::DSCP_REMARKED,
+            Self::NotRecording => identities::NOT_RECORDING,
+            Self::ClockLost => identities::CLOCK_LOST,
         }
+    }
+
+    pub(super) fn from_identity(identity: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|alarm_type| alarm_type.identity() == identity)
+    }
+
+    /// Whether the alarm's resource is a test, as opposed to the agent.
+    pub(super) fn is_test_alarm(self) -> bool {
+        !matches!(self, Self::NotRecording | Self::ClockLost)
+    }
+
+    pub(super) fn is_derived_from_or_self(self, identity: &str) -> bool {
+        let base = if self.is_test_alarm() { identities::TEST_ALARM } else { identities::AGENT_ALARM };
+        [self.identity(), base, ietf_alarms::identities::ALARM_TYPE_ID].contains(&identity)
     }
 }
 

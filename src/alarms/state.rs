@@ -1,0 +1,129 @@
+//! Writes `/alarms`. Every read of the agent comes here, so each list is lazy and each count is at hand.
+
+use std::sync::Arc;
+
+use super::alarm::Alarm;
+use super::inventory::Inventory;
+use super::table::{ListKind, Summary, Table};
+use super::{AlarmKey, AlarmType, Severity};
+use crate::yang::model::ietf_alarms;
+use crate::yang::model::ietf_alarms::alarms::{alarm_inventory, alarm_list, shelved_alarms, summary};
+use crate::yang::model::ietf_alarms::groupings::resource_alarm_parameters;
+use crate::yang::{Builder, Key, Schema};
+
+/// The resource of the agent's own alarms.
+const AGENT: &str = "ippmd";
+
+/// The resources of the tests' alarms.
+const TESTS: &str = "/ippmd-results:tests/test";
+
+pub(super) fn write(
+    root: &mut Builder,
+    table: &Arc<Table>,
+    inventory: &Arc<Inventory>,
+    schema: &Arc<Schema>,
+) {
+    ietf_alarms::Writer::of(root).alarms(|out| {
+        out.alarm_inventory(|out| write_inventory(out, inventory.clone(), schema.clone()))
+            .summary(|out| write_summary(out, table.clone()))
+            .alarm_list(|out| write_alarm_list(out, table.clone()))
+            .shelved_alarms(|out| write_shelved_alarms(out, table.clone()));
+    });
+}
+
+fn write_inventory(out: &mut alarm_inventory::Writer, inventory: Arc<Inventory>, schema: Arc<Schema>) {
+    let listed = inventory.clone();
+    let keys = move || {
+        let entries = listed.entries().into_iter();
+        entries
+            .map(|(kind, qualifier)| alarm_inventory::alarm_type::key(kind.identity(), qualifier))
+            .collect()
+    };
+    out.lazy_alarm_type(keys, move |key, out| {
+        let mut values = key.values();
+        let entry = values.next().and_then(AlarmType::from_identity).zip(values.next().map(Arc::from));
+        let Some((alarm_type, _)) = entry.filter(|entry| inventory.contains(entry)) else { return false };
+        let resource = match alarm_type.is_test_alarm() {
+            // A build without any measurement system has no such module for the prefix to stand for.
+            true => schema.module("ippmd-results").map(|_| TESTS),
+            false => Some(AGENT),
+        };
+        let is_possible =
+            |severity: &Severity| alarm_type.fixed_severity().is_none_or(|fixed| fixed == *severity);
+        out.resource(resource)
+            .will_clear(true)
+            .severity_level(Severity::ALL.into_iter().filter(is_possible))
+            .description(alarm_type.description());
+        true
+    });
+}
+
+fn write_summary(out: &mut summary::Writer, table: Arc<Table>) {
+    out.shelves_active(table.len_of(ListKind::ShelvedAlarms) > 0);
+    let keys = || Severity::ALL.map(summary::alarm_summary::key).to_vec();
+    out.lazy_alarm_summary(keys, move |key, out| {
+        let Some(severity) = key.parse() else { return false };
+        let Summary { cleared_closed, cleared_not_closed, not_cleared_closed, not_cleared_not_closed } =
+            table.summary(severity);
+        let cleared = cleared_closed + cleared_not_closed;
+        let not_cleared = not_cleared_closed + not_cleared_not_closed;
+        out.total(cleared + not_cleared)
+            .cleared(cleared)
+            .not_cleared(not_cleared)
+            .cleared_closed(cleared_closed)
+            .cleared_not_closed(cleared_not_closed)
+            .not_cleared_closed(not_cleared_closed)
+            .not_cleared_not_closed(not_cleared_not_closed);
+        true
+    });
+}
+
+fn write_alarm_list(out: &mut alarm_list::Writer, table: Arc<Table>) {
+    let list = ListKind::AlarmList;
+    out.number_of_alarms(table.len_of(list)).last_changed(table.last_changed.alarm_list);
+    out.lazy_alarm(keys(table.clone(), list), move |key, out| {
+        let Some(alarm) = find(&table, list, key) else { return false };
+        out.alt_resource(&alarm.alt_resource).time_created(alarm.time_created);
+        write_status(out.as_resource_alarm_parameters(), alarm);
+        for change in &alarm.operator_changes {
+            out.operator_state_change(change.time, |out| change.write(out.as_operator_parameters()));
+        }
+        true
+    });
+}
+
+fn write_shelved_alarms(out: &mut shelved_alarms::Writer, table: Arc<Table>) {
+    let list = ListKind::ShelvedAlarms;
+    out.number_of_shelved_alarms(table.len_of(list))
+        .shelved_alarms_last_changed(table.last_changed.shelved_alarms);
+    out.lazy_shelved_alarm(keys(table.clone(), list), move |key, out| {
+        let Some(alarm) = find(&table, list, key) else { return false };
+        out.alt_resource(&alarm.alt_resource).shelf_name(alarm.shelf.as_ref());
+        write_status(out.as_resource_alarm_parameters(), alarm);
+        for change in &alarm.operator_changes {
+            out.operator_state_change(change.time, |out| change.write(out.as_operator_parameters()));
+        }
+        true
+    });
+}
+
+fn write_status(out: &mut resource_alarm_parameters::Writer, alarm: &Alarm) {
+    out.is_cleared(alarm.is_cleared())
+        .last_raised(alarm.last_raised)
+        .last_changed(alarm.last_changed())
+        .perceived_severity(alarm.severity)
+        .alarm_text(&alarm.status().text);
+    // The module has the newest status change first, and the newest operator state last.
+    for change in alarm.status_changes.iter().rev() {
+        out.status_change(change.time, |out| change.write(out.as_alarm_state_change_parameters()));
+    }
+}
+
+fn keys(table: Arc<Table>, list: ListKind) -> impl Fn() -> Vec<Key> {
+    move || table.iter_in(list).map(|(key, _)| key.to_entry_key()).collect()
+}
+
+fn find<'a>(table: &'a Table, list: ListKind, key: &Key) -> Option<&'a Alarm> {
+    let alarm = table.get(&AlarmKey::from_entry_key(key)?)?;
+    (ListKind::of(alarm) == list).then_some(alarm)
+}
