@@ -19,13 +19,11 @@ use super::{Error, Settings, Task, state};
 use crate::datastore::{Change, Component, Notifier, Plan};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
+use crate::yang::model::{ietf_lmap_control, ippmd_lmap, ippmd_lmap_deviations};
 use crate::yang::{self, Builder, Implement, Node};
 
-pub(crate) const MODULES: &[Implement] = &[
-    Implement::new("ietf-lmap-control", &[]),
-    Implement::new("ippmd-lmap", &[]),
-    Implement::new("ippmd-lmap-deviations", &[]),
-];
+pub(crate) const MODULES: &[Implement] =
+    &[ietf_lmap_control::MODULE, ippmd_lmap::MODULE, ippmd_lmap_deviations::MODULE];
 
 /// An empty file takes about half of this.
 const MIN_QUEUE_BYTES: u64 = 64 << 10;
@@ -89,7 +87,8 @@ impl Component for Lmap {
     }
 
     fn state(&self, root: &mut Builder) {
-        root.container("lmap", |lmap| state::write(&self.driver, self.started, &self.tags, lmap));
+        ietf_lmap_control::Writer::of(root)
+            .lmap(|lmap| state::write(&self.driver, self.started, &self.tags, lmap));
     }
 
     fn ready(&self) {

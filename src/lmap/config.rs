@@ -10,7 +10,15 @@ use super::glob::Glob;
 use super::task::Function;
 use crate::datastore::Change;
 use crate::time::{Nanos, SECOND, Timestamp};
-use crate::yang::{Error, Node, Step, Tag};
+use crate::yang::model::ietf_lmap_common::groupings::{options_grouping, registry_grouping};
+use crate::yang::model::ietf_lmap_control::groupings::start_end_grouping;
+use crate::yang::model::ietf_lmap_control::lmap::events::event::{self, calendar, one_off};
+use crate::yang::model::ietf_lmap_control::lmap::schedules::schedule::{self, ExecutionMode, action};
+use crate::yang::model::ietf_lmap_control::lmap::suppressions::suppression;
+use crate::yang::model::ietf_lmap_control::lmap::tasks::task;
+use crate::yang::model::ietf_lmap_control::{self, lmap::agent};
+use crate::yang::typed::{Definition, List, Reader, Union};
+use crate::yang::{Error, Tag};
 
 /// Any text but the empty one. It is never part of a file's name.
 pub(super) type Name = Arc<str>;
@@ -95,182 +103,190 @@ pub(super) struct Suppression {
 impl Delta {
     /// `None` if the commit leaves LMAP as it is.
     pub fn read(change: &Change) -> Result<Option<Self>, Error> {
-        let before = change.before.container("lmap");
-        let after = change.after.container("lmap");
-        let changed = |container, list| {
-            let entries = before.container(container).changed_entries(&after.container(container), list);
-            entries
-                .into_iter()
-                .map(|(key, _, new)| (Name::from(key.values().next().unwrap_or_default()), new))
-        };
-        let event = |name: &Name, node: Node| match read_event(&node) {
-            Err(cause) if change.forced => {
-                tracing::error!("the LMAP event {name:?} will not fire: {cause}");
-                Ok(Event::default())
-            }
-            read => read.map_err(|cause| {
-                let path = [&after, &after.container("events"), &node].map(Step::to);
-                Error::new(Tag::InvalidValue, cause).at(path.into_iter().collect())
-            }),
-        };
-        let events = changed("events", "event")
-            .map(|(name, new)| Ok((name.clone(), new.map(|new| event(&name, new)).transpose()?)));
+        let before = ietf_lmap_control::Reader::of(&change.before).lmap();
+        let after = ietf_lmap_control::Reader::of(&change.after).lmap();
+        let mut events = Vec::new();
+        for (name, new) in changed(before.events().event(), after.events().event(), |new| new) {
+            let event = match new.map(|new| (new, read_event(new))) {
+                None => None,
+                Some((_, Ok(event))) => Some(event),
+                Some((_, Err(cause))) if change.forced => {
+                    tracing::error!("the LMAP event {name:?} will not fire: {cause}");
+                    Some(Event::default())
+                }
+                Some((new, Err(cause))) => {
+                    let path = [after.to_step(), after.events().to_step(), new.to_step()];
+                    return Err(Error::new(Tag::InvalidValue, cause).at(path.into_iter().collect()));
+                }
+            };
+            events.push((name, event));
+        }
         let delta = Self {
-            agent: read_agent(&after.container("agent")),
-            tasks: changed("tasks", "task").map(|(name, new)| (name, new.as_ref().map(read_task))).collect(),
-            events: events.collect::<Result<_, Error>>()?,
-            suppressions: changed("suppressions", "suppression")
-                .map(|(name, new)| (name, new.as_ref().map(read_suppression)))
-                .collect(),
-            schedules: changed("schedules", "schedule")
-                .map(|(name, new)| (name, new.as_ref().map(read_schedule)))
-                .collect(),
+            agent: read_agent(after.agent()),
+            tasks: changed(before.tasks().task(), after.tasks().task(), read_task),
+            events,
+            suppressions: changed(
+                before.suppressions().suppression(),
+                after.suppressions().suppression(),
+                read_suppression,
+            ),
+            schedules: changed(before.schedules().schedule(), after.schedules().schedule(), read_schedule),
         };
         let entries =
             delta.tasks.len() + delta.events.len() + delta.suppressions.len() + delta.schedules.len();
-        let is_same = entries == 0 && before.child("agent") == after.child("agent");
+        let is_same = entries == 0 && before.agent() == after.agent();
         Ok(Some(delta).filter(|_| change.forced || !is_same))
     }
 }
 
-fn read_agent(node: &Node) -> Agent {
-    let reported = |name| node.get(name).filter(|_| node.get(&format!("report-{name}")) == Some(true));
-    let [agent_id, group_id, measurement_point] = ["agent-id", "group-id", "measurement-point"].map(reported);
+fn changed<'a, D: Definition, T>(
+    before: List<'a, D>,
+    after: List<'a, D>,
+    read: impl Fn(Reader<'a, D>) -> T,
+) -> Changed<T> {
+    let entries = before.changed_entries(after).into_iter();
+    entries.map(|(key, _, new)| (key.values().next().unwrap_or_default().into(), new.map(&read))).collect()
+}
+
+fn read_agent(agent: agent::Reader<'_>) -> Agent {
+    let reported = |value: Option<&str>, is_reported| value.filter(|_| is_reported).map(String::from);
     Agent {
-        origin: Origin { agent_id, group_id, measurement_point },
-        controller_timeout: seconds(node, "controller-timeout"),
-    }
-}
-
-fn read_task(node: &Node) -> TaskConfig {
-    TaskConfig {
-        program: node.get("program"),
-        functions: functions(node),
-        options: options(node),
-        tags: texts(node, "tag"),
-    }
-}
-
-fn read_schedule(node: &Node) -> (Schedule, Vec<Action>) {
-    let schedule = Schedule {
-        start: name(node, "start").unwrap_or_default(),
-        end: name(node, "end"),
-        duration: seconds(node, "duration"),
-        mode: match node.text("execution-mode") {
-            Some("sequential") => Mode::Sequential,
-            Some("parallel") => Mode::Parallel,
-            _ => Mode::Pipelined,
+        origin: Origin {
+            agent_id: reported(agent.agent_id(), agent.report_agent_id()),
+            group_id: reported(agent.group_id(), agent.report_group_id()),
+            measurement_point: reported(agent.measurement_point(), agent.report_measurement_point()),
         },
-        tags: texts(node, "tag"),
-        suppression_tags: texts(node, "suppression-tag"),
-    };
-    let action = |node: &Node| Action {
-        name: name(node, "name").unwrap_or_default(),
-        task: name(node, "task").unwrap_or_default(),
-        options: options(node),
-        destinations: node.entries("destination").map(|name| name.as_str().into()).collect(),
-        tags: texts(node, "tag"),
-        suppression_tags: texts(node, "suppression-tag"),
+        controller_timeout: agent.controller_timeout().map(seconds),
+    }
+}
+
+fn read_task(task: task::Reader<'_>) -> TaskConfig {
+    TaskConfig {
+        program: task.program().map(String::from),
+        functions: functions(task.as_registry_grouping()),
+        options: options(task.as_options_grouping()),
+        tags: task.tag().map(String::from).collect(),
+    }
+}
+
+fn read_schedule(schedule: schedule::Reader<'_>) -> (Schedule, Vec<Action>) {
+    let config = Schedule {
+        start: schedule.start().into(),
+        end: schedule.end().map(Name::from),
+        duration: schedule.duration().map(seconds),
+        mode: match schedule.execution_mode() {
+            ExecutionMode::Sequential => Mode::Sequential,
+            ExecutionMode::Parallel => Mode::Parallel,
+            ExecutionMode::Pipelined => Mode::Pipelined,
+        },
+        tags: schedule.tag().map(String::from).collect(),
+        suppression_tags: schedule.suppression_tag().map(String::from).collect(),
     };
     // The model does not order actions, but the datastore keeps every list in the order it was given.
-    (schedule, node.entries("action").map(action).collect())
+    (config, schedule.action().iter().map(read_action).collect())
 }
 
-fn read_suppression(node: &Node) -> Suppression {
-    Suppression {
-        start: name(node, "start"),
-        end: name(node, "end"),
-        patterns: node.entries("match").map(|pattern| Glob::new(pattern.as_str())).collect(),
-        stop_running: node.get("stop-running") == Some(true),
+fn read_action(action: action::Reader<'_>) -> Action {
+    Action {
+        name: action.name().into(),
+        task: action.task().into(),
+        options: options(action.as_options_grouping()),
+        destinations: action.destination().map(Name::from).collect(),
+        tags: action.tag().map(String::from).collect(),
+        suppression_tags: action.suppression_tag().map(String::from).collect(),
     }
 }
 
-fn read_event(node: &Node) -> Result<Event, String> {
-    let timing = if let Some(periodic) = node.child("periodic") {
-        let interval = seconds(periodic, "interval").unwrap_or(0).max(SECOND);
-        let end = time(periodic, "end")?;
-        match time(periodic, "start")? {
-            Some(start) => Timing::Periodic { interval, start, end },
-            None => Timing::Every { interval, end },
-        }
-    } else if let Some(node) = node.child("calendar") {
-        Timing::Calendar {
-            calendar: read_calendar(node)?,
-            start: time(node, "start")?,
-            end: time(node, "end")?,
-        }
-    } else if let Some(one_off) = node.child("one-off") {
-        time(one_off, "time")?.map_or(Timing::Never, Timing::OneOff)
-    } else {
-        let kinds = [
-            ("immediate", Timing::Immediate),
-            ("startup", Timing::Startup),
-            ("controller-lost", Timing::ControllerLost),
-            ("controller-connected", Timing::ControllerConnected),
-        ];
-        kinds
-            .into_iter()
-            .find(|(leaf, _)| node.child(leaf).is_some())
-            .map_or(Timing::Never, |(_, timing)| timing)
-    };
-    let cycle = seconds(node, "cycle-interval").filter(|cycle| *cycle > 0);
-    Ok(Event { timing, spread: seconds(node, "random-spread").unwrap_or(0), cycle })
+fn read_suppression(suppression: suppression::Reader<'_>) -> Suppression {
+    Suppression {
+        start: suppression.start().map(Name::from),
+        end: suppression.end().map(Name::from),
+        patterns: suppression.r#match().map(Glob::new).collect(),
+        stop_running: suppression.stop_running(),
+    }
 }
 
-fn read_calendar(node: &Node) -> Result<Calendar, String> {
-    let bits = |value: &Node| match value.as_str() {
-        "*" => Set::ALL.0,
-        text => {
-            let number = text
-                .parse()
-                .ok()
-                .or_else(|| text.parse().ok().map(|month: chrono::Month| month.number_from_month()));
-            number
-                .or_else(|| text.parse().ok().map(|day: chrono::Weekday| day.number_from_monday()))
-                .map_or(0, |n| 1 << n)
+fn read_event(event: event::Reader<'_>) -> Result<Event, String> {
+    let timing = if let Some(periodic) = event.periodic() {
+        let interval = seconds(periodic.interval()).max(SECOND);
+        match start_and_end(periodic.as_start_end_grouping())? {
+            (Some(start), end) => Timing::Periodic { interval, start, end },
+            (None, end) => Timing::Every { interval, end },
         }
+    } else if let Some(given) = event.calendar() {
+        let calendar = read_calendar(given)?;
+        let (start, end) = start_and_end(given.as_start_end_grouping())?;
+        Timing::Calendar { calendar, start, end }
+    } else if let Some(one_off) = event.one_off() {
+        Timing::OneOff(time(one_off::TIME, one_off.time())?)
+    } else if event.immediate() {
+        Timing::Immediate
+    } else if event.startup() {
+        Timing::Startup
+    } else if event.controller_lost() {
+        Timing::ControllerLost
+    } else if event.controller_connected() {
+        Timing::ControllerConnected
+    } else {
+        Timing::Never
     };
-    let [months, days, weekdays, hours, minutes, seconds] =
-        ["month", "day-of-month", "day-of-week", "hour", "minute", "second"]
-            .map(|name| Set(node.entries(name).fold(0, |set, value| set | bits(value))));
-    let offset = node.text("timezone-offset").map(|text| {
+    let cycle = event.cycle_interval().filter(|&cycle| cycle > 0).map(seconds);
+    Ok(Event { timing, spread: event.random_spread().map_or(0, seconds), cycle })
+}
+
+fn read_calendar(calendar: calendar::Reader<'_>) -> Result<Calendar, String> {
+    // `None` stands for the wildcard, which is all that these leaf-lists hold besides names and numbers.
+    fn set(values: impl Iterator<Item = Option<u32>>) -> Set {
+        Set(values.fold(0, |set, value| set | value.map_or(Set::ALL.0, |number| 1 << number)))
+    }
+    let number = |text: &str| text.parse().ok();
+    let offset = calendar.timezone_offset().map(|text| {
         match chrono::DateTime::parse_from_rfc3339(&format!("2000-01-01T00:00:00{text}")) {
             Ok(time) => Ok(time.offset().local_minus_utc().into()),
             Err(_) => Err(format!("the timezone-offset {text} is not between -23:59 and +23:59")),
         }
     });
-    Ok(Calendar { months, days, weekdays, hours, minutes, seconds, offset: offset.transpose()? })
+    // Both enumerations are in the calendar's order, from January and from Monday, which count as 1.
+    Ok(Calendar {
+        months: set(calendar.month().map(Union::named).map(|month| Some(month? as u32 + 1))),
+        days: set(calendar.day_of_month().map(number)),
+        weekdays: set(calendar.day_of_week().map(Union::named).map(|day| Some(day? as u32 + 1))),
+        hours: set(calendar.hour().map(number)),
+        minutes: set(calendar.minute().map(number)),
+        seconds: set(calendar.second().map(number)),
+        offset: offset.transpose()?,
+    })
 }
 
-pub(super) fn options(node: &Node) -> Vec<TaskOption> {
-    let option = |node: &Node| TaskOption {
-        id: node.get("id").unwrap_or_default(),
-        name: node.get("name"),
-        value: node.get("value"),
-    };
-    node.entries("option").map(option).collect()
+pub(super) fn options(holder: options_grouping::Reader<'_>) -> Vec<TaskOption> {
+    let options = holder.option().iter().map(|option| TaskOption {
+        id: option.id().into(),
+        name: option.name().map(String::from),
+        value: option.value().map(String::from),
+    });
+    options.collect()
 }
 
-pub(super) fn functions(node: &Node) -> Vec<Function> {
-    let function =
-        |node: &Node| Function { uri: node.get("uri").unwrap_or_default(), roles: texts(node, "role") };
-    node.entries("function").map(function).collect()
+pub(super) fn functions(holder: registry_grouping::Reader<'_>) -> Vec<Function> {
+    let functions = holder.function().iter().map(|function| Function {
+        uri: function.uri().into(),
+        roles: function.role().map(String::from).collect(),
+    });
+    functions.collect()
 }
 
-pub(super) fn texts(node: &Node, leaf_list: &str) -> Vec<String> {
-    node.entries(leaf_list).map(|value| value.as_str().to_owned()).collect()
+fn start_and_end(
+    span: start_end_grouping::Reader<'_>,
+) -> Result<(Option<Timestamp>, Option<Timestamp>), String> {
+    let start = span.start().map(|text| time(start_end_grouping::START, text)).transpose()?;
+    let end = span.end().map(|text| time(start_end_grouping::END, text)).transpose()?;
+    Ok((start, end))
 }
 
-pub(super) fn name(node: &Node, leaf: &str) -> Option<Name> {
-    node.text(leaf).map(Name::from)
+fn time(leaf: &str, text: &str) -> Result<Timestamp, String> {
+    text.parse().map_err(|_| format!("the {leaf} {text} is no real date and time"))
 }
 
-fn time(node: &Node, leaf: &str) -> Result<Option<Timestamp>, String> {
-    node.text(leaf)
-        .map(|text| text.parse().map_err(|_| format!("the {leaf} {text} is no real date and time")))
-        .transpose()
-}
-
-fn seconds(node: &Node, leaf: &str) -> Option<Nanos> {
-    node.get::<u32>(leaf).map(|seconds| Nanos::from(seconds) * SECOND)
+fn seconds(seconds: u32) -> Nanos {
+    Nanos::from(seconds) * SECOND
 }

@@ -20,6 +20,7 @@ use crate::datastore::Notifier;
 use crate::store::queue::{Reader, SHARED};
 use crate::sys::clock;
 use crate::time::{Now, SECOND};
+use crate::yang::model::ippmd_lmap;
 
 /// How long a task that is told to finish may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -179,7 +180,8 @@ impl Driver {
         let notifier = self.notifier.clone();
         let publish = move || {
             notifier.publish(|root| {
-                root.container("ippmd-lmap:action-result", |out| record.write(out.leaf("message", message)));
+                ippmd_lmap::Writer::of(root)
+                    .action_result(|out| record.write_notification(out.message(message)));
             });
         };
         // It fails only if the runtime is going down.

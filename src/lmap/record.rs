@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::config::{Action, Name, Schedule, TaskConfig, TaskOption};
 use super::task::{Function, Outcome, Table};
 use crate::time::Timestamp;
-use crate::yang::Builder;
+use crate::yang::model::ietf_lmap_common::groupings::registry_grouping;
+use crate::yang::model::ietf_lmap_report::report;
+use crate::yang::model::ippmd_lmap::action_result;
 
 /// With these two limits, any result fits a report that `ippmd collect` takes.
 const MAX_CELLS: usize = 100_000;
@@ -40,6 +42,34 @@ pub(super) struct Conflict {
     pub schedule_name: Option<Name>,
     pub action_name: Option<Name>,
     pub task_name: Option<Name>,
+}
+
+/// A report's `result` and the notification have the same nodes. RFC 8194 has no grouping for them, so their
+/// writers are different types.
+macro_rules! write_record {
+    ($record:ident, $out:ident) => {
+        $out.schedule($record.schedule.as_ref()).action($record.action.as_ref());
+        $out.task($record.task.as_ref()).tag(&$record.tags);
+        $out.event($record.event).start($record.start).end($record.end);
+        $out.cycle_number($record.cycle_number.as_ref()).status($record.status);
+        for TaskOption { id, name, value } in &$record.options {
+            $out.option(id, |out| _ = out.name(name.as_ref()).value(value.as_ref()));
+        }
+        for Conflict { schedule_name, action_name, task_name } in &$record.conflicts {
+            $out.conflict(|out| {
+                out.schedule_name(schedule_name.as_ref()).action_name(action_name.as_ref());
+                out.task_name(task_name.as_ref());
+            });
+        }
+        for table in &$record.tables {
+            $out.table(|out| {
+                write_functions(&table.functions, out.column(&table.columns).as_registry_grouping());
+                for row in &table.rows {
+                    out.row(|out| _ = out.value(row));
+                }
+            });
+        }
+    };
 }
 
 impl Record {
@@ -86,38 +116,18 @@ impl Record {
         message
     }
 
-    /// Fills a `result` of a report, or the notification that has the same nodes.
-    pub fn write(&self, out: &mut Builder) {
-        out.optional("schedule", self.schedule.as_ref()).optional("action", self.action.as_ref());
-        out.optional("task", self.task.as_ref()).leaf_list("tag", &self.tags);
-        out.optional("event", self.event).leaf("start", self.start).optional("end", self.end);
-        out.optional("cycle-number", self.cycle_number.as_ref()).leaf("status", self.status);
-        for TaskOption { id, name, value } in &self.options {
-            out.entry("option", |out| {
-                out.leaf("id", id).optional("name", name.as_ref()).optional("value", value.as_ref());
-            });
-        }
-        for Conflict { schedule_name, action_name, task_name } in &self.conflicts {
-            out.entry("conflict", |out| {
-                out.optional("schedule-name", schedule_name.as_ref())
-                    .optional("action-name", action_name.as_ref());
-                out.optional("task-name", task_name.as_ref());
-            });
-        }
-        for table in &self.tables {
-            out.entry("table", |out| {
-                write_functions(&table.functions, out.leaf_list("column", &table.columns));
-                for row in &table.rows {
-                    out.entry("row", |out| _ = out.leaf_list("value", row));
-                }
-            });
-        }
+    pub fn write_result(&self, out: &mut report::result::Writer) {
+        write_record!(self, out);
+    }
+
+    pub fn write_notification(&self, out: &mut action_result::Writer) {
+        write_record!(self, out);
     }
 }
 
-pub(super) fn write_functions(functions: &[Function], out: &mut Builder) {
+pub(super) fn write_functions(functions: &[Function], out: &mut registry_grouping::Writer) {
     for Function { uri, roles } in functions {
-        out.entry("function", |out| _ = out.leaf("uri", uri).leaf_list("role", roles));
+        out.function(uri, |out| _ = out.role(roles));
     }
 }
 

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use super::config::Origin;
 use super::record::Record;
 use crate::time::Timestamp;
-use crate::yang::{Builder, Implement, JsonWriter, Schema, XmlWriter};
+use crate::yang::model::ietf_lmap_report::{self, report};
+use crate::yang::{Builder, JsonWriter, Schema, XmlWriter};
 
 /// Where the operation is, below the root of a RESTCONF server.
 pub(super) const OPERATION: &str = "/operations/ietf-lmap-report:report";
@@ -17,8 +18,7 @@ pub(super) const HOST_META: &str = "/.well-known/host-meta";
 
 /// The agent's own schema lacks the module, since the agent does not serve the operation.
 pub(super) static SCHEMA: LazyLock<Schema> = LazyLock::new(|| {
-    Schema::load(&[Implement::new("ietf-lmap-report", &[])], None, Vec::new())
-        .expect("the embedded module is valid")
+    Schema::load(&[ietf_lmap_report::MODULE], None, Vec::new()).expect("the embedded module is valid")
 });
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,12 +47,13 @@ impl Encoding {
 
     /// The body of a request.
     pub fn write(self, date: Timestamp, origin: &Origin, results: &[Record]) -> String {
-        let mut report = Builder::new(SCHEMA.root.child("report").expect("the module has this operation"));
-        report.leaf("date", date).optional("agent-id", origin.agent_id.as_ref());
-        report.optional("group-id", origin.group_id.as_ref());
-        report.optional("measurement-point", origin.measurement_point.as_ref());
+        let operation = SCHEMA.root.child(ietf_lmap_report::REPORT).expect("the module has this operation");
+        let mut report = Builder::new(operation);
+        let input = report::Writer::of(&mut report);
+        input.date(date).agent_id(origin.agent_id.as_ref()).group_id(origin.group_id.as_ref());
+        input.measurement_point(origin.measurement_point.as_ref());
         for result in results {
-            report.entry("result", |out| result.write(out));
+            input.result(|out| result.write_result(out));
         }
         // RESTCONF calls the outermost node "input".
         match self {

@@ -4,77 +4,81 @@ use std::sync::Arc;
 
 use super::driver::Driver;
 use super::record::write_functions;
-use super::scheduler::{Completion, Counters};
+use super::scheduler::{ActionEntry, Completion};
 use crate::time::Timestamp;
-use crate::yang::{Builder, Key};
+use crate::yang::Key;
+use crate::yang::model::ietf_lmap_control::lmap::schedules::schedule::{self, action};
+use crate::yang::model::ietf_lmap_control::lmap::suppressions::suppression;
+use crate::yang::model::ietf_lmap_control::lmap::{self, capabilities};
 
-pub(super) fn write(driver: &Arc<Driver>, started: Timestamp, tags: &[String], lmap: &mut Builder) {
-    lmap.container("capabilities", |out| capabilities(driver, out.leaf_list("tag", tags)));
-    lmap.container("agent", |out| _ = out.leaf("last-started", started));
-    lmap.container("schedules", |out| {
+pub(super) fn write(driver: &Arc<Driver>, started: Timestamp, tags: &[String], lmap: &mut lmap::Writer) {
+    lmap.capabilities(|out| capabilities(driver, out.tag(tags)));
+    lmap.agent(|out| _ = out.last_started(started));
+    lmap.schedules(|out| {
         let lister = driver.clone();
         let filler = driver.clone();
         let keys = move || lister.scheduler.lock().schedules().keys().map(Key::new).collect();
-        out.lazy_list("schedule", keys, move |key, out| schedule(&filler, name(key), out).is_some());
+        out.lazy_schedule(keys, move |key, out| schedule(&filler, name(key), out).is_some());
     });
-    lmap.container("suppressions", |out| {
+    lmap.suppressions(|out| {
         let lister = driver.clone();
         let filler = driver.clone();
         let keys = move || lister.scheduler.lock().suppression_names().map(Key::new).collect();
-        out.lazy_list("suppression", keys, move |key, out| {
+        out.lazy_suppression(keys, move |key, out| {
             let Some(active) = filler.scheduler.lock().is_active(name(key)) else { return false };
-            out.leaf("state", if active { "active" } else { "enabled" });
+            out.state(if active { suppression::State::Active } else { suppression::State::Enabled });
             true
         });
     });
 }
 
-fn capabilities(driver: &Driver, out: &mut Builder) {
-    out.leaf("version", super::VERSION).container("tasks", |out| {
+fn capabilities(driver: &Driver, out: &mut capabilities::Writer) {
+    out.version(super::VERSION).tasks(|out| {
         for (task, _) in &driver.catalogue.0 {
-            out.entry("task", |out| {
-                out.leaf("name", &task.name)
-                    .leaf("program", &task.name)
-                    .optional("version", task.version.as_ref());
-                write_functions(&task.functions, out);
+            out.task(&task.name, |out| {
+                out.program(&task.name).version(task.version.as_ref());
+                write_functions(&task.functions, out.as_registry_grouping());
             });
         }
     });
 }
 
-fn schedule(driver: &Driver, name: &str, out: &mut Builder) -> Option<()> {
+fn schedule(driver: &Driver, name: &str, out: &mut schedule::Writer) -> Option<()> {
     let scheduler = driver.scheduler.lock();
     let entry = scheduler.schedules().get(name)?;
     let storage = |action| driver.queue.usage.lock().storage(name, action);
     let suppressed = scheduler.is_suppressed(&entry.config.suppression_tags);
-    activity(entry.is_running(), suppressed, &entry.counters, out.leaf("storage", storage(None)));
+    out.storage(storage(None)).state(match (entry.is_running(), suppressed) {
+        (true, _) => schedule::State::Running,
+        (_, true) => schedule::State::Suppressed,
+        _ => schedule::State::Enabled,
+    });
+    let counters = &entry.counters;
+    out.last_invocation(counters.last_invocation).invocations(counters.invocations.0);
+    out.suppressions(counters.suppressions.0).overlaps(counters.overlaps.0).failures(counters.failures.0);
     for action in &entry.actions {
-        out.entry("action", |out| {
-            out.leaf("name", &action.config.name).leaf("storage", storage(Some(&action.config.name)));
-            let suppressed = suppressed || scheduler.is_suppressed(&action.config.suppression_tags);
-            activity(action.job.is_some(), suppressed, &action.counters, out);
-            completion(["last-completion", "last-status", "last-message"], action.last.as_ref(), out);
-            let leaves = ["last-failed-completion", "last-failed-status", "last-failed-message"];
-            completion(leaves, action.last_failed.as_ref(), out);
+        let suppressed = suppressed || scheduler.is_suppressed(&action.config.suppression_tags);
+        out.action(&action.config.name, |out| {
+            write_action(action, suppressed, out.storage(storage(Some(&action.config.name))));
         });
     }
     Some(())
 }
 
-fn activity(running: bool, suppressed: bool, counters: &Counters, out: &mut Builder) {
-    let state = match (running, suppressed) {
-        (true, _) => "running",
-        (_, true) => "suppressed",
-        _ => "enabled",
-    };
-    out.leaf("state", state).optional("last-invocation", counters.last_invocation);
-    out.leaf("invocations", counters.invocations).leaf("suppressions", counters.suppressions);
-    out.leaf("overlaps", counters.overlaps).leaf("failures", counters.failures);
-}
-
-fn completion([time, status, message]: [&str; 3], completion: Option<&Completion>, out: &mut Builder) {
-    if let Some(completion) = completion {
-        out.leaf(time, completion.time).leaf(status, completion.status).leaf(message, &completion.message);
+fn write_action(action: &ActionEntry, suppressed: bool, out: &mut action::Writer) {
+    out.state(match (action.job.is_some(), suppressed) {
+        (true, _) => action::State::Running,
+        (_, true) => action::State::Suppressed,
+        _ => action::State::Enabled,
+    });
+    let counters = &action.counters;
+    out.last_invocation(counters.last_invocation).invocations(counters.invocations.0);
+    out.suppressions(counters.suppressions.0).overlaps(counters.overlaps.0).failures(counters.failures.0);
+    if let Some(Completion { time, status, message }) = &action.last {
+        out.last_completion(time).last_status(status).last_message(message);
+    }
+    if let Some(Completion { time, status, message }) = &action.last_failed {
+        out.last_failed_completion(time).last_failed_status(status).last_failed_message(message);
     }
 }
 
