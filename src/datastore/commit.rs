@@ -7,6 +7,8 @@ use tracing::{error, info};
 use super::access::Policy;
 use super::{Change, Client, Datastore, Store, Writer};
 use crate::store::Write;
+use crate::yang::model::ietf_netconf::EditOperationType;
+use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
 use crate::yang::{Difference, Error, Node, Path, Validated, differences};
 
 /// A change notification with more edits than this names only the top-level nodes that changed.
@@ -98,19 +100,20 @@ impl Datastore {
         let mut changes = 0;
         differences(before, after, &mut |path, difference| {
             let operation = match difference {
-                Difference::Created(_) => "create",
-                Difference::Deleted(_) => "delete",
-                Difference::Changed => "replace",
-                Difference::Moved => "merge",
+                Difference::Created(_) => EditOperationType::Create,
+                Difference::Deleted(_) => EditOperationType::Delete,
+                Difference::Changed => EditOperationType::Replace,
+                Difference::Moved => EditOperationType::Merge,
             };
             changes += 1;
             if changes <= MAX_EDITS {
                 let target = path.expressible();
-                edits.push((target.clone(), if target.len() == path.len() { operation } else { "merge" }));
+                let operation = if target.len() == path.len() { operation } else { EditOperationType::Merge };
+                edits.push((target, operation));
             }
             let top = (
                 path[..1].iter().filter(|step| !step.schema.is_multiple()).cloned().collect::<Path>(),
-                "merge",
+                EditOperationType::Merge,
             );
             if !tops.contains(&top) {
                 tops.push(top);
@@ -125,16 +128,21 @@ impl Datastore {
         if changes == 0 {
             return;
         }
+        let datastore = match store {
+            Store::Startup => netconf_config_change::Datastore::Startup,
+            Store::Running => netconf_config_change::Datastore::Running,
+            // RFC 6470 has no notification for it.
+            Store::Candidate => return,
+        };
         self.notifier.publish(|root| {
-            root.container("netconf-config-change", |event| {
-                event.leaf("datastore", store.name()).container("changed-by", |by| match client {
-                    Some(client) => client.describe(by),
-                    None => _ = by.leaf("server", ""),
+            ietf_netconf_notifications::Writer::of(root).netconf_config_change(|event| {
+                event.datastore(datastore).changed_by(|by| match client {
+                    Some(client) => client.describe(by.as_common_session_parms()),
+                    None => _ = by.server(true),
                 });
                 for (target, operation) in if changes <= MAX_EDITS { edits } else { tops } {
-                    event.entry("edit", |edit| {
-                        edit.optional("target", Some(target).filter(|target| !target.is_empty()))
-                            .leaf("operation", operation);
+                    event.edit(|edit| {
+                        edit.target(Some(target).filter(|target| !target.is_empty())).operation(operation);
                     });
                 }
             });

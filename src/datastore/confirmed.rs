@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::{Client, Datastore, Store, Writer};
 use crate::store::Write;
+use crate::yang::model::ietf_netconf_notifications::{self, netconf_confirmed_commit::ConfirmEvent};
 use crate::yang::{Error, Layer, Tag, Validated};
 
 /// What makes a commit a confirmed one.
@@ -57,7 +58,7 @@ impl Datastore {
             let earlier = writer.unconfirmed.take();
             if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {
                 self.notify_confirm_event(
-                    if earlier.is_some() { "extend" } else { "start" },
+                    if earlier.is_some() { ConfirmEvent::Extend } else { ConfirmEvent::Start },
                     Some(client),
                     Some(timeout_seconds),
                 );
@@ -65,7 +66,7 @@ impl Datastore {
                 writer.unconfirmed =
                     Some(Pending { previous, session: Some(client.session), persist, _timer: timer });
             } else if earlier.is_some() {
-                self.notify_confirm_event("complete", Some(client), None);
+                self.notify_confirm_event(ConfirmEvent::Complete, Some(client), None);
             }
             Ok(())
         })
@@ -78,7 +79,7 @@ impl Datastore {
                 return Err(Error::new(Tag::OperationFailed, "no commit is awaiting confirmation")
                     .layer(Layer::Protocol));
             }
-            self.undo(writer, "cancel", Some(client));
+            self.undo(writer, ConfirmEvent::Cancel, Some(client));
             Ok(())
         })
     }
@@ -88,24 +89,24 @@ impl Datastore {
         match &mut writer.unconfirmed {
             Some(pending) if pending.session != Some(client.session) => {}
             Some(Pending { persist: Some(_), session, .. }) => *session = None,
-            _ => self.undo(writer, "cancel", Some(client)),
+            _ => self.undo(writer, ConfirmEvent::Cancel, Some(client)),
         }
     }
 
-    fn undo(&self, writer: &mut Writer, event: &str, client: Option<&Client>) {
+    fn undo(&self, writer: &mut Writer, event: ConfirmEvent, client: Option<&Client>) {
         if let Some(pending) = writer.unconfirmed.take() {
-            warn!(cause = event, "undoing a commit that was not confirmed");
+            warn!(cause = event.name(), "undoing a commit that was not confirmed");
             self.roll_back(writer, pending.previous, client);
             self.notify_confirm_event(event, client, None);
         }
     }
 
-    fn notify_confirm_event(&self, what: &str, client: Option<&Client>, timeout: Option<u32>) {
+    fn notify_confirm_event(&self, what: ConfirmEvent, client: Option<&Client>, timeout: Option<u32>) {
         self.notifier.publish(|root| {
-            root.container("netconf-confirmed-commit", |event| {
-                event.leaf("confirm-event", what).optional("timeout", timeout);
+            ietf_netconf_notifications::Writer::of(root).netconf_confirmed_commit(|event| {
+                event.confirm_event(what).timeout(timeout);
                 if let Some(client) = client {
-                    client.describe(event);
+                    client.describe(event.as_common_session_parms());
                 }
             });
         });
@@ -142,7 +143,7 @@ fn start_timer(datastore: Weak<Datastore>, seconds: u32) -> Result<mpsc::Sender<
             let mut writer = datastore.writer.lock();
             // The confirmation may have come while we waited for our turn.
             if stopped.try_recv() == Err(TryRecvError::Empty) {
-                datastore.undo(&mut writer, "timeout", None);
+                datastore.undo(&mut writer, ConfirmEvent::Timeout, None);
             }
         }
     };

@@ -6,6 +6,7 @@ use chrono::{DateTime, Utc};
 
 use super::notifier::{Cursor, Event, Overrun};
 use super::{Access, Datastore, Filter, Query, read};
+use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
 use crate::yang::{Error, Node, Path, Place, Schema, Tag, XmlWriter};
 
 pub(crate) struct Feed {
@@ -114,9 +115,9 @@ impl Feed {
 
 /// Whether a part of a notification is a secret, or tells of a change to a node that the user may not read.
 fn discloses(place: &Place<'_>, event_depth: usize, access: &Access) -> bool {
-    let is_edit =
-        place.schema().module.name == "ietf-netconf-notifications" && &*place.schema().name == "edit";
-    let target = place.node().filter(|_| is_edit).and_then(|edit| edit.text("target"));
+    let is_standard = place.schema().module.name == ietf_netconf_notifications::MODULE.name;
+    let edit = place.node().filter(|_| is_standard).and_then(netconf_config_change::edit::Reader::try_of);
+    let target = edit.and_then(|edit| edit.target());
     let is_unreadable =
         |target| !Path::parse(place.modules(), target, None).is_ok_and(|path| access.may_read(&path));
     place.depth() > event_depth && place.schema().deny_all && !access.sees(place)

@@ -43,15 +43,17 @@ pub(crate) use resource::{Conditions, Revision};
 use crate::auth::{Role, Users};
 use crate::store::{self, ConfigStore, Table};
 use crate::vitals::PanicMonitor;
+use crate::yang::model::ietf_netconf_notifications::{self, groupings::common_session_parms};
+use crate::yang::model::{ietf_netconf_acm, ietf_origin};
 use crate::yang::{Builder, Error, Implement, Kind, Node, Schema, Tag, Validated};
 
 /// The modules that the datastores themselves implement.
 pub(crate) const MODULES: &[Implement] = &[
     Implement::new("ietf-datastores", &[]),
-    Implement::new("ietf-origin", &[]),
+    ietf_origin::MODULE,
     Implement::new("ietf-yang-library", &[]),
-    Implement::new("ietf-netconf-acm", &[]),
-    Implement::new("ietf-netconf-notifications", &[]),
+    ietf_netconf_acm::MODULE,
+    ietf_netconf_notifications::MODULE,
 ];
 
 pub(crate) struct Datastore {
@@ -266,11 +268,7 @@ impl Store {
 }
 
 impl Client {
-    /// Fills in the `common-session-parms` of RFC 6470.
-    pub fn describe(&self, event: &mut Builder) {
-        event
-            .leaf("username", &self.user)
-            .leaf("session-id", self.session)
-            .optional("source-host", self.address);
+    pub fn describe(&self, event: &mut common_session_parms::Writer) {
+        event.username(&self.user).session_id(self.session).source_host(self.address);
     }
 }

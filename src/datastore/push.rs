@@ -8,6 +8,7 @@ use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 
 use super::{Client, Datastore, Query, Source, View};
+use crate::yang::model::ietf_yang_push::ChangeType;
 use crate::yang::{Difference, Error, Node, Path, Step, differences};
 
 /// Commits that a subscriber may be behind by. Beyond that, later ones are seen as one.
@@ -26,16 +27,8 @@ pub(crate) struct Push {
 
 #[derive(Clone)]
 pub(crate) enum Trigger {
-    Periodic {
-        period: Duration,
-        anchor: Option<DateTime<Utc>>,
-    },
-    /// `excluded` has the names of operations, as in [`Patch::operation`].
-    OnChange {
-        dampening: Duration,
-        sync_on_start: bool,
-        excluded: Vec<String>,
-    },
+    Periodic { period: Duration, anchor: Option<DateTime<Utc>> },
+    OnChange { dampening: Duration, sync_on_start: bool, excluded: Vec<ChangeType> },
 }
 
 pub(crate) enum Update {
@@ -51,7 +44,7 @@ pub(crate) enum Update {
 
 /// One edit of a YANG Patch (RFC 8072).
 pub(crate) struct Patch {
-    pub operation: &'static str,
+    pub operation: ChangeType,
     pub target: Path,
     pub value: Option<Node>,
     /// For `insert` and `move`, the entry that this one is to follow; `None` puts it first.
@@ -67,7 +60,7 @@ struct Watch {
     /// The selection as of the last view.
     seen: Node,
     /// The last change to each node since the last update, numbered in their order.
-    pending: HashMap<String, (usize, &'static str, Path)>,
+    pending: HashMap<String, (usize, ChangeType, Path)>,
     count: usize,
     incomplete: bool,
     sync: bool,
@@ -210,26 +203,29 @@ impl Watch {
         views.pop_front()
     }
 
-    fn advance(&mut self, selection: Node, excluded: &[String]) {
+    fn advance(&mut self, selection: Node, excluded: &[ChangeType]) {
         differences(&self.seen, &selection, &mut |path, difference| {
             let operation = match difference {
-                Difference::Created(node) if node.schema.user_ordered => "insert",
-                Difference::Created(_) => "create",
-                Difference::Deleted(_) => "delete",
-                Difference::Changed => "replace",
-                Difference::Moved => "move",
+                Difference::Created(node) if node.schema.user_ordered => ChangeType::Insert,
+                Difference::Created(_) => ChangeType::Create,
+                Difference::Deleted(_) => ChangeType::Delete,
+                Difference::Changed => ChangeType::Replace,
+                Difference::Moved => ChangeType::Move,
             };
             let is_full = self.pending.len() == MAX_EDITS;
             self.sync |= is_full && self.may_sync;
             self.incomplete |= is_full;
-            if is_full || self.sync || excluded.iter().any(|name| name == operation) {
+            if is_full || self.sync || excluded.contains(&operation) {
                 return;
             }
             self.count += 1;
             let change =
                 self.pending.entry(path.to_string()).or_insert((self.count, operation, path.clone()));
             // To the subscriber, a new node is still new after it has changed or moved.
-            if !matches!((change.1, operation), ("create" | "insert", "replace" | "move")) {
+            if !matches!(
+                (change.1, operation),
+                (ChangeType::Create | ChangeType::Insert, ChangeType::Replace | ChangeType::Move)
+            ) {
                 change.0 = self.count;
                 change.1 = operation;
             }
@@ -247,7 +243,9 @@ impl Watch {
             let mut ancestors =
                 (1..path.len()).map(|length| path[..length].iter().cloned().collect::<Path>());
             ancestors.any(|above| {
-                pending.get(&above.to_string()).is_some_and(|&(_, operation, _)| operation != "move")
+                pending
+                    .get(&above.to_string())
+                    .is_some_and(|&(_, operation, _)| operation != ChangeType::Move)
             })
         };
         let mut changes: Vec<_> =
@@ -257,8 +255,12 @@ impl Watch {
             self.seen.rank(path).filter(|_| path.last().is_some_and(|step| step.schema.user_ordered))
         };
         changes.sort_by_cached_key(|(number, _, path)| (position(path), *number));
-        let patch = |&(_, operation, ref target): &(usize, &'static str, Path)| {
-            let value = self.seen.find(target).filter(|_| !matches!(operation, "delete" | "move")).cloned();
+        let patch = |&(_, operation, ref target): &(usize, ChangeType, Path)| {
+            let value = self
+                .seen
+                .find(target)
+                .filter(|_| !matches!(operation, ChangeType::Delete | ChangeType::Move))
+                .cloned();
             let beside =
                 |entry| target[..target.len() - 1].iter().cloned().chain([Step::to(entry)]).collect();
             Patch { operation, target: target.clone(), value, after: self.seen.preceding(target).map(beside) }

@@ -3,6 +3,7 @@
 use std::iter::Peekable;
 
 use super::{Access, Client, Datastore, Filter, Store, View};
+use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
 use crate::yang::{Builder, Error, Kind, Node, Notes, Origin, Place, Schema, Sink, TreeWriter};
 
 /// Something that can be read.
@@ -109,14 +110,13 @@ impl Source {
     }
 }
 
-impl Defaults {
-    pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "explicit" => Some(Self::Explicit),
-            "trim" => Some(Self::Trim),
-            "report-all" => Some(Self::All),
-            "report-all-tagged" => Some(Self::AllTagged),
-            _ => None,
+impl From<WithDefaultsMode> for Defaults {
+    fn from(mode: WithDefaultsMode) -> Self {
+        match mode {
+            WithDefaultsMode::Explicit => Self::Explicit,
+            WithDefaultsMode::Trim => Self::Trim,
+            WithDefaultsMode::ReportAll => Self::All,
+            WithDefaultsMode::ReportAllTagged => Self::AllTagged,
         }
     }
 }

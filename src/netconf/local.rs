@@ -17,6 +17,7 @@ use tracing::info;
 use super::Netconf;
 use super::transport::{Peer, Service};
 use crate::auth::Users;
+use crate::yang::model::ippmd_netconf::identities;
 
 /// The socket's name in the state folder, unless the settings give it another place.
 pub(crate) const SOCKET: &str = "netconf.sock";
@@ -89,7 +90,7 @@ async fn identify(stream: &mut UnixStream, users: &Users, stopping: &Cancellatio
         user,
         address: None,
         is_owner,
-        transport: "ippmd-netconf:netconf-local",
+        transport: identities::NETCONF_LOCAL,
         stopping: stopping.clone(),
     })
 }

@@ -26,29 +26,22 @@ mod wire;
 pub(crate) use monitoring::check;
 pub(crate) use service::Netconf;
 
-use crate::yang::Implement;
+use crate::yang::{Implement, model};
 
 /// The modules whose operations and state belong to NETCONF itself.
 pub(crate) fn modules(has_startup: bool) -> [Implement; 10] {
-    const BASE: &[&str] = &[
-        "startup",
-        "writable-running",
-        "candidate",
-        "confirmed-commit",
-        "rollback-on-error",
-        "validate",
-        "xpath",
-    ];
+    let base = model::ietf_netconf::MODULE;
+    debug_assert_eq!(base.features[0], "startup");
     [
-        Implement::new("ietf-netconf", if has_startup { BASE } else { &BASE[1..] }),
-        Implement::new("ietf-netconf-monitoring", &[]),
-        Implement::new("ietf-netconf-nmda", &["origin", "with-defaults"]),
-        Implement::new("ietf-netconf-with-defaults", &[]),
-        Implement::new("notifications", &[]),
-        Implement::new("nc-notifications", &[]),
-        Implement::new("ietf-subscribed-notifications", &["encode-xml", "replay", "subtree", "xpath"]),
-        Implement::new("ietf-yang-push", &["on-change"]),
-        Implement::new("ippmd-netconf", &[]),
-        Implement::new("ippmd-subscription-deviations", &[]),
+        Implement::new(base.name, if has_startup { base.features } else { &base.features[1..] }),
+        model::ietf_netconf_monitoring::MODULE,
+        model::ietf_netconf_nmda::MODULE,
+        model::ietf_netconf_with_defaults::MODULE,
+        model::notifications::MODULE,
+        model::nc_notifications::MODULE,
+        model::ietf_subscribed_notifications::MODULE,
+        model::ietf_yang_push::MODULE,
+        model::ippmd_netconf::MODULE,
+        model::ippmd_subscription_deviations::MODULE,
     ]
 }

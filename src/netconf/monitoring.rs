@@ -2,17 +2,22 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::service::{Counters, Netconf, ServerState};
+use super::service::{Counter, Counters, Netconf, ServerState};
 use super::subscriptions::STREAM;
-use crate::datastore::{Change, Component, Plan};
+use crate::datastore::{Change, Component, Plan, Store};
 use crate::time::date_and_time;
+use crate::yang::model::ietf_netconf_monitoring::groupings::common_counters;
+use crate::yang::model::ietf_netconf_monitoring::netconf_state::schemas::schema::Location;
+use crate::yang::model::ietf_netconf_monitoring::netconf_state::{datastores, sessions::session, statistics};
+use crate::yang::model::ietf_netconf_monitoring::{self, NetconfDatastoreType, identities};
+use crate::yang::model::{ietf_subscribed_notifications, nc_notifications};
 use crate::yang::{Builder, Error, Key, Node, Schema, Step, Tag};
 
 const DESCRIPTION: &str = "Every notification of the agent.";
 
 /// Without the feature `configured`, the list of subscriptions is only for reading (RFC 8639, Section 2.8).
 pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
-    let Some(configured) = configuration.child("ietf-subscribed-notifications:subscriptions") else {
+    let Some(configured) = configuration.child(ietf_subscribed_notifications::SUBSCRIPTIONS) else {
         return Ok(());
     };
     let message = "subscriptions cannot be configured; use establish-subscription";
@@ -29,16 +34,15 @@ impl Component for Netconf {
 
     fn state(&self, root: &mut Builder) {
         let server = &self.0;
-        root.container("netconf-state", |state| {
-            state.graft(&server.fixed_state);
-            state.container("datastores", |datastores| server.datastores(datastores));
-            state.container("statistics", |statistics| server.statistics(statistics));
-            state.container("sessions", |sessions| {
+        ietf_netconf_monitoring::Writer::of(root).netconf_state(|state| {
+            state.as_builder().graft(&server.fixed_state);
+            state.datastores(|datastores| server.datastores(datastores));
+            state.statistics(|statistics| server.statistics(statistics));
+            state.sessions(|sessions| {
                 let listed = server.clone();
                 let found = server.clone();
                 let keys = move || listed.sessions.lock().keys().map(Key::new).collect();
-                sessions
-                    .lazy_list("session", keys, move |key, session| found.session(key, session).is_some());
+                sessions.lazy_session(keys, move |key, session| found.session(key, session).is_some());
             });
         });
         server.streams(root);
@@ -49,56 +53,54 @@ impl Component for Netconf {
 /// The part of `netconf-state` that never changes.
 pub(super) fn fixed_state(schema: &Schema, capabilities: &[String]) -> Node {
     let mut root = Builder::new(&schema.root);
-    root.container("netconf-state", |state| {
-        state.container("capabilities", |all| _ = all.leaf_list("capability", capabilities));
-        state.container("schemas", |schemas| {
+    ietf_netconf_monitoring::Writer::of(&mut root).netconf_state(|state| {
+        state.capabilities(|all| _ = all.capability(capabilities));
+        state.schemas(|schemas| {
             for text in schema.texts() {
-                schemas.entry("schema", |entry| {
-                    entry
-                        .leaf("identifier", text.name)
-                        .leaf("version", text.revision)
-                        .leaf("format", "ietf-netconf-monitoring:yang");
-                    entry.leaf("namespace", text.namespace).leaf_list("location", ["NETCONF"]);
+                schemas.schema(text.name, text.revision, identities::YANG, |entry| {
+                    entry.namespace(text.namespace).location([Location::Netconf]);
                 });
             }
         });
     });
-    root.finish().container("netconf-state")
+    ietf_netconf_monitoring::Reader::of(&root.finish()).netconf_state().to_node()
 }
 
 impl ServerState {
-    fn datastores(&self, datastores: &mut Builder) {
+    fn datastores(&self, datastores: &mut datastores::Writer) {
         for &store in self.datastore.stores() {
-            datastores.entry("datastore", |entry| {
-                entry.leaf("name", store.name());
+            let name = match store {
+                Store::Running => NetconfDatastoreType::Running,
+                Store::Candidate => NetconfDatastoreType::Candidate,
+                Store::Startup => NetconfDatastoreType::Startup,
+            };
+            datastores.datastore(name, |entry| {
                 let Some(lock) = self.datastore.lock_on(store) else { return };
-                entry.container("locks", |locks| {
-                    locks.container("global-lock", |global| {
-                        global
-                            .leaf("locked-by-session", lock.session)
-                            .leaf("locked-time", date_and_time(lock.since));
+                entry.locks(|locks| {
+                    locks.global_lock(|global| {
+                        global.locked_by_session(lock.session).locked_time(date_and_time(lock.since));
                     });
                 });
             });
         }
     }
 
-    fn statistics(&self, out: &mut Builder) {
+    fn statistics(&self, out: &mut statistics::Writer) {
         let statistics = &self.statistics;
-        out.leaf("netconf-start-time", date_and_time(self.started))
-            .leaf("in-bad-hellos", statistics.bad_hellos.load(Relaxed))
-            .leaf("in-sessions", statistics.sessions.load(Relaxed))
-            .leaf("dropped-sessions", statistics.dropped_sessions.load(Relaxed));
-        counters(&statistics.totals, out);
+        out.netconf_start_time(date_and_time(self.started))
+            .in_bad_hellos(statistics.bad_hellos.load(Relaxed))
+            .in_sessions(statistics.sessions.load(Relaxed))
+            .dropped_sessions(statistics.dropped_sessions.load(Relaxed));
+        counters(&statistics.totals, out.as_common_counters());
     }
 
-    fn session(&self, key: &Key, out: &mut Builder) -> Option<()> {
+    fn session(&self, key: &Key, out: &mut session::Writer) -> Option<()> {
         let entry = self.sessions.lock().get(&key.parse()?)?.clone();
-        out.leaf("transport", entry.transport)
-            .leaf("username", &entry.client.user)
-            .optional("source-host", entry.client.address)
-            .leaf("login-time", date_and_time(entry.login_time));
-        counters(&entry.counters, out);
+        out.transport(entry.transport)
+            .username(&entry.client.user)
+            .source_host(entry.client.address)
+            .login_time(date_and_time(entry.login_time));
+        counters(&entry.counters, out.as_common_counters());
         Some(())
     }
 
@@ -106,37 +108,25 @@ impl ServerState {
         let replay = self.datastore.notifier.replay();
         let created = replay.map(|replay| date_and_time(replay.created));
         let aged = replay.and_then(|replay| replay.aged).map(date_and_time);
-        root.container("netconf", |netconf| {
-            netconf.container("streams", |streams| {
-                streams.entry("stream", |stream| {
-                    stream
-                        .leaf("name", STREAM)
-                        .leaf("description", DESCRIPTION)
-                        .leaf("replaySupport", replay.is_some());
-                    stream
-                        .optional("replayLogCreationTime", created.as_ref())
-                        .optional("replayLogAgedTime", aged.as_ref());
+        nc_notifications::Writer::of(root).netconf(|netconf| {
+            netconf.streams(|streams| {
+                streams.stream(STREAM, |stream| {
+                    stream.description(DESCRIPTION).replay_support(replay.is_some());
+                    stream.replay_log_creation_time(created.as_ref()).replay_log_aged_time(aged.as_ref());
                 });
             });
         });
-        root.container("ietf-subscribed-notifications:streams", |streams| {
-            streams.entry("stream", |stream| {
-                stream
-                    .leaf("name", STREAM)
-                    .leaf("description", DESCRIPTION)
-                    .optional("replay-support", replay.map(|_| ""));
-                stream
-                    .optional("replay-log-creation-time", created.as_ref())
-                    .optional("replay-log-aged-time", aged.as_ref());
+        ietf_subscribed_notifications::Writer::of(root).streams(|streams| {
+            streams.stream(STREAM, |stream| {
+                stream.description(DESCRIPTION).replay_support(replay.is_some());
+                stream.replay_log_creation_time(created.as_ref()).replay_log_aged_time(aged.as_ref());
             });
         });
     }
 }
 
-fn counters(counters: &Counters, out: &mut Builder) {
-    for (name, counter) in
-        ["in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications"].into_iter().zip(counters)
-    {
-        out.leaf(name, counter.load(Relaxed));
-    }
+fn counters(counters: &Counters, out: &mut common_counters::Writer) {
+    let count = |counter: Counter| counters[counter as usize].load(Relaxed);
+    out.in_rpcs(count(Counter::Rpcs)).in_bad_rpcs(count(Counter::BadRpcs));
+    out.out_rpc_errors(count(Counter::RpcErrors)).out_notifications(count(Counter::Notifications));
 }

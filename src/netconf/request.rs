@@ -1,12 +1,14 @@
 //! Reads a message as a request: its envelope, then its operation and parameters.
 
 use std::mem;
-use std::str::FromStr;
 
 use super::reply::Envelope;
 use crate::datastore::{Client, Datastore};
+use crate::yang::model::ietf_subscribed_notifications::{self, establish_subscription};
+use crate::yang::model::{ietf_netconf, ietf_netconf_nmda};
+use crate::yang::typed::{Definition, Reader};
 use crate::yang::xml::{self, Element};
-use crate::yang::{Error, Kind, Layer, Node, Schema, SchemaNode, Step, Tag, shorten};
+use crate::yang::{Builder, Error, Kind, Layer, Node, Path, Schema, SchemaNode, Step, Tag, shorten};
 
 const WITH_DEFAULTS: &str = "urn:ietf:params:xml:ns:yang:ietf-netconf-with-defaults";
 /// How far into a broken message its `<rpc>` tag is looked for.
@@ -21,6 +23,8 @@ pub(super) enum Request {
 
 /// The valid input of an operation.
 pub(super) struct Parameters {
+    /// The way to the operation, which is one step.
+    pub path: Path,
     /// The operation's node. Configuration and filters are there only as stand-ins.
     pub input: Node,
     /// Configuration and filters, as they came.
@@ -105,7 +109,7 @@ impl Request {
         let operation = operation.ok_or_else(|| unknown_operation(schema, &element))?;
         let is_own = super::modules(true).iter().any(|module| module.name == operation.module.name);
         // RFC 8341, Section 3.4.4: anyone may leave.
-        if !(is_own && &*operation.name == "close-session") {
+        if qualified_name(operation) != ietf_netconf::CLOSE_SESSION {
             datastore.access(client).check_execute(&[Step::any(operation)])?;
         }
         if !is_own {
@@ -113,8 +117,9 @@ impl Request {
         }
         let mut attachments = Vec::new();
         normalize(operation, &mut element, &mut attachments);
-        let input = read_input(schema, &element).map_err(|error| as_protocol_error(error, operation))?;
-        Ok(Self::Own(Parameters { input, attachments }))
+        let (path, input) =
+            read_input(schema, &element).map_err(|error| as_protocol_error(error, operation))?;
+        Ok(Self::Own(Parameters { path, input, attachments }))
     }
 }
 
@@ -153,15 +158,20 @@ fn normalize(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Ele
     }
 }
 
-fn read_input(schema: &Schema, element: &Element) -> Result<Node, Error> {
+fn read_input(schema: &Schema, element: &Element) -> Result<(Path, Node), Error> {
     let call = schema.read_event(element)?;
-    let input = call.event().map(|(_, input)| input.clone());
-    let input = input.ok_or_else(|| Error::new(Tag::MissingElement, "no operation is named"))?;
+    let (path, input) =
+        call.event().ok_or_else(|| Error::new(Tag::MissingElement, "no operation is named"))?;
     // Its module makes a target mandatory, but clients that change only the stop time give none.
-    if &*input.schema.name != "modify-subscription" {
+    if qualified_name(&input.schema) != ietf_subscribed_notifications::MODIFY_SUBSCRIPTION {
         schema.validate_call(&call, &Node::empty(&schema.root))?;
     }
-    Ok(input)
+    Ok((path, input.clone()))
+}
+
+/// As the constants of the model spell a top-level node.
+fn qualified_name(operation: &SchemaNode) -> String {
+    format!("{}:{}", operation.module.name, operation.name)
 }
 
 /// Gives a fault in the parameters the tag that the operation's RFC has for it.
@@ -172,18 +182,23 @@ fn as_protocol_error(mut error: Error, operation: &SchemaNode) -> Error {
         .and_then(|path| path.last())
         .map_or(&*operation.name, |step| &step.schema.name)
         .to_owned();
+    let name = qualified_name(operation);
     if error.app_tag.as_deref() == Some("missing-choice") {
-        let wanted = match &*operation.name {
-            "edit-config" | "edit-data" if culprit == *operation.name => "config",
-            "establish-subscription" => "stream",
+        let wanted = match &*name {
+            ietf_netconf::EDIT_CONFIG | ietf_netconf_nmda::EDIT_DATA if culprit == *operation.name => {
+                ietf_netconf::edit_config::CONFIG
+            }
+            ietf_subscribed_notifications::ESTABLISH_SUBSCRIPTION => establish_subscription::STREAM,
             _ => &culprit,
         };
         error = missing(wanted);
-    } else if &*operation.name == "get-data" && error.message.contains("ds:operational") {
+    } else if name == ietf_netconf_nmda::GET_DATA && error.message.contains("ds:operational") {
         error = Error::new(Tag::InvalidValue, "origins are only in the operational datastore");
-    } else if culprit == "encoding" {
+    } else if culprit == establish_subscription::ENCODING {
         // RFC 8640, Section 7.
-        return error.app_tag("ietf-subscribed-notifications:encoding-unsupported").layer(Layer::Application);
+        return error
+            .app_tag(ietf_subscribed_notifications::identities::ENCODING_UNSUPPORTED)
+            .layer(Layer::Application);
     }
     error.layer(Layer::Protocol)
 }
@@ -193,13 +208,19 @@ pub(super) fn missing(name: &str) -> Error {
         .layer(Layer::Protocol)
 }
 
+/// Refuses input that lacks the mandatory leaf `name`. Only that of `modify-subscription` can get this far.
+pub(super) fn require<D: Definition>(input: Reader<'_, D>, name: &str) -> Result<(), Error> {
+    input.to_node().child(name).map(drop).ok_or_else(|| missing(name))
+}
+
 impl Parameters {
     pub fn name(&self) -> &str {
         &self.input.schema.name
     }
 
-    pub fn require<T: FromStr>(&self, name: &str) -> Result<T, Error> {
-        self.input.get(name).ok_or_else(|| missing(name))
+    /// The operation's output, yet to be filled.
+    pub fn output(&self) -> Builder {
+        Builder::new(self.input.schema.output.as_ref().expect("every operation has an output node"))
     }
 
     /// Takes out the configuration or filter of that name.

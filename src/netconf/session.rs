@@ -14,6 +14,7 @@ use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
 use super::wire::{Wire, WireError};
 use crate::datastore::{Client, Datastore};
+use crate::yang::model::ietf_netconf_notifications::{self, netconf_session_end};
 use crate::yang::{Error, Layer, Tag};
 
 const HELLO_TIME: Duration = Duration::from_secs(60);
@@ -78,13 +79,13 @@ impl Session {
         self.subscriptions = Subscriptions::default();
         self.datastore.release(&self.client);
         sessions.lock().remove(&self.client.session);
-        info!(reason = reason.name(), "session ended");
+        info!(reason = reason.in_model().name(), "session ended");
         self.datastore.notifier.publish(|root| {
-            root.container("netconf-session-end", |event| {
-                self.client.describe(event);
-                event.leaf("termination-reason", reason.name());
+            ietf_netconf_notifications::Writer::of(root).netconf_session_end(|event| {
+                self.client.describe(event.as_common_session_parms());
+                event.termination_reason(reason.in_model());
                 if let TerminationReason::Killed(by) = reason {
-                    event.leaf("killed-by", by);
+                    event.killed_by(by);
                 }
             });
         });
@@ -102,9 +103,10 @@ impl Session {
         let framing = framing.inspect_err(|cause| warn!("the client's hello is refused: {cause}"));
         self.wire.set_framing(framing.map_err(|_| TerminationReason::BadHello)?);
         info!(user = ?self.client.user, "session started");
-        self.datastore
-            .notifier
-            .publish(|root| _ = root.container("netconf-session-start", |event| self.client.describe(event)));
+        self.datastore.notifier.publish(|root| {
+            ietf_netconf_notifications::Writer::of(root)
+                .netconf_session_start(|event| self.client.describe(event.as_common_session_parms()));
+        });
         self.datastore.note_contact();
         Ok(())
     }
@@ -167,14 +169,15 @@ impl Drop for Session {
 }
 
 impl TerminationReason {
-    fn name(self) -> &'static str {
+    fn in_model(self) -> netconf_session_end::TerminationReason {
+        use netconf_session_end::TerminationReason as Model;
         match self {
-            Self::Closed => "closed",
-            Self::Killed(_) => "killed",
-            Self::Dropped => "dropped",
-            Self::Timeout => "timeout",
-            Self::BadHello => "bad-hello",
-            Self::Other => "other",
+            Self::Closed => Model::Closed,
+            Self::Killed(_) => Model::Killed,
+            Self::Dropped => Model::Dropped,
+            Self::Timeout => Model::Timeout,
+            Self::BadHello => Model::BadHello,
+            Self::Other => Model::Other,
         }
     }
 }

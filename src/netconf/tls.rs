@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Netconf;
 use super::transport::{Peer, Service};
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
+use crate::yang::model::ietf_netconf_monitoring::identities;
 
 impl Protocol for Netconf {
     fn profile(&self) -> Profile {
@@ -20,7 +21,7 @@ impl Protocol for Netconf {
                 user,
                 address: Some(caller.address.ip()),
                 is_owner: false,
-                transport: "ietf-netconf-monitoring:netconf-tls",
+                transport: identities::NETCONF_TLS,
                 stopping: caller.stopping.clone(),
             };
             Service::serve(&*self, Box::new(stream), peer).await;

@@ -6,6 +6,8 @@ use std::pin::Pin;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 
+use crate::yang::model::ietf_netconf_monitoring::identities;
+
 /// Runs a session on each stream that a transport has authenticated.
 pub(crate) trait Service: Send + Sync + 'static {
     /// The session is over when the future ends, and the transport then closes the stream.
@@ -39,7 +41,7 @@ impl Peer {
             user,
             address: Some(address.ip()),
             is_owner: false,
-            transport: "ietf-netconf-monitoring:netconf-ssh",
+            transport: identities::NETCONF_SSH,
             stopping: CancellationToken::new(),
         }
     }

@@ -13,6 +13,7 @@ use super::resource::{Fixed, STREAMS};
 use super::{NAMESPACE, Restconf};
 use crate::datastore::Component;
 use crate::time::date_and_time;
+use crate::yang::model::ietf_restconf_monitoring::{self, restconf_state::streams::stream::access};
 use crate::yang::{Builder, Node, xml};
 
 const LIBRARY_VERSION: &str = "2019-01-04";
@@ -88,27 +89,18 @@ impl Component for Restconf {
         let replay = self.datastore.notifier.replay();
         let capabilities = &CAPABILITIES[..CAPABILITIES.len() - usize::from(replay.is_none())];
         let authority = self.authority.get().map_or("localhost", String::as_str);
-        root.container("restconf-state", |state| {
-            state.container("capabilities", |all| {
-                all.leaf_list(
-                    "capability",
+        ietf_restconf_monitoring::Writer::of(root).restconf_state(|state| {
+            state.capabilities(|all| {
+                all.capability(
                     capabilities.iter().map(|name| format!("urn:ietf:params:restconf:capability:{name}")),
                 );
             });
-            state.container("streams", |streams| {
-                streams.entry("stream", |stream| {
-                    stream
-                        .leaf("name", "NETCONF")
-                        .leaf("description", "Every notification of the agent.")
-                        .leaf("replay-support", replay.is_some());
-                    stream.optional(
-                        "replay-log-creation-time",
-                        replay.map(|replay| date_and_time(replay.created)),
-                    );
+            state.streams(|streams| {
+                streams.stream("NETCONF", |stream| {
+                    stream.description("Every notification of the agent.").replay_support(replay.is_some());
+                    stream.replay_log_creation_time(replay.map(|replay| date_and_time(replay.created)));
                     for name in [Encoding::Xml, Encoding::Json].map(Encoding::name) {
-                        stream.entry("access", |access| {
-                            _ = access.leaf("encoding", name).leaf("location", location(authority, name))
-                        });
+                        stream.access(name, |access| _ = access.location(location(authority, name)));
                     }
                 });
             });
@@ -118,8 +110,8 @@ impl Component for Restconf {
 
 /// If `leaf` is the location of a stream, the same under the name that the client knows the agent by.
 pub(super) fn relocate(leaf: &Node, authority: &str) -> Option<Node> {
-    let is_location =
-        &*leaf.schema.name == "location" && leaf.schema.module.name == "ietf-restconf-monitoring";
+    let is_location = &*leaf.schema.name == access::LOCATION
+        && leaf.schema.module.name == ietf_restconf_monitoring::MODULE.name;
     let (_, encoding) = is_location.then(|| leaf.as_str().rsplit_once('/'))??;
     Some(Builder::value(&leaf.schema, location(authority, encoding)))
 }

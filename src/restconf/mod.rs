@@ -22,9 +22,9 @@ use std::sync::{Arc, OnceLock};
 use crate::auth::Users;
 use crate::datastore::Datastore;
 use crate::yang::Implement;
+use crate::yang::model::{ietf_restconf, ietf_restconf_monitoring};
 
-pub(crate) const MODULES: &[Implement] =
-    &[Implement::new("ietf-restconf", &[]), Implement::new("ietf-restconf-monitoring", &[])];
+pub(crate) const MODULES: &[Implement] = &[ietf_restconf::MODULE, ietf_restconf_monitoring::MODULE];
 
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
 

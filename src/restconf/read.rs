@@ -10,6 +10,7 @@ use super::exchange::Exchange;
 use super::fault::Fault;
 use super::options::Options;
 use crate::datastore::{Defaults, Filter, Query, Source, Store};
+use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
 use crate::yang::{Error, JsonWriter, Kind, Node, Notes, Origin, Path, SchemaNode, Sink, XmlWriter};
 
 impl Exchange {
@@ -71,11 +72,10 @@ impl Exchange {
             if text == "unbounded" { Some(None) } else { text.parse::<std::num::NonZeroU16>().ok().map(Some) }
         };
         let depth = options.get("depth", "from 1 to 65535, or unbounded", depth)?.flatten();
-        let defaults = options.get(
-            "with-defaults",
-            "explicit, trim, report-all or report-all-tagged",
-            Defaults::named,
-        )?;
+        let defaults =
+            options.get("with-defaults", "explicit, trim, report-all or report-all-tagged", |name| {
+                WithDefaultsMode::from_name(name).map(Defaults::from)
+            })?;
         // RFC 8040, Section 3.5.4: a leaf that is asked for has its default.
         let usual = if path.last().is_some_and(|step| step.schema.is_terminal()) {
             Defaults::All

@@ -13,6 +13,8 @@ use super::fault::Fault;
 use super::options::Options;
 use crate::datastore::{Delivery, Feed, Filter, Notification};
 use crate::time::date_and_time;
+use crate::yang::model::ietf_subscribed_notifications::{self, identities};
+use crate::yang::model::nc_notifications;
 use crate::yang::{Builder, Error, JsonWriter, XmlWriter};
 
 const MEDIA_TYPE: &str = "text/event-stream";
@@ -32,18 +34,21 @@ impl Exchange {
             match feed.next(&self.datastore.schema, &self.datastore.access(&self.client)) {
                 Some(Delivery::Event(event)) => self.notify(encoding, event)?,
                 Some(Delivery::Excluded) => {}
-                Some(Delivery::ReplayComplete) => {
-                    self.notify_subscriber(encoding, "replayComplete", |_| {})?
-                }
+                Some(Delivery::ReplayComplete) => self.notify_subscriber(encoding, |root| {
+                    nc_notifications::Writer::of(root).replay_complete(|_| {});
+                })?,
                 Some(Delivery::Complete) => {
-                    self.notify_subscriber(encoding, "notificationComplete", |_| {})?;
+                    self.notify_subscriber(encoding, |root| {
+                        nc_notifications::Writer::of(root).notification_complete(|_| {});
+                    })?;
                     break;
                 }
                 Some(Delivery::Failed(cause)) => {
                     warn!(user = ?self.client.user, "an event stream is ended: {}", cause.message);
-                    let reason = "ietf-subscribed-notifications:suspension-timeout";
-                    self.notify_subscriber(encoding, "subscription-terminated", |event| {
-                        _ = event.leaf("id", 0).leaf("reason", reason)
+                    self.notify_subscriber(encoding, |root| {
+                        ietf_subscribed_notifications::Writer::of(root).subscription_terminated(|event| {
+                            event.id(0).reason(identities::SUSPENSION_TIMEOUT);
+                        });
                     })?;
                     break;
                 }
@@ -101,11 +106,10 @@ impl Exchange {
     fn notify_subscriber(
         &mut self,
         encoding: Encoding,
-        name: &str,
         fill: impl FnOnce(&mut Builder),
     ) -> Result<(), Error> {
         let mut root = Builder::new(&self.datastore.schema.root);
-        root.container(name, fill);
+        fill(&mut root);
         let tree = root.finish();
         self.notify(
             encoding,

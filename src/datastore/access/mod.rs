@@ -12,6 +12,7 @@ pub(super) use policy::Policy;
 use policy::{Right, Rule};
 
 use crate::auth::Role;
+use crate::yang::model::ietf_netconf_acm;
 use crate::yang::{
     Builder, Difference, Edit, Error, Kind, Layer, Node, Operation, Path, Place, Step, Tag, differences,
 };
@@ -187,10 +188,10 @@ impl Access {
 
 impl Denials {
     pub fn state(&self, root: &mut Builder) {
-        root.container("nacm", |nacm| {
-            nacm.leaf("denied-operations", self.operations.load(Relaxed))
-                .leaf("denied-data-writes", self.writes.load(Relaxed))
-                .leaf("denied-notifications", self.notifications.load(Relaxed));
+        ietf_netconf_acm::Writer::of(root).nacm(|nacm| {
+            nacm.denied_operations(self.operations.load(Relaxed))
+                .denied_data_writes(self.writes.load(Relaxed))
+                .denied_notifications(self.notifications.load(Relaxed));
         });
     }
 }

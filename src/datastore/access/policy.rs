@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::yang::model::ietf_netconf::{DELETE_CONFIG, KILL_SESSION};
+use crate::yang::model::ietf_netconf_acm::nacm::rule_list::{self, rule};
+use crate::yang::model::ietf_netconf_acm::{self, ActionType};
 use crate::yang::{Kind, Node, Path, Schema, SchemaNode, Step};
 
 pub(in crate::datastore) struct Policy {
@@ -44,27 +47,24 @@ enum Target {
 
 impl Policy {
     pub fn read(schema: &Schema, running: &Node, incomplete: bool) -> Self {
-        let nacm = running.container("nacm");
-        let permits = |leaf| nacm.text(leaf) == Some("permit");
-        let names =
-            |node: &Node, list| node.entries(list).map(|name| name.as_str().to_owned()).collect::<Vec<_>>();
+        let nacm = ietf_netconf_acm::Reader::of(running).nacm();
         let mut members = Vec::new();
-        for group in nacm.container("groups").entries("group") {
-            members.extend(
-                names(group, "user-name").into_iter().filter_map(|user| Some((user, group.get("name")?))),
-            );
+        for group in nacm.groups().group() {
+            members.extend(group.user_name().map(|user| (user.to_owned(), group.name().to_owned())));
         }
-        let rules =
-            |list: &Node| list.entries("rule").map(|rule| Arc::new(Rule::read(schema, rule))).collect();
+        let read_list = |list: rule_list::Reader<'_>| {
+            let rules = list.rule().iter().map(|rule| Arc::new(Rule::read(schema, rule)));
+            (list.group().map(String::from).collect(), rules.collect())
+        };
         Self {
-            enabled: nacm.get("enable-nacm") != Some(false),
+            enabled: nacm.enable_nacm(),
             incomplete,
-            permits_read: permits("read-default"),
-            permits_write: permits("write-default"),
-            permits_execute: permits("exec-default"),
-            external_groups: nacm.get("enable-external-groups") == Some(true),
+            permits_read: nacm.read_default() == ActionType::Permit,
+            permits_write: nacm.write_default() == ActionType::Permit,
+            permits_execute: nacm.exec_default() == ActionType::Permit,
+            external_groups: nacm.enable_external_groups(),
             members,
-            lists: nacm.entries("rule-list").map(|list| (names(list, "group"), rules(list))).collect(),
+            lists: nacm.rule_list().iter().map(read_list).collect(),
         }
     }
 
@@ -80,7 +80,7 @@ impl Policy {
     /// The verdict when no rule matches.
     pub(super) fn permits_by_default(&self, right: Right, node: &SchemaNode) -> bool {
         let is_disruptive =
-            || node.module.name == "ietf-netconf" && matches!(&*node.name, "kill-session" | "delete-config");
+            || matches!(&*format!("{}:{}", node.module.name, node.name), KILL_SESSION | DELETE_CONFIG);
         !node.deny_all
             && match right {
                 Right::Read => self.permits_read,
@@ -91,23 +91,23 @@ impl Policy {
 }
 
 impl Rule {
-    fn read(schema: &Schema, rule: &Node) -> Self {
-        let target = match (rule.get("rpc-name"), rule.get("notification-name"), rule.text("path")) {
-            (Some(name), ..) => Target::Operation(name),
-            (_, Some(name), _) => Target::Notification(name),
+    fn read(schema: &Schema, rule: rule::Reader<'_>) -> Self {
+        let target = match (rule.rpc_name(), rule.notification_name(), rule.path()) {
+            (Some(name), ..) => Target::Operation(name.into()),
+            (_, Some(name), _) => Target::Notification(name.into()),
             (.., Some(path)) => Target::Data(Path::parse(schema, path, None).ok()),
             _ => Target::Anything,
         };
-        let given = rule.text("access-operations").unwrap_or_default();
+        let given = rule.access_operations();
         let all = [Right::Create, Right::Read, Right::Update, Right::Delete, Right::Execute];
         Self {
-            module: rule.get("module-name").unwrap_or_default(),
+            module: rule.module_name().into(),
             target,
             rights: all
                 .into_iter()
                 .filter(|right| given.split(' ').any(|name| matches(name, right.name())))
                 .collect(),
-            permits: rule.text("action") == Some("permit"),
+            permits: rule.action() == ActionType::Permit,
         }
     }
 

@@ -1,29 +1,59 @@
 //! The operations that change a datastore, or try whether they could.
 
-use super::invalid;
+use super::{chosen, invalid};
 use crate::datastore::{Confirmation, EditOptions, Source, Store};
 use crate::netconf::reply::Failure;
 use crate::netconf::request::{Parameters, missing};
 use crate::netconf::session::Session;
+use crate::yang::model::ietf_netconf::edit_config::{self, ErrorOption, TestOption};
+use crate::yang::model::ietf_netconf::{commit, copy_config, lock, unlock, validate};
+use crate::yang::model::ietf_netconf_nmda::edit_data;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Edit, Error, Faults, Layer, Operation, Tag};
 
 impl Session {
-    /// Every edit is validated and is applied whole or not at all, unless it asks to continue on error.
-    pub(super) fn edit(&self, mut parameters: Parameters) -> Result<(), Failure> {
-        let is_nmda = parameters.name() == "edit-data";
-        let target = self.store(&parameters, if is_nmda { "datastore" } else { "target" })?;
-        let config = parameters.take("config").ok_or_else(|| missing("config"))?;
-        let asks = |option, value| !is_nmda && parameters.input.text(option) == Some(value);
-        let default = match parameters.input.text("default-operation") {
-            Some("replace") => Operation::Replace,
-            Some("none") => Operation::None,
-            _ => Operation::Merge,
+    pub(super) fn edit_config(
+        &self,
+        input: edit_config::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Failure> {
+        let target =
+            chosen(edit_config::TARGET, input.target().running(), input.target().candidate(), false)?;
+        let config = parameters.take(edit_config::CONFIG).ok_or_else(|| missing(edit_config::CONFIG))?;
+        let default = match input.default_operation() {
+            edit_config::DefaultOperation::Merge => Operation::Merge,
+            edit_config::DefaultOperation::Replace => Operation::Replace,
+            edit_config::DefaultOperation::None => Operation::None,
         };
-        let options = EditOptions { default, test_only: asks("test-option", "test-only") };
+        let options = EditOptions { default, test_only: input.test_option() == TestOption::TestOnly };
         // What a replacement leaves out is deleted.
-        let continues = asks("error-option", "continue-on-error") && default != Operation::Replace;
-        let mut faults = if continues { Faults::collect() } else { Faults::stop() };
+        let continues = input.error_option() == ErrorOption::ContinueOnError && default != Operation::Replace;
+        self.edit(target, config, options, if continues { Faults::collect() } else { Faults::stop() })
+    }
+
+    pub(super) fn edit_data(
+        &self,
+        input: edit_data::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Failure> {
+        let target = self.store(input.datastore())?;
+        let config = parameters.take(edit_data::CONFIG).ok_or_else(|| missing(edit_data::CONFIG))?;
+        let default = match input.default_operation() {
+            edit_data::DefaultOperation::Merge => Operation::Merge,
+            edit_data::DefaultOperation::Replace => Operation::Replace,
+            edit_data::DefaultOperation::None => Operation::None,
+        };
+        self.edit(target, config, EditOptions { default, test_only: false }, Faults::stop())
+    }
+
+    /// Every edit is validated and is applied whole or not at all, unless it asks to continue on error.
+    fn edit(
+        &self,
+        target: Store,
+        config: Element,
+        options: EditOptions,
+        mut faults: Faults,
+    ) -> Result<(), Failure> {
         let edit = self.read_config(config, &mut faults);
         let outcome =
             edit.and_then(|edit| self.datastore.edit(&self.client, target, &edit, options, &mut faults));
@@ -32,46 +62,81 @@ impl Session {
     }
 
     /// RFC 6243, Section 4.5.1: `with-defaults` has no effect when the target is a datastore.
-    pub(super) fn copy_config(&self, mut parameters: Parameters) -> Result<(), Error> {
-        let target = self.store(&parameters, "target")?;
-        match parameters.take("config") {
+    pub(super) fn copy_config(
+        &self,
+        input: copy_config::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Error> {
+        let target = input.target();
+        let target = chosen(copy_config::TARGET, target.running(), target.candidate(), target.startup())?;
+        match parameters.take(copy_config::source::CONFIG) {
             Some(config) => {
                 let edit = self.read_config(config, &mut Faults::stop())?;
                 self.datastore.edit(&self.client, target, &edit, EditOptions::REPLACE, &mut Faults::stop())
             }
-            None => self.datastore.copy(&self.client, self.store(&parameters, "source")?, target),
+            None => {
+                let source = input.source();
+                let source =
+                    chosen(copy_config::SOURCE, source.running(), source.candidate(), source.startup())?;
+                self.datastore.copy(&self.client, source, target)
+            }
         }
     }
 
-    pub(super) fn validate(&self, mut parameters: Parameters) -> Result<(), Error> {
-        if let Some(config) = parameters.take("config") {
+    pub(super) fn validate(
+        &self,
+        input: validate::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Error> {
+        if let Some(config) = parameters.take(validate::source::CONFIG) {
             return self.datastore.validate_whole(&self.read_config(config, &mut Faults::stop())?);
         }
-        match self.source(&parameters, "source")? {
+        let given = input.source();
+        let source = match given.datastore() {
+            Some(identity) => self.source(identity)?,
+            None => {
+                Source::Config(chosen(validate::SOURCE, given.running(), given.candidate(), given.startup())?)
+            }
+        };
+        match source {
             Source::Config(store) => self.datastore.validate(&self.client, store),
             Source::Intended => self.datastore.validate(&self.client, Store::Running),
             _ => Err(invalid("only a configuration datastore can be validated")),
         }
     }
 
-    pub(super) fn commit(&self, parameters: &Parameters) -> Result<(), Error> {
-        let input = &parameters.input;
-        let confirmation = match input.child("confirmed") {
-            Some(_) => Some(Confirmation {
-                timeout_seconds: parameters.require("confirm-timeout")?,
-                persist: input.get("persist"),
-            }),
-            // The client counts on a way back that it would not have.
-            None if input.child("confirm-timeout").or(input.child("persist")).is_some() => {
-                return Err(missing("confirmed"));
-            }
-            None => None,
-        };
-        self.datastore.commit(&self.client, confirmation, input.text("persist-id"))
+    pub(super) fn commit(&self, input: commit::Reader<'_>) -> Result<(), Error> {
+        // The client counts on a way back that it would not have.
+        if !input.confirmed() && (input.has_confirm_timeout() || input.persist().is_some()) {
+            return Err(missing(commit::CONFIRMED));
+        }
+        let confirmation = input.confirmed().then(|| Confirmation {
+            timeout_seconds: input.confirm_timeout(),
+            persist: input.persist().map(String::from),
+        });
+        self.datastore.commit(&self.client, confirmation, input.persist_id())
     }
 
-    pub(super) fn store(&self, parameters: &Parameters, name: &str) -> Result<Store, Error> {
-        match self.source(parameters, name)? {
+    pub(super) fn lock(&self, input: lock::Reader<'_>) -> Result<(), Error> {
+        let target = input.target();
+        let store = match target.datastore() {
+            Some(identity) => self.store(identity)?,
+            None => chosen(lock::TARGET, target.running(), target.candidate(), target.startup())?,
+        };
+        self.datastore.lock(&self.client, store)
+    }
+
+    pub(super) fn unlock(&self, input: unlock::Reader<'_>) -> Result<(), Error> {
+        let target = input.target();
+        let store = match target.datastore() {
+            Some(identity) => self.store(identity)?,
+            None => chosen(unlock::TARGET, target.running(), target.candidate(), target.startup())?,
+        };
+        self.datastore.unlock(&self.client, store)
+    }
+
+    fn store(&self, identity: &str) -> Result<Store, Error> {
+        match self.source(identity)? {
             Source::Config(store) => Ok(store),
             _ => Err(invalid("this datastore cannot be written or locked; use running or candidate")),
         }

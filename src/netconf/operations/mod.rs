@@ -6,55 +6,99 @@ mod read;
 pub(super) use read::filter_parameter;
 
 use super::reply::{Envelope, Failure};
-use super::request::{Parameters, Request};
+use super::request::{Parameters, Request, missing};
 use super::session::{Session, TerminationReason};
+use crate::datastore::{Source, Store};
+use crate::yang::model::{
+    ietf_netconf, ietf_netconf_monitoring, ietf_netconf_nmda, ietf_subscribed_notifications, ietf_yang_push,
+    notifications,
+};
 use crate::yang::{Error, Layer, Node, Sink, Tag, XmlWriter};
 
 impl Session {
     pub(super) fn perform(&mut self, request: Request, envelope: &Envelope) -> Result<(), Failure> {
-        let content = match request {
-            Request::Call(call) => self.output(&self.datastore.invoke(&self.client, &call)?),
-            Request::Own(parameters) => match parameters.name() {
-                "get" | "get-config" | "get-data" => return self.get(parameters, envelope),
-                "get-schema" => self.get_schema(&parameters)?,
-                "establish-subscription" => self.establish_subscription(parameters)?,
-                _ => self.command(parameters).map(|()| String::new())?,
-            },
+        let parameters = match request {
+            Request::Call(call) => {
+                let content = self.output(&self.datastore.invoke(&self.client, &call)?);
+                return Ok(self.wire.send(&envelope.wrap(&content))?);
+            }
+            Request::Own(parameters) => parameters,
+        };
+        let path = &parameters.path.clone();
+        let node = &parameters.input.clone();
+        let content = if let Some(input) = ietf_netconf::get::called(path, node) {
+            return self.get(input, parameters, envelope);
+        } else if let Some(input) = ietf_netconf::get_config::called(path, node) {
+            return self.get_config(input, parameters, envelope);
+        } else if let Some(input) = ietf_netconf_nmda::get_data::called(path, node) {
+            return self.get_data(input, parameters, envelope);
+        } else if let Some(input) = ietf_netconf_monitoring::get_schema::called(path, node) {
+            self.get_schema(input, &parameters)?
+        } else if let Some(input) = ietf_subscribed_notifications::establish_subscription::called(path, node)
+        {
+            let output = self.establish_subscription(input, parameters)?;
+            self.output(&output)
+        } else {
+            self.command(parameters)?;
+            String::new()
         };
         Ok(self.wire.send(&envelope.wrap(&content))?)
     }
 
     /// Runs an operation whose reply is `<ok/>`.
     fn command(&mut self, parameters: Parameters) -> Result<(), Failure> {
-        let datastore = &self.datastore;
-        let client = &self.client;
-        Ok(match parameters.name() {
-            "edit-config" | "edit-data" => return self.edit(parameters),
-            "copy-config" => self.copy_config(parameters),
-            "delete-config" => datastore.delete_startup(client),
-            "validate" => self.validate(parameters),
-            "lock" => datastore.lock(client, self.store(&parameters, "target")?),
-            "unlock" => datastore.unlock(client, self.store(&parameters, "target")?),
-            "commit" => self.commit(&parameters),
-            "cancel-commit" => datastore.cancel_commit(client, parameters.input.text("persist-id")),
-            "discard-changes" => datastore.discard_changes(client),
-            "close-session" => {
-                self.end(TerminationReason::Closed);
-                Ok(())
-            }
-            "kill-session" => self.kill_session(parameters.require("session-id")?),
-            "create-subscription" => self.create_subscription(parameters),
-            "modify-subscription" => self.modify_subscription(parameters),
-            "delete-subscription" => self.delete_subscription(parameters.require("id")?),
-            "kill-subscription" => self.kill_subscription(parameters.require("id")?),
-            "resync-subscription" => self.resync_subscription(parameters.require("id")?),
-            name => Err(Error::new(Tag::OperationNotSupported, format!("\"{name}\" is not supported"))
-                .layer(Layer::Protocol)),
-        }?)
+        let path = &parameters.path.clone();
+        let node = &parameters.input.clone();
+        if let Some(input) = ietf_netconf::edit_config::called(path, node) {
+            self.edit_config(input, parameters)?;
+        } else if let Some(input) = ietf_netconf_nmda::edit_data::called(path, node) {
+            self.edit_data(input, parameters)?;
+        } else if let Some(input) = ietf_netconf::copy_config::called(path, node) {
+            self.copy_config(input, parameters)?;
+        } else if ietf_netconf::delete_config::called(path, node).is_some() {
+            self.datastore.delete_startup(&self.client)?;
+        } else if let Some(input) = ietf_netconf::validate::called(path, node) {
+            self.validate(input, parameters)?;
+        } else if let Some(input) = ietf_netconf::lock::called(path, node) {
+            self.lock(input)?;
+        } else if let Some(input) = ietf_netconf::unlock::called(path, node) {
+            self.unlock(input)?;
+        } else if let Some(input) = ietf_netconf::commit::called(path, node) {
+            self.commit(input)?;
+        } else if let Some(input) = ietf_netconf::cancel_commit::called(path, node) {
+            self.datastore.cancel_commit(&self.client, input.persist_id())?;
+        } else if ietf_netconf::discard_changes::called(path, node).is_some() {
+            self.datastore.discard_changes(&self.client)?;
+        } else if ietf_netconf::close_session::called(path, node).is_some() {
+            self.end(TerminationReason::Closed);
+        } else if let Some(input) = ietf_netconf::kill_session::called(path, node) {
+            self.kill_session(input.session_id())?;
+        } else if let Some(input) = notifications::create_subscription::called(path, node) {
+            self.create_subscription(input, parameters)?;
+        } else if let Some(input) = ietf_subscribed_notifications::modify_subscription::called(path, node) {
+            self.modify_subscription(input, parameters)?;
+        } else if let Some(input) = ietf_subscribed_notifications::delete_subscription::called(path, node) {
+            self.delete_subscription(input.id())?;
+        } else if let Some(input) = ietf_subscribed_notifications::kill_subscription::called(path, node) {
+            self.kill_subscription(input.id())?;
+        } else if let Some(input) = ietf_yang_push::resync_subscription::called(path, node) {
+            self.resync_subscription(input.id())?;
+        } else {
+            let message = format!("\"{}\" is not supported", parameters.name());
+            return Err(Error::new(Tag::OperationNotSupported, message).layer(Layer::Protocol).into());
+        }
+        Ok(())
+    }
+
+    /// The datastore that an identity names (RFC 8526).
+    fn source(&self, identity: &str) -> Result<Source, Error> {
+        self.datastore
+            .source(identity)
+            .ok_or_else(|| invalid(format!("the agent has no datastore {identity}")))
     }
 
     /// The parameters in the output of an operation, as XML.
-    pub(super) fn output(&self, output: &Node) -> String {
+    fn output(&self, output: &Node) -> String {
         let mut writer = XmlWriter::new(&self.datastore.schema);
         output.children().for_each(|child| writer.tree(child));
         writer.out
@@ -71,6 +115,12 @@ impl Session {
         self.wire.wait_for(&other.ended);
         Ok(())
     }
+}
+
+/// The datastore that the empty leaves of the parameter `name` choose (RFC 6241).
+fn chosen(name: &str, running: bool, candidate: bool, startup: bool) -> Result<Store, Error> {
+    let stores = [(running, Store::Running), (candidate, Store::Candidate), (startup, Store::Startup)];
+    stores.into_iter().find(|&(is_chosen, _)| is_chosen).map(|(_, store)| store).ok_or_else(|| missing(name))
 }
 
 fn invalid(message: impl Into<String>) -> Error {

@@ -1,39 +1,83 @@
 //! The operations that read: `get`, `get-config`, `get-data` (RFC 8526) and `get-schema` (RFC 6022).
 
-use super::invalid;
+use super::{chosen, invalid};
 use crate::datastore::{Defaults, Filter, Origins, Query, Source};
 use crate::netconf::reply::{Envelope, Failure};
-use crate::netconf::request::{Parameters, missing};
+use crate::netconf::request::Parameters;
 use crate::netconf::session::Session;
+use crate::yang::model::ietf_netconf::{get, get_config};
+use crate::yang::model::ietf_netconf_monitoring::{get_schema, identities};
+use crate::yang::model::ietf_netconf_nmda::get_data;
+use crate::yang::model::ietf_netconf_with_defaults::groupings::with_defaults_parameters;
 use crate::yang::xml::{self, Element};
-use crate::yang::{Error, Layer, Node, Schema, Tag, XmlWriter, shorten};
+use crate::yang::{Error, Layer, Schema, Tag, XmlWriter, shorten};
 
 impl Session {
-    pub(super) fn get(&mut self, mut parameters: Parameters, envelope: &Envelope) -> Result<(), Failure> {
-        let schema = &self.datastore.schema;
-        let input = parameters.input.clone();
-        let mut query = Query {
-            defaults: input.text("with-defaults").and_then(Defaults::named).unwrap_or_default(),
+    pub(super) fn get(
+        &mut self,
+        input: get::Reader<'_>,
+        mut parameters: Parameters,
+        envelope: &Envelope,
+    ) -> Result<(), Failure> {
+        let query = Query {
+            filter: filter_parameter(&self.datastore.schema, parameters.take(get::FILTER))?,
+            defaults: defaults(input.as_with_defaults_parameters()),
             ..Query::default()
         };
-        let source = match parameters.name() {
-            "get" => Source::RunningAndState,
-            "get-config" => self.source(&parameters, "source")?,
-            _ => {
-                query.config = input.get("config-filter");
-                query.depth = input.get("max-depth");
-                query.origins = origins(&input);
-                query.with_origin = input.child("with-origin").is_some();
-                self.source(&parameters, "datastore")?
-            }
+        self.reply_with_data(Source::RunningAndState, &query, &parameters, envelope)
+    }
+
+    pub(super) fn get_config(
+        &mut self,
+        input: get_config::Reader<'_>,
+        mut parameters: Parameters,
+        envelope: &Envelope,
+    ) -> Result<(), Failure> {
+        let source = input.source();
+        let store = chosen(get_config::SOURCE, source.running(), source.candidate(), source.startup())?;
+        let query = Query {
+            filter: filter_parameter(&self.datastore.schema, parameters.take(get_config::FILTER))?,
+            defaults: defaults(input.as_with_defaults_parameters()),
+            ..Query::default()
         };
-        query.filter = match (parameters.take("subtree-filter"), parameters.take("xpath-filter")) {
-            (Some(subtree), _) => Filter::subtree(schema, &subtree)?,
-            (_, Some(xpath)) => Filter::xpath(schema, &xpath.text, Some(&xpath))?,
-            _ => filter_parameter(schema, parameters.take("filter"))?,
+        self.reply_with_data(Source::Config(store), &query, &parameters, envelope)
+    }
+
+    pub(super) fn get_data(
+        &mut self,
+        input: get_data::Reader<'_>,
+        mut parameters: Parameters,
+        envelope: &Envelope,
+    ) -> Result<(), Failure> {
+        let schema = &self.datastore.schema;
+        let source = self.source(input.datastore())?;
+        let filter =
+            match (parameters.take(get_data::SUBTREE_FILTER), parameters.take(get_data::XPATH_FILTER)) {
+                (Some(subtree), _) => Filter::subtree(schema, &subtree)?,
+                (_, Some(xpath)) => Filter::xpath(schema, &xpath.text, Some(&xpath))?,
+                _ => Filter::All,
+            };
+        let query = Query {
+            filter,
+            config: input.config_filter(),
+            origins: origins(input),
+            depth: input.max_depth().other().map(usize::from),
+            defaults: defaults(input.as_with_defaults_parameters()),
+            with_origin: input.with_origin(),
         };
-        let start = format!("{}<data xmlns=\"{}\">", envelope.start(), input.schema.module.namespace);
-        self.send_data(start, source, &query, &format!("</data>{}", Envelope::END))
+        self.reply_with_data(source, &query, &parameters, envelope)
+    }
+
+    fn reply_with_data(
+        &mut self,
+        source: Source,
+        query: &Query,
+        parameters: &Parameters,
+        envelope: &Envelope,
+    ) -> Result<(), Failure> {
+        let namespace = &parameters.input.schema.module.namespace;
+        let start = format!("{}<data xmlns=\"{namespace}\">", envelope.start());
+        self.send_data(start, source, query, &format!("</data>{}", Envelope::END))
     }
 
     /// Sends a message with data in the middle, a part at a time.
@@ -53,25 +97,16 @@ impl Session {
         Ok(self.wire.send(&(writer.out + end))?)
     }
 
-    /// The datastore that a parameter names, by an element inside it or by an identity.
-    pub(super) fn source(&self, parameters: &Parameters, name: &str) -> Result<Source, Error> {
-        let given = parameters.input.child(name).ok_or_else(|| missing(name))?;
-        let identity = match given.children().next().unwrap_or(given) {
-            leaf if &*leaf.schema.name == "datastore" => leaf.as_str().to_owned(),
-            leaf => format!("ietf-datastores:{}", leaf.schema.name),
-        };
-        self.datastore
-            .source(&identity)
-            .ok_or_else(|| invalid(format!("the agent has no datastore {identity}")))
-    }
-
-    pub(super) fn get_schema(&self, parameters: &Parameters) -> Result<String, Error> {
-        let input = &parameters.input;
-        let name = parameters.require::<String>("identifier")?;
-        if input.text("format").is_some_and(|format| format != "ietf-netconf-monitoring:yang") {
+    pub(super) fn get_schema(
+        &self,
+        input: get_schema::Reader<'_>,
+        parameters: &Parameters,
+    ) -> Result<String, Error> {
+        let name = input.identifier();
+        if input.format().is_some_and(|format| format != identities::YANG) {
             return Err(invalid("modules are served only in the format \"yang\""));
         }
-        let version = input.text("version").filter(|version| !version.is_empty());
+        let version = input.version().filter(|version| !version.is_empty());
         let mut found = self
             .datastore
             .schema
@@ -79,7 +114,7 @@ impl Session {
             .filter(|text| text.name == name && version.is_none_or(|version| text.revision == version));
         match (found.next(), found.next()) {
             (Some(only), None) => {
-                let mut out = format!("<data xmlns=\"{}\">", input.schema.module.namespace);
+                let mut out = format!("<data xmlns=\"{}\">", parameters.input.schema.module.namespace);
                 xml::push_text(&mut out, only.text);
                 Ok(out + "</data>")
             }
@@ -91,7 +126,7 @@ impl Session {
             (None, _) => {
                 let version =
                     version.map(|version| format!(" of version {}", shorten(version))).unwrap_or_default();
-                Err(invalid(format!("the agent has no module \"{}\"{version}", shorten(&name))))
+                Err(invalid(format!("the agent has no module \"{}\"{version}", shorten(name))))
             }
         }
     }
@@ -125,9 +160,13 @@ pub(in crate::netconf) fn filter_parameter(
     }
 }
 
-fn origins(input: &Node) -> Option<Origins> {
-    [("origin-filter", false), ("negated-origin-filter", true)].into_iter().find_map(|(list, negated)| {
-        let named: Vec<_> = input.entries(list).map(|origin| origin.as_str().to_owned()).collect();
-        (!named.is_empty()).then_some(Origins { named, negated })
-    })
+fn defaults(input: with_defaults_parameters::Reader<'_>) -> Defaults {
+    input.with_defaults().map(Defaults::from).unwrap_or_default()
+}
+
+fn origins(input: get_data::Reader<'_>) -> Option<Origins> {
+    let wanted = Origins { named: input.origin_filter().map(String::from).collect(), negated: false };
+    let unwanted =
+        Origins { named: input.negated_origin_filter().map(String::from).collect(), negated: true };
+    [wanted, unwanted].into_iter().find(|origins| !origins.named.is_empty())
 }

@@ -13,12 +13,15 @@ use crate::netconf::reply::Failure;
 use crate::netconf::service::Counter;
 use crate::netconf::session::{Session, TerminationReason};
 use crate::time::date_and_time;
+use crate::yang::model::ietf_subscribed_notifications::{self, identities};
+use crate::yang::model::ietf_yang_patch::groupings::yang_patch::yang_patch::{self, edit};
+use crate::yang::model::ietf_yang_push::{self, ChangeType};
+use crate::yang::model::nc_notifications;
 use crate::yang::{Builder, Error, Schema, XmlWriter};
 
 /// What one subscription may send before the others, and the client's requests, get their turn.
 const BATCH_SIZE: usize = 32;
 const END: &str = "</notification>";
-const SUBSCRIBED: &str = "ietf-subscribed-notifications";
 
 /// What a subscription needs after its turn.
 enum Next {
@@ -38,7 +41,9 @@ impl Session {
                     waits.extend(wait);
                     self.subscriptions.plain = Some(feed);
                 }
-                Next::Over => self.notify_subscriber("notificationComplete", |_| {})?,
+                Next::Over => self.notify_subscriber(|root| {
+                    nc_notifications::Writer::of(root).notification_complete(|_| {});
+                })?,
                 // RFC 5277 has no word for this, and `notificationComplete` would say that nothing was missed.
                 Next::Failed(cause) => {
                     return self.suspend_and_terminate(0, &cause).and(Err(TerminationReason::Other));
@@ -60,9 +65,7 @@ impl Session {
 
     fn send_dynamic(&mut self, Dynamic { listed, source }: &mut Dynamic) -> Result<Next, TerminationReason> {
         if listed.is_killed() {
-            return self
-                .notify_reason("subscription-terminated", listed.id, "no-such-subscription")
-                .map(|()| Next::Over);
+            return self.notify_terminated(listed.id, identities::NO_SUCH_SUBSCRIPTION).map(|()| Next::Over);
         }
         let (push, next_patch) = match source {
             Source::Events(feed) => return self.send_events(feed, Some(listed)),
@@ -105,10 +108,13 @@ impl Session {
                         listed.excluded.fetch_add(1, Relaxed);
                     }
                 }
-                (Some(Delivery::ReplayComplete), Some(listed)) => {
-                    self.notify_subscriber("replay-completed", |event| _ = event.leaf("id", listed.id))?
-                }
-                (Some(Delivery::ReplayComplete), None) => self.notify_subscriber("replayComplete", |_| {})?,
+                (Some(Delivery::ReplayComplete), Some(listed)) => self.notify_subscriber(|root| {
+                    ietf_subscribed_notifications::Writer::of(root)
+                        .replay_completed(|event| _ = event.id(listed.id));
+                })?,
+                (Some(Delivery::ReplayComplete), None) => self.notify_subscriber(|root| {
+                    nc_notifications::Writer::of(root).replay_complete(|_| {});
+                })?,
                 (Some(Delivery::Complete), _) => return Ok(Next::Over),
                 (Some(Delivery::Failed(cause)), _) => return Ok(Next::Failed(cause)),
             }
@@ -135,11 +141,11 @@ impl Session {
             }
             Update::Changes { edits, incomplete } => {
                 let number = mem::replace(next_patch, next_patch.wrapping_add(1));
-                let told = self.notify_subscriber("push-change-update", |event| {
-                    event.leaf("id", id).optional("incomplete-update", incomplete.then_some(""));
-                    event.container("datastore-changes", |changes| {
-                        _ = changes
-                            .container("yang-patch", |patch| write_patch(&schema, number, &edits, patch))
+                let told = self.notify_subscriber(|root| {
+                    ietf_yang_push::Writer::of(root).push_change_update(|event| {
+                        event.id(id).incomplete_update(incomplete).datastore_changes(|changes| {
+                            changes.yang_patch(|patch| write_patch(&schema, number, &edits, patch));
+                        });
                     });
                 });
                 return told.map(|()| true).map_err(|_| Failure::Broken);
@@ -152,24 +158,24 @@ impl Session {
     /// A subscription can be terminated for want of resources only by way of a suspension (RFC 8639, Section 2.7.3).
     fn suspend_and_terminate(&mut self, id: u32, cause: &Error) -> Result<(), TerminationReason> {
         warn!(id, "a subscription is ended: {}", cause.message);
-        self.notify_reason("subscription-suspended", id, "insufficient-resources")?;
-        self.notify_reason("subscription-terminated", id, "suspension-timeout")
+        self.notify_subscriber(|root| {
+            ietf_subscribed_notifications::Writer::of(root)
+                .subscription_suspended(|event| _ = event.id(id).reason(identities::INSUFFICIENT_RESOURCES));
+        })?;
+        self.notify_terminated(id, identities::SUSPENSION_TIMEOUT)
     }
 
-    fn notify_reason(&mut self, name: &str, id: u32, reason: &str) -> Result<(), TerminationReason> {
-        self.notify_subscriber(name, |event| {
-            _ = event.leaf("id", id).leaf("reason", format_args!("{SUBSCRIBED}:{reason}"))
+    fn notify_terminated(&mut self, id: u32, reason: &str) -> Result<(), TerminationReason> {
+        self.notify_subscriber(|root| {
+            ietf_subscribed_notifications::Writer::of(root)
+                .subscription_terminated(|event| _ = event.id(id).reason(reason));
         })
     }
 
     /// Sends a notification that is for this subscriber alone.
-    fn notify_subscriber(
-        &mut self,
-        name: &str,
-        fill: impl FnOnce(&mut Builder),
-    ) -> Result<(), TerminationReason> {
+    fn notify_subscriber(&mut self, fill: impl FnOnce(&mut Builder)) -> Result<(), TerminationReason> {
         let mut root = Builder::new(&self.datastore.schema.root);
-        root.container(name, fill);
+        fill(&mut root);
         self.notify(Utc::now(), &XmlWriter::to_string(&self.datastore.schema, &root.finish()))
     }
 
@@ -187,18 +193,22 @@ fn start(time: DateTime<Utc>) -> String {
     )
 }
 
-fn write_patch(schema: &Schema, number: u32, edits: &[Patch], patch: &mut Builder) {
-    patch.leaf("patch-id", number);
+fn write_patch(schema: &Schema, number: u32, edits: &[Patch], patch: &mut yang_patch::Writer) {
+    patch.patch_id(number);
     for (Patch { operation, target, value, after }, id) in edits.iter().zip(1..) {
-        patch.entry("edit", |edit| {
-            edit.leaf("edit-id", format_args!("edit{id}"))
-                .leaf("operation", operation)
-                .leaf("target", target.to_url());
-            if matches!(*operation, "insert" | "move") {
-                edit.leaf("where", if after.is_some() { "after" } else { "first" })
-                    .optional("point", after.as_ref().map(|after| after.to_url()));
+        patch.edit(format_args!("edit{id}"), |out| {
+            out.target(target.to_url()).operation(match operation {
+                ChangeType::Create => edit::Operation::Create,
+                ChangeType::Delete => edit::Operation::Delete,
+                ChangeType::Insert => edit::Operation::Insert,
+                ChangeType::Move => edit::Operation::Move,
+                ChangeType::Replace => edit::Operation::Replace,
+            });
+            if matches!(operation, ChangeType::Insert | ChangeType::Move) {
+                out.r#where(if after.is_some() { edit::Where::After } else { edit::Where::First })
+                    .point(after.as_ref().map(|after| after.to_url()));
             }
-            edit.optional("value", value.as_ref().map(|value| XmlWriter::to_string(schema, value)));
+            out.value(value.as_ref().map(|value| XmlWriter::to_string(schema, value)));
         });
     }
 }

@@ -10,9 +10,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::STREAM;
-use super::policy::{CENTISECOND, Policy, Subject};
+use super::policy::{CENTISECOND, FilterText, Policy, Subject};
 use crate::datastore::{Client, Trigger};
 use crate::time::date_and_time;
+use crate::yang::model::ietf_subscribed_notifications::subscriptions::subscription::{
+    self, receivers::receiver,
+};
+use crate::yang::model::ietf_subscribed_notifications::{self, identities};
 use crate::yang::{Builder, Key};
 
 /// RFC 8639, Section 6, leaves the lower half of the ids to configured subscriptions.
@@ -74,8 +78,8 @@ impl Listings {
         let found = self.0.clone();
         let keys = move || listed.lock().listings.keys().map(Key::new).collect();
         let find = move |key: &Key| found.lock().listings.get(&key.parse()?).cloned();
-        root.container("ietf-subscribed-notifications:subscriptions", |all| {
-            all.lazy_list("subscription", keys, move |key, entry| {
+        ietf_subscribed_notifications::Writer::of(root).subscriptions(|all| {
+            all.lazy_subscription(keys, move |key, entry| {
                 let Some(listing) = find(key) else { return false };
                 listing.state(entry);
                 true
@@ -97,43 +101,45 @@ impl Listing {
         self.killed.load(Relaxed)
     }
 
-    fn state(&self, out: &mut Builder) {
+    fn state(&self, out: &mut subscription::Writer) {
         let policy = self.policy();
+        let (subtree, xpath) = match &policy.filter.given {
+            Some(FilterText::Subtree(text)) => (Some(text), None),
+            Some(FilterText::XPath(text)) => (None, Some(text)),
+            None => (None, None),
+        };
         match &policy.subject {
             Subject::Stream { replay_start } => {
-                _ = out.leaf("stream", STREAM).optional("replay-start-time", replay_start.map(date_and_time))
+                out.stream(STREAM).replay_start_time(replay_start.map(date_and_time));
+                out.stream_subtree_filter(subtree).stream_xpath_filter(xpath);
             }
             Subject::Datastore { identity, trigger, .. } => {
-                describe(trigger, out.leaf("datastore", identity))
+                out.datastore(identity).datastore_subtree_filter(subtree).datastore_xpath_filter(xpath);
+                describe(trigger, out);
             }
         }
-        if let Some((name, content)) = &policy.filter.given {
-            out.leaf(name, content);
-        }
-        out.optional("stop-time", policy.stop.map(date_and_time))
-            .leaf("encoding", "ietf-subscribed-notifications:encode-xml");
-        out.container("receivers", |receivers| {
-            receivers.entry("receiver", |receiver| {
-                receiver.leaf("name", &self.receiver).leaf("state", "active");
-                receiver
-                    .leaf("sent-event-records", self.sent.load(Relaxed))
-                    .leaf("excluded-event-records", self.excluded.load(Relaxed));
+        out.stop_time(policy.stop.map(date_and_time)).encoding(identities::ENCODE_XML);
+        out.receivers(|receivers| {
+            receivers.receiver(&self.receiver, |out| {
+                out.state(receiver::State::Active)
+                    .sent_event_records(self.sent.load(Relaxed))
+                    .excluded_event_records(self.excluded.load(Relaxed));
             });
         });
     }
 }
 
-fn describe(trigger: &Trigger, out: &mut Builder) {
+fn describe(trigger: &Trigger, out: &mut subscription::Writer) {
     let centiseconds = |time: &Duration| time.as_millis() / CENTISECOND.as_millis();
     match trigger {
-        Trigger::Periodic { period, anchor } => out.container("periodic", |periodic| {
-            periodic.leaf("period", centiseconds(period)).optional("anchor-time", anchor.map(date_and_time));
+        Trigger::Periodic { period, anchor } => out.periodic(|periodic| {
+            periodic.period(centiseconds(period)).anchor_time(anchor.map(date_and_time));
         }),
-        Trigger::OnChange { dampening, sync_on_start, excluded } => out.container("on-change", |on_change| {
+        Trigger::OnChange { dampening, sync_on_start, excluded } => out.on_change(|on_change| {
             on_change
-                .leaf("dampening-period", centiseconds(dampening))
-                .leaf("sync-on-start", sync_on_start)
-                .leaf_list("excluded-change", excluded);
+                .dampening_period(centiseconds(dampening))
+                .sync_on_start(*sync_on_start)
+                .excluded_change(excluded.iter().copied());
         }),
     };
 }

@@ -13,11 +13,13 @@ use policy::{Policy, Subject};
 use refusal::Reason;
 
 use super::operations::filter_parameter;
-use super::request::{Parameters, missing};
+use super::request::{Parameters, missing, require};
 use super::session::Session;
 use crate::datastore::{Feed, Push, Query};
 use crate::time::date_and_time;
-use crate::yang::{Error, Layer, Tag, shorten};
+use crate::yang::model::ietf_subscribed_notifications::{establish_subscription, modify_subscription};
+use crate::yang::model::notifications::create_subscription::{self, START_TIME, STOP_TIME};
+use crate::yang::{Error, Layer, Node, Tag, shorten};
 
 /// The one event stream.
 pub(super) const STREAM: &str = "NETCONF";
@@ -52,7 +54,11 @@ impl Subscriptions {
 
 impl Session {
     /// RFC 5277, Section 2.1.1.
-    pub(super) fn create_subscription(&mut self, mut parameters: Parameters) -> Result<(), Error> {
+    pub(super) fn create_subscription(
+        &mut self,
+        input: create_subscription::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Error> {
         let refuse = |tag, message: &str| Err(Error::new(tag, message).layer(Layer::Protocol));
         if self.subscriptions.plain.is_some() {
             return refuse(Tag::OperationFailed, "this session has a subscription already");
@@ -63,28 +69,32 @@ impl Session {
                 "this session has dynamic subscriptions; use establish-subscription",
             );
         }
-        check_stream(&parameters.require::<String>("stream")?)?;
-        let start = policy::time(&parameters.input, "startTime")?;
-        let stop = policy::time(&parameters.input, "stopTime")?;
+        check_stream(input.stream())?;
+        let start = policy::time(START_TIME, input.start_time())?;
+        let stop = policy::time(STOP_TIME, input.stop_time())?;
         let bad = |name, message| Err(Error::element(Tag::BadElement, name, message).layer(Layer::Protocol));
         match (start, stop) {
-            (None, Some(_)) => return Err(missing("startTime")),
-            (Some(start), _) if start > Utc::now() => return bad("startTime", "startTime is in the future"),
+            (None, Some(_)) => return Err(missing(START_TIME)),
+            (Some(start), _) if start > Utc::now() => return bad(START_TIME, "startTime is in the future"),
             (Some(start), Some(stop)) if stop < start => {
-                return bad("stopTime", "stopTime is before startTime");
+                return bad(STOP_TIME, "stopTime is before startTime");
             }
             (Some(_), _) if self.datastore.notifier.replay().is_none() => {
                 return refuse(Tag::OperationFailed, "the agent keeps no events for replay");
             }
             _ => {}
         }
-        let filter = filter_parameter(&self.datastore.schema, parameters.take("filter"))?;
+        let filter = filter_parameter(&self.datastore.schema, parameters.take(create_subscription::FILTER))?;
         self.subscriptions.plain = Some(Feed::new(&self.datastore, filter, start, stop)?);
         Ok(())
     }
 
-    /// Returns the content of the reply.
-    pub(super) fn establish_subscription(&mut self, mut parameters: Parameters) -> Result<String, Error> {
+    /// Returns the output.
+    pub(super) fn establish_subscription(
+        &mut self,
+        input: establish_subscription::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<Node, Error> {
         if self.subscriptions.plain.is_some() {
             // RFC 8640, Section 3.
             return Err(Error::new(
@@ -96,7 +106,7 @@ impl Session {
             return Err(Reason::InsufficientResources
                 .error(format!("a session may have {MAX_PER_SESSION} subscriptions")));
         }
-        let policy = Policy::establish(&self.datastore, &mut parameters)?;
+        let policy = Policy::establish(&self.datastore, input, &mut parameters)?;
         let filter = policy.filter.compiled.clone();
         let mut revised = None::<DateTime<Utc>>;
         let source = match &policy.subject {
@@ -120,22 +130,29 @@ impl Session {
             }
         };
         let listed = self.server.subscriptions.add(&self.client, policy);
-        let namespace = &parameters.input.schema.module.namespace;
-        let mut reply = format!("<id xmlns=\"{namespace}\">{}</id>", listed.id);
-        if let Some(time) = revised.map(date_and_time) {
-            reply += &format!(
-                "<replay-start-time-revision xmlns=\"{namespace}\">{time}</replay-start-time-revision>"
-            );
-        }
+        let mut output = parameters.output();
+        establish_subscription::output::Writer::of(&mut output)
+            .id(listed.id)
+            .replay_start_time_revision(revised.map(date_and_time));
         self.subscriptions.dynamic.push(Dynamic { listed, source });
-        Ok(reply)
+        Ok(output.finish())
     }
 
     /// What the request leaves out stays as it was.
-    pub(super) fn modify_subscription(&mut self, mut parameters: Parameters) -> Result<(), Error> {
-        let id = parameters.require("id")?;
+    pub(super) fn modify_subscription(
+        &mut self,
+        input: modify_subscription::Reader<'_>,
+        mut parameters: Parameters,
+    ) -> Result<(), Error> {
+        require(input, modify_subscription::ID)?;
+        let id = input.id();
         let dynamic = self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscription.not_ours(id))?;
-        let policy = dynamic.listed.policy().modify(&self.datastore, &mut parameters)?;
+        let policy = dynamic.listed.policy().modify(
+            &self.datastore,
+            input.as_subscription_policy_modifiable(),
+            input.as_update_policy_modifiable(),
+            &mut parameters,
+        )?;
         let filter = policy.filter.compiled.clone();
         match (&mut dynamic.source, &policy.subject) {
             (Source::Updates { push, .. }, Subject::Datastore { trigger, .. }) => {
@@ -147,9 +164,12 @@ impl Session {
                 );
                 changed.map_err(|error| refusal::of_filter(&parameters, error))?;
             }
-            (Source::Events(feed), _) => (feed.filter, feed.stop) = (filter, policy.stop),
+            (Source::Events(feed), _) => {
+                feed.filter = filter;
+                feed.stop = policy.stop;
+            }
             (Source::Updates { .. }, Subject::Stream { .. }) => {
-                unreachable!("modified terms keep their kind of subject")
+                unreachable!("a modified policy keeps its kind of subject")
             }
         }
         dynamic.listed.set_policy(policy);

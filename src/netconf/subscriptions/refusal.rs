@@ -1,10 +1,11 @@
 //! The errors of dynamic subscriptions (RFC 8640, Section 7).
 
 use crate::netconf::request::Parameters;
+use crate::yang::model::ietf_subscribed_notifications::{
+    self as subscribed, groupings::subscription_policy_modifiable,
+};
+use crate::yang::model::ietf_yang_push::{self as push, groupings::hints};
 use crate::yang::{Error, Tag, xml};
-
-const SUBSCRIBED: &str = "ietf-subscribed-notifications";
-const PUSH: &str = "ietf-yang-push";
 
 #[derive(Clone, Copy)]
 pub(super) enum Reason {
@@ -21,18 +22,30 @@ pub(super) enum Reason {
 
 impl Reason {
     pub fn error(self, message: impl Into<String>) -> Error {
-        let (tag, module, name) = match self {
-            Self::FilterUnsupported => (Tag::InvalidValue, SUBSCRIBED, "filter-unsupported"),
-            Self::InsufficientResources => (Tag::ResourceDenied, SUBSCRIBED, "insufficient-resources"),
-            Self::NoSuchSubscription => (Tag::InvalidValue, SUBSCRIBED, "no-such-subscription"),
-            Self::ReplayUnsupported => (Tag::OperationNotSupported, SUBSCRIBED, "replay-unsupported"),
-            Self::DatastoreNotSubscribable => (Tag::InvalidValue, PUSH, "datastore-not-subscribable"),
-            Self::NoSuchSubscriptionResync => (Tag::InvalidValue, PUSH, "no-such-subscription-resync"),
-            Self::OnChangeUnsupported => (Tag::OperationNotSupported, PUSH, "on-change-unsupported"),
-            Self::OnChangeSyncUnsupported => (Tag::OperationNotSupported, PUSH, "on-change-sync-unsupported"),
-            Self::PeriodUnsupported => (Tag::InvalidValue, PUSH, "period-unsupported"),
+        let (tag, identity) = match self {
+            Self::FilterUnsupported => (Tag::InvalidValue, subscribed::identities::FILTER_UNSUPPORTED),
+            Self::InsufficientResources => {
+                (Tag::ResourceDenied, subscribed::identities::INSUFFICIENT_RESOURCES)
+            }
+            Self::NoSuchSubscription => (Tag::InvalidValue, subscribed::identities::NO_SUCH_SUBSCRIPTION),
+            Self::ReplayUnsupported => {
+                (Tag::OperationNotSupported, subscribed::identities::REPLAY_UNSUPPORTED)
+            }
+            Self::DatastoreNotSubscribable => {
+                (Tag::InvalidValue, push::identities::DATASTORE_NOT_SUBSCRIBABLE)
+            }
+            Self::NoSuchSubscriptionResync => {
+                (Tag::InvalidValue, push::identities::NO_SUCH_SUBSCRIPTION_RESYNC)
+            }
+            Self::OnChangeUnsupported => {
+                (Tag::OperationNotSupported, push::identities::ON_CHANGE_UNSUPPORTED)
+            }
+            Self::OnChangeSyncUnsupported => {
+                (Tag::OperationNotSupported, push::identities::ON_CHANGE_SYNC_UNSUPPORTED)
+            }
+            Self::PeriodUnsupported => (Tag::InvalidValue, push::identities::PERIOD_UNSUPPORTED),
         };
-        Error::new(tag, message).app_tag(format!("{module}:{name}"))
+        Error::new(tag, message).app_tag(identity)
     }
 
     pub fn not_ours(self, id: u32) -> Error {
@@ -44,15 +57,17 @@ pub(super) fn of_filter(parameters: &Parameters, cause: Error) -> Error {
     with_hint(
         Reason::FilterUnsupported.error(&cause.message),
         parameters,
-        "filter-failure-hint",
+        hints::FILTER_FAILURE_HINT,
         &cause.message,
     )
 }
 
 /// Adds a hint to `error-info`, in the structure for this operation and kind of subscription.
 pub(super) fn with_hint(mut error: Error, parameters: &Parameters, name: &str, hint: &str) -> Error {
-    let is_push = name == "period-hint" || parameters.input.child("datastore").is_some();
-    let (kind, module) = if is_push { ("datastore", PUSH) } else { ("stream", SUBSCRIBED) };
+    let target = subscription_policy_modifiable::Reader::of(&parameters.input);
+    let is_push = name == hints::PERIOD_HINT || target.as_datastore_criteria().datastore().is_some();
+    let (kind, module) =
+        if is_push { ("datastore", push::MODULE.name) } else { ("stream", subscribed::MODULE.name) };
     let holder = format!("{}-{kind}-error-info", parameters.name());
     error.info = format!("<{holder} xmlns=\"urn:ietf:params:xml:ns:yang:{module}\">");
     xml::push_element(&mut error.info, name, hint);
