@@ -6,6 +6,16 @@
 #[rustfmt::skip]
 pub const ENFORCED: &[&str] = &[
     "ietf-alarms",
+    "ietf-lmap-control",
+    "ietf-lmap-report",
+    "ietf-netconf",
+    "ietf-netconf-acm",
+    "ietf-netconf-monitoring",
+    "ietf-netconf-nmda",
+    "ietf-netconf-with-defaults",
+    "ietf-subscribed-notifications",
+    "ietf-yang-push",
+    "notifications",
 ];
 
 /// Nodes that need no reader, and why. `*` stands for any one name, and a path covers all below it.
@@ -21,7 +31,31 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/always", "it says what no start and no end say"),
     ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/no-end-time", "it says what no end says"),
     ("/ietf-netconf-acm:nacm/rule-list/rule/comment", "a note for people, which is only stored"),
+    ("/ietf-netconf-nmda:edit-data/config", ATTACHMENT),
+    ("/ietf-netconf-nmda:get-data/subtree-filter", ATTACHMENT),
+    ("/ietf-netconf-nmda:get-data/xpath-filter", ATTACHMENT),
+    ("/ietf-netconf:copy-config/source/config", ATTACHMENT),
+    ("/ietf-netconf:edit-config/config", ATTACHMENT),
+    ("/ietf-netconf:get-config/filter", ATTACHMENT),
+    ("/ietf-netconf:get/filter", ATTACHMENT),
+    ("/ietf-netconf:validate/source/config", ATTACHMENT),
+    ("/notifications:create-subscription/filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:establish-subscription/datastore-subtree-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:establish-subscription/datastore-xpath-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:establish-subscription/stream-subtree-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:establish-subscription/stream-xpath-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:modify-subscription/datastore-subtree-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:modify-subscription/datastore-xpath-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:modify-subscription/stream-subtree-filter", ATTACHMENT),
+    ("/ietf-subscribed-notifications:modify-subscription/stream-xpath-filter", ATTACHMENT),
+    ("/ietf-netconf:copy-config/with-defaults", "it has no effect on a datastore (RFC 6243, Section 4.5.1)"),
+    ("/ietf-netconf:delete-config/target", "the features leave one value"),
+    ("/ietf-subscribed-notifications:establish-subscription/encoding", "the features leave one value"),
+    ("/ietf-subscribed-notifications:filters", "a deviation refuses every entry"),
+    ("/ietf-subscribed-notifications:subscriptions", "a commit of it is refused"),
 ];
+
+const ATTACHMENT: &str = "the request's own XML is read, by `Parameters::take`; the tree has only a stand-in";
 
 /// The YANG features that the agent turns on. Nodes that need another have no accessor.
 pub const FEATURES: &[(&str, &[&str])] = &[
