@@ -6,6 +6,7 @@
 #[rustfmt::skip]
 pub const ENFORCED: &[&str] = &[
     "ietf-alarms",
+    "ietf-key-chain",
     "ietf-lmap-control",
     "ietf-lmap-report",
     "ietf-netconf",

@@ -7,23 +7,14 @@ use super::load_schema;
 use crate::yang::SchemaNode;
 
 /// Where the configuration under each top-level node is read.
-const READERS: &[(&str, &[&str])] = &[
-    ("key-chains", &["stamp/chains.rs"]),
-    (
-        "stamp",
-        &["stamp/config.rs", "stamp/role.rs", "stamp/senders.rs", "stamp/listeners.rs", "results/config.rs"],
-    ),
-    ("twamp", &["twamp/config", "results/config.rs"]),
-    ("marking", &["marking/config", "marking/component.rs", "marking/measurements.rs"]),
-];
+const READERS: &[(&str, &[&str])] = &[(
+    "stamp",
+    &["stamp/config.rs", "stamp/role.rs", "stamp/senders.rs", "stamp/listeners.rs", "results/config.rs"],
+)];
 
 /// Names that the code puts together, and the pattern that it has for them.
-const COMPOSED: &[(&[&str], &str)] = &[
-    (&["max-connections-per-client", "max-sessions-per-client"], "{name}-per-client"),
-    (&["source-prefix", "destination-prefix"], "{name}-prefix"),
-    (&["source-port", "destination-port"], "{name}-port"),
-    (&["last-source-port", "last-destination-port"], "last-{name}-port"),
-];
+const COMPOSED: &[(&[&str], &str)] =
+    &[(&["max-connections-per-client", "max-sessions-per-client"], "{name}-per-client")];
 
 /// The ends of the paths of nodes that need no reader.
 const EXCUSED: &[&str] = &[

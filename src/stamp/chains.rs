@@ -10,9 +10,12 @@ use crate::auth::shared_key::parse_hex;
 use crate::datastore::Change;
 use crate::results::config::invalid;
 use crate::time::{Nanos, SECOND, Timestamp};
-use crate::yang::{self, Builder, Error, Node, Path, Step};
-
-const ROOT: &str = "ietf-key-chain:key-chains";
+use crate::yang::model::ietf_key_chain::key_chains::{
+    self,
+    key_chain::{self, key},
+};
+use crate::yang::model::ietf_key_chain::{self, groupings::lifetime};
+use crate::yang::{self, Error, Path};
 
 /// Finds a chain by its name, as it will be once a commit is applied.
 pub(super) type Lookup<'a> = dyn Fn(&str) -> KeyChain + 'a;
@@ -25,12 +28,12 @@ pub(super) struct Plan(HashMap<String, Option<(KeyChain, Keys)>>);
 
 impl Chains {
     pub fn prepare(&self, change: &Change) -> Result<Plan, Error> {
-        let before = change.before.container(ROOT);
-        let after = change.after.container(ROOT);
+        let before = ietf_key_chain::Reader::of(&change.before).key_chains();
+        let after = ietf_key_chain::Reader::of(&change.after).key_chains();
         let mut plan = HashMap::new();
-        for (key, _, node) in before.changed_entries(&after, "key-chain") {
+        for (key, _, new) in before.key_chain().changed_entries(after.key_chain()) {
             let name: String = key.parse().unwrap_or_default();
-            let keys = node.map(|node| read_keys(&node, &[&after, &node], change.forced)).transpose()?;
+            let keys = new.map(|new| read_keys(after, new, change.forced)).transpose()?;
             let chain = self.0.get(&name).cloned().unwrap_or_default();
             plan.insert(name, keys.map(|keys| (chain, keys)));
         }
@@ -63,57 +66,58 @@ impl Chains {
     }
 
     /// Fills in which keys of a chain are active. Returns whether the chain exists.
-    pub fn write(&self, name: &yang::Key, out: &mut Builder) -> bool {
+    pub fn write(&self, name: &yang::Key, out: &mut key_chain::Writer) -> bool {
         let Some(chain) = name.values().next().and_then(|name| self.0.get(name)) else { return false };
         let chain = chain.keys();
         let now = Timestamp::now();
         for key in &chain.keys {
-            out.entry("key", |out| {
-                out.leaf("key-id", key.id)
-                    .leaf("send-lifetime-active", key.send.contains(&now))
-                    .leaf("accept-lifetime-active", chain.accepts(key, now));
+            out.key(key.id, |out| {
+                out.send_lifetime_active(key.send.contains(&now))
+                    .accept_lifetime_active(chain.accepts(key, now));
             });
         }
         true
     }
 }
 
-fn read_keys(chain: &Node, ancestors: &[&Node], forced: bool) -> Result<Keys, Error> {
+fn read_keys(all: key_chains::Reader<'_>, chain: key_chain::Reader<'_>, forced: bool) -> Result<Keys, Error> {
     let mut keys = Vec::new();
-    for node in chain.entries("key") {
-        let path = || ancestors.iter().copied().chain([node]).map(Step::to).collect::<Path>();
-        match read_key(node).map_err(|error| error.at(path())) {
+    for key in chain.key() {
+        let path = || [all.to_step(), chain.to_step(), key.to_step()].into_iter().collect::<Path>();
+        match read_key(key).map_err(|error| error.at(path())) {
             Ok(key) => keys.push(key),
             Err(error) if forced => tracing::warn!("a key is left out: {error}"),
             Err(error) => return Err(error),
         }
     }
-    let tolerance = chain.container("accept-tolerance").get::<Nanos>("duration").unwrap_or_default() * SECOND;
+    let tolerance = Nanos::from(chain.accept_tolerance().duration()) * SECOND;
     Ok(Keys { keys, tolerance })
 }
 
-fn read_key(node: &Node) -> Result<Key, Error> {
-    let string = node.container("key-string");
-    let hex = string.text("hexadecimal-string").and_then(parse_hex);
-    let secret = hex.as_deref().map(Vec::as_slice).or(string.text("keystring").map(str::as_bytes));
+fn read_key(key: key::Reader<'_>) -> Result<Key, Error> {
+    let string = key.key_string();
+    let hex = string.hexadecimal_string().and_then(parse_hex);
+    let secret = hex.as_deref().map(Vec::as_slice).or(string.keystring().map(str::as_bytes));
     let secret = secret.filter(|secret| !secret.is_empty());
     let secret = Secret::new(secret.ok_or_else(|| invalid("the key needs a key-string".into()))?);
-    let lifetimes = node.container("lifetime");
-    let read = |own| {
-        lifetimes.child("send-accept-lifetime").or(lifetimes.child(own)).map_or(Ok(Key::ALWAYS), lifetime)
-    };
-    let id = node.get("key-id").unwrap_or_default();
-    Ok(Key { id, secret, send: read("send-lifetime")?, accept: read("accept-lifetime")? })
+    let lifetimes = key.lifetime();
+    let read = |own| lifetimes.send_accept_lifetime().or(own).map_or(Ok(Key::ALWAYS), read_lifetime);
+    Ok(Key {
+        id: key.key_id(),
+        secret,
+        send: read(lifetimes.send_lifetime())?,
+        accept: read(lifetimes.accept_lifetime())?,
+    })
 }
 
-fn lifetime(node: &Node) -> Result<Range<Timestamp>, Error> {
-    let time = |name| {
-        let parsed = node.text(name).map(str::parse::<Timestamp>).transpose();
+fn read_lifetime(given: lifetime::Reader<'_>) -> Result<Range<Timestamp>, Error> {
+    let time = |name, text: Option<&str>| {
+        let parsed = text.map(str::parse::<Timestamp>).transpose();
         parsed.map_err(|error| invalid(format!("{name} is not a time: {error}")))
     };
-    let start = time("start-date-time")?;
-    let end = time("end-date-time")?;
-    let end = match (start, node.get::<Nanos>("duration")) {
+    let start = time(lifetime::START_DATE_TIME, given.start_date_time())?;
+    let end = time(lifetime::END_DATE_TIME, given.end_date_time())?;
+    let end = match (start, given.duration().map(Nanos::from)) {
         (Some(start), Some(seconds)) => Some(start + seconds * SECOND),
         (None, Some(_)) => return Err(invalid("a duration needs a start-date-time".into())),
         (_, None) => end,

@@ -13,6 +13,8 @@ pub(super) use sender::SenderView;
 use super::component::{StampState, Tables};
 use super::config::DEFAULT_INTERVAL;
 use crate::time::Format;
+use crate::yang::model::ietf_key_chain;
+use crate::yang::model::ietf_stamp::{self, TimestampFormat, stamp::stamp_session_sender::test_session};
 use crate::yang::{Builder, Key};
 
 /// By their code points, from 1 (RFC 8972, Section 5.4).
@@ -33,37 +35,53 @@ pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
     drop(tables);
 
     if has_chains {
-        root.container("ietf-key-chain:key-chains", |out| {
-            let fill = |stamp_state: &Arc<StampState>, name: &Key, out: &mut _| {
-                stamp_state.tables.lock().chains.write(name, out)
-            };
-            list(out, "key-chain", stamp_state, |tables| tables.chains.names(), fill);
+        ietf_key_chain::Writer::of(root).key_chains(|out| {
+            let state = stamp_state.clone();
+            out.lazy_key_chain(keys(stamp_state, |tables| tables.chains.names()), move |name, out| {
+                state.tables.lock().chains.write(name, out)
+            });
         });
     }
     if has_senders {
-        root.container("ietf-stamp:stamp", |out| {
-            out.container("stamp-session-sender", |out| {
-                sessions(out, "test-session", stamp_state, |tables| tables.senders.ids(), values_in_use);
+        ietf_stamp::Writer::of(root).stamp(|out| {
+            out.stamp_session_sender(|out| {
+                out.lazy_test_session(
+                    keys(stamp_state, |tables| tables.senders.ids()),
+                    by_id(stamp_state, values_in_use),
+                );
             });
         });
     }
-    root.container("ietf-stamp:stamp-state", |out| {
+    ietf_stamp::Writer::of(root).stamp_state(|out| {
         if has_senders {
-            out.container("stamp-session-sender-state", |out| sender::write(out, stamp_state));
+            out.stamp_session_sender_state(|out| sender::write(out.as_builder(), stamp_state));
         }
         if let Some((enabled, peers)) = reflector {
-            out.container("stamp-session-refl-state", |out| {
-                reflector::write(out, stamp_state, enabled, peers)
-            });
+            out.stamp_session_refl_state(|out| reflector::write(out, stamp_state, enabled, peers));
         }
     });
 }
 
 /// The configuration leaves whose operational values are not the configured ones.
-fn values_in_use(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
+fn values_in_use(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session::Writer) -> Option<()> {
     let (default_interval, repeats_left) = stamp_state.tables.lock().senders.values_in_use(id)?;
-    out.optional("interval", default_interval.then_some(DEFAULT_INTERVAL)).optional("repeat", repeats_left);
+    out.interval(default_interval.then_some(DEFAULT_INTERVAL)).repeat(repeats_left);
     Some(())
+}
+
+/// The keys of a lazy list.
+fn keys(stamp_state: &Arc<StampState>, keys: fn(&Tables) -> Vec<Key>) -> impl Fn() -> Vec<Key> + use<> {
+    let stamp_state = stamp_state.clone();
+    move || keys(&stamp_state.tables.lock())
+}
+
+/// Fills the entries of a lazy list by `session-id`. `fill` gives nothing for one that does not exist.
+fn by_id<W>(
+    stamp_state: &Arc<StampState>,
+    fill: fn(&Arc<StampState>, u32, &mut W) -> Option<()>,
+) -> impl Fn(&Key, &mut W) -> bool + use<W> {
+    let stamp_state = stamp_state.clone();
+    move |key, out| key.parse().and_then(|id| fill(&stamp_state, id, out)).is_some()
 }
 
 /// A list by `session-id`.
@@ -74,26 +92,18 @@ fn sessions(
     ids: fn(&Tables) -> Vec<Key>,
     fill: fn(&Arc<StampState>, u32, &mut Builder) -> Option<()>,
 ) {
-    list(out, name, stamp_state, ids, move |stamp_state, key, out| {
-        key.parse().and_then(|id| fill(stamp_state, id, out)).is_some()
-    });
+    out.lazy_list(name, keys(stamp_state, ids), by_id(stamp_state, fill));
 }
 
-fn list(
-    out: &mut Builder,
-    name: &str,
-    stamp_state: &Arc<StampState>,
-    keys: fn(&Tables) -> Vec<Key>,
-    fill: impl Fn(&Arc<StampState>, &Key, &mut Builder) -> bool + Send + Sync + 'static,
-) {
-    let for_keys = stamp_state.clone();
-    let stamp_state = stamp_state.clone();
-    out.lazy_list(name, move || keys(&for_keys.tables.lock()), move |key, out| fill(&stamp_state, key, out));
+impl From<Format> for TimestampFormat {
+    fn from(format: Format) -> Self {
+        match format {
+            Format::Ntp => Self::NtpFormat,
+            Format::Ptp => Self::PtpFormat,
+        }
+    }
 }
 
 fn format_name(format: Format) -> &'static str {
-    match format {
-        Format::Ntp => "ntp-format",
-        Format::Ptp => "ptp-format",
-    }
+    TimestampFormat::from(format).name()
 }

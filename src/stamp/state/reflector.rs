@@ -4,13 +4,16 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
 use super::sender::flagged;
-use super::{Status, format_name, sessions};
-use crate::results::state::{address, ends};
+use super::{Status, by_id, keys};
+use crate::results::state::address;
 use crate::stamp::component::StampState;
 use crate::stamp::peers::{Peer, PeerId};
 use crate::stamp::reflector::{Counters, Discard};
 use crate::time::{Format, Timestamp};
-use crate::yang::{Builder, Key};
+use crate::yang::Key;
+use crate::yang::model::ietf_stamp::stamp_state::stamp_session_refl_state::test_session_state::{self, peer};
+use crate::yang::model::ietf_stamp::stamp_state::stamp_session_refl_state::{self, listener};
+use crate::yang::model::ippmd_stamp::groupings::access_report::AccessNetwork;
 
 /// A copy of one entry's state, to be written without a lock.
 pub(in crate::stamp) struct ListenerView {
@@ -20,49 +23,62 @@ pub(in crate::stamp) struct ListenerView {
     pub format: Format,
 }
 
-pub(super) fn write(out: &mut Builder, stamp_state: &Arc<StampState>, enabled: bool, peers: usize) {
+pub(super) fn write(
+    out: &mut stamp_session_refl_state::Writer,
+    stamp_state: &Arc<StampState>,
+    enabled: bool,
+    peers: usize,
+) {
     let discards = stamp_state.services.engine.discards();
-    out.leaf("reflector-light-admin-status", enabled).leaf("peers", peers).container("discards", |out| {
-        out.leaf("no-session", discards.unclaimed).leaf("socket-overflow", discards.overflow);
+    out.reflector_light_admin_status(enabled).peers(peers).discards(|out| {
+        out.no_session(discards.unclaimed).socket_overflow(discards.overflow);
     });
-    sessions(out, "listener", stamp_state, |tables| tables.listeners.ids(), listener);
-    sessions(out, "test-session-state", stamp_state, |tables| tables.listeners.ids(), session);
+    let ids = || keys(stamp_state, |tables| tables.listeners.ids());
+    out.lazy_listener(ids(), by_id(stamp_state, listener));
+    out.lazy_test_session_state(ids(), by_id(stamp_state, session));
 }
 
-fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
+fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) -> Option<()> {
     let ListenerView { status, reason, counters, .. } = stamp_state.tables.lock().listeners.view(id)?;
     let status = match status {
-        Status::Disabled => "disabled",
-        Status::Waiting => "waiting",
-        Status::Attached => "listening",
+        Status::Disabled => listener::Status::Disabled,
+        Status::Waiting => listener::Status::Waiting,
+        Status::Attached => listener::Status::Listening,
     };
-    out.leaf("status", status)
-        .optional("reason", reason)
-        .leaf("rcv-packets", counters.received)
-        .leaf("sent-packets", counters.sent)
-        .leaf("evicted-peers", counters.evicted_peers)
-        .container("tlvs", |out| flagged(out, counters.flagged));
-    out.container("discards", |out| {
-        for reason in Discard::ALL {
-            out.leaf(reason.name(), counters.discards[reason as usize]);
-        }
+    out.status(status)
+        .reason(reason)
+        .rcv_packets(counters.received)
+        .sent_packets(counters.sent)
+        .evicted_peers(counters.evicted_peers)
+        .tlvs(|out| flagged(out.as_builder(), counters.flagged));
+    out.discards(|out| {
+        let count = |reason: Discard| counters.discards[reason as usize];
+        out.too_short(count(Discard::TooShort))
+            .bad_hmac(count(Discard::BadHmac))
+            .no_send_key(count(Discard::NoSendKey))
+            .bad_source(count(Discard::BadSource))
+            .bad_destination(count(Discard::BadDestination))
+            .r#loop(count(Discard::Loop))
+            .rate_limit(count(Discard::RateLimit))
+            .send_error(count(Discard::SendError));
     });
     Some(())
 }
 
 /// The standard entry. It appears with the first packet, and its 32-bit counters wrap.
-fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
+fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state::Writer) -> Option<()> {
     let ListenerView { counters, format, .. } = stamp_state.tables.lock().listeners.view(id)?;
     let (sender, reflector) = counters.latest?;
     let unsent = counters.discards[Discard::SendError as usize];
-    ends(out, sender, reflector, None);
-    out.leaf("reflector-timestamp-format", format_name(format))
-        .leaf("sent-packets", counters.sent as u32)
-        .leaf("rcv-packets", counters.received as u32)
-        .leaf("sent-packets-error", unsent as u32)
-        .leaf("rcv-packets-error", (counters.discards.iter().sum::<u64>() - unsent) as u32)
-        .optional("last-sent-seq", counters.last_sent)
-        .optional("last-rcv-seq", counters.last_received);
+    out.sender_ip(address(sender, None)).sender_udp_port(sender.port());
+    out.reflector_ip(address(reflector, None)).reflector_udp_port(reflector.port());
+    out.reflector_timestamp_format(format)
+        .sent_packets(counters.sent as u32)
+        .rcv_packets(counters.received as u32)
+        .sent_packets_error(unsent as u32)
+        .rcv_packets_error((counters.discards.iter().sum::<u64>() - unsent) as u32)
+        .last_sent_seq(counters.last_sent)
+        .last_rcv_seq(counters.last_received);
 
     let stamp_state = stamp_state.clone();
     let peers = Arc::new(LazyLock::new(move || {
@@ -73,25 +89,27 @@ fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<
             .collect::<HashMap<_, _>>()
     }));
     let listed = peers.clone();
-    let fill = move |key: &Key, out: &mut Builder| {
-        peers.get(key).map(|(it, last_heard)| peer(out, it, *last_heard)).is_some()
-    };
-    out.lazy_list("peer", move || listed.keys().cloned().collect(), fill);
+    out.lazy_peer(
+        move || listed.keys().cloned().collect(),
+        move |key, out| {
+            let Some((found, last_heard)) = peers.get(key) else { return false };
+            peer(out, found, *last_heard);
+            true
+        },
+    );
     Some(())
 }
 
 fn peer_key(PeerId { sender, reflector, ssid, dscp }: &PeerId) -> Key {
-    Key::new(address(*sender, None)).and(sender.port()).and(reflector.ip()).and(ssid).and(dscp)
+    peer::key(address(*sender, None), sender.port(), reflector.ip(), ssid, dscp)
 }
 
-fn peer(out: &mut Builder, peer: &Peer, last_heard: Timestamp) {
-    out.leaf("rcv-packets", peer.received)
-        .leaf("last-rcv-seq", peer.last_received)
-        .leaf("last-heard", last_heard);
+fn peer(out: &mut peer::Writer, peer: &Peer, last_heard: Timestamp) {
+    out.rcv_packets(peer.received).last_rcv_seq(peer.last_received).last_heard(last_heard);
     if let Some((network, code)) = peer.access_report {
-        out.container("access-report", |out| {
-            out.leaf("access-network", if network == 1 { "3gpp" } else { "non-3gpp" })
-                .leaf("return-code", code);
+        out.access_report(|out| {
+            out.access_network(if network == 1 { AccessNetwork::_3gpp } else { AccessNetwork::Non3gpp })
+                .return_code(code);
         });
     }
 }
