@@ -22,8 +22,8 @@ pub(super) struct Counters {
     /// Valid probes.
     pub received: u64,
     pub sent: u64,
-    /// In the order of [`Discard::NAMES`].
-    pub discards: [u64; Discard::NAMES.len()],
+    /// One for each [`Discard`].
+    pub discards: [u64; Discard::COUNT],
     pub last_received: Option<u32>,
     pub last_sent: Option<u32>,
     pub last_heard: Option<Monotonic>,
@@ -43,8 +43,7 @@ pub(super) enum Discard {
 }
 
 impl Discard {
-    pub const NAMES: [&str; 6] =
-        ["not-running", "too-short", "bad-hmac", "bad-address", "loop", "send-error"];
+    const COUNT: usize = Self::SendError as usize + 1;
 }
 
 impl Reflector {

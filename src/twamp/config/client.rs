@@ -12,6 +12,7 @@ use crate::time::{Nanos, SECOND};
 use crate::twamp::client::{ModePolicy, NotRunning, Padding, Plan, SessionRequest, Target};
 use crate::twamp::crypto::Secret;
 use crate::twamp::mode::Modes;
+use crate::yang::model::ietf_twamp::twamp;
 use crate::yang::{Error, Key, Node};
 
 /// The most that `loss-threshold` allows, in seconds.
@@ -100,10 +101,13 @@ impl Common {
         let mut chain = BTreeMap::new();
         for entry in client.entries("mode-preference-chain") {
             let priority: u16 = entry.get("priority").unwrap_or_default();
-            let mode = modes(entry, "mode")?.filter(|mode| !mode.is_empty());
+            let mode = modes(entry.text("mode"))?.filter(|mode| !mode.is_empty());
             chain.insert(priority, mode.ok_or_else(|| invalid(format!("priority {priority} has no mode")))?);
         }
-        Ok(Self { preferences: chain.into_values().collect(), keys: keys(client)? })
+        Ok(Self {
+            preferences: chain.into_values().collect(),
+            keys: keys(twamp::client::Reader::of(client).as_key_management())?,
+        })
     }
 }
 

@@ -16,6 +16,7 @@ use super::message::MAX_KEY_ID;
 use super::mode::Modes;
 use crate::datastore::Change;
 use crate::results::config::invalid;
+use crate::yang::model::ietf_twamp::groupings::key_management;
 use crate::yang::{Error, Node, Step};
 
 /// The `twamp` container before and after a commit.
@@ -66,24 +67,24 @@ fn is_on(node: &Node, leaf: &str) -> bool {
     node.get(leaf) == Some(true)
 }
 
-fn keys(role: &Node) -> Result<BTreeMap<String, Secret>, Error> {
-    let key = |entry: &Node| {
-        let id = entry.text("key-id").unwrap_or_default();
+fn keys(role: key_management::Reader<'_>) -> Result<BTreeMap<String, Secret>, Error> {
+    let key = |entry: key_management::key_chain::Reader<'_>| {
+        let id = entry.key_id();
         if id.len() > MAX_KEY_ID {
             return Err(invalid(format!("the key-id {id:?} is longer than {MAX_KEY_ID} octets")));
         }
-        let secret = entry.text("secret-key").and_then(|text| BASE64_STANDARD.decode(text).ok());
+        let secret = entry.secret_key().and_then(|text| BASE64_STANDARD.decode(text).ok());
         let secret = secret.filter(|secret| !secret.is_empty());
         Ok((
             id.to_owned(),
             Secret::new(secret.ok_or_else(|| invalid(format!("the key {id:?} has no secret-key")))?),
         ))
     };
-    role.entries("key-chain").map(key).collect()
+    role.key_chain().iter().map(key).collect()
 }
 
-fn modes(node: &Node, leaf: &str) -> Result<Option<Modes>, Error> {
-    match node.get::<Modes>(leaf) {
+fn modes(bits: Option<&str>) -> Result<Option<Modes>, Error> {
+    match bits.and_then(|bits| bits.parse::<Modes>().ok()) {
         Some(modes) if modes.contains(Modes::IKEV2) => Err(invalid(
             "the mode IKEv2Derived needs an IKE daemon, and is not supported; use key-chain".into(),
         )),

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{is_on, keys, modes};
+use super::{keys, modes};
 use crate::auth::Sources;
 use crate::engine::{Endpoint, StartError, is_link_local};
 use crate::results::config::{invalid, parse_address};
@@ -11,22 +11,24 @@ use crate::time::{Nanos, SECOND};
 use crate::twamp::mode::Modes;
 use crate::twamp::server::dialogue::Timers;
 use crate::twamp::server::{Limit, Policy};
+use crate::yang::model::ietf_twamp::twamp::{self, server};
 use crate::yang::{Error, Node};
 
 /// Nothing if the server is off. The reflector answers only what the server grants, so it needs no
 /// configuration of its own to start.
 pub(in crate::twamp) fn policy(twamp: &Node) -> Result<Option<Policy>, Error> {
-    let server = twamp.container("server");
-    let reflector = twamp.container("session-reflector");
-    let [count_exponent, max_count_exponent] =
-        ["count", "max-count-exponent"].map(|leaf| server.get(leaf).unwrap_or_default());
+    let twamp = twamp::Reader::of(twamp);
+    let server = twamp.server();
+    let reflector = twamp.session_reflector();
+    let count_exponent = server.as_count().count();
+    let max_count_exponent = server.as_max_count_exponent().max_count_exponent();
     if count_exponent > max_count_exponent {
         return Err(invalid(format!(
             "count {count_exponent} exceeds max-count-exponent {max_count_exponent}"
         )));
     }
-    let keys = keys(&server)?;
-    let modes = match modes(&server, "modes")? {
+    let keys = keys(server.as_key_management())?;
+    let modes = match modes(server.modes())? {
         Some(modes) if modes.security().is_empty() => {
             return Err(invalid(
                 "modes needs one of the four security modes, such as unauthenticated".into(),
@@ -36,41 +38,43 @@ pub(in crate::twamp) fn policy(twamp: &Node) -> Result<Option<Policy>, Error> {
         None if keys.is_empty() => Modes::OPEN,
         None => Modes::ENCRYPTED | Modes::AUTHENTICATED | Modes::MIXED,
     };
-    let seconds = |node: &Node, leaf| node.get::<Nanos>(leaf).unwrap_or_default() * SECOND;
-    let limit = |name| Limit {
-        name,
-        total: server.get(name).unwrap_or_default(),
-        per_client: server.get(&format!("{name}-per-client")).unwrap_or_default(),
-    };
     let policy = Policy {
-        listen: listen(&server)?,
-        dscp: server.get("control-packet-dscp"),
+        listen: listen(server)?,
+        dscp: server.control_packet_dscp(),
         count_exponent,
         max_count_exponent,
-        modes: modes.with(Modes::DSCP_ECN, is_on(&server, "dscp-ecn-monitoring")),
+        modes: modes.with(Modes::DSCP_ECN, server.dscp_ecn_monitoring()),
         keys,
-        clients: clients(&server)?,
-        third_party_senders: is_on(&server, "allow-third-party-senders"),
-        translated_senders: is_on(&server, "allow-translated-senders"),
-        max_connections: limit("max-connections"),
-        max_sessions: limit("max-sessions"),
-        timers: Timers {
-            servwait: seconds(&server, "servwait"),
-            refwait: seconds(&reflector, "refwait"),
-            message: seconds(&server, "handshake-timeout"),
+        clients: clients(server)?,
+        third_party_senders: server.allow_third_party_senders(),
+        translated_senders: server.allow_translated_senders(),
+        max_connections: Limit {
+            name: server::MAX_CONNECTIONS,
+            total: server.max_connections() as usize,
+            per_client: server.max_connections_per_client() as usize,
         },
-        reflecting: is_on(&reflector, "admin-state"),
+        max_sessions: Limit {
+            name: server::MAX_SESSIONS,
+            total: server.max_sessions() as usize,
+            per_client: server.max_sessions_per_client() as usize,
+        },
+        timers: Timers {
+            servwait: Nanos::from(server.servwait()) * SECOND,
+            refwait: Nanos::from(reflector.refwait()) * SECOND,
+            message: Nanos::from(server.handshake_timeout()) * SECOND,
+        },
+        reflecting: reflector.admin_state(),
     };
-    Ok((!server.is_empty() && is_on(&server, "admin-state")).then_some(policy))
+    Ok((server.is_present() && server.admin_state()).then_some(policy))
 }
 
 /// Without the addresses that an unspecified one covers.
-fn listen(server: &Node) -> Result<Vec<Endpoint>, Error> {
-    let port = server.get("server-tcp-port").unwrap_or_default();
+fn listen(server: server::Reader<'_>) -> Result<Vec<Endpoint>, Error> {
+    let port = server.server_tcp_port();
     let mut endpoints = Vec::new();
-    for entry in server.entries("listen-address") {
+    for text in server.listen_address() {
         let mut interface = None;
-        let ip = parse_address("listen-address", entry.as_str(), &mut interface)?;
+        let ip = parse_address(server::LISTEN_ADDRESS, text, &mut interface)?;
         if !is_unicast(ip) && !ip.is_unspecified() {
             return Err(StartError::NotUnicast(ip).into());
         }
@@ -95,8 +99,8 @@ fn listen(server: &Node) -> Result<Vec<Endpoint>, Error> {
     Ok(endpoints)
 }
 
-fn clients(server: &Node) -> Result<Option<Sources>, Error> {
-    let prefixes: Vec<_> = server.entries("allowed-client").map(Node::as_str).collect();
+fn clients(server: server::Reader<'_>) -> Result<Option<Sources>, Error> {
+    let prefixes: Vec<_> = server.allowed_client().collect();
     let clients = (!prefixes.is_empty()).then(|| prefixes.join(",").parse()).transpose();
     clients.map_err(|_| invalid("allowed-client must give IPv4 prefixes in the IPv4 form".into()))
 }

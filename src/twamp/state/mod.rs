@@ -11,11 +11,12 @@ use base64::prelude::BASE64_STANDARD;
 pub(super) use interval::{Announcer, Parameters, announce_failure};
 
 use super::component::Roles;
+use crate::yang::model::ietf_twamp;
 use crate::yang::{Builder, Key};
 
 pub(super) fn write(root: &mut Builder, roles: &Arc<Roles>) {
-    root.container("ietf-twamp:twamp", |out| {
-        client::write(out, roles);
+    ietf_twamp::Writer::of(root).twamp(|out| {
+        client::write(out.as_builder(), roles);
         server::write(out, roles);
     });
 }
@@ -31,6 +32,21 @@ fn list<S: Send + Sync + 'static>(
     let listed = source.clone();
     let source = source.clone();
     out.lazy_list(name, move || keys(&listed), move |key, out| fill(&source, key, out).is_some());
+}
+
+/// The keys of a lazy list of what `source` holds.
+fn keys<S>(source: &Arc<S>, keys: fn(&S) -> Vec<Key>) -> impl Fn() -> Vec<Key> + use<S> {
+    let source = source.clone();
+    move || keys(&source)
+}
+
+/// Fills the entries of such a list. `fill` gives nothing for an entry that does not exist.
+fn entries<S, W>(
+    source: &Arc<S>,
+    fill: fn(&S, &Key, &mut W) -> Option<()>,
+) -> impl Fn(&Key, &mut W) -> bool + use<S, W> {
+    let source = source.clone();
+    move |key, out| fill(&source, key, out).is_some()
 }
 
 fn binary(bytes: &[u8]) -> String {
