@@ -7,6 +7,7 @@ use super::names::named;
 use super::packet::mix;
 use super::selector::Selector;
 use crate::time::{MILLISECOND, Nanos};
+use crate::yang::model::ippmd_marking::{self, marking::flow};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Flow {
@@ -30,15 +31,15 @@ pub(crate) struct Flow {
     pub(super) step_bit: u8,
 }
 
-named!(Direction { Ingress = "ingress", Egress = "egress", });
-named!(Role { Mark = "mark", Observe = "observe", Clear = "clear", });
-named!(Matrix { Complete = "complete", Colour = "colour", Cos = "cos", CosAndColour = "cos-and-colour", });
+named!(Direction as flow::Direction { Ingress = "ingress", Egress = "egress", });
+named!(Role as flow::Role { Mark = "mark", Observe = "observe", Clear = "clear", });
+named!(Matrix as flow::Matrix { Complete = "complete", Colour = "colour", Cos = "cos", CosAndColour = "cos-and-colour", });
 named!(
     /// A meter's verdict.
-    Colour { Green = "green", Yellow = "yellow", Red = "red", }
+    Colour as ippmd_marking::Colour { Green = "green", Yellow = "yellow", Red = "red", }
 );
-named!(Mark { A = "a", B = "b", TimedA = "a-timed", TimedB = "b-timed", });
-named!(Method {
+named!(Mark as flow::class::codepoint::Mark { A = "a", B = "b", ATimed = "a-timed", BTimed = "b-timed", });
+named!(Method as ippmd_marking::Method {
     FirstPacket = "first-packet",
     Mean = "mean",
     Double = "double",
@@ -260,7 +261,7 @@ impl Method {
     pub(super) fn marks(self) -> &'static [Mark] {
         match self {
             Self::HashedPulse | Self::HashedDouble => &[Mark::A],
-            Self::Double => &[Mark::A, Mark::B, Mark::TimedA, Mark::TimedB],
+            Self::Double => &[Mark::A, Mark::B, Mark::ATimed, Mark::BTimed],
             _ => &[Mark::A, Mark::B],
         }
     }

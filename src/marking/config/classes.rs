@@ -1,14 +1,13 @@
 //! A flow's classes, and their map to codepoints.
 
-use super::{meter, required};
-use crate::marking::flow::{Class, Code, Field, Flow, Role};
+use super::meter;
+use crate::marking::flow::{Class, Code, Colour, Field, Flow, Mark, Role};
 use crate::marking::selector::Selector;
-use crate::yang::Node;
+use crate::yang::model::ippmd_marking::marking::flow::{self, class};
 
 /// `flow` has all but its classes, and its selector is still as `match` gave it.
-pub(super) fn read(node: &Node, flow: &Flow) -> Result<Vec<Class>, String> {
-    let mut classes =
-        node.entries("class").map(|class| listed(class, flow)).collect::<Result<Vec<_>, _>>()?;
+pub(super) fn read(node: flow::Reader<'_>, flow: &Flow) -> Result<Vec<Class>, String> {
+    let mut classes = node.class().iter().map(|class| listed(class, flow)).collect::<Result<Vec<_>, _>>()?;
     if classes.is_empty() {
         // Of all DSCPs, the default map can restore only one in four.
         let step = if flow.field == Field::Dscp && flow.selector.dscps == u64::MAX { 4 } else { 1 };
@@ -36,16 +35,14 @@ pub(super) fn read(node: &Node, flow: &Flow) -> Result<Vec<Class>, String> {
     Ok(classes)
 }
 
-fn listed(node: &Node, flow: &Flow) -> Result<Class, String> {
-    let id = required(node, "id")?;
-    let dscp = node.get::<u8>("dscp");
+fn listed(node: class::Reader<'_>, flow: &Flow) -> Result<Class, String> {
+    let id = node.id();
+    let dscp = node.dscp();
     let mut class = Class {
         id,
         dscps: flow.selector.dscps & dscp.map_or(u64::MAX, |dscp| 1 << dscp),
-        priorities: node
-            .get::<u8>("vlan-priority")
-            .map_or(Selector::ANY.priorities, |priority| 1 << priority),
-        meter: meter(node)?,
+        priorities: node.vlan_priority().map_or(Selector::ANY.priorities, |priority| 1 << priority),
+        meter: meter(node.as_meter())?,
         codepoints: Vec::new(),
     };
     if class.dscps == 0 || class.priorities & flow.selector.priorities == 0 {
@@ -54,9 +51,9 @@ fn listed(node: &Node, flow: &Flow) -> Result<Class, String> {
     if flow.field == Field::Dscp && class.dscps.count_ones() != 1 {
         return Err(format!("class {id} needs a dscp, for the last point to restore"));
     }
-    for entry in node.entries("codepoint") {
-        let colour = required(entry, "colour")?;
-        let mark = required(entry, "mark")?;
+    for entry in node.codepoint() {
+        let colour = Colour::from(entry.colour());
+        let mark = Mark::from(entry.mark());
         if flow.field != Field::Dscp {
             return Err(format!("class {id} has codepoints, but the flow does not mark the DSCP"));
         }
@@ -65,7 +62,7 @@ fn listed(node: &Node, flow: &Flow) -> Result<Class, String> {
                 "class {id} has a codepoint for {colour} and mark {mark}, which the flow never uses"
             ));
         }
-        class.codepoints.push((Code::new(id, colour, mark), required(entry, "dscp")?));
+        class.codepoints.push((Code::new(id, colour, mark), entry.dscp()));
     }
     class.codepoints.sort_unstable();
     Ok(class)

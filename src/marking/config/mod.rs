@@ -2,65 +2,59 @@
 
 mod classes;
 
-use std::str::FromStr;
-
-use super::flow::{Class, Field, Flow, Meter, Method, Role};
+use super::flow::{Class, Field, Flow, Matrix, Meter, Method, Role};
 use super::kernel::Shapes;
 use super::selector::{Prefix, Selector};
 use crate::capture::WITH_PORTS;
 use crate::time::{MILLISECOND, Nanos};
+use crate::yang::model::ippmd_marking::groupings::meter;
+use crate::yang::model::ippmd_marking::{self, marking::flow};
 use crate::yang::{Error, Node, Path, Step, Tag};
 
-pub(super) const ROOT: &str = "ippmd-marking:marking";
+pub(super) const ROOT: &str = ippmd_marking::MARKING;
 
 impl Flow {
     /// The flow of that name in a valid configuration, as a point that observes would have it.
     pub(crate) fn observing(configuration: &Node, name: &str) -> Result<Self, String> {
-        let root = configuration.container(ROOT);
-        let node = root.entries("flow").find(|flow| flow.text("name") == Some(name));
+        let flows = ippmd_marking::Reader::of(configuration).marking().flow();
+        let node = flows.get(&flow::key(name));
         read(node.ok_or_else(|| format!("it has no flow {name:?}"))?, Role::Observe)
     }
 
     pub(super) fn read(node: &Node) -> Result<Self, String> {
-        read(node, required(node, "role")?)
+        let node = flow::Reader::of(node);
+        read(node, node.role().into())
     }
 }
 
-fn read(node: &Node, role: Role) -> Result<Flow, String> {
-    let (method, matrix): (Method, _) = (required(node, "method")?, required(node, "matrix")?);
-    let millis = |name| required::<Nanos>(node, name).map(|count| count * MILLISECOND);
+fn read(node: flow::Reader<'_>, role: Role) -> Result<Flow, String> {
+    let method = Method::from(node.method());
+    let matrix = Matrix::from(node.matrix());
     let mut flow = Flow {
-        interface: required(node, "interface")?,
-        direction: required(node, "direction")?,
+        interface: node.interface().into(),
+        direction: node.direction().into(),
         role,
-        selector: selector(&node.container("match"))?,
-        period: millis("period")?,
-        guard_band: millis("guard-band")?,
+        selector: selector(node.r#match())?,
+        period: Nanos::from(node.period()) * MILLISECOND,
+        guard_band: Nanos::from(node.guard_band()) * MILLISECOND,
         method,
         matrix,
         field: Field::Dscp,
         classes: Vec::new(),
-        meter: meter(node)?,
-        samples: if matches!(method, Method::Double | Method::Multiplexed) {
-            required(node, "samples")?
-        } else {
-            1
-        },
-        hash_bits: if method.is_hashed() { required(node, "hash-bits")? } else { 0 },
-        step_bit: if method == Method::HashedDouble { required(node, "step-bit")? } else { 0 },
+        meter: meter(node.as_meter())?,
+        samples: if matches!(method, Method::Double | Method::Multiplexed) { node.samples() } else { 1 },
+        hash_bits: if method.is_hashed() { node.hash_bits() } else { 0 },
+        step_bit: if method == Method::HashedDouble { node.step_bit() } else { 0 },
     };
     flow.check_timing()?;
-    let label = node.child("flow-label");
+    let label = node.flow_label();
     if method.marks().len() == 1 && !matrix.has_colours() {
         flow.field = Field::None;
         if label.is_some() {
             return Err(format!("the method {method} marks no packet, so remove flow-label"));
         }
     } else if let Some(label) = label {
-        flow.field = Field::FlowLabel {
-            prefix: required(label, "prefix")?,
-            overwrites: required(label, "overwrite")?,
-        };
+        flow.field = Field::FlowLabel { prefix: label.prefix(), overwrites: label.overwrite() };
         if flow.selector.version.replace(6) == Some(4) {
             return Err("IPv4 has no flow label".into());
         }
@@ -74,9 +68,10 @@ fn read(node: &Node, role: Role) -> Result<Flow, String> {
     }
 
     flow.classes = classes::read(node, &flow)?;
-    let unmarked = match node.entries("class").next() {
-        Some(_) => flow.classes.iter().fold(0, |all, class| all | class.dscps),
-        None => flow.selector.dscps,
+    let unmarked = if node.class().is_empty() {
+        flow.selector.dscps
+    } else {
+        flow.classes.iter().fold(0, |all, class| all | class.dscps)
     };
     let marked = Class::codepoints_of(&flow.classes);
     // A marking point takes its codepoints too, to notice packets that come with one.
@@ -85,29 +80,33 @@ fn read(node: &Node, role: Role) -> Result<Flow, String> {
     Ok(flow)
 }
 
-fn selector(node: &Node) -> Result<Selector, String> {
-    let mut selector = Selector { protocol: node.get("protocol"), ..Selector::ANY };
-    for (end, name) in ["source", "destination"].into_iter().enumerate() {
-        if let Some((version, prefix)) = node.text(&format!("{name}-prefix")).and_then(Prefix::parse) {
+fn selector(node: flow::r#match::Reader<'_>) -> Result<Selector, String> {
+    let mut selector = Selector { protocol: node.protocol(), ..Selector::ANY };
+    let source = (node.source_prefix(), node.source_port(), node.last_source_port());
+    let destination = (node.destination_prefix(), node.destination_port(), node.last_destination_port());
+    for (end, (prefix, first_port, last_port)) in [source, destination].into_iter().enumerate() {
+        if let Some((version, prefix)) = prefix.and_then(Prefix::parse) {
             selector.prefixes[end] = prefix;
             if selector.version.replace(version).is_some_and(|other| other != version) {
                 return Err("one of its prefixes is IPv4, and the other IPv6".into());
             }
         }
-        if let Some(first) = node.get(&format!("{name}-port")) {
-            selector.ports[end] = Some(first..=node.get(&format!("last-{name}-port")).unwrap_or(first));
+        if let Some(first) = first_port {
+            selector.ports[end] = Some(first..=last_port.unwrap_or(first));
             if let Some(protocol) = selector.protocol.filter(|protocol| !WITH_PORTS.contains(protocol)) {
                 return Err(format!("protocol {protocol} has no ports"));
             }
         }
     }
-    let set = |name| {
-        let members = node.entries(name).filter_map(|entry| entry.as_str().parse::<u8>().ok());
-        members.map(|member| 1_u64 << member).reduce(|all, bit| all | bit)
-    };
-    selector.dscps = set("dscp").unwrap_or(selector.dscps);
-    selector.priorities = set("vlan-priority").map_or(selector.priorities, |bits| bits as u16);
+
+    selector.dscps = bit_set(node.dscp()).unwrap_or(selector.dscps);
+    selector.priorities = bit_set(node.vlan_priority()).map_or(selector.priorities, |bits| bits as u16);
     Ok(selector)
+}
+
+/// Nothing if there are no members.
+fn bit_set(members: impl Iterator<Item = u8>) -> Option<u64> {
+    members.map(|member| 1 << member).reduce(|all, bit| all | bit)
 }
 
 fn is_one_connection(selector: &Selector) -> bool {
@@ -117,23 +116,20 @@ fn is_one_connection(selector: &Selector) -> bool {
 }
 
 /// The meter in a flow or a class.
-fn meter(parent: &Node) -> Result<Option<Meter>, String> {
-    let Some(node) = parent.child("meter") else { return Ok(None) };
-    let peak_rate = node.get("peak-rate");
+fn meter(parent: meter::Reader<'_>) -> Result<Option<Meter>, String> {
+    let Some(node) = parent.meter() else { return Ok(None) };
+    let peak_rate = node.peak_rate();
+
     let meter = Meter {
-        committed_rate: required(node, "committed-rate")?,
-        committed_burst: required(node, "committed-burst")?,
+        committed_rate: node.committed_rate(),
+        committed_burst: node.committed_burst().into(),
         peak_rate,
-        other_burst: required(node, if peak_rate.is_some() { "peak-burst" } else { "excess-burst" })?,
+        other_burst: node.peak_burst().or(node.excess_burst()).unwrap_or_default().into(),
     };
     if peak_rate.is_some_and(|peak| peak < meter.committed_rate) {
         return Err("a meter's peak-rate is below its committed-rate".into());
     }
     Ok(Some(meter))
-}
-
-fn required<T: FromStr>(node: &Node, name: &str) -> Result<T, String> {
-    node.get(name).ok_or_else(|| format!("{name} is missing"))
 }
 
 /// Checks that `added` can run beside `kept`, which are known to fit together. A fault names its flow.
