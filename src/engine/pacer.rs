@@ -22,6 +22,19 @@ impl Stream {
         let (Self::Periodic { interval } | Self::Poisson { mean: interval, .. }) = self;
         interval
     }
+
+    /// The longest that so many gaps add up to. A Poisson stream exceeds it less than once in a billion times.
+    pub fn longest_time_for(self, gaps: u64) -> Nanos {
+        let gaps = gaps as f64;
+        let nanos = match self {
+            Self::Periodic { interval } => gaps * interval as f64,
+            Self::Poisson { mean, longest } => {
+                let likely = (gaps + 6.0 * gaps.sqrt() + 15.0) * mean as f64;
+                longest.map_or(likely, |longest| likely.min(gaps * longest as f64))
+            }
+        };
+        nanos as Nanos
+    }
 }
 
 /// Times follow from the start and never from the last send, so lateness does not add up.

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use crate::sys::socket;
 use crate::sys::udp::{Batch, Envelope, Socket};
-use crate::time::{Monotonic, Timestamp};
+use crate::time::{Monotonic, SECOND, Timestamp};
 
 /// Departure times that are awaited at once. A device that reports none leaves this many waiting.
 const MAX_AWAITED: usize = 1024;
@@ -27,6 +27,8 @@ pub(super) struct Port {
     drops: u32,
     /// When drops were noticed, and how many of them nobody has claimed.
     overflows: VecDeque<(Monotonic, u32)>,
+    /// When the host was last asked whether it still has the address, and its answer.
+    address_check: Option<(Monotonic, bool)>,
 }
 
 impl Port {
@@ -39,6 +41,7 @@ impl Port {
             next_departure: 0,
             drops: 0,
             overflows: VecDeque::new(),
+            address_check: None,
         }
     }
 
@@ -62,6 +65,19 @@ impl Port {
     /// Leaves out a source address that the socket has anyway.
     pub fn fit(&self, envelope: Envelope) -> Envelope {
         Envelope { source: envelope.source.filter(|_| self.address.ip().is_unspecified()), ..envelope }
+    }
+
+    /// A send from an address that has gone fails just as one without a route does, so this tries to bind it.
+    /// The answer is kept for a second.
+    pub fn has_address(&mut self, now: Monotonic) -> bool {
+        if let Some((_, answer)) = self.address_check.filter(|&(asked, _)| now - asked < SECOND) {
+            return answer;
+        }
+        let mut address = self.address;
+        address.set_port(0);
+        let is_gone = UdpSocket::bind(address).is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable);
+        self.address_check = Some((now, !is_gone));
+        !is_gone
     }
 
     pub fn awaits_departures(&self) -> bool {

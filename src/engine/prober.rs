@@ -1,11 +1,12 @@
 //! The sending side of an active test, whatever its protocol: runs, repeats, pacing and measuring.
 
 use std::io;
-use std::sync::Arc;
 
-use super::pacer::{Pacer, Stream};
+use super::pacer::Pacer;
+use super::prober_state::{FaultDetector, ProberState, Stage};
+use super::schedule::Schedule;
 use super::task::{Io, Task};
-use crate::stats::{Meter, Method, Reply, ReplyKind, Tally};
+use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
 use crate::sys::clock;
 use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
@@ -35,28 +36,6 @@ pub(crate) enum Rejection {
     Unauthentic,
 }
 
-/// What to send, and how to measure it.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Schedule {
-    pub stream: Stream,
-    /// The probes in a run, unless it never ends.
-    pub count: Option<u64>,
-    /// How long a run sends for, at most.
-    pub span: Option<Nanos>,
-    /// The runs after the first, unless they never end.
-    pub repeats: Option<u32>,
-    /// From the end of one run to the start of the next.
-    pub pause: Nanos,
-    pub method: Arc<Method>,
-}
-
-impl Schedule {
-    /// One run.
-    pub fn once(stream: Stream, count: Option<u64>, method: Method) -> Self {
-        Self { stream, count, span: None, repeats: Some(0), pause: 0, method: Arc::new(method) }
-    }
-}
-
 #[derive(Debug)]
 pub(crate) enum Event {
     /// An interval is complete. It is the `last` if its run is over.
@@ -68,6 +47,8 @@ pub(crate) enum Event {
         available: bool,
         since: Timestamp,
     },
+    /// It has changed. A prober that is dropped does not say that it has stopped.
+    State(ProberState),
     /// Only when traced: a reply of so many bytes, and its TTL.
     Reply {
         sequence: u32,
@@ -116,6 +97,13 @@ pub(crate) struct Prober<C> {
     /// No probe of the present run is due from then on.
     cutoff: Option<Monotonic>,
     available: bool,
+    /// The sliding window between two runs.
+    window: Option<Box<Availability>>,
+    /// Another prober will go on where its last run ends.
+    has_successor: bool,
+    detector: FaultDetector,
+    /// What the sink was last told.
+    state: ProberState,
     progress: Progress,
 }
 
@@ -153,6 +141,10 @@ impl<C: Codec> Prober<C> {
             phase: Phase::New { offset: None },
             cutoff: None,
             available: true,
+            window: None,
+            has_successor: false,
+            detector: FaultDetector::default(),
+            state: ProberState::default(),
             progress: Progress { repeats_left: schedule.repeats, ..Progress::default() },
             schedule,
         }
@@ -177,6 +169,16 @@ impl<C: Codec> Prober<C> {
         Self { available, ..self }
     }
 
+    /// Makes it one of several probers that each have a run of one test. It goes on with the `window` of the
+    /// one before, and if it `has_successor` leaves its own for [`Self::take_window`].
+    pub fn in_succession(self, window: Option<Box<Availability>>, has_successor: bool) -> Self {
+        Self { window, has_successor, ..self }
+    }
+
+    pub fn take_window(&mut self) -> Option<Box<Availability>> {
+        self.window.take()
+    }
+
     /// Reports each probe to the sink.
     pub fn traced(self) -> Self {
         Self { traced: true, ..self }
@@ -189,7 +191,7 @@ impl<C: Codec> Prober<C> {
 
     /// Begins anew, with all its repeats.
     pub fn start(&mut self, io: &mut Io<'_>) {
-        self.stop(io);
+        self.halt(io);
         self.progress.repeats_left = self.schedule.repeats;
         self.progress.local_error = None;
         self.plan_run(io.now().monotonic);
@@ -198,9 +200,8 @@ impl<C: Codec> Prober<C> {
 
     /// Closes the interval in progress, and sends no more.
     pub fn stop(&mut self, io: &mut Io<'_>) {
-        let now = io.now();
-        self.settle(&now, io);
-        self.end_run(&now);
+        self.halt(io);
+        self.report_state();
     }
 
     /// Ends the run early. One with a span has it cut short, and so still waits for its last replies.
@@ -218,6 +219,13 @@ impl<C: Codec> Prober<C> {
         Progress { current, pending: self.phase == Phase::Pending, ..self.progress.clone() }
     }
 
+    fn halt(&mut self, io: &mut Io<'_>) {
+        let now = io.now();
+        self.settle(&now, io);
+        self.end_run(&now, false);
+        self.detector = FaultDetector::default();
+    }
+
     fn spreading_period(&self) -> Nanos {
         self.schedule.stream.interval().min(SECOND)
     }
@@ -233,17 +241,25 @@ impl<C: Codec> Prober<C> {
         self.pacer = Pacer::new(self.schedule.stream, start, rand::random());
         self.cutoff = self.schedule.span.map(|span| start + span);
         let start = Now { monotonic: start, wall: now.wall_at(start), ..*now };
-        self.meter = Some(Meter::new(self.schedule.method.clone(), &start, self.available));
+        let method = self.schedule.method.clone();
+        self.meter = Some(match self.window.take() {
+            Some(window) => Meter::resume(method, &start, *window),
+            None => Meter::new(method, &start, self.available),
+        });
         self.codec.begin(now);
         self.phase = Phase::Running;
     }
 
-    fn end_run(&mut self, now: &Now) {
-        if let Some(meter) = &mut self.meter {
-            meter.finish(now);
+    fn end_run(&mut self, now: &Now, is_continued: bool) {
+        match &mut self.meter {
+            Some(meter) if is_continued => meter.pause(now),
+            Some(meter) => meter.finish(now),
+            None => {}
         }
         self.phase = Phase::Idle;
         self.report(now);
+        let meter = self.meter.as_ref().filter(|_| is_continued);
+        self.window = meter.map(|meter| Box::new(meter.availability().clone()));
     }
 
     fn plan_repeat(&mut self, now: &Now) {
@@ -270,14 +286,25 @@ impl<C: Codec> Prober<C> {
         let Some(slot) = self.pacer.take_slot(now.monotonic) else { return };
         let sequence = meter.probes() as u32;
         let outcome = self.codec.encode(sequence, now, io.buffer);
+        let is_encoded = outcome.is_ok();
         let outcome =
             outcome.and_then(|(length, echo)| io.send(length, self.envelope, sequence).map(|()| echo));
         meter.probe(outcome.as_ref().ok().copied(), slot.lateness, slot.missed, now);
         self.progress.sent += u64::from(outcome.is_ok());
-        self.progress.local_error = outcome.err().map(|error| format!("cannot send: {error}"));
-        if let Some(cause) = self.progress.local_error.as_ref().filter(|_| self.traced) {
+        let Err(error) = outcome else {
+            self.progress.local_error = None;
+            return self.detector.sent(&self.schedule, now.monotonic);
+        };
+        let own_fault = if is_encoded { io.own_fault(&error) } else { Some(error.to_string()) };
+        if own_fault.is_some() {
+            meter.withhold();
+        }
+        let cause = format!("cannot send: {}", own_fault.clone().unwrap_or_else(|| error.to_string()));
+        self.detector.failed_to_send(&cause, own_fault.is_some());
+        if self.traced {
             (self.sink)(Event::Unsent { sequence, cause: cause.clone() });
         }
+        self.progress.local_error = Some(cause);
     }
 
     fn settle(&mut self, now: &Now, io: &mut Io<'_>) {
@@ -292,6 +319,18 @@ impl<C: Codec> Prober<C> {
             self.phase = Phase::Lingering { until: now.monotonic + LINGER };
         }
         self.report(now);
+    }
+
+    fn report_state(&mut self) {
+        let stage = match self.phase {
+            Phase::New { .. } | Phase::Pending => Stage::Scheduled,
+            Phase::Running | Phase::Lingering { .. } => Stage::Running,
+            Phase::Idle => Stage::Idle,
+        };
+        if stage != self.state.stage || self.detector.fault() != self.state.fault.as_ref() {
+            self.state = ProberState { stage, fault: self.detector.fault().cloned() };
+            (self.sink)(Event::State(self.state.clone()));
+        }
     }
 
     fn report(&mut self, now: &Now) {
@@ -318,7 +357,10 @@ impl<C: Codec> Task for Prober<C> {
         let mut outcome = Ok(());
         match verdict {
             ReplyKind::Unknown => return false,
-            ReplyKind::Answer { .. } => outcome = self.codec.inspect(datagram, &now),
+            ReplyKind::Answer { .. } => {
+                self.detector.answered();
+                outcome = self.codec.inspect(datagram, &now);
+            }
             ReplyKind::Duplicate => self.progress.duplicates += 1,
             ReplyKind::Late => self.progress.late += 1,
         }
@@ -329,9 +371,11 @@ impl<C: Codec> Task for Prober<C> {
         }
         self.settle(&now, io);
         if let Err(reason) = outcome {
-            self.end_run(&now);
+            self.end_run(&now, false);
+            self.detector.ended(reason);
             self.progress.local_error = Some(reason.to_owned());
         }
+        self.report_state();
         true
     }
 
@@ -364,7 +408,7 @@ impl<C: Codec> Task for Prober<C> {
         match self.phase {
             Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
             Phase::Lingering { until } if until <= now.monotonic => {
-                self.end_run(&now);
+                self.end_run(&now, self.has_successor || self.progress.repeats_left != Some(0));
                 self.plan_repeat(&now);
             }
             _ => {}
@@ -373,6 +417,8 @@ impl<C: Codec> Task for Prober<C> {
             self.send(&now, io);
         }
         self.settle(&now, io);
+        self.detector.wake(now.monotonic);
+        self.report_state();
     }
 
     fn deadline(&self) -> Option<Monotonic> {
@@ -380,7 +426,7 @@ impl<C: Codec> Task for Prober<C> {
             Phase::Pending => Some(self.pacer.due()),
             Phase::Running => {
                 let slot = self.has_probes_left().then(|| self.pacer.due());
-                slot.into_iter().chain(self.meter.as_ref()?.deadline()).min()
+                slot.into_iter().chain(self.meter.as_ref()?.deadline()).chain(self.detector.deadline()).min()
             }
             Phase::Lingering { until } => Some(until),
             Phase::New { .. } | Phase::Idle => None,
@@ -392,6 +438,6 @@ impl<C: Codec> Task for Prober<C> {
     }
 
     fn close(&mut self, io: &mut Io<'_>) {
-        self.stop(io);
+        self.halt(io);
     }
 }

@@ -83,6 +83,15 @@ impl Io<'_> {
         self.send(length, envelope, token)
     }
 
+    /// What the sender itself lacks, if that is why a send failed, and not the network.
+    pub fn own_fault(&mut self, error: &io::Error) -> Option<String> {
+        if !self.port.has_address(self.clock.last().monotonic) {
+            return Some(format!("no interface has the address {}", self.port.address.ip()));
+        }
+        let own = [libc::EADDRNOTAVAIL, libc::ENODEV, libc::ENXIO, libc::EMSGSIZE];
+        error.raw_os_error().filter(|code| own.contains(code)).map(|_| error.to_string())
+    }
+
     /// Whether the socket has overflowed since `since`, by a datagram that nobody has yet taken for theirs.
     pub fn claim_local_drop(&mut self, since: Monotonic) -> bool {
         self.port.claim_drop(since)

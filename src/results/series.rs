@@ -114,7 +114,7 @@ impl Series {
                     series.post(&report, Job::Path(PathChange { available, since }));
                 }
             }
-            Event::Reply { .. } | Event::TimedOut { .. } | Event::Unsent { .. } => {}
+            Event::State(_) | Event::Reply { .. } | Event::TimedOut { .. } | Event::Unsent { .. } => {}
         }
     }
 

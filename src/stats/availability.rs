@@ -3,6 +3,11 @@
 //! Time is cut into short slots, each of high loss or not. A window of consecutive high-loss slots makes
 //! the path unavailable from the start of that window, and a window without any makes it available again.
 //! Time is credited once its state is decided, which may be in the next measurement interval.
+//!
+//! The window goes on from run to run of a test. The pause between two runs belongs to the slot before it,
+//! and counts toward the window if the slots on both sides of it agree.
+
+use std::ops::Range;
 
 use super::distribution::Percent;
 use super::summary::AvailableTime;
@@ -23,8 +28,8 @@ impl Default for AvailabilityRule {
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Availability {
+#[derive(Clone, Debug)]
+pub(crate) struct Availability {
     rule: AvailabilityRule,
     available: bool,
     /// The state has changed as of this moment, and nobody has been told.
@@ -33,6 +38,10 @@ pub(super) struct Availability {
     decided: Monotonic,
     /// The slots since then, all of which speak against the state.
     contrary: u32,
+    /// How many further slots those span, being longer than one or having a pause between them.
+    spanned: u32,
+    /// Nothing is being measured, and the time until the next probe is credited to neither state.
+    is_interrupted: bool,
     /// The end of the last slot that was evaluated.
     evaluated: Monotonic,
     slot_end: Monotonic,
@@ -48,6 +57,8 @@ impl Availability {
             changes: Vec::new(),
             decided: start,
             contrary: 0,
+            spanned: 0,
+            is_interrupted: false,
             evaluated: start,
             slot_end: start,
             probes: 0,
@@ -59,8 +70,53 @@ impl Availability {
         self.slot_end
     }
 
+    /// When an outage began that is known to last from `since`: earlier, if the last slot had high loss.
+    pub fn outage_start(&self, since: Monotonic) -> Monotonic {
+        let had_high_loss = self.available == (self.contrary > 0);
+        if had_high_loss && !self.is_interrupted { self.decided } else { since.max(self.evaluated) }
+    }
+
+    /// Goes on with a run that begins at `start`.
+    pub fn resume(&mut self, start: Monotonic, time: &mut AvailableTime) {
+        self.slot_end = start;
+        if self.contrary > 0 {
+            self.spanned = self.spanned.saturating_add(self.slots_in(start - self.evaluated));
+        } else if !self.is_interrupted {
+            self.evaluated = start.max(self.evaluated);
+            self.decide(time);
+        }
+    }
+
+    /// The sender cannot measure from `at` on, through no fault of the path.
+    pub fn interrupt(&mut self, at: Monotonic, time: &mut AvailableTime) {
+        self.end_slot(self.slot_end.min(at), time);
+        self.decide(time);
+        self.is_interrupted = true;
+    }
+
+    /// Adds a span of which only the totals are known. It stands for as many slots as fit in it.
+    pub fn add_interval(
+        &mut self,
+        span: Range<Monotonic>,
+        packets: u64,
+        failures: u64,
+        time: &mut AvailableTime,
+    ) {
+        if span.start != self.evaluated {
+            self.decide(time);
+            self.skip_to(span.start);
+        }
+        self.probes = packets;
+        self.failures = failures;
+        self.spanned = self.spanned.saturating_add(self.slots_in(span.end - span.start).saturating_sub(1));
+        self.end_slot(span.end, time);
+    }
+
     /// Adds a probe, in the order of sending. A slot without probes lengthens the one before it.
     pub fn add(&mut self, sent: Monotonic, failed: bool, time: &mut AvailableTime) {
+        if self.is_interrupted {
+            self.skip_to(sent);
+        }
         if sent >= self.slot_end {
             let start = sent + -((sent - self.slot_end) % self.rule.slot);
             self.end_slot(start, time);
@@ -82,7 +138,7 @@ impl Availability {
         self.evaluated = end;
         if high_loss == self.available {
             self.contrary += 1;
-            if self.contrary < self.rule.window {
+            if self.contrary.saturating_add(self.spanned) < self.rule.window {
                 return;
             }
             self.available = !self.available;
@@ -96,16 +152,28 @@ impl Availability {
     pub fn decide(&mut self, time: &mut AvailableTime) {
         let span = self.evaluated - self.decided;
         if self.available {
-            time.available += span;
+            time.available = time.available.saturating_add(span);
             time.high_loss_slots += u64::from(self.contrary);
         } else {
-            time.unavailable += span;
+            time.unavailable = time.unavailable.saturating_add(span);
         }
         self.decided = self.evaluated;
         self.contrary = 0;
+        self.spanned = 0;
     }
 
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
         (!self.changes.is_empty()).then(|| self.changes.remove(0))
+    }
+
+    fn skip_to(&mut self, start: Monotonic) {
+        self.decided = start;
+        self.evaluated = start;
+        self.slot_end = start;
+        self.is_interrupted = false;
+    }
+
+    fn slots_in(&self, span: Nanos) -> u32 {
+        (span.max(0) / self.rule.slot).try_into().unwrap_or(u32::MAX)
     }
 }

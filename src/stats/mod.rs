@@ -14,8 +14,10 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use availability::AvailabilityRule;
+pub(crate) use availability::{Availability, AvailabilityRule};
 pub(crate) use distribution::Percent;
 pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, ReplyKind};
-pub(crate) use summary::{Delay, Direction, Loss, Spread, Summary};
+pub(crate) use summary::{
+    AvailableTime, Clock, Delay, Direction, Headers, Loss, PerDirection, Spread, Summary, TimestampSource,
+};
 pub(crate) use tally::Tally;

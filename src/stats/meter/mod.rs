@@ -136,6 +136,8 @@ pub(crate) struct Meter {
     counter: ReflectorCounter,
     gap: settle::Gap,
     availability: Availability,
+    /// Another run follows, and will decide the slots that this one leaves undecided.
+    is_continued: bool,
     steps: u32,
 }
 
@@ -173,6 +175,8 @@ enum ProbeState {
     Overdue,
     /// The kernel would not send it.
     Unsent,
+    /// The sender lacks what it needs to send it, which says nothing of the path.
+    Withheld,
 }
 
 impl Meter {
@@ -191,11 +195,24 @@ impl Meter {
             counter: ReflectorCounter::default(),
             gap: settle::Gap::default(),
             availability: Availability::new(method.availability, now.monotonic, available),
+            is_continued: false,
             steps: now.steps,
             method,
         };
         meter.open_interval(now.monotonic, now);
         meter
+    }
+
+    /// Starts a run that goes on with the sliding window of the run before.
+    pub fn resume(method: Arc<Method>, now: &Now, mut availability: Availability) -> Self {
+        let mut meter = Self::new(method, now, true);
+        availability.resume(now.monotonic, &mut meter.intervals[0].tally.figures.availability);
+        Self { availability, ..meter }
+    }
+
+    /// The sliding window for the next run, once the last interval of [`Self::pause`] has been taken.
+    pub fn availability(&self) -> &Availability {
+        &self.availability
     }
 
     /// How many probes there have been.
@@ -232,6 +249,13 @@ impl Meter {
             ProbeState::Unsent
         };
         self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), state });
+    }
+
+    /// Notes that the latest probe, which could not be sent, failed through the sender's own fault.
+    pub fn withhold(&mut self) {
+        if let Some(probe) = self.window.back_mut() {
+            probe.state = ProbeState::Withheld;
+        }
     }
 
     /// Replaces the time at which a probe was handed to the kernel by the time at which it left.
@@ -272,7 +296,7 @@ impl Meter {
                     (number, ReplyKind::Late)
                 }
                 ProbeState::Answered { .. } | ProbeState::Overdue => (number, ReplyKind::Duplicate),
-                ProbeState::Unsent => return ReplyKind::Unknown,
+                ProbeState::Unsent | ProbeState::Withheld => return ReplyKind::Unknown,
             },
             _ if reply.predates_run => {
                 self.count_surplus(self.probes(), ReplyKind::Late);

@@ -59,6 +59,12 @@ impl Meter {
         }
     }
 
+    /// Ends a run that another will follow.
+    pub fn pause(&mut self, now: &Now) {
+        self.is_continued = true;
+        self.finish(now);
+    }
+
     /// Ends the run. Probes that are still within their time stay unsettled.
     pub fn finish(&mut self, now: &Now) {
         if let Some(current) = self.intervals.back_mut().filter(|current| !current.ended) {
@@ -97,7 +103,7 @@ impl Meter {
         }
         self.end_slots_before(1);
         let mut oldest = self.intervals.pop_front()?;
-        if self.intervals.is_empty() {
+        if self.intervals.is_empty() && !self.is_continued {
             self.availability.decide(&mut oldest.tally.figures.availability);
         }
         Some(oldest.tally)
@@ -116,7 +122,9 @@ impl Meter {
         let interval = &mut self.intervals[index];
         let figures = &mut interval.tally.figures;
         let two_way = &mut interval.tally.loss[0];
-        if !dropped {
+        if let ProbeState::Withheld = state {
+            self.availability.interrupt(sent, &mut figures.availability);
+        } else if !dropped {
             self.availability.add(
                 sent,
                 !matches!(state, ProbeState::Answered { .. }),
@@ -141,7 +149,7 @@ impl Meter {
                 self.gap.lost += 1;
             }
             ProbeState::Overdue => two_way.extend(1),
-            ProbeState::Unsent => {}
+            ProbeState::Unsent | ProbeState::Withheld => {}
         }
         self.pop(matches!(state, ProbeState::Answered { .. } | ProbeState::Overdue));
     }

@@ -1,0 +1,98 @@
+//! What a prober tells of itself between its results, so that a broken test is known before one is due.
+
+use std::sync::Arc;
+
+use super::schedule::Schedule;
+use crate::time::{Monotonic, Nanos, SECOND};
+
+/// How long the probes of a whole run, or of a whole sliding window, may go unanswered before that is
+/// reported. It matters where the loss threshold is longer, as STAMP's default of 900 s is.
+pub(crate) const SILENCE: Nanos = 10 * SECOND;
+
+/// So many sends in a row must fail before the network's refusal is reported.
+const FAILED_SENDS: u8 = 3;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct ProberState {
+    pub stage: Stage,
+    pub fault: Option<ProberFault>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Stage {
+    /// A run is yet to start.
+    #[default]
+    Scheduled,
+    Running,
+    Idle,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ProberFault {
+    /// The sender lacks a key, its address or its interface.
+    CannotSend(Arc<str>),
+    /// The kernel has no way to the reflector, or may not use it.
+    NoRoute(Arc<str>),
+    /// See [`SILENCE`].
+    Unanswered,
+    /// A reply has ended the test.
+    Ended(&'static str),
+}
+
+/// Follows sends and replies, over all runs.
+#[derive(Default)]
+pub(super) struct FaultDetector {
+    fault: Option<ProberFault>,
+    failed_sends: u8,
+    /// Probes since the latest reply.
+    unanswered: u32,
+    /// When they count as [`ProberFault::Unanswered`].
+    silent_at: Option<Monotonic>,
+}
+
+impl FaultDetector {
+    pub fn fault(&self) -> Option<&ProberFault> {
+        self.fault.as_ref()
+    }
+
+    pub fn sent(&mut self, schedule: &Schedule, now: Monotonic) {
+        self.failed_sends = 0;
+        self.fault.take_if(|fault| *fault != ProberFault::Unanswered);
+        self.unanswered = self.unanswered.saturating_add(1);
+        if schedule.method.loss_threshold > SILENCE && self.silent_at.is_none() && self.fault.is_none() {
+            let window = u64::from(schedule.method.availability.window);
+            let enough = schedule.count.map_or(window, |count| count.min(window));
+            self.silent_at = (u64::from(self.unanswered) >= enough).then(|| now + SILENCE);
+        }
+    }
+
+    pub fn failed_to_send(&mut self, cause: &str, is_own_fault: bool) {
+        self.failed_sends = self.failed_sends.saturating_add(1);
+        if is_own_fault {
+            self.fault = Some(ProberFault::CannotSend(cause.into()));
+            self.silent_at = None;
+        } else if self.failed_sends >= FAILED_SENDS {
+            self.fault = Some(ProberFault::NoRoute(cause.into()));
+        }
+    }
+
+    pub fn answered(&mut self) {
+        self.unanswered = 0;
+        self.silent_at = None;
+        self.fault.take_if(|fault| *fault == ProberFault::Unanswered);
+    }
+
+    pub fn ended(&mut self, reason: &'static str) {
+        self.fault = Some(ProberFault::Ended(reason));
+    }
+
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.silent_at
+    }
+
+    pub fn wake(&mut self, now: Monotonic) {
+        if self.silent_at.take_if(|silent_at| *silent_at <= now).is_some() {
+            self.fault = Some(ProberFault::Unanswered);
+        }
+    }
+}
