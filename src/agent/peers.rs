@@ -97,7 +97,7 @@ impl Peer {
         let resumed_at = *latest;
         match with_timeout(client.call(&subscription(resumed_at))).await {
             // It keeps no replay log, or its clock has gone back.
-            Err(client::Error::Refused(_)) if resumed_at.is_some() => {
+            Err(client::Error::Refused { .. }) if resumed_at.is_some() => {
                 with_timeout(client.call(&subscription(None))).await
             }
             reply => reply,

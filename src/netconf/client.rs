@@ -19,14 +19,22 @@ use super::local::REFUSAL;
 use super::transport::Stream;
 use crate::yang::xml::{Element, NETCONF};
 
+/// From a peer, whose messages the agent holds in its own memory.
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
+
+/// For a command that its user runs. The list of a large agent's tests, with their labels, is one message.
+const MAX_COMMAND_MESSAGE_BYTES: usize = 256 << 20;
+
 const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
+
+type Parse = fn(&str) -> Result<Element, crate::yang::Error>;
 
 /// A NETCONF session.
 pub(crate) struct Client {
     stream: Box<dyn Stream>,
     _connection: Option<Handle<Pinned>>,
     decoder: Decoder,
+    parse: Parse,
     input: BytesMut,
     last_id: u64,
     notifications: VecDeque<Element>,
@@ -48,15 +56,23 @@ impl Client {
         }
         let channel = connection.channel_open_session().await?;
         channel.request_subsystem(false, "netconf").await?;
-        Ok(Self { _connection: Some(connection), ..Self::over(channel.into_stream()).await? })
+        Ok(Self {
+            _connection: Some(connection),
+            ..Self::start(channel.into_stream(), MAX_MESSAGE_BYTES, Element::parse).await?
+        })
     }
 
-    /// Exchanges hellos on a stream that leads to a server.
+    /// Exchanges hellos on a stream that leads to a server which a command's user has chosen.
     pub(crate) async fn over(stream: impl Stream + 'static) -> Result<Self, Error> {
+        Self::start(stream, MAX_COMMAND_MESSAGE_BYTES, Element::parse_own).await
+    }
+
+    async fn start(stream: impl Stream + 'static, max_bytes: usize, parse: Parse) -> Result<Self, Error> {
         let mut client = Self {
             stream: Box::new(stream),
             _connection: None,
-            decoder: Decoder::new(MAX_MESSAGE_BYTES),
+            decoder: Decoder::new(max_bytes),
+            parse,
             input: BytesMut::new(),
             last_id: 0,
             notifications: VecDeque::new(),
@@ -77,8 +93,9 @@ impl Client {
                 continue;
             }
             let Some(error) = message.child("rpc-error") else { return Ok(message) };
-            let reason = error.child("error-message").or_else(|| error.child("error-tag"));
-            return Err(Error::Refused(reason.map(|it| it.text.to_string()).unwrap_or_default()));
+            let text = |name| error.child(name).map(|it| it.text.to_string());
+            let tag = text("error-tag").unwrap_or_default();
+            return Err(Error::Refused { reason: text("error-message").unwrap_or_else(|| tag.clone()), tag });
         }
     }
 
@@ -119,9 +136,9 @@ impl Client {
             if let Some(message) = self.decoder.decode(&mut self.input)? {
                 let text = String::from_utf8(message).map_err(|error| Error::Message(error.to_string()))?;
                 if text.starts_with(REFUSAL) {
-                    return Err(Error::Refused(text));
+                    return Err(Error::Refused { tag: String::new(), reason: text });
                 }
-                return Element::parse(&text).map_err(|error| Error::Message(error.to_string()));
+                return (self.parse)(&text).map_err(|error| Error::Message(error.to_string()));
             }
             if self.stream.read_buf(&mut self.input).await? == 0 {
                 return Err(Error::Closed);
@@ -145,8 +162,8 @@ pub(crate) enum Error {
     Framing(#[from] framing::Error),
     #[error("the server's message is unusable: {0}")]
     Message(String),
-    #[error("the server refused: {0}")]
-    Refused(String),
+    #[error("the server refused: {reason}")]
+    Refused { tag: String, reason: String },
 }
 
 /// Accepts one host key.
