@@ -1,6 +1,6 @@
 //! What a measurement system implements to be configured, read and called through the datastores.
 
-use crate::yang::{Builder, Error, Node, Path};
+use crate::yang::{Builder, Error, Node, Path, Step};
 
 /// The code behind one or more YANG modules.
 ///
@@ -20,6 +20,17 @@ pub(crate) trait Component: Send + Sync {
     /// Runs an RPC or action, and fills in its output. `None` if the operation is not this component's.
     fn invoke(&self, _call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
         None
+    }
+
+    /// The data that the list entry at `path` repeats, if it is such an entry of this component's. A user
+    /// who may not read that does not see the entry.
+    fn source_of(&self, _path: &[Step]) -> Option<Path> {
+        None
+    }
+
+    /// Its own figures for a monitoring system, beside those of its tests.
+    fn metrics(&self) -> Vec<MetricFamily> {
+        Vec::new()
     }
 
     /// Called once, when the stored or the initial configuration is in place.
@@ -51,6 +62,16 @@ pub(crate) struct Change {
     pub after: Node,
     /// At start-up and in a rollback nothing may be refused: what cannot run says why in its state.
     pub forced: bool,
+}
+
+/// A figure of each of several things. It is a counter if its name ends in `_total`.
+pub(crate) struct MetricFamily {
+    pub name: &'static str,
+    pub help: &'static str,
+    /// The label that tells the things apart.
+    pub label: &'static str,
+    /// Each thing's name and figure.
+    pub samples: Vec<(String, u64)>,
 }
 
 /// An RPC or action whose input is valid, and that the client may invoke.

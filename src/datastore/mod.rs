@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 
 pub(crate) use access::Access;
 use access::{Denials, Policy};
-pub(crate) use component::{Call, Change, Component, Plan};
+pub(crate) use component::{Call, Change, Component, MetricFamily, Plan};
 pub(crate) use confirmed::Confirmation;
 pub(crate) use edit::{EditOptions, check};
 pub(crate) use feed::{Delivery, Feed, Notification};
@@ -179,6 +179,11 @@ impl Datastore {
         self.components().iter().for_each(|component| component.contact());
     }
 
+    /// What the components offer to a monitoring system.
+    pub fn metrics(&self) -> Vec<MetricFamily> {
+        self.components().iter().flat_map(|component| component.metrics()).collect()
+    }
+
     /// Runs the RPC or action in `call`, a tree from [`Schema::read_event`], and returns its output.
     pub fn invoke(&self, client: &Client, call: &Node) -> Result<Node, Error> {
         let found = call.event().filter(|(_, node)| node.schema.kind == Kind::Operation);
@@ -218,7 +223,7 @@ impl Datastore {
         } else {
             self.users.role(&client.user)
         };
-        Access::new(&view.policy, &client.user, role, &self.denials)
+        Access::new(&view.policy, &client.user, role, &self.denials, self.components())
     }
 
     fn components(&self) -> Arc<[Arc<dyn Component>]> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
 
-use crate::time::{ClockQuality, Monotonic, Nanos, SECOND, Timestamp};
+use crate::time::{ClockQuality, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 pub(crate) fn monotonic() -> Monotonic {
     Monotonic(read(ClockId::CLOCK_MONOTONIC))
@@ -12,6 +12,11 @@ pub(crate) fn monotonic() -> Monotonic {
 
 pub(crate) fn wall() -> Timestamp {
     Timestamp(read(ClockId::CLOCK_REALTIME))
+}
+
+/// Both clocks, without what only a packet thread's [`Now`] knows of them.
+pub(crate) fn now() -> Now {
+    Now { monotonic: monotonic(), wall: wall(), ..Now::default() }
 }
 
 /// A signal may end it early.

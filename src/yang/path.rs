@@ -45,6 +45,22 @@ impl Path {
         Ok(path)
     }
 
+    /// The path along `names`, whose lists take `keys` in turn. The keys must be canonical.
+    pub fn to_entry(schema: &Schema, names: &[&str], keys: &[&str]) -> Option<Self> {
+        let mut path = Self::default();
+        let mut keys = keys.iter();
+        for name in names {
+            let node = path.last().map_or(&schema.root, |step| &step.schema).child(name)?;
+            let key = |leaf: &Arc<SchemaNode>| {
+                Some(Node::leaf(leaf, leaf.value_type.canonical_value((*keys.next()?).into())))
+            };
+            let step =
+                Step { schema: node.clone(), keys: node.keys().iter().map(key).collect::<Option<_>>()? };
+            path.push(step);
+        }
+        Some(path)
+    }
+
     pub fn push(&mut self, step: Step) {
         self.0.push(step);
     }

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub(super) use policy::Policy;
 use policy::{Right, Rule};
 
+use super::Component;
 use crate::auth::Role;
 use crate::yang::model::ietf_netconf_acm;
 use crate::yang::{
@@ -21,6 +22,7 @@ use crate::yang::{
 pub(crate) struct Access {
     level: Level,
     denials: Arc<Denials>,
+    components: Arc<[Arc<dyn Component>]>,
 }
 
 enum Level {
@@ -38,14 +40,20 @@ pub(super) struct Denials {
 
 impl Access {
     /// `role` is `None` for a user who has been removed from the settings.
-    pub(super) fn new(policy: &Arc<Policy>, user: &str, role: Option<Role>, denials: &Arc<Denials>) -> Self {
+    pub(super) fn new(
+        policy: &Arc<Policy>,
+        user: &str,
+        role: Option<Role>,
+        denials: &Arc<Denials>,
+        components: Arc<[Arc<dyn Component>]>,
+    ) -> Self {
         let level = match role {
             None => Level::Denied,
             Some(role) if role.administrator || !policy.enabled => Level::Unrestricted,
             Some(_) if policy.incomplete => Level::Denied,
             Some(role) => Level::ByRules(policy.clone(), policy.rules_for(user, &role.groups)),
         };
-        Self { level, denials: denials.clone() }
+        Self { level, denials: denials.clone(), components }
     }
 
     pub(super) fn is_unrestricted(&self) -> bool {
@@ -165,11 +173,18 @@ impl Access {
         Error::new(Tag::AccessDenied, "this user may not make this change").at(path)
     }
 
-    /// An entry cannot be shown without its keys, so it is only as readable as they are.
+    /// An entry cannot be shown without its keys, so it is only as readable as they are. One that
+    /// repeats other data is only as readable as that.
     fn may_read_last(&self, path: &[Step]) -> bool {
         let may_read_key = |key| self.permits(Right::Read, &[path, &[Step::any(key)]].concat());
         self.permits(Right::Read, path)
             && path.last().is_none_or(|step| step.schema.keys().iter().all(may_read_key))
+            && self.source_of(path).is_none_or(|source| self.may_read(&source))
+    }
+
+    fn source_of(&self, path: &[Step]) -> Option<Path> {
+        path.last().filter(|step| step.schema.kind == Kind::List && !self.is_unrestricted())?;
+        self.components.iter().find_map(|component| component.source_of(path))
     }
 
     fn permits(&self, right: Right, path: &[Step]) -> bool {
