@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::auth::Authenticator;
 use crate::datastore::Component;
-use crate::results::Observer;
+use crate::results::{Observer, Results};
 use crate::yang::Schema;
 
 #[derive(Default)]
@@ -18,4 +18,4 @@ pub(crate) struct Extensions {
     pub observers: Vec<Observer>,
 }
 
-type MakeComponent = Box<dyn FnOnce(Arc<Schema>) -> Arc<dyn Component> + Send>;
+type MakeComponent = Box<dyn FnOnce(&Arc<Schema>, &Arc<Results>) -> Arc<dyn Component> + Send>;

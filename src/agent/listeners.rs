@@ -52,8 +52,11 @@ impl Listeners {
         }
         #[cfg(feature = "prometheus")]
         if !settings.prometheus.listen.is_empty() {
-            let exporter =
-                crate::web::prometheus::Exporter::start(&settings.prometheus, core.systems.recorder.clone())?;
+            let exporter = crate::web::prometheus::Exporter::start(
+                &settings.prometheus,
+                core.datastore.clone(),
+                core.systems.results.clone(),
+            )?;
             self.addresses.push(("Prometheus", self.exporter.insert(exporter).addresses.clone()));
         }
         let socket = settings.socket.clone().unwrap_or_else(|| settings.state_dir.join(local::SOCKET));

@@ -175,7 +175,8 @@ impl Core {
         components.extend(restconf.clone().map(|restconf| restconf as _));
         let mut systems = systems::start(settings, &datastore, &mut extensions)?;
         components.append(&mut systems.components);
-        components.extend(extensions.components.into_iter().map(|make| make(datastore.schema.clone())));
+        components
+            .extend(extensions.components.into_iter().map(|make| make(&datastore.schema, &systems.results)));
         datastore.start(components.clone());
         let core = Self {
             users,
@@ -205,6 +206,7 @@ impl Core {
 
 impl Drop for Core {
     fn drop(&mut self) {
+        self.systems.results.begin_closing();
         self.datastore.stop();
     }
 }

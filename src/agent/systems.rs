@@ -3,19 +3,22 @@
 use std::sync::Arc;
 
 use super::{Error, Extensions, Settings};
+use crate::alarms::{self, Alarms};
 use crate::datastore::{Component, Datastore};
 use crate::engine::Engine;
-use crate::results::Recorder;
+use crate::results::{self, Results};
 use crate::yang::{self, Implement, Node};
 
 pub(super) struct Systems {
     pub components: Vec<Arc<dyn Component>>,
     pub engine: Arc<Engine>,
-    pub recorder: Arc<Recorder>,
+    pub results: Arc<Results>,
 }
 
 pub(super) fn modules() -> Vec<Implement> {
     let all: &[&[Implement]] = &[
+        alarms::MODULES,
+        results::MODULES,
         #[cfg(feature = "stamp")]
         crate::stamp::MODULES,
         #[cfg(feature = "twamp")]
@@ -36,23 +39,25 @@ pub(super) fn start(
 ) -> Result<Systems, Error> {
     let panic_monitor = &datastore.panic_monitor;
     let engine = Arc::new(Engine::start(&settings.engine, panic_monitor)?);
-    let recorder = Arc::new(Recorder::start(
+    let alarms = Alarms::open(&settings.state_dir, datastore.schema.clone(), datastore.notifier.clone());
+    let results = Arc::new(Results::start(
         &settings.history,
         &settings.state_dir,
+        datastore,
+        alarms.clone(),
         std::mem::take(&mut extensions.observers),
-        panic_monitor,
     )?);
     let components: Vec<Arc<dyn Component>> = vec![
+        alarms,
+        results.clone(),
         #[cfg(feature = "stamp")]
-        Arc::new(crate::stamp::Stamp::start(engine.clone(), recorder.clone(), datastore.notifier.clone())?),
+        Arc::new(crate::stamp::Stamp::start(engine.clone(), results.clone())?),
         #[cfg(feature = "twamp")]
-        Arc::new(crate::twamp::Twamp::start(engine.clone(), recorder.clone(), datastore.notifier.clone())?),
+        Arc::new(crate::twamp::Twamp::start(engine.clone(), results.clone(), datastore.notifier.clone())?),
         #[cfg(feature = "marking")]
         Arc::new(crate::marking::Marking::start(
-            &settings.history,
-            &settings.state_dir,
+            results.clone(),
             Box::new(settings.marking_peers.clone()),
-            datastore.notifier.clone(),
             panic_monitor,
         )?),
         #[cfg(feature = "lmap")]
@@ -64,7 +69,7 @@ pub(super) fn start(
             panic_monitor,
         )?),
     ];
-    Ok(Systems { components, engine, recorder })
+    Ok(Systems { components, engine, results })
 }
 
 /// Finds what a system would refuse of a valid configuration, on any machine.
@@ -72,6 +77,7 @@ pub(super) fn check(configuration: &Node) -> Result<(), yang::Error> {
     type Check = fn(&Node) -> Result<(), yang::Error>;
     let checks: &[Check] = &[
         crate::netconf::check,
+        alarms::check,
         #[cfg(feature = "stamp")]
         crate::stamp::check,
         #[cfg(feature = "twamp")]

@@ -6,8 +6,6 @@
 //! Changes take turns. Each is stored, then shown to readers, then announced, so that a crash takes back
 //! nothing that anybody has seen. A reader takes the table that was shown last, and waits for none of it.
 
-#![allow(dead_code, unused_imports)]
-
 mod actions;
 mod alarm;
 mod config;

@@ -94,7 +94,7 @@ impl Builder {
             self.extensions.yang.push(module.yang().to_owned());
             self.extensions
                 .components
-                .push(Box::new(|schema| Arc::new(module::Adapter::new(module, schema))));
+                .push(Box::new(|schema, _| Arc::new(module::Adapter::new(module, schema.clone()))));
         }
         agent::Agent::start(self.settings, self.extensions).await.map(Agent).map_err(Error)
     }

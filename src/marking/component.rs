@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -12,13 +11,13 @@ use parking_lot::{Condvar, Mutex};
 
 use super::config::{ROOT, check_together, refusal};
 use super::flow::Flow;
-use super::journal::{Journal, series};
-use super::measurements::{Measurements, Peer, Point};
+use super::kind;
+use super::measurements::{Measurements, Peer, PeerState, Point};
 use super::points::Points;
 use super::remote::{PeerEvent, Peers};
 use super::state;
-use crate::datastore::{Change, Component, Notifier, Plan};
-use crate::results::Settings;
+use crate::datastore::{Change, Component, Plan};
+use crate::results::Results;
 use crate::time::{SECOND, Timestamp};
 use crate::vitals::PanicMonitor;
 use crate::yang::{Builder, Error, Implement, Node, Tag};
@@ -45,20 +44,19 @@ pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
     let root = configuration.container(ROOT);
     let entries = changed(&Node::empty(&root.schema), &root, "flow");
     let flows: Vec<_> = entries.into_iter().filter_map(|(name, node)| Some((name, read(&node?)))).collect();
-    check_flows(&root, std::iter::empty(), &flows)
+    check_flows(&root, std::iter::empty(), &flows)?;
+    check_measurements(&root, &changed(&Node::empty(&root.schema), &root, "measurement"))
 }
 
 impl Marking {
     pub fn start(
-        history: &Settings,
-        state_dir: &Path,
+        results: Arc<Results>,
         peers: Box<dyn Peers>,
-        notifier: Notifier,
         panic_monitor: &PanicMonitor,
     ) -> io::Result<Self> {
         let marking_state = Arc::new(MarkingState {
             points: Mutex::new(Points::new()),
-            measurements: Mutex::new(Measurements::new(Journal::new(history, state_dir), notifier)),
+            measurements: Mutex::new(Measurements::new(results)),
             peers,
             changed: Condvar::new(),
             stopped: false.into(),
@@ -98,6 +96,7 @@ impl Component for Marking {
         if !change.forced {
             let gone: HashSet<_> = removed.iter().map(String::as_str).collect();
             check_flows(&root, points.flows().filter(|(name, _)| !gone.contains(name)), &added)?;
+            check_measurements(&root, &measurements)?;
             self.0.check_peers(&root, &measurements)?;
             for (name, flow) in valid(&added) {
                 hooks.push(
@@ -113,11 +112,9 @@ impl Component for Marking {
             drop(hooks);
             let mut all = self.0.measurements.lock();
             all.take(None, closed);
-            keep_history(&mut all.journal, "flow", &flows);
-            keep_history(&mut all.journal, "measurement", &measurements);
-            let measurements =
-                measurements.into_iter().map(|(name, node)| (name, node.as_ref().map(Point::both)));
-            all.change(measurements.collect(), |peer| self.0.follow(peer));
+            all.change_flows(&flows);
+            all.follow_flows(&points);
+            all.change(&measurements, &removed, |peer| self.0.follow(peer));
             self.0.changed.notify_one();
         }))
     }
@@ -155,7 +152,11 @@ impl MarkingState {
                 continue;
             }
             let closed = points.poll();
-            self.measurements.lock().take(None, closed);
+            let mut measurements = self.measurements.lock();
+            measurements.take(None, closed);
+            measurements.follow_flows(&points);
+            measurements.report();
+            drop(measurements);
             let wait = points.due().map_or(SECOND, |due| (due - Timestamp::now()).clamp(0, SECOND));
             self.changed.wait_for(&mut points, Duration::from_nanos(wait.unsigned_abs()));
         }
@@ -177,8 +178,8 @@ impl MarkingState {
         let name = peer.to_owned();
         match self.peers.follow(peer, Box::new(move |event| handle_peer_event(&marking_state, &name, event)))
         {
-            Ok(following) => Peer { _following: Some(following), waiting_reason: Some("connecting".into()) },
-            Err(cause) => Peer { _following: None, waiting_reason: Some(cause) },
+            Ok(following) => Peer { _following: Some(following), state: PeerState::Connecting },
+            Err(cause) => Peer { _following: None, state: PeerState::Unusable(cause) },
         }
     }
 }
@@ -187,16 +188,19 @@ fn handle_peer_event(marking_state: &Weak<MarkingState>, name: &str, event: Peer
     let Some(marking_state) = marking_state.upgrade() else { return };
     let mut measurements = marking_state.measurements.lock();
     let Some(peer) = measurements.peers.get_mut(name) else { return };
-    match event {
-        PeerEvent::Subscribed => peer.waiting_reason = None,
-        PeerEvent::Lost(cause) => {
-            if peer.waiting_reason.as_ref() != Some(&cause) {
-                tracing::warn!(peer = name, cause, "no blocks are arriving");
-            }
-            peer.waiting_reason = Some(cause);
-        }
-        PeerEvent::Block(flow, block) => measurements.take(Some(name), vec![(flow, *block)]),
+    let state = match event {
+        PeerEvent::Subscribed => PeerState::Subscribed,
+        PeerEvent::Lost(cause) => PeerState::Lost(cause),
+        PeerEvent::Block(flow, block) => return measurements.take(Some(name), vec![(flow, *block)]),
+    };
+    if peer.state == state {
+        return;
     }
+    if let PeerState::Lost(cause) = &state {
+        tracing::warn!(peer = name, cause, "no blocks are arriving");
+    }
+    peer.state = state;
+    measurements.report();
 }
 
 fn changed(before: &Node, after: &Node, list: &str) -> Entries {
@@ -222,12 +226,11 @@ fn check_flows<'a>(
     verdict.map_err(|(name, cause)| refusal(root, "flow", name, Tag::InvalidValue, &cause))
 }
 
-fn keep_history(journal: &mut Journal, list: &str, entries: &Entries) {
-    for (name, node) in entries {
-        match node {
-            Some(node) => journal.keep(series(list, name), node.get("history-size").unwrap_or_default()),
-            None => journal.forget(series(list, name)),
+fn check_measurements(root: &Node, measurements: &Entries) -> Result<(), Error> {
+    for (name, node) in measurements {
+        if let Some(Err(error)) = node.as_ref().map(kind::check) {
+            return Err(refusal(root, "measurement", name, Tag::InvalidValue, &error.message));
         }
     }
-    journal.flush();
+    Ok(())
 }

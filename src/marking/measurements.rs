@@ -1,29 +1,54 @@
 //! Stores and announces this agent's blocks, and joins them and those of its peers into results.
 
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::Arc;
 
 use super::block::Block;
-use super::join::Outcome;
-use super::journal::{Journal, series};
+use super::kind::{self, BLOCKS, MarkingKind, Record};
 use super::pairing::{Pairing, Side};
+use super::points::Points;
 use super::remote::Following;
 use super::state;
-use crate::datastore::Notifier;
+use crate::results::{self, Fault, Results, Series, Status};
+use crate::sys::clock;
+use crate::time::{Nanos, SECOND};
 use crate::yang::Node;
+use crate::yang::model::ippmd_marking::{self, marking};
+
+/// So many periods may pass from the end of one sound block until the next one is known. A block closes up to a
+/// period after its end, and the one or two in which a point starts are partial.
+const PERIODS_PER_RESULT: Nanos = 4;
+
+/// Stands in for the period of a measurement between two peers, until one of them has sent a block.
+const ASSUMED_PERIOD: Nanos = 60 * SECOND;
 
 pub(super) struct Measurements {
-    pub journal: Journal,
-    notifier: Notifier,
+    results: Arc<Results>,
+    pub flows: HashMap<String, LocalFlow>,
     pub all: BTreeMap<String, Measurement>,
     /// The measurements that take each point's blocks.
     users: HashMap<Point, Vec<(String, Side)>>,
     pub peers: HashMap<String, Peer>,
 }
 
+/// A flow of this agent.
+pub(super) struct LocalFlow {
+    pub blocks: Arc<Series>,
+    period: Option<Nanos>,
+    /// Why it is not running.
+    waiting_reason: Option<String>,
+}
+
 pub(super) struct Measurement {
     /// Upstream and downstream.
     pub points: [Point; 2],
+    pub test: Arc<results::Test>,
     pairing: Pairing,
+    /// Of the latest block.
+    period: Option<Nanos>,
+    /// What `test` was last told.
+    reported: Status,
 }
 
 /// A flow of this agent or of a peer.
@@ -35,80 +60,218 @@ pub(super) struct Point {
 
 pub(super) struct Peer {
     pub _following: Option<Following>,
-    /// Why its blocks are not arriving.
-    pub waiting_reason: Option<String>,
+    pub state: PeerState,
+}
+
+#[derive(PartialEq)]
+pub(super) enum PeerState {
+    Connecting,
+    Subscribed,
+    /// Why there is no subscription. It is tried again.
+    Lost(String),
+    /// Why this agent cannot even try.
+    Unusable(String),
+}
+
+impl Measurements {
+    pub fn new(results: Arc<Results>) -> Self {
+        Self {
+            results,
+            flows: HashMap::new(),
+            all: BTreeMap::new(),
+            users: HashMap::new(),
+            peers: HashMap::new(),
+        }
+    }
+
+    /// Begins, resizes or drops the history of each of these flows.
+    pub fn change_flows(&mut self, flows: &[(String, Option<Node>)]) {
+        for (name, node) in flows {
+            let size = node.as_ref().map(|node| marking::flow::Reader::of(node).as_status().history_size());
+            match (size, self.flows.get(name)) {
+                (Some(size), Some(flow)) => flow.blocks.set_size(size),
+                (Some(size), None) => {
+                    let blocks = self.results.series(BLOCKS, name, size);
+                    self.flows.insert(name.clone(), LocalFlow { blocks, period: None, waiting_reason: None });
+                }
+                (None, _) => {
+                    if let Some(flow) = self.flows.remove(name) {
+                        flow.blocks.delete();
+                    }
+                }
+            }
+        }
+    }
+
+    /// Notes which of this agent's flows run, and with what period.
+    pub fn follow_flows(&mut self, points: &Points) {
+        for (name, flow) in &mut self.flows {
+            flow.period = points.flow(name).map(|flow| flow.period);
+            flow.waiting_reason = points.status(name).and_then(Result::err);
+        }
+    }
+
+    /// Sets or removes measurements, and has `follow` begin with each peer that is new. Those that use one of
+    /// the `restarted` flows begin anew.
+    pub fn change(
+        &mut self,
+        changes: &[(String, Option<Node>)],
+        restarted: &[String],
+        follow: impl Fn(&str) -> Peer,
+    ) {
+        let wanted = changes.iter().flat_map(|(_, node)| node).flat_map(Point::both);
+        for peer in wanted.filter_map(|point| point.peer) {
+            self.peers.entry(peer).or_insert_with_key(|peer| follow(peer));
+        }
+        for (name, node) in changes {
+            match node {
+                Some(node) => self.configure(name, node),
+                None => {
+                    if let Some(measurement) = self.all.remove(name) {
+                        self.results.remove(&measurement.test);
+                    }
+                }
+            }
+        }
+        self.users.clear();
+        for (name, measurement) in &self.all {
+            for (point, side) in measurement.points.iter().zip([Side::Upstream, Side::Downstream]) {
+                self.users.entry(point.clone()).or_default().push((name.clone(), side));
+            }
+        }
+        self.peers.retain(|name, _| self.users.keys().any(|point| point.peer.as_ref() == Some(name)));
+        self.report();
+        for flow in restarted {
+            for (name, _) in self.users.get(&Point { peer: None, flow: flow.clone() }).into_iter().flatten() {
+                self.all[name].test.restart(self.all[name].reported.clone());
+            }
+        }
+    }
+
+    /// Tells `results` of each measurement whose status has changed.
+    pub fn report(&mut self) {
+        for measurement in self.all.values_mut() {
+            measurement.report(&self.flows, &self.peers);
+        }
+    }
+
+    /// Takes blocks of a peer, or of this agent.
+    pub fn take(&mut self, peer: Option<&str>, blocks: Vec<(String, Block)>) {
+        for (flow, block) in blocks {
+            let point = Point { peer: peer.map(String::from), flow };
+            if let Some(local) = self.flows.get(&point.flow).filter(|_| peer.is_none()) {
+                let flow = point.flow.clone();
+                local.blocks.append(block.clone(), move |id, block, notifier| {
+                    notifier.publish(|root| {
+                        ippmd_marking::Writer::of(root)
+                            .marking_block(|out| state::block(out.flow(flow).id(id).as_builder(), block));
+                    });
+                });
+            }
+            for (name, side) in self.users.get(&point).into_iter().flatten() {
+                let Some(measurement) = self.all.get_mut(name) else { continue };
+                if measurement.period.replace(block.period) != Some(block.period) {
+                    measurement.report(&self.flows, &self.peers);
+                }
+                measurement.add(*side, block.clone());
+            }
+        }
+    }
+
+    fn configure(&mut self, name: &str, node: &Node) {
+        let points = Point::both(node);
+        let definition = kind::definition(node);
+        let reported = status(&points, None, &self.flows, &self.peers);
+        let test = match self.all.get(name) {
+            Some(old) => {
+                self.results.define(&old.test, definition);
+                if old.points == points {
+                    return;
+                }
+                old.test.restart(reported.clone());
+                old.test.clone()
+            }
+            None => self.results.register(&MarkingKind, name, definition, reported.clone()),
+        };
+        let measurement = Measurement { points, test, pairing: Pairing::default(), period: None, reported };
+        self.all.insert(name.to_owned(), measurement);
+    }
+}
+
+impl Measurement {
+    fn add(&mut self, side: Side, block: Block) {
+        let now = clock::now();
+        for outcome in self.pairing.add(side, block) {
+            // A block that a peer replays after an outage is as old as its end says.
+            let age = (now.wall - (outcome.start + outcome.period_ns)).max(0);
+            let record = Record::new(outcome, &self.points);
+            self.test.close_interval(now.monotonic + -age, move || record);
+        }
+    }
+
+    fn report(&mut self, flows: &HashMap<String, LocalFlow>, peers: &HashMap<String, Peer>) {
+        let status = status(&self.points, self.period, flows, peers);
+        if status != self.reported {
+            self.test.set_status(status.clone());
+            self.reported = status;
+        }
+    }
+}
+
+/// `seen_period` is that of the latest block, which counts only if neither flow is this agent's.
+fn status(
+    points: &[Point; 2],
+    seen_period: Option<Nanos>,
+    flows: &HashMap<String, LocalFlow>,
+    peers: &HashMap<String, Peer>,
+) -> Status {
+    let mut local_period = None;
+    for Point { peer, flow } in points {
+        let fault = match peer {
+            Some(name) => match peers.get(name).map(|peer| &peer.state) {
+                Some(PeerState::Lost(cause)) => Some(Fault::far_end(format!("peer {name:?}: {cause}"))),
+                Some(PeerState::Unusable(cause)) => Some(Fault::agent(format!("peer {name:?}: {cause}"))),
+                _ => None,
+            },
+            None => {
+                let local = flows.get(flow);
+                local_period = local_period.max(local.and_then(|local| local.period));
+                let reason = local.and_then(|local| local.waiting_reason.as_ref());
+                reason.map(|reason| Fault::agent(format!("flow {flow:?}: {reason}")))
+            }
+        };
+        if let Some(fault) = fault {
+            return Status::waiting(fault);
+        }
+    }
+    Status::running(local_period.or(seen_period).unwrap_or(ASSUMED_PERIOD) * PERIODS_PER_RESULT)
 }
 
 impl Point {
     /// The two points of a `measurement`.
     pub fn both(measurement: &Node) -> [Self; 2] {
-        ["upstream", "downstream"].map(|side| {
-            let node = measurement.container(side);
-            Self { peer: node.get("peer"), flow: node.get("flow").unwrap_or_default() }
-        })
+        let measurement = marking::measurement::Reader::of(measurement);
+        [measurement.upstream(), measurement.downstream()]
+            .map(|point| Self { peer: point.peer().map(String::from), flow: point.flow().to_owned() })
     }
 }
 
-impl Measurements {
-    pub fn new(journal: Journal, notifier: Notifier) -> Self {
-        Self { journal, notifier, all: BTreeMap::new(), users: HashMap::new(), peers: HashMap::new() }
-    }
-
-    /// Sets or removes measurements, and has `follow` begin with each peer that is new.
-    pub fn change(&mut self, changes: Vec<(String, Option<[Point; 2]>)>, follow: impl Fn(&str) -> Peer) {
-        for (name, points) in changes {
-            match points {
-                Some(points) if self.all.get(&name).is_some_and(|it| it.points == points) => None,
-                Some(points) => self.all.insert(name, Measurement { points, pairing: Pairing::default() }),
-                None => self.all.remove(&name),
-            };
-        }
-        self.users.clear();
-        let mut before = std::mem::take(&mut self.peers);
-        for (name, measurement) in &self.all {
-            for (point, side) in measurement.points.iter().zip([Side::Upstream, Side::Downstream]) {
-                self.users.entry(point.clone()).or_default().push((name.clone(), side));
-                if let Some(peer) = &point.peer {
-                    self.peers
-                        .entry(peer.clone())
-                        .or_insert_with(|| before.remove(peer).unwrap_or_else(|| follow(peer)));
-                }
-            }
+impl fmt::Display for Point {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.peer {
+            Some(peer) => write!(f, "{peer}/{}", self.flow),
+            None => f.write_str(&self.flow),
         }
     }
+}
 
-    /// Takes blocks of a peer, or of this agent. A record is stored before it is announced.
-    pub fn take(&mut self, peer: Option<&str>, blocks: Vec<(String, Block)>) {
-        let mut own = Vec::new();
-        let mut results: Vec<(String, u32, Outcome)> = Vec::new();
-        for (flow, block) in blocks {
-            let point = Point { peer: peer.map(String::from), flow };
-            for (name, side) in self.users.get(&point).into_iter().flatten() {
-                let Some(measurement) = self.all.get_mut(name) else { continue };
-                for outcome in measurement.pairing.add(*side, block.clone()) {
-                    let id = self.journal.append(series("measurement", name), &outcome);
-                    results.extend(id.map(|id| (name.clone(), id, outcome)));
-                }
-            }
-            if peer.is_none() {
-                let id = self.journal.append(series("flow", &point.flow), &block);
-                own.extend(id.map(|id| (point.flow, id, block)));
-            }
-        }
-        self.journal.flush();
-        for (flow, id, block) in own {
-            self.notifier.publish(|root| {
-                root.container("ippmd-marking:marking-block", |event| {
-                    state::block(event.leaf("flow", flow).leaf("id", id), &block);
-                });
-            });
-        }
-        for (name, id, outcome) in results {
-            self.notifier.publish(|root| {
-                root.container("ippmd-marking:marking-result", |event| {
-                    state::result(event.leaf("measurement", name).leaf("id", id), &outcome);
-                });
-            });
+impl Peer {
+    /// Why its blocks are not arriving.
+    pub fn waiting_reason(&self) -> Option<&str> {
+        match &self.state {
+            PeerState::Connecting => Some("connecting"),
+            PeerState::Subscribed => None,
+            PeerState::Lost(cause) | PeerState::Unusable(cause) => Some(cause),
         }
     }
 }

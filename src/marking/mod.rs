@@ -13,8 +13,8 @@ mod flow;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod join;
-mod journal;
 mod kernel;
+mod kind;
 mod measurements;
 mod names;
 mod observer;

@@ -8,7 +8,7 @@ use super::block::{Block, Cell, CellId};
 use super::component::MarkingState;
 use super::config::ROOT;
 use super::join::{Figures, Outcome};
-use super::journal::series;
+use crate::results::Series;
 use crate::time::MILLISECOND;
 use crate::yang::{Builder, Key};
 
@@ -32,20 +32,22 @@ pub(super) fn write(root: &mut Builder, marking_state: &Arc<MarkingState>) {
 
 fn flow(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
     let waiting_reason = marking_state.points.lock().status(name)?.err();
+    let blocks = marking_state.measurements.lock().flows.get(name)?.blocks.clone();
     status(entry, waiting_reason);
-    history(entry, marking_state, "block", series("flow", name), block);
+    history(entry, blocks, "block", block);
     Some(())
 }
 
 fn measurement(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
     let measurements = marking_state.measurements.lock();
-    let mut peers = measurements.all.get(name)?.points.iter().flat_map(|point| &point.peer);
-    let waiting_reason = peers.find_map(|peer| {
-        Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.waiting_reason.as_ref()?))
-    });
+    let measurement = measurements.all.get(name)?;
+    let mut peers = measurement.points.iter().flat_map(|point| &point.peer);
+    let waiting_reason = peers
+        .find_map(|peer| Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.waiting_reason()?)));
+    let results = measurement.test.series().clone();
     drop(measurements);
     status(entry, waiting_reason);
-    history(entry, marking_state, "result", series("measurement", name), result);
+    history(entry, results, "result", result);
     Some(())
 }
 
@@ -57,22 +59,16 @@ fn status(entry: &mut Builder, waiting_reason: Option<String>) {
 
 fn history<T: DeserializeOwned + 'static>(
     entry: &mut Builder,
-    marking_state: &Arc<MarkingState>,
+    series: Arc<Series>,
     list: &str,
-    series: String,
     write: fn(&mut Builder, &T),
 ) {
-    entry.optional("storage-fault", marking_state.measurements.lock().journal.trouble.as_ref());
-    let all = marking_state.clone();
-    let name = series.clone();
-    let each = marking_state.clone();
+    entry.optional("storage-fault", series.storage_fault());
+    let for_keys = series.clone();
     entry.lazy_list(
         list,
-        move || all.measurements.lock().journal.ids(&name).into_iter().map(Key::new).collect(),
-        move |key, entry| {
-            let record = key.parse().and_then(|id| each.measurements.lock().journal.record(&series, id));
-            record.map(|record| write(entry, &record)).is_some()
-        },
+        move || for_keys.ids().into_iter().map(Key::new).collect(),
+        move |key, entry| key.parse().and_then(|id| series.record(id)).map(|it| write(entry, &it)).is_some(),
     );
 }
 

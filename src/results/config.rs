@@ -1,71 +1,137 @@
-//! Reads what the configurations of all active tests share: addresses, and the groupings of `ippmd-results`.
+//! Reads what the configurations of all tests share: addresses, and the groupings of `ippmd-results`.
 
 use std::net::IpAddr;
 
-use super::alarms::{Metric, Rules, Statistic, Threshold};
+use super::definition::{Definition, Ends, Label};
+use super::thresholds::{Metric, Statistic, Threshold};
 use crate::engine::{self, BindError, StartError};
-use crate::stats::{AvailabilityRule, Direction, Intervals, Method, Percent};
+use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
 use crate::time::{MILLISECOND, Nanos};
+use crate::yang::model::ippmd_results as model;
+use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
+use crate::yang::model::ippmd_results::groupings::{
+    availability_parameters, identification, measurement_parameters, monitoring_parameters,
+};
+use crate::yang::typed::Union;
 use crate::yang::{Error, Node, Tag};
 
 /// Completes with `measurement-parameters` the `method` that a system's own model gives.
-pub(crate) fn method(test: &Node, mut method: Method) -> Result<Method, Error> {
-    if let Some(millis) = test.get::<Nanos>("loss-threshold") {
-        method.loss_threshold = millis * MILLISECOND;
+pub(crate) fn method(test: measurement_parameters::Reader<'_>, mut method: Method) -> Result<Method, Error> {
+    if let Some(millis) = test.loss_threshold() {
+        method.loss_threshold = Nanos::from(millis) * MILLISECOND;
     }
-    match (&mut method.intervals, test.get("align-intervals") == Some(true)) {
+    match (&mut method.intervals, test.align_intervals()) {
         (Some(Intervals { aligned, .. }), wanted) => *aligned = wanted,
         (None, true) => return Err(invalid("align-intervals needs a continuous test".into())),
         (None, false) => {}
     }
-    method.bins = test.entries("delay-bin").filter_map(|bound| bound.as_str().parse().ok()).collect();
+    method.bins = test.delay_bin().collect();
     if !method.bins.is_empty() {
         method.bins.push(0);
         method.bins.sort_unstable();
     }
-    let (given, default) = (test.container("availability"), method.availability);
-    method.availability = AvailabilityRule {
-        slot: given.get::<Nanos>("slot-length").map_or(default.slot, |millis| millis * MILLISECOND),
-        loss_threshold: given.get("loss-ratio").unwrap_or(default.loss_threshold),
-        window: given.get("consecutive-slots").unwrap_or(default.window),
-    };
+    method.availability = availability(test.as_availability_parameters());
     Ok(method)
 }
 
-/// Reads `monitoring-parameters`. A threshold on a figure that `method` never gives is refused.
-pub(crate) fn rules(test: &Node, method: &Method) -> Result<Rules, Error> {
-    let thresholds = test.entries("threshold").map(|entry| threshold(entry, method));
-    Ok(Rules {
-        history_size: test.get("history-size").unwrap_or_default(),
-        thresholds: thresholds.collect::<Result<_, _>>()?,
-    })
+pub(crate) fn availability(test: availability_parameters::Reader<'_>) -> AvailabilityRule {
+    let given = test.availability();
+    AvailabilityRule {
+        slot: Nanos::from(given.slot_length()) * MILLISECOND,
+        loss_threshold: given.loss_ratio().parse().unwrap_or(AvailabilityRule::default().loss_threshold),
+        window: given.consecutive_slots().into(),
+    }
 }
 
-fn threshold(entry: &Node, method: &Method) -> Result<Threshold, Error> {
-    let name = entry.text("name").unwrap_or_default().to_owned();
-    let statistic = match entry.get::<Percent>("statistic") {
-        Some(percent) if method.percentiles.contains(&percent) => Statistic::Percentile(percent),
-        Some(percent) => {
-            return Err(invalid(format!(
-                "threshold {name:?}: the test does not report percentile {percent}"
-            )));
-        }
-        None if entry.text("statistic") == Some("maximum") => Statistic::Maximum,
-        None => Statistic::Average,
-    };
-    let metric = match entry.text("metric") {
-        Some("delay") => Metric::Delay(statistic),
-        Some("delay-variation") => Metric::Variation(statistic),
-        _ => Metric::LossRatio,
-    };
-    let direction =
-        Direction::ALL.into_iter().find(|direction| entry.text("direction") == Some(direction.name()));
-    let direction = direction.unwrap_or(Direction::TwoWay);
-    if metric == Metric::LossRatio && direction != Direction::TwoWay && !method.directional {
-        return Err(invalid(format!("threshold {name:?}: one-way loss needs a stateful reflector")));
+impl Definition {
+    /// Reads `monitoring-parameters`. It refuses nothing, so that a test which cannot run is still named.
+    pub fn read(test: monitoring_parameters::Reader<'_>, ends: Ends) -> Self {
+        let history_size = test.history_size().into();
+        Self { history_size, ..Self::read_parts(test.as_identification(), test.as_thresholds(), ends) }
     }
-    let raise = entry.get("raise").unwrap_or_default();
-    Ok(Threshold { name, metric, direction, raise, clear: entry.get("clear").unwrap_or(raise) })
+
+    /// As [`Self::read`], for a model that has its own history size.
+    pub fn read_parts(
+        test: identification::Reader<'_>,
+        thresholds: thresholds::Reader<'_>,
+        ends: Ends,
+    ) -> Self {
+        let labels = test.label().iter().map(|it| Label { name: it.name().into(), value: it.value().into() });
+        let mut labels: Vec<_> = labels.collect();
+        labels.sort_unstable();
+        Self {
+            description: test.description().filter(|text| !text.is_empty()).map(String::from),
+            labels,
+            ends,
+            thresholds: thresholds.threshold().iter().map(read_threshold).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Refuses what the schema cannot. `lacks` says why the test never gives a threshold's figure.
+    pub fn check(&self, lacks: impl Fn(&Threshold) -> Option<String>) -> Result<(), Error> {
+        for (index, label) in self.labels.iter().enumerate() {
+            if let Some(other) = self.labels[..index].iter().find(|it| it.identifier() == label.identifier())
+            {
+                let (first, second) = (&other.name, &label.name);
+                return Err(invalid(format!("the labels {first:?} and {second:?} are one to Prometheus")));
+            }
+        }
+        match self.thresholds.iter().find_map(|threshold| Some((&threshold.name, lacks(threshold)?))) {
+            Some((name, cause)) => Err(invalid(format!("threshold {name:?}: {cause}"))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Why probes that are measured by `method` never give a threshold's figure.
+pub(crate) fn probes_lack(method: &Method, threshold: &Threshold) -> Option<String> {
+    match threshold.metric {
+        Metric::Delay(Statistic::Percentile(percent)) | Metric::Variation(Statistic::Percentile(percent))
+            if !method.percentiles.contains(&percent) =>
+        {
+            Some(format!("the test does not report percentile {percent}"))
+        }
+        Metric::LossRatio if threshold.direction != Direction::TwoWay && !method.directional => {
+            Some("one-way loss needs a stateful reflector".to_owned())
+        }
+        _ => None,
+    }
+}
+
+fn read_threshold(entry: threshold::Reader<'_>) -> Threshold {
+    let statistic = match entry.statistic() {
+        Union::Named(threshold::Statistic::Average) => Statistic::Average,
+        Union::Named(threshold::Statistic::Maximum) => Statistic::Maximum,
+        Union::Other(percent) => percent.parse().map_or(Statistic::Average, Statistic::Percentile),
+    };
+    let raise = entry.raise().parse().unwrap_or_default();
+    Threshold {
+        name: entry.name().to_owned(),
+        metric: match entry.metric() {
+            threshold::Metric::Delay => Metric::Delay(statistic),
+            threshold::Metric::DelayVariation => Metric::Variation(statistic),
+            threshold::Metric::LossRatio => Metric::LossRatio,
+            threshold::Metric::RemarkedPackets => Metric::RemarkedPackets,
+        },
+        direction: match entry.direction() {
+            model::Direction::TwoWay => Direction::TwoWay,
+            model::Direction::Forward => Direction::Forward,
+            model::Direction::Backward => Direction::Backward,
+        },
+        raise,
+        clear: entry.clear().and_then(|text| text.parse().ok()).unwrap_or(raise),
+        severity: entry.severity().into(),
+    }
+}
+
+/// An address as it was configured, with its port if it has one.
+pub(crate) fn end(address: &str, port: Option<u16>) -> String {
+    match port {
+        Some(port) if address.contains(':') => format!("[{address}]:{port}"),
+        Some(port) => format!("{address}:{port}"),
+        None => address.to_owned(),
+    }
 }
 
 /// The `inet:ip-address` leaf `name`, unless it is absent or `any`. A zone names the `interface`.

@@ -1,20 +1,48 @@
-//! What the measurement systems share once an interval closes: history, alarms, and their YANG form.
+//! All that is true of any test: its identity, health, thresholds, availability and history.
 //!
-//! Each configured test has a [`Series`]. Packet threads queue their closed intervals for the [`Recorder`]'s
-//! thread, which works out the figures, judges the thresholds, writes the history and then has the test's
-//! [`Report`] announce it all. [`config`] and [`state`] read and write the groupings of `ippmd-results`.
+//! A measurement system says only what it alone can know:
+//!
+//! 1. It implements [`Kind`], and has [`Results::register`] each test with the [`Definition`] that [`config`]
+//!    reads.
+//! 2. It gives the [`Test`] a [`Status`] whenever that changes: running, stopped, unable or refused.
+//! 3. It hands over each closed [`Interval`], which at its simplest is [`Figures`].
+//!
+//! Each test's monitor makes a verdict of that. The recorder's thread stores the intervals, watches for overdue
+//! ones, and then announces results, changes of health and alarms. Views read a [`Snapshot`], which [`state`]
+//! writes as `/tests`.
 
-mod alarms;
+mod agent_alarms;
+mod announcer;
 pub(crate) mod config;
-mod latest;
+mod definition;
+mod figures;
+mod findings;
+mod history_file;
+mod kind;
+mod monitor;
+mod probes;
+mod queue;
 mod recorder;
 #[cfg(feature = "twamp")]
 pub(crate) mod registered;
+mod registry;
 mod series;
 pub(crate) mod state;
+mod status;
+mod test;
+#[cfg(test)]
+mod tests;
+mod thresholds;
 
-pub(crate) use alarms::Rules;
-pub(crate) use recorder::{Observer, Recorder, Settings};
-pub(crate) use series::{Finding, Record, Report, Series};
-#[cfg(feature = "prometheus")]
-pub(crate) use {latest::Latest, series::Overview};
+pub(crate) use definition::{Definition, Ends};
+pub(crate) use figures::{DirectionFigures, Figures, Statistics};
+pub(crate) use findings::PathChange;
+pub(crate) use kind::{Interval, Kind, Model, Storage};
+pub(crate) use monitor::Snapshot;
+pub(crate) use probes::{Record, SessionParameters, Timing};
+pub(crate) use recorder::Observer;
+pub(crate) use registry::{MODULES, Results, Settings};
+pub(crate) use series::{Series, to_record};
+pub(crate) use status::{Fault, Health, Status};
+pub(crate) use test::Test;
+pub(crate) use thresholds::{Metric, Statistic, Threshold, ThresholdChange};

@@ -10,9 +10,9 @@ use super::chains::Chains;
 use super::listeners::Listeners;
 use super::senders::Senders;
 use super::state;
-use crate::datastore::{Call, Change, Component, Notifier, Plan};
+use crate::datastore::{Call, Change, Component, Plan};
 use crate::engine::Engine;
-use crate::results::Recorder;
+use crate::results::Results;
 use crate::yang::{Builder, Error, Implement, Node};
 
 pub(crate) const MODULES: &[Implement] = &[
@@ -40,8 +40,7 @@ pub(super) struct StampState {
 
 pub(super) struct Services {
     pub engine: Arc<Engine>,
-    pub recorder: Arc<Recorder>,
-    pub notifier: Notifier,
+    pub results: Arc<Results>,
 }
 
 #[derive(Default)]
@@ -64,8 +63,8 @@ pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
 }
 
 impl Stamp {
-    pub fn start(engine: Arc<Engine>, recorder: Arc<Recorder>, notifier: Notifier) -> io::Result<Self> {
-        let services = Services { engine, recorder, notifier };
+    pub fn start(engine: Arc<Engine>, results: Arc<Results>) -> io::Result<Self> {
+        let services = Services { engine, results };
         let stamp_state =
             Arc::new(StampState { tables: Mutex::default(), changed: Condvar::new(), services });
         let watched = stamp_state.clone();
@@ -107,7 +106,7 @@ impl Component for Stamp {
         Some(self.0.tables.lock().senders.set_running(id, running))
     }
 
-    /// Ends every test, and records the intervals that were open.
+    /// Ends every test, and hands over the intervals that were open.
     fn stop(&self) {
         let StampState { tables, changed, services } = &*self.0;
         let mut tables = tables.lock();
@@ -117,7 +116,6 @@ impl Component for Stamp {
         *tables = Tables { stopped: true, ..Tables::default() };
         drop(tables);
         changed.notify_one();
-        services.recorder.flush();
     }
 }
 

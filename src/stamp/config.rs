@@ -14,26 +14,27 @@ use super::tlv::request::{AccessReport, Requests};
 use crate::engine::packet::Layout;
 use crate::engine::{Endpoint, Schedule, StartError, Stream, check_ends, is_link_local};
 use crate::results::config::{address, invalid};
-use crate::results::{self, Rules};
+use crate::results::{self, Definition, Ends, Metric, Threshold};
 use crate::stats::{Intervals, Method, Percent};
 use crate::sys::udp::{DEFAULT_TTL, is_unicast};
 use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::yang::model::ietf_stamp::stamp::stamp_session_sender::test_session;
 use crate::yang::{Error, Node};
 
 /// The model gives `interval` no default. In microseconds.
 pub(super) const DEFAULT_INTERVAL: u32 = 1_000_000;
 
-/// A sender's `test-session`, but for its rules. Any change to this restarts the test.
+/// A sender's `test-session`, but for its definition. Any change to this restarts the test.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Test {
     pub source: Endpoint,
     pub profile: Profile,
     pub schedule: Schedule,
-    pub parameters: Parameters,
+    pub parameters: Arc<Parameters>,
 }
 
 impl Test {
-    pub fn read(node: &Node, chains: &Lookup<'_>) -> Result<(Self, Rules), Error> {
+    pub fn read(node: &Node, chains: &Lookup<'_>) -> Result<Self, Error> {
         let mut interface = node.text("interface").map(Box::from);
         let mut end = |ip, port| {
             let ip = address(node, ip, &mut interface)?.ok_or_else(|| invalid(format!("{ip} is missing")))?;
@@ -48,7 +49,6 @@ impl Test {
         let percentiles = ["first-percentile", "second-percentile", "third-percentile"]
             .map(|name| node.get(name).filter(|&percent| percent != Percent::ZERO));
         let schedule = schedule(node, &percentiles)?;
-        let rules = results::config::rules(node, &schedule.method)?;
         let parameters = Parameters {
             sender: from,
             reflector: to,
@@ -59,8 +59,28 @@ impl Test {
             format: profile.format,
             percentiles,
         };
-        Ok((Self { source, profile, schedule, parameters }, rules))
+        Ok(Self { source, profile, schedule, parameters: Arc::new(parameters) })
     }
+
+    /// Why it never gives a threshold's figure.
+    pub fn lacks(&self, threshold: &Threshold) -> Option<String> {
+        let sees_dscp = self.profile.extensions.as_ref().is_some_and(|it| it.tlvs.class_of_service.is_some());
+        if threshold.metric == Metric::RemarkedPackets && !sees_dscp {
+            return Some("re-marking shows only with the class-of-service extension".to_owned());
+        }
+        results::config::probes_lack(&self.schedule.method, threshold)
+    }
+}
+
+pub(super) fn definition(node: &Node) -> Definition {
+    let session = test_session::Reader::of(node);
+    let addresses = session.as_session_parameters();
+    let ends = Ends {
+        source: Some(results::config::end(addresses.sender_ip(), Some(addresses.sender_udp_port()))),
+        target: Some(results::config::end(addresses.reflector_ip(), Some(addresses.reflector_udp_port()))),
+        dscp: Some(session.dscp_value()),
+    };
+    Definition::read(session.as_monitoring_parameters(), ends)
 }
 
 fn profile(node: &Node, reflector: SocketAddr, chains: &Lookup<'_>) -> Result<Profile, Error> {
@@ -138,7 +158,10 @@ fn schedule(node: &Node, percentiles: &[Option<Percent>]) -> Result<Schedule, Er
     method.percentiles = percentiles.iter().flatten().copied().collect();
     method.percentiles.sort_unstable();
     method.percentiles.dedup();
-    let method = Arc::new(results::config::method(node, method)?);
+    let method = Arc::new(results::config::method(
+        test_session::Reader::of(node).as_measurement_parameters(),
+        method,
+    )?);
     Ok(Schedule {
         stream,
         count,
@@ -263,7 +286,7 @@ mod tests {
             &format!(r#"{{"ietf-stamp:stamp": {{"stamp-session-sender": {sender}}}}}"#),
         );
         let sender = root.container("stamp/stamp-session-sender");
-        Test::read(sender.entries("test-session").next().unwrap(), &|_| KeyChain::default()).unwrap().0
+        Test::read(sender.entries("test-session").next().unwrap(), &|_| KeyChain::default()).unwrap()
     }
 
     #[test]

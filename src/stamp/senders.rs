@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::chains::Lookup;
 use super::component::Services;
-use super::config::Test;
+use super::config::{self, Test};
 use super::role::{BindFailures, RoleChange, Run};
 use super::sender::Sender;
-use super::state::{Announcer, SenderView, Status};
+use super::state::{SenderView, StampKind, Status};
 use crate::datastore::Change;
-use crate::engine::{Binding, Endpoint, Prober};
+use crate::engine::{Binding, Endpoint, Prober, ProberState};
 use crate::results::config::invalid;
-use crate::results::{Report, Rules, Series};
+use crate::results::{self, Definition, Fault, Timing};
 use crate::yang::{Error, Key, Node, Tag};
 
 #[derive(Default)]
@@ -32,8 +32,7 @@ struct Session {
     node: Node,
     /// Only a commit that could not be refused leaves a test that cannot run.
     test: Result<Test, String>,
-    series: Arc<Series>,
-    report: Arc<dyn Report>,
+    results: Arc<results::Test>,
     run: Run<Prober<Sender>>,
     /// By `stamp-sender-stop`.
     stopped: bool,
@@ -44,7 +43,7 @@ pub(super) struct Plan(Vec<(u32, Option<Update>)>);
 
 struct Update {
     node: Node,
-    rules: Option<Rules>,
+    definition: Definition,
     /// Absent if the test goes on as it is.
     restart: Option<Box<Restart>>,
 }
@@ -61,8 +60,9 @@ impl Senders {
         let role = role(change);
         let mut claimed = HashMap::new();
         for (id, node) in role.sessions().iter().filter_map(|(&id, node)| Some((id, node.as_ref()?))) {
-            role.refuse_unless_forced(node, read(id, node, chains, |identity| claimed.insert(identity, id)))
-                .map(drop)?;
+            let test =
+                read(id, node, &config::definition(node), chains, |identity| claimed.insert(identity, id));
+            role.refuse_unless_forced(node, test).map(drop)?;
         }
         Ok(())
     }
@@ -80,12 +80,9 @@ impl Senders {
             let untouched = |identity: &Identity| {
                 self.identities.get(identity).copied().filter(|other| !touched.contains_key(other))
             };
-            let read =
-                read(id, node, chains, |identity| untouched(&identity).or(claimed.insert(identity, id)));
-            let (test, rules) = match role.refuse_unless_forced(node, read)? {
-                Ok((test, rules)) => (Ok(test), Some(rules)),
-                Err(reason) => (Err(reason), None),
-            };
+            let definition = config::definition(node);
+            let claim = |identity| untouched(&identity).or(claimed.insert(identity, id));
+            let test = role.refuse_unless_forced(node, read(id, node, &definition, chains, claim))?;
             let enabled = role.is_enabled() && node.get("test-session-enable") == Some(true);
             let restart = if self
                 .sessions
@@ -103,7 +100,7 @@ impl Senders {
                 };
                 Some(Box::new(Restart { test, binding }))
             };
-            plan.push((id, Some(Update { node: node.clone(), rules, restart })));
+            plan.push((id, Some(Update { node: node.clone(), definition, restart })));
         }
         Ok(Plan(plan))
     }
@@ -123,37 +120,42 @@ impl Senders {
         let total = plan.iter().filter_map(|(_, update)| update.as_ref()).filter(is_starting).count();
         let mut started = 0;
         for (id, update) in plan {
-            let Some(Update { node, rules, restart }) = update else {
+            let Some(Update { node, definition, restart }) = update else {
                 if let Some(session) = self.sessions.remove(&id) {
-                    session.series.retire(&session.report);
+                    services.results.remove(&session.results);
                 }
                 continue;
             };
-            let session = match restart {
-                Some(restart) => {
-                    let Restart { test, binding } = *restart;
-                    self.identities
-                        .extend(test.as_ref().ok().and_then(identity).map(|identity| (identity, id)));
-                    let series = self.sessions.remove(&id).map(|old| old.series);
-                    let series = series.unwrap_or_else(|| services.recorder.series("stamp", &id.to_string()));
-                    let parameters = test.as_ref().ok().map(|test| test.parameters.clone());
-                    let report = Arc::new(Announcer { id, parameters, notifier: services.notifier.clone() });
-                    let session = Session { node, test, series, report, run: Run::Disabled, stopped: false };
-                    let session = self.sessions.entry(id).or_insert(Box::new(session));
-                    session.watch(rules);
-                    if let Some(binding) = binding {
-                        session.launch(binding, (started, total), services);
-                        started += 1;
-                    }
-                    session
-                }
-                None => {
-                    let Some(session) = self.sessions.get_mut(&id) else { continue };
+            let Some(restart) = restart else {
+                if let Some(session) = self.sessions.get_mut(&id) {
                     session.node = node;
-                    session.watch(rules);
-                    session
+                    services.results.define(&session.results, definition);
                 }
+                continue;
             };
+            let Restart { test, binding } = *restart;
+            self.identities.extend(test.as_ref().ok().and_then(identity).map(|identity| (identity, id)));
+            let status = match (&test, &binding) {
+                (_, None) => results::Status::DISABLED,
+                (_, Some(Err(reason))) | (Err(reason), _) => waiting_status(reason, false),
+                (Ok(test), Some(Ok(_))) => timing(test).status(&ProberState::default()),
+            };
+            let results = match self.sessions.remove(&id) {
+                Some(old) => {
+                    services.results.define(&old.results, definition);
+                    old.results.restart(status);
+                    old.results
+                }
+                None => services.results.register(&StampKind, &id.to_string(), definition, status),
+            };
+            let session = Session { node, test, results, run: Run::Disabled, stopped: false };
+            let session = self.sessions.entry(id).or_insert(Box::new(session));
+            match binding {
+                Some(Ok(binding)) => session.launch(binding, (started, total), services),
+                Some(Err(reason)) => session.run = Run::Waiting(reason),
+                None => continue,
+            }
+            started += 1;
             self.socket_checks.extend(session.needs_socket_checks().then_some(id));
         }
     }
@@ -181,21 +183,25 @@ impl Senders {
                 continue;
             };
             let Ok(Test { source, .. }) = &session.test else { continue };
-            if let Run::Attached(old) = std::mem::replace(&mut session.run, Run::Disabled) {
+            if let Run::Attached(old) = &session.run {
                 // A test that has finished is not run again.
                 let progress = old.call(|prober, _| prober.progress()).unwrap_or_default();
                 session.stopped |= progress.current.is_none() && !progress.pending;
+                session.run = Run::Disabled;
             }
             let bind = || services.engine.bind(source);
             match failures.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
                 Ok(binding) => ready.push((id, binding)),
-                Err(reason) => session.run = Run::Waiting(reason),
+                Err(reason) => session.wait(reason),
             }
         }
         let total = ready.len();
         for (index, (id, binding)) in ready.into_iter().enumerate() {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
-            session.launch(Ok(binding), (index, total), services);
+            if let Some(test) = session.test.as_ref().ok().filter(|_| !session.stopped) {
+                session.results.set_status(timing(test).status(&ProberState::default()));
+            }
+            session.launch(binding, (index, total), services);
             if !session.needs_socket_checks() {
                 self.socket_checks.remove(&id);
             }
@@ -215,8 +221,11 @@ impl Senders {
                 Ok(())
             }
             Run::Disabled if running => refuse(": it or the sender is not enabled"),
-            Run::Waiting(reason) if running => refuse(&format!(" yet: {reason}")),
-            Run::Disabled | Run::Waiting(_) => Ok(()),
+            Run::Waiting(reason) => {
+                session.results.set_status(waiting_status(reason, session.stopped));
+                if running { refuse(&format!(" yet: {reason}")) } else { Ok(()) }
+            }
+            Run::Disabled => Ok(()),
         }
     }
 
@@ -247,7 +256,7 @@ impl Senders {
             progress,
             parameters: test.map(|test| test.parameters.clone()),
             extensions: test.and_then(|test| Some((test.profile.extensions.as_ref()?.ssid, answers))),
-            series: session.series.clone(),
+            results: session.results.clone(),
         })
     }
 
@@ -274,31 +283,38 @@ impl Session {
         self.test.is_ok() && self.run.needs_socket_checks()
     }
 
-    fn watch(&self, rules: Option<Rules>) {
-        if let Some(rules) = rules {
-            self.series.watch(rules, &self.report);
+    fn wait(&mut self, reason: String) {
+        if !matches!(&self.run, Run::Waiting(known) if *known == reason) {
+            self.results.set_status(waiting_status(&reason, self.stopped));
+            self.run = Run::Waiting(reason);
         }
     }
 
     /// Starts the test, as one of a number that start together.
-    fn launch(
-        &mut self,
-        binding: Result<Binding, String>,
-        (index, total): (usize, usize),
-        services: &Services,
-    ) {
-        self.run = match (&self.test, binding) {
-            (Ok(Test { profile, schedule, .. }), Ok(binding)) => {
-                let prober =
-                    Sender::prober(profile.clone(), schedule.clone(), self.series.sink(&self.report));
-                let prober = prober.on_path(self.series.is_available());
-                let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
-                Run::Attached(Sender::attach(prober, &services.engine, binding))
+    fn launch(&mut self, binding: Binding, (index, total): (usize, usize), services: &Services) {
+        let Ok(test) = &self.test else { return };
+        let results = self.results.clone();
+        let parameters = test.parameters.clone();
+        let timing = timing(test);
+        let sink = move |event| {
+            if let Some(state) = results.take_event(event, &parameters) {
+                results.post_status(timing.status(&state));
             }
-            (Err(reason), _) => Run::Waiting(reason.clone()),
-            (_, Err(reason)) => Run::Waiting(reason),
         };
+        let prober = Sender::prober(test.profile.clone(), test.schedule.clone(), sink);
+        let prober = prober.on_path(self.results.is_available());
+        let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
+        self.run = Run::Attached(Sender::attach(prober, &services.engine, binding));
     }
+}
+
+fn timing(Test { schedule, .. }: &Test) -> Timing {
+    Timing::new(schedule, if schedule.repeats == Some(0) { 0 } else { schedule.pause })
+}
+
+/// A session that was stopped, or has finished, misses nothing while it has no socket.
+fn waiting_status(reason: &str, is_stopped: bool) -> results::Status {
+    if is_stopped { results::Status::IDLE } else { results::Status::waiting(Fault::agent(reason)) }
 }
 
 fn role(change: &Change) -> RoleChange {
@@ -309,15 +325,17 @@ fn role(change: &Change) -> RoleChange {
 fn read(
     id: u32,
     node: &Node,
+    definition: &Definition,
     chains: &Lookup<'_>,
     claim: impl FnOnce(Identity) -> Option<u32>,
-) -> Result<(Test, Rules), Error> {
-    let (test, rules) = Test::read(node, chains)?;
+) -> Result<Test, Error> {
+    let test = Test::read(node, chains)?;
+    definition.check(|threshold| test.lacks(threshold))?;
     match identity(&test).and_then(claim) {
         Some(other) => Err(invalid(format!(
             "sessions {other} and {id} have the same addresses, ports and SSID; set another ssid"
         ))),
-        None => Ok((test, rules)),
+        None => Ok(test),
     }
 }
 

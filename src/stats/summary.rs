@@ -187,12 +187,6 @@ pub(crate) enum TimestampSource {
     Mixed,
 }
 
-impl TimestampSource {
-    pub fn name(self) -> &'static str {
-        ["kernel", "application", "mixed"][self as usize]
-    }
-}
-
 /// What the network did to the IP headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]

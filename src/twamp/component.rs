@@ -13,7 +13,7 @@ use super::services::Services;
 use super::state;
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::engine::Engine;
-use crate::results::Recorder;
+use crate::results::Results;
 use crate::yang::{Builder, Error, Implement};
 
 pub(crate) const MODULES: &[Implement] = &[
@@ -45,13 +45,13 @@ pub(super) struct ServerState {
 }
 
 impl Twamp {
-    pub fn start(engine: Arc<Engine>, recorder: Arc<Recorder>, notifier: Notifier) -> io::Result<Self> {
+    pub fn start(engine: Arc<Engine>, results: Arc<Results>, notifier: Notifier) -> io::Result<Self> {
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("twamp-control")
             .enable_all()
             .build()?;
-        let services = Arc::new(Services { engine, recorder, notifier, runtime: runtime.handle().clone() });
+        let services = Arc::new(Services { engine, results, notifier, runtime: runtime.handle().clone() });
         let client = Client::new(services.clone()).into();
         let server = Server::new(services.clone()).into();
         let roles = Arc::new(Roles { services, client, server, server_state: Mutex::default() });
@@ -108,14 +108,13 @@ impl Component for Twamp {
         Some(self.roles.client.lock().set_running(&name.unwrap_or_default(), running))
     }
 
-    /// Ends every test, and records the intervals that were open.
+    /// Ends every test, and hands over the intervals that were open.
     fn stop(&self) {
-        let Roles { services, client, server, server_state } = &*self.roles;
+        let Roles { client, server, server_state, .. } = &*self.roles;
         // The client goes first, so that none of its probes finds its reflector gone.
         client.lock().stop();
         server.set_policy(None);
         server_state.lock().listeners.apply(server, Default::default());
-        services.recorder.flush();
     }
 }
 

@@ -7,13 +7,13 @@ use tokio::runtime::Handle;
 
 use crate::datastore::Notifier;
 use crate::engine::Engine;
-use crate::results::Recorder;
+use crate::results::Results;
 use crate::sys::clock;
-use crate::time::{Monotonic, Nanos, Now};
+use crate::time::{Monotonic, Nanos};
 
 pub(super) struct Services {
     pub engine: Arc<Engine>,
-    pub recorder: Arc<Recorder>,
+    pub results: Arc<Results>,
     pub notifier: Notifier,
     /// The control thread.
     pub runtime: Handle,
@@ -30,10 +30,6 @@ impl Services {
         // It fails only if the control thread has ended, and all its work with it.
         let _ = ended.recv();
     }
-}
-
-pub(super) fn now() -> Now {
-    Now { monotonic: clock::monotonic(), wall: clock::wall(), ..Now::default() }
 }
 
 pub(super) fn duration(span: Nanos) -> Duration {

@@ -1,43 +1,45 @@
 //! The metrics, in Prometheus's text format. `docs/monitoring.md` lists them.
-//!
-//! A figure that was not measured has no sample: a zero would be a wrong one.
 
-use std::fmt::{Display, Write};
 use std::sync::Arc;
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
 
-use crate::results::{Latest, Overview, Recorder};
-use crate::time::{Nanos, Timestamp};
+use super::test_series;
+use super::text::{Text, escape, seconds};
+use crate::datastore::{Datastore, MetricFamily};
+use crate::results::{Health, Results};
+use crate::time::Timestamp;
 
-/// A test with a longer name gets no series.
+/// A test, or any other thing, with a longer name gets no series.
 const MAX_NAME_BYTES: usize = 128;
 
 pub(super) struct Exposition {
-    recorder: Arc<Recorder>,
+    datastore: Arc<Datastore>,
+    results: Arc<Results>,
     max_tests: usize,
     started: Timestamp,
 }
 
-#[derive(Default)]
-struct Text(String);
-
-/// One test's labels, and what is known of it.
-type Test = (String, Overview);
-
 impl Exposition {
-    pub fn new(recorder: Arc<Recorder>, max_tests: usize) -> Self {
-        Self { recorder, max_tests, started: Timestamp::now() }
+    pub fn new(datastore: Arc<Datastore>, results: Arc<Results>, max_tests: usize) -> Self {
+        Self { datastore, results, max_tests, started: Timestamp::now() }
     }
 
     pub fn to_text(&self) -> String {
-        let (mut out, all) = (Text::default(), self.recorder.overviews());
-        let (count, down) = (all.len(), all.iter().filter(|test| !test.is_up).count());
-        let alarms: usize = all.iter().map(|test| test.raised_alarms).sum();
-        let shown = all.into_iter().filter(|test| test.name.len() <= MAX_NAME_BYTES).take(self.max_tests);
-        let tests: Vec<Test> = shown
-            .map(|test| (format!("protocol=\"{}\",test=\"{}\"", test.system, escape(&test.name)), test))
+        let mut out = Text::default();
+        let mut all: Vec<_> = self.results.tests().into_iter().map(|test| (test.snapshot(), test)).collect();
+        all.sort_unstable_by(|(_, a), (_, b)| (a.protocol(), a.id()).cmp(&(b.protocol(), b.id())));
+        let count = all.len();
+        let [down, failed] = [Health::Down, Health::Failed]
+            .map(|health| all.iter().filter(|(snapshot, _)| snapshot.verdict.health == health).count());
+        let alarms: usize = all.iter().map(|(snapshot, _)| snapshot.crossings.raised().count()).sum();
+        let shown =
+            all.into_iter().filter(|(_, test)| test.id().len() <= MAX_NAME_BYTES).take(self.max_tests);
+        let tests: Vec<_> = shown
+            .map(|(snapshot, test)| {
+                (format!("protocol=\"{}\",test=\"{}\"", test.protocol(), escape(test.id())), snapshot)
+            })
             .collect();
 
         out.family(
@@ -46,23 +48,24 @@ impl Exposition {
             [(concat!("version=\"", env!("CARGO_PKG_VERSION"), "\""), 1)],
         );
         out.single("ippmd_tests", "Configured tests.", Some(count));
-        out.single("ippmd_tests_down", "Tests whose path is down.", Some(down));
+        out.single("ippmd_tests_down", "Tests whose health is down.", Some(down));
+        out.single("ippmd_tests_failed", "Tests whose health is failed.", Some(failed));
         out.single(
             "ippmd_tests_omitted",
             "Tests that have no series of their own here.",
             Some(count - tests.len()),
         );
-        out.single("ippmd_alarms_raised", "Alarms that stand, in all tests.", Some(alarms));
-        let (is_recording, unrecorded) = self.recorder.recording();
+        out.single("ippmd_alarms_raised", "Thresholds that are crossed, in all tests.", Some(alarms));
+        let recording = self.results.recording();
         out.single(
             "ippmd_history_recording",
             "Whether results are being stored.",
-            Some(u8::from(is_recording)),
+            Some(u8::from(recording.fault.is_none())),
         );
         out.single(
             "ippmd_history_unrecorded_intervals_total",
             "Intervals that could not be stored.",
-            Some(unrecorded),
+            Some(recording.unrecorded_intervals),
         );
         out.single(
             "ippmd_clock_synchronized",
@@ -70,7 +73,16 @@ impl Exposition {
             Some(u8::from(crate::sys::clock::quality().synchronized)),
         );
         self.process(&mut out);
-        out.tests(&tests);
+        test_series::write(&mut out, &tests);
+        for MetricFamily { name, help, label, samples } in self.datastore.metrics() {
+            let shown =
+                samples.iter().filter(|(thing, _)| thing.len() <= MAX_NAME_BYTES).take(self.max_tests);
+            out.family(
+                name,
+                help,
+                shown.map(|(thing, value)| (format!("{label}=\"{}\"", escape(thing)), value)),
+            );
+        }
         out.0
     }
 
@@ -104,108 +116,4 @@ impl Exposition {
             getrlimit(Resource::RLIMIT_NOFILE).ok().map(|(soft, _)| soft),
         );
     }
-}
-
-impl Text {
-    fn tests(&mut self, tests: &[Test]) {
-        let mut each = |name, help, figure: fn(&Overview) -> Option<f64>| {
-            self.family(name, help, tests.iter().filter_map(|(labels, test)| Some((labels, figure(test)?))));
-        };
-        each("ippmd_test_path_up", "Whether the path is up. Absent until something is known.", |test| {
-            (!test.is_up || test.latest.is_some()).then_some(f64::from(test.is_up))
-        });
-        each("ippmd_test_alarms_raised", "The test's alarms that stand.", |test| {
-            Some(test.raised_alarms as f64)
-        });
-        each("ippmd_test_sent_packets_total", "Probes sent in closed intervals.", |test| {
-            Some(test.totals.sent as f64)
-        });
-        each("ippmd_test_lost_packets_total", "Those of them that were lost.", |test| {
-            Some(test.totals.lost as f64)
-        });
-        each("ippmd_test_unavailable_seconds_total", "Time in which the path was down.", |test| {
-            Some(seconds(test.totals.unavailable))
-        });
-        each("ippmd_test_interval_end_timestamp_seconds", "When the latest interval ended.", |test| {
-            Some(seconds(test.latest.as_ref()?.end_time?.0))
-        });
-        each("ippmd_test_loss_ratio", "Round-trip loss in the latest interval.", |test| {
-            Some(f64::from(test.latest.as_ref()?.loss?) / 100.0)
-        });
-        each(
-            "ippmd_test_delay_variation_seconds",
-            "Mean round-trip delay variation in the latest interval.",
-            |test| test.latest.as_ref()?.variation.map(seconds),
-        );
-
-        let mut by_label = |name, help, label, figures: fn(&Latest) -> Vec<(String, f64)>| {
-            let samples = tests.iter().flat_map(|(labels, test)| {
-                test.latest
-                    .iter()
-                    .flat_map(figures)
-                    .map(move |(value, figure)| (format!("{labels},{label}=\"{value}\""), figure))
-            });
-            self.family(name, help, samples);
-        };
-        by_label("ippmd_test_info", "Where the test's probes went.", "reflector", |latest| {
-            latest.reflector.iter().map(|address| (address.to_string(), 1.0)).collect()
-        });
-        by_label(
-            "ippmd_test_delay_seconds",
-            "Round-trip delay in the latest interval.",
-            "statistic",
-            |latest| {
-                let spread = latest
-                    .delay
-                    .iter()
-                    .flat_map(|delay| [("min", delay.min), ("mean", delay.avg), ("max", delay.max)]);
-                let percentiles = latest
-                    .percentiles
-                    .iter()
-                    .map(|&(percent, delay)| (format!("p{}", f64::from(percent)), seconds(delay)));
-                spread.map(|(name, delay)| (name.to_owned(), seconds(delay))).chain(percentiles).collect()
-            },
-        );
-        by_label(
-            "ippmd_test_one_way_delay_seconds",
-            "Mean one-way delay in the latest interval, if the clocks were trusted.",
-            "direction",
-            |latest| {
-                ["forward", "backward"]
-                    .map(str::to_owned)
-                    .into_iter()
-                    .zip(latest.one_way.into_iter().flatten().map(seconds))
-                    .collect()
-            },
-        );
-    }
-
-    fn single(&mut self, name: &str, help: &str, value: Option<impl Display>) {
-        self.family(name, help, value.map(|value| ("", value)));
-    }
-
-    fn family(
-        &mut self,
-        name: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (impl AsRef<str>, impl Display)>,
-    ) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.0 += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
-        for (labels, value) in samples {
-            let written = match labels.as_ref() {
-                "" => writeln!(self.0, "{name} {value}"),
-                labels => writeln!(self.0, "{name}{{{labels}}} {value}"),
-            };
-            written.expect("writing to a String cannot fail");
-        }
-    }
-}
-
-fn seconds(time: Nanos) -> f64 {
-    time as f64 / 1e9
-}
-
-fn escape(label: &str) -> String {
-    label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }

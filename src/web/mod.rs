@@ -4,6 +4,10 @@
 mod exposition;
 #[cfg(feature = "prometheus")]
 pub(crate) mod prometheus;
+#[cfg(feature = "prometheus")]
+mod test_series;
+#[cfg(feature = "prometheus")]
+mod text;
 
 /// The status page. It is only a RESTCONF client, so it shows what its user may read and can change nothing.
 #[cfg(feature = "status-page")]

@@ -20,14 +20,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::exposition::Exposition;
+use crate::datastore::Datastore;
 use crate::net::{Admission, ListenError, Listener, Within};
-use crate::results::Recorder;
+use crate::results::Results;
 
 const MAX_CONNECTIONS: usize = 16;
 /// For a whole connection, which serves one request.
 const CONNECTION_TIME: Duration = Duration::from_secs(60);
-/// Anyone who can connect can ask, so after making a text the exporter rests this many times as long.
-const REST: u32 = 9;
+/// Anyone who can connect can ask, so after making a text the exporter stays idle this many times as long.
+const IDLE_FACTOR: u32 = 9;
 
 /// The `[prometheus]` table of the settings.
 #[derive(Clone, Debug, Deserialize)]
@@ -40,58 +41,65 @@ pub(crate) struct Settings {
 
 pub(crate) struct Exporter {
     pub addresses: Vec<SocketAddr>,
-    shared: Arc<Shared>,
+    endpoint: Arc<Endpoint>,
 }
 
-struct Shared {
+struct Endpoint {
     exposition: Exposition,
     /// When the next text may be made.
-    rested: Mutex<Instant>,
+    next_allowed: Mutex<Instant>,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Exporter {
     /// Must be called on the runtime.
-    pub fn start(settings: &Settings, recorder: Arc<Recorder>) -> Result<Self, ListenError> {
+    pub fn start(
+        settings: &Settings,
+        datastore: Arc<Datastore>,
+        results: Arc<Results>,
+    ) -> Result<Self, ListenError> {
         let listeners = settings.listen.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
-        let (exposition, (stopping, tasks)) =
-            (Exposition::new(recorder, settings.max_tests.count()), Default::default());
-        let shared = Arc::new(Shared { exposition, rested: Mutex::new(Instant::now()), stopping, tasks });
+        let endpoint = Arc::new(Endpoint {
+            exposition: Exposition::new(datastore, results, settings.max_tests.count()),
+            next_allowed: Mutex::new(Instant::now()),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
         let admission = Arc::new(Admission::new(MAX_CONNECTIONS, MAX_CONNECTIONS));
         let addresses = listeners.iter().map(|listener| listener.address).collect();
         for listener in listeners {
-            shared.tasks.spawn(shared.clone().listen(listener, admission.clone()));
+            endpoint.tasks.spawn(endpoint.clone().listen(listener, admission.clone()));
         }
-        Ok(Self { addresses, shared })
+        Ok(Self { addresses, endpoint })
     }
 
     pub async fn shutdown(&self) {
-        self.shared.stopping.cancel();
-        self.shared.tasks.close();
-        self.shared.tasks.wait().await;
+        self.endpoint.stopping.cancel();
+        self.endpoint.tasks.close();
+        self.endpoint.tasks.wait().await;
     }
 }
 
 impl Drop for Exporter {
     fn drop(&mut self) {
-        self.shared.stopping.cancel();
+        self.endpoint.stopping.cancel();
     }
 }
 
-impl Shared {
+impl Endpoint {
     async fn listen(self: Arc<Self>, mut listener: Listener, admission: Arc<Admission>) {
         while let Some((socket, _, place)) =
             self.stopping.run_until_cancelled(listener.accept(&admission)).await
         {
-            let (Ok(place), shared) = (place, self.clone()) else { continue };
+            let (Ok(place), endpoint) = (place, self.clone()) else { continue };
             self.tasks.spawn(async move {
-                let service = service_fn(|request| shared.clone().answer(request));
+                let service = service_fn(|request| endpoint.clone().answer(request));
                 let http = http1::Builder::new()
                     .keep_alive(false)
                     .header_read_timeout(None)
                     .serve_connection(TokioIo::new(socket), service);
-                shared
+                endpoint
                     .stopping
                     .run_until_cancelled(place.evicted.run_until_cancelled(timeout(CONNECTION_TIME, http)))
                     .await;
@@ -104,7 +112,7 @@ impl Shared {
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
         let (status, text) = match (request.method(), request.uri().path()) {
-            // In a task of its own, so that a client that hangs up does not get round the rest.
+            // In a task of its own, so that a client that hangs up does not get round the idle time.
             (&Method::GET | &Method::HEAD, "/metrics") => match self.tasks.spawn(self.clone().expose()).await
             {
                 Ok(Some(text)) => (StatusCode::OK, text),
@@ -124,11 +132,11 @@ impl Shared {
         if self.tasks.len() > 4 * MAX_CONNECTIONS {
             return None;
         }
-        let mut rested = self.rested.lock().await;
-        self.stopping.run_until_cancelled(tokio::time::sleep_until(*rested)).await?;
-        let (start, shared) = (Instant::now(), self.clone());
-        let text = tokio::task::spawn_blocking(move || shared.exposition.to_text()).await.ok();
-        *rested = Instant::now() + start.elapsed() * REST;
+        let mut next_allowed = self.next_allowed.lock().await;
+        self.stopping.run_until_cancelled(tokio::time::sleep_until(*next_allowed)).await?;
+        let (start, endpoint) = (Instant::now(), self.clone());
+        let text = tokio::task::spawn_blocking(move || endpoint.exposition.to_text()).await.ok();
+        *next_allowed = Instant::now() + start.elapsed() * IDLE_FACTOR;
         text
     }
 }

@@ -7,11 +7,11 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::format_name;
-use crate::datastore::Notifier;
-use crate::results::{self, Finding, Report};
+use crate::results;
 use crate::stats::{Delay, Direction, Loss, Percent, Spread, Summary};
 use crate::time::{Format, Nanos};
 use crate::yang::Builder;
+use crate::yang::model::ippmd_results::groupings::interval_detail;
 
 /// How a test was set up. It is stored with each interval, so fields may be added and never renamed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,41 +27,6 @@ pub(in crate::stamp) struct Parameters {
     pub format: Format,
     /// The low, mid and high one.
     pub percentiles: [Option<Percent>; 3],
-}
-
-/// Publishes the results of one session.
-pub(in crate::stamp) struct Announcer {
-    pub id: u32,
-    /// Absent if the test cannot run.
-    pub parameters: Option<Parameters>,
-    pub notifier: Notifier,
-}
-
-impl Report for Announcer {
-    fn parameters(&self) -> serde_json::Value {
-        serde_json::to_value(&self.parameters).unwrap_or_default()
-    }
-
-    fn announce(&self, finding: &Finding) {
-        let publish = |name, fill: &dyn Fn(&mut Builder)| {
-            self.notifier.publish(|root| {
-                root.container(name, |out| fill(out.leaf("session-id", self.id)));
-            });
-        };
-        match finding {
-            Finding::Interval { id, summary } => publish("ippmd-stamp:stamp-result", &|out| {
-                if let Some(parameters) = &self.parameters {
-                    write(out.leaf("interval-id", id), parameters, summary);
-                }
-            }),
-            Finding::Alarm(alarm) => {
-                publish("ippmd-stamp:stamp-alarm", &|out| results::state::alarm_event(out, alarm))
-            }
-            Finding::Path(path) => {
-                publish("ippmd-stamp:stamp-path-change", &|out| results::state::path_event(out, path));
-            }
-        }
-    }
 }
 
 /// The model's names for each direction: of its delay, of its loss, and of its two percentiles.
@@ -111,7 +76,7 @@ pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summar
             out.container(name, |out| percentile(out, summary, percent));
         }
     }
-    results::state::interval_detail(out, summary);
+    results::state::interval_detail(interval_detail::Writer::of(out), summary);
 }
 
 fn delay(out: &mut Builder, delay: &Delay) {

@@ -1,12 +1,14 @@
 //! Writes operational state and notifications. Every list that can be long is built only as it is read.
 
 mod interval;
+mod kind;
 mod reflector;
 mod sender;
 
 use std::sync::Arc;
 
-pub(super) use interval::{Announcer, Parameters};
+pub(super) use interval::Parameters;
+pub(super) use kind::StampKind;
 pub(super) use reflector::ListenerView;
 pub(super) use sender::SenderView;
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::interval::{self, Parameters};
 use super::{SYNCHRONIZATION_SOURCES, Status, sessions};
 use crate::engine::Progress;
-use crate::results::{self, Record, Series};
+use crate::results::{self, Record};
 use crate::stamp::component::StampState;
 use crate::stamp::tlv::Flagged;
 use crate::stamp::tlv::request::{Answers, Delivery};
+use crate::yang::model::ippmd_results::groupings::{monitoring_state, recording_state};
 use crate::yang::{Builder, Key};
 
 /// By their code points, from 1 (RFC 8972, Section 5.5).
@@ -18,21 +19,23 @@ const TIMESTAMP_METHODS: &[&str] = &["hardware", "software", "control-plane"];
 pub(in crate::stamp) struct SenderView {
     pub status: Status,
     pub progress: Progress,
-    pub parameters: Option<Parameters>,
+    pub parameters: Option<Arc<Parameters>>,
     /// The SSID and the answers to TLVs, unless it speaks TWAMP Light.
     pub extensions: Option<(u16, Answers)>,
-    pub series: Arc<Series>,
+    pub results: Arc<results::Test>,
 }
 
 pub(super) fn write(out: &mut Builder, stamp_state: &Arc<StampState>) {
-    out.container("history", |out| results::state::recording_state(out, &stamp_state.services.recorder));
+    out.container("history", |out| {
+        results::state::recording_state(recording_state::Writer::of(out), &stamp_state.services.results)
+    });
     sessions(out, "test-session-state", stamp_state, |tables| tables.senders.ids(), session);
 }
 
 fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
-    let SenderView { status, progress, parameters, extensions, series } =
+    let SenderView { status, progress, parameters, extensions, results: test } =
         stamp_state.tables.lock().senders.view(id)?;
-    series.catch_up();
+    test.catch_up();
     let is_active = progress.current.is_some() || progress.pending;
     let status = match status {
         Status::Disabled => "disabled",
@@ -55,14 +58,14 @@ fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<
     if let Some((ssid, answered)) = extensions {
         out.container("extensions", |out| answers(out.leaf("ssid", ssid), &answered));
     }
-    results::state::monitoring_state(out, &series);
+    results::state::monitoring_state(monitoring_state::Writer::of(out), &test);
 
-    let listed = series.clone();
+    let listed = test.clone();
     let fill = move |key: &Key, out: &mut Builder| {
-        let record: Option<Record<Parameters>> = key.parse().and_then(|id| series.interval(id));
+        let record: Option<Record<Parameters>> = key.parse().and_then(|id| test.series().record(id));
         record.map(|record| interval::write(out, &record.parameters, &record.summary)).is_some()
     };
-    out.lazy_list("history-stats", move || listed.intervals().into_iter().map(Key::new).collect(), fill);
+    out.lazy_list("history-stats", move || listed.series().ids().into_iter().map(Key::new).collect(), fill);
     Some(())
 }
 

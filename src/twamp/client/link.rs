@@ -8,12 +8,13 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::report::Report;
 use super::round::Round;
 use super::scheduler::Scheduler;
 use super::test::{NotRunning, Test, TestView};
-use crate::results::Series;
+use crate::results;
 use crate::sys::clock;
-use crate::twamp::services::{Services, now, sleep_until};
+use crate::twamp::services::{Services, sleep_until};
 use crate::twamp::state;
 use crate::yang::Key;
 
@@ -29,7 +30,7 @@ pub(in crate::twamp) struct Link {
 pub(super) struct LinkContext {
     pub services: Arc<Services>,
     /// One for each sender session.
-    pub series: Mutex<HashMap<String, Arc<Series>>>,
+    pub tests: Mutex<HashMap<String, Arc<results::Test>>>,
     pub tasks: TaskTracker,
 }
 
@@ -54,7 +55,10 @@ impl Link {
     }
 
     pub(super) fn change<T>(&self, change: impl FnOnce(&mut Scheduler) -> T) -> T {
-        let outcome = change(&mut self.scheduler.lock());
+        let mut scheduler = self.scheduler.lock();
+        let outcome = change(&mut scheduler);
+        self.report(&mut scheduler);
+        drop(scheduler);
         self.changed.send_replace(());
         outcome
     }
@@ -71,7 +75,11 @@ impl Link {
         let mut changes = self.changed.subscribe();
         loop {
             self.announce_failures();
-            let next = self.scheduler.lock().poll_round(&now());
+            let next = {
+                let mut scheduler = self.scheduler.lock();
+                self.report(&mut scheduler);
+                scheduler.poll_round(&clock::now())
+            };
             match next {
                 Ok(setup) => drop(self.context.tasks.spawn(Round::new(self.clone(), setup).run())),
                 Err(due) => tokio::select! {
@@ -80,6 +88,14 @@ impl Link {
                     () = self.deleted.cancelled() => return,
                 },
             }
+        }
+    }
+
+    /// Under the scheduler's lock, so that reports keep their order.
+    pub(super) fn report(&self, scheduler: &mut Scheduler) {
+        for Report { test, status, is_restart } in scheduler.take_reports(&clock::now()) {
+            let Some(test) = self.context.tests.lock().get(test).cloned() else { continue };
+            if is_restart { test.restart(status) } else { test.set_status(status) }
         }
     }
 

@@ -7,6 +7,7 @@ mod control;
 pub(super) mod dialogue;
 pub(super) mod handshake;
 mod link;
+mod report;
 mod round;
 mod scheduler;
 #[cfg(test)]
@@ -27,7 +28,7 @@ use super::channel::Forged;
 use super::message::Accept;
 use super::mode::Modes;
 use super::wire;
-use crate::engine::{Schedule, StartError, Stream};
+use crate::engine::{BindError, Schedule, StartError, Stream};
 use crate::registry::PERIODIC_START_WINDOW;
 use crate::sys::udp::DEFAULT_TTL;
 use crate::time::{Format, Monotonic, Nanos, Now};
@@ -161,6 +162,18 @@ impl SessionRequest {
 }
 
 impl Failure {
+    /// Whether the cause is on this side, and not the server or the way to it.
+    fn is_local(&self) -> bool {
+        match self {
+            Self::Connect(_, error) => {
+                error.get_ref().is_some_and(|cause| cause.is::<BindError>())
+                    || matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+            }
+            Self::NoKey | Self::Contradictory(_) | Self::TooShort { .. } | Self::Sender(_) => true,
+            _ => false,
+        }
+    }
+
     /// Whether the connection can still serve other sessions.
     fn leaves_connection_usable(&self) -> bool {
         matches!(self, Self::SessionRefused(_) | Self::TooShort { .. } | Self::Sender(_))

@@ -9,11 +9,9 @@ use super::scheduler::RoundSetup;
 use super::test::Run;
 use super::{Control, Failure, Link};
 use crate::engine::{Event, StartError};
-use crate::results::Report;
 use crate::sys::clock;
 use crate::twamp::message::{Accept, Sid};
-use crate::twamp::services::{now, sleep_until};
-use crate::twamp::state::Announcer;
+use crate::twamp::services::sleep_until;
 
 /// How long a round whose target has changed may take to stop its sessions.
 const GRACE: Duration = Duration::from_secs(2);
@@ -54,7 +52,7 @@ impl Round {
             outcome => (false, outcome.and_then(Result::err)),
         };
         self.link.change(|scheduler| {
-            let now = now();
+            let now = clock::now();
             scheduler.connected -= usize::from(connected);
             self.runs.iter().for_each(|run| scheduler.end_run(run, failure.as_ref(), now.monotonic));
             scheduler.end_round(&self.setup, failure.as_ref(), &now);
@@ -67,7 +65,7 @@ impl Round {
         let individual = control.is_individual();
         let mut changes = link.changed.subscribe();
         loop {
-            let due = link.scheduler.lock().begin_due_runs(id, &now());
+            let due = link.scheduler.lock().begin_due_runs(id, &clock::now());
             if !due.is_empty() {
                 if !individual {
                     link.change(|scheduler| scheduler.stop_taking_runs(id));
@@ -85,7 +83,7 @@ impl Round {
                 let scheduler = link.scheduler.lock();
                 let is_open = scheduler.is_open(id);
                 let goes_on = !all_over || is_open && scheduler.stays_open_idle() && self.runs.is_empty();
-                goes_on.then(|| is_open.then(|| scheduler.next_ready(&now())).flatten())
+                goes_on.then(|| is_open.then(|| scheduler.next_ready(&clock::now())).flatten())
             };
             let Some(next) = next else { break };
             // Without individual control a finished run waits for the rest, so that they repeat together.
@@ -134,6 +132,7 @@ impl Round {
                 }
             }
         }
+        self.link.report(&mut self.link.scheduler.lock());
         self.end_runs(dropped);
         Ok(())
     }
@@ -142,25 +141,27 @@ impl Round {
         let context = &self.link.context;
         let mut scheduler = self.link.scheduler.lock();
         let Some(test) = scheduler.test_of(&run).filter(|_| !run.is_abandoned()) else { return };
-        let Some(series) = context.series.lock().get(&run.name).cloned() else { return };
+        let Some(results) = context.tests.lock().get(&run.name).cloned() else { return };
         let parameters = session.parameters.clone();
-        let notifier = context.services.notifier.clone();
-        let report: Arc<dyn Report> =
-            Arc::new(Announcer { name: run.name.clone(), parameters: Some(parameters.clone()), notifier });
-        let start = run.plan.request.start(&now()).map(|start| start + run.plan.request.start_delay());
+        let start = run.plan.request.start(&clock::now()).map(|start| start + run.plan.request.start_delay());
         let (index, total) = test.stagger;
-        let mut record = series.sink(&report);
+        let has_successor = test.prepare_launch(results.clone());
+        let window = results.take_window();
+        let is_available = results.is_available();
+        let stored_parameters = Arc::new(parameters.clone());
+        let prober_state = test.prober_state.clone();
         let changed = self.link.changed.clone();
         let sink = move |event| {
             let is_last = matches!(event, Event::Interval { last: true, .. });
-            record(event);
-            if is_last {
-                run.finished.store(true, SeqCst);
-                changed.send_replace(());
+            match results.take_event(event, &stored_parameters) {
+                Some(state) if !run.is_over() => *prober_state.lock() = state,
+                _ if is_last => run.finished.store(true, SeqCst),
+                _ => return,
             }
+            changed.send_replace(());
         };
         let prober = session.launch(&context.services.engine, sink, |prober| {
-            let prober = prober.on_path(series.is_available());
+            let prober = prober.on_path(is_available).in_succession(window, has_successor);
             match start {
                 Some(start) => prober.starting_at(start),
                 None => prober.spread(index, total),

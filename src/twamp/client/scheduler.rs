@@ -47,21 +47,17 @@ pub(super) struct RoundSetup {
 
 impl Scheduler {
     pub(super) fn new() -> Self {
-        let target = Err(NotRunning::Disabled);
-        let rounds = 0;
-        let next_round = 0;
-        let connected = 0;
         Self {
-            target,
+            target: Err(NotRunning::Disabled),
             retired: CancellationToken::new(),
             tests: BTreeMap::new(),
-            rounds,
-            next_round,
+            rounds: 0,
+            next_round: 0,
             open_round: None,
             backoff: Backoff::default(),
             retry_at: Monotonic::default(),
             failure: None,
-            connected,
+            connected: 0,
             negotiated: None,
             new_failures: Vec::new(),
         }
@@ -198,7 +194,7 @@ impl Scheduler {
         self.failure = Some(failure.to_string());
         self.retry_at = self.backoff.fail(now.monotonic);
         for (name, test) in self.tests.iter_mut().filter(|(_, test)| test.is_ready(now)) {
-            self.new_failures.extend(test.record_failure(failure).map(|reason| (name.clone(), reason)));
+            self.new_failures.extend(test.fail_to_connect(failure).map(|reason| (name.clone(), reason)));
         }
     }
 }

@@ -7,12 +7,13 @@ use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
 use super::link::{Link, LinkContext};
+use super::report::initial_status;
 use super::test::NotRunning;
-use crate::results::{Report, Series};
+use crate::results::{self, Fault, Status};
 use crate::sys::clock;
 use crate::twamp::config::ClientChange;
 use crate::twamp::services::Services;
-use crate::twamp::state::Announcer;
+use crate::twamp::state::TwampKind;
 use crate::yang::{Error, Key, Tag};
 
 pub(in crate::twamp) struct Client {
@@ -26,23 +27,39 @@ impl Client {
     pub const NO_REQUEST: &str = "no ctrl-connection has a test-session-request of this name";
 
     pub fn new(services: Arc<Services>) -> Self {
-        let context = LinkContext { services, series: Mutex::default(), tasks: TaskTracker::new() };
+        let context = LinkContext { services, tests: Mutex::default(), tasks: TaskTracker::new() };
         Self { links: BTreeMap::new(), connection_of_request: HashMap::new(), context: Arc::new(context) }
     }
 
-    pub fn apply(&mut self, ClientChange { connections, sessions, connection_of_request }: ClientChange) {
-        let recorder = &self.context.services.recorder;
+    pub fn apply(&mut self, ClientChange { connections, definitions, connection_of_request }: ClientChange) {
+        let results = &self.context.services.results;
         let now = clock::monotonic();
-        for (name, rules) in &sessions {
-            let Some(rules) = rules else { continue };
-            let mut series = self.context.series.lock();
-            let series = series.entry(name.clone()).or_insert_with(|| recorder.series("twamp", name));
-            series.watch(rules.clone(), &self.report(name));
-        }
+        let mut orphans = Vec::new();
         if !connections.is_empty() {
-            self.connection_of_request
-                .retain(|_, connection_name| !connections.contains_key(connection_name));
+            let moved = self.connection_of_request.extract_if(|_, name| connections.contains_key(name));
+            orphans = moved.map(|(request, _)| request).collect();
             self.connection_of_request.extend(connection_of_request);
+            orphans.retain(|request| !self.connection_of_request.contains_key(request));
+        }
+        let no_request = || Status::waiting(Fault::agent(Self::NO_REQUEST));
+        let plans: HashMap<_, _> = connections
+            .values()
+            .flatten()
+            .flat_map(|it| &it.plans)
+            .map(|(name, plan)| (name, plan))
+            .collect();
+        let mut deleted = Vec::new();
+        for (name, definition) in definitions {
+            match (definition, self.test(&name)) {
+                // Taken out now, so that its connection does not report that it lacks a session.
+                (None, _) => deleted.extend(self.context.tests.lock().remove(&name)),
+                (Some(definition), Some(test)) => results.define(&test, definition),
+                (Some(definition), None) => {
+                    let status = plans.get(&name).map_or_else(no_request, |plan| initial_status(plan));
+                    let test = results.register(&TwampKind, &name, definition, status);
+                    self.context.tests.lock().insert(name, test);
+                }
+            }
         }
 
         let total = connections.values().flatten().map(|connection| connection.plans.len()).sum();
@@ -59,11 +76,11 @@ impl Client {
             link.change(|scheduler| scheduler.configure(connection.target, connection.plans, stagger, now));
         }
 
-        for (name, _) in sessions.iter().filter(|(_, rules)| rules.is_none()) {
-            let series = self.context.series.lock().remove(name);
-            if let Some(series) = series {
-                series.retire(&self.report(name));
-            }
+        for test in deleted {
+            results.remove(&test);
+        }
+        for test in orphans.iter().filter_map(|name| self.test(name)) {
+            test.restart(no_request());
         }
     }
 
@@ -102,7 +119,7 @@ impl Client {
     }
 
     pub fn has_sessions(&self) -> bool {
-        !self.context.series.lock().is_empty()
+        !self.context.tests.lock().is_empty()
     }
 
     pub fn connection_names(&self) -> Vec<Key> {
@@ -110,7 +127,7 @@ impl Client {
     }
 
     pub fn session_names(&self) -> Vec<Key> {
-        self.context.series.lock().keys().map(Key::new).collect()
+        self.context.tests.lock().keys().map(Key::new).collect()
     }
 
     pub fn link(&self, name: &str) -> Option<Arc<Link>> {
@@ -123,12 +140,7 @@ impl Client {
         Some((connection_name.clone(), self.link(connection_name)?))
     }
 
-    pub fn series(&self, name: &str) -> Option<Arc<Series>> {
-        self.context.series.lock().get(name).cloned()
-    }
-
-    fn report(&self, name: &str) -> Arc<dyn Report> {
-        let notifier = self.context.services.notifier.clone();
-        Arc::new(Announcer { name: name.to_owned(), parameters: None, notifier })
+    pub fn test(&self, name: &str) -> Option<Arc<results::Test>> {
+        self.context.tests.lock().get(name).cloned()
     }
 }

@@ -4,8 +4,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock};
 
+use parking_lot::Mutex;
+
 use super::{Failure, SessionRequest};
-use crate::engine::{Handle, Prober, Progress};
+use crate::engine::{Handle, Prober, ProberState, Progress, Stage};
+use crate::results;
 use crate::time::{Monotonic, Nanos, Now, SECOND};
 use crate::twamp::message::Accept;
 use crate::twamp::sender::{RunCounters, Sender};
@@ -44,7 +47,17 @@ pub(super) struct Test {
     run: Option<Arc<Run>>,
     prober: Option<Handle<Prober<Sender>>>,
     backoff: Backoff,
-    failure: Option<String>,
+    pub failure: Option<RecordedFailure>,
+    /// When the present run was wanted.
+    wanted_at: Monotonic,
+    /// The start time, if that lay ahead when the test was configured or started.
+    pub starts_at: Option<Monotonic>,
+    /// Written by its prober. A fault stays until the next run knows better.
+    pub prober_state: Arc<Mutex<ProberState>>,
+    /// What `results` was last told.
+    pub reported: Option<results::Status>,
+    /// Once a run has been launched.
+    results: Option<Arc<results::Test>>,
     completed: u64,
     /// The repeats that have begun.
     pub repeat_count: u64,
@@ -52,6 +65,14 @@ pub(super) struct Test {
     /// Of the latest run, as are the counts.
     parameters: Option<Parameters>,
     counts: Option<(Progress, RunCounters)>,
+}
+
+/// Why the latest attempt failed.
+pub(super) struct RecordedFailure {
+    pub reason: Arc<str>,
+    pub is_local: bool,
+    /// When the first of the attempts was wanted that have failed on this side, or on the other.
+    pub since: Monotonic,
 }
 
 /// One run, shared by its test, its round and its prober.
@@ -95,6 +116,11 @@ impl Test {
             prober: None,
             backoff: Backoff::default(),
             failure: None,
+            wanted_at: now,
+            starts_at: None,
+            prober_state: Arc::default(),
+            reported: None,
+            results: None,
             completed: 0,
             repeat_count: 0,
             answer: None,
@@ -116,6 +142,8 @@ impl Test {
         self.backoff = Backoff::default();
         self.completed = 0;
         self.repeat_count = 0;
+        self.prober_state = Arc::default();
+        self.reported = None;
     }
 
     /// The interval in progress has been handed to the recorder when this returns.
@@ -148,7 +176,7 @@ impl Test {
 
     pub fn begin_run(&mut self, name: &str) -> Option<Arc<Run>> {
         let plan = self.plan.clone().ok()?;
-        self.due = None;
+        self.wanted_at = self.due.take()?;
         Some(
             self.run
                 .insert(Arc::new(Run {
@@ -165,6 +193,29 @@ impl Test {
         self.run.as_ref().is_some_and(|own| Arc::ptr_eq(own, run))
     }
 
+    /// Whether a prober is at work, or waits for its start time.
+    pub fn is_measuring(&self) -> bool {
+        self.prober.is_some() && !self.has_finished_run()
+    }
+
+    /// Whether a run has ended, and its round has yet to give it back.
+    pub fn has_finished_run(&self) -> bool {
+        self.run.as_ref().is_some_and(|run| run.is_complete())
+    }
+
+    /// Whether a run is due, under way, or will follow the one that has just finished.
+    pub fn has_runs_left(&self) -> bool {
+        let run = self.run.as_ref().filter(|run| !run.is_abandoned());
+        self.due.is_some() || run.is_some_and(|run| run.plan.goes_on_after(self.completed_runs()))
+    }
+
+    /// Readies it for a prober, and returns whether a further run will follow that one's.
+    pub fn prepare_launch(&mut self, results: Arc<results::Test>) -> bool {
+        self.results = Some(results);
+        self.prober_state.lock().stage = Stage::Scheduled;
+        self.plan.as_ref().is_ok_and(|plan| plan.goes_on_after(self.completed + 1))
+    }
+
     pub fn launched(&mut self, parameters: Parameters, prober: Handle<Prober<Sender>>) {
         self.parameters = Some(parameters);
         self.prober = Some(prober);
@@ -178,6 +229,7 @@ impl Test {
     pub fn end_run(&mut self, failure: Option<&Failure>, now: Monotonic) -> Option<String> {
         // Ending the prober makes any run look finished.
         let is_complete = self.run.as_ref()?.is_complete();
+        let failed_since = if self.prober.is_some() { now } else { self.wanted_at };
         self.end_prober();
         let run = self.run.take().filter(|run| !run.is_abandoned())?;
         if is_complete {
@@ -191,13 +243,12 @@ impl Test {
             self.parameters = None;
         }
         self.due = Some(self.backoff.fail(now));
-        self.record_failure(failure?)
+        self.record_failure(failure?, failed_since)
     }
 
-    /// Returns the failure if it is new.
-    pub fn record_failure(&mut self, failure: &Failure) -> Option<String> {
-        let reason = failure.to_string();
-        (self.failure.replace(reason.clone()).as_ref() != Some(&reason)).then_some(reason)
+    /// Notes that no connection could be made for a test that is due. Returns the failure if it is new.
+    pub fn fail_to_connect(&mut self, failure: &Failure) -> Option<String> {
+        self.record_failure(failure, self.due?)
     }
 
     pub fn view(&self) -> TestView {
@@ -207,33 +258,53 @@ impl Test {
             .and_then(|it| it.call(|prober, _| (prober.progress(), prober.codec.counters)));
         let counts = live.or_else(|| self.counts.clone());
         let progress = counts.as_ref().map(|(progress, _)| progress);
-        let run = self.run.as_ref().filter(|run| !run.is_abandoned());
-        let completed = self.completed + u64::from(run.is_some_and(|run| run.is_complete()));
+        let completed = self.completed_runs();
         let status = match &self.plan {
             Err(NotRunning::Disabled) => Status::Disabled,
             Err(NotRunning::Because(_)) => Status::Waiting,
             Ok(_) if self.failure.is_some() => Status::Waiting,
             Ok(_) if progress.is_some_and(|progress| progress.current.is_some()) => Status::Running,
-            Ok(plan) if self.due.is_some() || run.is_some() && plan.goes_on_after(completed) => {
-                Status::Scheduled
-            }
+            Ok(_) if self.has_runs_left() => Status::Scheduled,
             Ok(_) => Status::Idle,
         };
         let reason = match &self.plan {
             Err(NotRunning::Because(reason)) => Some(reason.clone()),
-            _ => self.failure.clone().or_else(|| progress?.local_error.clone()),
+            _ => self
+                .failure
+                .as_ref()
+                .map(|it| it.reason.to_string())
+                .or_else(|| progress?.local_error.clone()),
         };
         let has_failed = self.failure.is_some();
         let parameters = self.parameters.clone();
         TestView { status, reason, has_failed, completed, answer: self.answer, parameters, counts }
     }
 
+    fn completed_runs(&self) -> u64 {
+        self.completed + u64::from(self.has_finished_run())
+    }
+
+    fn record_failure(&mut self, failure: &Failure, since: Monotonic) -> Option<String> {
+        let reason = failure.to_string();
+        let is_local = failure.is_local();
+        let before = self.failure.take().filter(|before| before.is_local == is_local);
+        let since =
+            before.as_ref().map_or(since.max(self.starts_at.unwrap_or_default()), |before| before.since);
+        self.failure = Some(RecordedFailure { reason: reason.as_str().into(), is_local, since });
+        before.is_none_or(|before| *before.reason != reason).then_some(reason)
+    }
+
     fn end_prober(&mut self) {
-        if let Some(prober) = self.prober.take() {
-            self.counts = prober.call(|prober, io| {
-                prober.stop(io);
-                (prober.progress(), prober.codec.counters)
-            });
+        let Some(prober) = self.prober.take() else { return };
+        let ended = prober.call(|prober, io| {
+            let window = prober.take_window();
+            prober.stop(io);
+            (window, (prober.progress(), prober.codec.counters))
+        });
+        let (window, counts) = ended.unzip();
+        self.counts = counts;
+        if let Some(results) = &self.results {
+            results.keep_window(window.flatten());
         }
     }
 }

@@ -6,13 +6,15 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use super::{Commit, is_on, keys, metrics, modes};
 use crate::engine::{Endpoint, Engine, Schedule, Stream, check_ends, unspecified};
 use crate::results::config::{address, invalid};
-use crate::results::{self, Rules};
+use crate::results::{self, Definition, Ends};
 use crate::stats::{Intervals, Method};
 use crate::time::{Nanos, SECOND};
 use crate::twamp::client::{ModePolicy, NotRunning, Padding, Plan, SessionRequest, Target};
 use crate::twamp::crypto::Secret;
 use crate::twamp::mode::Modes;
 use crate::yang::model::ietf_twamp::twamp;
+use crate::yang::model::ietf_twamp::twamp::client::ctrl_connection::{self, test_session_request};
+use crate::yang::model::ietf_twamp::twamp::session_sender::test_session;
 use crate::yang::{Error, Key, Node};
 
 /// The most that `loss-threshold` allows, in seconds.
@@ -22,7 +24,8 @@ const LONGEST_WAIT: u32 = 3600;
 #[derive(Default)]
 pub(in crate::twamp) struct ClientChange {
     pub connections: BTreeMap<String, Option<Connection>>,
-    pub sessions: Vec<(String, Option<Rules>)>,
+    /// Of the sender sessions. One also changes with its request, which has the ends.
+    pub definitions: BTreeMap<String, Option<Definition>>,
     /// The requests of those connections, each with the name of its own.
     pub connection_of_request: HashMap<String, String>,
 }
@@ -76,11 +79,14 @@ impl ClientChange {
         for (key, _, session) in old_sender.changed_entries(&sender, "test-session") {
             let name: String = key.parse().unwrap_or_default();
             touched.extend(connection_of_request.get(&name).cloned());
-            let rules = session.map(|session| {
-                let rules = schedule(&session, 0).and_then(|it| results::config::rules(&session, &it.method));
-                commit.refuse_unless_forced(&[&sender, &session], rules).map(Result::unwrap_or_default)
-            });
-            change.sessions.push((name, rules.transpose()?));
+            if let Some(session) = &session {
+                let checked = schedule(session, 0).and_then(|schedule| {
+                    let lacks = |threshold: &_| results::config::probes_lack(&schedule.method, threshold);
+                    definition(session, Ends::default()).check(lacks)
+                });
+                let _ = commit.refuse_unless_forced(&[&sender, session], checked)?;
+            }
+            change.definitions.insert(name, session.map(|session| definition(&session, Ends::default())));
         }
 
         let reader = Reader { commit, client, sender, common, connection_of_request, touched, engine };
@@ -92,7 +98,22 @@ impl ClientChange {
             };
             change.connections.insert(name.clone(), connection);
         }
+        change.add_ends(&old_client, &reader);
         Ok(change)
+    }
+
+    /// Defines anew each session whose connection is touched: with the ends of its request, if it still has one.
+    fn add_ends(&mut self, old_client: &Node, Reader { client, sender, touched, .. }: &Reader<'_>) {
+        for (client, is_present) in [(old_client, false), (client, true)] {
+            for connection in touched.iter().filter_map(|it| client.entry("ctrl-connection", &Key::new(it))) {
+                let connection = ctrl_connection::Reader::of(connection);
+                for request in connection.test_session_request() {
+                    let Some(session) = sender.entry("test-session", &request.entry_key()) else { continue };
+                    let ends = if is_present { ends(connection, request) } else { Ends::default() };
+                    self.definitions.insert(request.name().to_owned(), Some(definition(session, ends)));
+                }
+            }
+        }
     }
 }
 
@@ -269,6 +290,20 @@ fn plan(request_node: &Node, session: Option<&Node>, target: &Target) -> Result<
     }))
 }
 
+fn definition(session: &Node, ends: Ends) -> Definition {
+    Definition::read(test_session::Reader::of(session).as_monitoring_parameters(), ends)
+}
+
+/// A port that is left to negotiation is no part of them.
+fn ends(connection: ctrl_connection::Reader<'_>, request: test_session_request::Reader<'_>) -> Ends {
+    let source = request.sender_ip().or(connection.client_ip());
+    Ends {
+        source: source.map(|address| results::config::end(address, request.sender_udp_port().other())),
+        target: Some(results::config::end(request.reflector_ip(), request.reflector_udp_port())),
+        dscp: Some(request.test_packet_dscp()),
+    }
+}
+
 fn schedule(session: &Node, timeout: u32) -> Result<Schedule, Error> {
     let gap = |leaf| session.get::<f64>(leaf).map(|seconds| (seconds * SECOND as f64).round() as Nanos);
     let stream = match (gap("lambda"), gap("max-interval")) {
@@ -290,7 +325,11 @@ fn schedule(session: &Node, timeout: u32) -> Result<Schedule, Error> {
     if !percentiles.is_empty() {
         method.percentiles = percentiles.into_iter().collect();
     }
-    Ok(Schedule::once(stream, count, results::config::method(session, method)?))
+    Ok(Schedule::once(
+        stream,
+        count,
+        results::config::method(test_session::Reader::of(session).as_measurement_parameters(), method)?,
+    ))
 }
 
 fn source(request: &SessionRequest, target: &Target) -> Endpoint {

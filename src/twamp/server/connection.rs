@@ -12,12 +12,13 @@ use super::handshake::{self, PendingClient};
 use super::sessions::SessionAllocator;
 use super::{Ends, Policy, Refusal, Server};
 use crate::engine::FileClaim;
+use crate::sys::clock;
 use crate::sys::tcp;
 use crate::twamp::channel::Channel;
 use crate::twamp::crypto::SessionKeys;
 use crate::twamp::message::{Block, Greeting, SetUp};
 use crate::twamp::mode::Mode;
-use crate::twamp::services::{duration, now, sleep_until};
+use crate::twamp::services::{duration, sleep_until};
 use crate::twamp::wire::{self, Wire};
 
 /// What the state shows of a connection.
@@ -115,7 +116,7 @@ impl ConnectionSlot {
                     keys,
                     allocator,
                     policy.timers,
-                    now().monotonic,
+                    clock::now().monotonic,
                 );
                 if let Err(fault) = self.serve_commands(&mut wire, &mut dialogue, &pending_client).await {
                     server.note_failure(client, |it| &mut it.broken_connections, fault.to_string());
@@ -177,7 +178,7 @@ impl ConnectionSlot {
                 return Err(Fault::Revoked("the reflector is off"));
             }
             dialogue.timers = policy.timers;
-            dialogue.advance(&now())?;
+            dialogue.advance(&clock::now())?;
             self.update_state(|state| state.in_servwait = !dialogue.is_testing());
             let flush = timeout(duration(policy.timers.message), wire.flush(&mut dialogue.channel));
             flush.await.map_err(|_| Fault::NotReading)??;

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::interval::{self, Parameters};
 use super::{binary, list};
-use crate::results::{self, Record, Series};
+use crate::results::{self, Record};
 use crate::twamp::client::{Client, Link, Negotiated, Status, TestView};
 use crate::twamp::component::Roles;
 use crate::twamp::message::Accept;
 use crate::twamp::mode::Modes;
+use crate::yang::model::ippmd_results::groupings::{monitoring_state, recording_state};
 use crate::yang::{Builder, Key};
 
 pub(super) fn write(out: &mut Builder, roles: &Arc<Roles>) {
@@ -20,7 +21,9 @@ pub(super) fn write(out: &mut Builder, roles: &Arc<Roles>) {
     }
     if client.has_sessions() {
         out.container("session-sender", |out| {
-            out.container("history", |out| results::state::recording_state(out, &roles.services.recorder));
+            out.container("history", |out| {
+                results::state::recording_state(recording_state::Writer::of(out), &roles.services.results)
+            });
             list(out, "test-session", roles, |roles| roles.client.lock().session_names(), session);
         });
     }
@@ -57,12 +60,12 @@ fn request(link: &Link, key: &Key, out: &mut Builder) -> Option<()> {
 
 fn session(roles: &Roles, key: &Key, out: &mut Builder) -> Option<()> {
     let name = key.values().next()?;
-    let (series, connection_name) = {
+    let (registered, connection_name) = {
         let client = roles.client.lock();
-        (client.series(name)?, client.link_of_request(name))
+        (client.test(name)?, client.link_of_request(name))
     };
     let view = connection_name.as_ref().and_then(|(_, link)| link.view(name));
-    series.catch_up();
+    registered.catch_up();
     out.optional("ctrl-connection-name", connection_name.map(|(name, _)| name));
     match view {
         Some(view) => test(out, view),
@@ -73,12 +76,12 @@ fn session(roles: &Roles, key: &Key, out: &mut Builder) -> Option<()> {
         }
     }
     out.container("results", |out| {
-        results::state::monitoring_state(out, &series);
+        results::state::monitoring_state(monitoring_state::Writer::of(out), &registered);
         list(
             out,
             "history-stats",
-            &series,
-            |series| series.intervals().into_iter().map(Key::new).collect(),
+            &registered,
+            |test| test.series().ids().into_iter().map(Key::new).collect(),
             history,
         );
     });
@@ -118,8 +121,8 @@ fn test(out: &mut Builder, view: TestView) {
     });
 }
 
-fn history(series: &Series, key: &Key, out: &mut Builder) -> Option<()> {
-    let record: Record<Parameters> = series.interval(key.parse()?)?;
+fn history(test: &results::Test, key: &Key, out: &mut Builder) -> Option<()> {
+    let record: Record<Parameters> = test.series().record(key.parse()?)?;
     interval::write(out, &record.parameters, &record.summary);
     Some(())
 }

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::datastore::Notifier;
 use crate::registry::{Decimal, Entry, Traffic};
-use crate::results::{self, Finding, Report, registered};
+use crate::results::{self, registered};
 use crate::stats::Summary;
 use crate::twamp::mode::{Mode, Modes};
 use crate::yang::Builder;
+use crate::yang::model::ippmd_results::groupings::interval_figures;
 
 /// The session of a run. It is stored with each interval, so fields may be added and never renamed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,60 +28,13 @@ pub(in crate::twamp) struct Parameters {
     pub metrics: Vec<u16>,
 }
 
-/// Publishes the results of one test.
-pub(in crate::twamp) struct Announcer {
-    pub name: String,
-    /// Absent outside a run.
-    pub parameters: Option<Parameters>,
-    pub notifier: Notifier,
-}
-
-impl Report for Announcer {
-    fn parameters(&self) -> serde_json::Value {
-        serde_json::to_value(&self.parameters).unwrap_or_default()
-    }
-
-    fn announce(&self, finding: &Finding) {
-        let Self { name, parameters, notifier } = self;
-        match finding {
-            Finding::Interval { id, summary } => publish(notifier, "ippmd-twamp:twamp-result", name, |out| {
-                if let Some(parameters) = parameters {
-                    write(out.leaf("interval-id", id), parameters, summary);
-                }
-            }),
-            Finding::Alarm(alarm) => {
-                publish(notifier, "ippmd-twamp:twamp-alarm", name, |out| {
-                    results::state::alarm_event(out, alarm)
-                });
-            }
-            Finding::Path(path) => {
-                publish(notifier, "ippmd-twamp:twamp-path-change", name, |out| {
-                    results::state::path_event(out, path)
-                });
-            }
-        }
-    }
-}
-
-pub(in crate::twamp) fn announce_failure(notifier: &Notifier, test: &str, reason: &str) {
-    publish(notifier, "ippmd-twamp:twamp-failure", test, |out| {
-        out.leaf("reason", reason);
-    });
-}
-
-fn publish(notifier: &Notifier, notification: &str, test: &str, fill: impl FnOnce(&mut Builder)) {
-    notifier.publish(|root| {
-        root.container(notification, |out| fill(out.leaf("test-session", test)));
-    });
-}
-
 pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summary) {
     out.leaf("sid", &parameters.sid)
         .leaf("selected-mode", Modes(parameters.mode))
         .leaf("packet-size", parameters.packet_size)
         .leaf("dscp", parameters.dscp);
     results::state::ends(out, parameters.sender, parameters.reflector, parameters.zone.as_deref());
-    results::state::interval_figures(out, summary);
+    results::state::interval_figures(interval_figures::Writer::of(out), summary);
     let reply_header = Mode::new(Modes(parameters.mode)).map_or(0, Mode::reply_header);
     let closed = parameters.metrics.iter().filter(|_| summary.end_time.is_some());
     for entry in closed.filter_map(|&id| Entry::with_id(id)) {

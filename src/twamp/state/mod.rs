@@ -2,13 +2,15 @@
 
 mod client;
 mod interval;
+mod kind;
 mod server;
 
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-pub(super) use interval::{Announcer, Parameters, announce_failure};
+pub(super) use interval::Parameters;
+pub(super) use kind::{TwampKind, announce_failure};
 
 use super::component::Roles;
 use crate::yang::model::ietf_twamp;

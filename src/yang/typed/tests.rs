@@ -102,7 +102,7 @@ fn a_getter_gives_what_was_set_or_else_the_default() {
     assert!(plain.as_session_security().security().is_none());
     assert_eq!(full.as_session_security().security().unwrap().key_chain(), "k");
 
-    let availability = plain.as_measurement_parameters().availability();
+    let availability = plain.as_measurement_parameters().as_availability_parameters().availability();
     assert_eq!((availability.is_present(), availability.loss_ratio()), (false, "50.0"));
 }
 

@@ -1,0 +1,356 @@
+//! Judges one test: its health, its thresholds and its path. It does no I/O and reads no clock.
+//!
+//! Health is worked out afresh from what is known and the time, and `ok` is the last verdict that is tried.
+//! So a test that nobody says anything more about decays to `failed`.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::definition::Definition;
+use super::figures::{Evidence, Figures};
+use super::findings::{Findings, HealthSince, Latest, PathChange};
+use super::status::{Activity, Fault, Health, Status};
+use super::thresholds::{Crossings, ThresholdChange};
+use crate::stats::{Availability, AvailableTime};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
+
+/// How much later than its period a result may come. It covers a handshake, and a start that was spread.
+pub(super) const GRACE: Nanos = 5 * SECOND;
+
+/// How much more is allowed while the result may be waiting in the recorder's queue.
+const QUEUE_GRACE: Nanos = 30 * SECOND;
+
+/// How often the time of a lasting refusal is stored, which is the most that a kill can lose of it.
+const OUTAGE_CHECKPOINT: Nanos = 60 * SECOND;
+
+/// Changes that may wait for the recorder. Beyond that the oldest go unannounced.
+const MAX_CHANGES: usize = 256;
+
+pub(super) struct Monitor {
+    definition: Arc<Definition>,
+    status: Status,
+    findings: Findings,
+    verdict: Verdict,
+    /// When the test last began to measure, or later the end of its latest result.
+    fresh_from: Monotonic,
+    /// What that result showed, if there has been one.
+    evidence: Option<Evidence>,
+    is_overdue: bool,
+    /// Why the intervals since then showed nothing.
+    doubt: Option<Arc<str>>,
+    /// The first threshold whose figure that result lacked.
+    unjudged: Option<Arc<str>>,
+    /// While the far end refuses the test: how far that time has been counted.
+    outage_counted: Option<Monotonic>,
+    /// The latest change of the path, by the sliding window or by a refusal.
+    path: Option<PathChange>,
+    /// Judges the intervals that come without availability.
+    window: Option<Box<Availability>>,
+    totals: Totals,
+    changes: Changes,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Verdict {
+    pub health: Health,
+    pub reason: Option<Arc<str>>,
+    pub since: Timestamp,
+}
+
+/// Sums since the agent started.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Totals {
+    pub sent: u64,
+    pub lost: u64,
+    pub unavailable: Nanos,
+}
+
+/// What is to be announced.
+#[derive(Debug, Default)]
+pub(super) struct Changes {
+    /// Oldest first.
+    pub list: VecDeque<Change>,
+    /// The standing alarms may need another text or severity.
+    pub rewords_alarms: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Change {
+    Health { verdict: Verdict, previous: Option<Health> },
+    Threshold(ThresholdChange),
+    Path(PathChange),
+}
+
+/// A test at one moment. Every view is made of this alone.
+#[derive(Clone, Debug)]
+pub(crate) struct Snapshot {
+    pub definition: Arc<Definition>,
+    pub activity: Activity,
+    pub verdict: Verdict,
+    /// Whether the path is up, where that is known.
+    pub path_is_up: Option<bool>,
+    pub path_since: Option<Timestamp>,
+    pub latest: Option<Arc<Latest>>,
+    /// The test is broken, and `latest` is from before.
+    is_stale: bool,
+    pub crossings: Crossings,
+    pub totals: Totals,
+}
+
+impl Snapshot {
+    /// The figures of the latest interval, unless they would pass a broken test off as working.
+    pub fn figures(&self) -> Option<&Figures> {
+        self.latest.as_ref().filter(|_| !self.is_stale).map(|latest| &latest.figures)
+    }
+}
+
+impl Monitor {
+    pub fn new(definition: Definition, status: Status, findings: Findings, now: &Now) -> Self {
+        let stored = findings.health;
+        let HealthSince { health, since } =
+            stored.unwrap_or(HealthSince { health: Health::Pending, since: now.wall });
+        let mut monitor = Self {
+            definition: Arc::default(),
+            status: Status::DISABLED,
+            verdict: Verdict { health, reason: None, since },
+            path: findings.path,
+            findings,
+            fresh_from: now.monotonic,
+            evidence: None,
+            is_overdue: false,
+            doubt: None,
+            unjudged: None,
+            outage_counted: None,
+            window: None,
+            totals: Totals::default(),
+            changes: Changes::default(),
+        };
+        monitor.define(definition);
+        monitor.set_status(status, true, now);
+        monitor.advance(now, false);
+        monitor
+    }
+
+    pub fn define(&mut self, definition: Definition) {
+        if *self.definition == definition {
+            return;
+        }
+        let before = std::mem::replace(&mut self.definition, Arc::new(definition));
+        if before.availability != self.definition.availability {
+            self.window = None;
+        }
+        if before.thresholds != self.definition.thresholds {
+            self.unjudged = None;
+        }
+        for change in self.findings.alarms.withdraw(&before.thresholds, &self.definition.thresholds) {
+            self.note(Change::Threshold(change));
+        }
+        self.changes.rewords_alarms |=
+            self.verdict.health.is_broken() || self.findings.alarms.raised().next().is_some();
+    }
+
+    /// After a restart the test measures something else, and no earlier result speaks for it.
+    pub fn set_status(&mut self, status: Status, is_restart: bool, now: &Now) {
+        if is_restart || status.is_measuring() != self.status.is_measuring() {
+            self.fresh_from = now.monotonic;
+            (self.evidence, self.doubt, self.unjudged) = (None, None, None);
+        }
+        self.changes.rewords_alarms |= status.fault != self.status.fault;
+        self.count_outage(now);
+        self.fresh_from = self.fresh_from.max(status.starts_at.unwrap_or_default());
+        let refused_since = status.refused_since;
+        self.status = status;
+        match (self.outage_counted, refused_since) {
+            (None, Some(since)) => {
+                self.outage_counted = Some(since);
+                self.follow_path(now.wall_at(since));
+            }
+            (Some(_), None) => {
+                self.outage_counted = None;
+                self.follow_path(now.wall);
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes the finding of a sliding window.
+    pub fn set_path(&mut self, change: PathChange) {
+        self.findings.path = Some(change);
+        self.follow_path(change.since);
+    }
+
+    /// Takes the interval numbered `id`, which ended at `ended`. Returns the availability that it is to report.
+    pub fn close_interval(&mut self, id: u32, mut figures: Figures, ended: Monotonic) -> AvailableTime {
+        let mut time = figures.availability.unwrap_or_else(|| self.judge_availability(&figures));
+        if let Some(lost) = figures.overall().lost {
+            self.totals.sent = self.totals.sent.wrapping_add(figures.sent);
+            self.totals.lost = self.totals.lost.wrapping_add(lost);
+        }
+        self.totals.unavailable = self.totals.unavailable.saturating_add(time.unavailable);
+        time.unavailable += std::mem::take(&mut self.findings.unreported_outage);
+        figures.availability = Some(time);
+
+        let thresholds = &self.definition.thresholds;
+        let changes = self.findings.alarms.judge(thresholds, id, &figures);
+        if self.status.is_measuring() && ended > self.fresh_from {
+            self.doubt = figures.doubt.as_deref().map(Arc::from);
+            if let Some(evidence) = figures.evidence() {
+                (self.evidence, self.fresh_from) = (Some(evidence), ended);
+                self.unjudged = thresholds.iter().find(|it| it.figure(&figures).is_none()).map(|it| {
+                    format!("the latest interval lacks the figure for the threshold \"{}\"", it.name).into()
+                });
+            }
+        }
+        for change in changes {
+            self.note(Change::Threshold(change));
+        }
+        self.findings.latest = Some(Arc::new(Latest { id, figures: figures.for_views() }));
+        time
+    }
+
+    /// Brings the verdict up to `now`. `is_queued` says that more of the test waits for the recorder.
+    pub fn advance(&mut self, now: &Now, is_queued: bool) {
+        self.count_outage(now);
+        let grace = if is_queued && !self.is_overdue { QUEUE_GRACE } else { 0 };
+        self.is_overdue = self.status.is_measuring() && now.monotonic >= self.due() + grace;
+        let (health, reason) = self.judge();
+        self.verdict.reason = reason;
+        let previous = self.findings.health.map(|it| it.health);
+        if previous == Some(health) {
+            return;
+        }
+        (self.verdict.health, self.verdict.since) = (health, now.wall);
+        self.findings.health = Some(HealthSince { health, since: now.wall });
+        // The commit has told of a new test, and 10,000 of them would only say that they are new.
+        if previous.is_some() || health.is_broken() {
+            self.note(Change::Health { verdict: self.verdict.clone(), previous });
+        }
+    }
+
+    /// When [`Self::advance`] next has something to do, unless there is news before.
+    pub fn deadline(&self, now: Monotonic) -> Option<Monotonic> {
+        if self.outage_counted.is_some() {
+            return Some(now + OUTAGE_CHECKPOINT);
+        }
+        let due = self.status.is_measuring().then(|| self.due())?;
+        [due, due + QUEUE_GRACE].into_iter().find(|&deadline| deadline > now)
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.changes.rewords_alarms || !self.changes.list.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Whether the far end refuses the test, so that its findings change as time passes.
+    pub fn is_refused(&self) -> bool {
+        self.outage_counted.is_some()
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.is_overdue
+    }
+
+    pub fn findings(&self) -> &Findings {
+        &self.findings
+    }
+
+    /// Ends it for good, and clears what stands.
+    pub fn retire(&mut self) {
+        self.define(Definition { thresholds: Vec::new(), ..Definition::clone(&self.definition) });
+        (self.status, self.outage_counted) = (Status::DISABLED, None);
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let health = self.verdict.health;
+        let is_down = health == Health::Down || !self.findings.is_available();
+        Snapshot {
+            definition: self.definition.clone(),
+            activity: self.status.activity,
+            verdict: self.verdict.clone(),
+            path_is_up: (health.is_up() || is_down).then_some(health.is_up()),
+            path_since: self.path.map(|path| path.since),
+            latest: self.findings.latest.clone(),
+            is_stale: health.is_broken() && (self.evidence.is_none() || self.is_overdue),
+            crossings: self.findings.alarms.clone(),
+            totals: self.totals,
+        }
+    }
+
+    fn judge(&self) -> (Health, Option<Arc<str>>) {
+        let Status { fault, obstacle, send_error, .. } = &self.status;
+        let explained = |what: &str, why: Option<&Arc<str>>| {
+            Some(why.map_or_else(|| what.into(), |why| format!("{what}: {why}").into()))
+        };
+        if let Some(fault) = fault {
+            return (fault.health(), Some(fault.reason().clone()));
+        }
+        if !self.status.is_measuring() {
+            return (Health::Stopped, None);
+        }
+        if self.is_overdue {
+            let why = obstacle.as_ref().map(Fault::reason);
+            let health = obstacle.as_ref().map_or(Health::Failed, Fault::health);
+            return (health, explained("the result is overdue", why.or(self.doubt.as_ref())));
+        }
+        if !self.findings.is_available() {
+            return (Health::Down, explained("the path is unavailable", send_error.as_ref()));
+        }
+        let raised = self.findings.alarms.raised().map(|name| format!("\"{name}\"")).collect::<Vec<_>>();
+        match self.evidence {
+            None => (Health::Pending, None),
+            Some(Evidence::Undelivered) => {
+                (Health::Down, explained("no packet got through in the latest interval", send_error.as_ref()))
+            }
+            Some(Evidence::Delivered) if raised.is_empty() => (Health::Ok, self.unjudged.clone()),
+            Some(Evidence::Delivered) => {
+                (Health::Degraded, Some(format!("above the threshold {}", raised.join(" and ")).into()))
+            }
+        }
+    }
+
+    /// From then on the result is overdue.
+    fn due(&self) -> Monotonic {
+        let slack = if self.evidence.is_none() { self.status.first_result_slack } else { 0 };
+        self.fresh_from + self.status.period.saturating_add(slack).saturating_add(GRACE)
+    }
+
+    fn count_outage(&mut self, now: &Now) {
+        let Some(counted) = self.outage_counted.filter(|&counted| counted < now.monotonic) else { return };
+        self.outage_counted = Some(now.monotonic);
+        self.totals.unavailable += now.monotonic - counted;
+        self.findings.unreported_outage += now.monotonic - counted;
+    }
+
+    fn follow_path(&mut self, since: Timestamp) {
+        let available = self.findings.is_available() && self.outage_counted.is_none();
+        if available != self.path.is_none_or(|path| path.available) {
+            let change = *self.path.insert(PathChange { available, since });
+            self.note(Change::Path(change));
+        }
+    }
+
+    /// Passes the interval through the sliding window as a whole, with UTC for the window's clock.
+    fn judge_availability(&mut self, figures: &Figures) -> AvailableTime {
+        let mut time = AvailableTime::default();
+        let (Some(start), Some(_)) = (figures.start_time, figures.evidence()) else { return time };
+        let (start, end) = (Monotonic(start.0), Monotonic(figures.end_time.0));
+        let (rule, available) = (self.definition.availability, self.findings.is_available());
+        let window = self.window.get_or_insert_with(|| Box::new(Availability::new(rule, start, available)));
+        let failures = figures.overall().lost.unwrap_or(0).saturating_add(figures.unsent);
+        window.add_interval(start..end, figures.sent.saturating_add(figures.unsent), failures, &mut time);
+        if let Some((available, since)) = window.take_change() {
+            self.set_path(PathChange { available, since: Timestamp(since.0) });
+        }
+        time
+    }
+
+    fn note(&mut self, change: Change) {
+        if self.changes.list.len() == MAX_CHANGES {
+            self.changes.list.pop_front();
+        }
+        self.changes.list.push_back(change);
+    }
+}

@@ -1,0 +1,126 @@
+//! What the kinds of test that run a [`Prober`](crate::engine::Prober) have in common.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::figures::Figures;
+use super::findings::PathChange;
+use super::kind::Interval;
+use super::series::to_record;
+use super::status::{Fault, Status};
+use super::test::Test;
+use crate::datastore::Notifier;
+use crate::engine::{Event, ProberFault, ProberState, SILENCE, Schedule, Stage};
+use crate::stats::{AvailableTime, Summary};
+use crate::sys::clock;
+use crate::time::{Nanos, SECOND};
+
+/// A result stays fresh for at most this much of the loss threshold. A test that waits longer for one reply
+/// measures nothing meanwhile.
+const LONGEST_FRESH_WAIT: Nanos = 60 * SECOND;
+
+/// How a session is set up. Each interval is stored with this, since the configuration may change.
+pub(crate) trait SessionParameters: Serialize + Send + Sync + 'static {
+    fn reflector(&self) -> SocketAddr;
+
+    /// Sends the result in the notification of the kind's own model.
+    fn announce(&self, test: &str, id: u32, summary: &Summary, notifier: &Notifier);
+}
+
+/// An interval as it is stored.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Record<P, S = Summary> {
+    pub parameters: P,
+    pub summary: S,
+}
+
+impl<P: SessionParameters> Record<P> {
+    pub fn figures(&self) -> Figures {
+        Figures::of_probes(&self.summary, self.parameters.reflector())
+    }
+}
+
+impl<P: SessionParameters> Interval for Record<Arc<P>> {
+    fn figures(&self) -> Figures {
+        Figures::of_probes(&self.summary, self.parameters.reflector())
+    }
+
+    fn record(&mut self, availability: AvailableTime) -> String {
+        self.summary.availability = availability;
+        to_record(&Record { parameters: &*self.parameters, summary: &self.summary })
+    }
+
+    fn announce(&self, test: &str, id: u32, notifier: &Notifier) {
+        self.parameters.announce(test, id, &self.summary, notifier);
+    }
+
+    fn summary(&self) -> Option<&Summary> {
+        Some(&self.summary)
+    }
+}
+
+impl Test {
+    /// Takes a prober's event, and never waits. A change of its state is handed back, for the system to make
+    /// a [`Status`] of.
+    pub fn take_event<P: SessionParameters>(
+        self: &Arc<Self>,
+        event: Event,
+        parameters: &Arc<P>,
+    ) -> Option<ProberState> {
+        match event {
+            Event::Interval { tally, .. } => {
+                let parameters = parameters.clone();
+                self.close_interval(clock::monotonic(), move || Record {
+                    parameters,
+                    summary: tally.summarize(),
+                });
+            }
+            Event::Path { available, since } => self.set_path(PathChange { available, since }),
+            Event::State(state) => return Some(state),
+            Event::Reply { .. } | Event::TimedOut { .. } | Event::Unsent { .. } => {}
+        }
+        None
+    }
+}
+
+/// How long the results of a schedule take.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Timing {
+    /// The longest from one result to the next.
+    pub period: Nanos,
+    loss_threshold: Nanos,
+}
+
+impl Timing {
+    /// `pause` is the longest between two runs.
+    pub fn new(schedule: &Schedule, pause: Nanos) -> Self {
+        let loss_threshold = schedule.method.loss_threshold;
+        let wait = loss_threshold.min(LONGEST_FRESH_WAIT);
+        Self { period: schedule.interval_time().saturating_add(wait).saturating_add(pause), loss_threshold }
+    }
+
+    pub fn status(self, ProberState { stage, fault }: &ProberState) -> Status {
+        let mut status = match stage {
+            Stage::Scheduled => Status::scheduled(self.period),
+            Stage::Running => Status::running(self.period),
+            Stage::Idle => Status::IDLE,
+        };
+        if *stage != Stage::Idle && self.loss_threshold > LONGEST_FRESH_WAIT {
+            status.first_result_slack = self.loss_threshold - LONGEST_FRESH_WAIT;
+            let seconds = self.loss_threshold / SECOND;
+            let hint = format!("the test waits up to {seconds} s for a reply; set a shorter loss-threshold");
+            status = status.with_obstacle(Fault::agent(hint));
+        }
+        match fault {
+            Some(ProberFault::Ended(reason)) => status.with_fault(Fault::far_end(*reason)),
+            _ if *stage == Stage::Idle => status,
+            Some(ProberFault::CannotSend(cause)) => status.with_fault(Fault::Agent(cause.clone())),
+            Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
+            Some(ProberFault::Unanswered) => status
+                .with_fault(Fault::far_end(format!("no probe has been answered for {} s", SILENCE / SECOND))),
+            None => status,
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! The way to the recorder's thread. Posting never waits.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::history_file::HistoryFile;
+use super::series::Series;
+use super::test::{Job, Test};
+use crate::datastore::Notifier;
+
+/// Records that may wait: room for every test of a large agent to close an interval at once.
+const MAX_RECORDS: usize = 1 << 16;
+
+/// Changes of status and of the path have room beyond the records', since each is told only once.
+const MAX_MESSAGES: usize = 4 * MAX_RECORDS;
+
+/// How long a reader waits for a slow disk before it shows what there is.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Queue {
+    sender: mpsc::Sender<Message>,
+    length: AtomicUsize,
+    /// The agent is stopping. Its tests end with it, which says nothing of their health.
+    pub is_closing: AtomicBool,
+}
+
+pub(super) enum Message {
+    Job(Arc<Test>, Job),
+    /// The test has changes to announce, or another deadline.
+    Review(Arc<Test>),
+    Record {
+        series: Arc<Series>,
+        text: String,
+        skipped: u32,
+        announce: AnnounceRecord,
+    },
+    Delete(Arc<Series>),
+    /// A file to write from now on.
+    File(Arc<HistoryFile>),
+    /// These are all the tests that the agent has started with.
+    Ready(Vec<Arc<Test>>),
+    /// Is answered by dropping the sender.
+    Flush(mpsc::SyncSender<()>),
+    Stop,
+}
+
+pub(super) type AnnounceRecord = Box<dyn FnOnce(u32, &Notifier) + Send>;
+
+impl Queue {
+    pub fn new() -> (Arc<Self>, mpsc::Receiver<Message>) {
+        let (sender, receiver) = mpsc::channel();
+        (Arc::new(Self { sender, length: 0.into(), is_closing: false.into() }), receiver)
+    }
+
+    pub fn post(&self, message: Message) {
+        self.length.fetch_add(1, Relaxed);
+        // It fails only once the agent has stopped.
+        let _ = self.sender.send(message);
+    }
+
+    /// Notes that the recorder has taken a message.
+    pub fn count_taken(&self) {
+        self.length.fetch_sub(1, Relaxed);
+    }
+
+    pub fn takes_records(&self) -> bool {
+        self.length.load(Relaxed) < MAX_RECORDS
+    }
+
+    pub fn takes_changes(&self) -> bool {
+        self.length.load(Relaxed) < MAX_MESSAGES
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.load(SeqCst)
+    }
+
+    /// Waits until what is queued has been recorded and announced.
+    pub fn flush(&self) {
+        let (done, wait) = mpsc::sync_channel(0);
+        self.post(Message::Flush(done));
+        let _ = wait.recv_timeout(FLUSH_TIMEOUT);
+    }
+}

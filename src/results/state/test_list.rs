@@ -1,0 +1,140 @@
+//! `/tests`, its action, and the notification of a change of health.
+
+use std::sync::Arc;
+
+use super::{figures, monitoring};
+use crate::datastore::Call;
+use crate::results::monitor::Verdict;
+use crate::results::registry::Tests;
+use crate::results::status::Activity;
+use crate::results::{Definition, Health, Test};
+use crate::yang::model::ippmd_results::groupings::summary;
+use crate::yang::model::ippmd_results::tests::test::{self, get_history};
+use crate::yang::model::ippmd_results::{self as model};
+use crate::yang::{Builder, Error, Key, Step};
+
+pub(in crate::results) const TEST_LIST: &[&str] = &[model::TESTS, model::tests::TEST];
+
+/// The intervals in one reply to `get-history`, which is built whole.
+const HISTORY_PAGE: usize = 1000;
+
+pub(in crate::results) fn test_list(root: &mut Builder, tests: &Arc<Tests>) {
+    let for_keys = tests.clone();
+    let tests = tests.clone();
+    model::Writer::of(root).tests(|out| {
+        out.lazy_test(
+            move || for_keys.keys(),
+            move |key, out| tests.get(key).map(|it| entry(out, &it)).is_some(),
+        );
+    });
+}
+
+/// The key of the entry of `/tests` that `path` ends at, if it does.
+pub(in crate::results) fn test_key(path: &[Step]) -> Option<Key> {
+    let is_entry = path.len() == TEST_LIST.len() && path[0].schema.module.name == model::MODULE.name;
+    is_entry.then(|| test::Reader::key_in(path)).flatten()
+}
+
+pub(in crate::results) fn get_history(
+    call: &Call<'_>,
+    tests: &Tests,
+    output: &mut Builder,
+) -> Option<Result<(), Error>> {
+    let after = get_history::called(call.path, call.input)?.after();
+    let out = get_history::output::Writer::of(output);
+    // A test that was deleted just now has no history.
+    let Some(test) = test::Reader::key_in(call.path).and_then(|key| tests.get(&key)) else {
+        return Some(Ok(()));
+    };
+    test.catch_up();
+    let mut ids = test.series.ids();
+    ids.retain(|&id| Some(id) > after);
+    if ids.len() > HISTORY_PAGE {
+        ids.truncate(HISTORY_PAGE);
+        out.continue_after(ids.last());
+    }
+    for id in ids {
+        if let Some(stored) = test.stored_figures(id) {
+            out.interval(id, |out| figures::write(out.as_figures(), &stored));
+        }
+    }
+    Some(Ok(()))
+}
+
+pub(in crate::results) fn health_change(
+    root: &mut Builder,
+    test: &Test,
+    definition: &Definition,
+    verdict: &Verdict,
+    previous: Option<Health>,
+) {
+    model::Writer::of(root).health_change(|out| {
+        out.protocol(test.protocol()).id(test.id()).previous_health(previous);
+        summary(out.as_summary(), definition, verdict);
+    });
+}
+
+fn entry(out: &mut test::Writer, test: &Arc<Test>) {
+    let snapshot = test.snapshot();
+    summary(out.as_summary(), &snapshot.definition, &snapshot.verdict);
+    monitoring::path_status(out.as_path_status(), &snapshot);
+    out.status(snapshot.activity).totals(|out| {
+        let totals = snapshot.totals;
+        out.sent_packets(totals.sent).loss_count(totals.lost).unavailable_time(totals.unavailable);
+    });
+    if let Some(latest) = &snapshot.latest {
+        out.latest(|out| {
+            out.interval_id(latest.id).end_time(latest.figures.end_time);
+            if let Some(present) = snapshot.figures() {
+                figures::write(out.as_figures(), present);
+            }
+        });
+    }
+    for threshold in &snapshot.definition.thresholds {
+        let crossing = snapshot.crossings.get(&threshold.name);
+        out.alarm(&threshold.name, |out| {
+            monitoring::threshold_state(out.as_threshold_state(), crossing);
+            let text = crossing.filter(|it| it.raised).map(|it| threshold.describe(it));
+            out.severity(threshold.severity).text(text);
+        });
+    }
+}
+
+fn summary(out: &mut summary::Writer, definition: &Definition, verdict: &Verdict) {
+    let ends = &definition.ends;
+    out.description(definition.description.as_ref())
+        .source(ends.source.as_ref())
+        .target(ends.target.as_ref())
+        .dscp(ends.dscp)
+        .health(verdict.health)
+        .reason(verdict.reason.as_ref())
+        .since(verdict.since);
+    for label in &definition.labels {
+        out.label(&label.name, |out| _ = out.value(&label.value));
+    }
+}
+
+impl From<Health> for model::Health {
+    fn from(health: Health) -> Self {
+        match health {
+            Health::Down => Self::Down,
+            Health::Failed => Self::Failed,
+            Health::Degraded => Self::Degraded,
+            Health::Pending => Self::Pending,
+            Health::Ok => Self::Ok,
+            Health::Stopped => Self::Stopped,
+        }
+    }
+}
+
+impl From<Activity> for test::Status {
+    fn from(activity: Activity) -> Self {
+        match activity {
+            Activity::Running => Self::Running,
+            Activity::Scheduled => Self::Scheduled,
+            Activity::Waiting => Self::Waiting,
+            Activity::Idle => Self::Idle,
+            Activity::Disabled => Self::Disabled,
+        }
+    }
+}

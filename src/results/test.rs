@@ -1,0 +1,199 @@
+//! A registered test, as its measurement system holds it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use parking_lot::Mutex;
+
+use super::definition::Definition;
+use super::figures::Figures;
+use super::findings::{Findings, PathChange};
+use super::kind::{Interval, Kind};
+use super::monitor::{Monitor, Snapshot};
+use super::queue::Message;
+use super::series::Series;
+use super::status::Status;
+use crate::alarms::Declaration;
+use crate::stats::Availability;
+use crate::sys::clock;
+use crate::time::{Monotonic, Now};
+
+/// It lasts over all the runs and restarts of a configured test.
+///
+/// What a system says of it takes effect in the order of saying. The methods that only post are the ones for
+/// packet threads.
+pub(crate) struct Test {
+    pub(super) kind: &'static dyn Kind,
+    pub(super) id: Box<str>,
+    pub(super) series: Arc<Series>,
+    /// Held only for arithmetic, and never by a packet thread.
+    pub(super) monitor: Mutex<Monitor>,
+    /// Keep its thresholds in the alarm inventory.
+    pub(super) declarations: Mutex<Vec<Declaration>>,
+    /// Its jobs that the recorder has not finished with.
+    pub(super) queued: AtomicU32,
+    pub(super) is_removed: AtomicBool,
+    /// The sliding window's latest word on the path, which may still be in the queue.
+    is_available: AtomicBool,
+    /// The sliding window between two runs that have a prober each.
+    window: Mutex<Option<Box<Availability>>>,
+}
+
+pub(super) enum Job {
+    Interval { make: MakeInterval, ended: Monotonic, skipped: u32 },
+    Path(PathChange),
+    Status { status: Box<Status>, is_restart: bool, at: Now },
+    Remove,
+}
+
+/// Works out the figures, which a packet thread has no time for.
+type MakeInterval = Box<dyn FnOnce() -> Box<dyn Interval> + Send>;
+
+impl Test {
+    pub(super) fn new(
+        kind: &'static dyn Kind,
+        id: &str,
+        series: Arc<Series>,
+        findings: Findings,
+        definition: Definition,
+        status: Status,
+    ) -> Self {
+        Self {
+            kind,
+            id: id.into(),
+            series,
+            is_available: findings.is_available().into(),
+            monitor: Mutex::new(Monitor::new(definition, status, findings, &clock::now())),
+            declarations: Mutex::default(),
+            queued: 0.into(),
+            is_removed: false.into(),
+            window: Mutex::default(),
+        }
+    }
+
+    pub fn protocol(&self) -> &'static str {
+        self.kind.protocol()
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Its history, for the kind's own model.
+    pub fn series(&self) -> &Arc<Series> {
+        &self.series
+    }
+
+    /// Says that it now measures something else, so that no earlier result speaks for it.
+    pub fn restart(self: &Arc<Self>, status: Status) {
+        *self.window.lock() = None;
+        self.change_status(status, true);
+    }
+
+    pub fn set_status(self: &Arc<Self>, mut status: Status) {
+        if !status.is_measuring()
+            && let Some(window) = self.window.lock().take()
+        {
+            status.refused_since = status.refused_since.map(|since| window.outage_start(since));
+        }
+        self.change_status(status, false);
+    }
+
+    /// As [`Self::set_status`], but it only posts.
+    pub fn post_status(self: &Arc<Self>, status: Status) {
+        self.post_change(Job::Status { status: Box::new(status), is_restart: false, at: clock::now() });
+    }
+
+    /// Hands over an interval that ended at `ended`. It only posts: `make` runs on the recorder's thread.
+    pub fn close_interval<I: Interval + 'static>(
+        self: &Arc<Self>,
+        ended: Monotonic,
+        make: impl FnOnce() -> I + Send + 'static,
+    ) {
+        if let Some(skipped) = self.series.admit() {
+            self.post(Job::Interval { make: Box::new(|| Box::new(make())), ended, skipped });
+        }
+    }
+
+    /// Hands over the finding of a prober's sliding window. It only posts.
+    pub fn set_path(self: &Arc<Self>, change: PathChange) {
+        self.is_available.store(change.available, SeqCst);
+        self.post_change(Job::Path(change));
+    }
+
+    /// What a new prober's sliding window starts from.
+    pub fn is_available(&self) -> bool {
+        self.is_available.load(SeqCst)
+    }
+
+    /// Keeps the sliding window of a run that has ended, for the next.
+    pub fn keep_window(&self, window: Option<Box<Availability>>) {
+        *self.window.lock() = window;
+    }
+
+    /// The window of the run before, unless the pause since has lasted until the result was overdue.
+    pub fn take_window(&self) -> Option<Box<Availability>> {
+        self.window.lock().take().filter(|_| !self.monitor.lock().is_overdue())
+    }
+
+    /// Waits until what was handed over is recorded, so that a test never shows as finished while its result
+    /// is missing.
+    pub fn catch_up(&self) {
+        if self.queued.load(SeqCst) > 0 {
+            self.series.queue.flush();
+        }
+    }
+
+    /// It waits for nobody, so a result that is overdue shows as such even while the recorder is stuck.
+    pub fn snapshot(self: &Arc<Self>) -> Snapshot {
+        let mut monitor = self.monitor.lock();
+        let had_changes = monitor.has_changes();
+        monitor.advance(&clock::now(), self.queued.load(SeqCst) > 0);
+        if monitor.has_changes() && !had_changes {
+            self.request_review();
+        }
+        monitor.snapshot()
+    }
+
+    pub(super) fn stored_figures(&self, id: u32) -> Option<Figures> {
+        self.series.read(id, |record| self.kind.read_record(record))
+    }
+
+    pub(super) fn define(self: &Arc<Self>, definition: Definition) {
+        self.series.set_size(definition.history_size);
+        let mut monitor = self.monitor.lock();
+        monitor.define(definition);
+        monitor.advance(&clock::now(), self.queued.load(SeqCst) > 0);
+        self.request_review();
+    }
+
+    pub(super) fn request_review(self: &Arc<Self>) {
+        self.series.queue.post(Message::Review(self.clone()));
+    }
+
+    pub(super) fn post(self: &Arc<Self>, job: Job) {
+        self.queued.fetch_add(1, SeqCst);
+        self.series.queue.post(Message::Job(self.clone(), job));
+    }
+
+    /// Takes effect at once unless that would overtake a job, so that a commit's reply finds it in place.
+    fn change_status(self: &Arc<Self>, status: Status, is_restart: bool) {
+        let now = clock::now();
+        if self.queued.load(SeqCst) > 0 {
+            self.post_change(Job::Status { status: Box::new(status), is_restart, at: now });
+        } else if !self.series.queue.is_closing() {
+            let mut monitor = self.monitor.lock();
+            monitor.set_status(status, is_restart, &now);
+            monitor.advance(&now, false);
+            self.request_review();
+        }
+    }
+
+    fn post_change(self: &Arc<Self>, job: Job) {
+        let queue = &self.series.queue;
+        if queue.takes_changes() && !(queue.is_closing() && matches!(job, Job::Status { .. })) {
+            self.post(job);
+        }
+    }
+}
