@@ -4,6 +4,7 @@
 mod collect;
 mod demo;
 mod hash_password;
+mod list_views;
 mod local;
 mod manuals;
 #[cfg(feature = "marking")]

@@ -1,7 +1,11 @@
 //! `ippmd show`: what a running agent is doing, as tables.
 
+mod alarm_view;
+mod columns;
 mod output;
-mod views;
+mod selection;
+mod test_views;
+mod view;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -10,22 +14,21 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tokio::process::Command;
-use tokio::time::timeout;
 
+pub(super) use self::columns::ListView;
 use self::output::Format;
-use self::views::View;
+pub(super) use self::output::Kind;
+use self::selection::Selection;
+use self::view::View;
 use crate::netconf::client::{self, Client};
 
-/// For each reply.
-const PATIENCE: Duration = Duration::from_secs(120);
-
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// What to show
     #[arg(value_enum, default_value = "tests")]
     view: View,
-    /// Only this test (a STAMP session-id or a TWAMP name), schedule or user
-    name: Option<String>,
+    #[command(flatten)]
+    selection: Selection,
     /// Show it again and again, with this pause between
     #[arg(short, long, value_name = "SECONDS", num_args = 0..=1, require_equals = true, default_missing_value = "2",
           value_parser = clap::value_parser!(u32).range(1..))]
@@ -50,13 +53,17 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(show(&args)) {
+    match tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(show(&args, &mut io::stdout()))
+    {
         Err(error) if !super::is_closed_output(&error) => Err(error),
         _ => Ok(ExitCode::SUCCESS),
     }
 }
 
-async fn show(args: &Args) -> anyhow::Result<()> {
+pub(crate) async fn show(args: &Args, out: &mut (impl Write + IsTerminal)) -> anyhow::Result<()> {
     let mut client = args.connect().await?;
     let format = if args.json {
         Format::Json
@@ -66,13 +73,7 @@ async fn show(args: &Args) -> anyhow::Result<()> {
         Format::Table
     };
     for round in 0.. {
-        let request =
-            format!("<get><filter type='subtree'>{}</filter></get>", args.view.filter(args.name.as_deref()));
-        let reply = timeout(PATIENCE, client.call(&request)).await.context("the agent does not answer")??;
-        let table = args
-            .view
-            .table(reply.child("data").context("the agent's reply has no data")?, args.name.as_deref());
-        let mut out = io::stdout().lock();
+        let table = args.view.read(&mut client, &args.selection).await?;
         if args.watch.is_some() && format == Format::Table {
             write!(
                 out,
@@ -86,7 +87,7 @@ async fn show(args: &Args) -> anyhow::Result<()> {
                 }
             )?;
         }
-        table.write(format, round == 0, &mut out)?;
+        table.write(format, round == 0, &mut io::BufWriter::new(&mut *out))?;
         let Some(pause) = args.watch else { break };
         tokio::time::sleep(Duration::from_secs(pause.into())).await;
     }

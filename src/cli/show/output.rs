@@ -1,24 +1,34 @@
 //! Prints a table for people, as JSON or as CSV.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use serde_json::{Map, Value};
 
 pub(super) struct Table {
     pub columns: Vec<(&'static str, Kind)>,
-    /// The agent's own text; `None` where it has no value.
-    pub rows: Vec<Vec<Option<String>>>,
+    pub rows: Vec<Vec<Cell>>,
+    /// The names of the columns that people get, unless that is all. One that ends in `?` is left out while
+    /// no row has a value for it.
+    pub for_people: Option<&'static str>,
 }
 
+/// The agent's own text; `None` where it has no value.
+pub(super) type Cell = Option<String>;
+
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(in crate::cli) enum Kind {
     Text,
     Identity,
     Time,
     Boolean,
     Count,
+    /// How many of the leaves are true.
+    RaisedCount,
     Decimal,
     Nanos,
+    /// A JSON object.
+    Labels,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,7 +63,11 @@ impl Table {
         out.flush()
     }
 
-    fn object(&self, row: &[Option<String>]) -> Value {
+    pub fn position(&self, column: &str) -> usize {
+        self.columns.iter().position(|(name, _)| *name == column).expect("a view names its own columns")
+    }
+
+    fn object(&self, row: &[Cell]) -> Value {
         let value = |kind, text: &str| match kind {
             Kind::Text | Kind::Identity | Kind::Time => Some(text.into()),
             _ => text.parse().ok(),
@@ -66,12 +80,10 @@ impl Table {
 
     fn write_aligned(&self, out: &mut impl Write) -> io::Result<()> {
         let mut lines = vec![String::new(); self.rows.len() + 1];
-        for (at, &(name, kind)) in self.columns.iter().enumerate() {
-            if name == "reason" && self.rows.iter().all(|row| row[at].is_none()) {
-                continue;
-            }
-            let heading =
-                name.to_uppercase().replace("-NS", " µs").replace("-PERCENT", " %").replace('-', " ");
+        for at in self.columns_for_people() {
+            let (name, kind) = self.columns[at];
+            let name = name.replace("forward", "fwd").replace("backward", "bwd").to_uppercase();
+            let heading = name.replace("-NS", " µs").replace("-PERCENT", " %").replace('-', " ");
             let cells: Vec<_> = [heading]
                 .into_iter()
                 .chain(
@@ -82,7 +94,7 @@ impl Table {
                 .collect();
             let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0).min(60);
             for (line, cell) in lines.iter_mut().zip(cells) {
-                *line += &if matches!(kind, Kind::Count | Kind::Decimal | Kind::Nanos) {
+                *line += &if matches!(kind, Kind::Count | Kind::RaisedCount | Kind::Decimal | Kind::Nanos) {
                     format!("{cell:>width$}  ")
                 } else {
                     format!("{cell:<width$}  ")
@@ -91,16 +103,33 @@ impl Table {
         }
         lines.iter().try_for_each(|line| writeln!(out, "{}", line.trim_end()))
     }
+
+    fn columns_for_people(&self) -> Vec<usize> {
+        let Some(names) = self.for_people else { return (0..self.columns.len()).collect() };
+        let has_values =
+            |&at: &usize| self.rows.iter().any(|row| row[at].as_deref().is_some_and(|it| it != "{}"));
+        let shown = |name: &str| match name.strip_suffix('?') {
+            Some(name) => Some(self.position(name)).filter(has_values),
+            None => Some(self.position(name)),
+        };
+        names.split_whitespace().filter_map(shown).collect()
+    }
 }
 
 fn for_people(kind: Kind, text: &str) -> String {
     match (kind, text.parse::<f64>(), text.parse::<chrono::DateTime<chrono::Utc>>()) {
         (Kind::Nanos, Ok(nanos), _) => format!("{:.1}", nanos / 1000.0),
         (Kind::Time, _, Ok(time)) => time.to_rfc3339_opts(chrono::SecondsFormat::Secs, true),
-        // A name must not be able to steer the terminal.
-        _ => text
-            .chars()
-            .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
-            .collect(),
+        (Kind::Labels, ..) => {
+            let labels: BTreeMap<String, String> = serde_json::from_str(text).unwrap_or_default();
+            let labels: Vec<_> = labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
+            if labels.is_empty() { "-".to_owned() } else { without_controls(&labels.join(",")) }
+        }
+        _ => without_controls(text),
     }
+}
+
+/// A name must not be able to steer the terminal.
+fn without_controls(text: &str) -> String {
+    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
 }
