@@ -1,89 +1,104 @@
-// Reads tests and their history over RESTCONF, and gives both protocols one shape.
+// Reads tests and their history over RESTCONF.
 
 /**
- * @typedef {{name: string, url: string, condition: string, why: string, reflector: string, end?: string,
- *   loss?: number, min?: number, mean?: number, max?: number, variation?: number}} Test
- * @typedef {{start: number, end: number, sent: number, lost: number, min?: number, mean?: number,
- *   max?: number, percentiles: {percent: number, delay: number}[]}} Interval
+ * @typedef {{loss?: number, mean?: number}} OneWay
+ * @typedef {{name: string, url: string, health: string, reason: string, alarms: string[], description: string,
+ *   labels: string[], source?: string, target?: string, dscp?: number, end?: string, loss?: number, min?: number,
+ *   mean?: number, max?: number, variation?: number, forward: OneWay, backward: OneWay}} Test
+ * @typedef {{start: number, end: number, sent: number, lost: number, isOneWay: boolean, min?: number,
+ *   mean?: number, max?: number, percentiles: {percent: number, delay: number}[]}} Interval
  */
 
 /** From worst to best. */
-export const CONDITIONS = ["down", "alarm", "waiting", "loss", "ok", "starting", "idle", "disabled"];
+export const HEALTHS = ["down", "failed", "degraded", "pending", "ok", "stopped"];
 
-const OVERVIEW = ["status", "reason", "path-state", "alarm", "latest"];
-const STAMP = "ietf-stamp:stamp-state/stamp-session-sender-state/test-session-state";
-const TWAMP = "ietf-twamp:twamp/session-sender/test-session";
-const FIELDS = {
-  [STAMP]: "ippmd-stamp:start-time;end-time;sent-packets;two-way-loss/loss-count;ippmd-stamp:delay-detail/two-way",
-  [TWAMP]: "start-time;end-time;sent-packets;loss/two-way/loss-count;delay-detail/two-way",
-};
+const TESTS = "ippmd-results:tests/test";
+const FIELDS = "description;label;source;target;dscp;health;reason;alarm(name;raised);latest";
 
-/** @returns {Promise<Test[]>} worst first */
+/** @returns {Promise<Test[]>} broken ones first, then those with alarms, then those with loss */
 export async function readTests() {
-  const [stamp, twamp] = await Promise.all([
-    entries(STAMP, OVERVIEW.map((name) => `ippmd-stamp:${name}`).join(";")),
-    entries(TWAMP, `ippmd-twamp:results(${OVERVIEW.join(";")})`),
-  ]);
-  const tests = [
-    ...stamp.map((entry) => test(`STAMP ${entry["session-id"]}`, `${STAMP}=${entry["session-id"]}`, entry)),
-    ...twamp.map((entry) =>
-      test(`TWAMP ${entry.name}`, `${TWAMP}=${encodeURIComponent(entry.name)}/ippmd-twamp:results`, entry.results),
-    ),
-  ];
+  const tests = ((await request(`${TESTS}?fields=${FIELDS}`)) ?? []).map(test);
   const names = new Intl.Collator(undefined, { numeric: true });
+  const rank = (test) => HEALTHS.indexOf(test.health);
+  const brokenRank = (test) => Math.min(rank(test), HEALTHS.indexOf("degraded"));
   return tests.sort(
     (a, b) =>
-      CONDITIONS.indexOf(a.condition) - CONDITIONS.indexOf(b.condition) ||
+      brokenRank(a) - brokenRank(b) ||
+      b.alarms.length - a.alarms.length ||
       (b.loss ?? 0) - (a.loss ?? 0) ||
+      rank(a) - rank(b) ||
       names.compare(a.name, b.name),
   );
 }
 
 /** @param {Test} test @returns {Promise<Interval[]>} oldest first */
 export async function readHistory(test) {
-  const history = await entries(`${test.url}/history-stats`, FIELDS[test.url.split("=")[0]]);
-  const intervals = history.map((entry) => {
-    const delay = entry["delay-detail"]?.["two-way"] ?? {};
-    return {
-      start: Date.parse(entry["start-time"]),
-      end: Date.parse(entry["end-time"]),
-      sent: Number(entry["sent-packets"]),
-      lost: number((entry["two-way-loss"] ?? entry.loss?.["two-way"])?.["loss-count"]) ?? 0,
-      min: number(delay.min),
-      mean: number(delay.avg),
-      max: number(delay.max),
-      percentiles: (delay.percentile ?? []).map((each) => ({ percent: Number(each.percent), delay: Number(each.delay) })),
-    };
-  });
+  const intervals = [];
+  let after = 0;
+  while (after !== undefined) {
+    const output = await request(`${test.url}/get-history`, { "ippmd-results:input": { after } });
+    intervals.push(...(output?.interval ?? []).map(interval));
+    after = output?.["continue-after"];
+  }
   return intervals.filter(({ start, end }) => end >= start).sort((a, b) => a.start - b.start);
 }
 
 /** @returns {Test} */
-function test(name, url, { status, reason, alarm = [], latest = {}, "path-state": path }) {
-  const raised = alarm.filter((each) => each.raised).map((each) => each.name);
-  const loss = number(latest["loss-ratio"]);
-  const [condition, why = ""] = [
-    status === "disabled" && ["disabled"],
-    path === "down" && ["down"],
-    raised.length > 0 && ["alarm", raised.join(", ")],
-    status === "waiting" && ["waiting", reason],
-    loss > 0 && ["loss"],
-    status === "idle" && ["idle"],
-    [loss === undefined ? "starting" : "ok"],
-  ].find(Boolean);
-  const [min, mean, max, variation] = ["min-delay", "avg-delay", "max-delay", "avg-variation"].map((leaf) =>
-    number(latest[leaf]),
-  );
-  return { name, url, condition, why, reflector: latest.reflector ?? "", end: latest["end-time"], loss, min, mean, max, variation };
+function test({ protocol, id, health = "failed", reason = "", description = "", label = [], alarm = [], ...more }) {
+  const latest = more.latest ?? {};
+  const oneWay = (figures = {}) => ({ loss: number(figures["loss-ratio"]), mean: number(figures["avg-delay"]) });
+  return {
+    name: `${protocol.toUpperCase()} ${id}`,
+    url: `${TESTS}=${encodeURIComponent(protocol)},${encodeURIComponent(id)}`,
+    health,
+    reason,
+    alarms: alarm.filter((each) => each.raised).map((each) => each.name),
+    description,
+    labels: label.map(({ name, value }) => `${name}=${value}`),
+    source: more.source,
+    target: more.target,
+    dscp: more.dscp,
+    end: latest["end-time"],
+    loss: number(latest["loss-ratio"]),
+    min: number(latest["min-delay"]),
+    mean: number(latest["avg-delay"]),
+    max: number(latest["max-delay"]),
+    variation: number(latest["avg-variation"]),
+    forward: oneWay(latest.forward),
+    backward: oneWay(latest.backward),
+  };
 }
 
-/** The entries of a list, without module names in their members. None if the agent or the user has no such list. */
-async function entries(path, fields) {
+/** A test without a round trip is plotted by its forward delay. @returns {Interval} */
+function interval(entry) {
+  const isOneWay = entry["avg-delay"] === undefined && entry.forward?.["avg-delay"] !== undefined;
+  const delay = isOneWay ? entry.forward : entry;
+  const mean = number(delay["avg-delay"]);
+  return {
+    start: Date.parse(entry["start-time"]),
+    end: Date.parse(entry["end-time"]),
+    sent: Number(entry["sent-packets"]),
+    lost: number(entry["loss-count"]) ?? 0,
+    isOneWay,
+    min: number(delay["min-delay"]) ?? mean,
+    mean,
+    max: number(delay["max-delay"]) ?? mean,
+    percentiles: (entry.percentile ?? []).map((each) => ({ percent: Number(each.percent), delay: Number(each.delay) })),
+  };
+}
+
+/**
+ * Reads a node, or with `input` invokes an action. The answer has no module names in its members, and is undefined
+ * if there is none or the user may not see the node.
+ */
+async function request(path, input) {
+  const type = "application/yang-data+json";
+  const options = input
+    ? { method: "POST", headers: { Accept: type, "Content-Type": type }, body: JSON.stringify(input) }
+    : { headers: { Accept: type } };
   // Not a relative URL: the page's own may have a password in it, which fetch refuses.
-  const reply = await fetch(`${location.origin}/restconf/data/${path}?fields=${fields}`, {
-    headers: { Accept: "application/yang-data+json" },
-  });
-  if (reply.status === 404) return [];
+  const reply = await fetch(`${location.origin}/restconf/data/${path}`, options);
+  if (reply.status === 404 || reply.status === 204) return undefined;
   const body = Object.values(JSON.parse(await reply.text(), withoutModules))[0];
   if (!reply.ok) throw new Error(body.error[0]["error-message"]);
   return body;

@@ -1,6 +1,6 @@
 // Keeps the table and the plot current. What comes from the agent is only ever set as text.
 
-import { CONDITIONS, readHistory, readTests } from "./agent.js";
+import { HEALTHS, readHistory, readTests } from "./agent.js";
 import { formatDelay, plot } from "./plot.js";
 
 const LEAST_PAUSE = 5000;
@@ -17,10 +17,15 @@ function chosen() {
   return tests.find((test) => location.hash === `#${encodeURIComponent(test.name)}`) ?? tests[0];
 }
 
+/** @param {import("./agent.js").Test} test @returns {string} */
+function searchText({ name, health, description, labels, source = "", target = "" }) {
+  return [name, health, description, ...labels, source, target].join(" ").toLowerCase();
+}
+
 function showTable() {
   const wanted = byId("search").value.trim().toLowerCase();
-  const matching = tests.filter((test) => `${test.name} ${test.reflector}`.toLowerCase().includes(wanted));
-  const counts = CONDITIONS.map((name) => [tests.filter((test) => test.condition === name).length, name]);
+  const matching = tests.filter((test) => searchText(test).includes(wanted));
+  const counts = HEALTHS.map((name) => [tests.filter((test) => test.health === name).length, name]);
   const tally = counts.filter(([count]) => count > 0).map((pair) => pair.join(" "));
   const shown = Math.min(matching.length, MAX_ROWS);
   byId("summary").textContent =
@@ -36,14 +41,25 @@ function showTable() {
 /** @param {import("./agent.js").Test} test @param {boolean} isChosen @returns {HTMLTableRowElement} */
 function row(test, isChosen) {
   const line = document.createElement("tr");
-  line.className = `${test.condition}${isChosen ? " chosen" : ""}`;
-  const cell = (content, className = "") => Object.assign(line.insertCell(), { className }).append(content);
-  const condition = test.why ? `${test.condition}: ${test.why}` : test.condition;
-  cell(Object.assign(document.createElement("span"), { textContent: condition, title: condition }));
-  cell(Object.assign(document.createElement("a"), { textContent: test.name, href: `#${encodeURIComponent(test.name)}` }));
-  cell(test.reflector);
-  cell(test.loss === undefined ? "–" : `${test.loss} %`, "figure");
+  line.className = `${test.health}${isChosen ? " chosen" : ""}`;
+  const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
+  const cell = (content, className = "", detail = "") =>
+    Object.assign(line.insertCell(), { className }).append(
+      content,
+      ...(detail ? [element("small", { textContent: detail })] : []),
+    );
+  const percent = (loss) => (loss === undefined ? "–" : `${loss} %`);
+  const alarms = test.alarms.length > 0 && test.health !== "degraded" ? `alarm: ${test.alarms.join(", ")}` : "";
+  cell(test.health, "", [test.reason, alarms].filter(Boolean).join("; "));
+  const link = element("a", { textContent: test.name, href: `#${encodeURIComponent(test.name)}` });
+  cell(link, "", [test.description, ...test.labels].filter(Boolean).join(" · "));
+  const origin = [test.source && `from ${test.source}`, test.dscp !== undefined && `DSCP ${test.dscp}`];
+  cell(test.target ?? "–", "", origin.filter(Boolean).join(", "));
+  cell(percent(test.loss), "figure");
   [test.min, test.mean, test.max, test.variation].forEach((delay) => cell(formatDelay(delay), "figure"));
+  for (const { mean, loss } of [test.forward, test.backward]) {
+    cell(formatDelay(mean), "figure", loss === undefined ? "" : `${percent(loss)} lost`);
+  }
   cell(test.end ? new Date(test.end).toLocaleString() : "–");
   return line;
 }
@@ -56,7 +72,8 @@ async function showPlot() {
   byId("title").textContent = test?.name ?? "";
   byId("plot").replaceChildren(...(intervals.length > 0 ? [plot(intervals)] : []));
   const percents = intervals.findLast((each) => each.mean !== undefined)?.percentiles.map(({ percent }) => `${percent}%`);
-  const bands = percents ? `Bands reach from the least round-trip delay to ${[...percents, "the greatest"].join(", ")}; the line is the mean. ` : "";
+  const direction = intervals.some((each) => each.isOneWay) ? "forward" : "round-trip";
+  const bands = percents ? `Bands reach from the least ${direction} delay to ${[...percents, "the greatest"].join(", ")}; the line is the mean. ` : "";
   byId("legend").textContent = intervals.length > 0 ? `${bands}Red marks are loss.` : "No interval has closed yet.";
 }
 
