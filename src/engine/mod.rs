@@ -15,11 +15,14 @@ pub(crate) mod packet;
 mod pending_summary;
 mod port;
 mod prober;
+mod prober_io;
 mod prober_state;
 mod routes;
 mod schedule;
 mod sockets;
 mod task;
+#[cfg(test)]
+pub(crate) mod testing;
 mod worker;
 
 use std::io;

@@ -3,11 +3,11 @@
 use std::io;
 
 use super::pacer::Pacer;
+use super::prober_io::ProberIo;
 use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
 use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
-use crate::sys::clock;
 use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
@@ -190,25 +190,25 @@ impl<C: Codec> Prober<C> {
     }
 
     /// Begins anew, with all its repeats.
-    pub fn start(&mut self, io: &mut Io<'_>) {
+    pub fn start(&mut self, io: &mut impl ProberIo) {
         self.halt(io);
         self.progress.repeats_left = self.schedule.repeats;
         self.progress.local_error = None;
         self.plan_run(io.now().monotonic);
-        self.wake(io);
+        self.advance(io);
     }
 
     /// Closes the interval in progress, and sends no more.
-    pub fn stop(&mut self, io: &mut Io<'_>) {
+    pub fn stop(&mut self, io: &mut impl ProberIo) {
         self.halt(io);
         self.report_state();
     }
 
     /// Ends the run early. One with a span has it cut short, and so still waits for its last replies.
-    pub fn interrupt(&mut self, io: &mut Io<'_>) {
+    pub fn interrupt(&mut self, io: &mut impl ProberIo) {
         if self.phase == Phase::Running && self.cutoff.is_some() {
             self.cutoff = Some(self.pacer.due());
-            self.wake(io);
+            self.advance(io);
         } else {
             self.stop(io);
         }
@@ -219,7 +219,64 @@ impl<C: Codec> Prober<C> {
         Progress { current, pending: self.phase == Phase::Pending, ..self.progress.clone() }
     }
 
-    fn halt(&mut self, io: &mut Io<'_>) {
+    /// See [`Task::wake`].
+    pub(super) fn advance(&mut self, io: &mut impl ProberIo) {
+        if let Phase::New { offset } = self.phase {
+            let now = io.now().monotonic;
+            self.plan_run(
+                now + offset.map_or(0, |offset| (offset - now.0).rem_euclid(self.spreading_period())),
+            );
+        }
+        let now = io.now();
+        match self.phase {
+            Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
+            Phase::Lingering { until } if until <= now.monotonic => {
+                self.end_run(&now, self.has_successor || self.progress.repeats_left != Some(0));
+                self.plan_repeat(&now);
+            }
+            _ => {}
+        }
+        if self.has_probes_left() {
+            self.send(&now, io);
+        }
+        self.settle(&now, io);
+        self.detector.wake(now.monotonic);
+        self.report_state();
+    }
+
+    /// See [`Task::receive`].
+    pub(super) fn take_reply(&mut self, datagram: &Datagram<'_>, io: &mut impl ProberIo) -> bool {
+        let now = io.recently();
+        let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
+            return false;
+        };
+        let verdict = meter.reply(&reply, &now);
+        let mut outcome = Ok(());
+        match verdict {
+            ReplyKind::Unknown => return false,
+            ReplyKind::Answer { .. } => {
+                self.detector.answered();
+                outcome = self.codec.inspect(datagram, &now);
+            }
+            ReplyKind::Duplicate => self.progress.duplicates += 1,
+            ReplyKind::Late => self.progress.late += 1,
+        }
+        if self.traced {
+            let length = datagram.payload.len();
+            let ttl = datagram.ttl;
+            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
+        }
+        self.settle(&now, io);
+        if let Err(reason) = outcome {
+            self.end_run(&now, false);
+            self.detector.ended(reason);
+            self.progress.local_error = Some(reason.to_owned());
+        }
+        self.report_state();
+        true
+    }
+
+    pub(super) fn halt(&mut self, io: &mut impl ProberIo) {
         let now = io.now();
         self.settle(&now, io);
         self.end_run(&now, false);
@@ -281,11 +338,11 @@ impl<C: Codec> Prober<C> {
             && self.cutoff.is_none_or(|cutoff| self.pacer.due() < cutoff)
     }
 
-    fn send(&mut self, now: &Now, io: &mut Io<'_>) {
+    fn send(&mut self, now: &Now, io: &mut impl ProberIo) {
         let Some(meter) = &mut self.meter else { return };
         let Some(slot) = self.pacer.take_slot(now.monotonic) else { return };
         let sequence = meter.probes() as u32;
-        let outcome = self.codec.encode(sequence, now, io.buffer);
+        let outcome = self.codec.encode(sequence, now, io.buffer());
         let is_encoded = outcome.is_ok();
         let outcome =
             outcome.and_then(|(length, echo)| io.send(length, self.envelope, sequence).map(|()| echo));
@@ -307,9 +364,9 @@ impl<C: Codec> Prober<C> {
         self.progress.local_error = Some(cause);
     }
 
-    fn settle(&mut self, now: &Now, io: &mut Io<'_>) {
+    fn settle(&mut self, now: &Now, io: &mut impl ProberIo) {
         let Some(meter) = &mut self.meter else { return };
-        meter.settle(now, io.read_until, |sequence, sent| {
+        meter.settle(now, io.read_until(), |sequence, sent| {
             if self.traced {
                 (self.sink)(Event::TimedOut { sequence });
             }
@@ -349,34 +406,7 @@ impl<C: Codec> Prober<C> {
 
 impl<C: Codec> Task for Prober<C> {
     fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
-        let now = io.recently();
-        let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
-            return false;
-        };
-        let verdict = meter.reply(&reply, &now);
-        let mut outcome = Ok(());
-        match verdict {
-            ReplyKind::Unknown => return false,
-            ReplyKind::Answer { .. } => {
-                self.detector.answered();
-                outcome = self.codec.inspect(datagram, &now);
-            }
-            ReplyKind::Duplicate => self.progress.duplicates += 1,
-            ReplyKind::Late => self.progress.late += 1,
-        }
-        if self.traced {
-            let length = datagram.payload.len();
-            let ttl = datagram.ttl;
-            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
-        }
-        self.settle(&now, io);
-        if let Err(reason) = outcome {
-            self.end_run(&now, false);
-            self.detector.ended(reason);
-            self.progress.local_error = Some(reason.to_owned());
-        }
-        self.report_state();
-        true
+        self.take_reply(datagram, io)
     }
 
     fn count_stray(&mut self, datagram: &Datagram<'_>, now: &Now) -> bool {
@@ -398,27 +428,7 @@ impl<C: Codec> Task for Prober<C> {
     }
 
     fn wake(&mut self, io: &mut Io<'_>) {
-        if let Phase::New { offset } = self.phase {
-            let now = clock::monotonic();
-            self.plan_run(
-                now + offset.map_or(0, |offset| (offset - now.0).rem_euclid(self.spreading_period())),
-            );
-        }
-        let now = io.now();
-        match self.phase {
-            Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
-            Phase::Lingering { until } if until <= now.monotonic => {
-                self.end_run(&now, self.has_successor || self.progress.repeats_left != Some(0));
-                self.plan_repeat(&now);
-            }
-            _ => {}
-        }
-        if self.has_probes_left() {
-            self.send(&now, io);
-        }
-        self.settle(&now, io);
-        self.detector.wake(now.monotonic);
-        self.report_state();
+        self.advance(io);
     }
 
     fn deadline(&self) -> Option<Monotonic> {

@@ -105,8 +105,10 @@ pub(super) async fn measure(
         Envelope { destination: server, source: None, traffic_class: 0, ttl: DEFAULT_TTL, timed: true };
     let prober = Prober::new(resolver, Schedule { span: Some(span), ..once }, envelope, sink).traced();
     let test = engine.attach(prober, Role::Session, Route::between(binding.address(), server), vec![binding]);
-    let summary =
-        pending.or_else(stop.cancelled(), || test.post(Prober::interrupt)).await.ok_or(NOT_BEGUN)?;
+    let summary = pending
+        .or_else(stop.cancelled(), || test.post(|prober, io| prober.interrupt(io)))
+        .await
+        .ok_or(NOT_BEGUN)?;
     let found = test.call(|prober, _| (prober.codec.take_queries(), prober.progress().local_error));
     let (queries, local_error) = found.ok_or(NOT_BEGUN)?;
 

@@ -44,7 +44,7 @@ impl OneShot {
 
     /// Ends the run early. The sink gets its interval.
     pub fn stop(&self) {
-        self.handle.post(Prober::interrupt);
+        self.handle.post(|prober, io| prober.interrupt(io));
     }
 
     pub fn progress(&self) -> (Progress, Answers) {

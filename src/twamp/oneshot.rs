@@ -74,7 +74,7 @@ impl OneShot {
         let Self { mut control, sid, prober, .. } = self;
         let stopping = async {
             stop.await;
-            prober.post(Prober::interrupt);
+            prober.post(|prober, io| prober.interrupt(io));
             std::future::pending::<Infallible>().await
         };
         let mut result = std::pin::pin!(result);
@@ -82,7 +82,7 @@ impl OneShot {
             result = &mut result => (result, None),
             never = stopping => match never {},
             failure = control.broken() => {
-                prober.post(Prober::stop);
+                prober.post(|prober, io| prober.stop(io));
                 (result.await, Some(failure))
             }
         };
