@@ -9,6 +9,7 @@ use crate::datastore::Notifier;
 use crate::results::{self, Definition, DirectionFigures, Ends, Figures, Interval, Kind, Metric, Model};
 use crate::results::{Statistic, Statistics, Storage, Threshold};
 use crate::stats::{AvailableTime, Direction, Percent};
+use crate::time::{Monotonic, Now};
 use crate::yang::model::ippmd_marking::marking::{MEASUREMENT, measurement};
 use crate::yang::model::ippmd_marking::{self, MARKING};
 use crate::yang::{Error, Node};
@@ -58,6 +59,11 @@ impl Kind for MarkingKind {
 impl Record {
     pub fn new(outcome: Outcome, [upstream, downstream]: &[Point; 2]) -> Self {
         Self { outcome, has_one_clock: upstream.peer == downstream.peer, availability: None }
+    }
+
+    /// A block that a peer replays after an outage is as old as its end says.
+    pub fn ended(&self, now: &Now) -> Monotonic {
+        now.monotonic + -(now.wall - (self.outcome.start + self.outcome.period_ns)).max(0)
     }
 
     fn doubt(&self) -> Option<String> {

@@ -10,18 +10,12 @@ use super::pairing::{Pairing, Side};
 use super::points::Points;
 use super::remote::Following;
 use super::state;
-use crate::results::{self, Fault, Results, Series, Status};
+use super::status::{PeerState, PointState, status};
+use crate::results::{self, Results, Series, Status};
 use crate::sys::clock;
-use crate::time::{Nanos, SECOND};
+use crate::time::Nanos;
 use crate::yang::Node;
 use crate::yang::model::ippmd_marking::{self, marking};
-
-/// So many periods may pass from the end of one sound block until the next one is known. A block closes up to a
-/// period after its end, and the one or two in which a point starts are partial.
-const PERIODS_PER_RESULT: Nanos = 4;
-
-/// Stands in for the period of a measurement between two peers, until one of them has sent a block.
-const ASSUMED_PERIOD: Nanos = 60 * SECOND;
 
 pub(super) struct Measurements {
     results: Arc<Results>,
@@ -61,16 +55,6 @@ pub(super) struct Point {
 pub(super) struct Peer {
     pub _following: Option<Following>,
     pub state: PeerState,
-}
-
-#[derive(PartialEq)]
-pub(super) enum PeerState {
-    Connecting,
-    Subscribed,
-    /// Why there is no subscription. It is tried again.
-    Lost(String),
-    /// Why this agent cannot even try.
-    Unusable(String),
 }
 
 impl Measurements {
@@ -181,7 +165,7 @@ impl Measurements {
     fn configure(&mut self, name: &str, node: &Node) {
         let points = Point::both(node);
         let definition = kind::definition(node);
-        let reported = status(&points, None, &self.flows, &self.peers);
+        let reported = status_of(&points, None, &self.flows, &self.peers);
         let test = match self.all.get(name) {
             Some(old) => {
                 self.results.define(&old.test, definition);
@@ -202,15 +186,13 @@ impl Measurement {
     fn add(&mut self, side: Side, block: Block) {
         let now = clock::now();
         for outcome in self.pairing.add(side, block) {
-            // A block that a peer replays after an outage is as old as its end says.
-            let age = (now.wall - (outcome.start + outcome.period_ns)).max(0);
             let record = Record::new(outcome, &self.points);
-            self.test.close_interval(now.monotonic + -age, move || record);
+            self.test.close_interval(record.ended(&now), move || record);
         }
     }
 
     fn report(&mut self, flows: &HashMap<String, LocalFlow>, peers: &HashMap<String, Peer>) {
-        let status = status(&self.points, self.period, flows, peers);
+        let status = status_of(&self.points, self.period, flows, peers);
         if status != self.reported {
             self.test.set_status(status.clone());
             self.reported = status;
@@ -218,33 +200,21 @@ impl Measurement {
     }
 }
 
-/// `seen_period` is that of the latest block, which counts only if neither flow is this agent's.
-fn status(
+fn status_of(
     points: &[Point; 2],
     seen_period: Option<Nanos>,
     flows: &HashMap<String, LocalFlow>,
     peers: &HashMap<String, Peer>,
 ) -> Status {
-    let mut local_period = None;
-    for Point { peer, flow } in points {
-        let fault = match peer {
-            Some(name) => match peers.get(name).map(|peer| &peer.state) {
-                Some(PeerState::Lost(cause)) => Some(Fault::far_end(format!("peer {name:?}: {cause}"))),
-                Some(PeerState::Unusable(cause)) => Some(Fault::agent(format!("peer {name:?}: {cause}"))),
-                _ => None,
-            },
-            None => {
-                let local = flows.get(flow);
-                local_period = local_period.max(local.and_then(|local| local.period));
-                let reason = local.and_then(|local| local.waiting_reason.as_ref());
-                reason.map(|reason| Fault::agent(format!("flow {flow:?}: {reason}")))
-            }
-        };
-        if let Some(fault) = fault {
-            return Status::waiting(fault);
+    let state = |point: &Point| match &point.peer {
+        Some(name) => PointState::Remote(peers.get(name).map_or(&PeerState::Connecting, |peer| &peer.state)),
+        None => {
+            let flow = flows.get(&point.flow);
+            let waiting_reason = flow.and_then(|flow| flow.waiting_reason.as_deref());
+            PointState::Local { period: flow.and_then(|flow| flow.period), waiting_reason }
         }
-    }
-    Status::running(local_period.or(seen_period).unwrap_or(ASSUMED_PERIOD) * PERIODS_PER_RESULT)
+    };
+    status(points, points.each_ref().map(state), seen_period)
 }
 
 impl Point {
@@ -261,17 +231,6 @@ impl fmt::Display for Point {
         match &self.peer {
             Some(peer) => write!(f, "{peer}/{}", self.flow),
             None => f.write_str(&self.flow),
-        }
-    }
-}
-
-impl Peer {
-    /// Why its blocks are not arriving.
-    pub fn waiting_reason(&self) -> Option<&str> {
-        match &self.state {
-            PeerState::Connecting => Some("connecting"),
-            PeerState::Subscribed => None,
-            PeerState::Lost(cause) | PeerState::Unusable(cause) => Some(cause),
         }
     }
 }

@@ -25,6 +25,7 @@ mod points;
 pub(crate) mod remote;
 mod selector;
 mod state;
+mod status;
 #[cfg(test)]
 mod tests;
 

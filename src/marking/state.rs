@@ -42,8 +42,9 @@ fn measurement(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &st
     let measurements = marking_state.measurements.lock();
     let measurement = measurements.all.get(name)?;
     let mut peers = measurement.points.iter().flat_map(|point| &point.peer);
-    let waiting_reason = peers
-        .find_map(|peer| Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.waiting_reason()?)));
+    let waiting_reason = peers.find_map(|peer| {
+        Some(format!("peer {peer:?}: {}", measurements.peers.get(peer)?.state.waiting_reason()?))
+    });
     let results = measurement.test.series().clone();
     drop(measurements);
     status(entry, waiting_reason);

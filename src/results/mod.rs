@@ -31,6 +31,8 @@ pub(crate) mod state;
 mod status;
 mod test;
 #[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
 mod tests;
 mod thresholds;
 

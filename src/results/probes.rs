@@ -94,6 +94,11 @@ pub(crate) struct Timing {
 }
 
 impl Timing {
+    /// For a prober that makes its own repeats.
+    pub fn of(schedule: &Schedule) -> Self {
+        Self::new(schedule, if schedule.repeats == Some(0) { 0 } else { schedule.pause })
+    }
+
     /// `pause` is the longest between two runs.
     pub fn new(schedule: &Schedule, pause: Nanos) -> Self {
         let loss_threshold = schedule.method.loss_threshold;

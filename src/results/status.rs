@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::stats::Availability;
 use crate::time::{Monotonic, Nanos};
 
 /// The verdict on a test. `docs/health.md` defines each. They are in order from worst to best.
@@ -94,6 +95,14 @@ impl Status {
     /// Names what holds the test up. That is no fault unless it lasts until the result is overdue.
     pub fn with_obstacle(self, obstacle: Fault) -> Self {
         Self { obstacle: Some(obstacle), ..self }
+    }
+
+    /// Drops the sliding window that was kept from the last run, unless the next run will go on with it. A
+    /// refusal reaches back over the slots of high loss that it ends with.
+    pub fn settle_window(&mut self, is_restart: bool, window: &mut Option<Box<Availability>>) {
+        if let Some(window) = window.take_if(|_| is_restart || !self.is_measuring()) {
+            self.refused_since = self.refused_since.map(|since| window.outage_start(since));
+        }
     }
 
     /// Whether results are to be expected.

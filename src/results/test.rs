@@ -87,16 +87,10 @@ impl Test {
 
     /// Says that it now measures something else, so that no earlier result speaks for it.
     pub fn restart(self: &Arc<Self>, status: Status) {
-        *self.window.lock() = None;
         self.change_status(status, true);
     }
 
-    pub fn set_status(self: &Arc<Self>, mut status: Status) {
-        if !status.is_measuring()
-            && let Some(window) = self.window.lock().take()
-        {
-            status.refused_since = status.refused_since.map(|since| window.outage_start(since));
-        }
+    pub fn set_status(self: &Arc<Self>, status: Status) {
         self.change_status(status, false);
     }
 
@@ -178,7 +172,8 @@ impl Test {
     }
 
     /// Takes effect at once unless that would overtake a job, so that a commit's reply finds it in place.
-    fn change_status(self: &Arc<Self>, status: Status, is_restart: bool) {
+    fn change_status(self: &Arc<Self>, mut status: Status, is_restart: bool) {
+        status.settle_window(is_restart, &mut self.window.lock());
         let now = clock::now();
         if self.queued.load(SeqCst) > 0 {
             self.post_change(Job::Status { status: Box::new(status), is_restart, at: now });

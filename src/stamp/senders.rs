@@ -138,7 +138,7 @@ impl Senders {
             let status = match (&test, &binding) {
                 (_, None) => results::Status::DISABLED,
                 (_, Some(Err(reason))) | (Err(reason), _) => waiting_status(reason, false),
-                (Ok(test), Some(Ok(_))) => timing(test).status(&ProberState::default()),
+                (Ok(test), Some(Ok(_))) => Timing::of(&test.schedule).status(&ProberState::default()),
             };
             let results = match self.sessions.remove(&id) {
                 Some(old) => {
@@ -199,7 +199,7 @@ impl Senders {
         for (index, (id, binding)) in ready.into_iter().enumerate() {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
             if let Some(test) = session.test.as_ref().ok().filter(|_| !session.stopped) {
-                session.results.set_status(timing(test).status(&ProberState::default()));
+                session.results.set_status(Timing::of(&test.schedule).status(&ProberState::default()));
             }
             session.launch(binding, (index, total), services);
             if !session.needs_socket_checks() {
@@ -217,7 +217,7 @@ impl Senders {
             |why: &str| Err(Error::new(Tag::OperationFailed, format!("session {id} cannot start{why}")));
         match &session.run {
             Run::Attached(handle) => {
-                handle.call(if running { Prober::start } else { Prober::stop });
+                handle.call(move |prober, io| if running { prober.start(io) } else { prober.stop(io) });
                 Ok(())
             }
             Run::Disabled if running => refuse(": it or the sender is not enabled"),
@@ -295,7 +295,7 @@ impl Session {
         let Ok(test) = &self.test else { return };
         let results = self.results.clone();
         let parameters = test.parameters.clone();
-        let timing = timing(test);
+        let timing = Timing::of(&test.schedule);
         let sink = move |event| {
             if let Some(state) = results.take_event(event, &parameters) {
                 results.post_status(timing.status(&state));
@@ -306,10 +306,6 @@ impl Session {
         let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
         self.run = Run::Attached(Sender::attach(prober, &services.engine, binding));
     }
-}
-
-fn timing(Test { schedule, .. }: &Test) -> Timing {
-    Timing::new(schedule, if schedule.repeats == Some(0) { 0 } else { schedule.pause })
 }
 
 /// A session that was stopped, or has finished, misses nothing while it has no socket.

@@ -1,6 +1,7 @@
 //! The drafts' worked cases, and the eBPF program beside the code for captures.
 
 mod config;
+mod health;
 mod kernel;
 mod tables;
 

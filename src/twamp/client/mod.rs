@@ -6,6 +6,8 @@
 mod control;
 pub(super) mod dialogue;
 pub(super) mod handshake;
+#[cfg(test)]
+mod health_tests;
 mod link;
 mod report;
 mod round;

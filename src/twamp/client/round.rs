@@ -145,15 +145,16 @@ impl Round {
         let parameters = session.parameters.clone();
         let start = run.plan.request.start(&clock::now()).map(|start| start + run.plan.request.start_delay());
         let (index, total) = test.stagger;
-        let has_successor = test.prepare_launch(results.clone());
+        let has_successor = test.launch();
         let window = results.take_window();
         let is_available = results.is_available();
         let stored_parameters = Arc::new(parameters.clone());
         let prober_state = test.prober_state.clone();
         let changed = self.link.changed.clone();
+        let for_sink = results.clone();
         let sink = move |event| {
             let is_last = matches!(event, Event::Interval { last: true, .. });
-            match results.take_event(event, &stored_parameters) {
+            match for_sink.take_event(event, &stored_parameters) {
                 Some(state) if !run.is_over() => *prober_state.lock() = state,
                 _ if is_last => run.finished.store(true, SeqCst),
                 _ => return,
@@ -167,7 +168,7 @@ impl Round {
                 None => prober.spread(index, total),
             }
         });
-        test.launched(parameters, prober);
+        test.attach(parameters, prober, results);
     }
 
     fn end_runs(&mut self, ended: Vec<(Arc<Run>, Option<Failure>)>) {

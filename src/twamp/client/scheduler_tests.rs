@@ -15,7 +15,7 @@ fn at(seconds: Nanos) -> Now {
     Now { monotonic: Monotonic(seconds * SECOND), wall: Timestamp(seconds * SECOND), ..Now::default() }
 }
 
-fn target(port: u16) -> Result<Target, NotRunning> {
+pub(super) fn target(port: u16) -> Result<Target, NotRunning> {
     let mode_policy =
         ModePolicy { preferences: Vec::new(), dscp_ecn: false, key: None, max_count_exponent: 20 };
     let server = ([192, 0, 2, 2], port).into();

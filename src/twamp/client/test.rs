@@ -45,7 +45,7 @@ pub(super) struct Test {
     due: Option<Monotonic>,
     /// What a round has taken on. No further run is due until the round gives it back.
     run: Option<Arc<Run>>,
-    prober: Option<Handle<Prober<Sender>>>,
+    prober: Option<(Handle<Prober<Sender>>, Arc<results::Test>)>,
     backoff: Backoff,
     pub failure: Option<RecordedFailure>,
     /// When the present run was wanted.
@@ -56,8 +56,8 @@ pub(super) struct Test {
     pub prober_state: Arc<Mutex<ProberState>>,
     /// What `results` was last told.
     pub reported: Option<results::Status>,
-    /// Once a run has been launched.
-    results: Option<Arc<results::Test>>,
+    /// The present run has had its session granted.
+    is_launched: bool,
     completed: u64,
     /// The repeats that have begun.
     pub repeat_count: u64,
@@ -120,7 +120,7 @@ impl Test {
             starts_at: None,
             prober_state: Arc::default(),
             reported: None,
-            results: None,
+            is_launched: false,
             completed: 0,
             repeat_count: 0,
             answer: None,
@@ -195,7 +195,7 @@ impl Test {
 
     /// Whether a prober is at work, or waits for its start time.
     pub fn is_measuring(&self) -> bool {
-        self.prober.is_some() && !self.has_finished_run()
+        self.is_launched && !self.has_finished_run()
     }
 
     /// Whether a run has ended, and its round has yet to give it back.
@@ -209,19 +209,25 @@ impl Test {
         self.due.is_some() || run.is_some_and(|run| run.plan.goes_on_after(self.completed_runs()))
     }
 
-    /// Readies it for a prober, and returns whether a further run will follow that one's.
-    pub fn prepare_launch(&mut self, results: Arc<results::Test>) -> bool {
-        self.results = Some(results);
+    /// Notes that the server has started the session. Returns whether a further run will follow this one.
+    pub fn launch(&mut self) -> bool {
+        self.is_launched = true;
+        self.answer = Some(Accept::Ok);
+        self.failure = None;
+        self.repeat_count = self.completed;
         self.prober_state.lock().stage = Stage::Scheduled;
         self.plan.as_ref().is_ok_and(|plan| plan.goes_on_after(self.completed + 1))
     }
 
-    pub fn launched(&mut self, parameters: Parameters, prober: Handle<Prober<Sender>>) {
+    /// `results` keeps the prober's sliding window when the run ends.
+    pub fn attach(
+        &mut self,
+        parameters: Parameters,
+        prober: Handle<Prober<Sender>>,
+        results: Arc<results::Test>,
+    ) {
         self.parameters = Some(parameters);
-        self.prober = Some(prober);
-        self.answer = Some(Accept::Ok);
-        self.failure = None;
-        self.repeat_count = self.completed;
+        self.prober = Some((prober, results));
     }
 
     /// Takes its run back. A run that failed is tried again, and uses up no repeat. Returns a failure that is
@@ -229,7 +235,7 @@ impl Test {
     pub fn end_run(&mut self, failure: Option<&Failure>, now: Monotonic) -> Option<String> {
         // Ending the prober makes any run look finished.
         let is_complete = self.run.as_ref()?.is_complete();
-        let failed_since = if self.prober.is_some() { now } else { self.wanted_at };
+        let failed_since = if self.is_launched { now } else { self.wanted_at };
         self.end_prober();
         let run = self.run.take().filter(|run| !run.is_abandoned())?;
         if is_complete {
@@ -255,7 +261,7 @@ impl Test {
         let live = self
             .prober
             .as_ref()
-            .and_then(|it| it.call(|prober, _| (prober.progress(), prober.codec.counters)));
+            .and_then(|(it, _)| it.call(|prober, _| (prober.progress(), prober.codec.counters)));
         let counts = live.or_else(|| self.counts.clone());
         let progress = counts.as_ref().map(|(progress, _)| progress);
         let completed = self.completed_runs();
@@ -295,7 +301,8 @@ impl Test {
     }
 
     fn end_prober(&mut self) {
-        let Some(prober) = self.prober.take() else { return };
+        self.is_launched = false;
+        let Some((prober, results)) = self.prober.take() else { return };
         let ended = prober.call(|prober, io| {
             let window = prober.take_window();
             prober.stop(io);
@@ -303,9 +310,7 @@ impl Test {
         });
         let (window, counts) = ended.unzip();
         self.counts = counts;
-        if let Some(results) = &self.results {
-            results.keep_window(window.flatten());
-        }
+        results.keep_window(window.flatten());
     }
 }
 
