@@ -229,7 +229,7 @@ impl fmt::Display for Path {
 }
 
 /// An XPath expression for the string `text`.
-fn quote(text: &str) -> String {
+pub(super) fn quote(text: &str) -> String {
     match (text.contains('\''), text.contains('"')) {
         (false, _) => format!("'{text}'"),
         (true, false) => format!("\"{text}\""),

@@ -182,11 +182,11 @@ impl<'e, 'a> Evaluator<'e, 'a> {
             Operator::Modulo => |a, b| a % b,
             _ => {
                 let right = match (&left, right) {
-                    // An identity is the same whichever prefix names its module.
-                    (Object::Nodes(nodes), Expr::Literal(_, Some(identity)))
-                        if nodes.iter().any(is_identity) =>
+                    // An identity or an instance identifier is the same whichever prefixes name its modules.
+                    (Object::Nodes(nodes), Expr::Literal(_, Some(reading)))
+                        if nodes.iter().any(|node| has_form(node, form_of(reading))) =>
                     {
-                        Object::Text(identity.clone())
+                        Object::Text(reading.clone())
                     }
                     _ => self.eval(right, context)?,
                 };
@@ -404,6 +404,10 @@ fn exact_key(list: &SchemaNode, predicates: &[Expr]) -> Option<Key> {
     let values = keys.iter().map(|key| {
         match leading.iter().find(|(test, _)| test.is_some_and(|test| test.matches(key)))?.1 {
             Expr::Literal(text, None) => Some(text.clone()),
+            Expr::Literal(text, Some(reading)) => match (form_of(reading), &key.value_type.forms[..]) {
+                (Form::Identity, [Form::Identity]) | (Form::Path, [Form::Path, ..]) => Some(reading.clone()),
+                (form, forms) => (!forms.contains(&form)).then(|| text.clone()),
+            },
             Expr::Number(number) if key.value_type.is_integer => Some(number.to_string()),
             _ => None,
         }
@@ -411,8 +415,13 @@ fn exact_key(list: &SchemaNode, predicates: &[Expr]) -> Option<Key> {
     Some(Key::from_values(values.collect::<Option<Vec<_>>>()?.iter().map(String::as_str)))
 }
 
-fn is_identity(node: &Place<'_>) -> bool {
-    node.node().and_then(|leaf| leaf.value()).is_some_and(|value| value.form == Form::Identity)
+fn has_form(node: &Place<'_>, form: Form) -> bool {
+    node.node().and_then(|leaf| leaf.value()).is_some_and(|value| value.form == form)
+}
+
+/// What kind of value the reading of a literal is.
+fn form_of(reading: &str) -> Form {
+    if reading.starts_with('/') { Form::Path } else { Form::Identity }
 }
 
 pub(super) fn to_number(text: &str) -> f64 {

@@ -26,7 +26,7 @@ pub(crate) struct XPath(pub(super) Expr);
 #[derive(Clone, Debug)]
 pub(super) enum Expr {
     Number(f64),
-    /// Text, and its reading as an identity: `module:name`.
+    /// Text, and its reading as an identity or an instance identifier, with module names for prefixes.
     Literal(String, Option<String>),
     Call(Function, Vec<Expr>),
     Negate(Box<Expr>),
@@ -131,6 +131,25 @@ impl XPath {
                 (*axis == Axis::Child && test.is_exact()).then_some(NamedStep { test, keys })
             })
             .collect()
+    }
+
+    /// The JSON form (RFC 7951, Section 6.11), if the expression is an instance identifier.
+    fn to_instance_identifier(&self) -> Option<String> {
+        let mut text = String::new();
+        let mut parent = None;
+        for NamedStep { test, keys } in self.named_steps()? {
+            text += &match test {
+                Test::Name { module: Some(module), .. } if parent.replace(module) != Some(module) => {
+                    format!("/{module}:{test}")
+                }
+                _ => format!("/{test}"),
+            };
+            for (key, value) in keys {
+                text +=
+                    &format!("[{}={}]", key.map_or(".".into(), Test::to_string), super::path::quote(value));
+            }
+        }
+        parent.map(|_| text)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The grammar of XPath 1.0, by recursive descent of bounded depth.
 
 use super::lexer::{Token, tokens};
-use super::{Axis, Expr, Function, Operator, Start, Step, Test};
+use super::{Axis, Expr, Function, Operator, Start, Step, Test, XPath};
 use crate::yang::error::shorten;
 use crate::yang::{Error, Tag};
 
@@ -120,10 +120,7 @@ impl<'a> Parser<'a> {
     fn primary(&mut self) -> Result<Option<Expr>, Error> {
         let expr = match (self.peek(0), self.peek(1)) {
             (Some(Token::Number(number)), _) => Expr::Number(number),
-            (Some(Token::Literal(text)), _) => {
-                let (prefix, name) = text.split_once(':').unwrap_or(("", text));
-                Expr::Literal(text.to_owned(), (self.module)(prefix).map(|module| format!("{module}:{name}")))
-            }
+            (Some(Token::Literal(text)), _) => Expr::Literal(text.to_owned(), self.with_module_names(text)),
             (Some(Token::Symbol("(")), _) => {
                 self.advance();
                 let inner = self.expression()?;
@@ -190,6 +187,16 @@ impl<'a> Parser<'a> {
         };
         self.advance();
         Ok(Test::Name { module, name: (name != "*").then(|| name.to_owned()) })
+    }
+
+    /// What a literal is as an instance identifier, if it starts as one, or else as an identity.
+    fn with_module_names(&self, literal: &str) -> Option<String> {
+        if literal.starts_with('/') {
+            // Each literal inside another uses up a kind of quote, so this goes two deep at most.
+            return XPath::parse(literal, self.module).ok()?.to_instance_identifier();
+        }
+        let (prefix, name) = literal.split_once(':').unwrap_or(("", literal));
+        Some(format!("{}:{name}", (self.module)(prefix)?))
     }
 
     fn predicates(&mut self) -> Result<Vec<Expr>, Error> {

@@ -47,6 +47,36 @@ fn paths_select_in_document_order() {
 }
 
 #[test]
+fn keys_with_prefixes_are_looked_up_whichever_the_client_uses() {
+    let schema = testing::schema(
+        "identity base; identity kid { base base; }
+        container c { list l { key k; leaf k { type string; } } }
+        list alarm { key 'resource kind'; leaf n { type uint8; } leaf kind { type identityref { base base; } }
+            leaf resource { type union { type instance-identifier { require-instance false; } type string; } } }",
+    );
+    let json = r#"{"t:alarm": [{"resource": "/t:c/l[k='a']", "kind": "t:kid", "n": 1},
+        {"resource": "/t:c/l[k='b']", "kind": "t:kid", "n": 2}, {"resource": "x:y", "kind": "t:kid", "n": 3}]}"#;
+    let root = Place::root(&schema, Some(testing::tree(&schema, json)), None, false);
+    let scope = Element::parse("<filter xmlns:x='urn:t'/>").unwrap();
+    for (predicates, expected, entries_seen) in [
+        (r#"[x:resource="/x:c/x:l[x:k='b']"][x:kind='x:kid']"#, "2", 1),
+        (r#"[kind='t:kid'][resource='/t:c/l[k = "a"]']"#, "1", 1),
+        (r#"[x:resource="/x:c/x:l[x:k='b']"]"#, "2", 3),
+        ("[x:resource='x:y'][x:kind='x:kid']", "3", 1),
+    ] {
+        let seen = std::cell::Cell::new(0);
+        let count = |place: &Place<'_>| {
+            seen.set(seen.get() + usize::from(place.depth() == 1));
+            true
+        };
+        let xpath = XPath::parse_in(&schema, &format!("/x:alarm{predicates}/x:n"), Some(&scope)).unwrap();
+        let found = xpath.select(&root, &count).unwrap();
+        let values: Vec<_> = found.iter().filter_map(Place::node).map(Node::as_str).collect();
+        assert_eq!((values, seen.get()), (vec![expected], entries_seen), "{predicates}");
+    }
+}
+
+#[test]
 fn functions_and_operators_follow_the_standards() {
     let (schema, tree) = sample();
     for condition in [
