@@ -150,6 +150,14 @@ impl Pattern {
         usize::from(searches) + self.children.iter().map(|child| child.searching(searches)).sum::<usize>()
     }
 
+    /// Whether the keys that it gives are as in `key`. Asking spares building the entries that differ.
+    fn admits(&self, key: &Key) -> bool {
+        self.schema.keys().iter().zip(key.values()).all(|(schema, value)| {
+            let given = self.children.iter().filter(|child| child.schema == *schema);
+            given.filter_map(|child| child.value.as_deref()).all(|given| given == value)
+        })
+    }
+
     /// Whether its own value and its content match nodes are as at `place`.
     fn matches(&self, place: &Place<'_>, visible: Visible<'_>) -> bool {
         let has_instance = |child: &Self| {
@@ -189,9 +197,13 @@ fn walk<'a, E>(
         } else {
             place.instances(schema)
         };
-        for child in instances.filter(|child| visible(child)) {
+        for child in instances {
             let own = by_key.get(child.key()).map_or(&[][..], Vec::as_slice);
-            walk(&child, [&for_all, own].concat(), visible, found)?;
+            let mut patterns = [&for_all, own].concat();
+            patterns.retain(|pattern| pattern.admits(child.key()));
+            if !patterns.is_empty() && visible(&child) {
+                walk(&child, patterns, visible, found)?;
+            }
         }
     }
     Ok(())
