@@ -42,7 +42,7 @@ pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::time::{MICROSECOND, Timestamp};
 use crate::yang::model::{ietf_alarms, ippmd_alarms, ippmd_alarms_deviations};
-use crate::yang::{Builder, Error, Implement, Node, Schema};
+use crate::yang::{self, Builder, Error, Implement, Node, Schema, Step};
 
 pub(crate) const MODULES: &[Implement] =
     &[ietf_alarms::MODULE, ippmd_alarms::MODULE, ippmd_alarms_deviations::MODULE];
@@ -172,6 +172,12 @@ impl Component for Alarms {
 
     fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
         self.run_action(call, output)
+    }
+
+    /// An alarm's text repeats its resource's addresses and figures, so it is only as readable as that.
+    fn source_of(&self, path: &[Step]) -> Option<yang::Path> {
+        let key = state::alarm_at(path)?;
+        yang::Path::parse(&self.schema, &key.resource, None).ok()
     }
 
     fn ready(&self) {

@@ -9,7 +9,7 @@ use super::{AlarmKey, AlarmType, Severity};
 use crate::yang::model::ietf_alarms;
 use crate::yang::model::ietf_alarms::alarms::{alarm_inventory, alarm_list, shelved_alarms, summary};
 use crate::yang::model::ietf_alarms::groupings::resource_alarm_parameters;
-use crate::yang::{Builder, Key, Schema};
+use crate::yang::{Builder, Key, Schema, Step};
 
 /// The resource of the agent's own alarms.
 const AGENT: &str = "ippmd";
@@ -29,6 +29,15 @@ pub(super) fn write(
             .alarm_list(|out| write_alarm_list(out, table.clone()))
             .shelved_alarms(|out| write_shelved_alarms(out, table.clone()));
     });
+}
+
+/// The alarm that `path` ends at, if it ends at an entry of either list.
+pub(super) fn alarm_at(path: &[Step]) -> Option<AlarmKey> {
+    let [top, _, entry] = path else { return None };
+    let entry = std::slice::from_ref(entry);
+    let key = alarm_list::alarm::Reader::key_in(entry)
+        .or_else(|| shelved_alarms::shelved_alarm::Reader::key_in(entry));
+    AlarmKey::from_entry_key(&key.filter(|_| top.schema.module.name == ietf_alarms::MODULE.name)?)
 }
 
 fn write_inventory(out: &mut alarm_inventory::Writer, inventory: Arc<Inventory>, schema: Arc<Schema>) {
