@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use crate::common::{Agent, Client, Xml, escape};
-use crate::stamp::{Session, elements, rpc};
+use crate::common::{Agent, Client, Xml, escape, wait_for, wait_until};
+use crate::stamp::{STAMP, Session, elements, rpc};
 
 pub const ALARMS: &str = "urn:ietf:params:xml:ns:yang:ietf-alarms";
 pub const TYPES: &str = "urn:ippmd:yang:ippmd-alarms";
@@ -49,6 +49,7 @@ impl Lab {
         let session = self.session(id).with("threshold", &elements(&threshold));
         self.client.edit(&session.xml());
         if must_run_again {
+            wait_until("the session to be idle", || self.status(id) == "idle");
             self.client.ok(&rpc("start", id));
         }
         self.await_alarm(id, |alarm| {
@@ -98,13 +99,18 @@ impl Lab {
         })
     }
 
+    fn status(&mut self, id: u32) -> String {
+        let data = self.client.get(&format!("<stamp-state xmlns='{STAMP}'/>"));
+        data.text(&format!("stamp-state/*/test-session-state[session-id={id}]/status")).to_owned()
+    }
+
     fn session(&mut self, id: u32) -> Session {
         self.sessions.entry(id).or_insert_with(|| Session::sender(id, self.reflector)).clone()
     }
 
     #[track_caller]
     fn await_alarm(&mut self, id: u32, holds: impl Fn(&Xml) -> bool) {
-        crate::common::wait_for("the alarm", || self.alarm(id).filter(&holds));
+        wait_for("the alarm", || self.alarm(id).filter(&holds));
     }
 }
 
