@@ -7,6 +7,11 @@ use tokio_util::sync::DropGuard;
 use super::block::{Block, Cell, CellId, Sample};
 use super::entry::MAX_SAMPLES;
 use crate::time::MILLISECOND;
+use crate::yang::model::ippmd_marking::All;
+use crate::yang::model::ippmd_marking::marking_block::{
+    self,
+    cell::{self, sample},
+};
 use crate::yang::xml::Element;
 
 pub(crate) const NAMESPACE: &str = "urn:ippmd:yang:ippmd-marking";
@@ -36,36 +41,36 @@ pub(crate) enum PeerEvent {
 /// Reads a `marking-block` notification.
 pub(crate) fn read(event: &Element) -> Result<PeerEvent, String> {
     let block = Block {
-        number: leaf(event, "number")?,
-        period: i64::from(leaf::<u32>(event, "period")?) * MILLISECOND,
-        guard_band: i64::from(leaf::<u32>(event, "guard-band")?) * MILLISECOND,
-        method: leaf(event, "method")?,
-        scheme: leaf(event, "scheme")?,
-        is_synchronized: optional(event, "clock-synchronized")?,
-        doubts: list(event, "doubt", 16, value)?,
-        unmarked: leaf(event, "unmarked-packets")?,
-        cells: list(event, "cell", MAX_CELLS, cell)?,
+        number: leaf(event, marking_block::NUMBER)?,
+        period: i64::from(leaf::<u32>(event, marking_block::PERIOD)?) * MILLISECOND,
+        guard_band: i64::from(leaf::<u32>(event, marking_block::GUARD_BAND)?) * MILLISECOND,
+        method: leaf(event, marking_block::METHOD)?,
+        scheme: leaf(event, marking_block::SCHEME)?,
+        is_synchronized: optional(event, marking_block::CLOCK_SYNCHRONIZED)?,
+        doubts: list(event, marking_block::DOUBT, 16, value)?,
+        unmarked: leaf(event, marking_block::UNMARKED_PACKETS)?,
+        cells: list(event, marking_block::CELL, MAX_CELLS, cell)?,
     };
-    Ok(PeerEvent::Block(leaf(event, "flow")?, Box::new(block)))
+    Ok(PeerEvent::Block(leaf(event, marking_block::FLOW)?, Box::new(block)))
 }
 
 fn cell(node: &Element) -> Result<Cell, String> {
-    let mut samples: Vec<_> = list(node, "sample", MAX_SAMPLES, |node| {
+    let mut samples: Vec<_> = list(node, cell::SAMPLE, MAX_SAMPLES, |node| {
         Ok(Sample {
-            time: leaf(node, "time")?,
-            packets: leaf(node, "packets")?,
-            hash: optional(node, "hash")?,
+            time: leaf(node, sample::TIME)?,
+            packets: leaf(node, sample::PACKETS)?,
+            hash: optional(node, sample::HASH)?,
         })
     })?;
     samples.sort_by_key(|sample| sample.time);
     Ok(Cell {
-        id: CellId { class: unless_all(node, "class")?, colour: unless_all(node, "colour")? },
-        packets: leaf(node, "packets")?,
-        bytes: leaf(node, "bytes")?,
-        first_time: leaf(node, "first-time")?,
-        mean_time: leaf(node, "mean-time")?,
-        overtook: leaf(node, "overtook")?,
-        bounds: optional(node, "opened-by")?.zip(optional(node, "closed-by")?).map(Into::into),
+        id: CellId { class: unless_all(node, cell::CLASS)?, colour: unless_all(node, cell::COLOUR)? },
+        packets: leaf(node, cell::PACKETS)?,
+        bytes: leaf(node, cell::BYTES)?,
+        first_time: leaf(node, cell::FIRST_TIME)?,
+        mean_time: leaf(node, cell::MEAN_TIME)?,
+        overtook: leaf(node, cell::OVERTOOK)?,
+        bounds: optional(node, cell::OPENED_BY)?.zip(optional(node, cell::CLOSED_BY)?).map(Into::into),
         samples,
     })
 }
@@ -84,7 +89,7 @@ fn list<T, C: FromIterator<T>>(
 }
 
 fn unless_all<T: FromStr>(parent: &Element, name: &str) -> Result<Option<T>, String> {
-    if leaf::<String>(parent, name)? == "all" { Ok(None) } else { leaf(parent, name).map(Some) }
+    if leaf::<String>(parent, name)? == All::All.name() { Ok(None) } else { leaf(parent, name).map(Some) }
 }
 
 fn leaf<T: FromStr>(parent: &Element, name: &str) -> Result<T, String> {
