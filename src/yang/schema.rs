@@ -162,6 +162,8 @@ pub(crate) struct SchemaNode {
     pub(super) uniques: Vec<Vec<Vec<Arc<SchemaNode>>>>,
     /// Whether `min-elements` or `max-elements` applies.
     pub(super) counted: bool,
+    /// Of a list or leaf-list.
+    pub(super) max_elements: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -243,6 +243,7 @@ impl Reader<'_> {
                 let list = &*raw.cast::<ffi::lysc_node_leaflist>();
                 add_type(list.type_, &mut node.value_type);
                 node.defaults.extend(array(list.dflts).iter().map(|&value| self.value(&*value)));
+                node.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
             }
             Kind::Any => node.value_type.forms.push(Form::Xml),
             Kind::Operation => {
@@ -267,6 +268,7 @@ impl Reader<'_> {
         if node.kind == Kind::List {
             let list = &*raw.cast::<ffi::lysc_node_list>();
             node.counted = list.min > 0 || list.max < u32::MAX;
+            node.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
             let paths = |leaves| {
                 array(leaves)
                     .iter()

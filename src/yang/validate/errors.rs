@@ -38,6 +38,9 @@ impl Diagnostic {
                 if let Some(path) = &mut path
                     && let Some(list) = path.last().map(|step| Step::any(&step.schema)) =>
             {
+                if let Some(max) = list.schema.max_elements {
+                    error.message = format!("there can be at most {max} of \"{}\"", list.schema.name);
+                }
                 path.pop();
                 path.push(list);
             }
