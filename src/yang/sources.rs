@@ -8,6 +8,9 @@ use super::file::{FileError, read_text};
 
 const EMBEDDED: &[&str] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));
 
+/// How the names of our own modules begin.
+const OWN_PREFIX: &str = "ippmd-";
+
 /// Modules that libyang has inside it. A copy in a folder is no vendor's module.
 const BUILT_IN: &[&str] = &[
     "ietf-datastores",
@@ -71,6 +74,11 @@ impl Sources {
             source.file = Some(file.clone());
             source.vendor &= !BUILT_IN.contains(&source.name.as_str());
             if let Some(embedded) = sources.iter_mut().find(|s| s.name == source.name && s.file.is_none()) {
+                // What `ippmd yang` wrote for an earlier release is left for those who import that revision.
+                if source.name.starts_with(OWN_PREFIX) && source.revision < embedded.revision {
+                    sources.push(Source { vendor: false, ..source });
+                    continue;
+                }
                 if embedded.revision != source.revision {
                     let ours = embedded.revision.as_deref().unwrap_or_default();
                     return Err(refuse(&format!("ippmd is built for revision {ours} of {}", source.name)));
