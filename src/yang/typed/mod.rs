@@ -7,7 +7,7 @@
 //!
 //! # Reading
 //!
-//! ```ignore
+//! ```text
 //! use crate::yang::model::ietf_stamp::{self, stamp::stamp_session_sender::test_session};
 //!
 //! let sender = ietf_stamp::Reader::of(&change.after).stamp().stamp_session_sender();
@@ -39,7 +39,7 @@
 //!
 //! # Writing
 //!
-//! ```ignore
+//! ```text
 //! ietf_stamp::Writer::of(root).stamp_state(|out| {     // or a notification: .stamp_alarm(|out| …)
 //!     out.stamp_session_refl_state(|out| {
 //!         out.peers(peers.len()).reflector_light_admin_status(true);
@@ -55,7 +55,7 @@
 //! else has those types itself. Any other user converts with `as_NAME()`. A writer also has the grouping's
 //! setters directly; a reader has only its keys.
 //!
-//! ```ignore
+//! ```text
 //! use crate::yang::model::ippmd_results::groupings::{monitoring_parameters, path_event};
 //!
 //! fn rules(test: monitoring_parameters::Reader<'_>) -> Rules { … }
@@ -68,7 +68,7 @@
 //!
 //! # Operations
 //!
-//! ```ignore
+//! ```text
 //! if let Some(input) = ietf_stamp::stamp_sender_start::called(call.path, call.input) {
 //!     start(input.session_id());
 //! }
