@@ -16,7 +16,7 @@ use super::driver::{Driver, now};
 use super::queue::Queue;
 use super::scheduler::Scheduler;
 use super::{Error, Settings, Task, state};
-use crate::datastore::{Change, Component, Notifier, Plan};
+use crate::datastore::{Change, Component, MetricFamily, Notifier, Plan};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::{ietf_lmap_control, ippmd_lmap, ippmd_lmap_deviations};
@@ -89,6 +89,10 @@ impl Component for Lmap {
     fn state(&self, root: &mut Builder) {
         ietf_lmap_control::Writer::of(root)
             .lmap(|lmap| state::write(&self.driver, self.started, &self.tags, lmap));
+    }
+
+    fn metrics(&self) -> Vec<MetricFamily> {
+        super::schedule_metrics::families(&self.driver)
     }
 
     fn ready(&self) {

@@ -20,6 +20,7 @@ mod queue;
 mod record;
 mod report;
 mod reporter;
+mod schedule_metrics;
 mod scheduler;
 mod settings;
 mod state;

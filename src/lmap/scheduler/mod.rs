@@ -25,7 +25,7 @@ use checkpoints::Subject;
 pub(super) use checkpoints::{Changes, Marks};
 use events::Events;
 use runs::Running;
-pub(super) use runs::{ActionEntry, Completion, Entry, Job, JobId};
+pub(super) use runs::{ActionEntry, Completion, Counters, Entry, Job, JobId};
 use suppressions::Suppressions;
 
 pub(super) enum Command {
