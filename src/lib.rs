@@ -43,6 +43,9 @@ mod engine;
 pub mod fuzz;
 #[cfg(feature = "lmap")]
 pub mod lmap;
+#[cfg(all(test, feature = "cli", feature = "prometheus"))]
+#[path = "../tests/made_up_kind/mod.rs"]
+mod made_up_kind;
 #[cfg(feature = "marking")]
 mod marking;
 #[cfg(feature = "metrics")]

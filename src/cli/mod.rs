@@ -18,7 +18,7 @@ mod probe;
 #[cfg(feature = "stamp")]
 mod reflect;
 mod serve;
-mod show;
+pub(crate) mod show;
 mod validate;
 mod yang;
 
