@@ -13,14 +13,17 @@ const WITHIN_A_ROW: [(&str, &str); 5] =
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
         Ok(entries) => entries.flat_map(|entry| files(&entry.unwrap().path())).collect(),
-        Err(_) => Vec::from_iter(path.extension().filter(|it| *it == "rs").map(|_| path.to_owned())),
+        Err(_) => vec![path.to_owned()],
     }
 }
 
 /// Each file that is not of tests, with its part and its text up to its tests.
 fn sources() -> Vec<(String, PathBuf, String)> {
     let others = ["tests", "testing.rs", "src/lib.rs", "src/main.rs"];
-    let is_code = |path: &PathBuf| !others.iter().any(|other| path.to_str().unwrap().contains(other));
+    let is_code = |path: &PathBuf| {
+        path.extension().is_some_and(|it| it == "rs")
+            && !others.iter().any(|other| path.to_str().unwrap().contains(other))
+    };
     let source = |path: PathBuf| {
         let part = Path::new(path.iter().nth(1).unwrap()).file_stem().unwrap().to_str().unwrap().to_owned();
         let text = fs::read_to_string(&path).unwrap();
@@ -74,5 +77,21 @@ fn what_is_confined_stays_in_its_part() {
         for (word, parts) in confined {
             assert!(parts.contains(&&*part) || !text.contains(word), "{} has {word}", path.display());
         }
+    }
+}
+
+/// They get every kind of test from `results`, so a new kind needs no change to them.
+#[test]
+fn the_views_name_no_measurement_system() {
+    // Not `timestamp`, nor the `/metrics` of Prometheus. An import of that system is caught above.
+    let name = Regex::new(r"(^|[^a-zA-Z])(?i:stamp|twamp|lmap|marking)|Stamp|Twamp|Lmap|Marking").unwrap();
+    for sample in ["ietf-stamp", "STAMP test", "crate::twamp", "readLmap", "is_marking"] {
+        assert!(name.is_match(sample), "{sample}");
+    }
+    let views = [files(Path::new("src/web")), files(Path::new("src/cli/show"))].concat();
+    assert!(views.iter().any(|path| path.ends_with("page/agent.js")));
+    for path in views {
+        let text = fs::read_to_string(&path).unwrap();
+        assert_eq!(text.lines().find(|line| name.is_match(line)), None, "in {}", path.display());
     }
 }
