@@ -8,6 +8,7 @@ pub mod common;
 mod commits;
 mod counts;
 mod extensions;
+mod health;
 mod history;
 mod model;
 mod monitoring;

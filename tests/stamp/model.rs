@@ -194,6 +194,17 @@ impl Lab {
         wait_for_state(expected, || self.reflector(), |state| actual(state, expected) == normal(expected))
     }
 
+    /// The entry of `/tests` with this id.
+    #[track_caller]
+    pub fn test(&mut self, id: &str) -> Xml {
+        self.client.get(&format!("<tests><test><id>{id}</id></test></tests>")).at("tests/test").clone()
+    }
+
+    #[track_caller]
+    pub fn await_test(&mut self, id: &str, expected: &str) -> Xml {
+        wait_for_state(expected, || self.test(id), |test| actual(test, expected) == normal(expected))
+    }
+
     /// Waits until a sender has had so many replies in its present interval.
     #[track_caller]
     pub fn await_replies(&mut self, id: u32, count: u32) {

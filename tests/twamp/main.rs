@@ -13,6 +13,7 @@ mod wire;
 
 mod client;
 mod commits;
+mod health;
 mod metrics;
 mod model;
 mod peers;
