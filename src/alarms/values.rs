@@ -6,6 +6,7 @@ use crate::yang::Key;
 use crate::yang::model::ietf_alarms::alarms::alarm_list::alarm;
 use crate::yang::model::ietf_alarms::groupings::{alarm_state_change_parameters, operator_parameters};
 use crate::yang::model::ietf_alarms::{self as model, SeverityWithClear, WritableOperatorState};
+use crate::yang::typed::convert;
 
 impl AlarmKey {
     /// The key of its entry, in either list.
@@ -41,19 +42,6 @@ impl OperatorChange {
     pub fn write(&self, out: &mut operator_parameters::Writer) {
         out.time(self.time).operator(&self.operator).state(self.state).text(self.text.as_ref());
     }
-}
-
-/// Converts one enum to another that has the same variants.
-macro_rules! convert {
-    ($from:ty => $to:ty: $($variant:ident),+) => {
-        impl From<$from> for $to {
-            fn from(value: $from) -> Self {
-                match value {
-                    $(<$from>::$variant => Self::$variant),+
-                }
-            }
-        }
-    };
 }
 
 convert!(Severity => model::Severity: Indeterminate, Warning, Minor, Major, Critical);

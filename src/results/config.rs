@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::definition::{Definition, Ends, Label};
 use super::thresholds::{Metric, Statistic, Threshold};
+use crate::alarms::Severity;
 use crate::engine::{self, BindError, StartError};
 use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
 use crate::time::{MILLISECOND, Nanos};
@@ -12,7 +13,7 @@ use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
     availability_parameters, identification, measurement_parameters, monitoring_parameters,
 };
-use crate::yang::typed::Union;
+use crate::yang::typed::{Union, convert};
 use crate::yang::{Error, Node, Tag};
 
 /// Completes with `measurement-parameters` the `method` that a system's own model gives.
@@ -124,6 +125,9 @@ fn read_threshold(entry: threshold::Reader<'_>) -> Threshold {
         severity: entry.severity().into(),
     }
 }
+
+convert!(model::Severity => Severity: Indeterminate, Warning, Minor, Major, Critical);
+convert!(Severity => model::Severity: Indeterminate, Warning, Minor, Major, Critical);
 
 /// An address as it was configured, with its port if it has one.
 pub(crate) fn end(address: &str, port: Option<u16>) -> String {

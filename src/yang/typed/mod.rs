@@ -108,7 +108,7 @@ pub(crate) use reader::{List, Reader};
 pub(super) use shape::definition;
 pub(crate) use shape::{Definition, Shape};
 pub(super) use values::enumeration;
-pub(crate) use values::{Exact, FromText, Integer, Text, Union};
+pub(crate) use values::{Exact, FromText, Integer, Text, Union, convert};
 pub(crate) use writer::Writer;
 pub(super) use writer::{container, entry, lazy_list, writer};
 

@@ -184,3 +184,18 @@ macro_rules! enumeration {
 }
 
 pub(in crate::yang) use enumeration;
+
+/// Converts one enum to another that has the same variants.
+macro_rules! convert {
+    ($from:ty => $to:ty: $($variant:ident),+) => {
+        impl From<$from> for $to {
+            fn from(value: $from) -> Self {
+                match value {
+                    $(<$from>::$variant => Self::$variant),+
+                }
+            }
+        }
+    };
+}
+
+pub(crate) use convert;
