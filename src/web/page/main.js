@@ -27,11 +27,13 @@ function showTable() {
   const matching = tests.filter((test) => searchText(test).includes(wanted));
   const counts = HEALTHS.map((name) => [tests.filter((test) => test.health === name).length, name]);
   const tally = counts.filter(([count]) => count > 0).map((pair) => pair.join(" "));
+  const alarmed = tests.filter((test) => test.alarms.length > 0).length;
   const shown = Math.min(matching.length, MAX_ROWS);
+  const parts = [tally.join(", "), alarmed > 0 && `${alarmed} above a threshold`, shown < tests.length && `${shown} shown`];
   byId("summary").textContent =
     tests.length === 0
       ? "There are no tests, or none that you may see."
-      : `${tests.length} ${tests.length === 1 ? "test" : "tests"}: ${tally.join(", ")}${shown < tests.length ? `; ${shown} shown` : ""}`;
+      : `${tests.length} ${tests.length === 1 ? "test" : "tests"}: ${parts.filter(Boolean).join("; ")}`;
   byId("tests").hidden = tests.length === 0;
   const [current, focused] = [chosen(), document.activeElement?.hash];
   byId("tests").tBodies[0].replaceChildren(...matching.slice(0, shown).map((test) => row(test, test === current)));
