@@ -3,19 +3,35 @@ groups:
   - name: ippmd
     rules:
       - alert: IppmdPathDown
-        expr: ippmd_test_path_up == 0
+        expr: >-
+          ippmd_test_health{health="down"}
+          * on (job, instance, protocol, test) group_left (description, target) ippmd_test_info == 1
         labels: { severity: critical }
         annotations:
           summary: "The path of {{ $labels.protocol }} test {{ $labels.test }} from {{ $labels.instance }} is down."
+          description: "{{ $labels.description }}"
+      - alert: IppmdTestFailed
+        expr: >-
+          ippmd_test_health{health="failed"}
+          * on (job, instance, protocol, test) group_left (description, target) ippmd_test_info == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot measure {{ $labels.protocol }} test {{ $labels.test }}."
+          description: "{{ $labels.description }}"
       - alert: IppmdThresholdCrossed
         expr: ippmd_test_alarms_raised > 0
         labels: { severity: warning }
         annotations:
           summary: "Test {{ $labels.test }} from {{ $labels.instance }} has an alarm; see `ippmd show alarms`."
+      # Loss that goes on. What an outage lost stays in the 15 minutes long after the repair, so the rule
+      # leaves out a window with unavailable time, and asks for loss in every 5 minutes out of 10.
       - alert: IppmdLoss
         expr: >-
           increase(ippmd_test_lost_packets_total[15m]) / increase(ippmd_test_sent_packets_total[15m]) > 0.01
+          and max_over_time(ippmd_test_loss_ratio[5m]) > 0
+          unless increase(ippmd_test_unavailable_seconds_total[15m]) > 0
           unless ippmd_test_path_up == 0
+        for: 10m
         labels: { severity: warning }
         annotations:
           summary: "Test {{ $labels.test }} from {{ $labels.instance }} loses {{ $value | humanizePercentage }}."
@@ -25,6 +41,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot store its results."
+      - alert: IppmdTestsOmitted
+        expr: ippmd_tests_omitted > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} tests of {{ $labels.instance }} have no series, so these rules miss them."
       - alert: IppmdAgentDown
         expr: up{job="ippmd"} == 0
         for: 2m
