@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from ncclient.manager import Manager
 
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
+from namespaces import Host, two_hosts
 from secure import Authority, Curl
+from stamp_model import commit, reflector
 
 
 def pytest_report_header() -> list[str]:
@@ -55,6 +58,28 @@ def session(agent: Agent) -> Iterator[Manager]:
     yield session
     if session.connected and not agent.ended_by_test:
         session.close_session()
+
+
+@pytest.fixture
+def hosts() -> Iterator[list[Host]]:
+    """Two network namespaces, joined by a link."""
+    with two_hosts() as pair:
+        yield pair
+
+
+@pytest.fixture
+def link(hosts: list[Host], start_agent: Callable[..., Agent]) -> SimpleNamespace:
+    """A session with an agent on each host. The near one is subscribed, and the far one reflects STAMP."""
+    sessions = []
+    for host in hosts:
+        agent = start_agent(prefix=host.prefix)
+        with host.entered():
+            sessions.append(agent.connect())
+    sessions[0].create_subscription()
+    commit(sessions[1], reflector())
+    near, far = hosts
+    ends = dict(sender_ip=near.ipv4, sender_udp_port=50000, reflector_ip=far.ipv4)
+    return SimpleNamespace(near=near, far=far, sending=sessions[0], reflecting=sessions[1], ends=ends)
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ import pytest
 from lxml import etree
 
 from harness import IPPMD, PATIENCE, STANDARD_YANG_OPTIONS, lint, run, standard_module, wait_for
+from results_model import PROMETHEUS, samples
 
 OPERATION = "/operations/ietf-lmap-report:report"
 
@@ -242,3 +243,20 @@ def test_a_result_that_is_too_large_for_the_collector_waits_and_holds_up_no_othe
     relay.limit = 1 << 30
     events = {result["event"] for result in arrived("small")}
     wait_for(lambda: events <= {result["event"] for result in arrived("big")}, "the large results")
+
+
+def test_a_schedule_has_series_for_its_runs_its_failures_and_its_queue(start_agent, relay):
+    relay.collector.stop()
+    agent = start_agent(settings=relay.settings + PROMETHEUS + "[lmap.programs.seq]\npath = '/usr/bin/seq'")
+    session, count = agent.connect(), action("count", "seq", {1: 2}, "<destination>report</destination>")
+    configure(session, measuring(count, "json"))
+
+    def figure(name, schedule):
+        return int(samples(agent)[f'ippmd_schedule_{name}{{schedule="{schedule}"}}'])
+
+    wait_for(lambda: figure("failures_total", "report"), "a report to fail")
+    assert figure("runs_total", "measure") > 0 == figure("failures_total", "measure")
+    assert figure("queue_bytes", "report") > 0 == figure("queue_bytes", "measure")
+    relay.collector.start()
+    configure(session, "<schedules><schedule><name>measure</name><start>never</start></schedule></schedules>")
+    wait_for(lambda: figure("queue_bytes", "report") == 0, "an empty queue")

@@ -11,7 +11,8 @@ from ncclient.operations import RPCError
 
 from harness import IPPMD, USER, lint, run, wait_for
 from namespaces import LINK, join, three_hosts, unjoined
-from stamp_model import commit, event, leaves, reflector, text
+from results_model import entry, threshold
+from stamp_model import commit, event, expect, leaves, reflector, text
 
 MARKING = "urn:ippmd:yang:ippmd-marking"
 EF, AF11 = 46, 10
@@ -56,10 +57,12 @@ def host_key(agent):
     return agent.state_dir / "ssh_host_ed25519_key.pub"
 
 
-def measure(path, more=""):
+def measure(path, more="", monitoring=""):
     """Returns once both points count whole blocks."""
     points = leaves(upstream=leaves(peer="near", flow="f"), downstream=leaves(flow="f"))
-    commit(path.down, marking(flow("clear", more), leaves(measurement=leaves(name="m") + points)))
+    commit(
+        path.down, marking(flow("clear", more), leaves(measurement=leaves(name="m") + points + monitoring))
+    )
     commit(path.up, marking(flow("mark", more)))
     path.down.create_subscription()
     while text(event(path.down, "marking-result"), "doubt"):
@@ -170,6 +173,27 @@ def test_traffic_flows_unmarked_once_the_agent_is_killed_and_blocks_survive(path
         stored = state(path.marker.connect())
     assert sum(int(packets.text) for packets in stored.iterfind(".//{*}cell/{*}packets")) == 3
     wait_for(lambda: text(state(path.down), "measurement/status") == "running", "the peer")
+
+
+def test_a_measurement_has_health_and_alarms_like_any_test(path):
+    def alarm_text():
+        return text(event(path.down, "alarm-notification"), "alarm-text")
+
+    lossy = leaves(threshold=threshold("lossy", "loss-ratio", 10))
+    with path.near.running("ping", "-q", "-i", "0.01", "-w", "120", "-Q", str(EF << 2), path.far.ipv4):
+        measure(path, monitoring=leaves(description="Voice to Berlin") + lossy)
+        wait_for(lambda: text(entry(path.down, "m"), "health") == "ok", "a result")
+        expect(entry(path.down, "m"), {"protocol": "marking", "latest/forward/loss-count": 0})
+
+        drop(path, f"ip dscp {CODEPOINTS[EF]} numgen inc mod 4 == 0 drop")
+        said = alarm_text()
+        assert said.startswith('marking test m "Voice to Berlin"') and '"lossy" of 10%' in said, said
+        expect(entry(path.down, "m"), {"health": "degraded", "path-state": "up"})
+        lint([state(path.down), entry(path.down, "m").getparent()])
+
+        path.marker.kill()
+        assert " is down: " in alarm_text()
+        expect(entry(path.down, "m"), {"health": "down", "path-state": "down"})
 
 
 def test_a_flow_follows_its_interface_as_that_comes_and_goes(start_agent):

@@ -14,10 +14,8 @@ import pytest
 
 import fleet
 from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
+from results_model import CURL, PROMETHEUS, samples
 from secure import port_of
-
-PROMETHEUS = "[prometheus]\nlisten = ['127.0.0.1:0']\n"
-CURL = ["curl", "-q", "-s", "--noproxy", "*"]
 
 
 def show(agent, *arguments):
@@ -82,12 +80,6 @@ def test_show_over_ssh_checks_the_host_key(agent, key, tmp_path):
         assert refused.returncode == 1 and "Host key verification failed" in refused.stderr
     known.write_text(f"[127.0.0.1]:{agent.port} {(agent.state_dir / 'ssh_host_ed25519_key.pub').read_text()}")
     assert re.search(rf"{USER} +\d+ +netconf-ssh +127.0.0.1", run(*command))
-
-
-def samples(agent):
-    text = run(*CURL, f"http://127.0.0.1:{port_of(agent, 'Prometheus')}/metrics")
-    assert run("promtool", "check", "metrics", stdin=text) == ""
-    return dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
 
 
 def test_prometheus_scrapes_the_results_and_raises_an_alert(start_agent, tmp_path):
@@ -176,7 +168,8 @@ def viewed(start_restconf, tmp_path):
 
 
 def rows(page):
-    return [[cell.text_content() for cell in row] for row in page.iterfind(".//tbody/tr")]
+    """The texts of each cell: the main one, and the detail below it."""
+    return [[list(cell.itertext()) for cell in row] for row in page.iterfind(".//tbody/tr")]
 
 
 def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
@@ -185,7 +178,7 @@ def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
     with agent.connect() as session:
         fleet.configure(session)
         shown = page(f"TWAMP {fleet.NAME}")
-        assert shown.get_element_by_id("title").text == rows(shown)[3][1] == f"TWAMP {fleet.NAME}"
+        assert shown.get_element_by_id("title").text == rows(shown)[3][1][0] == f"TWAMP {fleet.NAME}"
         assert shown.findtext(".//title") == "ippmd" and shown.find(".//img") is None
         assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (5, 0)
 
@@ -195,9 +188,9 @@ def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
         session.edit_config(f'<config xmlns="{fleet.NETCONF}">{nacm}</config>', target="running")
     shown = page()
     assert [(row[0], row[1], row[3]) for row in rows(shown)] == [
-        ("alarm: lossy", "STAMP 3", "100 %"),
-        ("loss", "STAMP 2", "100 %"),
-        ("idle", "STAMP 1", "0 %"),
+        (["stopped", "alarm: lossy"], ["STAMP 3"], ["100 %"]),
+        (["stopped"], ["STAMP 2"], ["100 %"]),
+        (["stopped"], ["STAMP 1"], ["0 %"]),
     ]
     assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (0, 1)
 
@@ -207,8 +200,8 @@ def test_the_page_shows_a_thousand_tests(viewed):
     with agent.connect() as session:
         fleet.configure(session, healthy=997)
     shown = page()
-    assert shown.get_element_by_id("summary").text.startswith("1000 tests: 1 alarm, ")
-    assert len(rows(shown)) == 1000 and rows(shown)[0][1] == "STAMP 3"
+    assert shown.get_element_by_id("summary").text.endswith("; 1 above a threshold")
+    assert len(rows(shown)) == 1000 and rows(shown)[0][1] == ["STAMP 3"]
 
 
 def test_the_web_demo_stays_up_and_serves_its_page():

@@ -6,39 +6,18 @@ import struct
 import subprocess
 from datetime import datetime
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from harness import IPPMD, lint, run, wait_for
 from loopback import free_udp_ports
-from namespaces import LINK, join, two_hosts
+from namespaces import LINK, join
+from results_model import alarms
 from stamp_model import commit, event, expect, leaves, ours, reflector, sender, state, text
 
 # The sequence number of a probe, and the copy of it in a reply.
 PROBE = "udp dport 862 @th,64,32"
 REPLY = "udp sport 862 @th,256,32"
-
-
-@pytest.fixture
-def hosts():
-    with two_hosts() as hosts:
-        yield hosts
-
-
-@pytest.fixture
-def link(hosts, start_agent):
-    """A subscribed session with an agent at each end, the far one reflecting on port 862."""
-    sessions = []
-    for host in hosts:
-        agent = start_agent(prefix=host.prefix)
-        with host.entered():
-            sessions.append(agent.connect())
-    sessions[0].create_subscription()
-    commit(sessions[1], reflector())
-    near, far = hosts
-    ends = dict(sender_ip=near.ipv4, sender_udp_port=50000, reflector_ip=far.ipv4)
-    return SimpleNamespace(near=near, far=far, sending=sessions[0], reflecting=sessions[1], ends=ends)
 
 
 def test_loss_by_nftables_is_reported_exactly_and_in_its_direction(link):
@@ -188,6 +167,10 @@ def test_a_full_disk_stops_only_the_recording(tmp_path, start_agent):
     full = measure(2)
     expect(full, {"recording": "false", "unrecorded-intervals": 1})
     assert "full" in text(full, "history/reason")
+    wait_for(lambda: text(alarms(session), "alarm/is-cleared") == "false", "the alarm")
+    expect(alarms(session), {"alarm/resource": "ippmd", "alarm/perceived-severity": "major"})
+    assert "full" in text(alarms(session), "alarm/alarm-text")
     ballast.unlink()
     kept = measure(3).findall(".//{*}history-stats/{*}session-id")
     assert [interval.text for interval in kept] == ["1", "3"]
+    wait_for(lambda: text(alarms(session), "alarm/is-cleared") == "true", "the alarm to clear")

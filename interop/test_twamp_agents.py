@@ -3,7 +3,7 @@
 import pytest
 
 from harness import lint, run, wait_for
-from namespaces import LINK, two_hosts
+from namespaces import LINK
 from stamp_model import commit, event, expect, leaves, text
 from twamp_model import (
     connection,
@@ -22,12 +22,6 @@ STREAMS = sender(name="Test1", number_of_packets=9000, periodic_interval=0.01) +
     leaves(**{"lambda": 0.01}), name="Test2", number_of_packets=9000, max_interval=0.02, fill_mode="random"
 )
 THIRD_PARTIES = ours(allow_third_party_senders="true")
-
-
-@pytest.fixture
-def hosts():
-    with two_hosts() as pair:
-        yield pair
 
 
 @pytest.fixture

@@ -1,0 +1,36 @@
+"""What every kind of test has: thresholds, an entry in /tests, alarms and Prometheus series."""
+
+from collections.abc import Sequence
+
+from lxml import etree
+from ncclient.manager import Manager
+
+from harness import Agent, run
+from secure import port_of
+from stamp_model import leaves
+
+RESULTS = "urn:ippmd:yang:ippmd-results"
+ALARMS = "urn:ietf:params:xml:ns:yang:ietf-alarms"
+PROMETHEUS = "[prometheus]\nlisten = ['127.0.0.1:0']\n"
+CURL = ["curl", "-q", "-s", "--noproxy", "*"]
+
+
+def threshold(name: str, metric: str, level: float, **more: object) -> str:
+    """The content of a `threshold`."""
+    return leaves(name=name, metric=metric, **{"raise": level}, **more)
+
+
+def entry(session: Manager, test_id: object) -> etree._Element:
+    wanted = f'<tests xmlns="{RESULTS}"><test><id>{test_id}</id></test></tests>'
+    return session.get(("subtree", wanted)).data_ele[0][0]
+
+
+def alarms(session: Manager) -> etree._Element:
+    return session.get(("subtree", f'<alarms xmlns="{ALARMS}"/>')).data_ele[0]
+
+
+def samples(agent: Agent, prefix: Sequence[str] = ()) -> dict[str, str]:
+    """The value of each series, on a page that promtool accepts."""
+    page = run(*prefix, *CURL, f"http://127.0.0.1:{port_of(agent, 'Prometheus')}/metrics")
+    assert run("promtool", "check", "metrics", stdin=page) == ""
+    return dict(line.rsplit(" ", 1) for line in page.splitlines() if not line.startswith("#"))
