@@ -1,6 +1,6 @@
 //! What edits, loads and reads cost as the configuration grows. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench management -- NAME...` runs only some of `idle`, `load` and `edit`.
+//! `cargo bench --bench management -- NAME...` runs only some of `idle`, `load`, `edit` and `tests`.
 //!
 //! To compare with another NETCONF server that has `ietf-stamp`, set `IPPMD_BENCH_PEER` to `ADDRESS:PORT,PID`.
 //! It must let `admin` in with the key that the name `key` prints. Its STAMP configuration is replaced.
@@ -9,6 +9,7 @@
 pub mod common;
 
 mod server;
+mod test_list;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -25,7 +26,8 @@ fn main() {
     if wanted == ["key"] {
         return println!("{}", authorized_key(ADMIN));
     }
-    let benchmarks: [(&str, fn()); 3] = [("idle", idle), ("load", load), ("edit", edit)];
+    let benchmarks: [(&str, fn()); 4] =
+        [("idle", idle), ("load", load), ("edit", edit), ("tests", test_list::read)];
     let chosen =
         benchmarks.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name));
     chosen.for_each(|(_, run)| run());
@@ -102,13 +104,21 @@ fn scaling(server: &Server, what: &str, config: fn(u32) -> String, request: impl
     let [few, many] = [FEW, MANY].map(|count| {
         let mut client = server.connect();
         client.edit(&config(count));
-        let deadline = Instant::now() + Duration::from_secs(10);
-        let rounds = (1..=301).take_while(|_| Instant::now() < deadline);
-        let mut times: Vec<f64> =
-            rounds.map(|round| 1000.0 * seconds(|| request(&mut client, round))).collect();
-        times.sort_by(f64::total_cmp);
-        times[times.len() / 2]
+        median_milliseconds(|round| request(&mut client, round))
     });
+    print_scaling(server, what, few, many);
+}
+
+/// Of 301 rounds, or of as many as ten seconds allow.
+fn median_milliseconds(mut work: impl FnMut(u32)) -> f64 {
+    let deadline = Instant::now() + Duration::from_secs(10);
+    let rounds = (1..=301).take_while(|_| Instant::now() < deadline);
+    let mut times: Vec<f64> = rounds.map(|round| 1000.0 * seconds(|| work(round))).collect();
+    times.sort_by(f64::total_cmp);
+    times[times.len() / 2]
+}
+
+fn print_scaling(server: &Server, what: &str, few: f64, many: f64) {
     println!(
         "  {:6} {what}: {few:.2} ms among {FEW}, {many:.2} ms among {MANY}: {:.2} times",
         server.name,

@@ -39,6 +39,15 @@ impl Server {
         figure(&fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap(), field) as f64 / 1024.0
     }
 
+    /// How far its resident memory rises above the present during `work`, in MiB.
+    pub fn growth(&self, work: impl FnOnce()) -> f64 {
+        const RESET_PEAK: &str = "5";
+        fs::write(format!("/proc/{}/clear_refs", self.pid), RESET_PEAK).unwrap();
+        let before = self.mebibytes("VmRSS");
+        work();
+        self.mebibytes("VmHWM") - before
+    }
+
     /// How often its present threads have gone to sleep.
     pub fn wake_ups(&self) -> i64 {
         let threads = fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap();
