@@ -27,12 +27,11 @@ fn build() -> Result<(), Box<dyn Error>> {
     }
     fs::write(out.join("embedded.rs"), list + "]")?;
 
-    // A smaller build lacks some of the code that reads the configuration.
-    let has_every_reader = env::var_os("CARGO_FEATURE_DEFAULT").is_some();
     let policy = model::Policy {
         features: policy::FEATURES,
         imported_only: policy::IMPORTED_ONLY,
-        enforced: if has_every_reader { policy::ENFORCED } else { &[] },
+        // A smaller build lacks some of the code that reads the configuration.
+        requires_readers: env::var_os("CARGO_FEATURE_DEFAULT").is_some(),
         unread: policy::UNREAD,
     };
     let generated = model::generate(&sources, &policy)?;

@@ -1,27 +1,9 @@
 //! What the generator of accessors cannot tell from the modules themselves.
 
-/// The modules in which a configuration node or an operation's input that nothing reads fails the build.
-///
-/// A node belongs to the module whose namespace it is in: that of the `augment` or the `uses`.
-#[rustfmt::skip]
-pub const ENFORCED: &[&str] = &[
-    "ietf-alarms",
-    "ietf-key-chain",
-    "ietf-lmap-control",
-    "ietf-lmap-report",
-    "ietf-netconf",
-    "ietf-netconf-acm",
-    "ietf-netconf-monitoring",
-    "ietf-netconf-nmda",
-    "ietf-netconf-with-defaults",
-    "ietf-subscribed-notifications",
-    "ietf-yang-push",
-    "notifications",
-];
-
 /// Nodes that need no reader, and why. `*` stands for any one name, and a path covers all below it.
 ///
-/// These nodes get no getter, and a path that matches none fails the build.
+/// These nodes get no getter, and a path that matches none fails the build. So does any other node of
+/// configuration or of an operation's input that nothing reads, whichever module it is in.
 pub const UNREAD: &[(&str, &str)] = &[
     (
         "/ietf-alarms:alarms/control/alarm-shelving/shelf/description",

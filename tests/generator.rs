@@ -107,7 +107,6 @@ fn a_fault_in_a_module_or_in_the_policy_is_named() {
         "a.yang: line 2: type must end with ; or {"
     );
     assert_eq!(fault("uses none;", Policy::default()), "module a: there is no grouping none");
-    assert_eq!(fault("", Policy { enforced: &["b"], ..Policy::default() }), "ENFORCED: there is no module b");
     assert_eq!(unread(&[("/a:x", "")]), "UNREAD: /a:x has no reason");
     assert_eq!(
         unread(&[("/a:gone", "why")]),
@@ -151,11 +150,11 @@ const TWO_PORTS: &str = "grouping shared { leaf ttl { type string; } }
     container server { leaf port { type string; } leaf status { config false; type string; } uses shared; }";
 
 /// Compiles `code` against the accessors of `TWO_PORTS`, and returns rustc's errors and their notes.
-fn errors(deviations: &str, code: &[&str]) -> BTreeSet<String> {
+fn errors(second_module: &str, code: &[&str]) -> BTreeSet<String> {
     let policy =
-        Policy { enforced: &["a"], unread: &[("/a:client/note", "for people")], ..Policy::default() };
+        Policy { requires_readers: true, unread: &[("/a:client/note", "for people")], ..Policy::default() };
     let folder = tempfile::tempdir().unwrap();
-    let generated = generate(&[("a", TWO_PORTS), ("b", deviations)], &policy).unwrap();
+    let generated = generate(&[("a", TWO_PORTS), ("b", second_module)], &policy).unwrap();
     fs::write(folder.path().join("model.rs"), generated.code).unwrap();
     let caller = format!(
         "pub fn run() {{ fn any<T>() -> T {{ todo!() }} let root = any::<yang::model::a::Reader<'static>>; {} }}",
@@ -199,6 +198,13 @@ fn a_leaf_must_be_read_at_its_own_path_or_be_deviated() {
     let code = [CLIENT_PORT, CLIENT_TTL, SERVER_TTL];
     assert_eq!(errors("", &code), only("nothing reads /a:server/port"));
     assert_eq!(errors("deviation /a:server/a:port { deviate not-supported; }", &code), BTreeSet::new());
+}
+
+#[test]
+fn a_leaf_that_a_new_module_adds_must_be_read() {
+    let augment = "augment /a:server { leaf added { type string; } }";
+    let code = [CLIENT_PORT, SERVER_PORT, CLIENT_TTL, SERVER_TTL];
+    assert_eq!(errors(augment, &code), only("nothing reads /a:server/added"));
 }
 
 #[test]

@@ -1,13 +1,9 @@
 //! Decides which nodes the code has to read. Their getters deny `dead_code`, and rustc does the rest.
 
-use super::modules::Modules;
 use super::tree::{Kind, Node, Reading};
 use super::{Policy, Result};
 
-pub fn mark(root: &mut Node, modules: &Modules, policy: &Policy<'_>) -> Result<()> {
-    if let Some(unknown) = policy.enforced.iter().find(|name| modules.get(name).is_none()) {
-        return Err(format!("ENFORCED: there is no module {unknown}"));
-    }
+pub fn mark(root: &mut Node, policy: &Policy<'_>) -> Result<()> {
     let mut marker = Marker { policy, stale: policy.unread.iter().map(|(pattern, _)| *pattern).collect() };
     for top in &mut root.children {
         marker.mark(top, format!("/{}:{}", top.module, top.name));
@@ -43,7 +39,7 @@ impl Marker<'_> {
         let is_required = match node.kind {
             // It means nothing itself, but is the way to what it holds.
             Kind::Container => node.children.iter().any(Node::has_required_getter),
-            _ => needs_reader && self.policy.enforced.contains(&node.module.as_str()),
+            _ => needs_reader && self.policy.requires_readers,
         };
         if is_required {
             node.reading = Reading::Required(path);

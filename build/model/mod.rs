@@ -24,12 +24,13 @@ pub struct Source {
     pub text: String,
 }
 
-/// `build/policy.rs` describes each of these.
+/// `build/policy.rs` describes each of the lists.
 #[derive(Default)]
 pub struct Policy<'a> {
     pub features: &'a [(&'a str, &'a [&'a str])],
     pub imported_only: &'a [&'a str],
-    pub enforced: &'a [&'a str],
+    /// Whether a node of configuration or input that nothing reads fails the build.
+    pub requires_readers: bool,
     pub unread: &'a [(&'a str, &'a str)],
 }
 
@@ -43,7 +44,7 @@ pub fn generate(sources: &[Source], policy: &Policy<'_>) -> Result<Generated> {
     let modules = Modules::parse(sources, policy)?;
     let mut root = expand::schema_tree(&modules)?;
     root.finish();
-    coverage::mark(&mut root, &modules, policy)?;
+    coverage::mark(&mut root, policy)?;
     let groupings = Groupings::collect(&root, &modules)?;
     Ok(Generated { code: emit::model(&root, &groupings, &modules)?, outline: root.outline() })
 }

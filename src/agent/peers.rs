@@ -15,6 +15,8 @@ use tokio_util::sync::CancellationToken;
 use crate::marking::remote::{self, Following, NAMESPACE, PeerEvent};
 use crate::netconf::client::{self, Client};
 use crate::time::Timestamp;
+use crate::yang::model::ippmd_marking::MARKING_BLOCK;
+use crate::yang::model::nc_notifications::NOTIFICATION_COMPLETE;
 
 /// For a login or a reply. A peer that is silent for this long is asked whether it is still there.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -111,11 +113,11 @@ impl Peer {
                 continue;
             };
             let notification = notification.map_err(|cause| cause.to_string())?;
-            if notification.child("notificationComplete").is_some() {
+            if notification.child(local_name(NOTIFICATION_COMPLETE)).is_some() {
                 return Err("it ended the subscription".into());
             }
             let time = notification.child("eventTime").and_then(|time| time.text.parse().ok());
-            let Some(event) = notification.child("marking-block") else { continue };
+            let Some(event) = notification.child(local_name(MARKING_BLOCK)) else { continue };
             if time.is_none() || time != resumed_at {
                 *latest = time;
                 sink(remote::read(event).map_err(|cause| format!("it sent an unusable block: {cause}"))?);
@@ -127,9 +129,15 @@ impl Peer {
 fn subscription(start: Option<Timestamp>) -> String {
     format!(
         "<create-subscription xmlns='urn:ietf:params:xml:ns:netconf:notification:1.0'>\
-         <filter type='subtree'><marking-block xmlns='{NAMESPACE}'/></filter>{}</create-subscription>",
+         <filter type='subtree'><{} xmlns='{NAMESPACE}'/></filter>{}</create-subscription>",
+        local_name(MARKING_BLOCK),
         start.map(|time| format!("<startTime>{time}</startTime>")).unwrap_or_default()
     )
+}
+
+/// The name of the XML element of a top-level node, which the model gives as `module:name`.
+fn local_name(qualified: &str) -> &str {
+    qualified.split_once(':').map_or(qualified, |(_, name)| name)
 }
 
 async fn with_timeout<T>(

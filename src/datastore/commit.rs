@@ -8,6 +8,7 @@ use super::access::Policy;
 use super::{Change, Client, Datastore, Store, Writer};
 use crate::store::Write;
 use crate::yang::model::ietf_netconf::EditOperationType;
+use crate::yang::model::ietf_netconf_acm;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
 use crate::yang::{Difference, Error, Node, Path, Validated, differences};
 
@@ -85,7 +86,7 @@ impl Datastore {
                 view.revision = super::Revision::new();
             }
             view.candidate.take_if(|candidate| candidate == after);
-            if before.child("nacm") != after.child("nacm") {
+            if ietf_netconf_acm::Reader::of(&before).nacm() != ietf_netconf_acm::Reader::of(after).nacm() {
                 view.policy =
                     Arc::new(Policy::read(&self.schema, after, writer.persistence.lacks_access_rules()));
             }

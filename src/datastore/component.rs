@@ -83,9 +83,3 @@ pub(crate) struct Call<'a> {
     /// The name of the user who calls.
     pub user: &'a str,
 }
-
-impl Call<'_> {
-    pub fn is(&self, module: &str, name: &str) -> bool {
-        self.input.schema.module.name == module && *self.input.schema.name == *name
-    }
-}

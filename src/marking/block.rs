@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::flow::{Colour, Method};
 use super::names::named;
 use crate::time::{Nanos, Timestamp};
+use crate::yang::model::ippmd_marking;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Block {
@@ -58,7 +59,7 @@ pub(crate) struct Sample {
 
 named!(
     /// Why a block's figures are not to be relied on. `ippmd-marking` explains each.
-    Doubt {
+    Doubt as ippmd_marking::Doubt {
         Partial = "partial",
         OutsideGuardBand = "outside-guard-band",
         ForeignMarks = "foreign-marks",

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::config::{ROOT, check_together, refusal};
+use super::config::{check_together, flow_refusal, measurement_refusal};
 use super::flow::Flow;
 use super::kind;
 use super::measurements::{Measurements, Peer, Point};
@@ -21,9 +21,11 @@ use crate::datastore::{Change, Component, Plan};
 use crate::results::Results;
 use crate::time::{SECOND, Timestamp};
 use crate::vitals::PanicMonitor;
+use crate::yang::model::ippmd_marking::{self, marking};
+use crate::yang::typed::{Definition, List};
 use crate::yang::{Builder, Error, Implement, Node, Tag};
 
-pub(crate) const MODULES: &[Implement] = &[Implement::new("ippmd-marking", &[])];
+pub(crate) const MODULES: &[Implement] = &[ippmd_marking::MODULE];
 
 pub(crate) struct Marking(Arc<MarkingState>);
 
@@ -42,11 +44,12 @@ type Entries = Vec<(String, Option<Node>)>;
 
 /// Finds what a commit of this whole configuration would be refused for, on any machine.
 pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
-    let root = configuration.container(ROOT);
-    let entries = changed(&Node::empty(&root.schema), &root, "flow");
+    let empty = Node::empty(&configuration.schema);
+    let [before, root] = [&empty, configuration].map(|root| ippmd_marking::Reader::of(root).marking());
+    let entries = changed(before.flow(), root.flow());
     let flows: Vec<_> = entries.into_iter().filter_map(|(name, node)| Some((name, read(&node?)))).collect();
-    check_flows(&root, std::iter::empty(), &flows)?;
-    check_measurements(&root, &changed(&Node::empty(&root.schema), &root, "measurement"))
+    check_flows(root, std::iter::empty(), &flows)?;
+    check_measurements(root, &changed(before.measurement(), root.measurement()))
 }
 
 impl Marking {
@@ -74,9 +77,10 @@ impl Marking {
 
 impl Component for Marking {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let before = change.before.container(ROOT);
-        let root = change.after.container(ROOT);
-        let [flows, measurements] = ["flow", "measurement"].map(|list| changed(&before, &root, list));
+        let [before, root] =
+            [&change.before, &change.after].map(|root| ippmd_marking::Reader::of(root).marking());
+        let flows = changed(before.flow(), root.flow());
+        let measurements = changed(before.measurement(), root.measurement());
         if flows.is_empty() && measurements.is_empty() {
             return Ok(Box::new(|| ()));
         }
@@ -96,14 +100,14 @@ impl Component for Marking {
         }
         if !change.forced {
             let gone: HashSet<_> = removed.iter().map(String::as_str).collect();
-            check_flows(&root, points.flows().filter(|(name, _)| !gone.contains(name)), &added)?;
-            check_measurements(&root, &measurements)?;
-            self.0.check_peers(&root, &measurements)?;
+            check_flows(root, points.flows().filter(|(name, _)| !gone.contains(name)), &added)?;
+            check_measurements(root, &measurements)?;
+            self.0.check_peers(root, &measurements)?;
             for (name, flow) in valid(&added) {
                 hooks.push(
                     points
                         .hook(flow)
-                        .map_err(|cause| refusal(&root, "flow", name, Tag::OperationFailed, &cause))?,
+                        .map_err(|cause| flow_refusal(root, name, Tag::OperationFailed, &cause))?,
                 );
             }
         }
@@ -163,12 +167,12 @@ impl MarkingState {
         }
     }
 
-    fn check_peers(&self, root: &Node, measurements: &Entries) -> Result<(), Error> {
+    fn check_peers(&self, root: marking::Reader<'_>, measurements: &Entries) -> Result<(), Error> {
         for (name, node) in measurements {
             let mut peers = node.iter().flat_map(Point::both).filter_map(|point| point.peer);
             if let Some(peer) = peers.find(|peer| !self.peers.knows(peer)) {
                 let cause = format!("the agent's settings have no peer {peer:?}");
-                return Err(refusal(root, "measurement", name, Tag::InvalidValue, &cause));
+                return Err(measurement_refusal(root, name, &cause));
             }
         }
         Ok(())
@@ -204,9 +208,9 @@ fn handle_peer_event(marking_state: &Weak<MarkingState>, name: &str, event: Peer
     measurements.report();
 }
 
-fn changed(before: &Node, after: &Node, list: &str) -> Entries {
-    let entries = before.changed_entries(after, list).into_iter();
-    entries.filter_map(|(key, _, node)| Some((key.parse()?, node))).collect()
+fn changed<D: Definition>(before: List<'_, D>, after: List<'_, D>) -> Entries {
+    let entries = before.changed_entries(after).into_iter();
+    entries.filter_map(|(key, _, entry)| Some((key.parse()?, entry.map(|it| it.to_node())))).collect()
 }
 
 fn read(node: &Node) -> Result<Arc<Flow>, String> {
@@ -218,19 +222,19 @@ fn valid(flows: &[(String, Result<Arc<Flow>, String>)]) -> impl Iterator<Item = 
 }
 
 fn check_flows<'a>(
-    root: &Node,
+    root: marking::Reader<'_>,
     kept: impl Iterator<Item = (&'a str, &'a Flow)>,
     added: &'a [(String, Result<Arc<Flow>, String>)],
 ) -> Result<(), Error> {
     let fault = added.iter().find_map(|(name, flow)| Some((name.as_str(), flow.as_ref().err()?.clone())));
     let verdict = fault.map_or_else(|| check_together(kept, valid(added)), Err);
-    verdict.map_err(|(name, cause)| refusal(root, "flow", name, Tag::InvalidValue, &cause))
+    verdict.map_err(|(name, cause)| flow_refusal(root, name, Tag::InvalidValue, &cause))
 }
 
-fn check_measurements(root: &Node, measurements: &Entries) -> Result<(), Error> {
+fn check_measurements(root: marking::Reader<'_>, measurements: &Entries) -> Result<(), Error> {
     for (name, node) in measurements {
         if let Some(Err(error)) = node.as_ref().map(kind::check) {
-            return Err(refusal(root, "measurement", name, Tag::InvalidValue, &error.message));
+            return Err(measurement_refusal(root, name, &error.message));
         }
     }
     Ok(())

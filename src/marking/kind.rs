@@ -125,9 +125,8 @@ impl Interval for Record {
 
     fn announce(&self, test: &str, id: u32, notifier: &Notifier) {
         notifier.publish(|root| {
-            ippmd_marking::Writer::of(root).marking_result(|out| {
-                state::result(out.measurement(test).id(id).as_builder(), &self.outcome)
-            });
+            ippmd_marking::Writer::of(root)
+                .marking_result(|out| state::result(out.measurement(test).id(id).as_result(), &self.outcome));
         });
     }
 }

@@ -148,7 +148,7 @@ impl Measurements {
                 local.blocks.append(block.clone(), move |id, block, notifier| {
                     notifier.publish(|root| {
                         ippmd_marking::Writer::of(root)
-                            .marking_block(|out| state::block(out.flow(flow).id(id).as_builder(), block));
+                            .marking_block(|out| state::block(out.flow(flow).id(id).as_block(), block));
                     });
                 });
             }

@@ -6,39 +6,43 @@ use serde::de::DeserializeOwned;
 
 use super::block::{Block, Cell, CellId};
 use super::component::MarkingState;
-use super::config::ROOT;
+use super::flow::Colour;
 use super::join::{Figures, Outcome};
 use crate::results::Series;
 use crate::time::MILLISECOND;
+use crate::yang::model::ippmd_marking::groupings::{block, cell_id, figures, result, status};
+use crate::yang::model::ippmd_marking::marking::{flow, measurement};
+use crate::yang::model::ippmd_marking::{self, All};
+use crate::yang::typed::Union;
 use crate::yang::{Builder, Key};
 
 pub(super) fn write(root: &mut Builder, marking_state: &Arc<MarkingState>) {
     let [flows, each_flow, measurements, each_measurement] = [(); 4].map(|()| marking_state.clone());
-    root.container(ROOT, |marking| {
-        marking.lazy_list(
-            "flow",
+    ippmd_marking::Writer::of(root).marking(|out| {
+        out.lazy_flow(
             move || flows.points.lock().names().map(Key::new).collect(),
-            move |key, entry| key.parse::<String>().and_then(|name| flow(entry, &each_flow, &name)).is_some(),
+            move |key, out| key.parse::<String>().and_then(|name| flow(out, &each_flow, &name)).is_some(),
         );
-        marking.lazy_list(
-            "measurement",
+        out.lazy_measurement(
             move || measurements.measurements.lock().all.keys().map(Key::new).collect(),
-            move |key, entry| {
-                key.parse::<String>().and_then(|name| measurement(entry, &each_measurement, &name)).is_some()
+            move |key, out| {
+                key.parse::<String>().and_then(|name| measurement(out, &each_measurement, &name)).is_some()
             },
         );
     });
 }
 
-fn flow(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
+fn flow(out: &mut flow::Writer, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
     let waiting_reason = marking_state.points.lock().status(name)?.err();
     let blocks = marking_state.measurements.lock().flows.get(name)?.blocks.clone();
-    status(entry, waiting_reason);
-    history(entry, blocks, "block", block);
+    status(out.as_status(), waiting_reason, &blocks);
+    out.lazy_block(ids(&blocks), move |key, out| {
+        record(&blocks, key).map(|it| block(out.as_block(), &it)).is_some()
+    });
     Some(())
 }
 
-fn measurement(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
+fn measurement(out: &mut measurement::Writer, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
     let measurements = marking_state.measurements.lock();
     let measurement = measurements.all.get(name)?;
     let mut peers = measurement.points.iter().flat_map(|point| &point.peer);
@@ -47,96 +51,96 @@ fn measurement(entry: &mut Builder, marking_state: &Arc<MarkingState>, name: &st
     });
     let results = measurement.test.series().clone();
     drop(measurements);
-    status(entry, waiting_reason);
-    history(entry, results, "result", result);
+    status(out.as_status(), waiting_reason, &results);
+    out.lazy_result(ids(&results), move |key, out| {
+        record(&results, key).map(|it| result(out.as_result(), &it)).is_some()
+    });
     Some(())
 }
 
-fn status(entry: &mut Builder, waiting_reason: Option<String>) {
-    entry
-        .leaf("status", if waiting_reason.is_some() { "waiting" } else { "running" })
-        .optional("reason", waiting_reason);
+fn status(out: &mut status::Writer, waiting_reason: Option<String>, history: &Series) {
+    out.status(if waiting_reason.is_some() { status::Status::Waiting } else { status::Status::Running })
+        .reason(waiting_reason)
+        .storage_fault(history.storage_fault());
 }
 
-fn history<T: DeserializeOwned + 'static>(
-    entry: &mut Builder,
-    series: Arc<Series>,
-    list: &str,
-    write: fn(&mut Builder, &T),
-) {
-    entry.optional("storage-fault", series.storage_fault());
-    let for_keys = series.clone();
-    entry.lazy_list(
-        list,
-        move || for_keys.ids().into_iter().map(Key::new).collect(),
-        move |key, entry| key.parse().and_then(|id| series.record(id)).map(|it| write(entry, &it)).is_some(),
-    );
+/// The keys of a lazy list of what `history` holds.
+fn ids(history: &Arc<Series>) -> impl Fn() -> Vec<Key> + use<> {
+    let history = history.clone();
+    move || history.ids().into_iter().map(Key::new).collect()
 }
 
-pub(super) fn block(node: &mut Builder, block: &Block) {
-    node.leaf("number", block.number)
-        .leaf("start-time", block.start())
-        .leaf("period", block.period / MILLISECOND)
-        .leaf_list("doubt", &block.doubts)
-        .leaf("guard-band", block.guard_band / MILLISECOND)
-        .leaf("method", block.method)
-        .leaf("scheme", block.scheme)
-        .optional("clock-synchronized", block.is_synchronized)
-        .leaf("unmarked-packets", block.unmarked);
+fn record<T: DeserializeOwned>(history: &Series, key: &Key) -> Option<T> {
+    history.record(key.parse()?)
+}
+
+pub(super) fn block(out: &mut block::Writer, block: &Block) {
+    out.number(block.number)
+        .start_time(block.start())
+        .period(block.period / MILLISECOND)
+        .doubt(block.doubts.iter().copied())
+        .guard_band(block.guard_band / MILLISECOND)
+        .method(block.method)
+        .scheme(block.scheme)
+        .clock_synchronized(block.is_synchronized)
+        .unmarked_packets(block.unmarked);
     for it in &block.cells {
-        node.entry("cell", |entry| cell(entry, it));
+        out.cell(class(it.id), colour(it.id), |out| cell(out, it));
     }
 }
 
-fn cell(node: &mut Builder, cell: &Cell) {
-    keys(node, cell.id)
-        .leaf("packets", cell.packets)
-        .leaf("bytes", cell.bytes)
-        .leaf("first-time", cell.first_time)
-        .leaf("mean-time", cell.mean_time)
-        .leaf("overtook", cell.overtook)
-        .optional("opened-by", cell.bounds.map(|[opener, _]| opener))
-        .optional("closed-by", cell.bounds.map(|[_, closer]| closer));
+fn cell(out: &mut block::cell::Writer, cell: &Cell) {
+    out.packets(cell.packets)
+        .bytes(cell.bytes)
+        .first_time(cell.first_time)
+        .mean_time(cell.mean_time)
+        .overtook(cell.overtook)
+        .opened_by(cell.bounds.map(|[opener, _]| opener))
+        .closed_by(cell.bounds.map(|[_, closer]| closer));
     for (index, sample) in cell.samples.iter().enumerate() {
-        node.entry("sample", |entry| {
-            entry.leaf("index", index).leaf("time", sample.time);
-            entry.leaf("packets", sample.packets).optional("hash", sample.hash);
-        });
+        out.sample(index, |out| _ = out.time(sample.time).packets(sample.packets).hash(sample.hash));
     }
 }
 
-pub(super) fn result(node: &mut Builder, outcome: &Outcome) {
-    node.leaf("number", outcome.block)
-        .leaf("start-time", outcome.start)
-        .leaf("period", outcome.period_ns / MILLISECOND)
-        .leaf_list("doubt", &outcome.doubts)
-        .optional("clocks-synchronized", outcome.clocks_synchronized);
-    figures(node, &outcome.total);
-    for cell in &outcome.cells {
-        node.entry("cell", |entry| figures(keys(entry, cell.id), &cell.figures));
+pub(super) fn result(out: &mut result::Writer, outcome: &Outcome) {
+    out.number(outcome.block)
+        .start_time(outcome.start)
+        .period(outcome.period_ns / MILLISECOND)
+        .doubt(outcome.doubts.iter().copied())
+        .clocks_synchronized(outcome.clocks_synchronized);
+    figures(out.as_figures(), &outcome.total);
+    for it in &outcome.cells {
+        out.cell(class(it.id), colour(it.id), |out| figures(out.as_figures(), &it.figures));
     }
 }
 
-fn keys(node: &mut Builder, id: CellId) -> &mut Builder {
-    let all = || "all".to_owned();
-    node.leaf("class", id.class.map_or_else(all, |class| class.to_string()))
-        .leaf("colour", id.colour.map_or_else(all, |colour| colour.to_string()))
+fn class(id: CellId) -> Union<All, u8> {
+    id.class.map_or(Union::Named(All::All), Union::Other)
 }
 
-fn figures(node: &mut Builder, figures: &Figures) {
-    node.optional("sent-packets", figures.sent)
-        .optional("received-packets", figures.received)
-        .optional("lost-packets", figures.lost)
-        .optional("sent-bytes", figures.sent_bytes)
-        .optional("received-bytes", figures.received_bytes)
-        .optional("lost-bytes", figures.lost_bytes)
-        .optional("mean-delay", figures.mean_delay_ns)
-        .optional("mean-delay-biased", figures.mean_delay_ns.and(Some(figures.mean_delay_biased)))
-        .optional("delay", figures.delay_ns)
-        .optional("variation", figures.variation_ns)
-        .leaf("samples", figures.samples)
-        .optional("min-delay", figures.min_delay_ns)
-        .optional("median-delay", figures.median_delay_ns)
-        .optional("max-delay", figures.max_delay_ns)
-        .optional("max-variation", figures.max_variation_ns);
+fn colour(id: CellId) -> cell_id::Colour {
+    match id.colour {
+        Some(Colour::Green) => cell_id::Colour::Green,
+        Some(Colour::Yellow) => cell_id::Colour::Yellow,
+        Some(Colour::Red) => cell_id::Colour::Red,
+        None => cell_id::Colour::All,
+    }
+}
+
+fn figures(out: &mut figures::Writer, figures: &Figures) {
+    out.sent_packets(figures.sent)
+        .received_packets(figures.received)
+        .lost_packets(figures.lost)
+        .sent_bytes(figures.sent_bytes)
+        .received_bytes(figures.received_bytes)
+        .lost_bytes(figures.lost_bytes)
+        .mean_delay(figures.mean_delay_ns)
+        .mean_delay_biased(figures.mean_delay_ns.and(Some(figures.mean_delay_biased)))
+        .delay(figures.delay_ns)
+        .variation(figures.variation_ns)
+        .samples(figures.samples)
+        .min_delay(figures.min_delay_ns)
+        .median_delay(figures.median_delay_ns)
+        .max_delay(figures.max_delay_ns)
+        .max_variation(figures.max_variation_ns);
 }

@@ -14,7 +14,7 @@ use crate::yang::model::ippmd_results::groupings::{
     availability_parameters, identification, measurement_parameters, monitoring_parameters,
 };
 use crate::yang::typed::{Union, convert};
-use crate::yang::{Error, Node, Tag};
+use crate::yang::{Error, Tag};
 
 /// Completes with `measurement-parameters` the `method` that a system's own model gives.
 pub(crate) fn method(test: measurement_parameters::Reader<'_>, mut method: Method) -> Result<Method, Error> {
@@ -138,21 +138,16 @@ pub(crate) fn end(address: &str, port: Option<u16>) -> String {
     }
 }
 
-/// The `inet:ip-address` leaf `name`, unless it is absent or `any`. A zone names the `interface`.
-pub(crate) fn address(
-    node: &Node,
-    name: &str,
-    interface: &mut Option<Box<str>>,
-) -> Result<Option<IpAddr>, Error> {
-    node.text(name).filter(|&text| text != "any").map(|text| parse_address(name, text, interface)).transpose()
-}
-
-/// As [`address`], for a value of the leaf or leaf-list `name`.
+/// A value of the `inet:ip-address` leaf or leaf-list `name`. A zone names the `interface`.
 pub(crate) fn parse_address(
     name: &str,
     text: &str,
     interface: &mut Option<Box<str>>,
 ) -> Result<IpAddr, Error> {
+    // What a mandatory leaf reads as in a stored configuration that lacks it.
+    if text.is_empty() {
+        return Err(invalid(format!("{name} is missing")));
+    }
     let (address, zone) = text.split_once('%').map_or((text, None), |(address, zone)| (address, Some(zone)));
     if let Some(zone) = zone {
         let zone = zone.parse().ok().and_then(engine::interface_name).unwrap_or_else(|| zone.into());

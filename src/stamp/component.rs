@@ -13,17 +13,16 @@ use super::state;
 use crate::datastore::{Call, Change, Component, Plan};
 use crate::engine::Engine;
 use crate::results::Results;
+use crate::yang::model::ietf_stamp::{self, stamp_sender_start, stamp_sender_stop};
+use crate::yang::model::{ietf_key_chain, ippmd_key_chain_deviations, ippmd_stamp, ippmd_stamp_deviations};
 use crate::yang::{Builder, Error, Implement, Node};
 
 pub(crate) const MODULES: &[Implement] = &[
-    Implement::new(
-        "ietf-key-chain",
-        &["hex-key-string", "accept-tolerance", "independent-send-accept-lifetime"],
-    ),
-    Implement::new("ietf-stamp", &["session-sender", "session-reflector", "stamp-security"]),
-    Implement::new("ippmd-key-chain-deviations", &[]),
-    Implement::new("ippmd-stamp", &[]),
-    Implement::new("ippmd-stamp-deviations", &[]),
+    ietf_key_chain::MODULE,
+    ietf_stamp::MODULE,
+    ippmd_key_chain_deviations::MODULE,
+    ippmd_stamp::MODULE,
+    ippmd_stamp_deviations::MODULE,
 ];
 
 /// How often a session that has no socket tries again.
@@ -98,11 +97,10 @@ impl Component for Stamp {
     }
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
-        let running = call.is("ietf-stamp", "stamp-sender-start");
-        if !running && !call.is("ietf-stamp", "stamp-sender-stop") {
-            return None;
-        }
-        let id = call.input.get("session-id").unwrap_or_default();
+        let (id, running) = match stamp_sender_start::called(call.path, call.input) {
+            Some(start) => (start.session_id(), true),
+            None => (stamp_sender_stop::called(call.path, call.input)?.session_id(), false),
+        };
         Some(self.0.tables.lock().senders.set_running(id, running))
     }
 

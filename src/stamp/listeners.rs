@@ -7,11 +7,12 @@ use super::chains::Lookup;
 use super::config::{Entry, reflector_options};
 use super::peers::{Options, Peer, PeerId, PeerLimits};
 use super::reflector::Reflector;
-use super::role::{BindFailures, RoleChange, Run};
+use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
 use crate::datastore::Change;
 use crate::engine::{Binding, Engine};
 use crate::time::Timestamp;
+use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
 use crate::yang::{Error, Key};
 
 pub(super) struct Listeners {
@@ -59,7 +60,7 @@ impl Listeners {
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let role = role(change);
         let mut nodes = role.sessions().into_values().flatten();
-        nodes.try_for_each(|node| role.refuse_unless_forced(&node, Entry::read(&node, chains)).map(drop))
+        nodes.try_for_each(|node| role.refuse_unless_forced(node, Entry::read(node, chains)).map(drop))
     }
 
     pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, engine: &Engine) -> Result<Plan, Error> {
@@ -72,19 +73,20 @@ impl Listeners {
             };
             let old = self.entries.get(&id).filter(|old| !matches!(old.run, Run::Disabled));
             let pattern = old.and_then(|old| old.entry.as_ref().ok()).map(|old| &old.pattern);
-            let step = match role.refuse_unless_forced(&node, Entry::read(&node, chains))? {
+            let step = match role.refuse_unless_forced(node, Entry::read(node, chains))? {
                 entry if !role.is_enabled() => Step::Replace(entry, None),
                 Ok(entry) if pattern == Some(&entry.pattern) => Step::Adjust(entry),
                 Ok(entry) => {
-                    let bindings = role.refuse_binding_unless_forced(&node, entry.pattern.bind(engine))?;
+                    let bindings = role.refuse_binding_unless_forced(node, entry.pattern.bind(engine))?;
                     Step::Replace(Ok(entry), Some(bindings))
                 }
                 Err(reason) => Step::Replace(Err(reason.clone()), Some(Err(reason))),
             };
             steps.push((id, step));
         }
-        let enabled = (!role.after.is_empty()).then(|| role.is_enabled());
-        Ok(Plan { options: reflector_options(&role.after), enabled, steps })
+        let reflector = role.stamp.stamp_session_reflector();
+        let enabled = reflector.is_present().then(|| role.is_enabled());
+        Ok(Plan { options: reflector_options(reflector), enabled, steps })
     }
 
     pub fn apply(&mut self, mut plan: Plan, engine: &Engine) {
@@ -192,6 +194,13 @@ impl Listener {
     }
 }
 
-fn role(change: &Change) -> RoleChange {
-    RoleChange::new(change, "stamp-session-reflector", "reflector-enable")
+fn role(change: &Change) -> RoleChange<'_, test_session::Definition> {
+    RoleChange::new(change, |stamp| {
+        let reflector = stamp.stamp_session_reflector();
+        Role {
+            step: reflector.to_step(),
+            is_enabled: reflector.reflector_enable(),
+            sessions: reflector.test_session(),
+        }
+    })
 }

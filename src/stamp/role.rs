@@ -6,65 +6,70 @@ use std::net::IpAddr;
 
 use crate::datastore::Change;
 use crate::engine::{BindError, Binding, Handle, Task};
-use crate::yang::{Error, Node, Step};
+use crate::yang::model::ietf_stamp::{self, stamp};
+use crate::yang::typed::{Definition, List, Reader};
+use crate::yang::{Error, Step};
 
-/// The container of one role, before and after a commit.
-pub(super) struct RoleChange {
-    stamp: Node,
-    before: Node,
-    pub after: Node,
-    enable: &'static str,
+/// The container of one role, whose sessions are of type `S`.
+pub(super) struct Role<'a, S> {
+    /// From `stamp` to the container.
+    pub step: Step,
+    pub is_enabled: bool,
+    pub sessions: List<'a, S>,
+}
+
+/// One role before and after a commit.
+pub(super) struct RoleChange<'a, S> {
+    /// After the commit.
+    pub stamp: stamp::Reader<'a>,
+    before: Role<'a, S>,
+    after: Role<'a, S>,
     forced: bool,
 }
 
-impl RoleChange {
-    pub fn new(change: &Change, role: &str, enable: &'static str) -> Self {
-        let [before, stamp] = [&change.before, &change.after].map(|root| root.container("ietf-stamp:stamp"));
-        Self {
-            before: before.container(role),
-            after: stamp.container(role),
-            stamp,
-            enable,
-            forced: change.forced,
-        }
+impl<'a, S: Definition> RoleChange<'a, S> {
+    pub fn new(change: &'a Change, role: impl Fn(stamp::Reader<'a>) -> Role<'a, S>) -> Self {
+        let [before, stamp] =
+            [&change.before, &change.after].map(|root| ietf_stamp::Reader::of(root).stamp());
+        Self { stamp, before: role(before), after: role(stamp), forced: change.forced }
     }
 
     pub fn is_enabled(&self) -> bool {
-        self.after.get(self.enable) == Some(true)
+        self.after.is_enabled
     }
 
     /// The sessions that the commit touches, each as it is now unless it was deleted.
-    pub fn sessions(&self) -> BTreeMap<u32, Option<Node>> {
-        let changed = self.before.changed_entries(&self.after, "test-session").into_iter();
-        let toggled = self.before.text(self.enable) != self.after.text(self.enable);
-        let all = toggled.then(|| self.after.entries("test-session")).into_iter().flatten();
-        let all = all.map(|node| (node.key(), None, Some(node.clone())));
-        changed.chain(all).filter_map(|(key, _, node)| Some((key.parse()?, node))).collect()
+    pub fn sessions(&self) -> BTreeMap<u32, Option<Reader<'a, S>>> {
+        let changed = self.before.sessions.changed_entries(self.after.sessions).into_iter();
+        let toggled = self.before.is_enabled != self.after.is_enabled;
+        let all = toggled.then_some(self.after.sessions).into_iter().flatten();
+        let all = all.map(|session| (session.entry_key(), None, Some(session)));
+        changed.chain(all).filter_map(|(key, _, session)| Some((key.parse()?, session))).collect()
     }
 
     /// Refuses the commit for a fault of `session`. If it cannot be refused, the fault becomes a reason to show.
     pub fn refuse_unless_forced<T>(
         &self,
-        session: &Node,
+        session: Reader<'a, S>,
         outcome: Result<T, Error>,
     ) -> Result<Result<T, String>, Error> {
         match outcome {
             Ok(value) => Ok(Ok(value)),
             Err(error) if self.forced => {
-                let id = session.text("session-id").unwrap_or_default();
-                tracing::warn!("{} {id} cannot run: {}", self.after.schema.name, error.message);
+                let id: String = session.entry_key().parse().unwrap_or_default();
+                tracing::warn!("{} {id} cannot run: {}", self.after.step.schema.name, error.message);
                 Ok(Err(error.message.clone()))
             }
-            Err(error) => {
-                Err(error.at([&self.stamp, &self.after, session].map(Step::to).into_iter().collect()))
-            }
+            Err(error) => Err(error.at([self.stamp.to_step(), self.after.step.clone(), session.to_step()]
+                .into_iter()
+                .collect())),
         }
     }
 
     /// As [`Self::refuse_unless_forced`], except that an address or an interface that may yet appear refuses nothing.
     pub fn refuse_binding_unless_forced<T>(
         &self,
-        session: &Node,
+        session: Reader<'a, S>,
         outcome: Result<T, BindError>,
     ) -> Result<Result<T, String>, Error> {
         match outcome {

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use super::chains::Lookup;
 use super::component::Services;
 use super::config::{self, Test};
-use super::role::{BindFailures, RoleChange, Run};
+use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
 use crate::datastore::Change;
 use crate::engine::{Binding, Endpoint, Prober, ProberState};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
+use crate::yang::model::ietf_stamp::stamp::stamp_session_sender::test_session;
 use crate::yang::{Error, Key, Node, Tag};
 
 #[derive(Default)]
@@ -59,7 +60,7 @@ impl Senders {
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let role = role(change);
         let mut claimed = HashMap::new();
-        for (id, node) in role.sessions().iter().filter_map(|(&id, node)| Some((id, node.as_ref()?))) {
+        for (id, node) in role.sessions().into_iter().filter_map(|(id, node)| Some((id, node?))) {
             let test =
                 read(id, node, &config::definition(node), chains, |identity| claimed.insert(identity, id));
             role.refuse_unless_forced(node, test).map(drop)?;
@@ -72,7 +73,7 @@ impl Senders {
         let touched = role.sessions();
         let mut claimed = HashMap::new();
         let mut plan = Vec::new();
-        for (&id, node) in &touched {
+        for (&id, &node) in &touched {
             let Some(node) = node else {
                 plan.push((id, None));
                 continue;
@@ -83,7 +84,7 @@ impl Senders {
             let definition = config::definition(node);
             let claim = |identity| untouched(&identity).or(claimed.insert(identity, id));
             let test = role.refuse_unless_forced(node, read(id, node, &definition, chains, claim))?;
-            let enabled = role.is_enabled() && node.get("test-session-enable") == Some(true);
+            let enabled = role.is_enabled() && node.test_session_enable();
             let restart = if self
                 .sessions
                 .get(&id)
@@ -100,7 +101,7 @@ impl Senders {
                 };
                 Some(Box::new(Restart { test, binding }))
             };
-            plan.push((id, Some(Update { node: node.clone(), definition, restart })));
+            plan.push((id, Some(Update { node: node.to_node(), definition, restart })));
         }
         Ok(Plan(plan))
     }
@@ -263,14 +264,15 @@ impl Senders {
     /// Whether the session has no `interval`, and the repeats that are left if it counts any down.
     pub fn values_in_use(&self, id: u32) -> Option<(bool, Option<u32>)> {
         let session = self.sessions.get(&id)?;
-        let repeats = session.node.get::<u32>("repeat").filter(|&repeats| repeats > 0);
+        let configured = test_session::Reader::of(&session.node);
+        let repeats = configured.repeat().other().filter(|&repeats| repeats > 0);
         let left = match (&session.run, repeats) {
             (Run::Attached(handle), Some(_)) => {
                 handle.call(|prober, _| prober.progress().repeats_left).flatten()
             }
             _ => None,
         };
-        Some((session.node.child("interval").is_none(), left.filter(|_| left != repeats)))
+        Some((configured.interval().is_none(), left.filter(|_| left != repeats)))
     }
 }
 
@@ -313,14 +315,17 @@ fn waiting_status(reason: &str, is_stopped: bool) -> results::Status {
     if is_stopped { results::Status::IDLE } else { results::Status::waiting(Fault::agent(reason)) }
 }
 
-fn role(change: &Change) -> RoleChange {
-    RoleChange::new(change, "stamp-session-sender", "sender-enable")
+fn role(change: &Change) -> RoleChange<'_, test_session::Definition> {
+    RoleChange::new(change, |stamp| {
+        let sender = stamp.stamp_session_sender();
+        Role { step: sender.to_step(), is_enabled: sender.sender_enable(), sessions: sender.test_session() }
+    })
 }
 
 /// `claim` is given the session's identity, and names the session that has it already.
 fn read(
     id: u32,
-    node: &Node,
+    node: test_session::Reader<'_>,
     definition: &Definition,
     chains: &Lookup<'_>,
     claim: impl FnOnce(Identity) -> Option<u32>,

@@ -14,13 +14,12 @@ use super::state;
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::engine::Engine;
 use crate::results::Results;
+use crate::yang::model::ietf_twamp::twamp::session_sender::test_session::{self, control};
+use crate::yang::model::{ietf_twamp, ippmd_twamp, ippmd_twamp_deviations};
 use crate::yang::{Builder, Error, Implement};
 
-pub(crate) const MODULES: &[Implement] = &[
-    Implement::new("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
-    Implement::new("ippmd-twamp", &[]),
-    Implement::new("ippmd-twamp-deviations", &[]),
-];
+pub(crate) const MODULES: &[Implement] =
+    &[ietf_twamp::MODULE, ippmd_twamp::MODULE, ippmd_twamp_deviations::MODULE];
 
 pub(crate) struct Twamp {
     roles: Arc<Roles>,
@@ -58,19 +57,20 @@ impl Twamp {
         Ok(Self { roles, runtime: Some(runtime) })
     }
 
-    fn prepare_server(&self, commit: &Commit) -> Result<impl FnOnce() + use<'_>, Error> {
-        let node = commit.after.container("server");
+    fn prepare_server<'a>(&'a self, commit: &Commit<'_>) -> Result<impl FnOnce() + use<'a>, Error> {
+        let is_configured = commit.after.server().is_present();
+        let steps = [commit.after.server().to_step()];
         let Roles { server, server_state, .. } = &*self.roles;
-        let policy = commit.refuse_unless_forced(&[&node], config::policy(&commit.after))?;
+        let policy = commit.refuse_unless_forced(&steps, config::policy(commit.after))?;
         let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
         // At start-up each listener tries for itself, and says why it fails.
         let opened = commit.refuse_unless_forced(
-            &[&node],
+            &steps,
             server_state.lock().listeners.prepare(wanted).map_err(Error::from),
         )?;
         Ok(move || {
             let mut server_state = server_state.lock();
-            server_state.is_configured = !node.is_empty();
+            server_state.is_configured = is_configured;
             server_state.fault = policy.as_ref().err().cloned();
             server.set_policy(policy.ok().flatten());
             server_state.listeners.apply(server, opened.unwrap_or_default());
@@ -82,8 +82,7 @@ impl Component for Twamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
         let commit = Commit::new(change);
         let Roles { services, client, .. } = &*self.roles;
-        let touches_server = commit.touches("server") || commit.touches("session-reflector");
-        let apply_server = touches_server.then(|| self.prepare_server(&commit)).transpose()?;
+        let apply_server = commit.touches_server().then(|| self.prepare_server(&commit)).transpose()?;
         let change =
             ClientChange::read(&commit, &client.lock().connection_of_request, Some(&services.engine))?;
         Ok(Box::new(move || {
@@ -100,11 +99,11 @@ impl Component for Twamp {
     }
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
-        let running = call.is("ippmd-twamp", "start");
-        if !running && !call.is("ippmd-twamp", "stop") {
+        let running = control::start::called(call.path, call.input).is_some();
+        if !running && control::stop::called(call.path, call.input).is_none() {
             return None;
         }
-        let name: Option<String> = call.path.iter().rev().nth(2).and_then(|session| session.key().parse());
+        let name: Option<String> = test_session::Reader::key_in(call.path).and_then(|key| key.parse());
         Some(self.roles.client.lock().set_running(&name.unwrap_or_default(), running))
     }
 

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::mode::Modes;
 use crate::engine::packet::{field, put};
+use crate::yang::model::ietf_twamp::TestSessionState;
 
 pub(super) const BLOCK: usize = 16;
 
@@ -64,16 +65,15 @@ pub(crate) enum Accept {
     TemporaryLimit,
 }
 
-impl Accept {
-    /// As the YANG type `test-session-state` has it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Ok => "accepted",
-            Self::Failure => "failed",
-            Self::InternalError => "internal-error",
-            Self::NotSupported => "not-supported",
-            Self::PermanentLimit => "permanent-resource-limit",
-            Self::TemporaryLimit => "temp-resource-limit",
+impl From<Accept> for TestSessionState {
+    fn from(accept: Accept) -> Self {
+        match accept {
+            Accept::Ok => Self::Accepted,
+            Accept::Failure => Self::Failed,
+            Accept::InternalError => Self::InternalError,
+            Accept::NotSupported => Self::NotSupported,
+            Accept::PermanentLimit => Self::PermanentResourceLimit,
+            Accept::TemporaryLimit => Self::TempResourceLimit,
         }
     }
 }
@@ -88,7 +88,7 @@ impl From<u8> for Accept {
 
 impl fmt::Display for Accept {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Accept {}, {}", *self as u8, self.name())
+        write!(f, "Accept {}, {}", *self as u8, TestSessionState::from(*self))
     }
 }
 

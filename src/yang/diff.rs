@@ -145,18 +145,6 @@ fn collect_units(before: &Node, after: &Node, parent: &Path, units: &mut Vec<Uni
 }
 
 impl Node {
-    /// The entries of the list `name` whose content differs in `after`: the key, and each as it was and is.
-    pub fn changed_entries(&self, after: &Self, name: &str) -> Vec<(Key, Option<Self>, Option<Self>)> {
-        let Some(schema) = self.schema_of(name) else { return Vec::new() };
-        let none = Entries::default();
-        let node = |entry: Option<&Entry>| entry.map(|entry| entry.node.clone());
-        let changes = self.many(schema).unwrap_or(&none).changes(after.many(schema).unwrap_or(&none));
-        changes
-            .map(|(key, old, new)| (key.clone(), node(old), node(new)))
-            .filter(|(_, old, new)| old != new)
-            .collect()
-    }
-
     /// A number that orders the entry at `path` among its siblings.
     pub fn rank(&self, path: &[Step]) -> Option<u64> {
         let (step, parent) = path.split_last()?;

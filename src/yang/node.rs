@@ -3,7 +3,6 @@
 //! A tree holds what was set and nothing else: no defaults, and no empty containers without presence.
 
 use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use super::builder::LazyList;
@@ -43,39 +42,9 @@ impl Node {
         Self { schema: schema.clone(), body: Body::Value(value) }
     }
 
-    /// The canonical value of the leaf `name`, or else its default, whether or not a `when` allows it.
-    pub fn text(&self, name: &str) -> Option<&str> {
-        let schema = self.schema_of(name)?;
-        let value = self.one(schema).and_then(Self::value).or(schema.defaults.first());
-        value.map(|value| value.text.as_str())
-    }
-
-    /// [`Self::text`], parsed. `None` also for the member of a union that is not a `T`.
-    pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
-        self.text(name)?.parse().ok()
-    }
-
     /// The container or leaf `name`, if it was set.
     pub fn child(&self, name: &str) -> Option<&Self> {
         self.one(self.schema_of(name)?)
-    }
-
-    /// The container at `names`, such as `"a/b"`. An empty one, which gives defaults, stands in if none was set.
-    pub fn container(&self, names: &str) -> Self {
-        names.split('/').fold(self.clone(), |node, name| match node.schema_of(name) {
-            Some(schema) => node.one(schema).cloned().unwrap_or_else(|| Self::empty(schema)),
-            None => Self::empty(&Arc::default()),
-        })
-    }
-
-    /// The entries of the list or leaf-list `name`, in their order.
-    pub fn entries<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Self> + use<'a> {
-        let entries = self.schema_of(name).and_then(|schema| self.many(schema));
-        entries.into_iter().flat_map(Entries::iter).map(|(_, entry)| &entry.node)
-    }
-
-    pub fn entry(&self, name: &str, key: &Key) -> Option<&Self> {
-        self.instance(self.schema_of(name)?, key)
     }
 
     /// Whether nothing was set below this inner node.

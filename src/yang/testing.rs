@@ -17,3 +17,18 @@ pub(crate) fn tree(schema: &Schema, text: &str) -> Node {
     let edit = parse_configuration(schema, text).unwrap();
     edit.apply(&Node::empty(&schema.root), Operation::Merge, &mut Faults::stop()).unwrap()
 }
+
+/// Reading by name, for modules that a test makes up and that so have no accessors.
+impl Node {
+    /// The canonical value of the leaf `name`, if it was set.
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.child(name).map(Self::as_str)
+    }
+
+    /// The container at `names`, such as `"a/b"`. An empty one stands in if none was set.
+    pub fn container(&self, names: &str) -> Self {
+        names.split('/').fold(self.clone(), |node, name| {
+            node.child(name).cloned().unwrap_or_else(|| Self::empty(node.schema_of(name).unwrap()))
+        })
+    }
+}

@@ -78,14 +78,19 @@ impl Pigeons {
 impl Component for Pigeons {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
         let [before, after] = [&change.before, &change.after].map(|root| root.container(PIGEONS));
-        let mut changes = Vec::new();
-        for (key, _, flight) in before.changed_entries(&after, "flight") {
-            changes.push((key.parse().unwrap(), flight.as_ref().map(read).transpose()?));
+        let mut changes: HashMap<String, Option<Definition>> =
+            before.children().map(|flight| (name(flight), None)).collect();
+        for flight in after.children() {
+            changes.insert(name(flight), Some(read(flight)?));
         }
         Ok(Box::new(move || changes.into_iter().for_each(|(name, definition)| self.apply(name, definition))))
     }
 
     fn state(&self, _: &mut Builder) {}
+}
+
+fn name(flight: &Node) -> String {
+    flight.key().parse().unwrap()
 }
 
 fn read(flight: &Node) -> Result<Definition, Error> {

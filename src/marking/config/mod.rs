@@ -7,11 +7,10 @@ use super::kernel::Shapes;
 use super::selector::{Prefix, Selector};
 use crate::capture::WITH_PORTS;
 use crate::time::{MILLISECOND, Nanos};
+use crate::yang::model::ippmd_marking;
 use crate::yang::model::ippmd_marking::groupings::meter;
-use crate::yang::model::ippmd_marking::{self, marking::flow};
-use crate::yang::{Error, Node, Path, Step, Tag};
-
-pub(super) const ROOT: &str = ippmd_marking::MARKING;
+use crate::yang::model::ippmd_marking::marking::{self, flow, measurement};
+use crate::yang::{Error, Node, Step, Tag};
 
 impl Flow {
     /// The flow of that name in a valid configuration, as a point that observes would have it.
@@ -160,11 +159,16 @@ fn overlap(a: &Flow, b: &Flow) -> bool {
     a.direction == b.direction && a.selector.overlaps(&b.selector) && a.interface == b.interface
 }
 
-/// The refusal of an entry of one of the lists in `root`.
-pub(super) fn refusal(root: &Node, list: &str, name: &str, tag: Tag, cause: &str) -> Error {
-    let mut path = Path::default().join(Step::to(root));
-    if let Some(entry) = root.entries(list).find(|entry| entry.text("name") == Some(name)) {
-        path.push(Step::to(entry));
-    }
-    Error::new(tag, format!("{list} {name:?}: {cause}")).at(path)
+pub(super) fn flow_refusal(root: marking::Reader<'_>, name: &str, tag: Tag, cause: &str) -> Error {
+    let entry = root.flow().get(&flow::key(name)).map(flow::Reader::to_step);
+    refusal(root, entry, tag, format!("flow {name:?}: {cause}"))
+}
+
+pub(super) fn measurement_refusal(root: marking::Reader<'_>, name: &str, cause: &str) -> Error {
+    let entry = root.measurement().get(&measurement::key(name)).map(measurement::Reader::to_step);
+    refusal(root, entry, Tag::InvalidValue, format!("measurement {name:?}: {cause}"))
+}
+
+fn refusal(root: marking::Reader<'_>, entry: Option<Step>, tag: Tag, message: String) -> Error {
+    Error::new(tag, message).at([root.to_step()].into_iter().chain(entry).collect())
 }

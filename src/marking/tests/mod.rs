@@ -8,13 +8,13 @@ mod tables;
 use std::sync::{Arc, LazyLock};
 
 use super::block_builder::BlockBuilder;
-use super::config::ROOT;
 use super::flow::Flow;
 use super::observer::Observer;
 use super::packet::Weight;
 use crate::capture::Packet;
 use crate::capture::testing::{PacketBuilder, frame};
 use crate::time::{MILLISECOND, Nanos, SECOND};
+use crate::yang::model::ippmd_marking::{self, MARKING};
 use crate::yang::{Node, Schema, testing};
 
 /// An even block, in 2026.
@@ -30,12 +30,13 @@ fn configuration(role: &str, flows: &[&str]) -> Node {
         .enumerate()
         .map(|(name, more)| format!(r#"{{"name": "{name}", {common}, {more}}}"#))
         .collect();
-    testing::tree(&SCHEMA, &format!(r#"{{"{ROOT}": {{"flow": [{}]}}}}"#, entries.join(",")))
+    testing::tree(&SCHEMA, &format!(r#"{{"{MARKING}": {{"flow": [{}]}}}}"#, entries.join(",")))
 }
 
 fn flow(role: &str, members: &str) -> Arc<Flow> {
-    let root = configuration(role, &[members]).container(ROOT);
-    Arc::new(Flow::read(root.entries("flow").next().unwrap()).unwrap())
+    let root = configuration(role, &[members]);
+    let flow = ippmd_marking::Reader::of(&root).marking().flow().iter().next().unwrap();
+    Arc::new(Flow::read(&flow.to_node()).unwrap())
 }
 
 /// The time at `offset` into the block that is `block` after the first.

@@ -4,20 +4,11 @@ use std::net::SocketAddr;
 
 use crate::engine::is_link_local;
 use crate::stats::{Clock, Delay, Headers, Loss, Summary, TimestampSource};
-use crate::yang::Builder;
 use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::interval_detail::PercentileMethod;
 use crate::yang::model::ippmd_results::groupings::{
     clock, delay_detail, headers, interval_detail, interval_figures, loss,
 };
-
-/// The addresses and ports of a test, by the names that all the models give them.
-pub(crate) fn ends(out: &mut Builder, sender: SocketAddr, reflector: SocketAddr, zone: Option<&str>) {
-    out.leaf("sender-ip", address(sender, zone))
-        .leaf("sender-udp-port", sender.port())
-        .leaf("reflector-ip", address(reflector, zone))
-        .leaf("reflector-udp-port", reflector.port());
-}
 
 /// A link-local address gets its zone: the name if the type allows it, or else the index if that is known.
 pub(crate) fn address(end: SocketAddr, zone: Option<&str>) -> String {

@@ -6,12 +6,17 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::format_name;
-use crate::results;
-use crate::stats::{Delay, Direction, Loss, Percent, Spread, Summary};
-use crate::time::{Format, Nanos};
-use crate::yang::Builder;
-use crate::yang::model::ippmd_results::groupings::interval_detail;
+use crate::results::state::{address, interval_detail};
+use crate::stats::{Delay, Loss, Percent, Spread, Summary};
+use crate::time::Format;
+use crate::yang::model::ietf_stamp::groupings::{
+    delay_statistics, maintenance_statistics, packet_loss_statistics, session_parameters,
+    time_percentile_report,
+};
+use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state::test_session_state::{
+    current_stats, history_stats,
+};
+use crate::yang::model::ippmd_stamp::stamp_result;
 
 /// How a test was set up. It is stored with each interval, so fields may be added and never renamed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,92 +34,94 @@ pub(in crate::stamp) struct Parameters {
     pub percentiles: [Option<Percent>; 3],
 }
 
-/// The model's names for each direction: of its delay, of its loss, and of its two percentiles.
-const NAMES: [(Direction, [&str; 4]); 3] = [
-    (Direction::TwoWay, ["two-way-delay", "two-way-loss", "rtt-delay", "rtt-delay-variation"]),
-    (
-        Direction::Forward,
-        ["one-way-delay-near-end", "one-way-loss-near-end", "near-end-delay", "near-end-delay-variation"],
-    ),
-    (
-        Direction::Backward,
-        ["one-way-delay-far-end", "one-way-loss-far-end", "far-end-delay", "far-end-delay-variation"],
-    ),
-];
-
-pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summary) {
-    let packets = &summary.packets;
-    let count = |count: u64| u32::try_from(count).ok();
-    out.leaf("start-time", summary.start_time)
-        .leaf("packet-padding-size", parameters.padding)
-        .leaf("interval", parameters.interval)
-        .leaf("dscp", parameters.dscp)
-        .leaf("sender-timestamp-format", format_name(parameters.format))
-        .optional("reflector-timestamp-format", summary.clock.reflector_format.map(format_name))
-        .optional("sent-packets", count(packets.sent))
-        .optional("rcv-packets", count(packets.received))
-        .optional("sent-packets-error", count(packets.send_errors))
-        .optional("rcv-packets-error", count(packets.receive_errors))
-        .optional("duplicate-packets", count(packets.duplicates))
-        .optional("reordered-packets", count(packets.reordered))
-        .optional("last-sent-seq", packets.last_sent)
-        .optional("last-rcv-seq", packets.last_received)
-        .optional("end-time", summary.end_time);
-    results::state::ends(out, parameters.sender, parameters.reflector, parameters.zone.as_deref());
-    for (direction, [delay_name, loss_name, ..]) in NAMES {
-        if let Some(measured) = &summary.delay[direction] {
-            out.container(delay_name, |out| delay(out, measured));
+/// Defines a function that writes one of the three forms of an interval. Only a closed one has an end time.
+///
+/// `stamp-result` repeats the nodes of `test-session-statistics` and does not use that grouping, so the
+/// three writers have these setters in common but no type.
+macro_rules! interval_writer {
+    ($name:ident, $writer:ty $(, $end_time:ident)?) => {
+        pub(super) fn $name(out: &mut $writer, parameters: &Parameters, summary: &Summary) {
+            let [low, mid, high] = parameters.percentiles;
+            out.start_time(summary.start_time)
+                .packet_padding_size(parameters.padding)
+                .interval(parameters.interval)
+                .dscp(parameters.dscp)
+                .sender_timestamp_format(parameters.format)
+                .reflector_timestamp_format(summary.clock.reflector_format)
+                .duplicate_packets(summary.packets.duplicates)
+                .reordered_packets(summary.packets.reordered)
+                .two_way_delay(|out| delay(out, summary.delay.two_way.as_ref()))
+                .one_way_delay_near_end(|out| delay(out, summary.delay.forward.as_ref()))
+                .one_way_delay_far_end(|out| delay(out, summary.delay.backward.as_ref()))
+                .two_way_loss(|out| loss(out, summary.loss.two_way))
+                .one_way_loss_near_end(|out| loss(out, summary.loss.forward))
+                .one_way_loss_far_end(|out| loss(out, summary.loss.backward))
+                .low_percentile(|out| percentile(out, summary, low))
+                .mid_percentile(|out| percentile(out, summary, mid))
+                .high_percentile(|out| percentile(out, summary, high));
+            $(out.$end_time(summary.end_time);)?
+            ends(out.as_session_parameters(), parameters);
+            packets(out.as_maintenance_statistics(), summary);
+            interval_detail(out.as_interval_detail(), summary);
         }
-        if let Some(measured) = &summary.loss[direction] {
-            out.container(loss_name, |out| loss(out, measured));
-        }
-    }
-    for (name, percent) in
-        ["low-percentile", "mid-percentile", "high-percentile"].into_iter().zip(parameters.percentiles)
-    {
-        if let Some(percent) = percent {
-            out.container(name, |out| percentile(out, summary, percent));
-        }
-    }
-    results::state::interval_detail(interval_detail::Writer::of(out), summary);
+    };
 }
 
-fn delay(out: &mut Builder, delay: &Delay) {
-    // One negative sample shows that the clocks disagree, and so taints the others.
-    if delay.min >= 0 {
-        out.container("delay", |out| {
-            out.leaf("min", delay.min).leaf("avg", delay.avg).leaf("max", delay.max);
-        });
+interval_writer!(current, current_stats::Writer);
+interval_writer!(history, history_stats::Writer, end_time);
+interval_writer!(result, stamp_result::Writer, end_time);
+
+fn ends(out: &mut session_parameters::Writer, Parameters { sender, reflector, zone, .. }: &Parameters) {
+    out.sender_ip(address(*sender, zone.as_deref()))
+        .sender_udp_port(sender.port())
+        .reflector_ip(address(*reflector, zone.as_deref()))
+        .reflector_udp_port(reflector.port());
+}
+
+fn packets(out: &mut maintenance_statistics::Writer, Summary { packets, .. }: &Summary) {
+    out.sent_packets(packets.sent)
+        .rcv_packets(packets.received)
+        .sent_packets_error(packets.send_errors)
+        .rcv_packets_error(packets.receive_errors)
+        .last_sent_seq(packets.last_sent)
+        .last_rcv_seq(packets.last_received);
+}
+
+fn delay(out: &mut delay_statistics::Writer, delay: Option<&Delay>) {
+    let Some(delay) = delay else { return };
+    if is_causal(delay) {
+        out.delay(|out| _ = out.min(delay.min).avg(delay.avg).max(delay.max));
     }
     if let Some(Spread { min, avg, max }) = delay.variation {
-        out.container("delay-variation", |out| {
-            out.optional("min", gauge32(min)).optional("avg", gauge32(avg)).optional("max", gauge32(max));
-        });
+        out.delay_variation(|out| _ = out.min(min).avg(avg).max(max));
     }
 }
 
-fn percentile(out: &mut Builder, summary: &Summary, percent: Percent) {
-    for (direction, [.., delay_name, variation_name]) in NAMES {
-        let Some(delay) = &summary.delay[direction] else { continue };
-        let Some(at) = delay.percentile(percent) else { continue };
-        out.container("delay-percentile", |out| {
-            out.optional(delay_name, (delay.min >= 0).then_some(at.delay));
-        });
-        out.container("delay-variation-percentile", |out| {
-            out.optional(variation_name, at.variation.and_then(gauge32));
-        });
-    }
+fn percentile(out: &mut time_percentile_report::Writer, summary: &Summary, percent: Option<Percent>) {
+    let Some(percent) = percent else { return };
+    let directions = [&summary.delay.two_way, &summary.delay.forward, &summary.delay.backward];
+    out.delay_percentile(|out| {
+        let [two_way, forward, backward] = directions
+            .map(|delay| Some(delay.as_ref().filter(|it| is_causal(it))?.percentile(percent)?.delay));
+        out.rtt_delay(two_way).near_end_delay(forward).far_end_delay(backward);
+    });
+    out.delay_variation_percentile(|out| {
+        let [two_way, forward, backward] =
+            directions.map(|delay| delay.as_ref()?.percentile(percent)?.variation);
+        out.rtt_delay_variation(two_way).near_end_delay_variation(forward).far_end_delay_variation(backward);
+    });
 }
 
-fn loss(out: &mut Builder, loss: &Loss) {
-    let count = |count: u64| i32::try_from(count).ok();
-    out.optional("loss-count", count(loss.count))
-        .optional("loss-ratio", loss.percent)
-        .optional("loss-burst-count", count(loss.bursts))
-        .optional("loss-burst-min", count(loss.burst_min))
-        .optional("loss-burst-max", count(loss.burst_max));
+fn loss(out: &mut packet_loss_statistics::Writer, loss: Option<Loss>) {
+    let Some(loss) = loss else { return };
+    out.loss_count(loss.count)
+        .loss_ratio(loss.percent)
+        .loss_burst_count(loss.bursts)
+        .loss_burst_min(loss.burst_min)
+        .loss_burst_max(loss.burst_max);
 }
 
-fn gauge32(nanos: Nanos) -> Option<u32> {
-    nanos.try_into().ok()
+/// One negative sample shows that the clocks disagree, and so taints the others.
+fn is_causal(delay: &Delay) -> bool {
+    delay.min >= 0
 }

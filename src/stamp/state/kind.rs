@@ -62,7 +62,7 @@ impl SessionParameters for Parameters {
     fn announce(&self, test: &str, id: u32, summary: &Summary, notifier: &Notifier) {
         notifier.publish(|root| {
             ippmd_stamp::Writer::of(root).stamp_result(|out| {
-                interval::write(out.session_id(session_id(test)).interval_id(id).as_builder(), self, summary);
+                interval::result(out.session_id(session_id(test)).interval_id(id), self, summary);
             });
         });
     }

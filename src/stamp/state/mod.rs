@@ -17,10 +17,17 @@ use super::config::DEFAULT_INTERVAL;
 use crate::time::Format;
 use crate::yang::model::ietf_key_chain;
 use crate::yang::model::ietf_stamp::{self, TimestampFormat, stamp::stamp_session_sender::test_session};
+use crate::yang::model::ippmd_stamp::SynchronizationSource;
 use crate::yang::{Builder, Key};
 
 /// By their code points, from 1 (RFC 8972, Section 5.4).
-pub(super) const SYNCHRONIZATION_SOURCES: &[&str] = &["ntp", "ptp", "ssu-bits", "gnss", "free-running"];
+pub(super) const SYNCHRONIZATION_SOURCES: &[SynchronizationSource] = &[
+    SynchronizationSource::Ntp,
+    SynchronizationSource::Ptp,
+    SynchronizationSource::SsuBits,
+    SynchronizationSource::Gnss,
+    SynchronizationSource::FreeRunning,
+];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Status {
@@ -56,7 +63,7 @@ pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
     }
     ietf_stamp::Writer::of(root).stamp_state(|out| {
         if has_senders {
-            out.stamp_session_sender_state(|out| sender::write(out.as_builder(), stamp_state));
+            out.stamp_session_sender_state(|out| sender::write(out, stamp_state));
         }
         if let Some((enabled, peers)) = reflector {
             out.stamp_session_refl_state(|out| reflector::write(out, stamp_state, enabled, peers));
@@ -86,17 +93,6 @@ fn by_id<W>(
     move |key, out| key.parse().and_then(|id| fill(&stamp_state, id, out)).is_some()
 }
 
-/// A list by `session-id`.
-fn sessions(
-    out: &mut Builder,
-    name: &str,
-    stamp_state: &Arc<StampState>,
-    ids: fn(&Tables) -> Vec<Key>,
-    fill: fn(&Arc<StampState>, u32, &mut Builder) -> Option<()>,
-) {
-    out.lazy_list(name, keys(stamp_state, ids), by_id(stamp_state, fill));
-}
-
 impl From<Format> for TimestampFormat {
     fn from(format: Format) -> Self {
         match format {
@@ -104,8 +100,4 @@ impl From<Format> for TimestampFormat {
             Format::Ptp => Self::PtpFormat,
         }
     }
-}
-
-fn format_name(format: Format) -> &'static str {
-    TimestampFormat::from(format).name()
 }

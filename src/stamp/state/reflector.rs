@@ -50,7 +50,7 @@ fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) 
         .rcv_packets(counters.received)
         .sent_packets(counters.sent)
         .evicted_peers(counters.evicted_peers)
-        .tlvs(|out| flagged(out.as_builder(), counters.flagged));
+        .tlvs(|out| flagged(out, counters.flagged));
     out.discards(|out| {
         let count = |reason: Discard| counters.discards[reason as usize];
         out.too_short(count(Discard::TooShort))

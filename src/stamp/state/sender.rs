@@ -3,17 +3,24 @@
 use std::sync::Arc;
 
 use super::interval::{self, Parameters};
-use super::{SYNCHRONIZATION_SOURCES, Status, sessions};
+use super::{SYNCHRONIZATION_SOURCES, Status, by_id, keys};
 use crate::engine::Progress;
 use crate::results::{self, Record};
 use crate::stamp::component::StampState;
 use crate::stamp::tlv::Flagged;
 use crate::stamp::tlv::request::{Answers, Delivery};
-use crate::yang::model::ippmd_results::groupings::{monitoring_state, recording_state};
-use crate::yang::{Builder, Key};
+use crate::yang::Key;
+use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state;
+use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state::test_session_state::{
+    self, SenderSessionState, extensions,
+};
+use crate::yang::model::ippmd_stamp::TimestampMethod;
+use crate::yang::model::ippmd_stamp::groupings::flagged_tlvs;
+use crate::yang::typed::Union;
 
 /// By their code points, from 1 (RFC 8972, Section 5.5).
-const TIMESTAMP_METHODS: &[&str] = &["hardware", "software", "control-plane"];
+const TIMESTAMP_METHODS: &[TimestampMethod] =
+    &[TimestampMethod::Hardware, TimestampMethod::Software, TimestampMethod::ControlPlane];
 
 /// A copy of one session's state, to be written without a lock.
 pub(in crate::stamp) struct SenderView {
@@ -25,105 +32,105 @@ pub(in crate::stamp) struct SenderView {
     pub results: Arc<results::Test>,
 }
 
-pub(super) fn write(out: &mut Builder, stamp_state: &Arc<StampState>) {
-    out.container("history", |out| {
-        results::state::recording_state(recording_state::Writer::of(out), &stamp_state.services.results)
-    });
-    sessions(out, "test-session-state", stamp_state, |tables| tables.senders.ids(), session);
+pub(super) fn write(out: &mut stamp_session_sender_state::Writer, stamp_state: &Arc<StampState>) {
+    out.history(|out| results::state::recording_state(out, &stamp_state.services.results));
+    out.lazy_test_session_state(
+        keys(stamp_state, |tables| tables.senders.ids()),
+        by_id(stamp_state, session),
+    );
 }
 
-fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut Builder) -> Option<()> {
+fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state::Writer) -> Option<()> {
     let SenderView { status, progress, parameters, extensions, results: test } =
         stamp_state.tables.lock().senders.view(id)?;
     test.catch_up();
     let is_active = progress.current.is_some() || progress.pending;
     let status = match status {
-        Status::Disabled => "disabled",
-        Status::Waiting => "waiting",
-        Status::Attached if progress.current.is_some() => "running",
-        Status::Attached if progress.pending => "scheduled",
-        Status::Attached => "idle",
+        Status::Disabled => test_session_state::Status::Disabled,
+        Status::Waiting => test_session_state::Status::Waiting,
+        Status::Attached if progress.current.is_some() => test_session_state::Status::Running,
+        Status::Attached if progress.pending => test_session_state::Status::Scheduled,
+        Status::Attached => test_session_state::Status::Idle,
     };
-    out.leaf("sender-session-state", if is_active { "active" } else { "ready" })
-        .leaf("status", status)
-        .optional("reason", progress.local_error);
+    out.sender_session_state(if is_active { SenderSessionState::Active } else { SenderSessionState::Ready })
+        .status(status)
+        .reason(progress.local_error);
     if let Some((tally, parameters)) = progress.current.zip(parameters) {
-        out.container("current-stats", |out| interval::write(out, &parameters, &tally.summarize()));
+        out.current_stats(|out| interval::current(out, &parameters, &tally.summarize()));
     }
-    out.container("totals", |out| {
-        out.leaf("late-packets", progress.late)
-            .leaf("duplicate-packets", progress.duplicates)
-            .leaf("bad-hmac", progress.unauthentic);
+    out.totals(|out| {
+        out.late_packets(progress.late).duplicate_packets(progress.duplicates).bad_hmac(progress.unauthentic);
     });
     if let Some((ssid, answered)) = extensions {
-        out.container("extensions", |out| answers(out.leaf("ssid", ssid), &answered));
+        out.extensions(|out| answers(out.ssid(ssid), &answered));
     }
-    results::state::monitoring_state(monitoring_state::Writer::of(out), &test);
+    results::state::monitoring_state(out.as_monitoring_state(), &test);
 
     let listed = test.clone();
-    let fill = move |key: &Key, out: &mut Builder| {
-        let record: Option<Record<Parameters>> = key.parse().and_then(|id| test.series().record(id));
-        record.map(|record| interval::write(out, &record.parameters, &record.summary)).is_some()
-    };
-    out.lazy_list("history-stats", move || listed.series().ids().into_iter().map(Key::new).collect(), fill);
+    out.lazy_history_stats(
+        move || listed.series().ids().into_iter().map(Key::new).collect(),
+        move |key, out| {
+            let record: Option<Record<Parameters>> = key.parse().and_then(|id| test.series().record(id));
+            record.map(|record| interval::history(out, &record.parameters, &record.summary)).is_some()
+        },
+    );
     Some(())
 }
 
-fn answers(out: &mut Builder, answers: &Answers) {
-    flagged(out, answers.flagged);
+fn answers(out: &mut extensions::Writer, answers: &Answers) {
+    flagged(out.as_flagged_tlvs(), answers.flagged);
     if let Some(location) = &answers.location {
-        out.container("location", |out| {
-            out.optional("source-ip", location.source_ip)
-                .optional("source-port", location.source_port)
-                .optional("destination-ip", location.destination_ip)
-                .optional("destination-port", location.destination_port)
-                .optional("source-mac", location.source_mac.as_ref());
+        out.location(|out| {
+            out.source_ip(location.source_ip)
+                .source_port(location.source_port)
+                .destination_ip(location.destination_ip)
+                .destination_port(location.destination_port)
+                .source_mac(location.source_mac.as_ref());
         });
     }
     if let Some(clocks) = answers.timestamp_information {
-        out.container("timestamp-information", |out| {
-            out.leaf("ingress-source", named(SYNCHRONIZATION_SOURCES, clocks.ingress_source))
-                .leaf("ingress-method", named(TIMESTAMP_METHODS, clocks.ingress_method))
-                .leaf("egress-source", named(SYNCHRONIZATION_SOURCES, clocks.egress_source))
-                .leaf("egress-method", named(TIMESTAMP_METHODS, clocks.egress_method));
+        out.timestamp_information(|out| {
+            out.ingress_source(named(SYNCHRONIZATION_SOURCES, clocks.ingress_source))
+                .ingress_method(named(TIMESTAMP_METHODS, clocks.ingress_method))
+                .egress_source(named(SYNCHRONIZATION_SOURCES, clocks.egress_source))
+                .egress_method(named(TIMESTAMP_METHODS, clocks.egress_method));
         });
     }
     if let Some(class) = answers.class_of_service {
-        out.container("class-of-service", |out| {
-            out.leaf("forward-dscp", class.forward_dscp)
-                .leaf("forward-ecn", class.forward_ecn)
-                .leaf("reply-dscp-refused", class.reply_dscp_refused);
+        out.class_of_service(|out| {
+            out.forward_dscp(class.forward_dscp)
+                .forward_ecn(class.forward_ecn)
+                .reply_dscp_refused(class.reply_dscp_refused);
         });
     }
     if let Some(counts) = answers.direct_measurement {
-        out.container("direct-measurement", |out| {
-            out.leaf("sender-sent", counts.sender_sent)
-                .leaf("reflector-received", counts.reflector_received)
-                .leaf("reflector-sent", counts.reflector_sent);
+        out.direct_measurement(|out| {
+            out.sender_sent(counts.sender_sent)
+                .reflector_received(counts.reflector_received)
+                .reflector_sent(counts.reflector_sent);
         });
     }
     if let Some(follow_up) = answers.follow_up {
-        out.container("follow-up-telemetry", |out| {
-            out.leaf("sequence-number", follow_up.sequence_number)
-                .leaf("timestamp", follow_up.timestamp)
-                .leaf("method", named(TIMESTAMP_METHODS, follow_up.method));
+        out.follow_up_telemetry(|out| {
+            out.sequence_number(follow_up.sequence_number)
+                .timestamp(follow_up.timestamp)
+                .method(named(TIMESTAMP_METHODS, follow_up.method));
         });
     }
-    let delivery = answers.access_report.map(|delivery| match delivery {
-        Delivery::Pending => "pending",
-        Delivery::Acknowledged => "acknowledged",
-        Delivery::Abandoned => "abandoned",
-    });
-    out.optional("access-report", delivery);
+    out.access_report(answers.access_report.map(|delivery| match delivery {
+        Delivery::Pending => extensions::AccessReport::Pending,
+        Delivery::Acknowledged => extensions::AccessReport::Acknowledged,
+        Delivery::Abandoned => extensions::AccessReport::Abandoned,
+    }));
 }
 
-/// The `flagged-tlvs` grouping.
-pub(super) fn flagged(out: &mut Builder, flagged: Flagged) {
-    out.leaf("unrecognized", flagged.unrecognized)
-        .leaf("malformed", flagged.malformed)
-        .leaf("integrity-failed", flagged.integrity_failed);
+pub(super) fn flagged(out: &mut flagged_tlvs::Writer, flagged: Flagged) {
+    out.unrecognized(flagged.unrecognized)
+        .malformed(flagged.malformed)
+        .integrity_failed(flagged.integrity_failed);
 }
 
-fn named(names: &[&str], code: u8) -> String {
-    names.get(usize::from(code).wrapping_sub(1)).map_or_else(|| code.to_string(), |&name| name.to_owned())
+/// A code point by its name, if it has one.
+fn named<E: Copy>(names: &[E], code: u8) -> Union<E, u8> {
+    names.get(usize::from(code).wrapping_sub(1)).map_or(Union::Other(code), |&name| Union::Named(name))
 }

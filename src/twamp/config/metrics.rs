@@ -8,15 +8,20 @@ use crate::results::registered::{MAX_PROBES, PERCENTILE};
 use crate::sys::udp::DEFAULT_TTL;
 use crate::time::{MILLISECOND, Nanos};
 use crate::twamp::client::{Padding, SessionRequest};
-use crate::yang::Node;
+use crate::yang::model::ietf_twamp::twamp::client::ctrl_connection::test_session_request;
+use crate::yang::model::ietf_twamp::twamp::session_sender::test_session;
 
 /// The headers of a probe without protection and with it (RFC 5357, Section 4.1.2).
 const HEADERS: [usize; 2] = [14, 48];
 
 /// Fills in what the configuration leaves open, and refuses what it contradicts.
-pub(super) fn apply(request_node: &Node, session: &Node, request: &mut SessionRequest) -> Result<(), String> {
-    let ids = request_node.entries("pm-reg-list").filter_map(|entry| entry.text("pm-index"));
-    let entries = ids.map(Entry::find).collect::<Result<Vec<_>, _>>()?;
+pub(super) fn apply(
+    request_node: test_session_request::Reader<'_>,
+    session: test_session::Reader<'_>,
+    request: &mut SessionRequest,
+) -> Result<(), String> {
+    let ids = request_node.pm_reg_list().iter().map(|entry| entry.pm_index().to_string());
+    let entries = ids.map(|id| Entry::find(&id)).collect::<Result<Vec<_>, _>>()?;
     let Some(first) = entries.first() else { return Ok(()) };
     let method = Entry::common_method(&entries)?;
     let Traffic::Udp { payload, spacing, .. } = method.traffic else {
@@ -24,17 +29,18 @@ pub(super) fn apply(request_node: &Node, session: &Node, request: &mut SessionRe
     };
     let schedule = &mut request.schedule;
     let stream = Stream::from(spacing);
-    let threshold = session.get::<Nanos>("loss-threshold").map(|millis| millis * MILLISECOND);
+    let threshold =
+        session.as_measurement_parameters().loss_threshold().map(|millis| Nanos::from(millis) * MILLISECOND);
     let is_uncut = |mean| stream.interval() == mean && matches!(stream, Stream::Poisson { .. });
     let conflicts = [
-        ("test-packet-dscp", request.dscp != 0),
-        ("ttl", request.ttl != DEFAULT_TTL),
-        ("ecn", request.ecn != 0),
+        (test_session_request::TEST_PACKET_DSCP, request.dscp != 0),
+        (test_session::TTL, request.ttl != DEFAULT_TTL),
+        (test_session::ECN, request.ecn != 0),
         (
-            "padding-length",
+            test_session_request::PADDING_LENGTH,
             matches!(request.padding, Padding::Octets(it) if !HEADERS.map(|size| payload - size).contains(&it)),
         ),
-        ("loss-threshold", threshold.is_some_and(|it| it != method.loss_threshold)),
+        (test_session::LOSS_THRESHOLD, threshold.is_some_and(|it| it != method.loss_threshold)),
         (
             "the packet distribution",
             match schedule.stream {

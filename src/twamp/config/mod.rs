@@ -2,6 +2,7 @@
 
 mod client;
 mod metrics;
+mod request;
 mod server;
 
 use std::collections::BTreeMap;
@@ -17,33 +18,43 @@ use super::mode::Modes;
 use crate::datastore::Change;
 use crate::results::config::invalid;
 use crate::yang::model::ietf_twamp::groupings::key_management;
+use crate::yang::model::ietf_twamp::{self, twamp};
 use crate::yang::{Error, Node, Step};
 
 /// The `twamp` container before and after a commit.
-pub(super) struct Commit {
-    before: Node,
-    pub after: Node,
+pub(super) struct Commit<'a> {
+    before: twamp::Reader<'a>,
+    pub after: twamp::Reader<'a>,
     forced: bool,
 }
 
-impl Commit {
-    pub fn new(change: &Change) -> Self {
-        let [before, after] = [&change.before, &change.after].map(|root| root.container("ietf-twamp:twamp"));
+impl<'a> Commit<'a> {
+    pub fn new(change: &'a Change) -> Self {
+        let [before, after] =
+            [&change.before, &change.after].map(|root| ietf_twamp::Reader::of(root).twamp());
         Self { before, after, forced: change.forced }
     }
 
-    pub fn touches(&self, role: &str) -> bool {
-        self.before.child(role) != self.after.child(role)
+    /// Whether it changes the server or the reflector.
+    pub fn touches_server(&self) -> bool {
+        let Self { before, after, .. } = self;
+        before.server() != after.server() || before.session_reflector() != after.session_reflector()
     }
 
-    /// Refuses the commit for a fault of the last of `nodes`, which lead down from `twamp`. If the commit cannot
-    /// be refused, the fault becomes a reason to show.
+    /// Whether it changes the client or the sender.
+    fn touches_client(&self) -> bool {
+        let Self { before, after, .. } = self;
+        before.client() != after.client() || before.session_sender() != after.session_sender()
+    }
+
+    /// Refuses the commit for a fault of the node that `steps` lead to from `twamp`. If the commit cannot be
+    /// refused, the fault becomes a reason to show.
     pub fn refuse_unless_forced<T>(
         &self,
-        nodes: &[&Node],
+        steps: &[Step],
         outcome: Result<T, Error>,
     ) -> Result<Result<T, String>, Error> {
-        let path = || [&self.after].iter().chain(nodes).copied().map(Step::to).collect();
+        let path = || [self.after.to_step()].iter().chain(steps).cloned().collect();
         match outcome {
             Ok(value) => Ok(Ok(value)),
             Err(error) if self.forced => {
@@ -57,14 +68,10 @@ impl Commit {
 
 /// Finds what a commit of this whole configuration would be refused for, on any machine.
 pub(crate) fn check(root: &Node) -> Result<(), Error> {
-    let commit =
-        Commit::new(&Change { before: Node::empty(&root.schema), after: root.clone(), forced: false });
-    let _ = commit.refuse_unless_forced(&[&commit.after.container("server")], policy(&commit.after))?;
+    let change = Change { before: Node::empty(&root.schema), after: root.clone(), forced: false };
+    let commit = Commit::new(&change);
+    let _ = commit.refuse_unless_forced(&[commit.after.server().to_step()], policy(commit.after))?;
     ClientChange::read(&commit, &Default::default(), None).map(drop)
-}
-
-fn is_on(node: &Node, leaf: &str) -> bool {
-    node.get(leaf) == Some(true)
 }
 
 fn keys(role: key_management::Reader<'_>) -> Result<BTreeMap<String, Secret>, Error> {

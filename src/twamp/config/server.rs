@@ -11,13 +11,12 @@ use crate::time::{Nanos, SECOND};
 use crate::twamp::mode::Modes;
 use crate::twamp::server::dialogue::Timers;
 use crate::twamp::server::{Limit, Policy};
+use crate::yang::Error;
 use crate::yang::model::ietf_twamp::twamp::{self, server};
-use crate::yang::{Error, Node};
 
 /// Nothing if the server is off. The reflector answers only what the server grants, so it needs no
 /// configuration of its own to start.
-pub(in crate::twamp) fn policy(twamp: &Node) -> Result<Option<Policy>, Error> {
-    let twamp = twamp::Reader::of(twamp);
+pub(in crate::twamp) fn policy(twamp: twamp::Reader<'_>) -> Result<Option<Policy>, Error> {
     let server = twamp.server();
     let reflector = twamp.session_reflector();
     let count_exponent = server.as_count().count();

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::registry::{Decimal, Entry, Traffic};
-use crate::results::{self, registered};
+use crate::results::registered;
+use crate::results::state::{address, interval_figures};
 use crate::stats::Summary;
 use crate::twamp::mode::{Mode, Modes};
-use crate::yang::Builder;
-use crate::yang::model::ippmd_results::groupings::interval_figures;
+use crate::yang::model::ippmd_twamp::groupings::interval;
 
 /// The session of a run. It is stored with each interval, so fields may be added and never renamed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,13 +28,17 @@ pub(in crate::twamp) struct Parameters {
     pub metrics: Vec<u16>,
 }
 
-pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summary) {
-    out.leaf("sid", &parameters.sid)
-        .leaf("selected-mode", Modes(parameters.mode))
-        .leaf("packet-size", parameters.packet_size)
-        .leaf("dscp", parameters.dscp);
-    results::state::ends(out, parameters.sender, parameters.reflector, parameters.zone.as_deref());
-    results::state::interval_figures(interval_figures::Writer::of(out), summary);
+pub(super) fn write(out: &mut interval::Writer, parameters: &Parameters, summary: &Summary) {
+    let zone = parameters.zone.as_deref();
+    out.sid(&parameters.sid)
+        .selected_mode(Modes(parameters.mode))
+        .sender_ip(address(parameters.sender, zone))
+        .sender_udp_port(parameters.sender.port())
+        .reflector_ip(address(parameters.reflector, zone))
+        .reflector_udp_port(parameters.reflector.port())
+        .packet_size(parameters.packet_size)
+        .dscp(parameters.dscp);
+    interval_figures(out.as_interval_figures(), summary);
     let reply_header = Mode::new(Modes(parameters.mode)).map_or(0, Mode::reply_header);
     let closed = parameters.metrics.iter().filter(|_| summary.end_time.is_some());
     for entry in closed.filter_map(|&id| Entry::with_id(id)) {
@@ -47,11 +51,12 @@ pub(super) fn write(out: &mut Builder, parameters: &Parameters, summary: &Summar
             }
             _ => Err("in the negotiated mode, padding-length gives another size than the registered one"),
         };
-        out.entry("registered-metric", |out| {
-            out.leaf("pm-index", entry.id).leaf("name", entry.name);
-            out.optional("value", value.ok().map(Decimal::canonical)).optional("note", value.err());
-            let offset = registered::time_offset(summary).filter(|_| registered::is_one_way(entry));
-            out.optional("time-offset", offset.map(Decimal::canonical));
+        let offset = registered::time_offset(summary).filter(|_| registered::is_one_way(entry));
+        out.registered_metric(entry.id, |out| {
+            out.name(entry.name)
+                .value(value.ok().map(Decimal::canonical))
+                .note(value.err())
+                .time_offset(offset.map(Decimal::canonical));
         });
     }
 }

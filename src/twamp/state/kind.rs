@@ -60,7 +60,7 @@ impl SessionParameters for Parameters {
     fn announce(&self, test: &str, id: u32, summary: &Summary, notifier: &Notifier) {
         notifier.publish(|root| {
             ippmd_twamp::Writer::of(root).twamp_result(|out| {
-                interval::write(out.test_session(test).interval_id(id).as_builder(), self, summary)
+                interval::write(out.test_session(test).interval_id(id).as_interval(), self, summary)
             });
         });
     }

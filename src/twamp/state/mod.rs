@@ -18,22 +18,9 @@ use crate::yang::{Builder, Key};
 
 pub(super) fn write(root: &mut Builder, roles: &Arc<Roles>) {
     ietf_twamp::Writer::of(root).twamp(|out| {
-        client::write(out.as_builder(), roles);
+        client::write(out, roles);
         server::write(out, roles);
     });
-}
-
-/// A lazy list of what `source` holds. `fill` gives nothing for an entry that does not exist.
-fn list<S: Send + Sync + 'static>(
-    out: &mut Builder,
-    name: &str,
-    source: &Arc<S>,
-    keys: fn(&S) -> Vec<Key>,
-    fill: fn(&S, &Key, &mut Builder) -> Option<()>,
-) {
-    let listed = source.clone();
-    let source = source.clone();
-    out.lazy_list(name, move || keys(&listed), move |key, out| fill(&source, key, out).is_some());
 }
 
 /// The keys of a lazy list of what `source` holds.

@@ -162,7 +162,7 @@ fn entries_keep_their_order_through_more_insertions_than_ranks_have_room_for() {
         let xml = format!(r#"<top><l y:insert="before" y:key="[k='200']"><k>{key}</k></l></top>"#);
         tree = edit(&schema, &tree, &xml, Operation::Merge).unwrap();
     }
-    let keys: Vec<u8> = tree.container("top").entries("l").filter_map(|entry| entry.get("k")).collect();
+    let keys: Vec<u8> = tree.container("top").children().filter_map(|entry| entry.key().parse()).collect();
     assert_eq!(keys, (0..100).chain([200]).collect::<Vec<_>>());
 }
 

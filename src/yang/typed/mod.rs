@@ -84,11 +84,12 @@
 //!
 //! # Nothing is accepted and ignored
 //!
-//! In the modules that `ENFORCED` in `build/policy.rs` lists, the getter of each node of configuration or input,
-//! and each `called`, denies `dead_code` in a build with the default features. Keys are exempt, and `has_…` is
-//! not a reading. For a node of a grouping, each user must call its own `as_…()`, and some code the grouping's
-//! getter: so read a grouping in one function that all its users share. A node that rightly has no reader goes
-//! into `UNREAD`, with the reason. rustc takes code under `allow(dead_code)` to be called, and its reads to count.
+//! In every module that the agent implements, the getter of each node of configuration or input, and each
+//! `called`, denies `dead_code` in a build with the default features. Keys are exempt, and `has_…` is not a
+//! reading. For a node of a grouping, each user must call its own `as_…()`, and some code the grouping's getter:
+//! so read a grouping in one function that all its users share. A node that rightly has no reader goes into
+//! `UNREAD` in `build/policy.rs`, with the reason. rustc takes code under `allow(dead_code)` to be called, and its
+//! reads to count.
 
 #![allow(
     dead_code,
