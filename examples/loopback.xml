@@ -12,6 +12,8 @@
       <sender-udp-port>50001</sender-udp-port>
       <reflector-ip>127.0.0.1</reflector-ip>
       <reflector-udp-port>8620</reflector-udp-port>
+      <description xmlns="urn:ippmd:yang:ippmd-stamp">This machine to itself</description>
+      <label xmlns="urn:ippmd:yang:ippmd-stamp"><name>site</name><value>lab</value></label>
     </test-session>
   </stamp-session-sender>
   <stamp-session-reflector>

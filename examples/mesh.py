@@ -36,6 +36,8 @@ def test(near: int, far: int) -> str:
         <sender-udp-port>{args.sender_port}</sender-udp-port>
         <reflector-ip>{addresses[far]}</reflector-ip>
         <reflector-udp-port>{args.reflector_port}</reflector-udp-port>
+        <description xmlns="urn:ippmd:yang:ippmd-stamp">Mesh, to {addresses[far]}</description>
+        <label xmlns="urn:ippmd:yang:ippmd-stamp"><name>role</name><value>mesh</value></label>
         <threshold xmlns="urn:ippmd:yang:ippmd-stamp">
           <name>loss</name><metric>loss-ratio</metric><raise>1</raise><clear>0.1</clear>
         </threshold>

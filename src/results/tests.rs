@@ -155,6 +155,17 @@ fn an_outage_of_a_continuous_test() {
     assert_eq!(availability(&bench), (150, 30));
 }
 
+/// The example of availability in `docs/health.md`.
+#[test]
+fn undecided_slots_count_in_the_next_interval() {
+    let (mut bench, mut session) = started(continuous(1000, 60));
+    bench.run(&mut session, ANSWERS, 54);
+    bench.run(&mut session, DROPS, 12);
+    bench.run(&mut session, ANSWERS, 60);
+    let seconds = bench.intervals.iter().map(|time| (time.available / SECOND, time.unavailable / SECOND));
+    assert_eq!(seconds.collect::<Vec<_>>(), [(55, 0), (53, 12)]);
+}
+
 #[test]
 fn a_test_that_falls_silent_fails_and_hides_its_figures() {
     let (mut bench, mut session) = started(continuous(1000, 10));
