@@ -119,8 +119,8 @@ fn a_fault_in_a_module_or_in_the_policy_is_named() {
 const SUPPORT: &str = r#"
 #[allow(warnings)]
 mod yang {
-    pub struct Implement;
-    impl Implement { pub const fn new(_: &str, _: &[&str]) -> Self { Self } }
+    pub struct ImplementedModule;
+    impl ImplementedModule { pub const fn new(_: &str, _: &[&str]) -> Self { Self } }
     pub mod typed {
         macro_rules! definition { ($($_:tt)*) => {
             pub enum Definition {}

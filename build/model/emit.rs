@@ -17,7 +17,10 @@ pub fn model(root: &Node, groupings: &Groupings, modules: &Modules) -> Result<St
             implemented.push(format!("{}::MODULE", snake(scope.module_name())));
         }
     }
-    emitter.line(format!("pub const MODULES: &[crate::yang::Implement] = &[{}];", implemented.join(", ")));
+    emitter.line(format!(
+        "pub const MODULES: &[crate::yang::ImplementedModule] = &[{}];",
+        implemented.join(", ")
+    ));
     Ok(emitter.code)
 }
 
@@ -31,8 +34,9 @@ impl<'a> Emitter<'a> {
         let name = scope.module_name();
         let statement = &scope.module.statement;
         self.open(&snake(name));
-        let implement = format!("crate::yang::Implement::new({name:?}, &{:?})", scope.module.features);
-        self.line(format!("pub const MODULE: crate::yang::Implement = {implement};"));
+        let implement =
+            format!("crate::yang::ImplementedModule::new({name:?}, &{:?})", scope.module.features);
+        self.line(format!("pub const MODULE: crate::yang::ImplementedModule = {implement};"));
         for typedef in statement.all("typedef") {
             let (resolved, _) = Type::of_typedef(&typedef.argument, scope)?;
             let own = Some(scope.qualify(&typedef.argument)?);

@@ -91,7 +91,7 @@ fn node<'a>(kind: Kind, statement: &'a Statement, scope: &Scope<'a>, namespace: 
     let mut node =
         Node::new(kind, namespace, if is_unnamed { &statement.keyword } else { &statement.argument });
     set_properties(&mut node, statement, scope)?;
-    node.adopt(children(statement, &scope.inside(statement), namespace)?);
+    node.add_children(children(statement, &scope.inside(statement), namespace)?);
     for key in statement.get("key").unwrap_or_default().split_whitespace() {
         node.keys.push(scope.qualify(key)?.name);
     }
@@ -134,7 +134,7 @@ fn augment<'a>(
     for node in &mut nodes {
         set_conditions(node, statement, scope)?;
     }
-    target.adopt(nodes);
+    target.add_children(nodes);
     Ok(())
 }
 

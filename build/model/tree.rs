@@ -102,7 +102,7 @@ impl Node {
     }
 
     /// Adds children. In a choice, one that is no case gets a case of its name (RFC 7950, Section 7.9.2).
-    pub fn adopt(&mut self, children: Vec<Self>) {
+    pub fn add_children(&mut self, children: Vec<Self>) {
         for child in children {
             if self.kind == Kind::Choice && child.kind != Kind::Case {
                 let case = Self::new(Kind::Case, &child.module, &child.name);

@@ -7,7 +7,7 @@ use crate::alarms::{self, Alarms};
 use crate::datastore::{Component, Datastore};
 use crate::engine::Engine;
 use crate::results::{self, Results};
-use crate::yang::{self, Implement, Node};
+use crate::yang::{self, ImplementedModule, Node};
 
 pub(super) struct Systems {
     pub components: Vec<Arc<dyn Component>>,
@@ -15,8 +15,8 @@ pub(super) struct Systems {
     pub results: Arc<Results>,
 }
 
-pub(super) fn modules() -> Vec<Implement> {
-    let all: &[&[Implement]] = &[
+pub(super) fn modules() -> Vec<ImplementedModule> {
+    let all: &[&[ImplementedModule]] = &[
         alarms::MODULES,
         results::MODULES,
         #[cfg(feature = "stamp")]

@@ -96,7 +96,7 @@ impl AlarmList {
     /// Takes in the alarms of a store that could not be read at the start, unless they are known already.
     ///
     /// Whoever raised them has never heard of them, and would not clear them. So they come in cleared.
-    pub fn adopt(&mut self, stored: &Table, now: Timestamp) {
+    pub fn merge_stored(&mut self, stored: &Table, now: Timestamp) {
         self.transaction(now, |list| {
             for (key, alarm) in stored.iter() {
                 if list.table.get(key).is_none() {

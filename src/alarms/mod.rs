@@ -42,9 +42,9 @@ pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::time::{MICROSECOND, Timestamp};
 use crate::yang::model::{ietf_alarms, ippmd_alarms, ippmd_alarms_deviations};
-use crate::yang::{self, Builder, Error, Implement, Node, Schema, Step};
+use crate::yang::{self, Builder, Error, ImplementedModule, Node, Schema, Step};
 
-pub(crate) const MODULES: &[Implement] =
+pub(crate) const MODULES: &[ImplementedModule] =
     &[ietf_alarms::MODULE, ippmd_alarms::MODULE, ippmd_alarms_deviations::MODULE];
 
 /// Refuses what a commit of `configuration` would.

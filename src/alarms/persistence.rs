@@ -87,7 +87,7 @@ impl Persistence {
             None => self.connect()?,
         };
         if std::mem::take(&mut self.is_unread) {
-            list.adopt(&self.stored, now);
+            list.merge_stored(&self.stored, now);
         }
         let table = list.table();
         let alarms = self.stored.differences(table).map(|(key, old, new)| encode(key, old, new));

@@ -41,7 +41,8 @@ impl Datastore {
             view.check_unlocked(Store::Candidate, client)?;
             check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
             access.check_change(&view.running, view.tree(Store::Candidate))?;
-            let (next, _) = writer.running.advance(&self.schema, view.tree(Store::Candidate).clone())?;
+            let (next, _) =
+                writer.running.validate_change(&self.schema, view.tree(Store::Candidate).clone())?;
             let timer = confirmation
                 .as_ref()
                 .map(|terms| start_timer(Arc::downgrade(self), terms.timeout_seconds))

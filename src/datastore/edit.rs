@@ -86,7 +86,7 @@ impl Datastore {
     /// Whether a datastore's content could be committed now.
     pub fn validate(&self, client: &Client, source: Store) -> Result<(), Error> {
         let writer = self.writer.lock();
-        let verdict = writer.running.advance(&self.schema, self.view().tree(source).clone());
+        let verdict = writer.running.validate_change(&self.schema, self.view().tree(source).clone());
         verdict
             .and_then(|(next, _)| self.dry_run(&writer, &next.tree))
             .map_err(|error| self.access(client).redact(error))
@@ -143,7 +143,7 @@ impl Datastore {
             self.update_view(writer, |view| view.candidate = Some(tree).filter(|tree| *tree != view.running));
             return Ok(());
         }
-        let (next, removed) = writer.running.advance(&self.schema, tree)?;
+        let (next, removed) = writer.running.validate_change(&self.schema, tree)?;
         refuse_inapplicable(&removed, edit)?;
         match target {
             _ if test_only => self.dry_run(writer, &next.tree),
@@ -160,7 +160,7 @@ impl Datastore {
 pub(crate) fn check(schema: &Schema, configuration: &Edit) -> Result<Validated, Error> {
     let empty = Validated::empty(schema);
     let tree = configuration.apply(&empty.tree, Operation::Merge, &mut Faults::stop())?;
-    let verdict = empty.advance(schema, tree).and_then(|(validated, removed)| {
+    let verdict = empty.validate_change(schema, tree).and_then(|(validated, removed)| {
         refuse_inapplicable(&removed, Some((configuration, Operation::Merge))).map(|()| validated)
     });
     verdict.map_err(|error| configuration.locate(error))

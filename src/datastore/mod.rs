@@ -45,13 +45,13 @@ use crate::store::{self, ConfigStore, Table};
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ietf_netconf_notifications::{self, groupings::common_session_parms};
 use crate::yang::model::{ietf_netconf_acm, ietf_origin};
-use crate::yang::{Builder, Error, Implement, Kind, Node, Schema, Tag, Validated};
+use crate::yang::{Builder, Error, ImplementedModule, Kind, Node, Schema, Tag, Validated};
 
 /// The modules that the datastores themselves implement.
-pub(crate) const MODULES: &[Implement] = &[
-    Implement::new("ietf-datastores", &[]),
+pub(crate) const MODULES: &[ImplementedModule] = &[
+    ImplementedModule::new("ietf-datastores", &[]),
     ietf_origin::MODULE,
-    Implement::new("ietf-yang-library", &[]),
+    ImplementedModule::new("ietf-yang-library", &[]),
     ietf_netconf_acm::MODULE,
     ietf_netconf_notifications::MODULE,
 ];
@@ -120,7 +120,7 @@ impl Datastore {
         users: Arc<Users>,
     ) -> Result<Self, store::Error> {
         let mut persistence = Persistence::new(store);
-        let (running, fault) = Validated::adopt(&schema, persistence.load(&schema, Table::Running)?);
+        let (running, fault) = Validated::from_stored(&schema, persistence.load(&schema, Table::Running)?);
         if let Some(fault) = fault {
             let place = fault.path.clone().unwrap_or_default();
             tracing::warn!(at = ?place.to_string(), "the stored configuration is not valid under the loaded modules; it is kept, and the next edit must mend it");

@@ -4,7 +4,7 @@ use std::iter::Peekable;
 
 use super::{Access, Client, Datastore, Filter, Store, View};
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
-use crate::yang::{Builder, Error, Kind, Node, Notes, Origin, Place, Schema, Sink, TreeWriter};
+use crate::yang::{Annotations, Builder, Error, Kind, Node, Origin, Place, Schema, Sink, TreeWriter};
 
 /// Something that can be read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -251,7 +251,7 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
             (Some(parent), true) => {
                 self.enter(parent);
                 if let Some(leaf) = place.node().filter(|leaf| !leaf.schema.is_key) {
-                    self.sink.leaf(leaf, self.notes(place));
+                    self.sink.leaf(leaf, self.annotations(place));
                 }
             }
             _ => self.enter(place),
@@ -264,18 +264,18 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
         match place.parent() {
             Some(parent) if self.open.get(depth - 1).is_none_or(|open| open.order(place).is_ne()) => {
                 self.enter(parent);
-                self.sink.open(place.schema(), self.notes(place));
-                place.step().keys.iter().for_each(|key| self.sink.leaf(key, Notes::default()));
+                self.sink.open(place.schema(), self.annotations(place));
+                place.step().keys.iter().for_each(|key| self.sink.leaf(key, Annotations::default()));
                 self.open.push(place.clone());
             }
             _ => self.open.drain(depth..).for_each(|_| self.sink.close()),
         }
     }
 
-    fn notes(&self, place: &Place<'a>) -> Notes {
+    fn annotations(&self, place: &Place<'a>) -> Annotations {
         let inherited = || place.parent().filter(|parent| parent.depth() > 0).and_then(Place::origin);
         let differs = |origin: &Origin| inherited() != Some(*origin);
-        Notes {
+        Annotations {
             origin: self.query.with_origin.then(|| place.origin().filter(differs)).flatten(),
             // RFC 6243, Section 2.3: a value that a client set is not default data, whatever it is. In the
             // operational datastore it is (RFC 8526, Section 3.1.1.2).

@@ -68,7 +68,7 @@ impl Component for Adapter {
         match json::parse(&self.schema, &self.module.state())
             .and_then(|elements| self.schema.read_state(&elements))
         {
-            Ok(mut state) => _ = root.graft(state.only_of(&self.name)),
+            Ok(mut state) => _ = root.add_children_of(state.only_of(&self.name)),
             Err(fault) => {
                 error!(at = ?fault.path.clone().unwrap_or_default().to_string(), "the state of {} does not fit its module, and is left out", self.name)
             }

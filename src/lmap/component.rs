@@ -20,9 +20,9 @@ use crate::datastore::{Change, Component, MetricFamily, Notifier, Plan};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::{ietf_lmap_control, ippmd_lmap, ippmd_lmap_deviations};
-use crate::yang::{self, Builder, Implement, Node};
+use crate::yang::{self, Builder, ImplementedModule, Node};
 
-pub(crate) const MODULES: &[Implement] =
+pub(crate) const MODULES: &[ImplementedModule] =
     &[ietf_lmap_control::MODULE, ippmd_lmap::MODULE, ippmd_lmap_deviations::MODULE];
 
 /// An empty file takes about half of this.

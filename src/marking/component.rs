@@ -23,9 +23,9 @@ use crate::time::{SECOND, Timestamp};
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ippmd_marking::{self, marking};
 use crate::yang::typed::{Definition, List};
-use crate::yang::{Builder, Error, Implement, Node, Tag};
+use crate::yang::{Builder, Error, ImplementedModule, Node, Tag};
 
-pub(crate) const MODULES: &[Implement] = &[ippmd_marking::MODULE];
+pub(crate) const MODULES: &[ImplementedModule] = &[ippmd_marking::MODULE];
 
 pub(crate) struct Marking(Arc<MarkingState>);
 

@@ -26,14 +26,14 @@ mod wire;
 pub(crate) use monitoring::check;
 pub(crate) use service::Netconf;
 
-use crate::yang::{Implement, model};
+use crate::yang::{ImplementedModule, model};
 
 /// The modules whose operations and state belong to NETCONF itself.
-pub(crate) fn modules(has_startup: bool) -> [Implement; 10] {
+pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 10] {
     let base = model::ietf_netconf::MODULE;
     debug_assert_eq!(base.features[0], "startup");
     [
-        Implement::new(base.name, if has_startup { base.features } else { &base.features[1..] }),
+        ImplementedModule::new(base.name, if has_startup { base.features } else { &base.features[1..] }),
         model::ietf_netconf_monitoring::MODULE,
         model::ietf_netconf_nmda::MODULE,
         model::ietf_netconf_with_defaults::MODULE,

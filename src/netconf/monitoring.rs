@@ -35,7 +35,7 @@ impl Component for Netconf {
     fn state(&self, root: &mut Builder) {
         let server = &self.0;
         ietf_netconf_monitoring::Writer::of(root).netconf_state(|state| {
-            state.as_builder().graft(&server.fixed_state);
+            state.as_builder().add_children_of(&server.fixed_state);
             state.datastores(|datastores| server.datastores(datastores));
             state.statistics(|statistics| server.statistics(statistics));
             state.sessions(|sessions| {

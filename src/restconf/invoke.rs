@@ -28,7 +28,7 @@ impl Exchange {
         }
         let mut input = body.unwrap_or_default();
         input.name = (*operation.name).into();
-        input.adopt(&operation.module.namespace);
+        input.set_default_namespace(&operation.module.namespace);
 
         let schema = self.datastore.schema.clone();
         let output = self.datastore.invoke(&self.client, &schema.read_call(&holder, &input)?)?;

@@ -21,10 +21,10 @@ use std::sync::{Arc, OnceLock};
 
 use crate::auth::Users;
 use crate::datastore::Datastore;
-use crate::yang::Implement;
+use crate::yang::ImplementedModule;
 use crate::yang::model::{ietf_restconf, ietf_restconf_monitoring};
 
-pub(crate) const MODULES: &[Implement] = &[ietf_restconf::MODULE, ietf_restconf_monitoring::MODULE];
+pub(crate) const MODULES: &[ImplementedModule] = &[ietf_restconf::MODULE, ietf_restconf_monitoring::MODULE];
 
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
 
@@ -50,7 +50,7 @@ impl Restconf {
     pub fn new(
         datastore: Arc<Datastore>,
         users: Arc<Users>,
-        foreign: &[Implement],
+        foreign: &[ImplementedModule],
         assets: &'static [Asset],
     ) -> Self {
         Self {

@@ -11,7 +11,7 @@ use super::fault::Fault;
 use super::options::Options;
 use crate::datastore::{Defaults, Filter, Query, Source, Store};
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
-use crate::yang::{Error, JsonWriter, Kind, Node, Notes, Origin, Path, SchemaNode, Sink, XmlWriter};
+use crate::yang::{Annotations, Error, JsonWriter, Kind, Node, Origin, Path, SchemaNode, Sink, XmlWriter};
 
 impl Exchange {
     pub(super) fn get(&mut self, source: Source, path: &Path) -> Result<(), Fault> {
@@ -141,16 +141,19 @@ struct Target<'a, S> {
 }
 
 impl<S> Target<'_, S> {
-    /// The notes to write a node at the present depth with, unless it is to be left out.
-    fn admit(&mut self, node: &SchemaNode, notes: Notes) -> Option<Notes> {
+    /// The annotations to write a node at the present depth with, unless it is to be left out.
+    fn admit(&mut self, node: &SchemaNode, annotations: Annotations) -> Option<Annotations> {
         match self.path.get(self.depth) {
-            None => Some(notes),
+            None => Some(annotations),
             Some(step) if self.depth + 1 == self.path.len() && *step.schema == *node => {
                 self.is_written = true;
-                Some(Notes { origin: notes.origin.or(self.origin).filter(|_| node.config), ..notes })
+                Some(Annotations {
+                    origin: annotations.origin.or(self.origin).filter(|_| node.config),
+                    ..annotations
+                })
             }
             Some(_) => {
-                self.origin = notes.origin.or(self.origin);
+                self.origin = annotations.origin.or(self.origin);
                 None
             }
         }
@@ -158,18 +161,18 @@ impl<S> Target<'_, S> {
 }
 
 impl<S: Sink> Sink for Target<'_, S> {
-    fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes) {
-        if let Some(notes) = self.admit(node, notes) {
-            self.sink.open(node, notes);
+    fn open(&mut self, node: &Arc<SchemaNode>, annotations: Annotations) {
+        if let Some(annotations) = self.admit(node, annotations) {
+            self.sink.open(node, annotations);
         }
         self.depth += 1;
     }
 
-    fn leaf(&mut self, node: &Node, notes: Notes) {
-        if let Some(notes) = self.admit(&node.schema, notes) {
+    fn leaf(&mut self, node: &Node, annotations: Annotations) {
+        if let Some(annotations) = self.admit(&node.schema, annotations) {
             let relocated =
                 self.authority.as_deref().and_then(|authority| super::discovery::relocate(node, authority));
-            self.sink.leaf(relocated.as_ref().unwrap_or(node), notes);
+            self.sink.leaf(relocated.as_ref().unwrap_or(node), annotations);
         }
     }
 

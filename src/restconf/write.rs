@@ -86,7 +86,7 @@ impl Exchange {
         }
         // People leave the module out of a name whose module the URL has given.
         if let Some(step) = path.last().filter(|_| body.namespace.is_empty()) {
-            body.adopt(&step.schema.module.namespace);
+            body.set_default_namespace(&step.schema.module.namespace);
         }
         let mut edit = Edit::read_below(schema, &holder, &[body], operation)?;
         let target = holder

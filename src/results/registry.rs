@@ -24,9 +24,9 @@ use super::status::Status;
 use super::test::{Job, Test};
 use crate::alarms::{Alarms, Declaration};
 use crate::datastore::{Call, Component, Datastore};
-use crate::yang::{Builder, Error, Implement, Key, Path, Schema, Step, model};
+use crate::yang::{Builder, Error, ImplementedModule, Key, Path, Schema, Step, model};
 
-pub(crate) const MODULES: &[Implement] = &[model::ippmd_results::MODULE];
+pub(crate) const MODULES: &[ImplementedModule] = &[model::ippmd_results::MODULE];
 
 /// The `[history]` table of the settings.
 #[derive(Clone, Debug, Deserialize)]

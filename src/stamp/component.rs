@@ -15,9 +15,9 @@ use crate::engine::Engine;
 use crate::results::Results;
 use crate::yang::model::ietf_stamp::{self, stamp_sender_start, stamp_sender_stop};
 use crate::yang::model::{ietf_key_chain, ippmd_key_chain_deviations, ippmd_stamp, ippmd_stamp_deviations};
-use crate::yang::{Builder, Error, Implement, Node};
+use crate::yang::{Builder, Error, ImplementedModule, Node};
 
-pub(crate) const MODULES: &[Implement] = &[
+pub(crate) const MODULES: &[ImplementedModule] = &[
     ietf_key_chain::MODULE,
     ietf_stamp::MODULE,
     ippmd_key_chain_deviations::MODULE,

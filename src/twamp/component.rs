@@ -16,9 +16,9 @@ use crate::engine::Engine;
 use crate::results::Results;
 use crate::yang::model::ietf_twamp::twamp::session_sender::test_session::{self, control};
 use crate::yang::model::{ietf_twamp, ippmd_twamp, ippmd_twamp_deviations};
-use crate::yang::{Builder, Error, Implement};
+use crate::yang::{Builder, Error, ImplementedModule};
 
-pub(crate) const MODULES: &[Implement] =
+pub(crate) const MODULES: &[ImplementedModule] =
     &[ietf_twamp::MODULE, ippmd_twamp::MODULE, ippmd_twamp_deviations::MODULE];
 
 pub(crate) struct Twamp {

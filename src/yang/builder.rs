@@ -68,7 +68,7 @@ impl Builder {
     }
 
     /// Adds the children of a node like this one, sharing them.
-    pub fn graft(&mut self, other: &Node) -> &mut Self {
+    pub fn add_children_of(&mut self, other: &Node) -> &mut Self {
         other.members().iter().for_each(|member| self.0.set(member.clone()));
         self
     }

@@ -40,6 +40,6 @@ pub(crate) use node::Node;
 pub(crate) use path::{Path, Step};
 pub(crate) use place::{Origin, Place};
 pub(crate) use schema::{Kind, Module, Schema, SchemaNode};
-pub(crate) use sources::{Implement, LoadError, module_name};
+pub(crate) use sources::{ImplementedModule, LoadError, module_name};
 pub(crate) use validate::Validated;
-pub(crate) use write::{JsonWriter, Notes, Sink, TreeWriter, XmlWriter};
+pub(crate) use write::{Annotations, JsonWriter, Sink, TreeWriter, XmlWriter};

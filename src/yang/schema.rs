@@ -11,7 +11,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::libyang::Context;
-use super::sources::{Implement, LoadError, Sources};
+use super::sources::{ImplementedModule, LoadError, Sources};
 use super::validate::Scopes;
 use super::value::{Type, Value};
 use super::xpath::XPath;
@@ -33,7 +33,7 @@ impl Schema {
     ///
     /// A file in `folder` that has the name of an embedded module replaces that module's text.
     pub fn load(
-        implement: &[Implement],
+        implement: &[ImplementedModule],
         folder: Option<&std::path::Path>,
         texts: Vec<String>,
     ) -> Result<Self, LoadError> {
@@ -42,7 +42,7 @@ impl Schema {
         Self::compile(implement, &sources)
     }
 
-    pub(super) fn compile(implement: &[Implement], sources: &Sources) -> Result<Self, LoadError> {
+    pub(super) fn compile(implement: &[ImplementedModule], sources: &Sources) -> Result<Self, LoadError> {
         let (context, mirror) = Context::compile(implement, sources)?;
         Ok(Self {
             scopes: Scopes::analyse(&mirror.root),

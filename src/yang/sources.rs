@@ -25,12 +25,12 @@ const BUILT_IN: &[&str] = &[
 
 /// An embedded module to implement, and the features to turn on in it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Implement {
+pub(crate) struct ImplementedModule {
     pub name: &'static str,
     pub features: &'static [&'static str],
 }
 
-impl Implement {
+impl ImplementedModule {
     pub const fn new(name: &'static str, features: &'static [&'static str]) -> Self {
         Self { name, features }
     }

@@ -106,10 +106,10 @@ impl Element {
 
     /// Puts the element in `namespace` if it has none, and likewise what is inside it.
     #[cfg(feature = "restconf")]
-    pub fn adopt(&mut self, namespace: &Arc<str>) {
+    pub fn set_default_namespace(&mut self, namespace: &Arc<str>) {
         if self.namespace.is_empty() {
             self.namespace = namespace.clone();
-            self.children.iter_mut().for_each(|child| child.adopt(namespace));
+            self.children.iter_mut().for_each(|child| child.set_default_namespace(namespace));
         }
     }
 

@@ -8,10 +8,10 @@ use yang2::ffi;
 
 use super::mirror::Mirror;
 use super::{Context, Diagnostic, string};
-use crate::yang::sources::{Implement, LoadError, Sources};
+use crate::yang::sources::{ImplementedModule, LoadError, Sources};
 
 impl Context {
-    pub fn compile(implement: &[Implement], sources: &Sources) -> Result<(Self, Mirror), LoadError> {
+    pub fn compile(implement: &[ImplementedModule], sources: &Sources) -> Result<(Self, Mirror), LoadError> {
         let flags = ContextFlags::DISABLE_SEARCHDIRS
             | ContextFlags::from_bits_retain(ffi::LY_CTX_EXPLICIT_COMPILE as u16);
         let raw = yang2::context::Context::new(flags);
@@ -35,7 +35,7 @@ impl Context {
 
     fn load_all(
         &self,
-        implement: &[Implement],
+        implement: &[ImplementedModule],
         sources: &Sources,
     ) -> Result<Vec<*const ffi::lys_module>, LoadError> {
         let mut loaded = Vec::new();

@@ -35,8 +35,8 @@ impl Validated {
     }
 
     /// Keeps `tree` whatever it holds, and says what is wrong with it.
-    pub fn adopt(schema: &Schema, tree: Node) -> (Self, Option<Error>) {
-        let error = match Self::empty(schema).advance(schema, tree.clone()) {
+    pub fn from_stored(schema: &Schema, tree: Node) -> (Self, Option<Error>) {
+        let error = match Self::empty(schema).validate_change(schema, tree.clone()) {
             Ok((validated, removed)) => match removed.first() {
                 None => return (validated, None),
                 Some(path) => Error::inapplicable(path),
@@ -49,9 +49,9 @@ impl Validated {
     /// Validates `next`, a changed copy of this tree.
     ///
     /// Nodes whose `when` is false are taken out (RFC 7950, Section 8.2), and their paths returned.
-    pub fn advance(&self, schema: &Schema, mut next: Node) -> Result<(Self, Vec<Path>), Error> {
+    pub fn validate_change(&self, schema: &Schema, mut next: Node) -> Result<(Self, Vec<Path>), Error> {
         if !self.is_valid {
-            return Self::empty(schema).advance(schema, next);
+            return Self::empty(schema).validate_change(schema, next);
         }
         let mut removed = Vec::new();
         loop {

@@ -68,7 +68,7 @@ fn the_scoped_verdict_always_equals_libyangs_on_the_whole_tree() {
         let change: String = (0..rng.random_range(1..4)).map(|_| random_change(&mut rng)).collect();
         let Some(next) = apply(&schema, &valid.tree, &change) else { continue };
         let whole = schema.context.lock().validate(&next, Check::All);
-        match (valid.advance(&schema, next.clone()), whole) {
+        match (valid.validate_change(&schema, next.clone()), whole) {
             (Ok((scoped, _)), Ok(removed)) => {
                 let mut expected = next;
                 removed.iter().for_each(|path| expected.delete(path));
@@ -92,7 +92,7 @@ fn entries_in_different_batches_are_held_to_unique() {
     let schema = testing::schema(MODULE);
     let items: String = (0..200).map(|k| format!("<item><k>{k}</k><a>{}</a></item>", k % 199)).collect();
     let tree = apply(&schema, &Node::empty(&schema.root), &items).unwrap();
-    let error = Validated::empty(&schema).advance(&schema, tree).err().unwrap();
+    let error = Validated::empty(&schema).validate_change(&schema, tree).err().unwrap();
     assert_eq!((error.tag, error.app_tag.as_deref()), (Tag::OperationFailed, Some("data-not-unique")));
     let mut duplicates: Vec<_> = error.related.iter().map(Path::to_string).collect();
     duplicates.sort();

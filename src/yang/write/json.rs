@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-use super::{Notes, Sink};
+use super::{Annotations, Sink};
 use crate::yang::value::{Form, Unquoted};
 use crate::yang::xml::Element;
 use crate::yang::{Node, Schema, SchemaNode};
@@ -22,7 +22,7 @@ struct Object {
     node: Option<Arc<SchemaNode>>,
     has_members: bool,
     /// The list or leaf-list whose array is open, and the annotations of a leaf-list's entries.
-    array: Option<(Arc<SchemaNode>, Vec<Notes>)>,
+    array: Option<(Arc<SchemaNode>, Vec<Annotations>)>,
 }
 
 impl<'a> JsonWriter<'a> {
@@ -66,11 +66,11 @@ impl<'a> JsonWriter<'a> {
     }
 
     fn end_array(&mut self) {
-        let Some((list, notes)) = self.innermost.array.take() else { return };
+        let Some((list, annotations)) = self.innermost.array.take() else { return };
         self.out.push(']');
-        if notes.iter().any(|&notes| notes != Notes::default()) {
+        if annotations.iter().any(|&annotations| annotations != Annotations::default()) {
             self.name("@", &list);
-            self.out += &notes.into_iter().map(annotations).collect::<Value>().to_string();
+            self.out += &annotations.into_iter().map(to_object).collect::<Value>().to_string();
         }
     }
 
@@ -99,12 +99,12 @@ impl<'a> JsonWriter<'a> {
 }
 
 impl Sink for JsonWriter<'_> {
-    fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes) {
+    fn open(&mut self, node: &Arc<SchemaNode>, annotations: Annotations) {
         self.start(node);
         self.out.push('{');
-        let has_members = notes != Notes::default();
+        let has_members = annotations != Annotations::default();
         if has_members {
-            self.out += &format!("\"@\":{}", annotations(notes));
+            self.out += &format!("\"@\":{}", to_object(annotations));
         }
         let object = Object { node: Some(node.clone()), has_members, array: None };
         self.outer.push(std::mem::replace(&mut self.innermost, object));
@@ -118,7 +118,7 @@ impl Sink for JsonWriter<'_> {
         }
     }
 
-    fn leaf(&mut self, node: &Node, notes: Notes) {
+    fn leaf(&mut self, node: &Node, annotations: Annotations) {
         self.start(&node.schema);
         let text = node.as_str();
         let unquoted = node.schema.value_type.unquoted.iter().find_map(|unquoted| match unquoted {
@@ -137,18 +137,22 @@ impl Sink for JsonWriter<'_> {
             _ => self.out += &Value::from(text).to_string(),
         }
         if let Some((_, all_notes)) = &mut self.innermost.array {
-            all_notes.push(notes);
-        } else if notes != Notes::default() {
+            all_notes.push(annotations);
+        } else if annotations != Annotations::default() {
             self.name("@", &node.schema);
-            self.out += &annotations(notes).to_string();
+            self.out += &to_object(annotations).to_string();
         }
     }
 }
 
-fn annotations(notes: Notes) -> Value {
-    let origin = notes
+fn to_object(annotations: Annotations) -> Value {
+    let origin = annotations
         .origin
         .map(|origin| ("ietf-origin:origin", Value::from(format!("ietf-origin:{}", origin.name()))));
-    let default = notes.is_default.then_some(("ietf-netconf-with-defaults:default", true.into()));
-    if notes == Notes::default() { Value::Null } else { origin.into_iter().chain(default).collect() }
+    let default = annotations.is_default.then_some(("ietf-netconf-with-defaults:default", true.into()));
+    if annotations == Annotations::default() {
+        Value::Null
+    } else {
+        origin.into_iter().chain(default).collect()
+    }
 }

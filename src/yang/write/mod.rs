@@ -14,9 +14,9 @@ use super::{Kind, Node, Origin, SchemaNode};
 /// Takes nodes in document order.
 pub(crate) trait Sink {
     /// Starts an inner node.
-    fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes);
+    fn open(&mut self, node: &Arc<SchemaNode>, annotations: Annotations);
 
-    fn leaf(&mut self, node: &Node, notes: Notes);
+    fn leaf(&mut self, node: &Node, annotations: Annotations);
 
     /// Ends the inner node that was started last.
     fn close(&mut self);
@@ -25,9 +25,9 @@ pub(crate) trait Sink {
     fn tree(&mut self, node: &Node) {
         match node.schema.kind {
             Kind::Root => node.children().for_each(|child| self.tree(child)),
-            _ if node.schema.is_terminal() => self.leaf(node, Notes::default()),
+            _ if node.schema.is_terminal() => self.leaf(node, Annotations::default()),
             _ => {
-                self.open(&node.schema, Notes::default());
+                self.open(&node.schema, Annotations::default());
                 node.children().for_each(|child| self.tree(child));
                 self.close();
             }
@@ -37,7 +37,7 @@ pub(crate) trait Sink {
 
 /// The annotations of a node (RFC 7952).
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Notes {
+pub(crate) struct Annotations {
     pub origin: Option<Origin>,
     pub is_default: bool,
 }
@@ -63,11 +63,11 @@ impl TreeWriter {
 }
 
 impl Sink for TreeWriter {
-    fn open(&mut self, node: &Arc<SchemaNode>, _: Notes) {
+    fn open(&mut self, node: &Arc<SchemaNode>, _: Annotations) {
         self.outer.push(std::mem::replace(&mut self.innermost, Node::empty(node)));
     }
 
-    fn leaf(&mut self, node: &Node, _: Notes) {
+    fn leaf(&mut self, node: &Node, _: Annotations) {
         self.add(node.clone());
     }
 

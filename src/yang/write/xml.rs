@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Notes, Sink};
+use super::{Annotations, Sink};
 use crate::yang::value::Form;
 use crate::yang::xml::{DEFAULT_TAG, push_attribute, push_text};
 use crate::yang::{Kind, Module, Node, Path, Schema, SchemaNode, xpath};
@@ -45,29 +45,29 @@ impl<'a> XmlWriter<'a> {
         let start = rpc.map(|module| format!("/{}:rpc", prefixes.declare(module))).unwrap_or_default();
         let text = start + &path.to_xml(&mut prefixes);
         self.out.extend(["<", name, attributes]);
-        prefixes.write(&mut self.out, Notes::default());
+        prefixes.write(&mut self.out, Annotations::default());
         self.out.push('>');
         push_text(&mut self.out, &text);
         self.out.extend(["</", name, ">"]);
     }
 
-    fn start_tag(&mut self, node: &SchemaNode, notes: Notes) {
+    fn start_tag(&mut self, node: &SchemaNode, annotations: Annotations) {
         self.out.extend(["<", &node.name]);
         if self.open.last().is_none_or(|parent| !Arc::ptr_eq(&parent.module, &node.module)) {
             push_attribute(&mut self.out, "", "xmlns", &node.module.namespace);
         }
-        if let Some(origin) = notes.origin {
+        if let Some(origin) = annotations.origin {
             self.out.extend([" xmlns:or=\"", ORIGIN, "\" or:origin=\"or:", origin.name(), "\""]);
         }
-        if notes.is_default {
+        if annotations.is_default {
             self.out.extend([" xmlns:wd=\"", DEFAULT_TAG, "\" wd:default=\"true\""]);
         }
     }
 }
 
 impl Sink for XmlWriter<'_> {
-    fn open(&mut self, node: &Arc<SchemaNode>, notes: Notes) {
-        self.start_tag(node, notes);
+    fn open(&mut self, node: &Arc<SchemaNode>, annotations: Annotations) {
+        self.start_tag(node, annotations);
         self.out.push('>');
         self.open.push(node.clone());
     }
@@ -78,11 +78,11 @@ impl Sink for XmlWriter<'_> {
         }
     }
 
-    fn leaf(&mut self, node: &Node, notes: Notes) {
-        self.start_tag(&node.schema, notes);
+    fn leaf(&mut self, node: &Node, annotations: Annotations) {
+        self.start_tag(&node.schema, annotations);
         let mut prefixes = Prefixes::new(self.schema);
         let text = prefixes.text(node);
-        prefixes.write(&mut self.out, notes);
+        prefixes.write(&mut self.out, annotations);
         self.out.push('>');
         match node.value().map(|value| value.form) {
             Some(Form::Xml) => self.out.push_str(&text),
@@ -125,9 +125,9 @@ impl<'a> Prefixes<'a> {
         }
     }
 
-    fn write(&self, out: &mut String, notes: Notes) {
+    fn write(&self, out: &mut String, annotations: Annotations) {
         for module in &self.used {
-            if notes.origin.is_none() || *module.namespace != *ORIGIN {
+            if annotations.origin.is_none() || *module.namespace != *ORIGIN {
                 push_attribute(out, "xmlns", &module.prefix, &module.namespace);
             }
         }

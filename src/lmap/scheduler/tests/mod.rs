@@ -76,7 +76,7 @@ fn with(mut object: Value, name: &str, value: impl Into<Value>) -> Value {
 }
 
 fn tree(text: &str) -> Node {
-    Validated::empty(&SCHEMA).advance(&SCHEMA, testing::tree(&SCHEMA, text)).unwrap().0.tree
+    Validated::empty(&SCHEMA).validate_change(&SCHEMA, testing::tree(&SCHEMA, text)).unwrap().0.tree
 }
 
 impl World {
