@@ -185,11 +185,11 @@ fn the_modules_that_an_earlier_release_wrote_out_give_way_to_the_present_ones() 
     let builder = builder();
     let header =
         "module ippmd-results { yang-version 1.1; namespace 'urn:ippmd:yang:ippmd-results'; prefix r;";
-    builder.write("yang/ippmd-results.yang", &format!("{header} revision 2026-12-21; }}"));
+    builder.write("yang/ippmd-results.yang", format!("{header} revision 2026-12-21; }}"));
     let (_second, again) = start_from(builder);
     assert_eq!(again.capabilities(), client.capabilities());
 
     let builder = crate::lab::builder();
-    builder.write("yang/ippmd-results.yang", &format!("{header} revision 2999-01-01; }}"));
+    builder.write("yang/ippmd-results.yang", format!("{header} revision 2999-01-01; }}"));
     assert!(builder.refusal().contains("ippmd is built for revision"));
 }

@@ -24,12 +24,19 @@ pub(super) async fn show(folder: &Path, key: Arc<PrivateKey>, agents: &mut Vec<A
     let (sender_port, reflector_port) = free_ports()?;
     reflector.call(&reflect(reflector_port)).await?;
     // Nothing answers at the last address, so that its path goes down.
-    let tests = [(1, 10_000, 1), (2, 50_000, 1), (3, 200_000, 1), (4, 100_000, 2)].map(|(id, interval, host)| {
+    let tests = [
+        (1, "Voice", 10_000, 1),
+        (2, "Video", 50_000, 1),
+        (3, "Bulk data", 200_000, 1),
+        (4, "A dead circuit", 100_000, 2),
+    ];
+    let tests = tests.map(|(id, description, interval, host)| {
         format!(
             "<test-session><session-id>{id}</session-id><number-of-packets>forever</number-of-packets>\
              <interval>{interval}</interval><measurement-interval>2</measurement-interval>\
              <sender-ip>127.0.0.{id}</sender-ip><sender-udp-port>{sender_port}</sender-udp-port>\
              <reflector-ip>127.0.0.{host}</reflector-ip><reflector-udp-port>{reflector_port}</reflector-udp-port>\
+             <description xmlns='urn:ippmd:yang:ippmd-stamp'>{description}</description>\
              </test-session>"
         )
     });
