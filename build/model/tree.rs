@@ -31,10 +31,10 @@ pub enum Kind {
 /// Whether code has to read a node. Where a grouping's uses differ, the greatest holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reading {
-    #[default]
-    Optional,
     /// It is declared to need no reader, and gets no getter.
     Excused,
+    #[default]
+    Optional,
     /// With a path at which it is.
     Required(String),
 }

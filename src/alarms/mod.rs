@@ -112,6 +112,10 @@ impl Alarms {
         table.iter().filter(|(_, alarm)| !alarm.is_cleared()).map(|(key, _)| AlarmKey::clone(key)).collect()
     }
 
+    pub fn is_raised(&self, key: &AlarmKey) -> bool {
+        self.table().get(key).is_some_and(|alarm| !alarm.is_cleared())
+    }
+
     /// Keeps the type in the inventory while any such declaration lives. This is cheap and does no I/O: the
     /// next [`Self::update`] announces whatever has changed.
     pub fn declare(self: &Arc<Self>, alarm_type: AlarmType, qualifier: &str) -> Declaration {

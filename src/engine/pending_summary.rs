@@ -14,7 +14,7 @@ impl PendingSummary {
         let (sender, receiver) = oneshot::channel();
         let mut sender = Some(sender);
         (Self(receiver), move |event| {
-            if let Event::Interval { tally, last: true } = event
+            if let Event::Interval { tally, last: true, .. } = event
                 && let Some(sender) = sender.take()
             {
                 _ = sender.send(tally);

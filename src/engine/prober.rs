@@ -42,6 +42,8 @@ pub(crate) enum Event {
     Interval {
         tally: Box<Tally>,
         last: bool,
+        /// The run was stopped before its time.
+        is_cut_short: bool,
     },
     Path {
         available: bool,
@@ -121,6 +123,14 @@ enum Phase {
         until: Monotonic,
     },
     Idle,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum RunEnd {
+    /// Another run follows, and goes on with its sliding window.
+    Continued,
+    Last,
+    CutShort,
 }
 
 impl<C: Codec> Prober<C> {
@@ -231,7 +241,8 @@ impl<C: Codec> Prober<C> {
         match self.phase {
             Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
             Phase::Lingering { until } if until <= now.monotonic => {
-                self.end_run(&now, self.has_successor || self.progress.repeats_left != Some(0));
+                let is_continued = self.has_successor || self.progress.repeats_left != Some(0);
+                self.end_run(&now, if is_continued { RunEnd::Continued } else { RunEnd::Last });
                 self.plan_repeat(&now);
             }
             _ => {}
@@ -268,7 +279,7 @@ impl<C: Codec> Prober<C> {
         }
         self.settle(&now, io);
         if let Err(reason) = outcome {
-            self.end_run(&now, false);
+            self.end_run(&now, RunEnd::CutShort);
             self.detector.ended(reason);
             self.progress.local_error = Some(reason.to_owned());
         }
@@ -279,7 +290,7 @@ impl<C: Codec> Prober<C> {
     pub(super) fn halt(&mut self, io: &mut impl ProberIo) {
         let now = io.now();
         self.settle(&now, io);
-        self.end_run(&now, false);
+        self.end_run(&now, RunEnd::CutShort);
         self.detector = FaultDetector::default();
     }
 
@@ -307,14 +318,15 @@ impl<C: Codec> Prober<C> {
         self.phase = Phase::Running;
     }
 
-    fn end_run(&mut self, now: &Now, is_continued: bool) {
+    fn end_run(&mut self, now: &Now, end: RunEnd) {
+        let is_continued = end == RunEnd::Continued;
         match &mut self.meter {
             Some(meter) if is_continued => meter.pause(now),
             Some(meter) => meter.finish(now),
             None => {}
         }
         self.phase = Phase::Idle;
-        self.report(now);
+        self.report(now, end == RunEnd::CutShort);
         let meter = self.meter.as_ref().filter(|_| is_continued);
         self.window = meter.map(|meter| Box::new(meter.availability().clone()));
     }
@@ -375,7 +387,7 @@ impl<C: Codec> Prober<C> {
         if meter.is_settled() && self.phase == Phase::Running && !self.has_probes_left() {
             self.phase = Phase::Lingering { until: now.monotonic + LINGER };
         }
-        self.report(now);
+        self.report(now, false);
     }
 
     fn report_state(&mut self) {
@@ -390,7 +402,7 @@ impl<C: Codec> Prober<C> {
         }
     }
 
-    fn report(&mut self, now: &Now) {
+    fn report(&mut self, now: &Now, is_cut_short: bool) {
         let Some(meter) = &mut self.meter else { return };
         loop {
             let interval = meter.take_interval();
@@ -399,7 +411,7 @@ impl<C: Codec> Prober<C> {
                 (self.sink)(Event::Path { available, since: now.wall_at(since) });
             }
             let Some(tally) = interval else { return };
-            (self.sink)(Event::Interval { tally, last: meter.current().is_none() });
+            (self.sink)(Event::Interval { tally, last: meter.current().is_none(), is_cut_short });
         }
     }
 }

@@ -187,7 +187,7 @@ impl Measurement {
         let now = clock::now();
         for outcome in self.pairing.add(side, block) {
             let record = Record::new(outcome, &self.points);
-            self.test.close_interval(record.ended(&now), move || record);
+            self.test.close_interval(Some(record.ended(&now)), move || record);
         }
     }
 

@@ -42,6 +42,10 @@ impl AgentAlarms {
     }
 }
 
+pub(super) fn keys() -> [AlarmKey; 2] {
+    [AlarmType::NotRecording, AlarmType::ClockLost].map(key)
+}
+
 fn raise(alarm_type: AlarmType, severity: Severity, text: String) -> Update {
     Update::Raise { key: key(alarm_type), severity, text, alt_resource: None }
 }

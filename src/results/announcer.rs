@@ -97,6 +97,11 @@ impl Announcer {
         }
     }
 
+    /// Whether an alarm stands that only a look at the clock or the disk can clear.
+    pub fn has_agent_alarm(&self) -> bool {
+        agent_alarms::keys().iter().any(|key| self.alarms.is_raised(key))
+    }
+
     pub fn extend(&mut self, updates: Vec<Update>) {
         self.updates.extend(updates);
     }
@@ -140,7 +145,7 @@ impl Subject {
     fn threshold(&self, change: &ThresholdChange) -> Vec<Update> {
         let ThresholdChange { name, cause, .. } = change;
         let Some(cause) = cause else {
-            let predicate = format!(" no longer has the threshold \"{name}\"");
+            let predicate = format!(": the threshold \"{name}\" or what it judges was changed or removed");
             return THRESHOLD_ALARMS.map(|alarm| self.clear(alarm, name, &predicate)).into();
         };
         let (threshold, description) = (&cause.threshold, cause.threshold.describe(&cause.crossing));

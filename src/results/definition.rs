@@ -5,6 +5,11 @@ use std::fmt::Write;
 use super::thresholds::Threshold;
 use crate::stats::AvailabilityRule;
 
+/// How much of an id and of the labels a title has. An alarm's text is limited, and must keep room for the
+/// description, the ends and the cause.
+const TITLE_ID_CHARS: usize = 80;
+const TITLE_LABEL_CHARS: usize = 200;
+
 /// All of it can change under a running test.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Definition {
@@ -35,10 +40,10 @@ pub(crate) struct Ends {
 impl Definition {
     /// Names the test for someone who has nothing else to go by.
     pub(super) fn title(&self, protocol: &str, id: &str) -> String {
-        let mut title = format!("{protocol} test {id}");
+        let mut title = format!("{protocol} test {}", shortened(id, TITLE_ID_CHARS));
         let Ends { source, target, dscp } = &self.ends;
         let labels = self.labels.iter().map(|Label { name, value }| format!("{name}={value}"));
-        let labels = labels.collect::<Vec<_>>().join(", ");
+        let labels = shortened(&labels.collect::<Vec<_>>().join(", "), TITLE_LABEL_CHARS);
         let parts = [
             self.description.as_ref().map(|description| format!("\"{description}\"")),
             (!labels.is_empty()).then(|| format!("[{labels}]")),
@@ -57,5 +62,28 @@ impl Label {
     /// The name with only letters, digits and `_`, as Prometheus needs it.
     pub fn identifier(&self) -> String {
         self.name.replace(['-', '.'], "_")
+    }
+}
+
+fn shortened(text: &str, chars: usize) -> String {
+    text.char_indices().nth(chars).map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_names_and_labels_leave_room_for_the_ends() {
+        let label = |number| Label { name: format!("l{number}"), value: "é".repeat(255) };
+        let definition = Definition {
+            description: Some("d".repeat(255)),
+            labels: (0..16).map(label).collect(),
+            ends: Ends { target: Some("192.0.2.2:862".into()), ..Ends::default() },
+            ..Definition::default()
+        };
+        let title = definition.title("twamp", &"n".repeat(2000));
+        assert!(title.ends_with("éé...] to 192.0.2.2:862"), "{title}");
+        assert_eq!(title.chars().count(), 575);
     }
 }

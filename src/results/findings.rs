@@ -16,9 +16,13 @@ use crate::time::{Nanos, Timestamp};
 pub(super) struct Findings {
     /// The latest change that the sliding window found.
     pub path: Option<PathChange>,
+    /// The latest change that subscribers were told, which may also be a refusal or its end.
+    pub announced_path: Option<PathChange>,
     pub alarms: Crossings,
     #[serde(rename = "latest-figures")]
     pub latest: Option<Arc<Latest>>,
+    /// The test has been broken since `latest`, or has had its ends edited.
+    pub is_latest_outdated: bool,
     pub health: Option<HealthSince>,
     /// Time in which the far end refused the test. The next interval reports it.
     pub unreported_outage: Nanos,
@@ -68,6 +72,7 @@ impl Findings {
         if let Some(round_trip) = findings.round_trip.take() {
             findings.latest = Some(Arc::new(round_trip.into()));
         }
+        findings.announced_path = findings.announced_path.or(findings.path);
         findings
     }
 

@@ -42,8 +42,8 @@ pub(super) struct Monitor {
     unjudged: Option<Arc<str>>,
     /// While the far end refuses the test: how far that time has been counted.
     outage_counted: Option<Monotonic>,
-    /// The latest change of the path, by the sliding window or by a refusal.
-    path: Option<PathChange>,
+    /// The ends have been edited, and the restart that goes with that is yet to come.
+    has_new_ends: bool,
     /// Judges the intervals that come without availability.
     window: Option<Box<Availability>>,
     totals: Totals,
@@ -91,7 +91,7 @@ pub(crate) struct Snapshot {
     pub path_is_up: Option<bool>,
     pub path_since: Option<Timestamp>,
     pub latest: Option<Arc<Latest>>,
-    /// The test is broken, and `latest` is from before.
+    /// `latest` is from before the test broke, or before its ends were edited.
     is_stale: bool,
     pub crossings: Crossings,
     pub totals: Totals,
@@ -113,7 +113,7 @@ impl Monitor {
             definition: Arc::default(),
             status: Status::DISABLED,
             verdict: Verdict { health, reason: None, since },
-            path: findings.path,
+            has_new_ends: false,
             findings,
             fresh_from: now.monotonic,
             evidence: None,
@@ -126,6 +126,7 @@ impl Monitor {
             changes: Changes::default(),
         };
         monitor.define(definition);
+        monitor.has_new_ends = false;
         monitor.set_status(status, true, now);
         monitor.advance(now, false);
         monitor
@@ -145,8 +146,9 @@ impl Monitor {
         for change in self.findings.alarms.withdraw(&before.thresholds, &self.definition.thresholds) {
             self.note(Change::Threshold(change));
         }
-        self.changes.rewords_alarms |=
-            self.verdict.health.is_broken() || self.findings.alarms.raised().next().is_some();
+        self.has_new_ends |= before.ends != self.definition.ends;
+        let has_alarms = self.verdict.health.is_broken() || self.findings.alarms.raised().next().is_some();
+        self.changes.rewords_alarms |= has_alarms && !self.has_new_ends;
     }
 
     /// After a restart the test measures something else, and no earlier result speaks for it.
@@ -154,6 +156,9 @@ impl Monitor {
         if is_restart || status.is_measuring() != self.status.is_measuring() {
             self.fresh_from = now.monotonic;
             (self.evidence, self.doubt, self.unjudged) = (None, None, None);
+        }
+        if is_restart && std::mem::take(&mut self.has_new_ends) {
+            self.forget_former_ends();
         }
         self.changes.rewords_alarms |= status.fault != self.status.fault;
         self.count_outage(now);
@@ -179,8 +184,14 @@ impl Monitor {
         self.follow_path(change.since);
     }
 
-    /// Takes the interval numbered `id`, which ended at `ended`. Returns the availability that it is to report.
-    pub fn close_interval(&mut self, id: u32, mut figures: Figures, ended: Monotonic) -> AvailableTime {
+    /// Takes the interval numbered `id`, which ended at `ended` unless it was cut short. Returns the availability
+    /// that it is to report.
+    pub fn close_interval(
+        &mut self,
+        id: u32,
+        mut figures: Figures,
+        ended: Option<Monotonic>,
+    ) -> AvailableTime {
         let mut time = figures.availability.unwrap_or_else(|| self.judge_availability(&figures));
         if let Some(lost) = figures.overall().lost {
             self.totals.sent = self.totals.sent.wrapping_add(figures.sent);
@@ -190,12 +201,15 @@ impl Monitor {
         time.unavailable += std::mem::take(&mut self.findings.unreported_outage);
         figures.availability = Some(time);
 
-        let thresholds = &self.definition.thresholds;
-        let changes = self.findings.alarms.judge(thresholds, id, &figures);
-        if self.status.is_measuring() && ended > self.fresh_from {
+        let changes = self.findings.alarms.judge(&self.definition.thresholds, id, &figures);
+        if let Some(ended) = ended.filter(|&ended| self.status.is_measuring() && ended > self.fresh_from) {
+            self.findings.is_latest_outdated = false;
+            // A refusal that the agent's restart has cut off ends only now.
+            self.follow_path(figures.start_time.unwrap_or(figures.end_time));
             self.doubt = figures.doubt.as_deref().map(Arc::from);
             if let Some(evidence) = figures.evidence() {
                 (self.evidence, self.fresh_from) = (Some(evidence), ended);
+                let thresholds = &self.definition.thresholds;
                 self.unjudged = thresholds.iter().find(|it| it.figure(&figures).is_none()).map(|it| {
                     format!("the latest interval lacks the figure for the threshold \"{}\"", it.name).into()
                 });
@@ -215,6 +229,7 @@ impl Monitor {
         self.is_overdue = self.status.is_measuring() && now.monotonic >= self.due() + grace;
         let (health, reason) = self.judge();
         self.verdict.reason = reason;
+        self.findings.is_latest_outdated |= health.is_broken() && !self.has_fresh_result();
         let previous = self.findings.health.map(|it| it.health);
         if previous == Some(health) {
             return;
@@ -271,9 +286,13 @@ impl Monitor {
             activity: self.status.activity,
             verdict: self.verdict.clone(),
             path_is_up: (health.is_up() || is_down).then_some(health.is_up()),
-            path_since: self.path.map(|path| path.since),
+            path_since: self.findings.announced_path.map(|path| path.since),
             latest: self.findings.latest.clone(),
-            is_stale: health.is_broken() && (self.evidence.is_none() || self.is_overdue),
+            is_stale: match health {
+                Health::Down | Health::Failed => !self.has_fresh_result(),
+                Health::Pending => self.findings.is_latest_outdated,
+                Health::Degraded | Health::Ok | Health::Stopped => false,
+            },
             crossings: self.findings.alarms.clone(),
             totals: self.totals,
         }
@@ -311,6 +330,18 @@ impl Monitor {
         }
     }
 
+    fn has_fresh_result(&self) -> bool {
+        self.evidence.is_some() && !self.is_overdue
+    }
+
+    /// What was measured between other ends says nothing of these.
+    fn forget_former_ends(&mut self) {
+        self.findings.is_latest_outdated = true;
+        for change in self.findings.alarms.withdraw(&self.definition.thresholds, &[]) {
+            self.note(Change::Threshold(change));
+        }
+    }
+
     /// From then on the result is overdue.
     fn due(&self) -> Monotonic {
         let slack = if self.evidence.is_none() { self.status.first_result_slack } else { 0 };
@@ -326,8 +357,8 @@ impl Monitor {
 
     fn follow_path(&mut self, since: Timestamp) {
         let available = self.findings.is_available() && self.outage_counted.is_none();
-        if available != self.path.is_none_or(|path| path.available) {
-            let change = *self.path.insert(PathChange { available, since });
+        if available != self.findings.announced_path.is_none_or(|path| path.available) {
+            let change = *self.findings.announced_path.insert(PathChange { available, since });
             self.note(Change::Path(change));
         }
     }

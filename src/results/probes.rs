@@ -70,9 +70,9 @@ impl Test {
         parameters: &Arc<P>,
     ) -> Option<ProberState> {
         match event {
-            Event::Interval { tally, .. } => {
+            Event::Interval { tally, is_cut_short, .. } => {
                 let parameters = parameters.clone();
-                self.close_interval(clock::monotonic(), move || Record {
+                self.close_interval((!is_cut_short).then(clock::monotonic), move || Record {
                     parameters,
                     summary: tally.summarize(),
                 });
@@ -120,8 +120,8 @@ impl Timing {
         }
         match fault {
             Some(ProberFault::Ended(reason)) => status.with_fault(Fault::far_end(*reason)),
-            _ if *stage == Stage::Idle => status,
             Some(ProberFault::CannotSend(cause)) => status.with_fault(Fault::Agent(cause.clone())),
+            _ if *stage == Stage::Idle => status,
             Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
             Some(ProberFault::Unanswered) => status
                 .with_fault(Fault::far_end(format!("no probe has been answered for {} s", SILENCE / SECOND))),

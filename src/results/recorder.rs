@@ -21,7 +21,8 @@ use crate::time::{Monotonic, Nanos, SECOND};
 /// Messages whose writes share a transaction.
 const BATCH: usize = 256;
 
-/// How often the clock's state is looked at while any test runs. Without one, the thread has no timer.
+/// How often the clock's state is looked at while any test runs or an alarm of the agent stands. Otherwise the
+/// thread has no timer.
 const CLOCK_CHECK: Nanos = 10 * SECOND;
 
 /// Gets the protocol, test, number and figures of each closed interval of probes, on the recorder's thread.
@@ -62,7 +63,8 @@ impl Recorder {
     pub fn run(mut self, inbox: &mpsc::Receiver<Message>) {
         let mut is_stopping = false;
         while !is_stopping {
-            let first = match self.deadlines.first() {
+            let next_look = || self.announcer.has_agent_alarm().then(|| clock::monotonic() + CLOCK_CHECK);
+            let first = match self.deadlines.first().or_else(next_look) {
                 Some(deadline) => {
                     let wait = (deadline - clock::monotonic()).clamp(0, CLOCK_CHECK);
                     inbox.recv_timeout(Duration::from_nanos(wait.unsigned_abs()))

@@ -41,7 +41,7 @@ pub(crate) struct Test {
 }
 
 pub(super) enum Job {
-    Interval { make: MakeInterval, ended: Monotonic, skipped: u32 },
+    Interval { make: MakeInterval, ended: Option<Monotonic>, skipped: u32 },
     Path(PathChange),
     Status { status: Box<Status>, is_restart: bool, at: Now },
     Remove,
@@ -100,9 +100,12 @@ impl Test {
     }
 
     /// Hands over an interval that ended at `ended`. It only posts: `make` runs on the recorder's thread.
+    ///
+    /// One that a stop or a failure has cut short has no `ended`. It is stored and held to the thresholds, but
+    /// does not make the test `ok`.
     pub fn close_interval<I: Interval + 'static>(
         self: &Arc<Self>,
-        ended: Monotonic,
+        ended: Option<Monotonic>,
         make: impl FnOnce() -> I + Send + 'static,
     ) {
         if let Some(skipped) = self.series.admit() {

@@ -101,9 +101,9 @@ impl Bench {
         self.advance();
     }
 
-    pub fn close_interval(&mut self, figures: Figures, ended: Monotonic) {
-        if figures.received > 0 && ended >= self.started {
-            self.delivered = self.delivered.max(Some(ended));
+    pub fn close_interval(&mut self, figures: Figures, ended: Option<Monotonic>) {
+        if figures.received > 0 && ended >= Some(self.started) {
+            self.delivered = self.delivered.max(ended);
         }
         let id = self.intervals.len() as u32 + 1;
         self.intervals.push(self.monitor.close_interval(id, figures, ended));
@@ -113,10 +113,10 @@ impl Bench {
     /// As [`super::Test::take_event`].
     pub fn take_event(&mut self, event: Event) -> Option<ProberState> {
         match event {
-            Event::Interval { tally, .. } => {
+            Event::Interval { tally, is_cut_short, .. } => {
                 self.close_interval(
                     Figures::of_probes(&tally.summarize(), ([192, 0, 2, 2], 862).into()),
-                    self.now,
+                    (!is_cut_short).then_some(self.now),
                 );
             }
             Event::Path { available, since } => self.monitor.set_path(PathChange { available, since }),

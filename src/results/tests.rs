@@ -6,12 +6,12 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::testing::{Bench, System, TICK, World, never_up_without_a_fresh_result};
-use super::{Definition, Fault, Figures, Health, Metric, Status, Threshold, Timing};
+use super::{Definition, Ends, Fault, Figures, Health, Metric, Status, Threshold, Timing};
 use crate::alarms::Severity;
 use crate::engine::testing::{Path, VirtualProber};
 use crate::engine::{Event, ProberState, Schedule, Stream};
 use crate::stats::{Direction, Intervals, Method};
-use crate::time::{MILLISECOND, Nanos, SECOND};
+use crate::time::{MILLISECOND, Nanos, SECOND, Timestamp};
 
 const ANSWERS: World = World { path: Path::Answers, is_far_end_gone: false };
 const DROPS: World = World { path: Path::Drops, ..ANSWERS };
@@ -104,6 +104,17 @@ fn started(schedule: Schedule) -> (Bench, Session) {
     (bench, session)
 }
 
+fn lossy() -> Threshold {
+    Threshold {
+        name: "lossy".into(),
+        metric: Metric::LossRatio,
+        direction: Direction::TwoWay,
+        raise: 1.0,
+        clear: 1.0,
+        severity: Severity::Minor,
+    }
+}
+
 fn announced(bench: &Bench) -> Vec<(Nanos, &str)> {
     bench.announced.iter().map(|(second, words)| (*second, words.as_str())).collect()
 }
@@ -127,16 +138,8 @@ fn a_stamp_session_is_never_up_without_a_fresh_result() {
 /// The worked example of `docs/health.md`.
 #[test]
 fn an_outage_of_a_continuous_test() {
-    let lossy = Threshold {
-        name: "lossy".into(),
-        metric: Metric::LossRatio,
-        direction: Direction::TwoWay,
-        raise: 1.0,
-        clear: 1.0,
-        severity: Severity::Minor,
-    };
     let (mut bench, mut session) = started(continuous(1000, 60));
-    bench.define(Definition { thresholds: vec![lossy], ..Definition::default() });
+    bench.define(Definition { thresholds: vec![lossy()], ..Definition::default() });
     bench.run(&mut session, ANSWERS, 69);
     bench.run(&mut session, DROPS, 30);
     bench.run(&mut session, ANSWERS, 90);
@@ -233,8 +236,13 @@ fn a_fault_of_the_sender_is_not_the_paths() {
 
 #[test]
 fn the_time_of_a_refusal_is_unavailable_and_outlasts_a_restart() {
-    let delivered =
-        Figures { sent: 1, received: 1, availability: Some(Default::default()), ..Figures::default() };
+    let delivered = Figures {
+        start_time: Some(Timestamp(28 * SECOND)),
+        sent: 1,
+        received: 1,
+        availability: Some(Default::default()),
+        ..Figures::default()
+    };
     let mut bench = Bench::new(Definition::default(), Status::running(10 * SECOND));
     bench.wait(8 * SECOND);
     bench.set_status(Status::refused("no".into(), bench.now + -2 * SECOND), false);
@@ -242,8 +250,11 @@ fn the_time_of_a_refusal_is_unavailable_and_outlasts_a_restart() {
     assert_eq!(bench.snapshot().totals.unavailable, 22 * SECOND);
     bench.restart_agent(Status::running(10 * SECOND));
     bench.wait(SECOND);
-    bench.close_interval(delivered, bench.now);
-    assert_eq!(announced(&bench), [(8, "path down since 6"), (8, "down"), (28, "pending"), (29, "ok")]);
+    bench.close_interval(delivered, Some(bench.now));
+    assert_eq!(
+        announced(&bench),
+        [(8, "path down since 6"), (8, "down"), (28, "pending"), (29, "path up since 28"), (29, "ok")]
+    );
     assert_eq!(availability(&bench), (0, 22));
 }
 
@@ -254,4 +265,46 @@ fn a_fault_keeps_its_start_over_a_restart() {
     bench.wait(100 * SECOND);
     bench.restart_agent(failed);
     assert_eq!((announced(&bench), bench.snapshot().verdict.since.0), (vec![(100, "failed")], 0));
+}
+
+#[test]
+fn new_ends_inherit_neither_figures_nor_crossings() {
+    let to = |target: &str| Definition {
+        ends: Ends { target: Some(target.into()), ..Ends::default() },
+        thresholds: vec![lossy()],
+        ..Definition::default()
+    };
+    let (mut bench, mut session) = started(continuous(1000, 10));
+    bench.define(to("a"));
+    bench.set_status(Status::scheduled(60 * SECOND), true);
+    bench.run(&mut session, DROPS, 2);
+    bench.run(&mut session, ANSWERS, 10);
+    bench.set_status(Status::scheduled(60 * SECOND), true);
+    assert!(bench.snapshot().figures().is_some());
+
+    bench.define(to("b"));
+    bench.set_status(Status::scheduled(60 * SECOND), true);
+    assert_eq!(bench.snapshot().figures(), None);
+    let changes = [(10, "lossy raised"), (10, "degraded"), (12, "pending"), (12, "lossy cleared")];
+    assert_eq!(announced(&bench), changes);
+}
+
+#[test]
+fn a_restart_does_not_bring_back_the_figures_from_before_a_fault() {
+    let (mut bench, mut session) = started(continuous(1000, 10));
+    bench.run(&mut session, ANSWERS, 10);
+    bench.set_status(Status::refused("no".into(), bench.now), false);
+    for _ in 0..2 {
+        bench.restart_agent(Status::scheduled(SECOND));
+        assert_eq!((bench.health(), bench.snapshot().figures()), (Health::Pending, None));
+    }
+}
+
+#[test]
+fn a_test_that_ends_without_having_sent_stays_failed_until_it_is_stopped() {
+    let (mut bench, mut session) = started(Schedule { repeats: Some(0), ..repeating(5, 1000, 1, 0) });
+    bench.run(&mut session, World { path: Path::NoAddress, ..ANSWERS }, 60);
+    assert_eq!(bench.health(), Health::Failed);
+    session.set_running(false, &mut bench);
+    assert_eq!(bench.health(), Health::Stopped);
 }

@@ -51,6 +51,9 @@ pub(crate) struct Crossing {
     /// The figure that raised it. Absent in what release 0.1.0 stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     raised_by: Option<f64>,
+    /// The level that it was above, which an edit may have changed since.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    raised_above: Option<f64>,
     /// What re-marked packets then arrived with.
     #[serde(skip_serializing_if = "Option::is_none")]
     arrived_with: Option<u8>,
@@ -60,7 +63,7 @@ pub(crate) struct Crossing {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ThresholdChange {
     pub(super) name: String,
-    /// Absent if it was cleared because the threshold was withdrawn.
+    /// Absent if it was cleared because the threshold was withdrawn, or the ends were edited.
     pub(super) cause: Option<Cause>,
 }
 
@@ -100,6 +103,7 @@ impl Crossings {
                     since: Some(figures.end_time),
                     value,
                     raised_by: raised.then_some(value),
+                    raised_above: raised.then_some(threshold.raise),
                     arrived_with: threshold.arrived_with(figures).filter(|_| raised),
                 };
                 let cause = Some(Cause { interval, threshold: threshold.clone(), crossing: *crossing });
@@ -146,7 +150,10 @@ impl Threshold {
         if let Some(dscp) = crossing.arrived_with {
             text += &format!(" (they arrive with DSCP {dscp})");
         }
-        let (relation, level) = if crossing.raised { ("above", self.raise) } else { ("within", self.clear) };
+        let (relation, level) = match crossing.raised {
+            true => ("above", crossing.raised_above.unwrap_or(self.raise)),
+            false => ("within", self.clear),
+        };
         format!("{text}, {relation} the threshold \"{}\" of {}", self.name, self.metric.quantity(level))
     }
 
@@ -265,6 +272,7 @@ mod tests {
         crossings.judge(&before, 1, &delayed(Some(20)));
         let raised_higher = [Threshold { raise: 30.0, ..before[0].clone() }];
         assert_eq!(crossings.withdraw(&before, &raised_higher), []);
+        assert!(raised_higher[0].describe(crossings.get("it").unwrap()).ends_with("\"it\" of 0.01 us"));
         assert_eq!(crossings.withdraw(&[], &before), []);
         for after in [vec![], vec![threshold(Metric::LossRatio, Direction::TwoWay)]] {
             let cleared = ThresholdChange { name: "it".into(), cause: None };

@@ -40,6 +40,8 @@ pub(crate) struct Availability {
     contrary: u32,
     /// How many further slots those span, being longer than one or having a pause between them.
     spanned: u32,
+    /// The time between them that nothing was measured in, which is credited to neither state.
+    unmeasured: Nanos,
     /// Nothing is being measured, and the time until the next probe is credited to neither state.
     is_interrupted: bool,
     /// The end of the last slot that was evaluated.
@@ -58,6 +60,7 @@ impl Availability {
             decided: start,
             contrary: 0,
             spanned: 0,
+            unmeasured: 0,
             is_interrupted: false,
             evaluated: start,
             slot_end: start,
@@ -95,6 +98,8 @@ impl Availability {
     }
 
     /// Adds a span of which only the totals are known. It stands for as many slots as fit in it.
+    ///
+    /// A gap before it neither counts toward the window nor empties it.
     pub fn add_interval(
         &mut self,
         span: Range<Monotonic>,
@@ -102,7 +107,10 @@ impl Availability {
         failures: u64,
         time: &mut AvailableTime,
     ) {
-        if span.start != self.evaluated {
+        if span.start > self.evaluated && self.contrary > 0 {
+            self.unmeasured += span.start - self.evaluated;
+            self.evaluated = span.start;
+        } else if span.start != self.evaluated {
             self.decide(time);
             self.skip_to(span.start);
         }
@@ -150,7 +158,7 @@ impl Availability {
 
     /// Credits the evaluated slots to the present state.
     pub fn decide(&mut self, time: &mut AvailableTime) {
-        let span = self.evaluated - self.decided;
+        let span = self.evaluated - self.decided - std::mem::take(&mut self.unmeasured);
         if self.available {
             time.available = time.available.saturating_add(span);
             time.high_loss_slots += u64::from(self.contrary);

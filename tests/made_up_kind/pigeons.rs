@@ -55,7 +55,7 @@ impl Pigeons {
         figures.directions.two_way.lost = Some(0);
         figures.directions.two_way.loss = Some(Percent::ZERO);
         figures.directions.two_way.delay.avg = Some(delay);
-        self.flights.lock()[flight].close_interval(now.monotonic, move || figures);
+        self.flights.lock()[flight].close_interval(Some(now.monotonic), move || figures);
     }
 
     pub fn lose_loft(&self, flight: &str) {

@@ -1,7 +1,7 @@
 //! The health of TWAMP tests.
 
 use crate::common::wait_for;
-use crate::model::{Lab, SHORT, sender, test};
+use crate::model::{Lab, SHORT, sender, test, test_on};
 use crate::stamp::{self, expect};
 
 const FOR_EVER: &str = "repeat=4294967295 repeat-interval=1";
@@ -64,4 +64,19 @@ fn a_session_has_failed_while_it_has_no_request_and_is_stopped_once_it_has_run()
         "<ctrl-connection nc:operation='delete'><name>c</name></ctrl-connection>",
     ));
     expect(&lab.await_test("t", "health=failed"), "target=");
+}
+
+#[test]
+fn a_test_that_moves_to_another_connection_is_not_ok_by_what_it_measured_before() {
+    let (mut lab, server) = Lab::serving("");
+    let long = "number-of-packets=100000 periodic-interval=0.01";
+    lab.commit(&test_on("m", server, "t", "", long));
+    lab.await_reply("t");
+
+    // It takes the connection, and never greets.
+    let silent = std::net::TcpListener::bind((server.ip(), 0)).unwrap();
+    let old = "<ctrl-connection nc:operation='delete'><name>m</name></ctrl-connection>";
+    let new = test_on("a", silent.local_addr().unwrap(), "t", "", long);
+    lab.commit(&(crate::model::role("client", old) + &new));
+    expect(&watching(lab).await_test("t", "latest/interval-id=1"), "health=pending path-state=");
 }

@@ -76,7 +76,7 @@ impl Measurement {
     fn add(&mut self, side: Side, block: Block, bench: &mut Bench) {
         for outcome in self.pairing.add(side, block) {
             let record = Record::new(outcome, &points());
-            bench.close_interval(record.figures(), record.ended(&at(bench.now)));
+            bench.close_interval(record.figures(), Some(record.ended(&at(bench.now))));
         }
     }
 }
@@ -137,6 +137,20 @@ fn blocks_that_are_lost_are_unavailable_time() {
     assert_eq!(bench.health(), Health::Down);
     bench.run(&mut measurement, World::default(), 10);
     assert_eq!((bench.health(), bench.snapshot().totals.unavailable), (Health::Ok, 30 * SECOND));
+}
+
+#[test]
+fn the_window_goes_on_over_blocks_without_traffic() {
+    let mut bench = Bench::new(Definition::default(), Status::scheduled(SECOND));
+    let mut measurement = Measurement::start(SECOND, &mut bench);
+    bench.run(&mut measurement, World::default(), 5);
+    for (path, health) in [(Path::Drops, Health::Down), (Path::Answers, Health::Ok)] {
+        for _ in 0..3 {
+            bench.run(&mut measurement, World { path, ..World::default() }, 4);
+            bench.run(&mut measurement, World { path: Path::NoRoute, ..World::default() }, 2);
+        }
+        assert_eq!((bench.health(), bench.snapshot().totals.unavailable), (health, 12 * SECOND));
+    }
 }
 
 #[test]

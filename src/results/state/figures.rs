@@ -17,7 +17,8 @@ pub(super) fn write(out: &mut figures::Writer, figures: &Figures) {
 }
 
 pub(super) fn brief(out: &mut brief_figures::Writer, figures: &Figures) {
-    out.end_time(figures.end_time).reflector(figures.reflector).sent_packets(figures.sent);
+    let sent = figures.doubt.is_none().then_some(figures.sent);
+    out.end_time(figures.end_time).reflector(figures.reflector).sent_packets(sent);
     loss_and_delay(out.as_loss_and_delay(), figures.overall(), &figures.directions.two_way);
 }
 

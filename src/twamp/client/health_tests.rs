@@ -200,6 +200,18 @@ fn a_server_that_does_not_answer_is_down_before_the_connection_times_out() {
 }
 
 #[test]
+fn a_server_that_dies_in_every_run_is_never_ok() {
+    let mut bench = Bench::new(Definition::default(), Status::scheduled(SECOND));
+    let mut connection = Connection::start(100, SECOND, 0, &mut bench);
+    for _ in 0..3 {
+        bench.run(&mut connection, World::default(), 20);
+        bench.run(&mut connection, World { is_far_end_gone: true, ..World::default() }, 1);
+    }
+    let healths = bench.announced.iter().map(|(_, words)| words).filter(|words| !words.starts_with("path"));
+    assert_eq!(healths.collect::<Vec<_>>(), ["down", "pending", "down", "pending", "down"]);
+}
+
+#[test]
 fn a_fault_on_this_side_fails_the_test_and_costs_the_path_nothing() {
     let (mut bench, mut connection) = healthy_example();
     bench.run(&mut connection, World { path: Path::NoAddress, ..World::default() }, 60);

@@ -61,7 +61,7 @@ impl Test {
                 .status(&ProberState { stage: Stage::Scheduled, ..state })
                 .with_obstacle(Fault::clone(obstacle))
         } else {
-            Status::IDLE
+            timing.status(&ProberState { stage: Stage::Idle, ..state })
         };
         status.starting_at(self.starts_at)
     }

@@ -98,6 +98,13 @@ impl Scheduler {
         before.values_mut().for_each(Test::stop);
     }
 
+    /// Its interval in progress has been handed to the recorder when this returns.
+    pub(super) fn remove(&mut self, name: &str) {
+        if let Some(mut test) = self.tests.remove(name) {
+            test.stop();
+        }
+    }
+
     pub(super) fn retry_now(&mut self) {
         self.backoff = Backoff::default();
         self.retry_at = Monotonic::default();

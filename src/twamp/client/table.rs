@@ -36,10 +36,19 @@ impl Client {
         let now = clock::monotonic();
         let mut orphans = Vec::new();
         if !connections.is_empty() {
-            let moved = self.connection_of_request.extract_if(|_, name| connections.contains_key(name));
-            orphans = moved.map(|(request, _)| request).collect();
+            let before: Vec<_> =
+                self.connection_of_request.extract_if(|_, name| connections.contains_key(name)).collect();
             self.connection_of_request.extend(connection_of_request);
-            orphans.retain(|request| !self.connection_of_request.contains_key(request));
+            for (request, connection) in before {
+                match (self.connection_of_request.get(&request), self.links.get(&connection)) {
+                    (None, _) => orphans.push(request),
+                    // Its last word there must come before its first on the other connection.
+                    (Some(other), Some(link)) if *other != connection => {
+                        link.change(|scheduler| scheduler.remove(&request));
+                    }
+                    _ => {}
+                }
+            }
         }
         let no_request = || Status::waiting(Fault::agent(Self::NO_REQUEST));
         let plans: HashMap<_, _> = connections

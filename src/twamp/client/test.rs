@@ -142,7 +142,6 @@ impl Test {
         self.backoff = Backoff::default();
         self.completed = 0;
         self.repeat_count = 0;
-        self.prober_state = Arc::default();
         self.reported = None;
     }
 
@@ -155,6 +154,7 @@ impl Test {
         self.end_prober();
         self.due = None;
         self.failure = None;
+        self.prober_state = Arc::default();
     }
 
     /// When to ask for its next session.
