@@ -26,6 +26,8 @@ const OUTAGE_CHECKPOINT: Nanos = 60 * SECOND;
 /// Changes that may wait for the recorder. Beyond that the oldest go unannounced.
 const MAX_CHANGES: usize = 256;
 
+const NOTHING_DELIVERED: &str = "no packet got through in the latest interval";
+
 pub(super) struct Monitor {
     definition: Arc<Definition>,
     status: Status,
@@ -35,11 +37,13 @@ pub(super) struct Monitor {
     fresh_from: Monotonic,
     /// What that result showed, if there has been one.
     evidence: Option<Evidence>,
+    /// The result has taken longer than its period. Only the first may, without being overdue.
+    is_late: bool,
     is_overdue: bool,
     /// Why the intervals since then showed nothing.
     doubt: Option<Arc<str>>,
-    /// The first threshold whose figure that result lacked.
-    unjudged: Option<Arc<str>>,
+    /// What that result lacked, which a test that is `ok` gives as its reason.
+    caveat: Option<Arc<str>>,
     /// While the far end refuses the test: how far that time has been counted.
     outage_counted: Option<Monotonic>,
     /// The ends have been edited, and the restart that goes with that is yet to come.
@@ -117,9 +121,10 @@ impl Monitor {
             findings,
             fresh_from: now.monotonic,
             evidence: None,
+            is_late: false,
             is_overdue: false,
             doubt: None,
-            unjudged: None,
+            caveat: None,
             outage_counted: None,
             window: None,
             totals: Totals::default(),
@@ -141,7 +146,7 @@ impl Monitor {
             self.window = None;
         }
         if before.thresholds != self.definition.thresholds {
-            self.unjudged = None;
+            self.caveat = None;
         }
         for change in self.findings.alarms.withdraw(&before.thresholds, &self.definition.thresholds) {
             self.note(Change::Threshold(change));
@@ -155,7 +160,7 @@ impl Monitor {
     pub fn set_status(&mut self, status: Status, is_restart: bool, now: &Now) {
         if is_restart || status.is_measuring() != self.status.is_measuring() {
             self.fresh_from = now.monotonic;
-            (self.evidence, self.doubt, self.unjudged) = (None, None, None);
+            (self.evidence, self.doubt, self.caveat) = (None, None, None);
         }
         if is_restart && std::mem::take(&mut self.has_new_ends) {
             self.forget_former_ends();
@@ -209,10 +214,7 @@ impl Monitor {
             self.doubt = figures.doubt.as_deref().map(Arc::from);
             if let Some(evidence) = figures.evidence() {
                 (self.evidence, self.fresh_from) = (Some(evidence), ended);
-                let thresholds = &self.definition.thresholds;
-                self.unjudged = thresholds.iter().find(|it| it.figure(&figures).is_none()).map(|it| {
-                    format!("the latest interval lacks the figure for the threshold \"{}\"", it.name).into()
-                });
+                self.caveat = self.caveat_of(&figures).map(Arc::from);
             }
         }
         for change in changes {
@@ -227,6 +229,7 @@ impl Monitor {
         self.count_outage(now);
         let grace = if is_queued && !self.is_overdue { QUEUE_GRACE } else { 0 };
         self.is_overdue = self.status.is_measuring() && now.monotonic >= self.due() + grace;
+        self.is_late = now.monotonic >= self.fresh_from + self.status.period.saturating_add(GRACE);
         let (health, reason) = self.judge();
         self.verdict.reason = reason;
         self.findings.is_latest_outdated |= health.is_broken() && !self.has_fresh_result();
@@ -307,7 +310,9 @@ impl Monitor {
             return (fault.health(), Some(fault.reason().clone()));
         }
         if !self.status.is_measuring() {
-            return (Health::Stopped, None);
+            let last = self.findings.latest.as_ref().and_then(|latest| latest.figures.evidence());
+            let ended_badly = self.status.activity == Activity::Idle && last == Some(Evidence::Undelivered);
+            return (Health::Stopped, ended_badly.then(|| NOTHING_DELIVERED.into()));
         }
         if self.is_overdue {
             let why = obstacle.as_ref().map(Fault::reason);
@@ -319,15 +324,29 @@ impl Monitor {
         }
         let raised = self.findings.alarms.raised().map(|name| format!("\"{name}\"")).collect::<Vec<_>>();
         match self.evidence {
-            None => (Health::Pending, None),
-            Some(Evidence::Undelivered) => {
-                (Health::Down, explained("no packet got through in the latest interval", send_error.as_ref()))
+            None => {
+                (Health::Pending, obstacle.as_ref().filter(|_| self.is_late).map(|it| it.reason().clone()))
             }
-            Some(Evidence::Delivered) if raised.is_empty() => (Health::Ok, self.unjudged.clone()),
+            Some(Evidence::Undelivered) => (Health::Down, explained(NOTHING_DELIVERED, send_error.as_ref())),
+            Some(Evidence::Delivered) if raised.is_empty() => (Health::Ok, self.caveat.clone()),
             Some(Evidence::Delivered) => {
                 (Health::Degraded, Some(format!("above the threshold {}", raised.join(" and ")).into()))
             }
         }
+    }
+
+    fn caveat_of(&self, figures: &Figures) -> Option<String> {
+        if figures.unsent > 0 {
+            let due = figures.sent.saturating_add(figures.unsent);
+            return Some(format!(
+                "{} of the latest interval's {due} probes could not be sent",
+                figures.unsent
+            ));
+        }
+        self.definition.thresholds.iter().find_map(|threshold| {
+            let lacking = threshold.lacks(figures)?;
+            Some(format!("the latest interval lacks {lacking} for the threshold \"{}\"", threshold.name))
+        })
     }
 
     fn has_fresh_result(&self) -> bool {

@@ -308,3 +308,32 @@ fn a_test_that_ends_without_having_sent_stays_failed_until_it_is_stopped() {
     session.set_running(false, &mut bench);
     assert_eq!(bench.health(), Health::Stopped);
 }
+
+#[test]
+fn a_first_result_that_waits_for_a_lost_reply_says_so() {
+    let (mut bench, mut session) = started(repeating(10, 1000, 900, 0));
+    bench.run(&mut session, DROPS, 2);
+    bench.run(&mut session, ANSWERS, 60);
+    assert_eq!((bench.health(), reason(&bench).as_str()), (Health::Pending, ""));
+    bench.run(&mut session, ANSWERS, 20);
+    assert_eq!(bench.health(), Health::Pending);
+    assert_eq!(reason(&bench), "the test waits up to 900 s for a reply; set a shorter loss-threshold");
+}
+
+#[test]
+fn probes_that_did_not_leave_are_named_though_the_others_were_answered() {
+    let mut bench = Bench::new(Definition::default(), Status::running(10 * SECOND));
+    bench.wait(10 * SECOND);
+    bench.close_interval(Figures { sent: 6, received: 6, unsent: 4, ..Figures::default() }, Some(bench.now));
+    assert_eq!(bench.health(), Health::Ok);
+    assert_eq!(reason(&bench), "4 of the latest interval's 10 probes could not be sent");
+}
+
+#[test]
+fn a_test_that_finishes_without_a_reply_says_so() {
+    for (world, expected) in [(ANSWERS, ""), (DROPS, "no packet got through in the latest interval")] {
+        let (mut bench, mut session) = started(Schedule { repeats: Some(0), ..repeating(5, 1000, 1, 0) });
+        bench.run(&mut session, world, 10);
+        assert_eq!((bench.health(), reason(&bench).as_str()), (Health::Stopped, expected));
+    }
+}

@@ -130,7 +130,7 @@ impl Crossings {
 
 impl Threshold {
     /// The least and the most that the figure can be. They differ where loss has no known direction.
-    pub(super) fn figure(&self, figures: &Figures) -> Option<RangeInclusive<f64>> {
+    fn figure(&self, figures: &Figures) -> Option<RangeInclusive<f64>> {
         let figures = &figures.directions[self.direction];
         let exact = match self.metric {
             Metric::Delay(statistic) => statistic.of(&figures.delay)?,
@@ -142,6 +142,17 @@ impl Threshold {
             }
         };
         Some(exact..=exact)
+    }
+
+    /// What it would need to be judged in full. Re-marking that shows in only one direction is judged by that.
+    pub(super) fn lacks(&self, figures: &Figures) -> Option<&'static str> {
+        let counts_both = self.metric == Metric::RemarkedPackets && self.direction == Direction::TwoWay;
+        match self.figure(figures) {
+            None => Some("the figure"),
+            _ if counts_both && figures.directions.forward.remarked.is_none() => Some("the forward figure"),
+            _ if counts_both && figures.directions.backward.remarked.is_none() => Some("the backward figure"),
+            _ => None,
+        }
     }
 
     /// The threshold, and the figure that raised its alarm or else the latest, in words.
@@ -278,6 +289,20 @@ mod tests {
             let cleared = ThresholdChange { name: "it".into(), cause: None };
             assert_eq!(crossings.clone().withdraw(&before, &after), [cleared]);
         }
+    }
+
+    #[test]
+    fn re_marking_that_shows_in_one_direction_is_not_the_whole_round_trip() {
+        let lacks = |direction, forward, backward| {
+            let mut summary = Summary::default();
+            (summary.path.forward.remarked, summary.path.backward.remarked) = (forward, backward);
+            threshold(Metric::RemarkedPackets, direction).lacks(&figures(&summary))
+        };
+        assert_eq!(lacks(Direction::TwoWay, Some(0), Some(0)), None);
+        assert_eq!(lacks(Direction::TwoWay, None, Some(0)), Some("the forward figure"));
+        assert_eq!(lacks(Direction::TwoWay, Some(0), None), Some("the backward figure"));
+        assert_eq!(lacks(Direction::Forward, None, Some(0)), Some("the figure"));
+        assert_eq!(lacks(Direction::Backward, None, Some(0)), None);
     }
 
     #[test]

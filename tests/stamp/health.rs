@@ -52,6 +52,18 @@ fn a_session_without_its_address_has_failed_and_its_path_is_not_up() {
 }
 
 #[test]
+fn a_shelved_alarm_is_shown_as_shelved() {
+    let mut lab = Lab::new();
+    lab.commit(&homeless(1));
+    lab.client.event("alarm-notification");
+    let shelf = "<alarms xmlns='urn:ietf:params:xml:ns:yang:ietf-alarms'><control><alarm-shelving>\
+        <shelf><name>all</name></shelf></alarm-shelving></control></alarms>";
+    lab.client.ok(&format!("<edit-config><target><running/></target><config>{shelf}</config></edit-config>"));
+    let [alarm] = &show(&lab.agent, "alarms")[..] else { panic!() };
+    assert_eq!((&alarm["alarm"], &alarm["operator-state"]), (&json!("test-failed"), &json!("shelved")));
+}
+
+#[test]
 fn each_change_of_health_is_announced() {
     let (mut lab, reflector) = Lab::reflecting();
     let is_cut = Arc::new(AtomicBool::new(false));
