@@ -1,4 +1,4 @@
-//! The view of alarms: a row for each threshold, and for each other alarm that stands in the alarm list.
+//! The view of alarms: a row for each threshold, and for each other alarm that stands, shelved or not.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,8 @@ use super::selection::Selection;
 use super::test_views::KEYS;
 use crate::yang::xml::Element;
 
-const ALARM_LIST: &str = "alarms/alarm-list/alarm";
+/// The `operator-state` of those in the second is `shelved`.
+const LISTS: [&str; 2] = ["alarms/alarm-list/alarm", "alarms/shelved-alarms/shelved-alarm"];
 
 const THRESHOLD: &[Column] = &[
     ("alarm", Kind::Text, "name"),
@@ -30,13 +31,13 @@ type TestKey<'a> = (&'a str, &'a str);
 pub(super) fn filter(selection: &Selection) -> String {
     let leaves = ["last-raised", "perceived-severity", "alarm-text", "operator-state-change"];
     let standing = "<is-cleared>false</is-cleared>".to_owned() + &leaves.map(|leaf| nest(leaf, "")).concat();
-    selection.filter(&["description", "reason", "alarm"]) + &nest(ALARM_LIST, &standing)
+    selection.filter(&["description", "reason", "alarm"]) + &LISTS.map(|list| nest(list, &standing)).concat()
 }
 
 /// Raised ones come first, and of those the gravest.
 pub(super) fn table(data: &Element, selection: &Selection) -> Table {
     let mut standing: HashMap<Option<TestKey<'_>>, Vec<&Element>> = HashMap::new();
-    for alarm in all(data, ALARM_LIST) {
+    for alarm in LISTS.into_iter().flat_map(|list| all(data, list)) {
         standing.entry(text(alarm, "resource").and_then(test_of)).or_default().push(alarm);
     }
     let agent = Element::default();

@@ -129,7 +129,17 @@ fn for_people(kind: Kind, text: &str) -> String {
     }
 }
 
-/// A name must not be able to steer the terminal.
+/// A name must not be able to steer the terminal, or to reverse the figures that follow it.
 fn without_controls(text: &str) -> String {
-    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
+    let is_control =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars().flat_map(|c| if is_control(c) { c.escape_default().collect() } else { vec![c] }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn controls_are_written_out() {
+        assert_eq!(super::without_controls("Köln\x1b[2J\u{202e}1"), "Köln\\u{1b}[2J\\u{202e}1");
+    }
 }

@@ -63,7 +63,7 @@ const TESTS_FOR_PEOPLE: &str = "protocol test health description? source? target
     labels? reason?";
 
 const RESULTS_FOR_PEOPLE: &str = "protocol test interval end-time sent lost loss-percent min-ns avg-ns max-ns \
-    variation-ns forward-loss-percent? backward-loss-percent? forward-ns? backward-ns? doubt?";
+    variation-ns forward-loss-percent? backward-loss-percent? forward-ns? backward-ns? unavailable-ns? doubt?";
 
 pub(super) fn tests_filter(selection: &Selection) -> String {
     let own = VERDICT.iter().map(|&(.., path)| path);
