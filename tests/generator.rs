@@ -132,12 +132,12 @@ mod yang {
         pub struct Writer<D> { pub builder: Any, pub definition: D }
         pub trait Text<M>: Sized { fn text(self) {} }
         pub fn container<T>(_: &mut Any, _: &str, _: T) {}
-        pub fn writer<T>(_: &mut Any) -> T { todo!() }
+        pub fn writer<T>(_: &mut Any) -> T { panic!() }
         pub struct Any;
         impl Any {
-            pub fn reader<T>(self) -> T { todo!() }
-            pub fn container<T>(self, _: &str) -> T { todo!() }
-            pub fn value<T>(self, _: &str) -> T { todo!() }
+            pub fn reader<T>(self) -> T { panic!() }
+            pub fn container<T>(self, _: &str) -> T { panic!() }
+            pub fn value<T>(self, _: &str) -> T { panic!() }
             pub fn add_value(&mut self, _: &str, _: ()) {}
         }
     }
@@ -157,7 +157,7 @@ fn errors(second_module: &str, code: &[&str]) -> BTreeSet<String> {
     let generated = generate(&[("a", TWO_PORTS), ("b", second_module)], &policy).unwrap();
     fs::write(folder.path().join("model.rs"), generated.code).unwrap();
     let caller = format!(
-        "pub fn run() {{ fn any<T>() -> T {{ todo!() }} let root = any::<yang::model::a::Reader<'static>>; {} }}",
+        "pub fn run() {{ fn any<T>() -> T {{ panic!() }} let root = any::<yang::model::a::Reader<'static>>; {} }}",
         code.concat()
     );
     fs::write(folder.path().join("lib.rs"), caller + SUPPORT).unwrap();
