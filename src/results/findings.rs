@@ -27,7 +27,7 @@ pub(super) struct Findings {
     /// Time in which the far end refused the test. The next interval reports it.
     pub unreported_outage: Nanos,
     #[serde(rename = "latest", skip_serializing)]
-    round_trip: Option<RoundTrip>,
+    round_trip: Option<Box<RoundTrip>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,7 +70,7 @@ impl Findings {
     pub fn parse(text: &str) -> Self {
         let mut findings: Self = serde_json::from_str(text).unwrap_or_default();
         if let Some(round_trip) = findings.round_trip.take() {
-            findings.latest = Some(Arc::new(round_trip.into()));
+            findings.latest = Some(Arc::new(Latest::from(*round_trip)));
         }
         findings.announced_path = findings.announced_path.or(findings.path);
         findings

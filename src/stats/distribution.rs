@@ -24,11 +24,18 @@ pub(super) struct Distribution {
 
 #[derive(Clone, Debug)]
 enum Samples {
-    /// Every sample. Full blocks are shared, so that a copy takes no time on a packet thread.
-    Exact { blocks: Vec<Arc<[Nanos]>>, rest: Vec<Nanos> },
+    /// Boxed, since continuous tests, of which there may be thousands, have only sketches.
+    Exact(Box<AllSamples>),
     /// The buckets that are in use, in the order of their keys. A dense table would take several times the
     /// memory at the few hundred samples of a usual interval.
     Sketch(Vec<Bucket>),
+}
+
+/// Full blocks are shared, so that a copy takes no time on a packet thread.
+#[derive(Clone, Debug, Default)]
+struct AllSamples {
+    blocks: Vec<Arc<[Nanos]>>,
+    rest: Vec<Nanos>,
 }
 
 impl Distribution {
@@ -36,7 +43,7 @@ impl Distribution {
 
     pub fn new(exact: bool) -> Self {
         let samples = match exact {
-            true => Samples::Exact { blocks: Vec::new(), rest: Vec::new() },
+            true => Samples::Exact(Box::default()),
             false => Samples::Sketch(Vec::new()),
         };
         Self { count: 0, min: Nanos::MAX, max: Nanos::MIN, origin: 0, sum: 0, squares: 0.0, samples }
@@ -53,10 +60,10 @@ impl Distribution {
         self.sum += offset;
         self.squares += (sample.saturating_sub(self.origin) as f64).powi(2);
         match &mut self.samples {
-            Samples::Exact { blocks, rest } => {
-                rest.push(sample);
-                if rest.len() == Self::BLOCK {
-                    blocks.push(rest.drain(..).collect());
+            Samples::Exact(all) => {
+                all.rest.push(sample);
+                if all.rest.len() == Self::BLOCK {
+                    all.blocks.push(all.rest.drain(..).collect());
                 }
             }
             Samples::Sketch(buckets) => Bucket::of(sample, self.origin).add_to(buckets),
@@ -83,9 +90,13 @@ impl Distribution {
     /// The sample of nearest rank for each percentage (RFC 2330, Section 11.3), or nothing without samples.
     pub fn percentiles(&self, wanted: &[Percent]) -> Vec<Nanos> {
         let mut weighted: Vec<(Nanos, u32)> = match &self.samples {
-            Samples::Exact { blocks, rest } => {
-                blocks.iter().flat_map(|block| block.iter()).chain(rest).map(|&sample| (sample, 1)).collect()
-            }
+            Samples::Exact(all) => all
+                .blocks
+                .iter()
+                .flat_map(|block| block.iter())
+                .chain(&all.rest)
+                .map(|&sample| (sample, 1))
+                .collect(),
             Samples::Sketch(buckets) => {
                 buckets.iter().map(|bucket| (bucket.middle(self.origin), bucket.count())).collect()
             }

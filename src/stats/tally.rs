@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::distribution::{Distribution, Percent};
 use super::meter::{Method, Observation, Reply};
 use super::summary::{
-    Bin, Clock, Delay, Direction, Headers, Loss, PerDirection, Percentile, Summary, TimestampSource,
+    AvailableTime, Bin, Clock, Clocks, Delay, Direction, Headers, Instrument, Loss, Packets, Path,
+    PerDirection, Percentile, Summary, TimestampSource,
 };
 use crate::time::{Nanos, Timestamp};
 
@@ -15,19 +16,31 @@ pub(super) type Delays = [Option<Nanos>; 3];
 #[derive(Clone, Debug)]
 pub(crate) struct Tally {
     method: Arc<Method>,
-    /// The figures that need no further work.
-    pub(super) figures: Summary,
+    pub(super) counts: Counts,
     delay: [Distribution; 3],
     variation: [Distribution; 3],
     bins: Vec<[u64; 3]>,
     pub(super) loss: [Bursts; 3],
 }
 
+/// The figures of a [`Summary`] that need no further work. Every running test holds these, and a whole summary
+/// would take three times the memory.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Counts {
+    pub start_time: Timestamp,
+    pub end_time: Option<Timestamp>,
+    pub packets: Packets,
+    pub availability: AvailableTime,
+    pub clock: Clocks,
+    pub instrument: Instrument,
+    pub path: Path,
+}
+
 impl Tally {
     pub fn new(method: Arc<Method>, start_time: Timestamp) -> Self {
         let distributions = || std::array::from_fn(|_| Distribution::new(method.exact));
         Self {
-            figures: Summary { start_time, exact_percentiles: method.exact, ..Summary::default() },
+            counts: Counts { start_time, ..Counts::default() },
             delay: distributions(),
             variation: distributions(),
             bins: vec![[0; 3]; method.bins.len()],
@@ -37,9 +50,20 @@ impl Tally {
     }
 
     pub fn summarize(&self) -> Summary {
-        let mut summary = self.figures.clone();
-        summary.delay = PerDirection::from_fn(|direction| self.delay_in(direction));
-        summary.loss = PerDirection::from_fn(|direction| self.loss_in(direction));
+        let Counts { start_time, end_time, packets, availability, clock, instrument, path } =
+            self.counts.clone();
+        let mut summary = Summary {
+            start_time,
+            end_time,
+            packets,
+            delay: PerDirection::from_fn(|direction| self.delay_in(direction)),
+            exact_percentiles: self.method.exact,
+            loss: PerDirection::from_fn(|direction| self.loss_in(direction)),
+            availability,
+            clock,
+            instrument,
+            path,
+        };
 
         let packets = &mut summary.packets;
         let [lost, forward, backward] = self.loss.map(|bursts| bursts.lost);
@@ -80,7 +104,7 @@ impl Tally {
     }
 
     fn loss_in(&self, direction: Direction) -> Option<Loss> {
-        let Summary { packets, instrument, .. } = &self.figures;
+        let Counts { packets, instrument, .. } = &self.counts;
         let mut bursts = self.loss[direction as usize];
         bursts.end();
         // A probe that may yet be answered or lost would pass for an answered one.
@@ -124,7 +148,7 @@ impl Tally {
 
     /// Notes what a reply tells of the clocks and the path.
     pub(super) fn add_circumstances(&mut self, reply: &Reply, departure_by_kernel: bool) {
-        let Summary { clock, instrument, path, .. } = &mut self.figures;
+        let Counts { clock, instrument, path, .. } = &mut self.counts;
         note_source(&mut instrument.send_timestamps, departure_by_kernel);
         note_source(&mut instrument.receive_timestamps, reply.stamped_by_kernel);
         note_headers(&mut path.forward, reply.forward);

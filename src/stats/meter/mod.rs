@@ -206,7 +206,7 @@ impl Meter {
     /// Starts a run that goes on with the sliding window of the run before.
     pub fn resume(method: Arc<Method>, now: &Now, mut availability: Availability) -> Self {
         let mut meter = Self::new(method, now, true);
-        availability.resume(now.monotonic, &mut meter.intervals[0].tally.figures.availability);
+        availability.resume(now.monotonic, &mut meter.intervals[0].tally.counts.availability);
         Self { availability, ..meter }
     }
 
@@ -235,17 +235,17 @@ impl Meter {
         self.follow_clock(now);
         let sequence = self.probes() as u32;
         let Some(interval) = self.intervals.back_mut() else { return };
-        let figures = &mut interval.tally.figures;
-        figures.instrument.missed_slots += missed_slots;
-        figures.instrument.late_sends += u64::from(lateness > LATE_SEND);
-        figures.instrument.max_send_lateness = figures.instrument.max_send_lateness.max(lateness);
-        note_clock(&mut figures.clock.sender, now.quality.synchronized, now.quality.error);
+        let counts = &mut interval.tally.counts;
+        counts.instrument.missed_slots += missed_slots;
+        counts.instrument.late_sends += u64::from(lateness > LATE_SEND);
+        counts.instrument.max_send_lateness = counts.instrument.max_send_lateness.max(lateness);
+        note_clock(&mut counts.clock.sender, now.quality.synchronized, now.quality.error);
         let state = if echo.is_some() {
-            figures.packets.sent += 1;
-            figures.packets.last_sent = Some(sequence);
+            counts.packets.sent += 1;
+            counts.packets.last_sent = Some(sequence);
             ProbeState::Pending { departed: now.wall, by_kernel: false, steps: now.steps }
         } else {
-            figures.packets.send_errors += 1;
+            counts.packets.send_errors += 1;
             ProbeState::Unsent
         };
         self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), state });
@@ -272,7 +272,7 @@ impl Meter {
     /// Counts a datagram that is no usable reply.
     pub fn receive_error(&mut self) {
         if let Some(interval) = self.intervals.back_mut() {
-            interval.tally.figures.packets.receive_errors += 1;
+            interval.tally.counts.packets.receive_errors += 1;
         }
     }
 
@@ -344,13 +344,13 @@ impl Meter {
         tally.add_delays(delays);
         tally.add_variation(before, delays);
         tally.add_circumstances(reply, by_kernel);
-        let figures = &mut tally.figures;
-        figures.packets.received += 1;
-        figures.packets.reordered += u64::from(reordered);
-        figures.packets.last_received = Some(reply.sequence);
-        figures.instrument.untimed_replies += u64::from(delays[0].is_none());
+        let counts = &mut tally.counts;
+        counts.packets.received += 1;
+        counts.packets.reordered += u64::from(reordered);
+        counts.packets.last_received = Some(reply.sequence);
+        counts.instrument.untimed_replies += u64::from(delays[0].is_none());
         let format = reply.reflection.map_or(Format::Ntp, |r| r.error_estimate.format());
-        note_clock(&mut figures.clock.sender, now.quality.is_true_in(format), now.quality.error);
+        note_clock(&mut counts.clock.sender, now.quality.is_true_in(format), now.quality.error);
         ReplyKind::Answer { delays, reordered }
     }
 
@@ -359,7 +359,7 @@ impl Meter {
         let own = self.intervals.iter().rposition(|interval| interval.first <= number);
         let index = own.unwrap_or(self.intervals.len().wrapping_sub(1));
         let Some(interval) = self.intervals.get_mut(index) else { return };
-        let packets = &mut interval.tally.figures.packets;
+        let packets = &mut interval.tally.counts.packets;
         *(if verdict == ReplyKind::Duplicate { &mut packets.duplicates } else { &mut packets.late }) += 1;
     }
 
@@ -381,7 +381,7 @@ impl Meter {
     /// Marks a step of the wall clock, and starts the next interval when its time has come.
     fn follow_clock(&mut self, now: &Now) {
         if std::mem::replace(&mut self.steps, now.steps) != now.steps {
-            self.intervals.iter_mut().for_each(|interval| interval.tally.figures.clock.stepped = true);
+            self.intervals.iter_mut().for_each(|interval| interval.tally.counts.clock.stepped = true);
         }
         let (Some(current), Some(intervals)) = (self.intervals.back_mut(), self.method.intervals) else {
             return;
@@ -408,7 +408,7 @@ impl Interval {
     fn end_at(&mut self, end: Monotonic, time: Timestamp) {
         self.end = Some(end);
         self.ended = true;
-        self.tally.figures.end_time = Some(time);
+        self.tally.counts.end_time = Some(time);
     }
 }
 

@@ -104,7 +104,7 @@ impl Meter {
         self.end_slots_before(1);
         let mut oldest = self.intervals.pop_front()?;
         if self.intervals.is_empty() && !self.is_continued {
-            self.availability.decide(&mut oldest.tally.figures.availability);
+            self.availability.decide(&mut oldest.tally.counts.availability);
         }
         Some(oldest.tally)
     }
@@ -120,15 +120,15 @@ impl Meter {
         let index = self.intervals.partition_point(|interval| interval.first <= self.first) - 1;
         self.end_slots_before(index);
         let interval = &mut self.intervals[index];
-        let figures = &mut interval.tally.figures;
+        let counts = &mut interval.tally.counts;
         let two_way = &mut interval.tally.loss[0];
         if let ProbeState::Withheld = state {
-            self.availability.interrupt(sent, &mut figures.availability);
+            self.availability.interrupt(sent, &mut counts.availability);
         } else if !dropped {
             self.availability.add(
                 sent,
                 !matches!(state, ProbeState::Answered { .. }),
-                &mut figures.availability,
+                &mut counts.availability,
             );
         }
         match state {
@@ -140,7 +140,7 @@ impl Meter {
             }
             ProbeState::Pending { .. } if dropped => {
                 two_way.end();
-                figures.instrument.local_drops += 1;
+                counts.instrument.local_drops += 1;
                 self.gap.dropped += 1;
             }
             ProbeState::Pending { .. } => {
@@ -164,7 +164,7 @@ impl Meter {
     fn end_slots_before(&mut self, index: usize) {
         for interval in self.intervals.range_mut(..index) {
             if let Some(end) = interval.end.take() {
-                self.availability.end_slot(end, &mut interval.tally.figures.availability);
+                self.availability.end_slot(end, &mut interval.tally.counts.availability);
             }
         }
     }
