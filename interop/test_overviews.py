@@ -187,9 +187,10 @@ def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
         nacm = f'<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">{rules}</nacm>'
         session.edit_config(f'<config xmlns="{fleet.NETCONF}">{nacm}</config>', target="running")
     shown = page()
+    unanswered = "no packet got through in the latest interval"
     assert [(row[0], row[1], row[3]) for row in rows(shown)] == [
-        (["stopped", "alarm: lossy"], ["STAMP 3"], ["100 %"]),
-        (["stopped"], ["STAMP 2"], ["100 %"]),
+        (["stopped", f"{unanswered}; alarm: lossy"], ["STAMP 3"], ["100 %"]),
+        (["stopped", unanswered], ["STAMP 2"], ["100 %"]),
         (["stopped"], ["STAMP 1"], ["0 %"]),
     ]
     assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (0, 1)
