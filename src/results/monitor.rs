@@ -130,14 +130,18 @@ impl Monitor {
             totals: Totals::default(),
             changes: Changes::default(),
         };
-        monitor.define(definition);
-        monitor.has_new_ends = false;
+        monitor.apply_definition(definition);
         monitor.set_status(status, true, now);
         monitor.advance(now, false);
         monitor
     }
 
     pub fn define(&mut self, definition: Definition) {
+        self.has_new_ends |= self.definition.ends != definition.ends;
+        self.apply_definition(definition);
+    }
+
+    fn apply_definition(&mut self, definition: Definition) {
         if *self.definition == definition {
             return;
         }
@@ -151,7 +155,6 @@ impl Monitor {
         for change in self.findings.alarms.withdraw(&before.thresholds, &self.definition.thresholds) {
             self.note(Change::Threshold(change));
         }
-        self.has_new_ends |= before.ends != self.definition.ends;
         let has_alarms = self.verdict.health.is_broken() || self.findings.alarms.raised().next().is_some();
         self.changes.rewords_alarms |= has_alarms && !self.has_new_ends;
     }

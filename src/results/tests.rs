@@ -5,10 +5,12 @@ use std::sync::Arc;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use super::findings::Findings;
+use super::monitor::Monitor;
 use super::testing::{Bench, System, TICK, World, never_up_without_a_fresh_result};
 use super::{Definition, Ends, Fault, Figures, Health, Metric, Status, Threshold, Timing};
 use crate::alarms::Severity;
-use crate::engine::testing::{Path, VirtualProber};
+use crate::engine::testing::{Path, VirtualProber, at};
 use crate::engine::{Event, ProberState, Schedule, Stream};
 use crate::stats::{Direction, Intervals, Method};
 use crate::time::{MILLISECOND, Nanos, SECOND, Timestamp};
@@ -112,6 +114,14 @@ fn lossy() -> Threshold {
         raise: 1.0,
         clear: 1.0,
         severity: Severity::Minor,
+    }
+}
+
+fn lossy_to(target: &str) -> Definition {
+    Definition {
+        ends: Ends { target: Some(target.into()), ..Ends::default() },
+        thresholds: vec![lossy()],
+        ..Definition::default()
     }
 }
 
@@ -269,20 +279,15 @@ fn a_fault_keeps_its_start_over_a_restart() {
 
 #[test]
 fn new_ends_inherit_neither_figures_nor_crossings() {
-    let to = |target: &str| Definition {
-        ends: Ends { target: Some(target.into()), ..Ends::default() },
-        thresholds: vec![lossy()],
-        ..Definition::default()
-    };
     let (mut bench, mut session) = started(continuous(1000, 10));
-    bench.define(to("a"));
+    bench.define(lossy_to("a"));
     bench.set_status(Status::scheduled(60 * SECOND), true);
     bench.run(&mut session, DROPS, 2);
     bench.run(&mut session, ANSWERS, 10);
     bench.set_status(Status::scheduled(60 * SECOND), true);
     assert!(bench.snapshot().figures().is_some());
 
-    bench.define(to("b"));
+    bench.define(lossy_to("b"));
     bench.set_status(Status::scheduled(60 * SECOND), true);
     assert_eq!(bench.snapshot().figures(), None);
     let changes = [(10, "lossy raised"), (10, "degraded"), (12, "pending"), (12, "lossy cleared")];
@@ -336,4 +341,14 @@ fn a_test_that_finishes_without_a_reply_says_so() {
         bench.run(&mut session, world, 10);
         assert_eq!((bench.health(), reason(&bench).as_str()), (Health::Stopped, expected));
     }
+}
+
+/// The alarm list may lack it, after a kill or an upgrade.
+#[test]
+fn a_stored_crossing_is_handed_to_the_alarm_list_at_the_start() {
+    let stored = r#"{"alarms":{"lossy":{"raised":true,"since":"2026-12-21T17:37:14Z","value":20.0}}}"#;
+    let now = at(Default::default());
+    let mut monitor = Monitor::new(lossy_to("a"), Status::scheduled(SECOND), Findings::parse(stored), &now);
+    assert!(monitor.take_changes().rewords_alarms);
+    assert_eq!(monitor.snapshot().crossings.raised().collect::<Vec<_>>(), ["lossy"]);
 }
