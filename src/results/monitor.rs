@@ -37,8 +37,6 @@ pub(super) struct Monitor {
     fresh_from: Monotonic,
     /// What that result showed, if there has been one.
     evidence: Option<Evidence>,
-    /// The result has taken longer than its period. Only the first may, without being overdue.
-    is_late: bool,
     is_overdue: bool,
     /// Why the intervals since then showed nothing.
     doubt: Option<Arc<str>>,
@@ -121,7 +119,6 @@ impl Monitor {
             findings,
             fresh_from: now.monotonic,
             evidence: None,
-            is_late: false,
             is_overdue: false,
             doubt: None,
             caveat: None,
@@ -232,8 +229,7 @@ impl Monitor {
         self.count_outage(now);
         let grace = if is_queued && !self.is_overdue { QUEUE_GRACE } else { 0 };
         self.is_overdue = self.status.is_measuring() && now.monotonic >= self.due() + grace;
-        self.is_late = now.monotonic >= self.fresh_from + self.status.period.saturating_add(GRACE);
-        let (health, reason) = self.judge();
+        let (health, reason) = self.judge(now.monotonic);
         self.verdict.reason = reason;
         self.findings.is_latest_outdated |= health.is_broken() && !self.has_fresh_result();
         let previous = self.findings.health.map(|it| it.health);
@@ -304,7 +300,7 @@ impl Monitor {
         }
     }
 
-    fn judge(&self) -> (Health, Option<Arc<str>>) {
+    fn judge(&self, now: Monotonic) -> (Health, Option<Arc<str>>) {
         let Status { fault, obstacle, send_error, .. } = &self.status;
         let explained = |what: &str, why: Option<&Arc<str>>| {
             Some(why.map_or_else(|| what.into(), |why| format!("{what}: {why}").into()))
@@ -328,7 +324,9 @@ impl Monitor {
         let raised = self.findings.alarms.raised().map(|name| format!("\"{name}\"")).collect::<Vec<_>>();
         match self.evidence {
             None => {
-                (Health::Pending, obstacle.as_ref().filter(|_| self.is_late).map(|it| it.reason().clone()))
+                // Only the first result may take longer than its period without being overdue.
+                let is_late = now >= self.fresh_from + self.status.period.saturating_add(GRACE);
+                (Health::Pending, obstacle.as_ref().filter(|_| is_late).map(|it| it.reason().clone()))
             }
             Some(Evidence::Undelivered) => (Health::Down, explained(NOTHING_DELIVERED, send_error.as_ref())),
             Some(Evidence::Delivered) if raised.is_empty() => (Health::Ok, self.caveat.clone()),
