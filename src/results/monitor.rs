@@ -158,7 +158,8 @@ impl Monitor {
 
     /// After a restart the test measures something else, and no earlier result speaks for it.
     pub fn set_status(&mut self, status: Status, is_restart: bool, now: &Now) {
-        if is_restart || status.is_measuring() != self.status.is_measuring() {
+        let was_measuring = self.status.is_measuring();
+        if is_restart || status.is_measuring() != was_measuring {
             self.fresh_from = now.monotonic;
             (self.evidence, self.doubt, self.caveat) = (None, None, None);
         }
@@ -172,6 +173,8 @@ impl Monitor {
         self.status = status;
         match (self.outage_counted, refused_since) {
             (None, Some(since)) => {
+                // Time in which the test was stopped or had failed says nothing of the far end.
+                let since = if was_measuring { since } else { now.monotonic };
                 self.outage_counted = Some(since);
                 self.follow_path(now.wall_at(since));
             }

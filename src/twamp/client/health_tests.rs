@@ -217,3 +217,17 @@ fn a_fault_on_this_side_fails_the_test_and_costs_the_path_nothing() {
     bench.run(&mut connection, World { path: Path::NoAddress, ..World::default() }, 60);
     assert_eq!((bench.health(), unavailable_seconds(&bench)), (Health::Failed, 0));
 }
+
+#[test]
+fn a_refusal_does_not_reach_back_over_a_fault_on_this_side() {
+    let gone = World { is_far_end_gone: true, ..World::default() };
+    let (mut bench, mut connection) = healthy_example();
+    for _ in 0..2 {
+        bench.run(&mut connection, World { path: Path::NoAddress, ..gone }, 600);
+        let before = bench.snapshot().totals.unavailable;
+        bench.run(&mut connection, gone, 100);
+        let verdict = bench.snapshot().verdict;
+        assert_eq!(verdict.health, Health::Down);
+        assert_eq!(bench.snapshot().totals.unavailable - before, bench.now.0 - verdict.since.0);
+    }
+}
