@@ -51,6 +51,8 @@ pub(crate) enum Event {
     },
     /// It has changed. A prober that is dropped does not say that it has stopped.
     State(ProberState),
+    /// It begins anew, and has closed the interval that was in progress.
+    Restart,
     /// Only when traced: a reply of so many bytes, and its TTL.
     Reply {
         sequence: u32,
@@ -202,6 +204,7 @@ impl<C: Codec> Prober<C> {
     /// Begins anew, with all its repeats.
     pub fn start(&mut self, io: &mut impl ProberIo) {
         self.halt(io);
+        (self.sink)(Event::Restart);
         self.progress.repeats_left = self.schedule.repeats;
         self.progress.local_error = None;
         self.plan_run(io.now().monotonic);

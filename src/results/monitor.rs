@@ -186,6 +186,11 @@ impl Monitor {
         }
     }
 
+    /// The test begins anew, with the status that it has.
+    pub fn restart(&mut self, now: &Now) {
+        self.set_status(self.status.clone(), true, now);
+    }
+
     /// Takes the finding of a sliding window.
     pub fn set_path(&mut self, change: PathChange) {
         self.findings.path = Some(change);

@@ -79,6 +79,7 @@ impl Test {
             }
             Event::Path { available, since } => self.set_path(PathChange { available, since }),
             Event::State(state) => return Some(state),
+            Event::Restart => self.post_restart(),
             Event::Reply { .. } | Event::TimedOut { .. } | Event::Unsent { .. } => {}
         }
         None

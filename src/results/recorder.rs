@@ -128,6 +128,7 @@ impl Recorder {
             Job::Status { status, is_restart, at } => {
                 test.monitor.lock().set_status(*status, is_restart, &at)
             }
+            Job::Restart { at } => test.monitor.lock().restart(&at),
             Job::Remove => return self.remove(test),
         }
         self.update(test, must_store);

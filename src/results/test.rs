@@ -44,6 +44,7 @@ pub(super) enum Job {
     Interval { make: MakeInterval, ended: Option<Monotonic>, skipped: u32 },
     Path(PathChange),
     Status { status: Box<Status>, is_restart: bool, at: Now },
+    Restart { at: Now },
     Remove,
 }
 
@@ -97,6 +98,11 @@ impl Test {
     /// As [`Self::set_status`], but it only posts.
     pub fn post_status(self: &Arc<Self>, status: Status) {
         self.post_change(Job::Status { status: Box::new(status), is_restart: false, at: clock::now() });
+    }
+
+    /// As [`Self::restart`] with the status that it has, but it only posts.
+    pub(super) fn post_restart(self: &Arc<Self>) {
+        self.post_change(Job::Restart { at: clock::now() });
     }
 
     /// Hands over an interval that ended at `ended`. It only posts: `make` runs on the recorder's thread.

@@ -94,8 +94,7 @@ impl Bench {
 
     pub fn set_status(&mut self, status: Status, is_restart: bool) {
         if is_restart {
-            self.started = self.now;
-            self.delivered = None;
+            self.forget_results();
         }
         self.monitor.set_status(status, is_restart, &at(self.now));
         self.advance();
@@ -121,6 +120,11 @@ impl Bench {
             }
             Event::Path { available, since } => self.monitor.set_path(PathChange { available, since }),
             Event::State(state) => return Some(state),
+            Event::Restart => {
+                self.forget_results();
+                self.monitor.restart(&at(self.now));
+                self.advance();
+            }
             _ => {}
         }
         None
@@ -131,8 +135,7 @@ impl Bench {
         let findings = Findings::parse(&to_record(self.monitor.findings()));
         let definition = Definition::clone(&self.snapshot().definition);
         self.monitor = Monitor::new(definition, status, findings, &at(self.now));
-        self.started = self.now;
-        self.delivered = None;
+        self.forget_results();
         self.advance();
     }
 
@@ -148,6 +151,11 @@ impl Bench {
             self.advance();
             self.check(system.freshness());
         }
+    }
+
+    fn forget_results(&mut self) {
+        self.started = self.now;
+        self.delivered = None;
     }
 
     #[track_caller]

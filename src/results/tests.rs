@@ -352,3 +352,12 @@ fn a_stored_crossing_is_handed_to_the_alarm_list_at_the_start() {
     assert!(monitor.take_changes().rewords_alarms);
     assert_eq!(monitor.snapshot().crossings.raised().collect::<Vec<_>>(), ["lossy"]);
 }
+
+#[test]
+fn a_test_that_is_started_anew_is_pending_for_a_whole_interval() {
+    let (mut bench, mut session) = started(continuous(1000, 60));
+    bench.run(&mut session, ANSWERS, 110);
+    session.set_running(true, &mut bench);
+    bench.run(&mut session, ANSWERS, 70);
+    assert_eq!(announced(&bench), [(60, "ok"), (110, "pending"), (170, "ok")]);
+}

@@ -200,7 +200,7 @@ impl Senders {
         for (index, (id, binding)) in ready.into_iter().enumerate() {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
             if let Some(test) = session.test.as_ref().ok().filter(|_| !session.stopped) {
-                session.results.set_status(Timing::of(&test.schedule).status(&ProberState::default()));
+                session.results.restart(Timing::of(&test.schedule).status(&ProberState::default()));
             }
             session.launch(binding, (index, total), services);
             if !session.needs_socket_checks() {

@@ -85,6 +85,9 @@ fn each_change_of_health_is_announced() {
     is_cut.store(false, Ordering::SeqCst);
     expect(&next_health(&mut lab), "health=ok previous-health=down");
 
+    lab.client.ok(&rpc("start", 1));
+    expect(&next_health(&mut lab), "health=pending");
+    expect(&next_health(&mut lab), "health=ok");
     lab.commit(&session.clone().set("dscp-value=46"));
     expect(&next_health(&mut lab), "health=pending dscp=46");
     expect(&next_health(&mut lab), "health=ok");

@@ -99,7 +99,7 @@ impl Live {
             }
             Event::TimedOut { sequence } => format!("no reply: seq={sequence}"),
             Event::Unsent { sequence, ref cause } => format!("seq={sequence} {cause}"),
-            Event::Interval { .. } | Event::Path { .. } | Event::State(_) => return None,
+            Event::Interval { .. } | Event::Path { .. } | Event::State(_) | Event::Restart => return None,
         })
     }
 
