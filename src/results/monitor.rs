@@ -38,6 +38,8 @@ pub(super) struct Monitor {
     /// What that result showed, if there has been one.
     evidence: Option<Evidence>,
     is_overdue: bool,
+    /// It is broken, and has no fresh result to show how.
+    lacks_result: bool,
     /// Why the intervals since then showed nothing.
     doubt: Option<Arc<str>>,
     /// What that result lacked, which a test that is `ok` gives as its reason.
@@ -120,6 +122,7 @@ impl Monitor {
             fresh_from: now.monotonic,
             evidence: None,
             is_overdue: false,
+            lacks_result: false,
             doubt: None,
             caveat: None,
             outage_counted: None,
@@ -215,8 +218,10 @@ impl Monitor {
         figures.availability = Some(time);
 
         let changes = self.findings.alarms.judge(&self.definition.thresholds, id, &figures);
-        if let Some(ended) = ended.filter(|&ended| self.status.is_measuring() && ended > self.fresh_from) {
+        if ended.is_none_or(|ended| ended > self.fresh_from) {
             self.findings.is_latest_outdated = false;
+        }
+        if let Some(ended) = ended.filter(|&ended| self.status.is_measuring() && ended > self.fresh_from) {
             // A refusal that the agent's restart has cut off ends only now.
             self.follow_path(figures.start_time.unwrap_or(figures.end_time));
             self.doubt = figures.doubt.as_deref().map(Arc::from);
@@ -239,7 +244,9 @@ impl Monitor {
         self.is_overdue = self.status.is_measuring() && now.monotonic >= self.due() + grace;
         let (health, reason) = self.judge(now.monotonic);
         self.verdict.reason = reason;
-        self.findings.is_latest_outdated |= health.is_broken() && !self.has_fresh_result();
+        let lacks_result = health.is_broken() && !self.has_fresh_result();
+        self.findings.is_latest_outdated |= lacks_result && !self.lacks_result;
+        self.lacks_result = lacks_result;
         let previous = self.findings.health.map(|it| it.health);
         if previous == Some(health) {
             return;
@@ -300,8 +307,8 @@ impl Monitor {
             latest: self.findings.latest.clone(),
             is_stale: match health {
                 Health::Down | Health::Failed => !self.has_fresh_result(),
-                Health::Pending => self.findings.is_latest_outdated,
-                Health::Degraded | Health::Ok | Health::Stopped => false,
+                Health::Pending | Health::Stopped => self.findings.is_latest_outdated,
+                Health::Degraded | Health::Ok => false,
             },
             crossings: self.findings.alarms.clone(),
             totals: self.totals,
@@ -368,6 +375,7 @@ impl Monitor {
         for change in self.findings.alarms.withdraw(&self.definition.thresholds, &[]) {
             self.note(Change::Threshold(change));
         }
+        self.changes.rewords_alarms |= self.verdict.health.is_broken();
     }
 
     /// From then on the result is overdue.

@@ -361,3 +361,21 @@ fn a_test_that_is_started_anew_is_pending_for_a_whole_interval() {
     bench.run(&mut session, ANSWERS, 70);
     assert_eq!(announced(&bench), [(60, "ok"), (110, "pending"), (170, "ok")]);
 }
+
+#[test]
+fn a_stop_does_not_bring_back_the_figures_from_before_a_fault() {
+    let (mut bench, mut session) = started(continuous(1000, 10));
+    bench.run(&mut session, ANSWERS, 10);
+    bench.set_status(Status::refused("no".into(), bench.now), false);
+    bench.set_status(Status::IDLE, false);
+    assert_eq!((bench.health(), bench.snapshot().figures()), (Health::Stopped, None));
+}
+
+#[test]
+fn a_run_that_ends_in_a_fault_shows_its_own_figures() {
+    let (mut bench, mut session) = started(Schedule { repeats: Some(0), ..repeating(30, 1000, 20, 0) });
+    bench.run(&mut session, ANSWERS, 4);
+    bench.run(&mut session, DROPS, 60);
+    assert_eq!(announced(&bench).last(), Some(&(49, "stopped")));
+    assert_eq!(bench.snapshot().figures().map(|it| (it.sent, it.received)), Some((30, 5)));
+}

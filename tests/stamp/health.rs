@@ -52,6 +52,16 @@ fn a_session_without_its_address_has_failed_and_its_path_is_not_up() {
 }
 
 #[test]
+fn an_alarm_that_outlasts_an_edit_of_the_ends_names_the_new_ones() {
+    let mut lab = Lab::new();
+    for port in [862, 50_862] {
+        lab.commit(&homeless(1).set(&format!("reflector-udp-port={port}")));
+        let alarm = lab.client.event("alarm-notification");
+        assert!(alarm.text("alarm-text").contains(&format!(" to 127.0.0.1:{port} ")), "{alarm:?}");
+    }
+}
+
+#[test]
 fn a_shelved_alarm_is_shown_as_shelved() {
     let mut lab = Lab::new();
     lab.commit(&homeless(1));

@@ -80,3 +80,20 @@ fn a_test_that_moves_to_another_connection_is_not_ok_by_what_it_measured_before(
     lab.commit(&(crate::model::role("client", old) + &new));
     expect(&watching(lab).await_test("t", "latest/interval-id=1"), "health=pending path-state=");
 }
+
+#[test]
+fn a_disabled_test_does_not_show_the_figures_of_its_former_ends() {
+    let (mut lab, server) = Lab::serving("");
+    lab.commit(&test(server, "t", "", SHORT));
+    lab.client.event("twamp-result");
+    lab.client.edit(&crate::model::role("client", "<admin-state>false</admin-state>"));
+    let mut lab = watching(lab);
+    expect(&lab.await_test("t", "status=disabled"), "latest/sent-packets=5");
+    let request =
+        "<test-session-request><name>t</name><test-packet-dscp>46</test-packet-dscp></test-session-request>";
+    lab.client.edit(&crate::model::role(
+        "client",
+        &format!("<ctrl-connection><name>c</name>{request}</ctrl-connection>"),
+    ));
+    expect(&lab.await_test("t", "dscp=46 latest/sent-packets="), "latest/interval-id=1");
+}

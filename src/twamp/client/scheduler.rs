@@ -83,7 +83,13 @@ impl Scheduler {
         let mut before = std::mem::take(&mut self.tests);
         for (name, plan) in plans {
             let test = match before.remove(&name) {
-                Some(old) if !moved && old.plan.as_deref() == plan.as_ref() => old,
+                Some(mut old) if !moved && old.plan.as_deref() == plan.as_ref() => {
+                    // Without a plan to compare, its ends may have been edited.
+                    if plan.is_err() {
+                        old.reported = None;
+                    }
+                    old
+                }
                 old => {
                     let mut test = Test::new(plan, stagger(), now);
                     if let Some(old) = old {
