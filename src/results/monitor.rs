@@ -217,7 +217,9 @@ impl Monitor {
         time.unavailable += std::mem::take(&mut self.findings.unreported_outage);
         figures.availability = Some(time);
 
-        let changes = self.findings.alarms.judge(&self.definition.thresholds, id, &figures);
+        // A few packets are no ground to raise an alarm, and still less to clear one.
+        let thresholds = if ended.is_some() { &self.definition.thresholds[..] } else { &[] };
+        let changes = self.findings.alarms.judge(thresholds, id, &figures);
         if ended.is_none_or(|ended| ended > self.fresh_from) {
             self.findings.is_latest_outdated = false;
         }

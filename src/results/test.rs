@@ -107,8 +107,8 @@ impl Test {
 
     /// Hands over an interval that ended at `ended`. It only posts: `make` runs on the recorder's thread.
     ///
-    /// One that a stop or a failure has cut short has no `ended`. It is stored and held to the thresholds, but
-    /// does not make the test `ok`.
+    /// One that a stop or a failure has cut short has no `ended`. It is stored, but is not held to the thresholds
+    /// and does not make the test `ok`.
     pub fn close_interval<I: Interval + 'static>(
         self: &Arc<Self>,
         ended: Option<Monotonic>,

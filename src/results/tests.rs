@@ -379,3 +379,16 @@ fn a_run_that_ends_in_a_fault_shows_its_own_figures() {
     assert_eq!(announced(&bench).last(), Some(&(49, "stopped")));
     assert_eq!(bench.snapshot().figures().map(|it| (it.sent, it.received)), Some((30, 5)));
 }
+
+#[test]
+fn an_interval_that_a_stop_cuts_short_neither_raises_nor_clears_an_alarm() {
+    for (whole, cut_short, raised) in [(DROPS, ANSWERS, 1), (ANSWERS, DROPS, 0)] {
+        let (mut bench, mut session) = started(continuous(1000, 60));
+        bench.define(Definition { thresholds: vec![lossy()], ..Definition::default() });
+        bench.run(&mut session, whole, 2);
+        bench.run(&mut session, ANSWERS, 58);
+        bench.run(&mut session, cut_short, 6);
+        session.set_running(false, &mut bench);
+        assert_eq!((bench.intervals.len(), bench.snapshot().crossings.raised().count()), (2, raised));
+    }
+}
