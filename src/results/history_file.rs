@@ -1,4 +1,4 @@
-//! One history file, and whether it can be written. One that cannot is tried again at each result.
+//! One history file, and whether it can be written. One that cannot is tried again whenever the recorder wakes.
 
 use std::collections::HashMap;
 use std::fs::DirBuilder;
@@ -34,6 +34,8 @@ pub(super) struct HistoryFile {
 struct Writer {
     history: Option<History>,
     pending: Vec<Write>,
+    /// The last write failed though the disk had room. Only another write can show that to be over.
+    has_failed: bool,
 }
 
 impl HistoryFile {
@@ -47,15 +49,15 @@ impl HistoryFile {
             fault: Mutex::default(),
             unrecorded: AtomicU64::default(),
         };
-        let has_room = file.connect(&mut file.writer.lock().history).map(|history| history.has_room());
-        file.set_fault(has_room.map_or_else(Some, |has_room| (!has_room).then(|| DISK_FULL.to_owned())));
+        file.check();
         file
     }
 
-    /// Tries again to open a file that could not be, so that its series can go on from their stored numbers.
-    pub fn reconnect(&self) {
-        // The next write meets the same fault, and reports it.
-        let _ = self.connect(&mut self.writer.lock().history);
+    /// Sees whether its fault is over. Once it is open, its series go on from their stored numbers.
+    pub fn recheck(&self) {
+        if self.fault.lock().is_some() && !self.writer.lock().has_failed {
+            self.check();
+        }
     }
 
     pub fn claim(&self, series: &str) -> Option<Head> {
@@ -87,7 +89,7 @@ impl HistoryFile {
     /// Does the pending writes in one transaction.
     pub fn commit(&self) {
         let is_interval = |write: &Write| matches!(write, Write::Interval { .. });
-        let Writer { history, pending } = &mut *self.writer.lock();
+        let Writer { history, pending, has_failed } = &mut *self.writer.lock();
         let mut writes = std::mem::take(pending);
         if writes.is_empty() {
             return;
@@ -96,9 +98,12 @@ impl HistoryFile {
         let outcome = self.connect(history).and_then(|history| {
             let has_room = history.has_room();
             writes.retain(|write| has_room || !is_interval(write));
-            history.write(&writes, self.max_bytes).map_err(|error| error.to_string())?;
-            writes.clear();
-            if has_room { Ok(()) } else { Err(DISK_FULL.to_owned()) }
+            let written = history.write(&writes, self.max_bytes).map_err(|error| error.to_string());
+            if written.is_ok() {
+                writes.clear();
+            }
+            *has_failed = has_room && written.is_err();
+            if has_room { written } else { Err(DISK_FULL.to_owned()) }
         });
         if outcome.is_err() {
             self.count_unrecorded(intervals);
@@ -107,6 +112,11 @@ impl HistoryFile {
             *pending = deletions.take(MAX_DELETIONS).collect();
         }
         self.set_fault(outcome.err());
+    }
+
+    fn check(&self) {
+        let has_room = self.connect(&mut self.writer.lock().history).map(|history| history.has_room());
+        self.set_fault(has_room.map_or_else(Some, |has_room| (!has_room).then(|| DISK_FULL.to_owned())));
     }
 
     fn connect<'a>(&self, slot: &'a mut Option<History>) -> Result<&'a mut History, String> {

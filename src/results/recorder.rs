@@ -72,7 +72,7 @@ impl Recorder {
                 None => inbox.recv().map_err(RecvTimeoutError::from),
             };
             is_stopping = matches!(first, Err(RecvTimeoutError::Disconnected));
-            self.files.iter().for_each(|file| file.reconnect());
+            self.files.iter().for_each(|file| file.recheck());
             let (mut finished, mut waiting) = (Vec::new(), Vec::new());
             for message in first.into_iter().chain(inbox.try_iter()).take(BATCH) {
                 self.queue.count_taken();

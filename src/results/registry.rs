@@ -69,7 +69,7 @@ pub(crate) struct Recording {
 }
 
 impl Results {
-    /// A history that cannot be opened is no error: it raises an alarm, and is tried again at each result.
+    /// A history that cannot be opened is no error: it raises an alarm, and is tried again.
     pub fn start(
         settings: &Settings,
         state_dir: &FilePath,

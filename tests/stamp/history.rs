@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::Agent;
+use crate::common::{Agent, wait_for};
 use crate::model::{Lab, OURS, Session, expect};
 
 #[test]
@@ -58,4 +58,23 @@ fn a_damaged_history_stops_only_the_recording_until_it_is_moved_away() {
     lab.run(&Session::sender(1, entry.address));
     expect(&recording(&mut lab), "history/recording=true history/reason=");
     assert_eq!(lab.sender(1).texts("history-stats/session-id"), ["2"]);
+}
+
+#[test]
+fn the_alarm_of_a_damaged_history_clears_with_the_repair_though_no_test_runs() {
+    let builder = Agent::builder();
+    let (file, folder) = (builder.write("results/history.db", "not a database"), builder.path("results"));
+    let mut lab = Lab::of(builder.settings(&format!("[history]\ndir = {folder:?}")).start());
+    let alarm = wait_for("the alarm", || {
+        lab.client.get("<alarms><alarm-list/></alarms>").find("alarms/alarm-list/alarm").cloned()
+    });
+    assert!(alarm.text("alarm-type-id").ends_with(":not-recording"), "{alarm:?}");
+
+    fs::remove_file(file).unwrap();
+    wait_for("its clearing", || {
+        lab.client
+            .get("<alarms><alarm-list/></alarms>")
+            .find("alarms/alarm-list/alarm[is-cleared=true]")
+            .cloned()
+    });
 }
