@@ -392,3 +392,14 @@ fn an_interval_that_a_stop_cuts_short_neither_raises_nor_clears_an_alarm() {
         assert_eq!((bench.intervals.len(), bench.snapshot().crossings.raised().count()), (2, raised));
     }
 }
+
+#[test]
+fn two_lost_probes_around_a_pause_are_no_outage() {
+    let (mut bench, mut session) = started(repeating(10, 1000, 1, 300));
+    bench.run(&mut session, ANSWERS, 8);
+    bench.run(&mut session, DROPS, 303);
+    bench.run(&mut session, ANSWERS, 20);
+    assert_eq!(bench.snapshot().totals.lost, 2);
+    assert_eq!(announced(&bench), [(10, "ok")]);
+    assert_eq!(availability(&bench), (319, 0));
+}

@@ -4,8 +4,8 @@
 //! the path unavailable from the start of that window, and a window without any makes it available again.
 //! Time is credited once its state is decided, which may be in the next measurement interval.
 //!
-//! The window goes on from run to run of a test. The pause between two runs belongs to the slot before it,
-//! and counts toward the window if the slots on both sides of it agree.
+//! The window goes on from run to run of a test. The pause between two runs belongs to the slot before it.
+//! It counts toward the window only if the whole run before it and the first slot after it agree.
 
 use std::ops::Range;
 
@@ -40,6 +40,8 @@ pub(crate) struct Availability {
     contrary: u32,
     /// How many further slots those span, being longer than one or having a pause between them.
     spanned: u32,
+    /// Every slot of the present run is among them.
+    is_run_contrary: bool,
     /// The time between them that nothing was measured in, which is credited to neither state.
     unmeasured: Nanos,
     /// Nothing is being measured, and the time until the next probe is credited to neither state.
@@ -60,6 +62,7 @@ impl Availability {
             decided: start,
             contrary: 0,
             spanned: 0,
+            is_run_contrary: true,
             unmeasured: 0,
             is_interrupted: false,
             evaluated: start,
@@ -82,12 +85,13 @@ impl Availability {
     /// Goes on with a run that begins at `start`.
     pub fn resume(&mut self, start: Monotonic, time: &mut AvailableTime) {
         self.slot_end = start;
-        if self.contrary > 0 {
+        if self.contrary > 0 && self.is_run_contrary {
             self.spanned = self.spanned.saturating_add(self.slots_in(start - self.evaluated));
-        } else if !self.is_interrupted {
+        } else if self.contrary == 0 && !self.is_interrupted {
             self.evaluated = start.max(self.evaluated);
             self.decide(time);
         }
+        self.is_run_contrary = true;
     }
 
     /// The sender cannot measure from `at` on, through no fault of the path.
@@ -168,6 +172,7 @@ impl Availability {
         self.decided = self.evaluated;
         self.contrary = 0;
         self.spanned = 0;
+        self.is_run_contrary = false;
     }
 
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
