@@ -17,6 +17,13 @@ pub(super) struct Report<'a> {
     pub is_restart: bool,
 }
 
+/// The longest `time` that a round could take, since a test has completed so many `runs`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct LongestRound {
+    runs: u64,
+    time: Nanos,
+}
+
 impl Scheduler {
     pub(super) fn take_reports(&mut self, now: &Now) -> Vec<Report<'_>> {
         let is_individual = self.negotiated.as_ref().is_some_and(|it| it.mode.has(Modes::INDIVIDUAL));
@@ -30,6 +37,7 @@ impl Scheduler {
             if is_restart {
                 test.starts_at = test.plan.as_ref().ok().and_then(|plan| plan.request.start(now));
             }
+            let round_time = test.note_round_time(round_time);
             let status = test.status(round_time, holds_round);
             if test.reported.as_ref() != Some(&status) {
                 reports.push(Report { test: name, status: test.reported.insert(status).clone(), is_restart });
@@ -40,6 +48,15 @@ impl Scheduler {
 }
 
 impl Test {
+    /// The longest that a round could take since its last run finished. It may have waited that long for a test
+    /// that has been deleted since.
+    fn note_round_time(&mut self, time: Nanos) -> Nanos {
+        let runs = self.completed_runs();
+        let before = Some(self.longest_round).filter(|it| it.runs == runs && runs > 0);
+        self.longest_round = LongestRound { runs, time: before.map_or(time, |it| it.time.max(time)) };
+        self.longest_round.time
+    }
+
     /// Without individual session control a finished run waits for the others of its round, which take up to
     /// `round_time`. `holds_round` says that one of them is still sending.
     fn status(&self, round_time: Nanos, holds_round: bool) -> Status {

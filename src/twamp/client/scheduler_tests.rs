@@ -142,3 +142,24 @@ fn a_connection_without_tests_stands_and_a_disabled_one_does_not() {
     scheduler.end_round(&setup, Some(&Failure::Closed), &at(1));
     assert_eq!((next(&mut scheduler, 9), scheduler.reason()), (None, None));
 }
+
+#[test]
+fn a_test_that_waited_for_a_longer_one_keeps_that_time_when_the_other_is_deleted() {
+    let [short, long] = [10, 600].map(|count| {
+        let mut plan = plan(5, 0);
+        let stream = Stream::Periodic { interval: SECOND };
+        plan.request.schedule = Schedule::once(stream, Some(count), Method::new(Some(count)));
+        plan
+    });
+    let mut scheduler = scheduler(&[("long", &long), ("short", &short)]);
+    let round = begin(&mut scheduler, 0, &["long", "short"]);
+    round.1[1].finished.store(true, SeqCst);
+    assert_eq!(scheduler.take_reports(&at(10)).len(), 2);
+
+    configure(&mut scheduler, 862, &[("short", &short)]);
+    end(&mut scheduler, round, None, 300);
+    assert_eq!(scheduler.take_reports(&at(300)).len(), 0, "its next result is due no sooner");
+    let round = begin(&mut scheduler, 300, &["short"]);
+    end(&mut scheduler, round, None, 310);
+    assert_eq!(scheduler.take_reports(&at(310)).len(), 1, "the one after it is");
+}

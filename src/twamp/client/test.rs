@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 
+use super::report::LongestRound;
 use super::{Failure, SessionRequest};
 use crate::engine::{Handle, Prober, ProberState, Progress, Stage};
 use crate::results;
@@ -56,6 +57,7 @@ pub(super) struct Test {
     pub prober_state: Arc<Mutex<ProberState>>,
     /// What `results` was last told.
     pub reported: Option<results::Status>,
+    pub longest_round: LongestRound,
     /// The present run has had its session granted.
     is_launched: bool,
     completed: u64,
@@ -120,6 +122,7 @@ impl Test {
             starts_at: None,
             prober_state: Arc::default(),
             reported: None,
+            longest_round: LongestRound::default(),
             is_launched: false,
             completed: 0,
             repeat_count: 0,
@@ -286,7 +289,7 @@ impl Test {
         TestView { status, reason, has_failed, completed, answer: self.answer, parameters, counts }
     }
 
-    fn completed_runs(&self) -> u64 {
+    pub fn completed_runs(&self) -> u64 {
         self.completed + u64::from(self.has_finished_run())
     }
 
