@@ -300,12 +300,17 @@ impl Monitor {
     pub fn snapshot(&self) -> Snapshot {
         let health = self.verdict.health;
         let is_down = health == Health::Down || !self.findings.is_available();
+        let path_since = match self.findings.announced_path {
+            // It is down for another cause than the window's or a refusal.
+            path if is_down && path.is_none_or(|path| path.available) => Some(self.verdict.since),
+            path => path.map(|path| path.since),
+        };
         Snapshot {
             definition: self.definition.clone(),
             activity: self.status.activity,
             verdict: self.verdict.clone(),
             path_is_up: (health.is_up() || is_down).then_some(health.is_up()),
-            path_since: self.findings.announced_path.map(|path| path.since),
+            path_since,
             latest: self.findings.latest.clone(),
             is_stale: match health {
                 Health::Down | Health::Failed => !self.has_fresh_result(),

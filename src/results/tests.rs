@@ -403,3 +403,12 @@ fn two_lost_probes_around_a_pause_are_no_outage() {
     assert_eq!(announced(&bench), [(10, "ok")]);
     assert_eq!(availability(&bench), (319, 0));
 }
+
+#[test]
+fn a_path_that_is_down_for_one_lost_run_is_down_since_then() {
+    let (mut bench, mut session) = started(repeating(100, 20, 2, 10));
+    bench.run(&mut session, ANSWERS, 10);
+    bench.run(&mut session, DROPS, 10);
+    let snapshot = bench.snapshot();
+    assert_eq!((snapshot.path_is_up, snapshot.path_since.map(|it| it.0 / SECOND)), (Some(false), Some(16)));
+}
