@@ -32,13 +32,14 @@ pub(crate) struct Figures {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct DirectionFigures {
+    /// One-way loss is left out if some loss has no known direction.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lost: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loss: Option<Percent>,
-    /// The most that `loss` can be, where some packets may or may not have been lost in this direction.
+    /// The least and the most that the loss can be, where packets may or may not have been lost in this direction.
     #[serde(skip)]
-    pub loss_at_most: Option<Percent>,
+    pub loss_bounds: Option<(Percent, Percent)>,
     /// One-way delay is left out unless the clocks can be trusted.
     pub delay: Statistics,
     pub variation: Statistics,
@@ -121,14 +122,17 @@ impl DirectionFigures {
         let is_one_way = direction != Direction::TwoWay;
         if let Some(loss) = summary.loss[direction] {
             let most = loss.count + if is_one_way { packets.lost_in_unknown_direction } else { 0 };
-            figures.lost = Some(loss.count);
-            figures.loss = loss.percent;
-            figures.loss_at_most = match direction {
+            if most == loss.count {
+                figures.lost = Some(loss.count);
+                figures.loss = loss.percent;
+            }
+            let at_most = match direction {
                 // A probe that a stop left in flight may have been lost.
                 _ if packets.received == 0 => Some(100.0.into()),
                 Direction::Backward => Percent::ratio(most, packets.received + most),
                 _ => Percent::ratio(most, packets.sent),
             };
+            figures.loss_bounds = loss.percent.map(|least| (least, at_most.unwrap_or(least)));
         }
         if let Some(delay) = &summary.delay[direction] {
             if !is_one_way || clock.one_way_trusted {

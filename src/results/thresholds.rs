@@ -129,7 +129,8 @@ impl Crossings {
 }
 
 impl Threshold {
-    /// The least and the most that the figure can be. They differ where loss has no known direction.
+    /// The least and the most that the figure can be. They differ where loss has no known direction, and
+    /// then there is no figure if the threshold lies between them.
     fn figure(&self, figures: &Figures) -> Option<RangeInclusive<f64>> {
         let figures = &figures.directions[self.direction];
         let exact = match self.metric {
@@ -137,8 +138,9 @@ impl Threshold {
             Metric::Variation(statistic) => statistic.of(&figures.variation)?,
             Metric::RemarkedPackets => figures.remarked? as f64,
             Metric::LossRatio => {
-                let least = figures.loss?;
-                return Some(least.into()..=figures.loss_at_most.unwrap_or(least).into());
+                let (least, most) = figures.loss_bounds.or(figures.loss.map(|loss| (loss, loss)))?;
+                let (least, most) = (f64::from(least), f64::from(most));
+                return (least > self.raise || most <= self.raise).then_some(least..=most);
             }
         };
         Some(exact..=exact)
@@ -254,6 +256,28 @@ mod tests {
         figures(&summary)
     }
 
+    /// Of 100 probes, so many were lost on the way there, and so many in an unknown direction.
+    fn lossy((count, unknown): (u64, u64)) -> Figures {
+        let mut summary = Summary::default();
+        summary.packets.sent = 100;
+        summary.packets.received = 100 - count - unknown;
+        summary.packets.lost_in_unknown_direction = unknown;
+        summary.loss.forward = Some(Loss { count, percent: Percent::ratio(count, 100), ..Loss::default() });
+        figures(&summary)
+    }
+
+    #[test]
+    fn loss_of_unknown_direction_leaves_no_one_way_figure() {
+        let forward = threshold(Metric::LossRatio, Direction::Forward);
+        let shown = |loss| {
+            let figures = lossy(loss);
+            (figures.directions.forward.lost, figures.directions.forward.loss, forward.lacks(&figures))
+        };
+        assert_eq!(shown((3, 0)), (Some(3), Some(3.0.into()), None));
+        assert_eq!(shown((3, 1)), (None, None, None));
+        assert_eq!(shown((0, 58)), (None, None, Some("the figure")));
+    }
+
     #[test]
     fn an_alarm_rises_above_one_value_and_clears_at_another() {
         let delays = [Some(10), Some(11), Some(6), None, Some(12), Some(5), Some(10), Some(11)];
@@ -264,14 +288,6 @@ mod tests {
 
     #[test]
     fn loss_of_unknown_direction_neither_raises_nor_clears_a_one_way_alarm() {
-        let lossy = |(count, unknown)| {
-            let mut summary = Summary::default();
-            (summary.packets.sent, summary.packets.received) = (100, 100 - count - unknown);
-            summary.packets.lost_in_unknown_direction = unknown;
-            summary.loss.forward =
-                Some(Loss { count, percent: Percent::ratio(count, 100), ..Loss::default() });
-            figures(&summary)
-        };
         let losses = [(0, 50), (11, 0), (0, 100), (0, 6), (2, 3)];
         assert_eq!(changes(threshold(Metric::LossRatio, Direction::Forward), losses.map(lossy)), [2, 5]);
     }
