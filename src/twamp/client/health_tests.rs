@@ -231,3 +231,16 @@ fn a_refusal_does_not_reach_back_over_a_fault_on_this_side() {
         assert_eq!(bench.snapshot().totals.unavailable - before, bench.now.0 - verdict.since.0);
     }
 }
+
+#[test]
+fn waiting_to_try_again_adds_at_most_a_tenth_to_an_outage() {
+    for seconds in [30, 100, 400] {
+        let (mut bench, mut connection) = healthy_example();
+        bench.run(&mut connection, World::default(), 6);
+        bench.run(&mut connection, World { is_far_end_gone: true, ..World::default() }, seconds);
+        bench.run(&mut connection, World::default(), 100);
+        assert_eq!(bench.health(), Health::Ok);
+        let counted = unavailable_seconds(&bench);
+        assert!((seconds - 1..=seconds + seconds / 10).contains(&counted), "{counted} of {seconds}");
+    }
+}

@@ -87,11 +87,12 @@ fn each_test_repeats_after_its_own_pause() {
 fn a_server_that_is_down_is_tried_ever_more_rarely_and_announced_once() {
     let mut scheduler = scheduler(&[("a", &plan(0, 0))]);
     let mut now = at(1000);
-    for longest in [1, 2, 4, 8, 16, 32, 60, 60] {
+    while now.monotonic < at(2000).monotonic {
+        let longest = ((now.monotonic - at(1000).monotonic) / 10).clamp(SECOND, 60 * SECOND);
         let setup = scheduler.poll_round(&now).unwrap();
         scheduler.end_round(&setup, Some(&Failure::Silent), &now);
         let retry = scheduler.poll_round(&now).err().flatten().unwrap();
-        assert!((longest * SECOND * 3 / 4..=longest * SECOND).contains(&(retry - now.monotonic)));
+        assert!((longest * 3 / 4..=longest).contains(&(retry - now.monotonic)));
         now.monotonic = retry;
     }
     assert_eq!(scheduler.new_failures, [("a".to_owned(), Failure::Silent.to_string())]);

@@ -337,10 +337,11 @@ impl Run {
     }
 }
 
-/// Waits that double from a second to a minute.
+/// Waits that grow from a second to a minute. Each is a tenth of those before it together, since the last one
+/// of an outage counts as unavailable time though the server may be back.
 #[derive(Default)]
 pub(super) struct Backoff {
-    wait: Nanos,
+    waited: Nanos,
     last_failure: Monotonic,
 }
 
@@ -349,9 +350,13 @@ impl Backoff {
 
     /// When to try again.
     pub fn fail(&mut self, now: Monotonic) -> Monotonic {
-        let is_new = now - self.last_failure > 3 * Self::LONGEST;
-        self.wait = if is_new { SECOND } else { (2 * self.wait).clamp(SECOND, Self::LONGEST) };
+        if now - self.last_failure > 3 * Self::LONGEST {
+            self.waited = 0;
+        }
+        let longest = (self.waited / 10).clamp(SECOND, Self::LONGEST);
+        let wait = longest - (longest as f64 * *JITTER) as Nanos;
+        self.waited += wait;
         self.last_failure = now;
-        now + (self.wait - (self.wait as f64 * *JITTER) as Nanos)
+        now + wait
     }
 }
