@@ -210,7 +210,8 @@ fn one_lost_run_is_no_outage() {
     bench.run(&mut session, DROPS, 10);
     bench.run(&mut session, ANSWERS, 10);
     assert_eq!(announced(&bench), [(2, "ok"), (16, "down"), (28, "ok")]);
-    assert_eq!(availability(&bench), (28, 0));
+    // The 12 s from the lost run to the next are in neither figure.
+    assert_eq!(availability(&bench), (16, 0));
     assert_eq!(bench.intervals.iter().map(|it| it.high_loss_slots).sum::<u64>(), 2);
 }
 

@@ -6,6 +6,7 @@
 //!
 //! The window goes on from run to run of a test. The pause between two runs belongs to the slot before it.
 //! It counts toward the window only if the whole run before it and the first slot after it agree.
+//! A pause after a lost run is never available time: if no outage comes of it, it is credited to neither state.
 
 use std::ops::Range;
 
@@ -44,6 +45,8 @@ pub(crate) struct Availability {
     is_run_contrary: bool,
     /// The time between them that nothing was measured in, which is credited to neither state.
     unmeasured: Nanos,
+    /// The pauses between them that followed such a run.
+    paused: Nanos,
     /// Nothing is being measured, and the time until the next probe is credited to neither state.
     is_interrupted: bool,
     /// The end of the last slot that was evaluated.
@@ -64,6 +67,7 @@ impl Availability {
             spanned: 0,
             is_run_contrary: true,
             unmeasured: 0,
+            paused: 0,
             is_interrupted: false,
             evaluated: start,
             slot_end: start,
@@ -87,6 +91,9 @@ impl Availability {
         self.slot_end = start;
         if self.contrary > 0 && self.is_run_contrary {
             self.spanned = self.spanned.saturating_add(self.slots_in(start - self.evaluated));
+            if self.available {
+                self.paused += (start - self.evaluated).max(0);
+            }
         } else if self.contrary == 0 && !self.is_interrupted {
             self.evaluated = start.max(self.evaluated);
             self.decide(time);
@@ -163,8 +170,9 @@ impl Availability {
     /// Credits the evaluated slots to the present state.
     pub fn decide(&mut self, time: &mut AvailableTime) {
         let span = self.evaluated - self.decided - std::mem::take(&mut self.unmeasured);
+        let paused = std::mem::take(&mut self.paused);
         if self.available {
-            time.available = time.available.saturating_add(span);
+            time.available = time.available.saturating_add((span - paused).max(0));
             time.high_loss_slots += u64::from(self.contrary);
         } else {
             time.unavailable = time.unavailable.saturating_add(span);
