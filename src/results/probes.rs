@@ -113,10 +113,8 @@ impl Timing {
             Stage::Running => Status::running(self.period),
             Stage::Idle => Status::IDLE,
         };
-        if *stage != Stage::Idle && self.loss_threshold > LONGEST_FRESH_WAIT {
+        if let Some(hint) = self.hint().filter(|_| *stage != Stage::Idle) {
             status.first_result_slack = self.loss_threshold - LONGEST_FRESH_WAIT;
-            let seconds = self.loss_threshold / SECOND;
-            let hint = format!("the test waits up to {seconds} s for a reply; set a shorter loss-threshold");
             status = status.with_obstacle(Fault::agent(hint));
         }
         match fault {
@@ -124,9 +122,19 @@ impl Timing {
             Some(ProberFault::CannotSend(cause)) => status.with_fault(Fault::Agent(cause.clone())),
             _ if *stage == Stage::Idle => status,
             Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
-            Some(ProberFault::Unanswered) => status
-                .with_fault(Fault::far_end(format!("no probe has been answered for {} s", SILENCE / SECOND))),
+            Some(ProberFault::Unanswered) => {
+                let hint = self.hint().map(|hint| format!(", and {hint}")).unwrap_or_default();
+                let seconds = SILENCE / SECOND;
+                status.with_fault(Fault::far_end(format!("no probe has been answered for {seconds} s{hint}")))
+            }
             None => status,
         }
+    }
+
+    /// What to tell the operator of a test that one lost reply holds up for long.
+    fn hint(self) -> Option<String> {
+        let seconds = self.loss_threshold / SECOND;
+        (self.loss_threshold > LONGEST_FRESH_WAIT)
+            .then(|| format!("the test waits up to {seconds} s for a reply; set a shorter loss-threshold"))
     }
 }

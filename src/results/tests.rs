@@ -222,7 +222,10 @@ fn a_long_wait_for_replies_does_not_hide_a_dead_reflector() {
     bench.run(&mut session, ANSWERS, 9);
     bench.run(&mut session, DROPS, 30);
     assert_eq!(announced(&bench), [(9, "ok"), (29, "down")]);
-    assert_eq!(reason(&bench), "no probe has been answered for 10 s");
+    assert_eq!(
+        reason(&bench),
+        "no probe has been answered for 10 s, and the test waits up to 900 s for a reply; set a shorter loss-threshold"
+    );
 
     let (mut bench, mut session) = started(repeating(10, 1000, 900, 0));
     bench.run(&mut session, ANSWERS, 15);
