@@ -295,6 +295,7 @@ impl Monitor {
     pub fn retire(&mut self) {
         self.define(Definition { thresholds: Vec::new(), ..Definition::clone(&self.definition) });
         (self.status, self.outage_counted) = (Status::DISABLED, None);
+        self.changes.rewords_alarms = false;
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -416,3 +416,12 @@ fn a_path_that_is_down_for_one_lost_run_is_down_since_then() {
     let snapshot = bench.snapshot();
     assert_eq!((snapshot.path_is_up, snapshot.path_since.map(|it| it.0 / SECOND)), (Some(false), Some(16)));
 }
+
+#[test]
+fn a_broken_test_that_is_deleted_does_not_raise_its_alarm_again() {
+    let (failed, now) = (Status::waiting(Fault::agent("no address")), at(Default::default()));
+    let mut monitor = Monitor::new(lossy_to("a"), failed, Findings::default(), &now);
+    monitor.take_changes();
+    monitor.retire();
+    assert!(!monitor.has_changes());
+}
