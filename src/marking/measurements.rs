@@ -157,7 +157,11 @@ impl Measurements {
                 if measurement.period.replace(block.period) != Some(block.period) {
                     measurement.report(&self.flows, &self.peers);
                 }
+                let silent_side = measurement.pairing.silent_side();
                 measurement.add(*side, block.clone());
+                if measurement.pairing.silent_side() != silent_side {
+                    measurement.report(&self.flows, &self.peers);
+                }
             }
         }
     }
@@ -165,7 +169,7 @@ impl Measurements {
     fn configure(&mut self, name: &str, node: &Node) {
         let points = Point::both(node);
         let definition = kind::definition(node);
-        let reported = status_of(&points, None, &self.flows, &self.peers);
+        let reported = status_of(&points, None, None, &self.flows, &self.peers);
         let test = match self.all.get(name) {
             Some(old) => {
                 self.results.define(&old.test, definition);
@@ -192,7 +196,7 @@ impl Measurement {
     }
 
     fn report(&mut self, flows: &HashMap<String, LocalFlow>, peers: &HashMap<String, Peer>) {
-        let status = status_of(&self.points, self.period, flows, peers);
+        let status = status_of(&self.points, self.period, self.pairing.silent_side(), flows, peers);
         if status != self.reported {
             self.test.set_status(status.clone());
             self.reported = status;
@@ -203,6 +207,7 @@ impl Measurement {
 fn status_of(
     points: &[Point; 2],
     seen_period: Option<Nanos>,
+    silent_side: Option<Side>,
     flows: &HashMap<String, LocalFlow>,
     peers: &HashMap<String, Peer>,
 ) -> Status {
@@ -214,7 +219,7 @@ fn status_of(
             PointState::Local { period: flow.and_then(|flow| flow.period), waiting_reason }
         }
     };
-    status(points, points.each_ref().map(state), seen_period)
+    status(points, points.each_ref().map(state), seen_period, silent_side)
 }
 
 impl Point {

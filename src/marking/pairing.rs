@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::block::{Block, Doubt};
 use super::join::Outcome;
 use super::names::named;
+use crate::time::Nanos;
 
 /// How many of one point's blocks wait for the other's, as while a peer is out of reach.
 const MAX_WAITING: usize = 256;
@@ -15,12 +16,15 @@ named!(Side { Upstream = "upstream", Downstream = "downstream", });
 pub(crate) struct Pairing {
     /// For each side, in the order of arrival.
     waiting: [VecDeque<Block>; 2],
+    /// For each side, that of its latest block.
+    periods: [Option<Nanos>; 2],
     latest: Option<Outcome>,
 }
 
 impl Pairing {
     /// Returns the outcomes that this block settles, oldest first.
     pub fn add(&mut self, side: Side, block: Block) -> Vec<Outcome> {
+        self.periods[side as usize] = Some(block.period);
         let [up, down] = &mut self.waiting;
         let (own, other, missing) = match side {
             Side::Upstream => (up, down, [Doubt::NoDownstream, Doubt::NoUpstream]),
@@ -47,5 +51,14 @@ impl Pairing {
             None => own.push_back(block),
         }
         outcomes
+    }
+
+    /// The side that two or more blocks of the other wait for, unless that is because their periods differ.
+    pub fn silent_side(&self) -> Option<Side> {
+        if matches!(self.periods, [Some(up), Some(down)] if up != down) {
+            return None;
+        }
+        let [up, down] = self.waiting.each_ref().map(|blocks| blocks.len() >= 2);
+        up.then_some(Side::Downstream).or(down.then_some(Side::Upstream))
     }
 }

@@ -1,6 +1,7 @@
 //! What `results` is told of a measurement, by the state of its two points.
 
 use super::measurements::Point;
+use super::pairing::Side;
 use crate::results::{Fault, Status};
 use crate::time::{Nanos, SECOND};
 
@@ -27,7 +28,12 @@ pub(super) enum PeerState {
 }
 
 /// `seen_period` is that of the latest block, which counts only if neither flow is this agent's.
-pub(super) fn status(points: &[Point; 2], states: [PointState<'_>; 2], seen_period: Option<Nanos>) -> Status {
+pub(super) fn status(
+    points: &[Point; 2],
+    states: [PointState<'_>; 2],
+    seen_period: Option<Nanos>,
+    silent_side: Option<Side>,
+) -> Status {
     let mut local_period = None;
     for (Point { peer, flow }, state) in points.iter().zip(states) {
         let peer = peer.as_deref().unwrap_or_default();
@@ -46,7 +52,13 @@ pub(super) fn status(points: &[Point; 2], states: [PointState<'_>; 2], seen_peri
             PointState::Remote(PeerState::Connecting | PeerState::Subscribed) => {}
         }
     }
-    Status::running(local_period.or(seen_period).unwrap_or(ASSUMED_PERIOD) * PERIODS_PER_RESULT)
+    let status = Status::running(local_period.or(seen_period).unwrap_or(ASSUMED_PERIOD) * PERIODS_PER_RESULT);
+    match silent_side.map(|side| &points[side as usize]) {
+        Some(Point { peer: Some(peer), flow }) => {
+            status.with_obstacle(Fault::far_end(format!("peer {peer:?} sends no blocks of flow {flow:?}")))
+        }
+        _ => status,
+    }
 }
 
 impl PeerState {

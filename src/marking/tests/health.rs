@@ -25,6 +25,8 @@ struct Measurement {
     partial: u64,
     /// What the peer will replay.
     missed: Vec<Block>,
+    /// The peer sends nothing, though its session stands.
+    is_peer_silent: bool,
     reported: Option<Status>,
 }
 
@@ -41,6 +43,7 @@ impl Measurement {
             next,
             partial: next,
             missed: Vec::new(),
+            is_peer_silent: false,
             reported: None,
         };
         measurement.report(World::default(), bench);
@@ -52,7 +55,7 @@ impl Measurement {
         let waiting_reason = (world.path == Path::NoAddress).then_some("there is no interface");
         let states =
             [PointState::Remote(&peer), PointState::Local { period: Some(self.period), waiting_reason }];
-        let status = status(&points(), states, None);
+        let status = status(&points(), states, None, self.pairing.silent_side());
         if self.reported.as_ref() != Some(&status) {
             bench.set_status(status.clone(), self.reported.is_none());
             self.reported = Some(status);
@@ -99,7 +102,7 @@ impl System for Measurement {
             }
             self.next += 1;
         }
-        if !world.is_far_end_gone {
+        if !world.is_far_end_gone && !self.is_peer_silent {
             for block in std::mem::take(&mut self.missed) {
                 self.add(Side::Upstream, block, bench);
             }
@@ -170,4 +173,16 @@ fn the_blocks_that_a_peer_replays_are_history_and_not_health() {
     bench.run(&mut measurement, World::default(), 1);
     assert_eq!((bench.health(), bench.intervals.len()), (Health::Pending, 15));
     assert_eq!(bench.snapshot().totals.unavailable, 0);
+}
+
+#[test]
+fn a_peer_that_falls_silent_is_named() {
+    let (mut bench, mut measurement) = healthy();
+    measurement.is_peer_silent = true;
+    bench.run(&mut measurement, World::default(), 40);
+    let reason = "the result is overdue: peer \"hub\" sends no blocks of flow \"customer\"";
+    assert_eq!(bench.snapshot().verdict.reason.as_deref(), Some(reason));
+    measurement.is_peer_silent = false;
+    bench.run(&mut measurement, World::default(), 1);
+    assert_eq!(bench.announced[1..], [(95, "down".to_owned()), (100, "ok".to_owned())]);
 }
