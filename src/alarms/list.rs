@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O or reads a clock: each method takes the time, and leaves [`Event`]s behind.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::alarm::{Alarm, OperatorChange, OperatorState, StatusChange, Withheld, bounded_text};
@@ -17,6 +18,8 @@ const AGENT: &str = "ippmd";
 
 pub(super) struct AlarmList {
     table: Table,
+    /// Alarms that were purged while they stood. Each comes back with its next change (Section 3.5.3).
+    purged: BTreeMap<Arc<AlarmKey>, Arc<Alarm>>,
     /// Until there is one, no alarm is shelved or un-shelved, and notifications are withheld.
     control: Option<Control>,
     capacity: Capacity,
@@ -59,7 +62,7 @@ pub(super) struct NotListed;
 
 impl AlarmList {
     pub fn new(table: Table, capacity: Capacity) -> Self {
-        Self { table, control: None, capacity, events: Vec::new() }
+        Self { table, purged: BTreeMap::new(), control: None, capacity, events: Vec::new() }
     }
 
     pub fn table(&self) -> &Table {
@@ -130,8 +133,11 @@ impl AlarmList {
         let before = self.table.clone();
         let matching: Vec<_> = before.iter_in(kind).filter(|(_, alarm)| filter.matches(alarm, now)).collect();
         self.transaction(now, |list| {
-            for (key, _) in &matching {
+            for &(key, alarm) in &matching {
                 list.table.remove(key);
+                if !alarm.is_cleared() {
+                    list.purged.insert(key.clone(), alarm.clone());
+                }
             }
         });
         matching.len()
@@ -181,11 +187,8 @@ impl AlarmList {
     ) {
         let key = Arc::new(key);
         let Some(alarm) = self.table.get(&key) else {
-            let mut alarm = Alarm { alt_resource, ..Alarm::new(severity, text, now) };
-            if let Some(shelf) = self.control.as_ref().and_then(|control| control.shelf_for(&key)) {
-                move_to(&mut alarm, Some(shelf), now);
-            }
-            return self.record_status(key, alarm, None);
+            self.purged.remove(&key);
+            return self.add(key, Alarm { alt_resource, ..Alarm::new(severity, text, now) }, None, now);
         };
         let before = alarm.status().severity;
         if before != Some(severity) || alarm.status().text != text {
@@ -196,11 +199,26 @@ impl AlarmList {
     }
 
     fn clear(&mut self, key: AlarmKey, text: String, now: Timestamp) {
+        if let Some((key, purged)) = self.purged.remove_entry(&key) {
+            let alt_resource = purged.alt_resource.clone();
+            let mut alarm = Alarm { alt_resource, ..Alarm::new(purged.severity, String::new(), now) };
+            alarm.change_status(None, text, now);
+            alarm.keep_status_changes(1);
+            return self.add(key, alarm, Some(purged.severity), now);
+        }
         let Some(alarm) = self.table.get(&key).filter(|alarm| !alarm.is_cleared()) else { return };
         let before = alarm.status().severity;
         let mut alarm = Alarm::clone(alarm);
         alarm.change_status(None, text, now);
         self.record_status(Arc::new(key), alarm, before);
+    }
+
+    /// As [`Self::record_status`], for an alarm that is in neither list.
+    fn add(&mut self, key: Arc<AlarmKey>, mut alarm: Alarm, before: Option<Severity>, now: Timestamp) {
+        if let Some(shelf) = self.control.as_ref().and_then(|control| control.shelf_for(&key)) {
+            move_to(&mut alarm, Some(shelf), now);
+        }
+        self.record_status(key, alarm, before);
     }
 
     /// Lists an alarm that has just had a status change, from the severity `before`.

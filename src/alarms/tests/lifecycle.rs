@@ -194,6 +194,19 @@ fn a_purged_alarm_comes_back_as_a_new_one() {
 }
 
 #[test]
+fn an_alarm_that_was_purged_while_it_stood_comes_back_to_say_that_it_has_cleared() {
+    let (mut list, a) = (list(), down("a"));
+    list.update(vec![raise(&a, Major, "")], at(1));
+    for (second, count) in [(2, 1), (4, 0)] {
+        list.purge(ListKind::AlarmList, &PurgeFilter::default(), at(second));
+        list.take_events();
+        list.update(vec![clear(&a)], at(second + 1));
+        assert_eq!(notified(&mut list).len(), count);
+        assert_eq!(list.table().iter().filter(|(_, alarm)| alarm.is_cleared()).count(), count);
+    }
+}
+
+#[test]
 fn compressing_leaves_the_latest_status_and_all_that_operators_did() {
     let any = CompressFilter::default;
     let resource = Some(ResourceMatch::Pattern(Pattern::parse("[a-c]").unwrap()));
