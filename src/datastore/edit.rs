@@ -17,9 +17,9 @@ impl EditOptions {
 }
 
 /// A tree that is to replace a datastore's, and the edit that made it if one did.
-pub(super) struct Proposal<'a> {
+pub(super) struct Proposal {
     pub tree: Node,
-    pub edit: Option<(&'a Edit, Operation)>,
+    pub edit: Option<(Edit, Operation)>,
     pub test_only: bool,
 }
 
@@ -29,13 +29,13 @@ impl Datastore {
         &self,
         client: &Client,
         target: Store,
-        edit: &Edit,
+        edit: Edit,
         options: EditOptions,
         faults: &mut Faults,
     ) -> Result<(), Error> {
         self.change(client, target, |writer, access| {
             let before = self.view().tree(target).clone();
-            access.check_unreadable(edit, options.default, &before)?;
+            access.check_unreadable(&edit, options.default, &before)?;
             let tree = edit.apply(&before, options.default, faults);
             faults.map(|error| access.redact(error));
             let tree = tree?;
@@ -134,17 +134,20 @@ impl Datastore {
         writer: &mut Writer,
         client: &Client,
         target: Store,
-        proposal: Proposal<'_>,
+        proposal: Proposal,
     ) -> Result<(), Error> {
         let Proposal { mut tree, edit, test_only } = proposal;
+        let given = edit.as_ref().map(|(edit, default)| (edit, *default));
         // RFC 7950, Section 8.3.3: the candidate need not be valid until it is validated or committed.
         if target == Store::Candidate && !test_only {
-            refuse_inapplicable(&self.schema.prune(self.view().tree(target), &mut tree)?, edit)?;
+            refuse_inapplicable(&self.schema.prune(self.view().tree(target), &mut tree)?, given)?;
             self.update_view(writer, |view| view.candidate = Some(tree).filter(|tree| *tree != view.running));
             return Ok(());
         }
         let (next, removed) = writer.running.validate_change(&self.schema, tree)?;
-        refuse_inapplicable(&removed, edit)?;
+        refuse_inapplicable(&removed, given)?;
+        // A large edit makes room for the tests that it starts.
+        drop(edit);
         match target {
             _ if test_only => self.dry_run(writer, &next.tree),
             Store::Startup => self.commit_startup(writer, next.tree, Some(client)),

@@ -52,7 +52,7 @@ impl Datastore {
         &self,
         client: &Client,
         store: Store,
-        edit: &Edit,
+        edit: Edit,
         default: Operation,
         conditions: Conditions<'_>,
     ) -> Result<(bool, Revision), Error> {
@@ -67,7 +67,7 @@ impl Datastore {
                 ));
             }
             saves.then(|| view.check_unlocked(Store::Startup, client)).transpose()?;
-            access.check_unreadable(edit, default, before)?;
+            access.check_unreadable(&edit, default, before)?;
             if Place::root(&self.schema, Some(before.clone()), None, false).find(conditions.exists).is_none()
             {
                 return Err(Error::absent(conditions.exists));

@@ -42,7 +42,7 @@ impl Exchange {
         let (was_new, revision) = self.datastore.edit_resource(
             &self.client,
             store,
-            &edit,
+            edit,
             default,
             Conditions { exists: &exists, target: &target, check: &check },
         )?;

@@ -56,7 +56,7 @@ impl Session {
     ) -> Result<(), Failure> {
         let edit = self.read_config(config, &mut faults);
         let outcome =
-            edit.and_then(|edit| self.datastore.edit(&self.client, target, &edit, options, &mut faults));
+            edit.and_then(|edit| self.datastore.edit(&self.client, target, edit, options, &mut faults));
         let errors: Vec<_> = faults.into_errors().into_iter().chain(outcome.err()).collect();
         if errors.is_empty() { Ok(()) } else { Err(Failure::Refused(errors)) }
     }
@@ -72,7 +72,7 @@ impl Session {
         match parameters.take(copy_config::source::CONFIG) {
             Some(config) => {
                 let edit = self.read_config(config, &mut Faults::stop())?;
-                self.datastore.edit(&self.client, target, &edit, EditOptions::REPLACE, &mut Faults::stop())
+                self.datastore.edit(&self.client, target, edit, EditOptions::REPLACE, &mut Faults::stop())
             }
             None => {
                 let source = input.source();
