@@ -65,12 +65,16 @@ impl Queue {
         self.length.fetch_sub(1, Relaxed);
     }
 
+    pub fn length(&self) -> usize {
+        self.length.load(Relaxed)
+    }
+
     pub fn takes_records(&self) -> bool {
-        self.length.load(Relaxed) < MAX_RECORDS
+        self.length() < MAX_RECORDS
     }
 
     pub fn takes_changes(&self) -> bool {
-        self.length.load(Relaxed) < MAX_MESSAGES
+        self.length() < MAX_MESSAGES
     }
 
     pub fn is_closing(&self) -> bool {

@@ -21,6 +21,10 @@ use crate::time::{Monotonic, Nanos, SECOND};
 /// Messages whose writes share a transaction.
 const BATCH: usize = 256;
 
+/// A commit asks for a review of each test that it touches. The recorder lets them gather for this long, so that
+/// the commit does not pay for waking it each time.
+const GATHERING: Duration = Duration::from_millis(1);
+
 /// How often the clock's state is looked at while any test runs or an alarm of the agent stands. Otherwise the
 /// thread has no timer.
 const CLOCK_CHECK: Nanos = 10 * SECOND;
@@ -71,6 +75,9 @@ impl Recorder {
                 }
                 None => inbox.recv().map_err(RecvTimeoutError::from),
             };
+            if matches!(first, Ok(Message::Review(_))) && self.queue.length() < BATCH {
+                std::thread::sleep(GATHERING);
+            }
             is_stopping = matches!(first, Err(RecvTimeoutError::Disconnected));
             self.files.iter().for_each(|file| file.recheck());
             let (mut finished, mut waiting) = (Vec::new(), Vec::new());
