@@ -113,9 +113,10 @@ impl Timing {
             Stage::Running => Status::running(self.period),
             Stage::Idle => Status::IDLE,
         };
-        if let Some(hint) = self.hint().filter(|_| *stage != Stage::Idle) {
+        let hint = if *stage == Stage::Idle { None } else { self.hint() };
+        if let Some(hint) = &hint {
             status.first_result_slack = self.loss_threshold - LONGEST_FRESH_WAIT;
-            status = status.with_obstacle(Fault::agent(hint));
+            status = status.with_obstacle(Fault::agent(hint.as_str()));
         }
         match fault {
             Some(ProberFault::Ended(reason)) => status.with_fault(Fault::far_end(*reason)),
@@ -123,7 +124,7 @@ impl Timing {
             _ if *stage == Stage::Idle => status,
             Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
             Some(ProberFault::Unanswered) => {
-                let hint = self.hint().map(|hint| format!(", and {hint}")).unwrap_or_default();
+                let hint = hint.map(|hint| format!(", and {hint}")).unwrap_or_default();
                 let seconds = SILENCE / SECOND;
                 status.with_fault(Fault::far_end(format!("no probe has been answered for {seconds} s{hint}")))
             }
