@@ -89,14 +89,17 @@ impl Availability {
     /// Goes on with a run that begins at `start`.
     pub fn resume(&mut self, start: Monotonic, time: &mut AvailableTime) {
         self.slot_end = start;
-        if self.contrary > 0 && self.is_run_contrary {
-            self.spanned = self.spanned.saturating_add(self.slots_in(start - self.evaluated));
-            if self.available {
-                self.paused += (start - self.evaluated).max(0);
+        if self.contrary == 0 {
+            if !self.is_interrupted {
+                self.evaluated = start.max(self.evaluated);
+                self.decide(time);
             }
-        } else if self.contrary == 0 && !self.is_interrupted {
-            self.evaluated = start.max(self.evaluated);
-            self.decide(time);
+        } else if self.is_run_contrary {
+            let pause = start - self.evaluated;
+            self.spanned = self.spanned.saturating_add(self.slots_in(pause));
+            if self.available {
+                self.paused += pause.max(0);
+            }
         }
         self.is_run_contrary = true;
     }
