@@ -1,6 +1,7 @@
-//! Lists the YANG files of `schemas/` and `modules/`, generates their accessors, and compiles the eBPF
-//! program. The library embeds them all.
+//! Lists the YANG files of `schemas/` and `modules/`, generates their accessors, and compiles libyang and the
+//! eBPF program. The library embeds them all.
 
+mod libyang;
 mod model;
 mod policy;
 
@@ -38,6 +39,7 @@ fn build() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("model.rs"), generated.code)?;
     fs::write(out.join("model.txt"), generated.outline)?;
 
+    libyang::compile(&out)?;
     if env::var_os("CARGO_FEATURE_MARKING").is_some() {
         compile_marking()?;
     }

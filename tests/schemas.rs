@@ -12,6 +12,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io, ptr};
 
+// The library brings the libyang that these calls go to.
+use ippmd as _;
 use yang2::context::{Context, ContextFlags};
 use yang2::ffi;
 use yang2::schema::{SchemaModule, SchemaOutputFormat, SchemaPrinterFlags};
