@@ -24,13 +24,20 @@ impl Mode {
     pub(super) fn reply_header(self) -> usize {
         match self.protects_tests() {
             true => self.layout().length,
-            false => self.traffic_class_at() + usize::from(self.has(Modes::DSCP_ECN)),
+            // RFC 7750, Figure 2: S-DSCP-ECN, and two octets that must be zero.
+            false if self.has(Modes::DSCP_ECN) => self.traffic_class_at() + 3,
+            false => self.traffic_class_at(),
         }
     }
 
     /// Where the padding of a probe begins.
     pub(super) fn probe_header(self) -> usize {
-        if self.has(Modes::SYMMETRICAL) { self.reply_header() } else { self.layout().twamp_header }
+        match self.has(Modes::SYMMETRICAL) {
+            // RFC 7750, Figure 4, which is two octets short of the reply. Padding makes up for them.
+            true if self.has(Modes::DSCP_ECN) && !self.protects_tests() => self.traffic_class_at() + 1,
+            true => self.reply_header(),
+            false => self.layout().twamp_header,
+        }
     }
 
     /// The least padding that makes both directions the same size, and leaves `reflected` octets to echo.

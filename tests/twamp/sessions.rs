@@ -50,7 +50,7 @@ fn ipv6_with_the_traffic_class_monitored_and_the_dscp_of_the_syn_copied() {
         let state = lab.await_reply("t");
         expect(
             state.at(&format!("{RESULTS}/current-stats")),
-            "packet-size=42 path/forward/dscp=46 path/forward/ttl=9",
+            "packet-size=44 path/forward/dscp=46 path/forward/ttl=9",
         );
         expect(&state, &format!("{RESULTS}/latest-run/forward-ecn=1 client/*/dscp-ecn-selected=true"));
         expect(

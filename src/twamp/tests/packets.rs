@@ -44,8 +44,8 @@ fn a_reply_is_as_long_as_its_probe_or_its_header_and_keeps_the_first_padding() {
         (0x004, 48, 112),
         (0x041, 41, 41),
         (0x044, 112, 112),
-        (0x101, 14, 42),
-        (0x141, 42, 42),
+        (0x101, 14, 44),
+        (0x141, 42, 44),
         (0x104, 48, 112),
     ] {
         let packets = packets(bits);
@@ -59,6 +59,12 @@ fn a_reply_is_as_long_as_its_probe_or_its_header_and_keeps_the_first_padding() {
         let (read, class) = packets.read_reply(&reply).unwrap();
         assert_eq!((read.probe, read.ttl, class), (PROBE, Some(9), (bits > 0xff).then_some(0xb9)));
     }
+}
+
+#[test]
+fn an_open_reply_with_dscp_and_ecn_ends_as_figure_2_of_rfc_7750_does() {
+    let packets = packets(0x101);
+    assert_eq!(reply(&packets, &probe(&packets, 32))[40..], [9, 0xb9, 0, 0, 1, 2]);
 }
 
 #[test]
