@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import re
+import shlex
 import shutil
 import socket
 import subprocess
@@ -147,6 +148,17 @@ def test_systemd_is_told_of_readiness_life_and_the_stop(start_agent, tmp_path):
         agent.process.terminate()
         wait_for(lambda: systemd.recv(99).strip() == b"STOPPING=1", "word of the stop")
         agent.stop()
+
+
+def test_the_unit_reloads_with_no_program_but_the_shell_and_keeps_the_documented_history(agent):
+    unit = dict(re.findall(r"^(\w+)=(.*)", (ROOT / "packaging/ippmd.service").read_text(), re.MULTILINE))
+    reload = shlex.split(unit["ExecReload"].replace("${MAINPID}", str(agent.process.pid)))
+    assert reload[0] == "/bin/sh"
+    run(*reload, env={"PATH": "/nowhere"})
+    wait_for(lambda: "the users are reloaded" in agent.log.read_text(), "the reload")
+
+    (documented,) = re.findall(r'^dir = "(.*?)"', (ROOT / "docs/stamp.md").read_text(), re.MULTILINE)
+    assert (documented, unit["RuntimeDirectoryPreserve"]) == (f"/run/{unit['RuntimeDirectory']}", "yes")
 
 
 def test_the_package_has_manuals_and_settings_that_work(start_agent, tmp_path):
