@@ -49,7 +49,9 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     build
         .file(source.join("compat/compat.c"))
         .includes([&out, &source.join("src"), &source.join("src/plugins_exts")])
-        .includes(pcre2().cargo_metadata(false).probe("libpcre2-8").into_iter().flat_map(|it| it.include_paths))
+        .includes(
+            pcre2().cargo_metadata(false).probe("libpcre2-8").into_iter().flat_map(|it| it.include_paths),
+        )
         .define("STATIC", None)
         .define("NDEBUG", None)
         .flag("-fvisibility=hidden")

@@ -2,7 +2,7 @@
 
 use super::control::{Control, Notify, Shelf, TypeMatch};
 use super::limits::{MAX_SHELVING_BYTES, MAX_STATUS_CHANGES};
-use super::matching::{Pattern, ResourceMatch};
+use super::matching::{ResourceMatch, parse_pattern};
 use crate::yang::model::ietf_alarms;
 use crate::yang::model::ietf_alarms::alarms::control::alarm_shelving::shelf;
 use crate::yang::model::ietf_alarms::alarms::control::{self, NotifyStatusChanges};
@@ -49,7 +49,7 @@ fn read_shelf(shelf: shelf::Reader<'_>, root: &SchemaNode, bytes: &mut usize) ->
         return Err(Error::new(Tag::TooBig, message));
     }
     let read_type = |alarm_type: shelf::alarm_type::Reader<'_>| {
-        let qualifier = Pattern::parse(alarm_type.alarm_type_qualifier_match())?;
+        let qualifier = parse_pattern(alarm_type.alarm_type_qualifier_match())?;
         Ok(TypeMatch { identity: alarm_type.alarm_type_id().to_owned(), qualifier })
     };
     Ok(Shelf {

@@ -1,7 +1,8 @@
 //! What `/alarms/control` asks for (RFC 8632, Section 4.1).
 
-use super::matching::{Pattern, Resource, ResourceMatch};
+use super::matching::{Resource, ResourceMatch};
 use super::{AlarmKey, Severity};
+use crate::yang::Pattern;
 
 pub(super) struct Control {
     pub max_status_changes: usize,

@@ -24,8 +24,5 @@ pub(super) const MAX_EXPRESSION_BYTES: usize = 1024;
 /// some 900 tests one by one.
 pub(super) const MAX_SHELVING_BYTES: usize = 64 << 10;
 
-/// One compiled regular expression. Matching takes at most its size times the length of the text.
-pub(super) const MAX_COMPILED_BYTES: usize = 16 << 10;
-
-/// Brackets inside one another, in either kind of expression.
+/// Brackets inside one another in an XPath expression.
 pub(super) const MAX_NESTING: usize = 16;

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use crate::datastore::Filter;
 use crate::yang::file::parse_configuration;
 use crate::yang::xpath::XPath;
-use crate::yang::{Node, Place, Schema};
+use crate::yang::{Node, Pattern, Place, Schema};
 use crate::{agent, datastore};
 
 /// A parser, and inputs that it takes.
@@ -29,6 +29,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "netconf", run: agent::fuzz::netconf, seeds: seeds::netconf },
     Target { name: "configuration", run: agent::fuzz::configuration, seeds: seeds::configuration },
     Target { name: "xpath", run: xpath, seeds: seeds::xpath },
+    Target { name: "pattern", run: pattern, seeds: seeds::pattern },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
     #[cfg(feature = "stamp")]
@@ -40,6 +41,13 @@ pub const TARGETS: &[Target] = &[
     #[cfg(all(feature = "cli", feature = "lmap", feature = "marking"))]
     Target { name: "texts", run: texts, seeds: seeds::texts },
 ];
+
+/// A regular expression, a line feed, and a text.
+fn pattern(input: &[u8]) {
+    let input = String::from_utf8_lossy(input);
+    let (pattern, text) = input.split_once('\n').unwrap_or((&input, ""));
+    _ = Pattern::parse(pattern).map(|pattern| pattern.matches(text));
+}
 
 fn xpath(input: &[u8]) {
     static SAMPLE: LazyLock<(Schema, Node)> = LazyLock::new(|| {

@@ -83,6 +83,10 @@ pub fn configuration() -> Vec<Vec<u8>> {
     bytes(&[EXAMPLES, json].concat())
 }
 
+pub fn pattern() -> Vec<Vec<u8>> {
+    bytes(&["(a|[^b-d-[c]]{2,3})*\\p{IsGreek}?\\W+\naxyλ-", "\\i\\c{0,9}[\\-\\d\\P{Lu}].\na1-x"])
+}
+
 pub fn xpath() -> Vec<Vec<u8>> {
     bytes(&[
         "/ietf-netconf-acm:nacm/rule-list[name='l']/rule[last()]/preceding-sibling::*[1] | //group[user-name = 'b']",

@@ -307,7 +307,7 @@ impl<'a> Place<'a> {
         })
     }
 
-    /// Whether every `when` of this implied node holds.
+    /// Whether every `when` of this implied node holds. One that cannot be evaluated does not.
     fn is_allowed(&self) -> bool {
         let schema = self.schema();
         let deciding = &self.0.tree.deciding;
@@ -317,7 +317,7 @@ impl<'a> Place<'a> {
         deciding.borrow_mut().push(schema.id);
         let allowed = schema.whens.iter().all(|when| {
             let context = self.parent().filter(|_| when.on_parent).unwrap_or(self);
-            when.condition.as_ref().is_none_or(|xpath| xpath.holds(context, &|_| true).unwrap_or(true))
+            when.condition.as_ref().is_some_and(|xpath| xpath.holds(context, &|_| true).unwrap_or(false))
         });
         deciding.borrow_mut().pop();
         allowed

@@ -4,18 +4,16 @@
 //! alarms. Whatever cannot be honoured is refused with a reason.
 
 mod instance;
-mod pattern;
 mod selector;
 #[cfg(test)]
 mod tests;
 mod tokens;
 
 use instance::Instance;
-pub(super) use pattern::Pattern;
 use selector::Selector;
 
 use super::limits::MAX_EXPRESSION_BYTES;
-use crate::yang::{Error, SchemaNode, Tag, shorten};
+use crate::yang::{Error, Pattern, SchemaNode, Tag, shorten};
 
 /// Each form matches only the resources of its own kind.
 pub(super) enum ResourceMatch {
@@ -47,7 +45,7 @@ impl ResourceMatch {
             check_length(text)?;
             Ok(Self::ObjectIdentifier(text.to_owned()))
         } else {
-            Pattern::parse(text).map(Self::Pattern)
+            parse_pattern(text).map(Self::Pattern)
         }
     }
 
@@ -71,6 +69,11 @@ impl<'a> Resource<'a> {
     pub fn parse(text: &'a str) -> Self {
         Self { text, instance: Instance::parse(text) }
     }
+}
+
+pub(super) fn parse_pattern(text: &str) -> Result<Pattern, Error> {
+    check_length(text)?;
+    Pattern::parse(text).map_err(|cause| refusal("regular", text, &cause))
 }
 
 fn is_object_identifier(text: &str) -> bool {

@@ -15,10 +15,9 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::instance::{Instance, InstanceStep};
-use super::pattern::Pattern;
 use super::tokens::{Tokens, to_number};
 use crate::alarms::limits::MAX_NESTING;
-use crate::yang::SchemaNode;
+use crate::yang::{Pattern, SchemaNode};
 
 const SUPPORTED: &str = "alarms are matched by absolute paths, joined by |, whose predicates test the keys of a \
                          list with comparisons, and, or, not(), starts-with(), contains() and re-match()";
@@ -160,7 +159,7 @@ impl Parser<'_> {
             "not" => return Ok(Condition::Not(Box::new(self.bracketed(list)?))),
             "starts-with" => |text| Ok(Test::StartsWith(text.to_owned())),
             "contains" => |text| Ok(Test::Contains(text.to_owned())),
-            "re-match" => |text| Pattern::compile(text).map(Test::Matches),
+            "re-match" => |text| Pattern::parse(text).map(Test::Matches),
             _ => return Err(format!("{name}() is not supported")),
         };
         let key = key(list, self.tokens.take_name().ok_or_else(|| self.tokens.expected("a key"))?)?;

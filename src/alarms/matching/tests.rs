@@ -108,46 +108,9 @@ fn each_form_matches_only_its_own_kind_of_resource() {
 }
 
 #[test]
-fn a_pattern_means_what_xml_schema_says() {
-    for (pattern, matching, other) in [
-        ("", "", "a"),
-        ("a|bc", "bc", "abc"),
-        ("^a$", "^a$", "a"),
-        (".+", "é-", "a\r"),
-        ("[^a^]", "b", "^"),
-        ("[a&&b~~]+", "a&b~", "c"),
-        (r"[\]\-x-z]{2,3}", "]-y", "]-yy"),
-        (r"\d+\.\D", "12.x", "12.3"),
-        (r"\s\S", "\té", "  "),
-        (r"\w+", "aé1+~", "a_"),
-        (r"[\W\d]+", "_-[1{", "+"),
-        ("(ab)*c?", "abab", "aba"),
-        (".{0,100}", "a", "\n"),
-    ] {
-        let compiled = Pattern::parse(pattern).unwrap();
-        assert!(compiled.matches(matching) && !compiled.matches(other), "{pattern}");
-    }
-}
-
-#[test]
-fn a_pattern_that_is_wrong_or_too_large_is_refused() {
+fn a_pattern_that_is_wrong_or_too_long_is_refused() {
     let schema = schema();
-    let deep = format!("{}a{}", "(".repeat(17), ")".repeat(17));
-    for (text, cause) in [
-        ("a)(b", "closes nothing"),
-        ("(a", "never closed"),
-        ("[a", "never closed"),
-        ("[]a]", "a class is empty"),
-        ("a\\", "ends in a backslash"),
-        ("(?i)a", "no \"(?\""),
-        (r"\p{L}", "\"\\p\" is not supported"),
-        (r"\bx", "\"\\b\" is not supported"),
-        ("[a-z-[aeiou]]", "a class inside a class"),
-        ("*a", "repetition"),
-        ("(a{100}){100}", "size limit"),
-        (&deep, "nested more than 16 deep"),
-        (&"a".repeat(1025), "at most 1024 bytes"),
-    ] {
+    for (text, cause) in [("a)(b", "closes nothing"), (&"a".repeat(1025), "at most 1024 bytes")] {
         let message = refusal_of(&schema, text);
         assert!(message.contains(cause), "{text}: {message}");
     }

@@ -7,10 +7,11 @@ mod storage;
 
 use super::control::{Control, Notify, Shelf, TypeMatch};
 use super::list::{AlarmList, Capacity, Event};
-use super::matching::{Pattern, ResourceMatch};
+use super::matching::ResourceMatch;
 use super::table::Table;
 use super::{AlarmKey, AlarmType, Severity, Update};
 use crate::time::{SECOND, Timestamp};
+use crate::yang::Pattern;
 
 /// So many seconds on the virtual clock.
 fn at(seconds: i64) -> Timestamp {

@@ -1,99 +1,121 @@
-//! The regular expressions of XML Schema (Part 2, Appendix F), matched in linear time.
+//! The regular expressions of XML Schema (Part 2, Appendix F), as `re-match` and `ietf-alarms` have them.
 //!
-//! There are no Unicode tables here. `\p`, `\i`, `\c` and the subtraction of classes are refused, and beyond
-//! ASCII every character counts as `\w` and none as `\d`.
+//! Other engines read another language: they have anchors, lack subtraction and blocks, and mean something else
+//! by `\w` and `.`. This one never backtracks, so a match takes at most the pattern's size times the text's length.
 
-use regex_lite::{Regex, RegexBuilder};
+mod class;
+mod parser;
+#[cfg(test)]
+mod tests;
 
-use super::{check_length, refusal};
-use crate::alarms::limits::{MAX_COMPILED_BYTES, MAX_NESTING};
-use crate::yang::Error;
+use class::Class;
+
+/// Once counted repetitions are written out.
+const MAX_SIZE: usize = 4096;
 
 /// It matches the whole of a text.
-pub(in crate::alarms) struct Pattern(Regex);
+pub(crate) struct Pattern {
+    classes: Vec<Class>,
+    /// A Thompson automaton. The state after the last one accepts.
+    states: Vec<State>,
+    size: usize,
+}
+
+enum State {
+    /// Takes a character of the class with this index, and goes on to the next state.
+    Take(usize),
+    /// Goes on to the next state, and to this one as well.
+    Fork(usize),
+    Jump(usize),
+}
+
+enum Expression {
+    Class(usize),
+    Sequence(Vec<Expression>),
+    Branches(Vec<Expression>),
+    Repeat { atom: Box<Expression>, min: usize, max: Option<usize> },
+}
 
 impl Pattern {
-    pub fn parse(text: &str) -> Result<Self, Error> {
-        check_length(text)?;
-        Self::compile(text).map_err(|cause| refusal("regular", text, &cause))
+    /// The error is a clause that says what is wrong.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (expression, classes) = parser::parse(text)?;
+        let size = classes.iter().map(Class::size).sum();
+        let mut pattern = Self { classes, states: Vec::new(), size };
+        pattern.compile(&expression)?;
+        Ok(pattern)
     }
 
-    pub(super) fn compile(text: &str) -> Result<Self, String> {
-        let anchored = format!("^(?:{})$", translate(text)?);
-        let regex = RegexBuilder::new(&anchored).size_limit(MAX_COMPILED_BYTES).nest_limit(200).build();
-        regex.map(Self).map_err(|cause| cause.to_string())
+    /// The most steps that one character of a text can take.
+    pub fn size(&self) -> usize {
+        self.size
     }
 
     pub fn matches(&self, text: &str) -> bool {
-        self.0.is_match(text)
-    }
-}
-
-/// The same expression in the syntax of `regex_lite`, which gives a meaning to more characters.
-fn translate(text: &str) -> Result<String, String> {
-    let mut out = String::new();
-    let mut chars = text.chars().peekable();
-    let mut depth = 0;
-    let mut in_class = false;
-    while let Some(c) = chars.next() {
-        match (c, in_class) {
-            ('\\', _) => {
-                let members = escape(chars.next().ok_or("it ends in a backslash")?)?;
-                out += &if in_class { members } else { format!("[{members}]") };
-            }
-            ('[', true) => {
-                return Err("a class inside a class is not supported; write \\[ for a bracket".into());
-            }
-            ('[', false) => {
-                in_class = true;
-                out.push(c);
-                out.extend(chars.next_if_eq(&'^'));
-                if chars.peek() == Some(&']') {
-                    return Err("a class is empty; write \\] for a bracket".into());
+        let mut is_reached = vec![false; self.states.len() + 1];
+        let mut verdicts = vec![None; self.classes.len()];
+        let mut pending = vec![0];
+        let mut taking = Vec::new();
+        let mut chars = text.chars();
+        while !pending.is_empty() {
+            is_reached.fill(false);
+            while let Some(at) = pending.pop() {
+                match self.states.get(at) {
+                    _ if std::mem::replace(&mut is_reached[at], true) => {}
+                    Some(&State::Take(class)) => taking.push((at, class)),
+                    Some(&State::Fork(other)) => pending.extend([at + 1, other]),
+                    Some(&State::Jump(other)) => pending.push(other),
+                    None => {}
                 }
             }
-            (']', true) => {
-                in_class = false;
-                out.push(c);
+            let Some(c) = chars.next() else { return is_reached[self.states.len()] };
+            verdicts.fill(None);
+            for (at, class) in taking.drain(..) {
+                if *verdicts[class].get_or_insert_with(|| self.classes[class].contains(c)) {
+                    pending.push(at + 1);
+                }
             }
-            ('(', false) if chars.peek() == Some(&'?') => return Err("XML Schema has no \"(?\"".into()),
-            ('(', false) if depth == MAX_NESTING => {
-                return Err(format!("it is nested more than {MAX_NESTING} deep"));
-            }
-            ('(', false) => {
-                depth += 1;
-                out += "(?:";
-            }
-            (')', false) => {
-                depth = depth.checked_sub(1).ok_or("a \")\" closes nothing")?;
-                out.push(c);
-            }
-            ('.', false) => out += r"[^\n\r]",
-            ('^' | '$' | '&' | '~', _) => out.extend(['\\', c]),
-            _ => out.push(c),
         }
+        false
     }
-    match (in_class, depth) {
-        (true, _) => Err("a \"[\" is never closed".into()),
-        (_, 1..) => Err("a \"(\" is never closed".into()),
-        _ => Ok(out),
-    }
-}
 
-/// What a backslash and `c` stand for, as the members of a class.
-fn escape(c: char) -> Result<String, String> {
-    Ok(match c {
-        'n' | 'r' | 't' | '\\' | '|' | '.' | '?' | '*' | '+' | '(' | ')' | '{' | '}' | '-' | '[' | ']'
-        | '^' => {
-            format!("\\{c}")
+    fn compile(&mut self, expression: &Expression) -> Result<(), String> {
+        self.size += 1;
+        if self.size > MAX_SIZE {
+            return Err(format!("with its repetitions written out it has more than {MAX_SIZE} parts"));
         }
-        'd' => "0-9".into(),
-        'D' => r"\x00-/:-\x{10ffff}".into(),
-        's' => r" \t\n\r".into(),
-        'S' => r"\x00-\x08\x0b\x0c\x0e-\x1f!-\x{10ffff}".into(),
-        // All but punctuation, separators and controls: unlike elsewhere, symbols and not the underscore.
-        'w' => r"0-9A-Za-z$+<=>\^`|\~\x80-\x{10ffff}".into(),
-        'W' => r"\x00-\x23\x25-\x2a\x2c-\x2f:;?@\x5b-\x5d_{}\x7f".into(),
-        _ => return Err(format!("\"\\{c}\" is not supported")),
-    })
+        match expression {
+            Expression::Class(index) => self.states.push(State::Take(*index)),
+            Expression::Sequence(pieces) => pieces.iter().try_for_each(|piece| self.compile(piece))?,
+            Expression::Branches(branches) => {
+                let mut exits = Vec::new();
+                for branch in &branches[1..] {
+                    let fork = self.add_placeholder();
+                    self.compile(branch)?;
+                    exits.push(self.add_placeholder());
+                    self.states[fork] = State::Fork(self.states.len());
+                }
+                self.compile(&branches[0])?;
+                for exit in exits {
+                    self.states[exit] = State::Jump(self.states.len());
+                }
+            }
+            Expression::Repeat { atom, min, max } => {
+                (0..*min).try_for_each(|_| self.compile(atom))?;
+                for _ in 0..max.map_or(1, |max| max - min) {
+                    let fork = self.add_placeholder();
+                    self.compile(atom)?;
+                    self.states.extend(max.is_none().then_some(State::Jump(fork)));
+                    self.states[fork] = State::Fork(self.states.len());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A state that is filled in once its target is known.
+    fn add_placeholder(&mut self) -> usize {
+        self.states.push(State::Jump(0));
+        self.states.len() - 1
+    }
 }

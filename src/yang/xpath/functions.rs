@@ -6,10 +6,7 @@ use super::Expr;
 use super::eval::{Context, Evaluator, Object, to_number};
 use crate::yang::error::shorten;
 use crate::yang::value::Form;
-use crate::yang::{Error, Node, Path, Place, Tag};
-
-/// The largest compiled pattern. Matching takes at most its size times the length of the text.
-const MAX_PATTERN_BYTES: usize = 64 << 10;
+use crate::yang::{Error, Node, Path, Pattern, Place, Tag};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::yang) enum Function {
@@ -192,26 +189,12 @@ impl<'a> Evaluator<'_, 'a> {
     }
 
     fn re_match(&self, text: &str, pattern: &str) -> Result<bool, Error> {
-        // A counted repetition makes a short pattern a large one.
-        let size = if pattern.contains('{') { MAX_PATTERN_BYTES / 32 } else { pattern.len() };
-        self.spend(32 + size / 4)?;
-        self.spend_on_text(text.len().saturating_mul(size))?;
-        // A pattern of XML Schema matches the whole text, and has no anchors of its own.
-        let mut anchored = String::from("^(?:");
-        let mut previous = ' ';
-        for c in pattern.chars() {
-            if previous != '\\' && (c == '$' || c == '^' && previous != '[') {
-                anchored.push('\\');
-            }
-            anchored.push(c);
-            previous = if previous == '\\' { ' ' } else { c };
-        }
-        match regex_lite::RegexBuilder::new(&(anchored + ")$")).size_limit(MAX_PATTERN_BYTES).build() {
-            Ok(regex) => Ok(regex.is_match(text)),
-            Err(cause) => {
-                Err(Error::new(Tag::InvalidValue, format!("bad pattern \"{}\": {cause}", shorten(pattern))))
-            }
-        }
+        let compiled = Pattern::parse(pattern).map_err(|cause| {
+            Error::new(Tag::InvalidValue, format!("bad pattern \"{}\": {cause}", shorten(pattern)))
+        })?;
+        self.spend(compiled.size())?;
+        self.spend_on_text(text.len().saturating_mul(compiled.size()))?;
+        Ok(compiled.matches(text))
     }
 
     fn deref(&self, node: &Place<'a>) -> Result<Vec<Place<'a>>, Error> {

@@ -95,6 +95,20 @@ fn functions_and_operators_follow_the_standards() {
 }
 
 #[test]
+fn a_default_is_in_use_only_under_a_when_that_holds() {
+    let schema = testing::schema(
+        r#"container c {
+            leaf pattern { type string; }
+            leaf d { when "re-match('bé', ../pattern)"; type uint8; default 9; }
+        }"#,
+    );
+    for (pattern, expected) in [(r"[a-z-[a]]\\p{Ll}", "9"), ("a.", ""), ("(", "")] {
+        let tree = testing::tree(&schema, &format!(r#"{{"t:c": {{"pattern": "{pattern}"}}}}"#));
+        assert_eq!(select(&schema, &tree, "/c/d").unwrap(), expected, "{pattern}");
+    }
+}
+
+#[test]
 fn the_filters_that_end_libyang_select_nothing_much() {
     let (schema, tree) = sample();
     for (text, expected) in
