@@ -22,6 +22,7 @@ impl Edit {
         path: &mut Path,
         faults: &mut Faults,
     ) -> Result<(), Error> {
+        let mut chosen = Vec::new();
         for child in &self.children {
             path.push(child.step());
             let applied = child.change(node, operation, path, faults).map_err(|mut error| {
@@ -29,7 +30,20 @@ impl Edit {
                 error.on_line(child.line)
             });
             path.pop();
-            applied.or_else(|error| faults.record_or_fail(path, error))?;
+            match applied {
+                Ok(()) if child.chooses_case(operation) && !chosen.contains(&&child.schema) => {
+                    chosen.push(&child.schema)
+                }
+                Ok(()) => {}
+                Err(error) => faults.record_or_fail(path, error)?,
+            }
+        }
+        // RFC 7950, Section 7.9.6: a node of one case takes the place of those of the others. That comes last,
+        // so that the edit finds them there to delete wherever it names them.
+        for schema in chosen {
+            if node.member(schema).is_some() {
+                node.retain(|sibling| !sibling.excludes(schema));
+            }
         }
         if operation == Operation::Replace {
             self.remove_unnamed(node);
@@ -92,10 +106,6 @@ impl Edit {
                 node
             }
         };
-        if !(schema.kind == Kind::Container && node.is_empty()) {
-            // RFC 7950, Section 7.9.6: a node of one case takes the place of those of the others.
-            parent.retain(|sibling| !sibling.excludes(schema));
-        }
         if schema.is_multiple() && !schema.config {
             parent.append(node)
         } else {

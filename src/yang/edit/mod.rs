@@ -12,7 +12,7 @@ mod tests;
 use std::sync::Arc;
 
 use super::value::Value;
-use super::{Error, Key, Node, Path, SchemaNode, Step};
+use super::{Error, Key, Kind, Node, Path, SchemaNode, Step};
 
 /// One node of an edit, with its value checked, or the root of one.
 #[derive(Debug)]
@@ -60,10 +60,16 @@ impl Edit {
         match path.split_first() {
             _ if operation.deletes() => false,
             Some((step, rest)) => self.matching(step).any(|child| child.sets(rest, operation)),
+            // A container without presence is there only for what it holds.
             None => {
-                operation != Operation::None || self.children.iter().any(|child| child.sets(&[], operation))
+                operation != Operation::None && self.schema.kind != Kind::Container
+                    || self.children.iter().any(|child| child.sets(&[], operation))
             }
         }
+    }
+
+    fn chooses_case(&self, inherited: Operation) -> bool {
+        !self.schema.cases.is_empty() && self.sets(&[], inherited)
     }
 
     /// Gives an error the line of the node that it is about.

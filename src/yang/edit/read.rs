@@ -103,15 +103,12 @@ impl Reader<'_> {
             let depth = self.path.len();
             let line = elements[0].line;
             let edit = self.node(&schema, &elements, inherited).and_then(|edit| {
-                // With operations of their own, two elements for one node are two steps of the edit.
+                // If either has an operation of its own, two elements for one node are two steps of the edit.
                 let may_repeat = !schema.config && schema.is_multiple() && schema.keys().is_empty();
-                if !given.insert((schema.id, edit.key())) && edit.operation.is_none() && !may_repeat {
+                if edit.operation.is_none() && !given.insert((schema.id, edit.key())) && !may_repeat {
                     return Err(refuse(&schema, "is given twice"));
                 }
-                if !schema.cases.is_empty()
-                    && !edit.operation.unwrap_or(inherited).deletes()
-                    && !in_cases.contains(&schema)
-                {
+                if edit.chooses_case(inherited) && !in_cases.contains(&schema) {
                     if let Some(other) = in_cases.iter().find(|other| other.excludes(&schema)) {
                         return Err(refuse(&schema, &format!("and \"{}\" exclude each other", other.name)));
                     }

@@ -202,3 +202,39 @@ fn input_keeps_entries_without_keys_and_repeated_values() {
         xml
     );
 }
+
+#[test]
+fn the_order_of_siblings_does_not_matter_to_a_choice() {
+    let schema = testing::schema(
+        "container top { choice how {
+            case old { leaf a { type uint8; } container n { leaf b { type uint8; } leaf c { type uint8; } } }
+            case new { leaf x { type uint8; } }
+        } }",
+    );
+    let before = testing::tree(&schema, r#"{"t:top": {"a": 1, "n": {"b": 2, "c": 3}}}"#);
+    let after = Ok(testing::tree(&schema, r#"{"t:top": {"x": 9}}"#));
+    for (old, expected) in [
+        ("<a nc:operation='delete'/>", &after),
+        ("<n nc:operation='delete'/>", &after),
+        ("<n><b nc:operation='delete'/></n>", &after),
+        ("<n/>", &after),
+        ("<n><b>5</b></n>", &Err(Tag::BadElement)),
+    ] {
+        for default in [Operation::Merge, Operation::None] {
+            let new = "<x nc:operation='create'>9</x>";
+            for siblings in [[old, new], [new, old]] {
+                let outcome = edit(&schema, &before, &format!("<top>{}</top>", siblings.concat()), default);
+                assert_eq!(&outcome.map_err(|error| error.tag), expected, "{siblings:?} under {default:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_entry_can_be_deleted_and_then_given_anew() {
+    let schema = testing::schema(MODULE);
+    let before = testing::tree(&schema, r#"{"t:top": {"l": [{"k": 1, "c": 1}]}}"#);
+    let steps = "<top><l nc:operation='delete'><k>1</k></l><l><k>1</k><v>2</v></l></top>";
+    let after = testing::tree(&schema, r#"{"t:top": {"l": [{"k": 1, "v": [2]}]}}"#);
+    assert_eq!(edit(&schema, &before, steps, Operation::Merge).unwrap(), after);
+}
