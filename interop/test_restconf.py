@@ -59,7 +59,7 @@ def test_each_kind_of_node_is_a_resource(filled):
 def test_query_parameters_choose_what_is_read(filled):
     for path, expected in [
         ("?depth=1", {"lab:lab": {}}),
-        ("?depth=2", {"lab:lab": {"motto": "m", "port": [{"name": "a"}, {"name": "b"}]}}),
+        ("?depth=2", {"lab:lab": {"motto": "m", "port": [{}, {}]}}),
         ("?fields=motto", {"lab:lab": {"motto": "m"}}),
         (
             "?fields=port(number;speed);motto&depth=1",
@@ -95,6 +95,31 @@ def test_the_methods_create_replace_merge_and_delete(filled):
     for path in "port=a", "port=b", "port=c/serial", "motto":
         assert filled("DELETE", f"{LAB}/{path}").status == 204
     assert filled.get(LAB) == {"lab:lab": {"tag": ["t"], "port": [{"name": "c"}]}}
+
+
+def test_the_keys_in_the_url_need_not_be_in_the_body(filled):
+    assert filled("PATCH", f"{LAB}/port=a", {"lab:port": [{"speed": 5}]}).status == 204
+    assert filled("PATCH", f"{LAB}/port=a", f"<port {NS}><serial>s</serial></port>").status == 204
+    assert filled.get(f"{LAB}/port=a") == {"lab:port": [PORTS[0] | {"speed": 5, "serial": "s"}]}
+    route = f"{LAB}/route=10.0.0.0%2F8,7"
+    assert filled("PUT", route, {"lab:route": [{"metric": 7, "via": "v"}]}).status == 201
+    assert filled.get(route) == {"lab:route": [{"prefix": "10.0.0.0/8", "metric": 7, "via": "v"}]}
+    assert filled("PATCH", route, {"lab:route": [{"metric": 8}]}).refusal == (400, "invalid-value")
+
+
+def test_a_key_can_be_written_only_with_the_value_that_it_has(filled):
+    before = filled.get(LAB)
+    for method in "PUT", "PATCH":
+        assert filled(method, f"{LAB}/port=a/name", {"lab:name": "a"}).status == 204
+        assert filled(method, f"{LAB}/port=a/name", {"lab:name": "b"}).refusal == (400, "invalid-value")
+        assert filled(method, f"{LAB}/port=a/name", {"lab:speed": 1}).refusal == (400, "invalid-value")
+        assert filled(method, f"{LAB}/port=z/name", {"lab:name": "z"}).status == 404
+    assert filled.get(LAB) == before
+
+
+def test_get_and_delete_agree_on_an_empty_container(curl):
+    for path, statuses in ("data/lab:site", [200, 204]), (f"{LAB}/alarm", [404, 404]):
+        assert [curl(method, path).status for method in ("GET", "DELETE")] == statuses
 
 
 def test_the_datastore_is_a_resource_too(filled):

@@ -17,12 +17,12 @@ const MAX_SEARCHING: usize = 1000;
 pub(crate) enum Filter {
     #[default]
     All,
-    Subtree(Pattern),
+    /// Patterns of the root. What any of them selects is selected.
+    Subtree(Arc<[Pattern]>),
     XPath(XPath),
 }
 
 /// One element of a subtree filter.
-#[derive(Clone)]
 pub(crate) struct Pattern {
     schema: Arc<SchemaNode>,
     /// For a content match node, the canonical value to match.
@@ -37,23 +37,30 @@ pub(crate) struct Pattern {
 impl Filter {
     /// Reads the children of `element` as a subtree filter.
     pub fn subtree(schema: &Schema, element: &Element) -> Result<Self, Error> {
-        let nothing = Pattern {
-            schema: schema.root.clone(),
-            value: None,
-            key: None,
-            children: Vec::new(),
-            whole: false,
-        };
-        let pattern =
-            Pattern::compile(schema, &schema.root, element).filter(|_| !element.children.is_empty());
-        let pattern = pattern.unwrap_or(nothing);
-        if pattern.searching(false) > MAX_SEARCHING {
+        // RFC 6241, Section 6.3: the top-level elements are one sibling set for each namespace.
+        let mut sets = Vec::new();
+        for module in schema.modules.iter().filter(|module| module.implemented) {
+            let nodes = || schema.root.children.iter().filter(|node| Arc::ptr_eq(&node.module, module));
+            let belongs = |child: &&Element| {
+                child.namespace == module.namespace || nodes().any(|node| names(child, node))
+            };
+            let mut siblings = element.children.iter().filter(belongs).peekable();
+            if siblings.peek().is_some()
+                && let Some(mut set) = Pattern::all(&schema.root).narrow(schema, nodes(), siblings)
+            {
+                if std::mem::take(&mut set.whole) {
+                    set.children.extend(nodes().map(Pattern::all));
+                }
+                sets.push(set);
+            }
+        }
+        if sets.iter().map(|set| set.searching(false)).sum::<usize>() > MAX_SEARCHING {
             let message = format!(
                 "the filter has more than {MAX_SEARCHING} elements in list entries whose keys it does not give"
             );
             return Err(Error::new(Tag::ResourceDenied, message));
         }
-        Ok(Self::Subtree(pattern))
+        Ok(Self::Subtree(sets.into()))
     }
 
     /// Selects the nodes at `paths`, each of whose steps names one entry or all.
@@ -71,7 +78,7 @@ impl Filter {
                 vec![pattern(&step.schema, (!step.keys.is_empty()).then(|| step.key()), below)]
             })
         };
-        Self::Subtree(pattern(&schema.root, None, paths.iter().flat_map(chain).collect()))
+        Self::Subtree([pattern(&schema.root, None, paths.iter().flat_map(chain).collect())].into())
     }
 
     /// Reads an expression whose prefixes are those in `scope`, or module names.
@@ -92,7 +99,9 @@ impl Filter {
         match self {
             Self::All => Ok(true),
             Self::XPath(xpath) => xpath.holds(root, visible),
-            Self::Subtree(pattern) => Ok(pattern.select(root, visible, &mut |_| Err(())).is_err()),
+            Self::Subtree(patterns) => {
+                Ok(Pattern::select(patterns, root, visible, &mut |_| Err(())).is_err())
+            }
         }
     }
 }
@@ -102,36 +111,27 @@ type Found<'f, 'a, E> = &'f mut dyn FnMut(&Place<'a>) -> Result<(), E>;
 impl Pattern {
     /// Gives each selected node to `found`, in document order. Nothing below it is given as well.
     pub(super) fn select<'a, E>(
-        &self,
+        patterns: &[Self],
         root: &Place<'a>,
         visible: Visible<'_>,
         found: Found<'_, 'a, E>,
     ) -> Result<(), E> {
-        walk(root, vec![self], visible, found)
+        walk(root, patterns.iter().collect(), visible, found)
+    }
+
+    /// Selects every instance of `node`, whole.
+    fn all(node: &Arc<SchemaNode>) -> Self {
+        Self { schema: node.clone(), value: None, key: None, children: Vec::new(), whole: true }
     }
 
     /// `None` if the element can match no instance of `node`.
     fn compile(schema: &Schema, node: &Arc<SchemaNode>, element: &Element) -> Option<Self> {
-        let mut pattern =
-            Self { schema: node.clone(), value: None, key: None, children: Vec::new(), whole: true };
+        let mut pattern = Self::all(node);
         if is_content_match(element) {
             pattern.value = Some(schema.canonical(node, element.text.trim_ascii(), Some(element))?);
         }
-        for child in element.children.iter().filter(|_| node.kind != Kind::Any) {
-            // An element without a namespace of its own is in every one. No data node has attributes to match.
-            let any_namespace = matches!(&*child.namespace, "" | xml::NETCONF);
-            let named = node.children.iter().filter(|candidate| {
-                *candidate.name == *child.name
-                    && (any_namespace || candidate.module.namespace == child.namespace)
-                    && child.attributes.is_empty()
-            });
-            let before = pattern.children.len();
-            pattern.children.extend(named.filter_map(|candidate| Self::compile(schema, candidate, child)));
-            if is_content_match(child) && pattern.children.len() == before {
-                return None;
-            }
-            pattern.whole &= is_content_match(child);
-        }
+        let siblings = element.children.iter().filter(|_| node.kind != Kind::Any);
+        let mut pattern = pattern.narrow(schema, node.children.iter(), siblings)?;
         let given = |key: &Arc<SchemaNode>| {
             pattern
                 .children
@@ -143,6 +143,27 @@ impl Pattern {
         let keys = node.keys().iter().map(given).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty());
         pattern.key = keys.map(|keys| Key::from_values(keys.into_iter()));
         Some(pattern)
+    }
+
+    /// Adds a sibling set, whose elements name some of `nodes`. `None` if one of its content matches cannot hold.
+    fn narrow<'s>(
+        mut self,
+        schema: &Schema,
+        nodes: impl Iterator<Item = &'s Arc<SchemaNode>> + Clone,
+        siblings: impl Iterator<Item = &'s Element>,
+    ) -> Option<Self> {
+        for element in siblings {
+            // No data node has attributes to match.
+            let named = nodes.clone().filter(|node| names(element, node) && element.attributes.is_empty());
+            let before = self.children.len();
+            self.children.extend(named.filter_map(|node| Self::compile(schema, node, element)));
+            if is_content_match(element) && self.children.len() == before {
+                return None;
+            }
+            self.whole &= is_content_match(element);
+        }
+        self.children.shrink_to_fit();
+        Some(self)
     }
 
     fn searching(&self, above: bool) -> usize {
@@ -166,6 +187,12 @@ impl Pattern {
         self.value.as_ref().is_none_or(|value| place.node().is_some_and(|leaf| leaf.as_str() == value))
             && self.children.iter().filter(|child| child.value.is_some()).all(has_instance)
     }
+}
+
+/// An element without a namespace of its own is in every one.
+fn names(element: &Element, node: &SchemaNode) -> bool {
+    *node.name == *element.name
+        && (matches!(&*element.namespace, "" | xml::NETCONF) || node.module.namespace == element.namespace)
 }
 
 fn is_content_match(element: &Element) -> bool {

@@ -2,6 +2,7 @@
 
 use std::iter::Peekable;
 
+use super::filter::Pattern;
 use super::{Access, Client, Datastore, Filter, Store, View};
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
 use crate::yang::{Annotations, Builder, Error, Kind, Node, Origin, Place, Schema, Sink, TreeWriter};
@@ -26,6 +27,8 @@ pub(crate) struct Query {
     pub origins: Option<Origins>,
     /// The levels to give of each selected node, counting that node.
     pub depth: Option<usize>,
+    /// Whether an entry at the last level comes without its keys, as RESTCONF has it (RFC 8040, Section 4.8.2).
+    pub depth_cuts_keys: bool,
     pub defaults: Defaults,
     pub with_origin: bool,
 }
@@ -178,8 +181,8 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
         let visible = self.visible;
         match &query.filter {
             Filter::All => self.write(root, None)?,
-            Filter::Subtree(pattern) => {
-                pattern.select(root, visible, &mut |place| self.write(place, None))?
+            Filter::Subtree(patterns) => {
+                Pattern::select(patterns, root, visible, &mut |place| self.write(place, None))?
             }
             Filter::XPath(xpath) => {
                 self.selected = xpath.select(root, visible)?.into_iter().peekable();
@@ -201,7 +204,8 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
         let schema = place.schema();
         if !self.is_left_out(place) {
             if self.passes(place) && (schema.kind != Kind::Container || levels == 1) {
-                self.put(place);
+                let is_bare = levels == 1 && self.query.depth_cuts_keys;
+                self.put(place, is_bare);
             }
             for child in schema.children.iter().filter(|_| levels > 1) {
                 for instance in place.instances(child) {
@@ -246,26 +250,28 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
         by_origin && self.query.config.is_none_or(|config| config == place.schema().config)
     }
 
-    fn put(&mut self, place: &Place<'a>) {
+    fn put(&mut self, place: &Place<'a>, is_bare: bool) {
         match (place.parent(), place.schema().is_terminal()) {
             (Some(parent), true) => {
-                self.enter(parent);
+                self.enter(parent, false);
                 if let Some(leaf) = place.node().filter(|leaf| !leaf.schema.is_key) {
                     self.sink.leaf(leaf, self.annotations(place));
                 }
             }
-            _ => self.enter(place),
+            _ => self.enter(place, is_bare),
         }
     }
 
-    /// Makes `place` the innermost open node.
-    fn enter(&mut self, place: &Place<'a>) {
+    /// Makes `place` the innermost open node. An entry gets its keys unless it `is_bare`.
+    fn enter(&mut self, place: &Place<'a>, is_bare: bool) {
         let depth = place.depth();
         match place.parent() {
             Some(parent) if self.open.get(depth - 1).is_none_or(|open| open.order(place).is_ne()) => {
-                self.enter(parent);
+                self.enter(parent, false);
                 self.sink.open(place.schema(), self.annotations(place));
-                place.step().keys.iter().for_each(|key| self.sink.leaf(key, Annotations::default()));
+                if !is_bare {
+                    place.step().keys.iter().for_each(|key| self.sink.leaf(key, Annotations::default()));
+                }
                 self.open.push(place.clone());
             }
             _ => self.open.drain(depth..).for_each(|_| self.sink.close()),

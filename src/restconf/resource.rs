@@ -81,11 +81,10 @@ impl Resource {
             Self::Operation(_) => "OPTIONS, POST",
             Self::Data { source: Source::Config(_) | Source::RunningAndState, path } => match path.last() {
                 None => "OPTIONS, GET, HEAD, POST, PUT, PATCH",
-                Some(Step { schema, keys })
-                    if !schema.config || schema.is_key || schema.is_multiple() && keys.is_empty() =>
-                {
+                Some(Step { schema, keys }) if !schema.config || schema.is_multiple() && keys.is_empty() => {
                     READING
                 }
+                Some(step) if step.schema.is_key => "OPTIONS, GET, HEAD, PUT, PATCH",
                 Some(step) if step.schema.is_terminal() => "OPTIONS, GET, HEAD, PUT, PATCH, DELETE",
                 Some(_) => "OPTIONS, GET, HEAD, POST, PUT, PATCH, DELETE",
             },

@@ -11,7 +11,10 @@ use super::fault::{Fault, UNMET};
 use super::options::Options;
 use super::resource::data_path;
 use crate::datastore::{Conditions, Revision, Source, Store};
-use crate::yang::{Edit, Error, Operation, Path, Position, Tag, xml};
+use crate::yang::xml::{self, Element};
+use crate::yang::{Edit, Error, Kind, Operation, Path, Position, Schema, Tag};
+
+const OTHER_RESOURCE: &str = "the body must be the resource that the URL names, with the same keys";
 
 impl Exchange {
     pub(super) fn write(&mut self, source: Source, path: Path) -> Result<(), Fault> {
@@ -29,13 +32,14 @@ impl Exchange {
         };
         position.map(|position| edit.place(&target, position)).transpose()?;
         let exists = if method == Method::PUT { parent(&path) } else { path };
+        let is_container = target.last().is_some_and(|step| step.schema.kind == Kind::Container);
         let check = |revision, was_set: bool| match conditions_hold(
             &self.request.headers,
             Some(revision).filter(|_| store == Store::Running),
             was_set,
         ) {
             false => Err(Error::new(Tag::OperationFailed, UNMET)),
-            true if method == Method::DELETE && !was_set => Err(Error::absent(&target)),
+            true if method == Method::DELETE && !was_set && !is_container => Err(Error::absent(&target)),
             true => Ok(()),
         };
         let default = if replaces_all { Operation::Replace } else { Operation::None };
@@ -59,7 +63,7 @@ impl Exchange {
             };
             self.set("location", &format!("{origin}/restconf/{root}{}", target.to_url()));
         }
-        self.finish_empty(if was_new && method != Method::PATCH {
+        self.finish_empty(if was_new && matches!(method, Method::POST | Method::PUT) {
             StatusCode::CREATED
         } else {
             StatusCode::NO_CONTENT
@@ -88,15 +92,19 @@ impl Exchange {
         if let Some(step) = path.last().filter(|_| body.namespace.is_empty()) {
             body.set_default_namespace(&step.schema.module.namespace);
         }
-        let mut edit = Edit::read_below(schema, &holder, &[body], operation)?;
-        let target = holder
-            .join(edit.only_child(&holder).ok_or_else(|| Fault::invalid("a key cannot be set on its own"))?);
-        if operation != Operation::Create && target != *path {
-            return Err(Fault::invalid(
-                "the body must be the resource that the URL names, with the same keys",
-            ));
+        match &path[..] {
+            _ if operation == Operation::Create => read_resource(schema, &holder, body, operation),
+            // RFC 8040, Section 4.5: a key can be written with the value that it has. That is its entry, merged.
+            [.., entry, key] if key.schema.is_key => {
+                if *body.name != *key.schema.name {
+                    return Err(Fault::invalid(OTHER_RESOURCE));
+                }
+                let mut element = Element::named_after(&entry.schema);
+                element.children.push(body);
+                Ok((read_named(schema, &holder, element, Operation::Merge)?, path.clone()))
+            }
+            _ => Ok((read_named(schema, path, body, operation)?, path.clone())),
         }
-        Ok((edit, target))
     }
 
     fn position(&self, is_allowed: bool) -> Result<Option<Position>, Fault> {
@@ -132,6 +140,25 @@ impl Exchange {
         });
         by_tag.or_else(|| Some(!is_later(revision, headers, "if-modified-since")?)).unwrap_or(false)
     }
+}
+
+/// Reads a child of the node at `holder`, and gives its path.
+fn read_resource(
+    schema: &Schema,
+    holder: &Path,
+    body: Element,
+    operation: Operation,
+) -> Result<(Edit, Path), Fault> {
+    let mut edit = Edit::read_below(schema, holder, &[body], operation)?;
+    let step = edit.only_child(holder).ok_or_else(|| Fault::invalid("a key cannot be set on its own"))?;
+    Ok((edit, holder.join(step)))
+}
+
+/// Reads the node at `path`. The keys in the URL need not be repeated (RFC 8040, Section 4.6.1).
+fn read_named(schema: &Schema, path: &Path, mut body: Element, operation: Operation) -> Result<Edit, Fault> {
+    path.last().into_iter().for_each(|entry| body.add_missing_keys(entry));
+    let (edit, target) = read_resource(schema, &parent(path), body, operation)?;
+    if target == *path { Ok(edit) } else { Err(Fault::invalid(OTHER_RESOURCE)) }
 }
 
 /// `revision` is `None` for a datastore that has none, which no tag matches.

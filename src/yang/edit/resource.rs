@@ -3,7 +3,7 @@
 use super::read::Content;
 use super::{Edit, Faults, Insert, Operation};
 use crate::yang::xml::Element;
-use crate::yang::{Error, Node, Path, Schema, Step, Tag};
+use crate::yang::{Error, Kind, Node, Path, Schema, SchemaNode, Step, Tag};
 
 /// Where an entry of a user-ordered list is to go.
 pub(crate) enum Position {
@@ -37,7 +37,9 @@ impl Edit {
     pub fn deletion(schema: &Schema, path: &Path) -> Self {
         let mut edit = Self::leading_to(schema, path, Vec::new());
         if let Some(last) = edit.first_at(path.len()) {
-            last.operation = Some(Operation::Delete);
+            // A container without presence can be read while it is empty, so it can be deleted too.
+            let is_there_anyway = last.schema.kind == Kind::Container;
+            last.operation = Some(if is_there_anyway { Operation::Remove } else { Operation::Delete });
         }
         edit
     }
@@ -102,5 +104,24 @@ impl Schema {
             .children()
             .for_each(|node| call.insert(parent, node.clone(), 0));
         Ok(call)
+    }
+}
+
+impl Element {
+    /// An element for `node`, with nothing in it.
+    pub fn named_after(node: &SchemaNode) -> Self {
+        Self { name: (*node.name).into(), namespace: node.module.namespace.clone(), ..Self::default() }
+    }
+
+    /// Adds those keys of `entry` that it lacks, if it is an element of that list.
+    pub fn add_missing_keys(&mut self, entry: &Step) {
+        if entry.schema.kind != Kind::List || *self.name != *entry.schema.name {
+            return;
+        }
+        for key in &entry.keys {
+            if self.child(&key.schema.name).is_none() {
+                self.children.push(Self { text: key.as_str().into(), ..Self::named_after(&key.schema) });
+            }
+        }
     }
 }
