@@ -18,6 +18,7 @@ from ncclient.operations import RPCError
 
 import fleet
 from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
+from local import Local
 from loopback import NETCONF, free_udp_ports
 
 FAN = '<fan xmlns="urn:example:acme-fan">{}</fan>'
@@ -136,6 +137,14 @@ def test_a_local_account_must_be_a_user_and_gets_that_users_rights(start_agent):
         assert converse("nobody").startswith("ippmd has no user called nobody")
         agent.stop()
         assert not any(Path(folder).iterdir())
+
+
+def test_the_local_socket_takes_the_user_name_that_libnetconf2_sends_first(agent):
+    with Local(agent, f"{getpass.getuser()}\0") as session:
+        session.call("<discard-changes/>")
+    with Local(agent, "another\0") as session, pytest.raises(ConnectionError):
+        session.call("<discard-changes/>")
+    assert 'cannot log in as "another"' in agent.log.read_text()
 
 
 def test_systemd_is_told_of_readiness_life_and_the_stop(start_agent, tmp_path):

@@ -18,11 +18,13 @@ use super::Netconf;
 use super::transport::{Peer, Service};
 use crate::auth::Users;
 use crate::yang::model::ippmd_netconf::identities;
+use crate::yang::shorten;
 
 /// The socket's name in the state folder, unless the settings give it another place.
 pub(crate) const SOCKET: &str = "netconf.sock";
 /// What the agent says in place of a hello to someone whom it does not know.
 pub(crate) const REFUSAL: &str = "ippmd has no user called ";
+pub(super) const TRANSPORT: &str = identities::NETCONF_LOCAL;
 
 pub(crate) struct Server {
     path: PathBuf,
@@ -86,11 +88,15 @@ async fn identify(stream: &mut UnixStream, users: &Users, stopping: &Cancellatio
         let _ = stream.write_all(format!("{REFUSAL}{user}]]>]]>").as_bytes()).await;
         return None;
     }
-    Some(Peer {
-        user,
-        address: None,
-        is_owner,
-        transport: identities::NETCONF_LOCAL,
-        stopping: stopping.clone(),
-    })
+    Some(Peer { user, address: None, is_owner, transport: TRANSPORT, stopping: stopping.clone() })
+}
+
+/// libnetconf2, and so netopeer2-cli, sends a user name and a NUL before its hello. It must be the kernel's.
+pub(super) fn skip_user_name<'a>(hello: &'a [u8], user: &str) -> Result<&'a [u8], String> {
+    let Some(end) = hello.iter().position(|&byte| byte == 0) else { return Ok(hello) };
+    if hello[..end] == *user.as_bytes() {
+        return Ok(&hello[end + 1..]);
+    }
+    let wanted = shorten(&String::from_utf8_lossy(&hello[..end]));
+    Err(format!("the account {user:?} cannot log in as {wanted:?} on the local socket"))
 }

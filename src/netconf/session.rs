@@ -7,12 +7,12 @@ use std::time::Duration;
 use tracing::{debug, info, warn};
 
 use super::framing::{self, Framing};
-use super::hello;
 use super::reply::{Envelope, Failure};
 use super::request::{self, Request};
 use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
 use super::wire::{Wire, WireError};
+use super::{hello, local};
 use crate::datastore::{Client, Datastore};
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_session_end};
 use crate::yang::{Error, Layer, Tag};
@@ -96,7 +96,7 @@ impl Session {
         self.server.statistics.sessions.fetch_add(1, Relaxed);
         self.wire.send(&hello::write(&self.server.capabilities, self.client.session))?;
         let framing = match self.wire.receive(None, Some(HELLO_TIME)) {
-            Ok(message) => hello::read(&message.ok_or(TerminationReason::Timeout)?).map_err(str::to_owned),
+            Ok(message) => self.read_hello(&message.ok_or(TerminationReason::Timeout)?),
             Err(WireError::Framing(fault)) => Err(fault.to_string()),
             Err(WireError::Ended) => return Err(TerminationReason::Dropped),
         };
@@ -109,6 +109,13 @@ impl Session {
         });
         self.datastore.note_contact();
         Ok(())
+    }
+
+    fn read_hello(&self, mut message: &[u8]) -> Result<Framing, String> {
+        if self.entry.transport == local::TRANSPORT {
+            message = local::skip_user_name(message, &self.client.user)?;
+        }
+        hello::read(message).map_err(str::to_owned)
     }
 
     fn serve_requests(&mut self) -> Result<std::convert::Infallible, TerminationReason> {
