@@ -36,7 +36,7 @@ impl Fixture {
         let notifier = Notifier::new(SCHEMA.clone(), None);
         let datastore =
             Arc::new(Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone()).unwrap());
-        let netconf = Arc::new(Netconf::new(datastore.clone()));
+        let netconf = Arc::new(Netconf::new(datastore.clone(), netconf::Settings { indent: true }));
         datastore.start(vec![netconf.clone()]);
         Self {
             netconf,

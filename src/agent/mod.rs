@@ -72,7 +72,7 @@ pub(crate) enum Error {
     #[cfg(feature = "tls-server")]
     #[error(transparent)]
     Tls(#[from] crate::net::tls::Error),
-    #[error("cannot listen on {path}: {1}", path = .0.display())]
+    #[error("cannot listen on the `socket` {path}: {1}", path = .0.display())]
     Socket(std::path::PathBuf, io::Error),
     #[error("{0} has panicked, so the agent must start anew")]
     Panicked(&'static str),
@@ -159,7 +159,7 @@ impl Core {
         });
         let notifier = Notifier::new(schema.clone(), log);
         let datastore = Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone())?);
-        let netconf = Arc::new(Netconf::new(datastore.clone()));
+        let netconf = Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone()));
 
         let mut components: Vec<Arc<dyn Component>> = vec![netconf.clone()];
         #[cfg(feature = "restconf")]

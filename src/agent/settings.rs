@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use crate::auth::UserSettings;
-use crate::netconf::ssh;
+use crate::netconf::{self, ssh};
 use crate::store::Retention;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
@@ -26,6 +26,7 @@ pub(crate) struct Settings {
     /// The configuration to start with, if none has ever been stored.
     pub init: Option<PathBuf>,
     pub users: BTreeMap<String, UserSettings>,
+    pub netconf: netconf::Settings,
     pub ssh: ssh::Limits,
     pub call_home: Vec<net::CallHome>,
     #[cfg(feature = "tls-server")]
@@ -63,14 +64,21 @@ impl Settings {
 
     /// Reads the text that `file` has, or would have.
     pub fn parse(text: &str, file: &Path) -> Result<Self, FileError> {
-        let mut settings: Self = toml::from_str(text).map_err(|fault| {
-            // Not the fault's own display, which quotes the line: that may hold a secret.
-            let mut error = Error::new(Tag::InvalidValue, fault.message().trim().replace('\n', "; "));
+        let mut settings: Self = toml::from_str(text).map_err(|mut fault| {
+            // With its input the fault would quote the line, which may hold a secret. Without, it names the setting.
+            fault.set_input(None);
+            let message = fault.to_string().trim().replace("\nin `", ", in `").replace('\n', "; ");
+            let mut error = Error::new(Tag::InvalidValue, message);
             error.line = fault
                 .span()
                 .map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count() as u32);
             FileError::new(file, error)
         })?;
+        settings.init.take_if(|path| path.as_os_str().is_empty());
+        if let Some(name) = settings.empty_file_name() {
+            let message = format!("`{name}` is empty; give the path of a file, or leave the setting out");
+            return Err(FileError::new(file, Error::new(Tag::InvalidValue, message)));
+        }
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
         #[cfg(feature = "tls-server")]
@@ -89,6 +97,24 @@ impl Settings {
 
     pub(super) fn admits_nobody(&self) -> bool {
         self.users.is_empty() && self.socket.is_none()
+    }
+
+    /// A setting that must name a file, and would name the folder of the settings.
+    fn empty_file_name(&self) -> Option<String> {
+        let mut files = vec![("socket".to_owned(), self.socket.as_ref())];
+        for (name, user) in &self.users {
+            files.push((format!("users.{name}.authorized-keys"), user.authorized_keys.as_ref()));
+        }
+        #[cfg(feature = "tls-server")]
+        if let Some(tls) = &self.tls {
+            files.push(("tls.certificate".to_owned(), Some(&tls.certificate)));
+            files.push(("tls.key".to_owned(), Some(&tls.key)));
+            files.push(("tls.client-ca".to_owned(), tls.client_ca.as_ref()));
+        }
+        files
+            .into_iter()
+            .find(|(_, path)| path.is_some_and(|it| it.as_os_str().is_empty()))
+            .map(|(name, _)| name)
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
@@ -111,6 +137,7 @@ impl Default for Settings {
             yang_dir: None,
             init: None,
             users: BTreeMap::new(),
+            netconf: netconf::Settings::default(),
             ssh: ssh::Limits::default(),
             call_home: Vec::new(),
             #[cfg(feature = "tls-server")]

@@ -24,7 +24,7 @@ mod transport;
 mod wire;
 
 pub(crate) use monitoring::check;
-pub(crate) use service::Netconf;
+pub(crate) use service::{Netconf, Settings};
 
 use crate::yang::{ImplementedModule, model};
 

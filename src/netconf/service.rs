@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
+use serde::Deserialize;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -21,11 +22,20 @@ use crate::yang::Node;
 /// Each has a thread.
 const MAX_SESSIONS: usize = 1024;
 
+/// The `[netconf]` table of the settings.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Settings {
+    /// Whether data has a line for each element, for tools that compare replies as text.
+    pub indent: bool,
+}
+
 /// The NETCONF server: a [`Service`] for the transports, and a component for the datastore.
 pub(crate) struct Netconf(pub(super) Arc<ServerState>);
 
 pub(super) struct ServerState {
     pub datastore: Arc<Datastore>,
+    pub settings: Settings,
     pub capabilities: Vec<String>,
     pub fixed_state: Node,
     pub started: DateTime<Utc>,
@@ -69,12 +79,13 @@ pub(super) enum Counter {
 }
 
 impl Netconf {
-    pub fn new(datastore: Arc<Datastore>) -> Self {
+    pub fn new(datastore: Arc<Datastore>, settings: Settings) -> Self {
         let capabilities = super::hello::capabilities(&datastore);
         Self(Arc::new(ServerState {
             fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
             capabilities,
             datastore,
+            settings,
             started: Utc::now(),
             sessions: Mutex::default(),
             subscriptions: Listings::default(),

@@ -159,6 +159,12 @@ fn a_faulty_settings_file_stops_the_start() {
         ("[datastore]\nstart-up = true", "start-up"),
         ("[datastore]\nreplay-events = -1", "-1"),
         ("=", "settings.toml:1:"),
+        ("socket = ''", "`socket` is empty"),
+        ("[users.ops]\nauthorized-keys = ''", "`users.ops.authorized-keys` is empty"),
+        (
+            "[ssh]\nkeepalive-count = 0",
+            "settings.toml:2: 0 is not between 1 and 100, in `ssh.keepalive-count`",
+        ),
     ] {
         let said = builder().settings(settings).refusal();
         assert!(said.contains("settings.toml") && said.contains(cause), "{said}");

@@ -172,3 +172,45 @@ fn filters_reach_state_data() {
     assert_eq!(client.data(&request).outline(), expected);
     assert_eq!(client.get_config(&subtree).outline(), "");
 }
+
+#[test]
+fn a_content_match_at_the_top_concerns_only_its_own_module() {
+    let builder = builder();
+    let module =
+        "module top { namespace urn:top; prefix t; leaf mode { type string; } leaf size { type uint8; } }";
+    builder.write("yang/top.yang", module);
+    let (_agent, mut client) = start_from(builder);
+    client.edit(
+        &(motto("m") + &site("Oslo") + "<mode xmlns='urn:top'>on</mode><size xmlns='urn:top'>1</size>"),
+    );
+    for (mode, beside, expected) in [
+        ("on", site("Oslo"), &["site", "mode", "size"][..]),
+        ("off", site("Oslo"), &["site"]),
+        ("on", String::new(), &["mode", "size"]),
+        ("off", "<size xmlns='urn:top'/>".into(), &[]),
+    ] {
+        for namespace in ["urn:top", ""] {
+            let data = client.get_config(&format!("<mode xmlns='{namespace}'>{mode}</mode>{beside}"));
+            let names: Vec<_> = data.children.iter().map(|child| child.name.as_str()).collect();
+            assert_eq!(names, expected, "{mode} beside {beside}");
+        }
+    }
+}
+
+#[test]
+fn a_setting_gives_each_element_a_line_and_leaves_values_alone() {
+    let (_agent, mut client) = start_from(builder().settings("netconf.indent = true"));
+    client.edit(&lab(&format!("<motto> m </motto>{}", port("a", "<dhcp/>"))));
+    let reply = client.rpc("<get-config><source><running/></source></get-config>");
+    let expected = [
+        "  <lab xmlns=\"urn:example:lab\">",
+        "    <motto> m </motto>",
+        "    <port>",
+        "      <name>a</name>",
+        "      <dhcp></dhcp>",
+        "    </port>",
+        "  </lab>",
+        "</data></rpc-reply>",
+    ];
+    assert_eq!(reply.lines().skip(1).collect::<Vec<_>>(), expected);
+}

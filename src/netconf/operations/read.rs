@@ -62,6 +62,7 @@ impl Session {
             config: input.config_filter(),
             origins: origins(input),
             depth: input.max_depth().other().map(usize::from),
+            depth_cuts_keys: false,
             defaults: defaults(input.as_with_defaults_parameters()),
             with_origin: input.with_origin(),
         };
@@ -90,10 +91,12 @@ impl Session {
     ) -> Result<(), Failure> {
         let mut writer = XmlWriter::new(&self.datastore.schema);
         writer.out = start;
+        writer.indents = self.server.settings.indent;
         let gone = |_| Error::new(Tag::OperationFailed, "the session has ended");
         self.datastore.read(&self.client, source, query, &mut writer, &mut |writer| {
             self.wire.drain(&mut writer.out).map_err(gone)
         })?;
+        writer.break_line(0);
         Ok(self.wire.send(&(writer.out + end))?)
     }
 

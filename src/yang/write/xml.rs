@@ -13,13 +13,15 @@ const ORIGIN: &str = "urn:ietf:params:xml:ns:yang:ietf-origin";
 /// Appends elements to a buffer, which the caller may drain between any two calls.
 pub(crate) struct XmlWriter<'a> {
     pub out: String,
+    /// Whether each element starts a line. No value gains white space by it.
+    pub indents: bool,
     schema: &'a Schema,
     open: Vec<Arc<SchemaNode>>,
 }
 
 impl<'a> XmlWriter<'a> {
     pub fn new(schema: &'a Schema) -> Self {
-        Self { out: String::new(), schema, open: Vec::new() }
+        Self { out: String::new(), indents: false, schema, open: Vec::new() }
     }
 
     /// A node with all that is below it. For a root, that is just its children.
@@ -40,6 +42,14 @@ impl<'a> XmlWriter<'a> {
         self.write_path("error-path", "", self.schema.module("ietf-netconf").filter(|_| is_operation), path);
     }
 
+    /// Starts a line at that level, if it indents.
+    pub fn break_line(&mut self, level: usize) {
+        if self.indents {
+            self.out.push('\n');
+            self.out.extend(std::iter::repeat_n("  ", level));
+        }
+    }
+
     fn write_path(&mut self, name: &str, attributes: &str, rpc: Option<&Arc<Module>>, path: &Path) {
         let mut prefixes = Prefixes::new(self.schema);
         let start = rpc.map(|module| format!("/{}:rpc", prefixes.declare(module))).unwrap_or_default();
@@ -52,6 +62,7 @@ impl<'a> XmlWriter<'a> {
     }
 
     fn start_tag(&mut self, node: &SchemaNode, annotations: Annotations) {
+        self.break_line(self.open.len() + 1);
         self.out.extend(["<", &node.name]);
         if self.open.last().is_none_or(|parent| !Arc::ptr_eq(&parent.module, &node.module)) {
             push_attribute(&mut self.out, "", "xmlns", &node.module.namespace);
@@ -74,6 +85,7 @@ impl Sink for XmlWriter<'_> {
 
     fn close(&mut self) {
         if let Some(node) = self.open.pop() {
+            self.break_line(self.open.len() + 1);
             self.out.extend(["</", &node.name, ">"]);
         }
     }
