@@ -33,6 +33,7 @@ pub mod cli;
 mod agent;
 mod alarms;
 mod auth;
+mod budget;
 #[cfg(feature = "capture")]
 mod capture;
 mod datastore;

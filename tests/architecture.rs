@@ -7,8 +7,14 @@ use std::path::{Path, PathBuf};
 use regex_lite::Regex;
 
 /// The parts that may import another of their own row.
-const WITHIN_A_ROW: [(&str, &str); 5] =
-    [("web", "restconf"), ("metrics", "stamp"), ("metrics", "twamp"), ("results", "alarms"), ("sys", "time")];
+const WITHIN_A_ROW: [(&str, &str); 6] = [
+    ("web", "restconf"),
+    ("metrics", "stamp"),
+    ("metrics", "twamp"),
+    ("results", "alarms"),
+    ("sys", "time"),
+    ("budget", "sys"),
+];
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

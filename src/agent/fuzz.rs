@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use super::{load_schema, systems};
 use crate::auth::Users;
+use crate::budget::Budget;
 use crate::datastore::{self, Datastore, Notifier};
 use crate::netconf::{self, Netconf};
 use crate::store::ConfigStore;
@@ -32,10 +33,12 @@ impl Fixture {
         std::fs::create_dir(&folder).unwrap();
         let store = ConfigStore::open(&folder, false).unwrap();
         std::fs::remove_dir_all(folder).unwrap();
-        let users = Arc::new(Users::new(&Default::default()).unwrap());
+        let users = Arc::new(Users::new(&Default::default(), Budget::default()).unwrap());
         let notifier = Notifier::new(SCHEMA.clone(), None);
-        let datastore =
-            Arc::new(Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone()).unwrap());
+        let datastore = Arc::new(
+            Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone(), Budget::default())
+                .unwrap(),
+        );
         let netconf = Arc::new(Netconf::new(datastore.clone(), netconf::Settings { indent: true }));
         datastore.start(vec![netconf.clone()]);
         Self {

@@ -29,6 +29,7 @@ impl Listeners {
                 core.users.clone(),
                 settings.ssh.clone(),
                 core.netconf.clone(),
+                core.datastore.budget.clone(),
             )?,
             #[cfg(feature = "tls-server")]
             tls: Vec::new(),

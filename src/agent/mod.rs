@@ -142,7 +142,9 @@ impl Core {
         if settings.admits_nobody() && extensions.authenticator.is_none() {
             return Err(Error::NoUsers);
         }
-        let users = Arc::new(Users::new(&settings.users)?.with_host(extensions.authenticator.take()));
+        let budget = settings.management.budget();
+        let users = Users::new(&settings.users, budget.clone())?.with_host(extensions.authenticator.take());
+        let users = Arc::new(users);
         let has_startup = settings.datastore.startup;
         let schema = Arc::new(compile(
             settings.yang_dir.as_deref(),
@@ -158,7 +160,8 @@ impl Core {
                 .ok()
         });
         let notifier = Notifier::new(schema.clone(), log);
-        let datastore = Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone())?);
+        let datastore =
+            Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone(), budget)?);
         let netconf = Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone()));
 
         let mut components: Vec<Arc<dyn Component>> = vec![netconf.clone()];

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use crate::auth::UserSettings;
+use crate::budget::Budget;
+use crate::net::Within;
 use crate::netconf::{self, ssh};
 use crate::store::Retention;
 use crate::yang::file::{FileError, read_text};
@@ -26,6 +28,7 @@ pub(crate) struct Settings {
     /// The configuration to start with, if none has ever been stored.
     pub init: Option<PathBuf>,
     pub users: BTreeMap<String, UserSettings>,
+    pub management: ManagementSettings,
     pub netconf: netconf::Settings,
     pub ssh: ssh::Limits,
     pub call_home: Vec<net::CallHome>,
@@ -54,6 +57,12 @@ pub(crate) struct DatastoreSettings {
     /// Zero turns replay off.
     pub replay_events: u32,
     pub replay_mib: NonZeroU32,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct ManagementSettings {
+    memory_mib: Within<8, 1_000_000>,
 }
 
 impl Settings {
@@ -137,6 +146,7 @@ impl Default for Settings {
             yang_dir: None,
             init: None,
             users: BTreeMap::new(),
+            management: ManagementSettings::default(),
             netconf: netconf::Settings::default(),
             ssh: ssh::Limits::default(),
             call_home: Vec::new(),
@@ -169,5 +179,17 @@ impl DatastoreSettings {
 impl Default for DatastoreSettings {
     fn default() -> Self {
         Self { startup: false, replay_events: 100_000, replay_mib: const { NonZeroU32::new(64).unwrap() } }
+    }
+}
+
+impl ManagementSettings {
+    pub fn budget(&self) -> Budget {
+        Budget::new(self.memory_mib.count().saturating_mul(1 << 20))
+    }
+}
+
+impl Default for ManagementSettings {
+    fn default() -> Self {
+        Self { memory_mib: Within(Budget::DEFAULT_MIB) }
     }
 }

@@ -22,7 +22,7 @@ use crate::yang::{Builder, Error, Tag};
 impl Alarms {
     /// `None` if the call is not of `ietf-alarms`.
     pub(super) fn run_action(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
-        let &Call { path, input, user } = call;
+        let &Call { path, input, user, .. } = call;
         let outcome = if let Some(input) = set_operator_state::called(path, input) {
             self.set_operator_state(call, input)
         } else if let Some(input) = purge_alarms::called(path, input) {

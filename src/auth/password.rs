@@ -26,6 +26,11 @@ impl PasswordHash {
         self.0.to_string()
     }
 
+    /// What a check allocates.
+    pub(super) fn memory_bytes(&self) -> usize {
+        Params::try_from(&*self.0).map_or(0, |params| params.m_cost() as usize * 1024)
+    }
+
     /// Takes tens of milliseconds, by design.
     pub(super) fn matches(&self, password: &[u8]) -> bool {
         Argon2::default().verify_password(password, &*self.0).is_ok()

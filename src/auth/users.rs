@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 
 use super::authorized_keys::{self, AuthorizedKey};
 use super::{Authenticator, Error, PasswordHash};
+use crate::budget::{Budget, Purpose};
 
 /// Each check holds a core and the hash's memory, 19 MiB by default.
 const PASSWORD_CHECKS_AT_ONCE: usize = 2;
@@ -27,6 +28,7 @@ pub(crate) struct Users {
     host: Option<Arc<dyn Authenticator>>,
     table: RwLock<BTreeMap<String, User>>,
     password_checks: Arc<Semaphore>,
+    budget: Budget,
     reloads: AtomicU32,
 }
 
@@ -60,11 +62,12 @@ struct User {
 
 impl Users {
     /// Reads every user's key file.
-    pub(crate) fn new(settings: &BTreeMap<String, UserSettings>) -> Result<Self, Error> {
+    pub(crate) fn new(settings: &BTreeMap<String, UserSettings>, budget: Budget) -> Result<Self, Error> {
         Ok(Self {
             host: None,
             table: RwLock::new(load(settings)?),
             password_checks: Arc::new(Semaphore::new(PASSWORD_CHECKS_AT_ONCE)),
+            budget,
             reloads: AtomicU32::new(0),
         })
     }
@@ -129,11 +132,16 @@ impl Users {
             .map(|host| (host.clone(), name.to_owned()));
         let has_password = own.is_some() || host.is_some();
         let password = Zeroizing::new(password.to_vec());
+        let memory = self.budget.reservation(Purpose::Session);
         let check = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             match host {
                 Some((host, name)) => host.accepts_password(&name, &password),
-                None => own.or(any).is_some_and(|hash| hash.matches(&password)),
+                None => own.or(any).is_some_and(|hash| {
+                    // A login is never refused for memory, but leaves less to the requests.
+                    memory.set(hash.memory_bytes());
+                    hash.matches(&password)
+                }),
             }
         });
         let accepted = check.await.unwrap_or(false) && has_password;
@@ -184,7 +192,7 @@ mod tests {
 
     #[test]
     fn a_failed_reload_changes_nothing() {
-        let users = Users::new(&settings("ops = { groups = ['noc'] }")).unwrap();
+        let users = Users::new(&settings("ops = { groups = ['noc'] }"), Budget::default()).unwrap();
         let error = users.reload(&settings("a = {}\nb = { authorized-keys = '/no/such/file' }")).unwrap_err();
         assert!(error.to_string().starts_with("user \"b\": cannot read /no/such/file"), "{error}");
         assert_eq!(users.role("ops"), Some(Role { administrator: false, groups: vec!["noc".to_owned()] }));
@@ -198,15 +206,18 @@ mod tests {
     #[test]
     fn names_that_xml_or_access_control_cannot_hold_are_refused() {
         for text in ["'' = {}", r#""a\nb" = {}"#, "a = { groups = ['*'] }", "a = { groups = [''] }"] {
-            assert!(Users::new(&settings(text)).is_err(), "{text}");
+            assert!(Users::new(&settings(text), Budget::default()).is_err(), "{text}");
         }
     }
 
     #[tokio::test]
     async fn a_password_opens_only_its_own_account() {
         let hash = PasswordHash::of(b"right").unwrap();
-        let users =
-            Users::new(&settings(&format!("a.password-hash = '{}'\nb = {{}}", hash.expose()))).unwrap();
+        let users = Users::new(
+            &settings(&format!("a.password-hash = '{}'\nb = {{}}", hash.expose())),
+            Budget::default(),
+        )
+        .unwrap();
         let verdicts = tokio::join!(
             users.accepts_password("a", b"right"),
             users.accepts_password("a", b"wrong"),

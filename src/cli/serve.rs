@@ -39,6 +39,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     super::start_logging(LevelFilter::INFO)?;
+    crate::sys::memory::keep_little();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(ASYNC_THREADS).enable_all().build()?;
     let outcome = runtime.block_on(serve(&args));

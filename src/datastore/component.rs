@@ -1,5 +1,6 @@
 //! What a measurement system implements to be configured, read and called through the datastores.
 
+use crate::budget::Reservation;
 use crate::yang::{Builder, Error, Node, Path, Step};
 
 /// The code behind one or more YANG modules.
@@ -82,4 +83,6 @@ pub(crate) struct Call<'a> {
     pub input: &'a Node,
     /// The name of the user who calls.
     pub user: &'a str,
+    /// To add to before building an output that can be long.
+    pub memory: &'a Reservation,
 }

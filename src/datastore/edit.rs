@@ -1,6 +1,7 @@
 //! Changes that a client asks for, from the access check to the commit.
 
 use super::{Access, Client, Datastore, Query, Store, Writer};
+use crate::budget::Purpose;
 use crate::store::Write;
 use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Schema, Tag, Validated};
 
@@ -51,6 +52,7 @@ impl Datastore {
         if source == target {
             return Err(Error::new(Tag::InvalidValue, "the source and the target are the same datastore"));
         }
+        let memory = self.budget.reservation(Purpose::Request);
         self.change(client, target, |writer, access| {
             // RFC 6241, Section 8.4.1: a restart must undo it.
             if target == Store::Startup && writer.unconfirmed.is_some() {
@@ -63,7 +65,7 @@ impl Datastore {
             let mut tree = view.tree(source).clone();
             // RFC 8341, Section 3.2.6: saving takes no rights to the data.
             if (source, target) != (Store::Running, Store::Startup) {
-                tree = self.select(&tree, &Query::default(), access)?;
+                tree = self.select(&tree, &Query::default(), access, &memory)?;
                 access.check_change(view.tree(target), &tree)?;
             }
             self.replace(writer, client, target, Proposal { tree, edit: None, test_only: false })

@@ -89,7 +89,10 @@ impl Filter {
     /// Finds now the fault that reading below `root` would meet.
     pub(super) fn check(&self, root: &Place<'_>, access: &Access) -> Result<(), Error> {
         match self {
-            Self::XPath(xpath) => xpath.select(root, &|place| access.sees(place)).map(drop),
+            Self::XPath(xpath) => match xpath.as_paths() {
+                Some(paths) => paths.select(root, &|place| access.sees(place), &mut |_| Ok(())),
+                None => xpath.select(root, &|place| access.sees(place)).map(drop),
+            },
             _ => Ok(()),
         }
     }
@@ -217,14 +220,10 @@ fn walk<'a, E>(
         {
             child.key.as_ref().map_or(&mut for_all, |key| by_key.entry(key).or_default()).push(child);
         }
-        let instances = if for_all.is_empty() {
-            let mut entries: Vec<_> = by_key.keys().filter_map(|key| place.entry(schema, key)).collect();
-            entries.sort_by(Place::order);
-            Box::new(entries.into_iter())
-        } else {
-            place.instances(schema)
-        };
-        for child in instances {
+        if for_all.is_empty() && by_key.is_empty() {
+            continue;
+        }
+        for child in place.instances_with(schema, for_all.is_empty().then(|| by_key.keys().copied())) {
             let own = by_key.get(child.key()).map_or(&[][..], Vec::as_slice);
             let mut patterns = [&for_all, own].concat();
             patterns.retain(|pattern| pattern.admits(child.key()));

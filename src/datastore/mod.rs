@@ -19,6 +19,7 @@ mod read;
 #[cfg(feature = "restconf")]
 mod resource;
 
+use std::cell::LazyCell;
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
@@ -36,16 +37,19 @@ pub(crate) use locks::Lock;
 pub(crate) use notifier::Notifier;
 use persist::Persistence;
 pub(crate) use push::{Patch, Push, Trigger, Update};
-pub(crate) use read::{Defaults, Origins, Query, Source, with_defaults};
+pub(crate) use read::{Defaults, Drain, Origins, Query, Source, with_defaults};
 #[cfg(feature = "restconf")]
 pub(crate) use resource::{Conditions, Revision};
 
 use crate::auth::{Role, Users};
+use crate::budget::{Budget, Reservation};
 use crate::store::{self, ConfigStore, Table};
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ietf_netconf_notifications::{self, groupings::common_session_parms};
 use crate::yang::model::{ietf_netconf_acm, ietf_origin};
-use crate::yang::{Builder, Error, ImplementedModule, Kind, Node, Schema, Tag, Validated};
+use crate::yang::{
+    Builder, Error, ImplementedModule, Kind, Node, Schema, Tag, Validated, changed_units, cost,
+};
 
 /// The modules that the datastores themselves implement.
 pub(crate) const MODULES: &[ImplementedModule] = &[
@@ -59,6 +63,7 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
 pub(crate) struct Datastore {
     pub schema: Arc<Schema>,
     pub notifier: Notifier,
+    pub budget: Budget,
     pub library: Library,
     pub panic_monitor: PanicMonitor,
     users: Arc<Users>,
@@ -118,6 +123,7 @@ impl Datastore {
         schema: Arc<Schema>,
         notifier: Notifier,
         users: Arc<Users>,
+        budget: Budget,
     ) -> Result<Self, store::Error> {
         let mut persistence = Persistence::new(store);
         let (running, fault) = Validated::from_stored(&schema, persistence.load(&schema, Table::Running)?);
@@ -138,6 +144,7 @@ impl Datastore {
             library: Library::new(&schema, has_startup),
             schema,
             notifier,
+            budget,
             panic_monitor: PanicMonitor::default(),
             users,
             denials: Arc::default(),
@@ -185,7 +192,9 @@ impl Datastore {
     }
 
     /// Runs the RPC or action in `call`, a tree from [`Schema::read_event`], and returns its output.
-    pub fn invoke(&self, client: &Client, call: &Node) -> Result<Node, Error> {
+    ///
+    /// `memory` is the request's, and is held until the output has been sent.
+    pub fn invoke(&self, client: &Client, call: &Node, memory: &Reservation) -> Result<Node, Error> {
         let found = call.event().filter(|(_, node)| node.schema.kind == Kind::Operation);
         let Some(((path, input), output)) =
             found.and_then(|found| Some((found.clone(), found.1.schema.output.as_ref()?)))
@@ -205,7 +214,7 @@ impl Datastore {
         self.schema.validate_call(call, &view.running)?;
         let mut output = Builder::new(output);
         let outcome = self.components().iter().find_map(|component| {
-            component.invoke(&Call { path: &path, input, user: &client.user }, &mut output)
+            component.invoke(&Call { path: &path, input, user: &client.user, memory }, &mut output)
         });
         let unsupported = || {
             Error::new(
@@ -240,10 +249,11 @@ impl Datastore {
         change(&mut view);
         let view = Arc::new(view);
         let mut watchers = self.watchers.lock();
-        let _old = std::mem::replace(&mut *self.view.lock(), view.clone());
+        let old = std::mem::replace(&mut *self.view.lock(), view.clone());
         watchers.retain(|inbox| inbox.strong_count() > 0);
+        let superseded_bytes = LazyCell::new(|| old.bytes_superseded_by(&view));
         for inbox in watchers.iter().filter_map(Weak::upgrade) {
-            inbox.deliver(&view);
+            inbox.deliver(&view, || *superseded_bytes);
         }
         if !watchers.is_empty() {
             self.notifier.wake();
@@ -259,6 +269,13 @@ impl View {
             Store::Startup => &self.startup,
         };
         own.as_ref().unwrap_or(&self.running)
+    }
+
+    /// What this view keeps alive, and `next` does not.
+    fn bytes_superseded_by(&self, next: &Self) -> usize {
+        let stores = [Store::Running, Store::Candidate, Store::Startup];
+        let units = stores.into_iter().flat_map(|store| changed_units(self.tree(store), next.tree(store)));
+        units.filter_map(|unit| unit.before).map(|node| cost::of_tree(&node)).sum()
     }
 }
 

@@ -8,6 +8,7 @@ use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 
 use super::{Client, Datastore, Query, Source, View};
+use crate::budget::{Budget, Purpose, Reservation};
 use crate::yang::model::ietf_yang_push::ChangeType;
 use crate::yang::{Difference, Error, Node, Path, Step, differences};
 
@@ -15,6 +16,8 @@ use crate::yang::{Difference, Error, Node, Path, Step, differences};
 const MAX_VIEWS: usize = 64;
 /// A larger patch gives way to the whole selection, or else is cut short.
 const MAX_EDITS: usize = 65_536;
+/// One edit of a patch, from being noted to being sent.
+const EDIT_BYTES: usize = 2 << 10;
 
 pub(crate) struct Push {
     pub source: Source,
@@ -39,6 +42,8 @@ pub(crate) enum Update {
     Changes {
         edits: Vec<Patch>,
         incomplete: bool,
+        /// To be held until they are sent.
+        memory: Reservation,
     },
 }
 
@@ -51,16 +56,25 @@ pub(crate) struct Patch {
     pub after: Option<Path>,
 }
 
-/// The views that an on-change subscription has yet to look at, and whether some were left out.
-#[derive(Default)]
-pub(super) struct Inbox(Mutex<(VecDeque<Arc<View>>, bool)>);
+pub(super) struct Inbox(Mutex<Backlog>);
+
+/// The views that an on-change subscription has yet to look at.
+struct Backlog {
+    views: VecDeque<Arc<View>>,
+    /// Whether some were left out.
+    has_overflowed: bool,
+    /// For the old configurations that they keep alive.
+    memory: Reservation,
+}
 
 struct Watch {
     inbox: Arc<Inbox>,
     /// The selection as of the last view.
     seen: Node,
+    seen_memory: Reservation,
     /// The last change to each node since the last update, numbered in their order.
     pending: HashMap<String, (usize, ChangeType, Path)>,
+    pending_memory: Reservation,
     count: usize,
     incomplete: bool,
     sync: bool,
@@ -81,11 +95,15 @@ impl Push {
         let mut watch = None;
         match &trigger {
             Trigger::Periodic { period, anchor } => {
-                query.filter.check(&datastore.root(&datastore.view(), source), &datastore.access(client))?;
+                datastore.check_filter(client, source, &query)?;
                 due += anchor.map_or(Duration::ZERO, |anchor| until_aligned(*period, anchor, Utc::now()));
             }
             Trigger::OnChange { sync_on_start, .. } => {
-                let inbox = Arc::new(Inbox::default());
+                let reservation = || datastore.budget.reservation(Purpose::Subscription);
+                let backlog =
+                    Backlog { views: VecDeque::new(), has_overflowed: false, memory: reservation() };
+                let inbox = Arc::new(Inbox(Mutex::new(backlog)));
+                let seen_memory = reservation();
                 let view = {
                     let mut watchers = datastore.watchers.lock();
                     watchers.retain(|inbox| inbox.strong_count() > 0);
@@ -96,11 +114,14 @@ impl Push {
                     view.tree(source.store()),
                     &query,
                     &datastore.access_in(&view, client),
+                    &seen_memory,
                 )?;
                 watch = Some(Watch {
                     inbox,
                     seen,
+                    seen_memory,
                     pending: HashMap::new(),
+                    pending_memory: reservation(),
                     count: 0,
                     incomplete: false,
                     sync: *sync_on_start,
@@ -125,11 +146,11 @@ impl Push {
             *self = Self::new(datastore, client, self.source, query, trigger)?;
             return Ok(());
         };
-        query.filter.check(&datastore.root(&datastore.view(), self.source), &datastore.access(client))?;
+        datastore.check_filter(client, self.source, &query)?;
         self.query = query;
         self.trigger = trigger;
         let _in_order = datastore.watchers.lock();
-        watch.inbox.deliver(&datastore.view());
+        watch.inbox.deliver(&datastore.view(), || 0);
         Ok(())
     }
 
@@ -151,6 +172,7 @@ impl Push {
                         view.tree(self.source.store()),
                         &self.query,
                         &datastore.access_in(&view, client),
+                        &watch.seen_memory,
                     )?;
                     watch.advance(selection, excluded);
                 }
@@ -158,7 +180,7 @@ impl Push {
                     return Ok(None);
                 }
                 self.due = now + *dampening;
-                Ok(Some(watch.take_update()))
+                Ok(Some(watch.take_update(&datastore.budget)))
             }
             (Trigger::Periodic { period, anchor }, _) if now >= self.due => {
                 // Half a period on, so that a timer a little ahead of the clock does not hit one slot twice.
@@ -181,12 +203,19 @@ impl Push {
     }
 }
 
+impl Datastore {
+    fn check_filter(&self, client: &Client, source: Source, query: &Query) -> Result<(), Error> {
+        query.filter.check(&self.root(&self.view(), source).within(&self.budget)?, &self.access(client))
+    }
+}
+
 impl Inbox {
-    pub fn deliver(&self, view: &Arc<View>) {
-        let (views, overflowed) = &mut *self.0.lock();
-        if views.len() == MAX_VIEWS {
+    /// `superseded_bytes` gives what the view before this one keeps alive by itself.
+    pub fn deliver(&self, view: &Arc<View>, superseded_bytes: impl FnOnce() -> usize) {
+        let Backlog { views, has_overflowed, memory } = &mut *self.0.lock();
+        if views.len() == MAX_VIEWS || !views.is_empty() && memory.add(superseded_bytes()).is_err() {
             views.pop_back();
-            *overflowed = true;
+            *has_overflowed = true;
         }
         views.push_back(view.clone());
     }
@@ -198,8 +227,11 @@ impl Watch {
     }
 
     fn next_view(&mut self) -> Option<Arc<View>> {
-        let (views, overflowed) = &mut *self.inbox.0.lock();
-        self.incomplete |= std::mem::take(overflowed);
+        let Backlog { views, has_overflowed, memory } = &mut *self.inbox.0.lock();
+        self.incomplete |= std::mem::take(has_overflowed);
+        if views.len() <= 1 {
+            memory.set(0);
+        }
         views.pop_front()
     }
 
@@ -212,7 +244,8 @@ impl Watch {
                 Difference::Changed => ChangeType::Replace,
                 Difference::Moved => ChangeType::Move,
             };
-            let is_full = self.pending.len() == MAX_EDITS;
+            let bytes = (self.pending.len() + 1) * EDIT_BYTES;
+            let is_full = self.pending.len() == MAX_EDITS || self.pending_memory.grow_to(bytes).is_err();
             self.sync |= is_full && self.may_sync;
             self.incomplete |= is_full;
             if is_full || self.sync || excluded.contains(&operation) {
@@ -233,7 +266,8 @@ impl Watch {
         self.seen = selection;
     }
 
-    fn take_update(&mut self) -> Update {
+    fn take_update(&mut self, budget: &Budget) -> Update {
+        let memory = std::mem::replace(&mut self.pending_memory, budget.reservation(Purpose::Subscription));
         let pending = std::mem::take(&mut self.pending);
         let incomplete = std::mem::take(&mut self.incomplete);
         if std::mem::take(&mut self.sync) {
@@ -265,7 +299,7 @@ impl Watch {
                 |entry| target[..target.len() - 1].iter().cloned().chain([Step::to(entry)]).collect();
             Patch { operation, target: target.clone(), value, after: self.seen.preceding(target).map(beside) }
         };
-        Update::Changes { edits: changes.into_iter().map(patch).collect(), incomplete }
+        Update::Changes { edits: changes.into_iter().map(patch).collect(), incomplete, memory }
     }
 }
 

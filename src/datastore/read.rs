@@ -4,6 +4,7 @@ use std::iter::Peekable;
 
 use super::filter::Pattern;
 use super::{Access, Client, Datastore, Filter, Store, View};
+use crate::budget::Reservation;
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
 use crate::yang::{Annotations, Builder, Error, Kind, Node, Origin, Place, Schema, Sink, TreeWriter};
 
@@ -68,17 +69,34 @@ impl Datastore {
         // RFC 8526, Section 3.1.1.2: the operational datastore has every value that is in use.
         let in_use = source == Source::Operational && query.defaults == Defaults::Explicit;
         let defaults = if in_use { Defaults::All } else { query.defaults };
-        Output::new(query, defaults, &|place| access.sees(place), sink, drain).run(&self.root(&view, source))
+        let root = self.root(&view, source).within(&self.budget)?;
+        Output::new(query, defaults, &|place| access.sees(place), sink, drain).run(&root)
     }
 
-    /// The part of a configuration that is selected and readable.
-    pub(super) fn select(&self, tree: &Node, query: &Query, access: &Access) -> Result<Node, Error> {
+    /// Writes a tree of configuration whole, as [`Self::read`] would.
+    pub fn write<S: Sink>(&self, tree: &Node, sink: &mut S, drain: Drain<'_, S>) -> Result<(), Error> {
+        let root = Place::root(&self.schema, Some(tree.clone()), None, false).within(&self.budget)?;
+        Output::new(&Query::default(), Defaults::Explicit, &|_| true, sink, drain).run(&root)
+    }
+
+    /// The part of a configuration that is selected and readable. `memory` is made to cover it, and the next such.
+    pub(super) fn select(
+        &self,
+        tree: &Node,
+        query: &Query,
+        access: &Access,
+        memory: &Reservation,
+    ) -> Result<Node, Error> {
         if access.is_unrestricted() && matches!(query.filter, Filter::All) {
             return Ok(tree.clone());
         }
-        gather(&Place::root(&self.schema, Some(tree.clone()), None, false), query, &|place| {
-            access.sees(place)
-        })
+        let root = Place::root(&self.schema, Some(tree.clone()), None, false).within(&self.budget)?;
+        let mut writer = TreeWriter::new(root.schema());
+        let mut reserve = |writer: &mut TreeWriter| Ok(memory.grow_to(2 * writer.bytes)?);
+        Output::new(query, query.defaults, &|place| access.sees(place), &mut writer, &mut reserve)
+            .run(&root)?;
+        reserve(&mut writer)?;
+        Ok(writer.finish())
     }
 
     pub(super) fn root(&self, view: &View, source: Source) -> Place<'_> {
@@ -142,7 +160,7 @@ pub(super) fn gather(
     Ok(writer.finish())
 }
 
-type Drain<'d, S> = &'d mut dyn FnMut(&mut S) -> Result<(), Error>;
+pub(crate) type Drain<'d, S> = &'d mut dyn FnMut(&mut S) -> Result<(), Error>;
 
 /// Writes nodes in document order. A container or a mere ancestor is opened only when something goes in it.
 struct Output<'o, 'a, S> {
@@ -183,6 +201,13 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
             Filter::All => self.write(root, None)?,
             Filter::Subtree(patterns) => {
                 Pattern::select(patterns, root, visible, &mut |place| self.write(place, None))?
+            }
+            // With a depth, a node that is selected below another gets levels of its own.
+            Filter::XPath(xpath)
+                if let Some(paths) =
+                    xpath.as_paths().filter(|it| query.depth.is_none() || !it.may_nest()) =>
+            {
+                paths.select(root, visible, &mut |place| self.write(place, None))?
             }
             Filter::XPath(xpath) => {
                 self.selected = xpath.select(root, visible)?.into_iter().peekable();

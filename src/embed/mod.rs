@@ -16,7 +16,7 @@ use crate::auth::Authenticator;
 ///
 /// It uses the caller's Tokio runtime, which needs I/O and timers, and starts threads of its own for
 /// packets, results and sessions. It handles no signals and installs no logger: its log goes to [`tracing`].
-/// The one thing that it changes in the process is the soft limit on open files, which it raises.
+/// It raises the process's soft limit on open files, and with glibc it calls `malloc_trim` after management work.
 pub struct Agent(agent::Agent);
 
 /// An agent that has not started yet.

@@ -60,8 +60,10 @@ fn xpath(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let parsed = XPath::parse_in(schema, &text, None);
     assert!(parsed.is_ok() || Filter::xpath(schema, &text, None).is_err());
-    _ = parsed
-        .and_then(|it| it.select(&Place::root(schema, Some(tree.clone()), None, false), &|_| true).map(drop));
+    let Ok(parsed) = parsed else { return };
+    let root = Place::root(schema, Some(tree.clone()), None, false);
+    _ = parsed.select(&root, &|_| true);
+    _ = parsed.as_paths().map(|paths| paths.select(&root, &|_| true, &mut |_| Ok(())));
 }
 
 #[cfg(all(feature = "marking", feature = "metrics"))]

@@ -55,7 +55,7 @@ pub(crate) struct Caller {
 pub(crate) struct Settings {
     pub listen: Vec<SocketAddr>,
     pub call_home: Vec<CallHome>,
-    /// A RESTCONF connection can hold one of the runtime's 512 blocking threads.
+    /// A RESTCONF connection can hold a thread.
     max_connections: Within<1, 256>,
     max_pending_logins: Within<1, 256>,
     login_timeout_seconds: Within<1, 3600>,

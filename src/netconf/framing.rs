@@ -51,6 +51,8 @@ pub(crate) struct Decoder {
     awaiting_hello: bool,
     state: State,
     message: Vec<u8>,
+    /// The octets of this message that were dropped.
+    dropped: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +89,7 @@ impl Decoder {
             awaiting_hello: true,
             state: State::START,
             message: Vec::new(),
+            dropped: 0,
         }
     }
 
@@ -127,6 +130,18 @@ impl Decoder {
             }
         }
         Ok(None)
+    }
+
+    /// How much it holds of an unfinished message.
+    pub(crate) fn held(&self) -> usize {
+        self.message.len()
+    }
+
+    /// Drops all but the first `kept` octets of it. They still count towards the limit.
+    pub(crate) fn truncate(&mut self, kept: usize) {
+        self.dropped += self.message.len().saturating_sub(kept);
+        self.message.truncate(kept);
+        self.message.shrink_to_fit();
     }
 
     /// Chooses how to read the message whose first octet is `octet`.
@@ -179,7 +194,11 @@ impl Decoder {
     }
 
     fn check_size(&self, size: usize) -> Result<(), Error> {
-        if size > self.limit { Err(Error::TooLarge { limit: self.limit }) } else { Ok(()) }
+        if size.saturating_add(self.dropped) > self.limit {
+            Err(Error::TooLarge { limit: self.limit })
+        } else {
+            Ok(())
+        }
     }
 
     fn take(&mut self, input: &mut BytesMut, count: usize) {
@@ -190,6 +209,7 @@ impl Decoder {
     fn finish(&mut self) -> Vec<u8> {
         self.state = State::START;
         self.awaiting_hello = false;
+        self.dropped = 0;
         mem::take(&mut self.message)
     }
 }

@@ -3,6 +3,7 @@
 use std::mem;
 
 use super::reply::Envelope;
+use super::wire::Message;
 use crate::datastore::{Client, Datastore};
 use crate::yang::model::ietf_subscribed_notifications::{self, establish_subscription};
 use crate::yang::model::{ietf_netconf, ietf_netconf_nmda};
@@ -12,7 +13,7 @@ use crate::yang::{Builder, Error, Kind, Layer, Node, Path, Schema, SchemaNode, S
 
 const WITH_DEFAULTS: &str = "urn:ietf:params:xml:ns:yang:ietf-netconf-with-defaults";
 /// How far into a broken message its `<rpc>` tag is looked for.
-const HEAD_BYTES: usize = 4096;
+pub(super) const HEAD_BYTES: usize = 4096;
 
 pub(super) enum Request {
     /// An operation of NETCONF itself, which the client may run.
@@ -32,7 +33,13 @@ pub(super) struct Parameters {
 }
 
 /// Takes a message apart into what its reply must carry, and the element of its operation.
-pub(super) fn open(message: Vec<u8>) -> (Envelope, Result<Element, Error>) {
+pub(super) fn open(message: Message) -> (Envelope, Result<Element, Error>) {
+    let message = match message {
+        Message::Whole(message) => message,
+        Message::Denied(head, denied) => {
+            return (recover_envelope(&head).unwrap_or_default(), Err(Error::from(denied).layer(Layer::Rpc)));
+        }
+    };
     let text =
         str::from_utf8(&message).map_err(|_| Error::new(Tag::MalformedMessage, "the message is not UTF-8"));
     let (envelope, operation) = match text.and_then(Element::parse) {

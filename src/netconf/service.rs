@@ -16,11 +16,14 @@ use super::session::Session;
 use super::subscriptions::Listings;
 use super::transport::{Peer, Service, Stream};
 use super::wire::Wire;
+use crate::budget::Purpose;
 use crate::datastore::{Client, Datastore};
 use crate::yang::Node;
 
 /// Each has a thread.
 const MAX_SESSIONS: usize = 1024;
+/// What an idle one takes: the used part of its stack, and its buffers here and in the transport.
+const SESSION_BYTES: usize = 96 << 10;
 
 /// The `[netconf]` table of the settings.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -109,16 +112,24 @@ impl Service for Netconf {
     fn serve(&self, stream: Box<dyn Stream>, peer: Peer) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         let server = self.0.clone();
         Box::pin(async move {
+            let budget = server.datastore.budget.clone();
+            let memory = match budget.reserve(Purpose::Session, SESSION_BYTES) {
+                Ok(memory) => memory,
+                Err(denied) => return warn!(user = ?peer.user, "refused a session: {denied}"),
+            };
             let Some(entry) = server.admit(&peer) else {
                 return warn!(user = ?peer.user, "refused a session: {MAX_SESSIONS} are open already");
             };
             let runtime = Handle::current();
             let (running, finished) = tokio::sync::oneshot::channel::<()>();
             let thread = std::thread::Builder::new().name(format!("netconf-{}", entry.client.session));
-            let session =
-                Session::new(server, Wire::new(stream, runtime.clone(), entry.cancellation.clone()), entry);
+            let session = Session::new(
+                server,
+                Wire::new(stream, runtime.clone(), entry.cancellation.clone(), budget),
+                entry,
+            );
             let spawned = thread.spawn(move || {
-                let _held = (running, runtime.enter());
+                let _held = (running, memory, runtime.enter());
                 session.run();
             });
             match spawned {

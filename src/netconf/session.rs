@@ -11,7 +11,7 @@ use super::reply::{Envelope, Failure};
 use super::request::{self, Request};
 use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
-use super::wire::{Wire, WireError};
+use super::wire::{Message, Wire, WireError};
 use super::{hello, local};
 use crate::datastore::{Client, Datastore};
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_session_end};
@@ -96,12 +96,13 @@ impl Session {
         self.server.statistics.sessions.fetch_add(1, Relaxed);
         self.wire.send(&hello::write(&self.server.capabilities, self.client.session))?;
         let framing = match self.wire.receive(None, Some(HELLO_TIME)) {
-            Ok(message) => self.read_hello(&message.ok_or(TerminationReason::Timeout)?),
+            Ok(message) => self.read_hello(message.ok_or(TerminationReason::Timeout)?),
             Err(WireError::Framing(fault)) => Err(fault.to_string()),
             Err(WireError::Ended) => return Err(TerminationReason::Dropped),
         };
         let framing = framing.inspect_err(|cause| warn!("the client's hello is refused: {cause}"));
         self.wire.set_framing(framing.map_err(|_| TerminationReason::BadHello)?);
+        self.wire.end_request();
         info!(user = ?self.client.user, "session started");
         self.datastore.notifier.publish(|root| {
             ietf_netconf_notifications::Writer::of(root)
@@ -111,7 +112,11 @@ impl Session {
         Ok(())
     }
 
-    fn read_hello(&self, mut message: &[u8]) -> Result<Framing, String> {
+    fn read_hello(&self, message: Message) -> Result<Framing, String> {
+        let mut message = match &message {
+            Message::Whole(message) => &message[..],
+            Message::Denied(_, denied) => return Err(denied.to_string()),
+        };
         if self.entry.transport == local::TRANSPORT {
             message = local::skip_user_name(message, &self.client.user)?;
         }
@@ -124,7 +129,10 @@ impl Session {
             activity.mark_unchanged();
             let wait = self.deliver()?;
             match self.wire.receive(Some(&mut activity).filter(|_| !self.subscriptions.is_empty()), wait) {
-                Ok(Some(message)) => self.answer(message)?,
+                Ok(Some(message)) => {
+                    self.answer(message)?;
+                    self.wire.end_request();
+                }
                 Ok(None) => {}
                 Err(WireError::Ended) => return Err(TerminationReason::Dropped),
                 // RFC 6242, Section 4.2: there is no finding the start of the next message.
@@ -143,7 +151,7 @@ impl Session {
         }
     }
 
-    fn answer(&mut self, message: Vec<u8>) -> Result<(), TerminationReason> {
+    fn answer(&mut self, message: Message) -> Result<(), TerminationReason> {
         let (envelope, operation) = request::open(message);
         self.count(if operation.is_ok() { Counter::Rpcs } else { Counter::BadRpcs });
         self.datastore.note_contact();

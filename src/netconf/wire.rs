@@ -7,12 +7,15 @@ use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::framing::{self, Decoder, Framing};
+use super::request::HEAD_BYTES;
 use super::transport::Stream;
+use crate::budget::{Budget, Denied, MAX_STALL, Purpose, Reservation};
+use crate::yang::cost;
 
-/// Some 100,000 configured tests.
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// How much is read at once, and how much of a long message is gathered before it is sent.
 const PART_BYTES: usize = 32 << 10;
@@ -28,6 +31,18 @@ pub(super) struct Wire {
     input: BytesMut,
     /// Whether a message has been begun and not ended.
     in_message: bool,
+    budget: Budget,
+    /// For the request that is arriving or being answered.
+    memory: Reservation,
+    /// Why the rest of the request that is arriving is dropped.
+    denied: Option<Denied>,
+    last_input: Instant,
+}
+
+pub(super) enum Message {
+    Whole(Vec<u8>),
+    /// There was no memory for it, and only its start was kept.
+    Denied(Vec<u8>, Denied),
 }
 
 /// Why the wire is of no further use.
@@ -39,7 +54,12 @@ pub(super) enum WireError {
 }
 
 impl Wire {
-    pub fn new(stream: Box<dyn Stream>, runtime: Handle, cancellation: CancellationToken) -> Self {
+    pub fn new(
+        stream: Box<dyn Stream>,
+        runtime: Handle,
+        cancellation: CancellationToken,
+        budget: Budget,
+    ) -> Self {
         let decoder = Decoder::new(MAX_MESSAGE_BYTES);
         let input = BytesMut::new();
         Self {
@@ -50,6 +70,10 @@ impl Wire {
             decoder,
             input,
             in_message: false,
+            memory: budget.reservation(Purpose::Request),
+            budget,
+            denied: None,
+            last_input: Instant::now(),
         }
     }
 
@@ -62,24 +86,25 @@ impl Wire {
         self.decoder.set_framing(framing);
     }
 
+    /// The reservation of the request that was received last.
+    pub fn memory(&self) -> &Reservation {
+        &self.memory
+    }
+
+    /// Gives that reservation back.
+    pub fn end_request(&mut self) {
+        self.memory = self.budget.reservation(Purpose::Request);
+    }
+
     /// The next message, or `None` if there is `activity` or `wait` passes first.
     pub fn receive(
         &mut self,
         activity: Option<&mut watch::Receiver<()>>,
         wait: Option<Duration>,
-    ) -> Result<Option<Vec<u8>>, WireError> {
-        let Self { stream, runtime, cancellation, decoder, input, .. } = self;
-        let message = async {
-            loop {
-                if let Some(message) = decoder.decode(input).map_err(WireError::Framing)? {
-                    return Ok(Some(message));
-                }
-                input.reserve(PART_BYTES);
-                if !matches!(stream.read_buf(input).await, Ok(1..)) {
-                    return Err(WireError::Ended);
-                }
-            }
-        };
+    ) -> Result<Option<Message>, WireError> {
+        let runtime = self.runtime.clone();
+        let cancellation = self.cancellation.clone();
+        let message = async { self.read_message().await.map(Some) };
         let woken = async {
             match activity {
                 Some(activity) => _ = activity.changed().await,
@@ -131,8 +156,43 @@ impl Wire {
 
     /// Ends the stream in good order (RFC 7589, Section 4), unless the peer is too slow for that.
     pub fn close(&mut self) {
-        let _ =
-            self.runtime.block_on(async { tokio::time::timeout(CLOSING_TIME, self.stream.shutdown()).await });
+        let _ = self.runtime.block_on(async { timeout(CLOSING_TIME, self.stream.shutdown()).await });
+    }
+
+    /// It can be dropped and called again. It blocks while it waits for memory, which holds up only this session.
+    async fn read_message(&mut self) -> Result<Message, WireError> {
+        loop {
+            if let Some(mut message) = self.decoder.decode(&mut self.input).map_err(WireError::Framing)? {
+                let denied =
+                    self.denied.take().or_else(|| self.memory.grow_to(cost::of_request(&message)).err());
+                let Some(denied) = denied else { return Ok(Message::Whole(message)) };
+                message = message[..message.len().min(HEAD_BYTES)].to_vec();
+                self.end_request();
+                return Ok(Message::Denied(message, denied));
+            }
+            if let Some(denied) =
+                self.denied.take().or_else(|| self.memory.grow_to(self.decoder.held()).err())
+            {
+                self.drop_input(denied);
+            }
+            self.input.reserve(PART_BYTES);
+            let read = self.stream.read_buf(&mut self.input);
+            let read = match self.memory.is_large() {
+                true => timeout_at(self.last_input + MAX_STALL, read).await,
+                false => Ok(read.await),
+            };
+            match read {
+                Ok(Ok(1..)) => self.last_input = Instant::now(),
+                Ok(_) => return Err(WireError::Ended),
+                Err(_) => self.drop_input(Denied::Stalled),
+            }
+        }
+    }
+
+    fn drop_input(&mut self, cause: Denied) {
+        self.decoder.truncate(HEAD_BYTES);
+        self.memory.set(0);
+        self.denied = Some(cause);
     }
 
     fn write(&mut self, text: &str, is_last: bool) -> Result<(), WireError> {
@@ -142,11 +202,16 @@ impl Wire {
             self.framing.write_end(&mut output);
         }
         self.in_message = true;
-        let written = self.runtime.block_on(self.cancellation.run_until_cancelled(async {
-            self.stream.write_all(&output).await?;
-            self.stream.flush().await
-        }));
-        written.and_then(Result::ok).ok_or(WireError::Ended)?;
+        let is_timed = self.memory.is_large();
+        for part in output.chunks(2 * PART_BYTES) {
+            let write = async {
+                self.stream.write_all(part).await?;
+                self.stream.flush().await
+            };
+            let write = async { if is_timed { timeout(MAX_STALL, write).await? } else { write.await } };
+            let written = self.runtime.block_on(self.cancellation.run_until_cancelled(write));
+            written.and_then(Result::ok).ok_or(WireError::Ended)?;
+        }
         self.in_message = !is_last;
         Ok(())
     }

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use bytes::Bytes;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -25,8 +23,6 @@ use crate::datastore::Client;
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
 use crate::yang::Tag;
 
-/// As much as a NETCONF message.
-const MAX_BODY_BYTES: usize = 32 << 20;
 /// The request line and the headers.
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
@@ -69,11 +65,8 @@ impl Connection {
         if head.uri.path() == "/.well-known/host-meta" {
             return Ok(super::discovery::host_meta(&head.method));
         }
-        let admitted = async {
-            Ok::<_, Fault>((self.authenticate(&head.method, &head.headers).await?, read(body).await?))
-        };
-        match admitted.await {
-            Ok((user, body)) => {
+        match self.authenticate(&head.method, &head.headers).await {
+            Ok(user) => {
                 let client =
                     Client { session: 0, user, address: Some(self.caller.address.ip()), is_owner: false };
                 Exchange::run(self.server.clone(), client, head, body)
@@ -133,24 +126,4 @@ impl Connection {
 fn basic_credentials(headers: &HeaderMap) -> Option<Zeroizing<Vec<u8>>> {
     let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("basic").then(|| STANDARD.decode(encoded.trim()).ok())?.map(Zeroizing::new)
-}
-
-async fn read(body: Incoming) -> Result<Bytes, Fault> {
-    let too_big = || Fault::new(StatusCode::PAYLOAD_TOO_LARGE, Tag::TooBig, "the body is larger than 32 MiB");
-    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
-        return Err(too_big());
-    }
-    let mut body = Limited::new(body, MAX_BODY_BYTES);
-    // Not `collect`, which would keep every chunk of a body that comes a byte at a time.
-    let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
-        match frame {
-            Ok(frame) => bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
-            Err(cause) if cause.is::<LengthLimitError>() => return Err(too_big()),
-            Err(cause) => {
-                return Err(Fault::new(StatusCode::BAD_REQUEST, Tag::MalformedMessage, cause.to_string()));
-            }
-        }
-    }
-    Ok(bytes.into())
 }

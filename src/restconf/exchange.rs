@@ -5,16 +5,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use hyper::body::{Frame, SizeHint};
+use hyper::body::{Frame, Incoming, SizeHint};
 use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
+use tracing::warn;
 
-use super::Restconf;
 use super::encoding::Encoding;
 use super::fault::Fault;
 use super::resource::Resource;
+use super::{Restconf, body};
+use crate::budget::{Purpose, Reservation, Reserved};
 use crate::datastore::{Client, Datastore};
 use crate::yang::xml::{self, Element};
 use crate::yang::{Error, Step, Tag, json};
@@ -27,7 +30,8 @@ pub(super) struct Exchange {
     pub datastore: Arc<Datastore>,
     pub client: Client,
     pub request: Parts,
-    pub body: Bytes,
+    body: Vec<u8>,
+    pub memory: Reservation,
     /// The status and headers to send, until they are sent.
     pub head: Response<()>,
     progress: Progress,
@@ -50,29 +54,44 @@ impl Exchange {
         server: Arc<Restconf>,
         client: Client,
         request: Parts,
-        body: Bytes,
+        body: Incoming,
     ) -> Option<Response<Body>> {
         let (answer, answered) = oneshot::channel();
         let datastore = server.datastore.clone();
-        let progress = Progress::Unanswered(answer);
-        let mut exchange =
-            Self { server, datastore, client, request, body, head: Response::new(()), progress };
-        tokio::task::spawn_blocking(move || {
-            exchange.datastore.note_contact();
-            if let Err(fault) = exchange.dispatch()
-                && let Progress::Unanswered(answer) = exchange.progress
-            {
-                let mut response = fault.into_response(
-                    &exchange.datastore.schema,
-                    Encoding::for_errors(&exchange.request.headers),
-                );
-                response
-                    .headers_mut()
-                    .extend(exchange.head.headers_mut().remove(ALLOW).map(|methods| (ALLOW, methods)));
-                let _ = answer.send(response);
-            }
+        let exchange = Self {
+            memory: datastore.budget.reservation(Purpose::Request),
+            server,
+            datastore,
+            client,
+            request,
+            body: Vec::new(),
+            head: Response::new(()),
+            progress: Progress::Unanswered(answer),
+        };
+        // Not on the runtime's blocking threads, which logins need, and which event streams would keep for good.
+        let runtime = Handle::current();
+        let spawned = std::thread::Builder::new().name("restconf".into()).spawn(move || {
+            let _context = runtime.enter();
+            exchange.serve(body);
         });
+        spawned
+            .inspect_err(|cause| warn!("a RESTCONF request is dropped: cannot start its thread: {cause}"))
+            .ok()?;
         answered.await.ok()
+    }
+
+    fn serve(mut self, body: Incoming) {
+        let outcome = body::receive(body, &self.memory).and_then(|body| {
+            self.body = body;
+            self.datastore.note_contact();
+            self.dispatch()
+        });
+        if let (Err(fault), Progress::Unanswered(answer)) = (outcome, self.progress) {
+            let mut response =
+                fault.into_response(&self.datastore.schema, Encoding::for_errors(&self.request.headers));
+            response.headers_mut().extend(self.head.headers_mut().remove(ALLOW).map(|it| (ALLOW, it)));
+            let _ = answer.send(response);
+        }
     }
 
     fn dispatch(&mut self) -> Result<(), Fault> {
@@ -180,7 +199,13 @@ impl Exchange {
             Progress::Streaming(parts) => {
                 _ = parts.blocking_send(Some(text.into())).and_then(|()| parts.blocking_send(None))
             }
-            _ => self.answer(Body::Whole(Some(text.into())), Progress::Over),
+            _ => {
+                let memory = self.datastore.budget.reservation(Purpose::Request);
+                self.answer(
+                    Body::Whole(Some(Bytes::from_owner(Reserved::new(text, memory)))),
+                    Progress::Over,
+                );
+            }
         }
         Ok(())
     }

@@ -31,7 +31,8 @@ impl Exchange {
         input.set_default_namespace(&operation.module.namespace);
 
         let schema = self.datastore.schema.clone();
-        let output = self.datastore.invoke(&self.client, &schema.read_call(&holder, &input)?)?;
+        let output =
+            self.datastore.invoke(&self.client, &schema.read_call(&holder, &input)?, &self.memory)?;
         if output.is_empty() {
             return self.finish_empty(StatusCode::NO_CONTENT);
         }

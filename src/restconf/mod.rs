@@ -1,8 +1,9 @@
 //! RESTCONF (RFC 8040 and RFC 8527), over the datastores that NETCONF has.
 //!
-//! A connection's task does TLS, HTTP and the login. Each request then runs on a thread that may block, and
+//! A connection's task does TLS, HTTP and the login. Each request then runs on a thread of its own, and
 //! hands its reply back a part at a time.
 
+mod body;
 mod connection;
 mod discovery;
 mod encoding;

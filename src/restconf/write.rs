@@ -12,7 +12,7 @@ use super::options::Options;
 use super::resource::data_path;
 use crate::datastore::{Conditions, Revision, Source, Store};
 use crate::yang::xml::{self, Element};
-use crate::yang::{Edit, Error, Kind, Operation, Path, Position, Schema, Tag};
+use crate::yang::{Edit, Error, Kind, Operation, Path, Position, Schema, Tag, cost};
 
 const OTHER_RESOURCE: &str = "the body must be the resource that the URL names, with the same keys";
 
@@ -30,6 +30,7 @@ impl Exchange {
         } else {
             self.read_edit(&path)?
         };
+        self.memory.add(cost::of_edit(&edit)).map_err(Error::from)?;
         position.map(|position| edit.place(&target, position)).transpose()?;
         let exists = if method == Method::PUT { parent(&path) } else { path };
         let is_container = target.last().is_some_and(|step| step.schema.kind == Kind::Container);

@@ -3,6 +3,7 @@
 #[cfg(feature = "lmap")]
 pub(crate) mod child;
 pub(crate) mod clock;
+pub(crate) mod memory;
 pub(crate) mod outbox;
 pub(crate) mod process;
 pub(crate) mod socket;

@@ -7,12 +7,15 @@ use nix::sys::time::TimeValLike;
 
 use super::test_series;
 use super::text::{Text, escape, seconds};
+use crate::budget::{Denied, Purpose, Reserved};
 use crate::datastore::{Datastore, MetricFamily};
 use crate::results::{Health, Results};
 use crate::time::Timestamp;
 
 /// A test, or any other thing, with a longer name gets no series.
 const MAX_NAME_BYTES: usize = 128;
+/// The series of one test, and its snapshot.
+const TEST_BYTES: usize = 4 << 10;
 
 pub(super) struct Exposition {
     datastore: Arc<Datastore>,
@@ -24,6 +27,14 @@ pub(super) struct Exposition {
 impl Exposition {
     pub fn new(datastore: Arc<Datastore>, results: Arc<Results>, max_tests: usize) -> Self {
         Self { datastore, results, max_tests, started: Timestamp::now() }
+    }
+
+    /// The text, once there is memory for it. However many tests there are, one text at a time can be had.
+    pub fn reserve_and_write(&self) -> Result<Reserved, Denied> {
+        let budget = &self.datastore.budget;
+        let estimate = self.results.tests().len().min(self.max_tests) * TEST_BYTES;
+        let memory = budget.reserve(Purpose::Request, estimate.min(budget.largest_request() / 2))?;
+        Ok(Reserved::new(self.to_text(), memory))
     }
 
     pub fn to_text(&self) -> String {

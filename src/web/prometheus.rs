@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::exposition::Exposition;
+use crate::budget::Reserved;
 use crate::datastore::Datastore;
 use crate::net::{Admission, ListenError, Listener, Within};
 use crate::results::Results;
@@ -115,10 +116,10 @@ impl Endpoint {
             // In a task of its own, so that a client that hangs up does not get round the idle time.
             (&Method::GET | &Method::HEAD, "/metrics") => match self.tasks.spawn(self.clone().expose()).await
             {
-                Ok(Some(text)) => (StatusCode::OK, text),
-                _ => (StatusCode::SERVICE_UNAVAILABLE, "The agent is too busy.\n".to_owned()),
+                Ok(Some(text)) => (StatusCode::OK, Bytes::from_owner(text)),
+                _ => (StatusCode::SERVICE_UNAVAILABLE, "The agent is too busy.\n".into()),
             },
-            _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".to_owned()),
+            _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".into()),
         };
         let mut response = Response::new(Full::from(text));
         *response.status_mut() = status;
@@ -128,16 +129,17 @@ impl Endpoint {
         Ok(response)
     }
 
-    async fn expose(self: Arc<Self>) -> Option<String> {
+    async fn expose(self: Arc<Self>) -> Option<Reserved> {
         if self.tasks.len() > 4 * MAX_CONNECTIONS {
             return None;
         }
         let mut next_allowed = self.next_allowed.lock().await;
         self.stopping.run_until_cancelled(tokio::time::sleep_until(*next_allowed)).await?;
         let (start, endpoint) = (Instant::now(), self.clone());
-        let text = tokio::task::spawn_blocking(move || endpoint.exposition.to_text()).await.ok();
+        let text = tokio::task::spawn_blocking(move || endpoint.exposition.reserve_and_write()).await;
+        let text = text.ok()?.ok()?;
         *next_allowed = Instant::now() + start.elapsed() * IDLE_FACTOR;
-        text
+        Some(text)
     }
 }
 

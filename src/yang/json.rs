@@ -43,6 +43,7 @@ impl Reader<'_> {
                 for (name, value) in self.decode::<Members>(text)?.0 {
                     self.member(element, &name, value, depth)?;
                 }
+                element.children.shrink_to_fit();
             }
             b'"' => element.text = self.decode::<String>(text)?.into(),
             b'[' | b'n' => return Err(self.fault(format!("\"{}\" has no value", element.name))),

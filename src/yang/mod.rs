@@ -7,6 +7,7 @@
 //! Code that knows a module reads and writes it through [`model`]. The manual is in [`typed`].
 
 mod builder;
+pub(crate) mod cost;
 mod diff;
 mod edit;
 mod entries;

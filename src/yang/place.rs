@@ -1,13 +1,19 @@
 //! A datastore as a reader sees it: configuration, the defaults in use and state, merged on demand.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::cmp::Ordering;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::builder::LazyList;
 use super::node::Member;
-use super::{Key, Kind, Node, Path, Schema, SchemaNode, Step};
+use super::{Error, Key, Kind, Node, Path, Schema, SchemaNode, Step, cost};
+use crate::budget::{Budget, Purpose, Reservation};
+
+/// What any read takes: the parts of its output on their way, and the keys of a long list.
+const READ_BYTES: usize = 384 << 10;
+/// A place, and its slots in the vectors that hold it.
+const PLACE_BYTES: usize = size_of::<Inner<'_>>() + 64;
 
 /// A position in the merged tree. It knows its parent, and makes its children when they are asked for.
 #[derive(Clone)]
@@ -25,6 +31,8 @@ struct Inner<'a> {
     implied: bool,
     state: OnceCell<Option<Node>>,
     lazy: Option<Arc<LazyList>>,
+    /// Of the state that was built for this place alone.
+    built_bytes: Cell<usize>,
 }
 
 struct Tree<'a> {
@@ -33,6 +41,9 @@ struct Tree<'a> {
     operational: bool,
     /// The nodes whose `when` is being evaluated, which must not depend on themselves.
     deciding: RefCell<Vec<u32>>,
+    /// Of all the places below the root that are alive.
+    held_bytes: Cell<usize>,
+    memory: OnceCell<Reservation>,
 }
 
 /// Where the value of a configuration node comes from (RFC 8342, Section 5.3.4).
@@ -57,7 +68,13 @@ impl Origin {
 impl<'a> Place<'a> {
     /// The root of `config` and `state` together.
     pub fn root(schema: &'a Schema, config: Option<Node>, state: Option<Node>, operational: bool) -> Self {
-        let tree = Rc::new(Tree { schema, operational, deciding: RefCell::default() });
+        let tree = Rc::new(Tree {
+            schema,
+            operational,
+            deciding: RefCell::default(),
+            held_bytes: Cell::new(0),
+            memory: OnceCell::new(),
+        });
         Self(Rc::new(Inner {
             tree,
             parent: None,
@@ -69,7 +86,22 @@ impl<'a> Place<'a> {
             implied: false,
             state: state.into(),
             lazy: None,
+            built_bytes: Cell::new(0),
         }))
+    }
+
+    /// Makes this root, and the places that a reader holds below it, draw on `budget`.
+    pub fn within(self, budget: &Budget) -> Result<Self, Error> {
+        let memory = budget.reserve(Purpose::Request, READ_BYTES)?;
+        self.0.tree.memory.get_or_init(|| memory);
+        Ok(self)
+    }
+
+    /// Makes the reservation cover the places that are alive, and `extra` bytes.
+    pub(super) fn reserve(&self, extra: usize) -> Result<(), Error> {
+        let Tree { memory, held_bytes, .. } = &*self.0.tree;
+        let needed = (READ_BYTES + held_bytes.get() + extra).next_multiple_of(READ_BYTES);
+        Ok(memory.get().map_or(Ok(()), |memory| memory.grow_to(needed))?)
     }
 
     pub fn modules(&self) -> &'a Schema {
@@ -202,9 +234,19 @@ impl<'a> Place<'a> {
         if !schema.defaults.is_empty() {
             return self.instances(schema).find(|entry| entry.key() == key);
         }
-        let place = self.make_entry(schema, key.clone());
-        (place.0.config.is_some() || self.shows_state_only(schema) && place.state().is_some())
-            .then_some(place)
+        Some(self.make_entry(schema, key.clone())).filter(Self::exists)
+    }
+
+    /// The entries that have one of `keys`, in order, or else every instance. Each is built only when it is reached.
+    pub fn instances_with<'s, 'k>(
+        &'s self,
+        schema: &'s Arc<SchemaNode>,
+        keys: Option<impl IntoIterator<Item = &'k Key>>,
+    ) -> Box<dyn Iterator<Item = Self> + 's> {
+        let Some(keys) = keys else { return self.instances(schema) };
+        let mut entries: Vec<_> = keys.into_iter().map(|key| self.make_entry(schema, key.clone())).collect();
+        entries.sort_by(Self::order);
+        Box::new(entries.into_iter().filter(Self::exists))
     }
 
     /// Whether this is an entry that a lazy list named, and then would not fill. Asking builds it.
@@ -237,8 +279,19 @@ impl<'a> Place<'a> {
     }
 
     fn state(&self) -> Option<&Node> {
-        let Inner { state, lazy, schema, key, .. } = &*self.0;
-        state.get_or_init(|| lazy.as_ref()?.entry(schema, key)).as_ref()
+        let Inner { state, lazy, schema, key, tree, built_bytes, .. } = &*self.0;
+        let build = || {
+            let entry = lazy.as_ref()?.entry(schema, key)?;
+            built_bytes.set(cost::of_tree(&entry));
+            tree.held_bytes.update(|held| held + built_bytes.get());
+            Some(entry)
+        };
+        state.get_or_init(build).as_ref()
+    }
+
+    /// Whether an entry that was made for some key is there. Asking may build it.
+    fn exists(&self) -> bool {
+        self.0.config.is_some() || self.shows_state_only(self.schema()) && self.state().is_some()
     }
 
     fn state_member(&self, schema: &SchemaNode) -> Option<&Member> {
@@ -263,7 +316,9 @@ impl<'a> Place<'a> {
             implied: false,
             state: None.into(),
             lazy: None,
+            built_bytes: Cell::new(0),
         };
+        inner.tree.held_bytes.update(|held| held + PLACE_BYTES);
         fill(&mut inner);
         Self(Rc::new(inner))
     }
@@ -321,5 +376,13 @@ impl<'a> Place<'a> {
         });
         deciding.borrow_mut().pop();
         allowed
+    }
+}
+
+impl Drop for Inner<'_> {
+    fn drop(&mut self) {
+        if self.parent.is_some() {
+            self.tree.held_bytes.update(|held| held - PLACE_BYTES - self.built_bytes.get());
+        }
     }
 }

@@ -78,7 +78,7 @@ impl Schema {
             if has_mixed_content(element) {
                 return Err(Error::new(Tag::InvalidValue, "text beside elements is not supported"));
             }
-            return Ok(Value { text: element.inner_xml().into(), form: Form::Xml });
+            return Ok(Value { text: element.inner_xml()?.into(), form: Form::Xml });
         }
         if let Some(child) = element.children.first() {
             let message = format!("\"{}\" holds a value, not the element \"{}\"", node.name, child.name);

@@ -24,6 +24,9 @@ pub(crate) const MAX_DEPTH: usize = 64;
 pub(crate) const MAX_NODES: usize = 1_000_000;
 /// Attributes on one element, and namespace declarations in scope at once.
 const MAX_ATTRIBUTES: usize = 256;
+/// The declarations that an element of `anydata` or of a kept filter may need, and what all may need beyond that.
+const USUAL_DECLARATION_BYTES: usize = 128;
+const MAX_DECLARED_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Element {
@@ -121,27 +124,40 @@ impl Element {
     }
 
     /// What is inside the element, as XML that means the same wherever it is put.
-    pub fn inner_xml(&self) -> String {
+    pub fn inner_xml(&self) -> Result<String, Error> {
         let mut out = String::new();
-        self.write_content(&mut out, None);
-        out
+        self.write_content(&mut out, None, &mut 0)?;
+        Ok(out)
     }
 
-    fn write_content(&self, out: &mut String, default_namespace: Option<&str>) {
+    /// `declared` counts the bytes of namespace declarations.
+    fn write_content(
+        &self,
+        out: &mut String,
+        default_namespace: Option<&str>,
+        declared: &mut usize,
+    ) -> Result<(), Error> {
         push_text(out, &self.text);
         for child in &self.children {
             out.extend(["<", &child.name]);
+            let start = out.len();
             if default_namespace != Some(&child.namespace) {
                 push_attribute(out, "", "xmlns", &child.namespace);
             }
             for (prefix, namespace) in child.prefixes().filter(|(prefix, _)| child.may_use(prefix)) {
                 push_attribute(out, "xmlns", prefix, namespace);
             }
+            // One declaration in the request can become one on every element.
+            *declared += (out.len() - start).saturating_sub(USUAL_DECLARATION_BYTES);
+            if *declared > MAX_DECLARED_BYTES {
+                return Err(too_big("the namespaces of the elements add up to more than 1 MiB".into()));
+            }
             child.write_attributes(out);
             out.push('>');
-            child.write_content(out, Some(&child.namespace));
+            child.write_content(out, Some(&child.namespace), declared)?;
             out.extend(["</", &child.name, ">"]);
         }
+        Ok(())
     }
 
     fn may_use(&self, prefix: &str) -> bool {
@@ -218,8 +234,8 @@ impl Parser {
                 Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
                 Event::Eof if self.open.len() == 1 => return Ok(()),
                 Event::Eof => {
-                    let Element { name, line, .. } = self.innermost().clone();
-                    return Err(malformed(format!("<{name}> is never closed")).on_line(line));
+                    let Element { name, line, .. } = self.innermost();
+                    return Err(malformed(format!("<{name}> is never closed")).on_line(*line));
                 }
             }
         }
@@ -272,6 +288,7 @@ impl Parser {
         for attribute in attributes.iter_mut().filter(|attribute| !attribute.prefix.is_empty()) {
             attribute.namespace = scope.require(&attribute.prefix)?;
         }
+        attributes.shrink_to_fit();
         let (prefix, name) = split_name(tag.name().0)?;
         let namespace = scope.require(prefix)?;
         let line = self.line;
@@ -435,7 +452,13 @@ mod tests {
     #[test]
     fn inner_xml_carries_the_prefixes_that_it_uses() {
         let element = Element::parse(r#"<a xmlns="urn:a" xmlns:p="urn:p" xmlns:q="urn:q"><b>p:x</b></a>"#);
-        assert_eq!(element.unwrap().inner_xml(), r#"<b xmlns="urn:a" xmlns:p="urn:p">p:x</b>"#);
+        assert_eq!(element.unwrap().inner_xml().unwrap(), r#"<b xmlns="urn:a" xmlns:p="urn:p">p:x</b>"#);
+    }
+
+    #[test]
+    fn inner_xml_does_not_multiply_a_long_namespace() {
+        let document = format!("<a xmlns:p='{}'>{}</a>", "u".repeat(10_000), "<p:b/>".repeat(200));
+        assert_eq!(Element::parse(&document).unwrap().inner_xml().unwrap_err().tag, Tag::TooBig);
     }
 
     #[test]

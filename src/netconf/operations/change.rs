@@ -9,7 +9,7 @@ use crate::yang::model::ietf_netconf::edit_config::{self, ErrorOption, TestOptio
 use crate::yang::model::ietf_netconf::{commit, copy_config, lock, unlock, validate};
 use crate::yang::model::ietf_netconf_nmda::edit_data;
 use crate::yang::xml::{self, Element};
-use crate::yang::{Edit, Error, Faults, Layer, Operation, Tag};
+use crate::yang::{Edit, Error, Faults, Layer, Operation, Tag, cost};
 
 impl Session {
     pub(super) fn edit_config(
@@ -152,6 +152,9 @@ impl Session {
             return Err(Error::attribute(Tag::UnknownAttribute, "operation", "config", message)
                 .layer(Layer::Protocol));
         }
-        Edit::read(&self.datastore.schema, &config.children, faults)
+        let edit = Edit::read(&self.datastore.schema, &config.children, faults)?;
+        drop(config);
+        self.wire.memory().add(cost::of_edit(&edit))?;
+        Ok(edit)
     }
 }

@@ -19,7 +19,7 @@ impl Session {
     pub(super) fn perform(&mut self, request: Request, envelope: &Envelope) -> Result<(), Failure> {
         let parameters = match request {
             Request::Call(call) => {
-                let content = self.output(&self.datastore.invoke(&self.client, &call)?);
+                let content = self.output(&self.datastore.invoke(&self.client, &call, self.wire.memory())?);
                 return Ok(self.wire.send(&envelope.wrap(&content))?);
             }
             Request::Own(parameters) => parameters,

@@ -1,7 +1,7 @@
 //! The operations that read: `get`, `get-config`, `get-data` (RFC 8526) and `get-schema` (RFC 6022).
 
 use super::{chosen, invalid};
-use crate::datastore::{Defaults, Filter, Origins, Query, Source};
+use crate::datastore::{Datastore, Defaults, Drain, Filter, Origins, Query, Source};
 use crate::netconf::reply::{Envelope, Failure};
 use crate::netconf::request::Parameters;
 use crate::netconf::session::Session;
@@ -89,13 +89,24 @@ impl Session {
         query: &Query,
         end: &str,
     ) -> Result<(), Failure> {
+        let client = self.client.clone();
+        self.send_written(start, end, |datastore, writer, drain| {
+            datastore.read(&client, source, query, writer, drain)
+        })
+    }
+
+    /// The same, with the data that `write` gives.
+    pub(in crate::netconf) fn send_written(
+        &mut self,
+        start: String,
+        end: &str,
+        write: impl for<'w> FnOnce(&Datastore, &mut XmlWriter<'w>, Drain<'_, XmlWriter<'w>>) -> Result<(), Error>,
+    ) -> Result<(), Failure> {
         let mut writer = XmlWriter::new(&self.datastore.schema);
         writer.out = start;
         writer.indents = self.server.settings.indent;
         let gone = |_| Error::new(Tag::OperationFailed, "the session has ended");
-        self.datastore.read(&self.client, source, query, &mut writer, &mut |writer| {
-            self.wire.drain(&mut writer.out).map_err(gone)
-        })?;
+        write(&self.datastore, &mut writer, &mut |writer| self.wire.drain(&mut writer.out).map_err(gone))?;
         writer.break_line(0);
         Ok(self.wire.send(&(writer.out + end))?)
     }

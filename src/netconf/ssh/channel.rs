@@ -37,7 +37,8 @@ impl Channel {
     pub(super) fn new(channel: russh::Channel<Msg>, link: &Link) -> Self {
         // With its reading half gone, russh never waits to queue input; the handler gets it all the same.
         let (_, output) = channel.split();
-        Self { inbox: Arc::default(), output: Some(output), closed: link.ended.child_token() }
+        let inbox = Arc::new(Inbox::new(&link.context.budget));
+        Self { inbox, output: Some(output), closed: link.ended.child_token() }
     }
 
     pub(super) fn is_started(&self) -> bool {

@@ -16,6 +16,8 @@ use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, ReadBuf};
 
+use crate::budget::{Budget, Purpose, Reservation};
+
 /// Enough for 10 MB/s over a round trip of 50 ms.
 pub(super) const WINDOW: u32 = 512 * 1024;
 /// The smallest window that russh still renews.
@@ -31,26 +33,31 @@ const CONGESTED_BYTES: usize = 256 * 1024;
 const MAX_BYTES: usize = 2 * 1024 * 1024;
 
 /// The writing end.
-#[derive(Default)]
 pub(super) struct Inbox(Arc<Mutex<State>>);
 
 /// The session's end.
 pub(super) struct Reader(Arc<Mutex<State>>);
 
-#[derive(Default)]
 struct State {
     unread: BytesMut,
+    memory: Reservation,
     ended: bool,
     /// Whether the session has read or written since the last pause.
     progressed: bool,
     reader: Option<Waker>,
 }
 
-/// The client has ignored its window, or has read nothing for very long.
+/// The client has ignored its window or has read nothing for very long, or such input has used up the budget.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Overrun;
 
 impl Inbox {
+    pub(super) fn new(budget: &Budget) -> Self {
+        let memory = budget.reservation(Purpose::Input);
+        let state = State { unread: BytesMut::new(), memory, ended: false, progressed: false, reader: None };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
     pub(super) fn reader(&self) -> Reader {
         Reader(self.0.clone())
     }
@@ -60,7 +67,8 @@ impl Inbox {
         if state.ended {
             return Ok(());
         }
-        if state.unread.len() + data.len() > MAX_BYTES {
+        let bytes = state.unread.len() + data.len();
+        if bytes > MAX_BYTES || state.memory.grow_to(bytes).is_err() {
             return Err(Overrun);
         }
         state.unread.extend_from_slice(data);
@@ -97,9 +105,14 @@ impl Inbox {
 
 impl State {
     fn abort(&mut self) {
-        self.unread = BytesMut::new();
+        self.free();
         self.ended = true;
         self.wake();
+    }
+
+    fn free(&mut self) {
+        self.unread = BytesMut::new();
+        self.memory.set(0);
     }
 
     fn wake(&mut self) {
@@ -124,7 +137,7 @@ impl AsyncRead for Reader {
         state.progressed = true;
         if state.unread.is_empty() {
             // An idle session keeps no memory from a burst.
-            state.unread = BytesMut::new();
+            state.free();
         }
         turn.made_progress();
         Poll::Ready(Ok(()))
@@ -146,7 +159,7 @@ mod tests {
     #[tokio::test]
     async fn finishing_keeps_unread_input_and_aborting_does_not() {
         for (end, expected) in [(Inbox::finish as fn(&Inbox), "ab"), (Inbox::abort, "")] {
-            let inbox = Inbox::default();
+            let inbox = Inbox::new(&Budget::default());
             let mut text = String::new();
             inbox.push(b"ab").unwrap();
             end(&inbox);
@@ -158,7 +171,7 @@ mod tests {
 
     #[tokio::test]
     async fn congestion_comes_before_the_limit_and_passes() {
-        let inbox = Inbox::default();
+        let inbox = Inbox::new(&Budget::default());
         inbox.push(&vec![0; CONGESTED_BYTES]).unwrap();
         assert!(!inbox.is_congested());
         inbox.push(&vec![0; MAX_BYTES - CONGESTED_BYTES]).unwrap();

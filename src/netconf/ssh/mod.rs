@@ -24,6 +24,7 @@ use self::connection::Origin;
 pub(crate) use self::settings::Limits;
 use super::transport::Service;
 use crate::auth::{self, HostKeys, Users};
+use crate::budget::Budget;
 use crate::net::{self, Admission, CallHome, ListenError, Listener};
 
 /// RFC 8071, Section 6.
@@ -40,6 +41,7 @@ struct ServerContext {
     users: Arc<Users>,
     limits: Limits,
     service: Arc<dyn Service>,
+    budget: Budget,
     admission: Arc<Admission>,
     stopping: CancellationToken,
     tasks: TaskTracker,
@@ -52,6 +54,7 @@ impl Server {
         users: Arc<Users>,
         limits: Limits,
         service: Arc<dyn Service>,
+        budget: Budget,
     ) -> Result<Self, auth::Error> {
         let context = ServerContext {
             host_keys: HostKeys::open(state_dir)?,
@@ -62,6 +65,7 @@ impl Server {
             )),
             limits,
             service,
+            budget,
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         };

@@ -35,11 +35,11 @@ impl Session {
     /// Gives each subscription a turn, and says how soon one needs another.
     pub(in crate::netconf) fn deliver(&mut self) -> Result<Option<Duration>, TerminationReason> {
         let mut waits = Vec::new();
-        if let Some(mut feed) = self.subscriptions.plain.take() {
+        if let Some((mut feed, memory)) = self.subscriptions.plain.take() {
             match self.send_events(&mut feed, None)? {
                 Next::Wait(wait) => {
                     waits.extend(wait);
-                    self.subscriptions.plain = Some(feed);
+                    self.subscriptions.plain = Some((feed, memory));
                 }
                 Next::Over => self.notify_subscriber(|root| {
                     nc_notifications::Writer::of(root).notification_complete(|_| {});
@@ -63,7 +63,10 @@ impl Session {
         Ok(waits.into_iter().min())
     }
 
-    fn send_dynamic(&mut self, Dynamic { listed, source }: &mut Dynamic) -> Result<Next, TerminationReason> {
+    fn send_dynamic(
+        &mut self,
+        Dynamic { listed, source, .. }: &mut Dynamic,
+    ) -> Result<Next, TerminationReason> {
         if listed.is_killed() {
             return self.notify_terminated(listed.id, identities::NO_SUCH_SUBSCRIPTION).map(|()| Next::Over);
         }
@@ -137,9 +140,11 @@ impl Session {
             Update::Whole(tree) => {
                 // RFC 8641, Section 3.7: patches are numbered anew after each whole update.
                 *next_patch = 0;
-                self.wire.send(&(start + &XmlWriter::to_string(&schema, &tree) + &end))?;
+                self.send_written(start, &end, |datastore, writer, drain| {
+                    datastore.write(&tree, writer, drain)
+                })?;
             }
-            Update::Changes { edits, incomplete } => {
+            Update::Changes { edits, incomplete, memory: _held } => {
                 let number = mem::replace(next_patch, next_patch.wrapping_add(1));
                 let told = self.notify_subscriber(|root| {
                     ietf_yang_push::Writer::of(root).push_change_update(|event| {

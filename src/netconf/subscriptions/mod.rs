@@ -15,6 +15,7 @@ use refusal::Reason;
 use super::operations::filter_parameter;
 use super::request::{Parameters, missing, require};
 use super::session::Session;
+use crate::budget::{Purpose, Reservation};
 use crate::datastore::{Feed, Push, Query};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::{establish_subscription, modify_subscription};
@@ -28,13 +29,15 @@ const MAX_PER_SESSION: usize = 64;
 #[derive(Default)]
 pub(super) struct Subscriptions {
     /// From `create-subscription`.
-    plain: Option<Feed>,
+    plain: Option<(Feed, Reservation)>,
     dynamic: Vec<Dynamic>,
 }
 
 struct Dynamic {
     listed: Listed,
     source: Source,
+    /// For itself and its filter.
+    memory: Reservation,
 }
 
 enum Source {
@@ -85,7 +88,8 @@ impl Session {
             _ => {}
         }
         let filter = filter_parameter(&self.datastore.schema, parameters.take(create_subscription::FILTER))?;
-        self.subscriptions.plain = Some(Feed::new(&self.datastore, filter, start, stop)?);
+        let memory = self.datastore.budget.reserve(Purpose::Subscription, self.wire.memory().bytes())?;
+        self.subscriptions.plain = Some((Feed::new(&self.datastore, filter, start, stop)?, memory));
         Ok(())
     }
 
@@ -106,6 +110,8 @@ impl Session {
             return Err(Reason::InsufficientResources
                 .error(format!("a session may have {MAX_PER_SESSION} subscriptions")));
         }
+        let memory = self.datastore.budget.reservation(Purpose::Subscription);
+        cover(&memory, self.wire.memory())?;
         let policy = Policy::establish(&self.datastore, input, &mut parameters)?;
         let filter = policy.filter.compiled.clone();
         let mut revised = None::<DateTime<Utc>>;
@@ -134,7 +140,7 @@ impl Session {
         establish_subscription::output::Writer::of(&mut output)
             .id(listed.id)
             .replay_start_time_revision(revised.map(date_and_time));
-        self.subscriptions.dynamic.push(Dynamic { listed, source });
+        self.subscriptions.dynamic.push(Dynamic { listed, source, memory });
         Ok(output.finish())
     }
 
@@ -147,6 +153,7 @@ impl Session {
         require(input, modify_subscription::ID)?;
         let id = input.id();
         let dynamic = self.subscriptions.find(id).ok_or_else(|| Reason::NoSuchSubscription.not_ours(id))?;
+        cover(&dynamic.memory, self.wire.memory())?;
         let policy = dynamic.listed.policy().modify(
             &self.datastore,
             input.as_subscription_policy_modifiable(),
@@ -201,6 +208,11 @@ impl Session {
         Err(Reason::OnChangeSyncUnsupported
             .error("only an on-change subscription with sync-on-start can be resynchronised"))
     }
+}
+
+/// A subscription keeps no more than it took to read its request.
+fn cover(kept: &Reservation, request: &Reservation) -> Result<(), Error> {
+    kept.grow_to(request.bytes()).map_err(|denied| Reason::InsufficientResources.error(denied.to_string()))
 }
 
 fn check_stream(name: &str) -> Result<(), Error> {

@@ -173,7 +173,7 @@ impl Selection {
         let Some(element) = names.into_iter().find_map(|name| parameters.take(name)) else { return Ok(None) };
         let (compiled, given) = match element.name.strip_prefix(kind) {
             Some("-subtree-filter") => {
-                (Filter::subtree(schema, &element)?, FilterText::Subtree(element.inner_xml()))
+                (Filter::subtree(schema, &element)?, FilterText::Subtree(element.inner_xml()?))
             }
             Some(_) => (
                 Filter::xpath(schema, &element.text, Some(&element))?,

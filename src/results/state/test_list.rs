@@ -17,6 +17,8 @@ pub(in crate::results) const TEST_LIST: &[&str] = &[model::TESTS, model::tests::
 
 /// The intervals in one reply to `get-history`, which is built whole.
 const HISTORY_PAGE: usize = 1000;
+/// One of them, as a tree and as text.
+const INTERVAL_BYTES: usize = 8 << 10;
 
 pub(in crate::results) fn test_list(root: &mut Builder, tests: &Arc<Tests>) {
     let for_keys = tests.clone();
@@ -52,6 +54,9 @@ pub(in crate::results) fn get_history(
     if ids.len() > HISTORY_PAGE {
         ids.truncate(HISTORY_PAGE);
         out.continue_after(ids.last());
+    }
+    if let Err(denied) = call.memory.add(ids.len() * INTERVAL_BYTES) {
+        return Some(Err(denied.into()));
     }
     for id in ids {
         if let Some(stored) = test.stored_figures(id) {

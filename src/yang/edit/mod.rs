@@ -68,6 +68,13 @@ impl Edit {
         }
     }
 
+    /// Of its own value. A key counts several times, since paths and indexes repeat it.
+    pub(super) fn value_bytes(&self) -> usize {
+        const KEY_COPIES: usize = 8;
+        let keys: usize = self.keys.iter().map(|key| key.as_str().len()).sum();
+        KEY_COPIES * keys + self.value.as_ref().map_or(0, |value| value.text.len())
+    }
+
     fn chooses_case(&self, inherited: Operation) -> bool {
         !self.schema.cases.is_empty() && self.sets(&[], inherited)
     }

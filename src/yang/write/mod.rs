@@ -9,7 +9,7 @@ pub(crate) use json::JsonWriter;
 pub(super) use xml::Prefixes;
 pub(crate) use xml::XmlWriter;
 
-use super::{Kind, Node, Origin, SchemaNode};
+use super::{Kind, Node, Origin, SchemaNode, cost};
 
 /// Takes nodes in document order.
 pub(crate) trait Sink {
@@ -44,13 +44,15 @@ pub(crate) struct Annotations {
 
 /// Gathers nodes into a tree, without their annotations.
 pub(crate) struct TreeWriter {
+    /// An estimate of the memory that the tree takes so far.
+    pub bytes: usize,
     innermost: Node,
     outer: Vec<Node>,
 }
 
 impl TreeWriter {
     pub fn new(root: &Arc<SchemaNode>) -> Self {
-        Self { innermost: Node::empty(root), outer: Vec::new() }
+        Self { bytes: 0, innermost: Node::empty(root), outer: Vec::new() }
     }
 
     pub fn finish(self) -> Node {
@@ -58,6 +60,7 @@ impl TreeWriter {
     }
 
     fn add(&mut self, node: Node) {
+        self.bytes += cost::of_node(&node);
         if node.schema.is_multiple() { self.innermost.append(node) } else { self.innermost.put(node) }
     }
 }

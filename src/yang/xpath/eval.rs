@@ -65,11 +65,36 @@ pub(super) struct Evaluator<'e, 'a> {
     pub current: &'e Place<'a>,
     pub visible: Visible<'e>,
     work: Cell<usize>,
+    max_work: usize,
+    /// Of the strings that it has made. Some may be gone again.
+    text_bytes: Cell<usize>,
 }
 
 impl<'e, 'a> Evaluator<'e, 'a> {
-    fn new(current: &'e Place<'a>, visible: Visible<'e>) -> Self {
-        Self { current, visible, work: Cell::new(0) }
+    pub fn new(current: &'e Place<'a>, visible: Visible<'e>) -> Self {
+        Self { current, visible, work: Cell::new(0), max_work: MAX_WORK, text_bytes: Cell::new(0) }
+    }
+
+    /// State changes between two runs, so the second may do more.
+    pub fn after_dry_run(self) -> Self {
+        Self { max_work: 2 * MAX_WORK, ..self }
+    }
+
+    /// Takes back that much of the work done.
+    pub fn allow(&self, units: usize) {
+        self.work.update(|work| work.saturating_sub(units));
+    }
+
+    /// Whether `node` passes the test and predicates of a step, which do not depend on its position.
+    pub fn passes(&self, node: &Place<'a>, step: &Step) -> Result<bool, Error> {
+        self.text_bytes.set(0);
+        Ok(step.test.matches(node.schema()) && !self.filter(vec![node.clone()], &step.predicates)?.is_empty())
+    }
+
+    /// The nodes that one step leads to.
+    pub fn take_step(&self, node: &Place<'a>, step: &Step) -> Result<Vec<Place<'a>>, Error> {
+        self.text_bytes.set(0);
+        self.filter(self.axis(node, step, None)?, &step.predicates)
     }
 
     pub fn eval(&self, expr: &Expr, context: &Context<'_, 'a>) -> Result<Object<'a>, Error> {
@@ -97,7 +122,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
             Expr::Path(start, steps) => Object::Nodes(self.path(start, steps, context)?),
         };
         if let Object::Text(text) = &object {
-            self.spend_on_text(text.len())?;
+            self.hold_text(text.len())?;
         }
         Ok(object)
     }
@@ -114,7 +139,12 @@ impl<'e, 'a> Evaluator<'e, 'a> {
 
     /// Evaluates `expr` with `node` as both the context and `current()`, on this evaluation's budget.
     pub fn nodes_from(&self, expr: &Expr, node: &Place<'a>) -> Result<Vec<Place<'a>>, Error> {
-        let inner = Evaluator { current: node, visible: self.visible, work: self.work.clone() };
+        let inner = Evaluator {
+            current: node,
+            work: self.work.clone(),
+            text_bytes: self.text_bytes.clone(),
+            ..*self
+        };
         let nodes = inner.nodes(expr, &Context::on(node));
         self.work.set(inner.work.get());
         nodes
@@ -146,7 +176,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
         let mut text = String::new();
         self.descendants(node, &Test::Node, &mut nodes)?;
         for value in nodes.iter().filter_map(|node| node.node()) {
-            self.spend_on_text(value.as_str().len())?;
+            self.hold_text(value.as_str().len())?;
             text += value.as_str();
         }
         Ok(text)
@@ -158,7 +188,16 @@ impl<'e, 'a> Evaluator<'e, 'a> {
 
     pub fn spend(&self, units: usize) -> Result<(), Error> {
         self.work.set(self.work.get().saturating_add(units));
-        if self.work.get() > MAX_WORK { Err(too_costly()) } else { Ok(()) }
+        if self.work.get() > self.max_work {
+            Err(too_costly())
+        } else {
+            self.current.reserve(self.text_bytes.get())
+        }
+    }
+
+    fn hold_text(&self, bytes: usize) -> Result<(), Error> {
+        self.text_bytes.update(|held| held + bytes);
+        self.spend_on_text(bytes)
     }
 
     fn operate(
@@ -397,7 +436,7 @@ impl<'e, 'a> Evaluator<'e, 'a> {
 }
 
 /// The key of the only entry that can pass, if the first predicates compare every key with a constant.
-fn exact_key(list: &SchemaNode, predicates: &[Expr]) -> Option<Key> {
+pub(super) fn exact_key(list: &SchemaNode, predicates: &[Expr]) -> Option<Key> {
     let keys = list.keys();
     let leading = predicates.get(..keys.len()).filter(|_| list.kind == Kind::List && !keys.is_empty())?;
     let leading: Vec<_> = leading.iter().map(Expr::as_equality).collect::<Option<_>>()?;

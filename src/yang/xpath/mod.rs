@@ -7,6 +7,7 @@ mod eval;
 mod functions;
 mod lexer;
 mod parser;
+mod stream;
 #[cfg(test)]
 mod tests;
 

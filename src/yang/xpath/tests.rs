@@ -3,7 +3,8 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::yang::{Node, Place, Tag, testing};
+use crate::budget::Budget;
+use crate::yang::{Builder, Key, Node, Place, Tag, testing};
 
 fn sample() -> (Schema, Node) {
     let schema = testing::schema(
@@ -164,4 +165,66 @@ fn no_generated_expression_panics_or_runs_away() {
         evaluated += usize::from(select(&schema, &tree, &generate("P[E]", 5, &mut rng)).is_ok());
     }
     assert!(evaluated > 1500, "only {evaluated} expressions were valid, which tests too little");
+}
+
+#[test]
+fn one_walk_selects_the_outermost_of_what_node_sets_do() {
+    let (schema, tree) = sample();
+    let root = Place::root(&schema, Some(tree), None, false);
+    let mut rng = StdRng::seed_from_u64(8526);
+    let steps =
+        ["*", "c", "l", "k", "s", "node()", ".", "..", "self::l", "descendant::k", "descendant-or-self::l"];
+    let predicates = ["[k=1]", "[k='3'][d]", "[2]", "[last()]", "[s][2]", "[. > 1]", "[count(*) - 1]", "[E]"];
+    let mut selecting = 0;
+    for _ in 0..6000 {
+        let mut text = String::new();
+        for _ in 0..rng.random_range(1..5) {
+            text += if text.is_empty() || rng.random_bool(0.85) { "" } else { " | " };
+            text += ["/", "//"].choose(&mut rng).unwrap();
+            text += steps.choose(&mut rng).unwrap();
+            let predicate = predicates.choose(&mut rng).filter(|_| rng.random_bool(0.3));
+            text += &predicate.map(|it| generate(it, 3, &mut rng)).unwrap_or_default();
+        }
+        let Ok(xpath) = XPath::parse_in(&schema, &text, None) else { continue };
+        let (Some(paths), Ok(mut expected)) = (xpath.as_paths(), xpath.select(&root, &|_| true)) else {
+            continue;
+        };
+        let all = expected.len();
+        expected.dedup_by(|later, earlier| later.ancestry().any(|above| above.order(earlier).is_eq()));
+        assert!(paths.may_nest() || expected.len() == all, "{text}");
+        let mut found = Vec::new();
+        let mut note = |place: &Place<'_>| {
+            found.push(place.path());
+            Ok(())
+        };
+        paths.select(&root, &|_| true, &mut note).unwrap();
+        assert_eq!(found, Vec::from_iter(expected.iter().map(Place::path)), "{text}");
+        selecting += usize::from(all > 0);
+    }
+    assert!(selecting > 500, "only {selecting} expressions selected anything");
+}
+
+#[test]
+fn a_walk_takes_a_list_that_is_too_long_to_hold() {
+    let schema =
+        testing::schema("list l { config false; key k; leaf k { type uint32; } leaf s { type string; } }");
+    let mut state = Builder::new(&schema.root);
+    let fill = |_: &Key, entry: &mut Builder| {
+        entry.leaf("s", "x".repeat(4000));
+        true
+    };
+    state.lazy_list("l", || (0..3000).map(Key::new).collect(), fill);
+    let root = Place::root(&schema, None, Some(state.finish()), true).within(&Budget::new(8 << 20)).unwrap();
+    for text in ["/l[starts-with(s, 'x')]", "//s", "//s[. != '']/../k"] {
+        let xpath = XPath::parse_in(&schema, text, None).unwrap();
+        let mut count = 0;
+        let mut note = |_: &Place<'_>| {
+            count += 1;
+            Ok(())
+        };
+        xpath.as_paths().unwrap().select(&root, &|_| true, &mut note).unwrap();
+        assert_eq!(count, 3000);
+        let refusal = xpath.select(&root, &|_| true).err().unwrap();
+        assert!(refusal.tag == Tag::ResourceDenied && refusal.message.contains("memory-mib"), "{text}");
+    }
 }

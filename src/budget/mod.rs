@@ -1,0 +1,269 @@
+//! The memory that all management work shares.
+//!
+//! Work reserves an estimate before it allocates. Each [`Purpose`] may fill the budget only so far, which leaves
+//! room for those that must get through while large requests have taken all they can. The stored configuration,
+//! the tests and their results are not management work, and are not counted.
+
+#[cfg(test)]
+mod tests;
+
+use std::cell::{Cell, OnceCell};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::sys::memory;
+
+/// What a session's or a connection's own reservation covers of a request and of its input.
+const ALLOWANCE: usize = 32 << 10;
+/// A request up to this size is small.
+pub(crate) const SMALL: usize = 1 << 20;
+/// How long one request waits for room, in all.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+/// The input of each goes on arriving, up to its transport's window.
+const MAX_WAITING: usize = 8;
+/// This much is given back to the system before it is offered again, since each thread has a heap of its own.
+const TRIMMED_AT_ONCE: usize = 8 << 20;
+/// How long a client may send or take nothing while its large request holds memory.
+pub(crate) const MAX_STALL: Duration = Duration::from_secs(60);
+
+/// A handle. Its clones share the budget.
+#[derive(Clone)]
+pub(crate) struct Budget(Arc<Pool>);
+
+struct Pool {
+    capacity: usize,
+    max_wait: Duration,
+    next_age: AtomicU64,
+    accounts: Mutex<Accounts>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Accounts {
+    used: usize,
+    /// The large requests that wait, oldest first.
+    waiting: BTreeMap<u64, Waiter>,
+}
+
+struct Waiter {
+    held: usize,
+    wanted: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// One request or reply. Only this waits for room.
+    Request,
+    /// What a subscription keeps for as long as it lasts.
+    Subscription,
+    /// What a client has sent and its session has not read.
+    Input,
+    /// A session's thread and buffers.
+    Session,
+}
+
+/// A share of the budget, which is given back on drop.
+pub(crate) struct Reservation {
+    budget: Budget,
+    purpose: Purpose,
+    bytes: Cell<usize>,
+    /// From when it first became large. Lower is older.
+    age: OnceCell<u64>,
+    waited: Cell<Duration>,
+}
+
+/// A reply that counts against the budget until it has been sent.
+pub(crate) struct Reserved {
+    text: String,
+    _memory: Reservation,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Denied {
+    #[error("other requests are using the agent's memory ([management] memory-mib is {0}); try again later")]
+    Busy(usize),
+    #[error(
+        "this needs {} MiB of memory or more, and one request may take {} MiB; \
+         send it in parts, or raise [management] memory-mib",
+        .wanted.div_ceil(1 << 20),
+        .limit >> 20
+    )]
+    TooLarge { wanted: usize, limit: usize },
+    #[error("the rest of the request did not arrive within {} s", MAX_STALL.as_secs())]
+    Stalled,
+}
+
+impl Budget {
+    pub const DEFAULT_MIB: u32 = 128;
+
+    pub fn new(capacity: usize) -> Self {
+        Self::with_wait(capacity, MAX_WAIT)
+    }
+
+    fn with_wait(capacity: usize, max_wait: Duration) -> Self {
+        let accounts = Mutex::default();
+        Self(Arc::new(Pool { capacity, max_wait, next_age: 0.into(), accounts, changed: Condvar::new() }))
+    }
+
+    /// It holds nothing yet.
+    pub fn reservation(&self, purpose: Purpose) -> Reservation {
+        Reservation {
+            budget: self.clone(),
+            purpose,
+            bytes: Cell::new(0),
+            age: OnceCell::new(),
+            waited: Cell::default(),
+        }
+    }
+
+    pub fn reserve(&self, purpose: Purpose, bytes: usize) -> Result<Reservation, Denied> {
+        let reservation = self.reservation(purpose);
+        reservation.grow_to(bytes).map(|()| reservation)
+    }
+
+    /// The most that one request can get.
+    pub fn largest_request(&self) -> usize {
+        self.0.ceiling(Purpose::Request, usize::MAX)
+    }
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self::new((Self::DEFAULT_MIB as usize) << 20)
+    }
+}
+
+impl Reservation {
+    pub fn bytes(&self) -> usize {
+        self.bytes.get()
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.bytes() > SMALL
+    }
+
+    pub fn add(&self, bytes: usize) -> Result<(), Denied> {
+        self.grow_to(self.bytes().saturating_add(bytes))
+    }
+
+    /// Holds at least `bytes`, or stays as it is. A large request may block.
+    pub fn grow_to(&self, bytes: usize) -> Result<(), Denied> {
+        if bytes <= self.bytes() {
+            return Ok(());
+        }
+        let held = self.counted(self.bytes());
+        let wanted = self.counted(bytes);
+        if wanted > 0 {
+            let pool = &*self.budget.0;
+            let limit = pool.ceiling(self.purpose, bytes);
+            if wanted > limit {
+                return Err(Denied::TooLarge { wanted, limit });
+            }
+            let mut accounts = pool.accounts.lock();
+            let has_room = if self.purpose == Purpose::Request && bytes > SMALL {
+                self.wait_for_turn(&mut accounts, Waiter { held, wanted }, limit)
+            } else {
+                accounts.used - held + wanted <= limit
+            };
+            if !has_room {
+                return Err(Denied::Busy(pool.capacity >> 20));
+            }
+            accounts.used += wanted - held;
+        }
+        self.bytes.set(bytes);
+        Ok(())
+    }
+
+    /// Holds exactly `bytes`, room or not. It may be more only for work that something else bounds.
+    pub fn set(&self, bytes: usize) {
+        match self.bytes().saturating_sub(bytes) {
+            0 => {}
+            TRIMMED_AT_ONCE.. => memory::trim(),
+            _ => memory::trim_later(),
+        }
+        let before = self.counted(self.bytes.replace(bytes));
+        let after = self.counted(bytes);
+        if before == after {
+            return;
+        }
+        let mut accounts = self.budget.0.accounts.lock();
+        accounts.used = accounts.used - before + after;
+        self.budget.0.changed.notify_all();
+    }
+
+    fn counted(&self, bytes: usize) -> usize {
+        if bytes <= ALLOWANCE && matches!(self.purpose, Purpose::Request | Purpose::Input) {
+            0
+        } else {
+            bytes
+        }
+    }
+
+    /// Large requests are served oldest first. False if this one's turn does not come.
+    fn wait_for_turn(&self, accounts: &mut MutexGuard<'_, Accounts>, waiter: Waiter, limit: usize) -> bool {
+        let pool = &*self.budget.0;
+        let age = *self.age.get_or_init(|| pool.next_age.fetch_add(1, Relaxed));
+        let more = waiter.wanted - waiter.held;
+        let may_go = |accounts: &Accounts| {
+            accounts.used + more <= limit && accounts.waiting.range(..age).next().is_none()
+        };
+        if may_go(accounts) || accounts.waiting.len() == MAX_WAITING {
+            return may_go(accounts);
+        }
+        accounts.waiting.insert(age, waiter);
+        pool.changed.notify_all();
+        let start = Instant::now();
+        let deadline = start + pool.max_wait.saturating_sub(self.waited.get());
+        pool.changed.wait_while_until(accounts, |it| !may_go(it) && !it.must_yield(age, limit), deadline);
+        self.waited.set(self.waited.get() + start.elapsed());
+        accounts.waiting.remove(&age);
+        pool.changed.notify_all();
+        may_go(accounts)
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+impl Reserved {
+    pub fn new(text: String, memory: Reservation) -> Self {
+        memory.set(text.len());
+        Self { text, _memory: memory }
+    }
+}
+
+impl AsRef<[u8]> for Reserved {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}
+
+impl Pool {
+    /// How full the budget may be once a reservation of that size is made.
+    fn ceiling(&self, purpose: Purpose, bytes: usize) -> usize {
+        let sixteenths = match purpose {
+            Purpose::Session => 16,
+            Purpose::Request if bytes <= SMALL => 15,
+            Purpose::Input => 14,
+            Purpose::Request | Purpose::Subscription => 12,
+        };
+        self.capacity / 16 * sixteenths
+    }
+}
+
+impl Accounts {
+    /// Whether those that wait hold so much that the oldest can never go on, and this is the youngest of them.
+    fn must_yield(&self, age: u64, limit: usize) -> bool {
+        let Some((_, oldest)) = self.waiting.first_key_value() else { return false };
+        let held_by_others: usize = self.waiting.values().skip(1).map(|waiter| waiter.held).sum();
+        oldest.wanted + held_by_others > limit && self.waiting.keys().next_back() == Some(&age)
+    }
+}
