@@ -3,7 +3,7 @@
 //! A target takes any bytes, and panics if the parser does or if one of its promises is broken. It sends no
 //! packet. An input that found a fault joins its target's seeds.
 
-mod seeds;
+pub(crate) mod seeds;
 
 use std::sync::LazyLock;
 

@@ -4,7 +4,7 @@ pub const ACCESS_RULES: &str = r#"{"ietf-netconf-acm:nacm": {"groups": {"group":
     "rule-list": [{"name": "l", "group": ["g"], "rule": [{"name": "r", "access-operations": "read exec", "action": "deny"},
     {"name": "s", "path": "/ietf-netconf-acm:nacm/groups/group[name='g']", "action": "permit"}]}]}}"#;
 
-const EXAMPLES: [&str; 4] = [
+pub const EXAMPLES: [&str; 4] = [
     include_str!("../../examples/loopback.xml"),
     include_str!("../../examples/twamp.xml"),
     include_str!("../../examples/lmap.xml"),

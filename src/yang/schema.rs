@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -25,7 +25,12 @@ pub(crate) struct Schema {
     /// For each identity, as `module:name`, those that are derived from it at any distance.
     pub(super) derived: HashMap<String, HashSet<String>>,
     pub(super) scopes: Scopes,
+    /// Every request needs it, so it is held only briefly. libyang's record of errors is not safe to share.
     pub(super) context: Mutex<Context>,
+    /// A second one for long validations, compiled when the first of those comes.
+    bulk_context: OnceLock<Option<Mutex<Context>>>,
+    implemented: Vec<ImplementedModule>,
+    sources: Sources,
 }
 
 impl Schema {
@@ -39,18 +44,26 @@ impl Schema {
     ) -> Result<Self, LoadError> {
         let mut sources = Sources::gather(folder)?;
         texts.into_iter().try_for_each(|text| sources.add(text))?;
-        Self::compile(implement, &sources)
+        Self::compile(implement, sources)
     }
 
-    pub(super) fn compile(implement: &[ImplementedModule], sources: &Sources) -> Result<Self, LoadError> {
-        let (context, mirror) = Context::compile(implement, sources)?;
+    pub(super) fn compile(implement: &[ImplementedModule], sources: Sources) -> Result<Self, LoadError> {
+        let (context, mirror) = Context::compile(implement, &sources)?;
         Ok(Self {
             scopes: Scopes::analyse(&mirror.root),
             root: mirror.root,
             modules: mirror.modules,
             derived: mirror.derived,
             context: Mutex::new(context),
+            bulk_context: OnceLock::new(),
+            implemented: implement.to_vec(),
+            sources,
         })
+    }
+
+    pub(super) fn bulk_context(&self) -> &Mutex<Context> {
+        let compile = || Some(Mutex::new(Context::compile(&self.implemented, &self.sources).ok()?.0));
+        self.bulk_context.get_or_init(compile).as_ref().unwrap_or(&self.context)
     }
 
     pub fn module(&self, name: &str) -> Option<&Arc<Module>> {
@@ -160,8 +173,8 @@ pub(crate) struct SchemaNode {
     pub(super) musts: Vec<Option<XPath>>,
     /// Each `unique` statement, as the paths from an entry to its leaves.
     pub(super) uniques: Vec<Vec<Vec<Arc<SchemaNode>>>>,
-    /// Whether `min-elements` or `max-elements` applies.
-    pub(super) counted: bool,
+    /// Of a list.
+    pub(super) min_elements: u32,
     /// Of a list or leaf-list.
     pub(super) max_elements: Option<u32>,
 }

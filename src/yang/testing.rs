@@ -9,7 +9,7 @@ pub(crate) fn schema(body: &str) -> Schema {
     let text = format!("module t {{ yang-version 1.1; namespace urn:t; prefix t; {body} }}");
     let mut sources = Sources::gather(None).unwrap();
     sources.0.push(Source::new(text.into()).unwrap());
-    Schema::compile(&[], &sources).unwrap()
+    Schema::compile(&[], sources).unwrap()
 }
 
 /// Reads a configuration in XML or JSON, without validating it.

@@ -73,7 +73,7 @@ fn a_shelf_that_cannot_be_honoured_refuses_the_commit() {
         ("<resource>//*[deref(.)]</resource>".to_owned(), "expected the name of a node"),
         ("<resource>/r:tests/r:test[</resource>".to_owned(), "cannot be used"),
         ("<resource>[a-</resource>".to_owned(), "is never closed"),
-        (alarm_type("test-alarm", "(a{999}){999}"), "size limit"),
+        (alarm_type("test-alarm", "(a{999}){999}"), "more than 4096 parts"),
     ] {
         let error = lab.client.edit_error(&shelves(&[("all", ""), ("bad", &criteria)]));
         assert!(error.message.contains(cause) && error.path.ends_with("='bad']"), "{error:?}");

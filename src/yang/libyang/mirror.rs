@@ -267,7 +267,7 @@ impl Reader<'_> {
         }
         if node.kind == Kind::List {
             let list = &*raw.cast::<ffi::lysc_node_list>();
-            node.counted = list.min > 0 || list.max < u32::MAX;
+            node.min_elements = list.min;
             node.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
             let paths = |leaves| {
                 array(leaves)

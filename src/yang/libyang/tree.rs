@@ -1,6 +1,7 @@
 //! Builds one of our trees in libyang, and has libyang validate it.
 
-use std::ffi::CString;
+use std::collections::BTreeSet;
+use std::ffi::{CStr, CString};
 use std::ptr;
 
 use yang2::ffi;
@@ -31,18 +32,34 @@ pub(in crate::yang) enum Check {
 }
 
 impl Context {
-    /// Validates a configuration as if the nodes whose `when` is false were gone, and returns their paths.
-    pub fn validate(&self, root: &Node, check: Check) -> Result<Vec<Path>, Diagnostic> {
+    /// Validates the `modules` of a configuration as if the nodes whose `when` is false were gone, and returns the
+    /// paths of those.
+    pub fn validate(
+        &self,
+        root: &Node,
+        modules: &BTreeSet<&str>,
+        check: Check,
+    ) -> Result<Vec<Path>, Diagnostic> {
         let mut tree = Tree::build(self, root, true)?;
         let options = match check {
             Check::All => 0,
             Check::Conditions => ffi::LYD_VALIDATE_NOT_FINAL | ffi::LYD_VALIDATE_MULTI_ERROR,
         } | ffi::LYD_VALIDATE_NO_STATE;
-        // SAFETY: the tree is ours, and libyang keeps `first` pointing at its first node.
-        if unsafe { ffi::lyd_validate_all(&mut tree.first, self.raw, options, ptr::null_mut()) } != 0 {
-            let diagnostic = self.last_diagnostic();
-            if check == Check::All {
-                return Err(diagnostic);
+        let mut position = 0;
+        // SAFETY: the context's modules live as long as it does. The tree is ours, and libyang keeps `first`
+        // pointing at its first node.
+        unsafe {
+            while let Some(module) = ffi::ly_ctx_get_module_iter(self.raw, &mut position).as_ref() {
+                let is_wanted = module.implemented != 0
+                    && CStr::from_ptr(module.name).to_str().is_ok_and(|name| modules.contains(name));
+                if is_wanted
+                    && ffi::lyd_validate_module(&mut tree.first, module, options, ptr::null_mut()) != 0
+                {
+                    let diagnostic = self.last_diagnostic();
+                    if check == Check::All {
+                        return Err(diagnostic);
+                    }
+                }
             }
         }
         Ok(tree.removed())

@@ -1,7 +1,7 @@
 //! Validation that costs what an edit touches.
 //!
 //! libyang gives every verdict, on a tree that holds the touched list entries, the entries that they
-//! refer to or might collide with, and everything that [`Scopes`] could not prove independent.
+//! refer to or might collide with, and everything in their modules that [`Scopes`] could not prove independent.
 
 mod errors;
 mod index;
@@ -15,10 +15,12 @@ use index::{EntryId, Index};
 pub(super) use scopes::Scopes;
 
 use super::libyang::Check;
-use super::{Error, Kind, Node, Path, Schema, changed_units};
+use super::{Error, Kind, Node, Path, Schema, Step, Unit, changed_units};
 
 /// Entries given to libyang at once. Its time grows faster than their number, and its memory with it.
 const BATCH: usize = 64;
+/// More entries than this are validated where no request waits for them.
+const MAX_BRIEF_ENTRIES: usize = 16;
 
 /// A configuration, with what is needed to validate changes to it.
 #[derive(Clone)]
@@ -56,8 +58,15 @@ impl Validated {
         let mut removed = Vec::new();
         loop {
             let mut index = self.index.clone();
-            let touched = index.update(&schema.scopes, &changed_units(&self.tree, &next));
-            let found = schema.check(&next, touched, Some(&index))?;
+            let units = changed_units(&self.tree, &next);
+            let touched = index.update(&schema.scopes, &units);
+            // An empty tree has never been validated, and may lack what is mandatory.
+            let modules = match self.tree.is_empty() {
+                true => schema.scopes.modules(|_| true),
+                false => schema.touched_modules(&units, &touched),
+            };
+            drop(units);
+            let found = schema.check(&next, &modules, touched, Some(&index))?;
             if found.is_empty() {
                 return Ok((Self { tree: next, index, is_valid: true }, removed));
             }
@@ -70,11 +79,9 @@ impl Validated {
 impl Schema {
     /// Takes out of `next`, a changed copy of `before` that need not be valid, what a false `when` excludes.
     pub fn prune(&self, before: &Node, next: &mut Node) -> Result<Vec<Path>, Error> {
-        let touched = changed_units(before, next)
-            .iter()
-            .filter_map(|unit| unit.after.as_ref().and_then(EntryId::of))
-            .collect();
-        let removed = self.check(next, touched, None)?;
+        let units = changed_units(before, next);
+        let touched = units.iter().filter_map(|unit| unit.after.as_ref().and_then(EntryId::of)).collect();
+        let removed = self.check(next, &self.touched_modules(&units, &touched), touched, None)?;
         removed.iter().for_each(|path| next.delete(path));
         Ok(removed)
     }
@@ -86,23 +93,35 @@ impl Schema {
         };
         let needs_data =
             call.event().is_some_and(|(_, op)| refers(&op.schema) || op.schema.any_descendant(&refers));
-        let nothing = Node::empty(&self.root);
-        let outcome =
-            self.context.lock().validate_call(call, if needs_data { configuration } else { &nothing });
+        let outcome = match needs_data && !configuration.is_empty() {
+            true => self.bulk_context().lock().validate_call(call, configuration),
+            false => self.context.lock().validate_call(call, &Node::empty(&self.root)),
+        };
         outcome.map_err(|diagnostic| diagnostic.into_error(self))
+    }
+
+    /// The modules to validate for changes to `units`, which have made `entries` suspect.
+    fn touched_modules(&self, units: &[Unit], entries: &BTreeSet<EntryId>) -> BTreeSet<&str> {
+        let lists = entries.iter().filter_map(|id| self.scopes.lists.get(&id.list));
+        let paths = units.iter().map(|unit| &unit.path).chain(lists);
+        let touched: BTreeSet<_> = paths.map(module_of).collect();
+        self.scopes.modules(|module| touched.contains(module))
     }
 
     /// Has libyang check the `touched` entries of `tree`: for everything with an index, else for `when` alone.
     fn check(
         &self,
         tree: &Node,
+        modules: &BTreeSet<&str>,
         touched: BTreeSet<EntryId>,
         index: Option<&Index>,
     ) -> Result<Vec<Path>, Error> {
         let mut base = tree.clone();
+        base.retain(|child| modules.contains(child.module.name.as_str()));
         let mut base_entries = 0;
         self.strip(&mut base, &mut base_entries);
-        let mut needed_by_base = Vec::new();
+        let mut needed_by_base =
+            if index.is_some() { self.counted_entries(tree, modules) } else { Vec::new() };
         index::add_references(&self.scopes, &base, &mut needed_by_base);
         let touched: Vec<_> =
             touched.into_iter().filter(|id| !self.scopes.whole.contains(&id.list)).collect();
@@ -120,20 +139,34 @@ impl Schema {
             }
             while let Some(id) = pending.pop() {
                 if let Some((parent, entry)) = id.find(&self.scopes, tree)
-                    && !self.scopes.whole.contains(&id.list)
+                    && !(self.scopes.whole.contains(&id.list)
+                        && modules.contains(module_of(&self.scopes.lists[&id.list])))
                     && included.insert(id)
                 {
                     index::add_references(&self.scopes, entry, &mut pending);
                     part.insert(parent, entry.clone(), 0);
                 }
             }
-            let outcome = self
-                .context
-                .lock()
-                .validate(&part, if index.is_some() { Check::All } else { Check::Conditions });
+            let is_brief = touched.len().max(base_entries + included.len()) <= MAX_BRIEF_ENTRIES;
+            let context = if is_brief { &self.context } else { self.bulk_context() };
+            let check = if index.is_some() { Check::All } else { Check::Conditions };
+            let outcome = context.lock().validate(&part, modules, check);
             removed.extend(outcome.map_err(|diagnostic| diagnostic.into_error(self))?);
         }
         Ok(removed)
+    }
+
+    /// Enough entries of each list for libyang to see that it has its `min-elements`, or more than its `max-elements`.
+    fn counted_entries(&self, tree: &Node, modules: &BTreeSet<&str>) -> Vec<EntryId> {
+        let mut needed = Vec::new();
+        for path in self.scopes.lists.values().filter(|path| modules.contains(module_of(path))) {
+            let Some((Step { schema, .. }, parent)) = path.split_last() else { continue };
+            let Some(entries) = tree.find(parent).and_then(|parent| parent.many(schema)) else { continue };
+            let exceeded = schema.max_elements.filter(|&max| entries.len() > max as usize);
+            let count = exceeded.map_or(schema.min_elements, |max| max + 1) as usize;
+            needed.extend(entries.iter().take(count).filter_map(|(_, entry)| EntryId::of(&entry.node)));
+        }
+        needed
     }
 
     /// Takes out the lists that can be validated an entry at a time, and counts the entries that stay.
@@ -147,4 +180,9 @@ impl Schema {
             }
         }
     }
+}
+
+/// The module of the top-level node that `path` starts at.
+fn module_of(path: &Path) -> &str {
+    path.first().map_or("", |step| &step.schema.module.name)
 }

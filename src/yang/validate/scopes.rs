@@ -1,13 +1,14 @@
 //! Works out from the schema which lists can be validated an entry at a time.
 //!
-//! That holds for an outermost list when no constraint ties its entries to anything else, with two
-//! exceptions that an index takes care of: `unique`, and a leafref to the only key of an outermost list.
+//! That holds for an outermost list when no constraint ties its entries to anything else, apart from their
+//! number and two that an index takes care of: `unique`, and a reference to an outermost list by its only key.
+//! Modules are validated apart unless a constraint ties them. A node counts as of its top-level ancestor's module.
 //! Whatever the analysis does not understand makes the lists that it might touch be validated whole.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::yang::xpath::{Axis, Expr, Start, Test, XPath};
+use crate::yang::xpath::{self, Axis, Expr, Operator, Start, Test};
 use crate::yang::{Kind, Path, SchemaNode, Step};
 
 /// The nodes from the root, which is left out, down to one node.
@@ -19,18 +20,37 @@ pub(in crate::yang) struct Scopes {
     pub(super) lists: HashMap<u32, Path>,
     /// The outermost lists that are always validated whole.
     pub(super) whole: HashSet<u32>,
-    /// For each leafref to the key of an outermost list, that list.
+    /// For each leaf that refers to an entry of an outermost list by its key, that list.
     pub(super) references: HashMap<u32, u32>,
+    /// The modules that have configuration, in the groups that must be validated together.
+    groups: Vec<BTreeSet<String>>,
 }
 
 impl Scopes {
     pub fn analyse(root: &Arc<SchemaNode>) -> Self {
         let mut analysis = Analysis { root, scopes: Self::default(), opaque: false };
+        let modules =
+            || root.children.iter().filter(|it| it.config && it.is_data()).map(|it| &*it.module.name);
+        modules().for_each(|module| analysis.scopes.tie([module]));
         analysis.visit(&mut Vec::new());
         if analysis.opaque {
             analysis.scopes.whole.extend(analysis.scopes.lists.keys());
+            analysis.scopes.tie(modules());
         }
         analysis.scopes
+    }
+
+    /// The modules that are `touched`, and those tied to them.
+    pub(super) fn modules(&self, touched: impl Fn(&str) -> bool) -> BTreeSet<&str> {
+        let groups = self.groups.iter().filter(|group| group.iter().any(|module| touched(module)));
+        groups.flatten().map(String::as_str).collect()
+    }
+
+    fn tie<'m>(&mut self, modules: impl IntoIterator<Item = &'m str>) {
+        let mut tied: BTreeSet<_> = modules.into_iter().map(String::from).collect();
+        let joined: Vec<_> = self.groups.extract_if(.., |group| !group.is_disjoint(&tied)).collect();
+        tied.extend(joined.into_iter().flatten());
+        self.groups.push(tied);
     }
 }
 
@@ -55,8 +75,7 @@ impl Analysis<'_> {
             chain.push(child.clone());
             if outermost_list(chain) == Some(child.id) {
                 self.scopes.lists.insert(child.id, chain.iter().map(Step::any).collect());
-                if child.counted || chain.iter().any(|node| !node.whens.is_empty() || !node.cases.is_empty())
-                {
+                if chain.iter().any(|node| !node.whens.is_empty() || !node.cases.is_empty()) {
                     self.scopes.whole.insert(child.id);
                 }
             }
@@ -70,52 +89,85 @@ impl Analysis<'_> {
         for when in &node.whens {
             self.constraint(
                 chain,
-                when.condition.as_ref(),
+                when.condition.as_ref().map(|xpath| &xpath.0),
                 &chain[..chain.len() - usize::from(when.on_parent)],
             );
         }
         for must in &node.musts {
-            self.constraint(chain, must.as_ref(), chain);
+            match must {
+                Some(must) => self.must(chain, &must.0),
+                None => self.opaque = true,
+            }
         }
-        let is_plain = node.value_type.forms.len() == 1
-            && node.value_type.references.len() == 1
-            && node.defaults.is_empty();
+        let is_plain = node.value_type.forms.len() == 1 && node.value_type.references.len() == 1;
         for reference in node.value_type.references.iter().filter(|reference| reference.must_exist) {
-            match reference.path.as_ref().filter(|_| is_plain).and_then(|path| self.keyed_list(path, chain)) {
-                Some(list) => drop(self.scopes.references.insert(node.id, list)),
-                None => self.constraint(chain, reference.path.as_ref(), chain),
+            let path = reference.path.as_ref().map(|xpath| &xpath.0);
+            let list = path.filter(|_| is_plain).and_then(|path| self.keyed_list(path, chain));
+            if !list.is_some_and(|list| self.index_reference(chain, &list)) {
+                self.constraint(chain, path, chain);
             }
         }
     }
 
+    /// `/list[key = current()]` is a reference too, as long as only its absence can break the `must`.
+    fn must(&mut self, owner: &Chain, condition: &Expr) {
+        if let Expr::Chain(first, rest) = condition
+            && rest.iter().all(|(operator, _)| matches!(operator, Operator::And | Operator::Or))
+        {
+            self.must(owner, first);
+            return rest.iter().for_each(|(_, operand)| self.must(owner, operand));
+        }
+        let list = as_key_path(condition).and_then(|path| self.keyed_list(&path, owner));
+        if !list.is_some_and(|list| self.index_reference(owner, &list)) {
+            self.constraint(owner, Some(condition), owner);
+        }
+    }
+
+    /// Leaves it to the index that the leaf at `owner` refers to `list`. False if the index cannot hold that.
+    fn index_reference(&mut self, owner: &Chain, list: &Chain) -> bool {
+        let leaf = self.node(owner).clone();
+        let list_id = self.node(list).id;
+        let is_indexed = leaf.is_terminal()
+            && leaf.defaults.is_empty()
+            && *self.scopes.references.entry(leaf.id).or_insert(list_id) == list_id;
+        // The index has only what is in lists.
+        if is_indexed && outermost_list(owner).is_none() {
+            self.scopes.tie([owner, list].map(|chain| &*chain[0].module.name));
+        }
+        is_indexed
+    }
+
     /// The outermost list whose only key `path` names, wherever it is evaluated.
-    fn keyed_list(&self, path: &XPath, context: &Chain) -> Option<u32> {
-        let Expr::Path(_, steps) = &path.0 else { return None };
+    fn keyed_list(&self, path: &Expr, context: &Chain) -> Option<Chain> {
+        let Expr::Path(_, steps) = path else { return None };
         let mut dependencies = Dependencies::default();
-        let [target] = &self.follow(&path.0, std::slice::from_ref(context), context, &mut dependencies)?[..]
+        let [target] = &self.follow(path, std::slice::from_ref(context), context, &mut dependencies)?[..]
         else {
             return None;
         };
         let [.., list, key] = &target[..] else { return None };
         let is_key = key.is_key && list.keys().len() == 1 && outermost_list(target) == Some(list.id);
         let from_outside = dependencies.passed.iter().any(|chain| outermost_list(chain).is_none());
-        (is_key && from_outside && steps.iter().all(|step| step.predicates.is_empty())).then_some(list.id)
+        (is_key && from_outside && steps.iter().all(|step| step.predicates.is_empty()))
+            .then(|| target[..target.len() - 1].to_vec())
     }
 
     /// Takes note of a constraint on the node at `owner`.
-    fn constraint(&mut self, owner: &Chain, xpath: Option<&XPath>, context: &[Arc<SchemaNode>]) {
+    fn constraint(&mut self, owner: &Chain, xpath: Option<&Expr>, context: &[Arc<SchemaNode>]) {
         let mut dependencies = Dependencies::default();
         let context = context.to_vec();
         dependencies.passed.push(context.clone());
         if xpath
-            .and_then(|xpath| {
-                self.read(&xpath.0, std::slice::from_ref(&context), &context, &mut dependencies)
-            })
+            .and_then(|xpath| self.read(xpath, std::slice::from_ref(&context), &context, &mut dependencies))
             .is_none()
         {
             self.opaque = true;
             return;
         }
+        let involved = [owner].into_iter().chain(&dependencies.passed);
+        self.scopes.tie(involved.filter_map(|chain| Some(&*chain.first()?.module.name)));
+        // The text of the root is that of everything.
+        self.opaque |= dependencies.read.iter().any(Vec::is_empty);
         let home = outermost_list(owner);
         if home.is_some() && dependencies.passed.iter().all(|chain| outermost_list(chain) == home) {
             return;
@@ -219,6 +271,16 @@ impl Analysis<'_> {
     fn node<'c>(&'c self, chain: &'c Chain) -> &'c Arc<SchemaNode> {
         chain.last().unwrap_or(self.root)
     }
+}
+
+/// Rewrites `path[name = current()]` as `path/name`, the form of a leafref.
+fn as_key_path(expr: &Expr) -> Option<Expr> {
+    let Expr::Path(start, steps) = expr else { return None };
+    let mut steps = steps.clone();
+    let [predicate] = &std::mem::take(&mut steps.last_mut()?.predicates)[..] else { return None };
+    let (key, _) = predicate.as_equality().filter(|(_, value)| value.is_current())?;
+    steps.push(xpath::Step { axis: Axis::Child, test: key?.clone(), predicates: Vec::new() });
+    Some(Expr::Path(start.clone(), steps))
 }
 
 fn outermost_list(chain: &[Arc<SchemaNode>]) -> Option<u32> {

@@ -164,7 +164,7 @@ impl Expr {
     }
 
     /// The two sides of `name = other`; the name is `None` for `.`.
-    fn as_equality(&self) -> Option<(Option<&Test>, &Self)> {
+    pub fn as_equality(&self) -> Option<(Option<&Test>, &Self)> {
         let Self::Chain(left, rest) = self else { return None };
         let (Self::Path(Start::Context, steps), [(Operator::Equal, right)]) = (&**left, &rest[..]) else {
             return None;
