@@ -45,14 +45,23 @@ struct Pool {
 
 #[derive(Default)]
 struct Accounts {
-    used: usize,
+    used: Share,
     /// The large requests that wait, oldest first.
-    waiting: BTreeMap<u64, Waiter>,
+    waiting: BTreeMap<u64, Change>,
 }
 
-struct Waiter {
-    held: usize,
-    wanted: usize,
+#[derive(Clone, Copy, Default)]
+struct Share {
+    all: usize,
+    /// Of large requests and of subscriptions.
+    large: usize,
+}
+
+/// Of one reservation.
+#[derive(Clone, Copy)]
+struct Change {
+    held: Share,
+    wanted: Share,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -128,7 +137,7 @@ impl Budget {
 
     /// The most that one request can get.
     pub fn largest_request(&self) -> usize {
-        self.0.ceiling(Purpose::Request, usize::MAX)
+        self.0.ceiling(Purpose::Request, usize::MAX).large
     }
 }
 
@@ -156,24 +165,23 @@ impl Reservation {
         if bytes <= self.bytes() {
             return Ok(());
         }
-        let held = self.counted(self.bytes());
-        let wanted = self.counted(bytes);
-        if wanted > 0 {
+        let change = Change { held: self.share(self.bytes()), wanted: self.share(bytes) };
+        if change.wanted.all > 0 {
             let pool = &*self.budget.0;
-            let limit = pool.ceiling(self.purpose, bytes);
-            if wanted > limit {
-                return Err(Denied::TooLarge { wanted, limit });
+            let ceiling = pool.ceiling(self.purpose, bytes);
+            if change.wanted.large > ceiling.large {
+                return Err(Denied::TooLarge { wanted: bytes, limit: ceiling.large });
             }
             let mut accounts = pool.accounts.lock();
             let has_room = if self.purpose == Purpose::Request && bytes > SMALL {
-                self.wait_for_turn(&mut accounts, Waiter { held, wanted }, limit)
+                self.wait_for_turn(&mut accounts, change, ceiling)
             } else {
-                accounts.used - held + wanted <= limit
+                accounts.after(change).fits(ceiling)
             };
             if !has_room {
                 return Err(Denied::Busy(pool.capacity >> 20));
             }
-            accounts.used += wanted - held;
+            accounts.used = accounts.after(change);
         }
         self.bytes.set(bytes);
         Ok(())
@@ -186,40 +194,39 @@ impl Reservation {
             TRIMMED_AT_ONCE.. => memory::trim(),
             _ => memory::trim_later(),
         }
-        let before = self.counted(self.bytes.replace(bytes));
-        let after = self.counted(bytes);
-        if before == after {
-            return;
+        let change = Change { held: self.share(self.bytes.replace(bytes)), wanted: self.share(bytes) };
+        if change.held.all != change.wanted.all {
+            let mut accounts = self.budget.0.accounts.lock();
+            accounts.used = accounts.after(change);
+            self.budget.0.changed.notify_all();
         }
-        let mut accounts = self.budget.0.accounts.lock();
-        accounts.used = accounts.used - before + after;
-        self.budget.0.changed.notify_all();
     }
 
-    fn counted(&self, bytes: usize) -> usize {
-        if bytes <= ALLOWANCE && matches!(self.purpose, Purpose::Request | Purpose::Input) {
-            0
-        } else {
-            bytes
+    /// What a reservation of that size counts as.
+    fn share(&self, bytes: usize) -> Share {
+        match self.purpose {
+            Purpose::Request | Purpose::Input if bytes <= ALLOWANCE => Share::default(),
+            Purpose::Request if bytes > SMALL => Share { all: bytes, large: bytes },
+            Purpose::Subscription => Share { all: bytes, large: bytes },
+            _ => Share { all: bytes, large: 0 },
         }
     }
 
     /// Large requests are served oldest first. False if this one's turn does not come.
-    fn wait_for_turn(&self, accounts: &mut MutexGuard<'_, Accounts>, waiter: Waiter, limit: usize) -> bool {
+    fn wait_for_turn(&self, accounts: &mut MutexGuard<'_, Accounts>, change: Change, ceiling: Share) -> bool {
         let pool = &*self.budget.0;
         let age = *self.age.get_or_init(|| pool.next_age.fetch_add(1, Relaxed));
-        let more = waiter.wanted - waiter.held;
         let may_go = |accounts: &Accounts| {
-            accounts.used + more <= limit && accounts.waiting.range(..age).next().is_none()
+            accounts.after(change).fits(ceiling) && accounts.waiting.range(..age).next().is_none()
         };
         if may_go(accounts) || accounts.waiting.len() == MAX_WAITING {
             return may_go(accounts);
         }
-        accounts.waiting.insert(age, waiter);
+        accounts.waiting.insert(age, change);
         pool.changed.notify_all();
         let start = Instant::now();
         let deadline = start + pool.max_wait.saturating_sub(self.waited.get());
-        pool.changed.wait_while_until(accounts, |it| !may_go(it) && !it.must_yield(age, limit), deadline);
+        pool.changed.wait_while_until(accounts, |it| !may_go(it) && !it.must_yield(age, ceiling), deadline);
         self.waited.set(self.waited.get() + start.elapsed());
         accounts.waiting.remove(&age);
         pool.changed.notify_all();
@@ -248,22 +255,37 @@ impl AsRef<[u8]> for Reserved {
 
 impl Pool {
     /// How full the budget may be once a reservation of that size is made.
-    fn ceiling(&self, purpose: Purpose, bytes: usize) -> usize {
-        let sixteenths = match purpose {
-            Purpose::Session => 16,
-            Purpose::Request if bytes <= SMALL => 15,
-            Purpose::Input => 14,
-            Purpose::Request | Purpose::Subscription => 12,
+    fn ceiling(&self, purpose: Purpose, bytes: usize) -> Share {
+        let parts_of_32 = match purpose {
+            Purpose::Session => 32,
+            Purpose::Request if bytes <= SMALL => 31,
+            Purpose::Input => 30,
+            Purpose::Request | Purpose::Subscription => {
+                return Share { all: self.capacity / 32 * 26, large: self.capacity / 32 * 24 };
+            }
         };
-        self.capacity / 16 * sixteenths
+        Share { all: self.capacity / 32 * parts_of_32, large: usize::MAX }
     }
 }
 
 impl Accounts {
+    fn after(&self, Change { held, wanted }: Change) -> Share {
+        Share {
+            all: self.used.all - held.all + wanted.all,
+            large: self.used.large - held.large + wanted.large,
+        }
+    }
+
     /// Whether those that wait hold so much that the oldest can never go on, and this is the youngest of them.
-    fn must_yield(&self, age: u64, limit: usize) -> bool {
+    fn must_yield(&self, age: u64, ceiling: Share) -> bool {
         let Some((_, oldest)) = self.waiting.first_key_value() else { return false };
-        let held_by_others: usize = self.waiting.values().skip(1).map(|waiter| waiter.held).sum();
-        oldest.wanted + held_by_others > limit && self.waiting.keys().next_back() == Some(&age)
+        let held_by_others: usize = self.waiting.values().skip(1).map(|other| other.held.large).sum();
+        oldest.wanted.large + held_by_others > ceiling.large && self.waiting.keys().next_back() == Some(&age)
+    }
+}
+
+impl Share {
+    fn fits(self, ceiling: Self) -> bool {
+        self.all <= ceiling.all && self.large <= ceiling.large
     }
 }

@@ -23,14 +23,14 @@ fn large_requests_leave_room_for_input_small_requests_and_logins() {
     assert_eq!(budget.reserve(Purpose::Subscription, 1).err(), BUSY);
 
     let mut held = Vec::new();
-    for (purpose, room) in [(Purpose::Input, 16), (Purpose::Request, 8), (Purpose::Session, 8)] {
+    for (purpose, room) in [(Purpose::Input, 24), (Purpose::Request, 4), (Purpose::Session, 4)] {
         held.extend((0..room).map(|_| budget.reserve(purpose, MIB).unwrap()));
         assert_eq!(budget.reserve(purpose, MIB).err(), BUSY);
     }
     assert!(budget.reserve(Purpose::Request, ALLOWANCE).is_ok());
 
     drop((large, held));
-    assert_eq!(budget.0.accounts.lock().used, 0);
+    assert_eq!(budget.0.accounts.lock().used.all, 0);
 }
 
 #[test]

@@ -19,6 +19,7 @@ mod lab;
 mod library;
 mod limits;
 mod locks;
+mod memory;
 mod messages;
 mod monitoring;
 mod nmda;

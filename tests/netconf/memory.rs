@@ -1,0 +1,74 @@
+//! All requests draw on one budget. What they really take is for `benches/management` to measure.
+
+use crate::common::{Agent, Client, Framing, RpcError, Xml, wait_for};
+use crate::lab::*;
+use crate::subscriptions::request;
+use crate::{MIB, assert_serves, push, rpc};
+
+/// Large requests may take 24 MiB of it.
+fn small_agent() -> (Agent, Client) {
+    start_from(builder().settings("management.memory-mib = 32"))
+}
+
+fn ports(count: usize) -> String {
+    lab(&(0..count).map(|n| port(&n.to_string(), "")).collect::<String>())
+}
+
+fn padded(mebibytes: usize) -> String {
+    format!("<get><filter><site/></filter></get>{}", " ".repeat(mebibytes * MIB as usize))
+}
+
+#[test]
+fn a_request_that_cannot_fit_is_refused_by_its_id_and_the_session_goes_on() {
+    let (agent, _) = small_agent();
+    let crowded = format!("<get><filter>{}</filter></get>", "<a/>".repeat(100_000));
+    for framing in [Framing::Chunked, Framing::EndOfMessage] {
+        let mut client = agent.connect_with("admin", framing);
+        // Too long to receive, too many elements to read, and too many entries to commit.
+        for request in [padded(25), crowded.clone(), edit("running", &ports(18_000))] {
+            let reply = client.reply(&request);
+            let error = RpcError::of(&reply);
+            assert!(reply.attribute("message-id").is_some());
+            assert_eq!(error.tag, "resource-denied");
+            assert!(
+                error.message.ends_with("send it in parts, or raise [management] memory-mib"),
+                "{error:?}"
+            );
+            assert_serves(&mut client);
+        }
+        assert!(!client.get_config("").has("lab"));
+    }
+}
+
+#[test]
+fn while_one_client_holds_the_budget_small_requests_and_logins_get_through() {
+    let (agent, mut other) = small_agent();
+    let mut holder = agent.connect_with("admin", Framing::EndOfMessage);
+    holder.channel.send(rpc(1, &padded(23)));
+    let refusal = wait_for("the budget to be taken", || {
+        Some(other.reply(&padded(1))).filter(|reply| reply.has("rpc-error")).map(|it| RpcError::of(&it))
+    });
+    assert!(refusal.tag == "resource-denied" && refusal.message.ends_with("try again later"), "{refusal:?}");
+
+    let mut newcomer = agent.connect();
+    newcomer.edit(&ports(100));
+    assert_eq!(newcomer.get_config("").all("lab/port").len(), 100);
+
+    holder.channel.send("]]>]]>");
+    assert_eq!(RpcError::of(&Xml::parse(&holder.receive().unwrap())).tag, "resource-denied");
+    other.data(&padded(1));
+}
+
+#[test]
+fn what_subscriptions_keep_is_counted_and_given_back() {
+    let (_agent, mut client) = small_agent();
+    client.edit(&ports(3000));
+    let establish = request("establish", &push::of("running", "/l:lab/l:port", "<on-change/>"));
+    let replies = std::iter::repeat_with(|| client.reply(&establish));
+    let ids: Vec<u32> = replies.take_while(|reply| reply.has("id")).map(|reply| reply.value("id")).collect();
+    assert!((2..40).contains(&ids.len()), "{ids:?}");
+    assert_serves(&mut client);
+
+    client.ok(&request("delete", &format!("<id>{}</id>", ids[0])));
+    assert!(client.reply(&establish).has("id"));
+}
