@@ -37,9 +37,7 @@ impl Listeners {
     }
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
-        let addresses =
-            settings.listen.iter().map(|&address| self.ssh.listen(address)).collect::<Result<_, _>>()?;
-        self.addresses.push(("NETCONF", addresses));
+        self.addresses.push(("NETCONF", self.ssh.listen(&settings.listen)?));
         #[cfg(feature = "netconf-tls")]
         if settings.netconf_tls.is_on() {
             self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, core.netconf.clone(), core)?;

@@ -1,7 +1,7 @@
 //! Accepts TCP connections, and finds whether there is room for them.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,15 +32,52 @@ pub(crate) struct ListenError {
 }
 
 impl Listener {
-    /// `[::]` takes IPv4 too, unless another socket, such as our own on `0.0.0.0`, has that side of the port.
+    /// Binds each address. A kernel without IPv6 costs only the IPv6 ones, as long as one address is left.
+    pub fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<Self>, ListenError> {
+        let mut listeners = Vec::new();
+        let mut unsupported = None;
+        for &address in addresses {
+            let is_ipv4_twin = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
+            let bound =
+                if addresses.iter().any(is_ipv4_twin) { Self::open(address) } else { Self::bind(address) };
+            match bound {
+                Err(error) if error.lacks_family() => {
+                    warn!("{error}");
+                    unsupported = Some(error);
+                }
+                bound => listeners.push(bound?),
+            }
+        }
+        unsupported.filter(|_| listeners.is_empty()).map_or(Ok(listeners), Err)
+    }
+
+    /// On a kernel without IPv6, `[::]` stands for `0.0.0.0`.
     pub fn bind(address: SocketAddr) -> Result<Self, ListenError> {
+        match Self::open(address) {
+            Err(error) if error.lacks_family() && address.ip().is_unspecified() => {
+                Self::open((Ipv4Addr::UNSPECIFIED, address.port()).into())
+            }
+            bound => bound,
+        }
+    }
+
+    /// `[::]` takes IPv4 too, unless another socket, such as our own on `0.0.0.0`, has that side of the port.
+    fn open(address: SocketAddr) -> Result<Self, ListenError> {
         let listen = |only_v6| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
             socket.set_reuse_address(true)?;
             if address.is_ipv6() {
                 socket.set_only_v6(only_v6)?;
             }
-            socket.bind(&address.into())?;
+            match socket.bind(&address.into()) {
+                // At boot the agent may start before the interface has its address.
+                Err(cause) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
+                    socket.set_freebind_v4(true)?;
+                    socket.bind(&address.into())?;
+                    warn!("no interface has the address {}; clients can connect once one does", address.ip());
+                }
+                bound => bound?,
+            }
             socket.listen(BACKLOG)?;
             let socket = TcpListener::from_std(socket.into())?;
             Ok(Self { address: socket.local_addr()?, socket, warnings: WarningLimiter::default() })
@@ -69,6 +106,12 @@ impl Listener {
                 }
             }
         }
+    }
+}
+
+impl ListenError {
+    fn lacks_family(&self) -> bool {
+        self.cause.raw_os_error() == Some(libc::EAFNOSUPPORT)
     }
 }
 

@@ -96,7 +96,7 @@ impl Server {
         let mut config = credentials.server(profile.needs_certificate)?;
         config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
         config.max_fragment_size = profile.max_record;
-        let listeners = settings.listen.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
+        let listeners = Listener::bind_all(&settings.listen)?;
         let acceptor = Arc::new(config).into();
         let login_time = settings.login_timeout_seconds.seconds();
         let context = Arc::new(ServerContext {

@@ -60,7 +60,7 @@ impl Exporter {
         datastore: Arc<Datastore>,
         results: Arc<Results>,
     ) -> Result<Self, ListenError> {
-        let listeners = settings.listen.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
+        let listeners = Listener::bind_all(&settings.listen)?;
         let endpoint = Arc::new(Endpoint {
             exposition: Exposition::new(datastore, results, settings.max_tests.count()),
             next_allowed: Mutex::new(Instant::now()),

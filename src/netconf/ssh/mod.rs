@@ -72,11 +72,13 @@ impl Server {
         Ok(Self { context: Arc::new(context) })
     }
 
-    /// Accepts clients on `address` from now on, and returns it with the port that was bound.
-    pub(crate) fn listen(&self, address: SocketAddr) -> Result<SocketAddr, ListenError> {
-        let listener = Listener::bind(address)?;
-        let bound = listener.address;
-        self.context.tasks.spawn(listener::run(self.context.clone(), listener));
+    /// Accepts clients on `addresses` from now on, and returns those that were bound, with their ports.
+    pub(crate) fn listen(&self, addresses: &[SocketAddr]) -> Result<Vec<SocketAddr>, ListenError> {
+        let listeners = Listener::bind_all(addresses)?;
+        let bound = listeners.iter().map(|listener| listener.address).collect();
+        for listener in listeners {
+            self.context.tasks.spawn(listener::run(self.context.clone(), listener));
+        }
         Ok(bound)
     }
 
