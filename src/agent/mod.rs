@@ -119,10 +119,15 @@ impl Agent {
         Ok(())
     }
 
-    /// Completes once every packet thread has shown that it is not stuck.
-    pub fn heartbeat(&self) -> impl Future<Output = ()> + use<> {
-        let engine = self.core.systems.engine.clone();
-        blocking(move || engine.flush())
+    /// Blocks, when it is called, until the packet threads, the recorder and the systems' own threads have shown
+    /// that they are not stuck.
+    pub fn heartbeat(&self) -> impl Fn() + Send + use<> {
+        let engine = Arc::downgrade(&self.core.systems.engine);
+        let datastore = Arc::downgrade(&self.core.datastore);
+        move || {
+            engine.upgrade().inspect(|engine| engine.flush());
+            datastore.upgrade().inspect(|datastore| datastore.heartbeat());
+        }
     }
 
     /// Completes if a part that the agent cannot do without has panicked.

@@ -1,14 +1,31 @@
-//! What must hold of the embedded modules as a whole.
+//! What must hold of the embedded modules, and of the agent, as a whole.
 
-use super::load_schema;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use super::{Agent, Extensions, Settings, load_schema};
+use crate::results::Storage;
 
 /// One constraint that the analysis cannot follow makes every edit of every module slow.
 #[test]
-fn only_short_lists_are_validated_whole() {
-    let bounded = [
-        "/ietf-alarms:alarms/control/alarm-shelving/shelf",
-        "/ippmd-marking:marking/flow",
-        "/ippmd-marking:marking/measurement",
-    ];
-    assert_eq!(load_schema(None).unwrap().lists_validated_whole(), bounded);
+fn no_list_is_validated_whole() {
+    assert_eq!(load_schema(None).unwrap().lists_validated_whole(), [""; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_heartbeat_waits_for_a_recorder_that_is_stuck() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = "state-dir = 'state'\nsocket = 'socket'\nlisten = []";
+    let settings = Settings::parse(settings, &folder.path().join("settings.toml")).unwrap();
+    let agent = Agent::start(settings, Extensions::default()).await.unwrap();
+    let (release, stuck) = mpsc::channel::<()>();
+    let series = agent.core.systems.results.series(Storage { folder: "", prefix: "test" }, "stuck", 1);
+    series.append((), move |_, (), _| _ = stuck.recv());
+
+    let heartbeat = std::thread::spawn(agent.heartbeat());
+    std::thread::sleep(Duration::from_millis(1500));
+    assert!(!heartbeat.is_finished());
+    drop(release);
+    heartbeat.join().unwrap();
+    agent.stop().await;
 }

@@ -4,7 +4,8 @@
 //! the log and notifications all follow from that here.
 //!
 //! Changes take turns. Each is stored, then shown to readers, then announced, so that a crash takes back
-//! nothing that anybody has seen. A reader takes the table that was shown last, and waits for none of it.
+//! nothing that anybody has seen; a slow disk is not waited for. A reader takes the table that was shown last,
+//! and waits for none of it.
 
 mod actions;
 mod alarm;
@@ -18,6 +19,7 @@ mod list;
 mod matching;
 mod persistence;
 mod state;
+mod storage;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -26,7 +28,6 @@ mod values;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use tracing::error;
@@ -35,7 +36,7 @@ use control::Control;
 pub(crate) use inventory::Declaration;
 use inventory::Inventory;
 use list::{AlarmList, Capacity};
-use persistence::Persistence;
+use storage::Storage;
 use table::Table;
 pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
 
@@ -66,7 +67,7 @@ pub(crate) struct Alarms {
 /// What only the one who is changing something needs.
 struct Writer {
     list: AlarmList,
-    persistence: Persistence,
+    storage: Storage,
     phase: Phase,
 }
 
@@ -81,13 +82,13 @@ impl Alarms {
     /// A store that cannot be opened or written is no error: it is logged, alarms go on in memory, and it is
     /// tried again.
     pub fn open(state_dir: &Path, schema: Arc<Schema>, notifier: Notifier) -> Arc<Self> {
-        let (persistence, table) = Persistence::open(state_dir, Instant::now());
+        let (storage, table) = Storage::open(state_dir);
         let list = AlarmList::new(table.clone(), Capacity::default());
         Arc::new(Self {
             schema,
             notifier,
             inventory: Arc::new(Inventory::new()),
-            writer: Mutex::new(Writer { list, persistence, phase: Phase::Starting(None) }),
+            writer: Mutex::new(Writer { list, storage, phase: Phase::Starting(None) }),
             shown: Mutex::new(Arc::new(table)),
         })
     }
@@ -95,7 +96,7 @@ impl Alarms {
     /// Applies `updates` in one transaction. Raising what stands with the same severity and text does
     /// nothing, nor does clearing what does not stand.
     ///
-    /// This writes to the disk. Notifications wait until [`Component::ready`], when the shelves are known.
+    /// This waits briefly for the disk. Notifications wait until [`Component::ready`], when the shelves are known.
     pub fn update(&self, updates: Vec<Update>) {
         let mut writer = self.writer.lock();
         // A manager hears of a type before it hears of an alarm of that type (RFC 8632, Section 3.2).
@@ -144,8 +145,8 @@ impl Alarms {
     }
 
     /// Stores, shows and announces what has been done to the list.
-    fn commit(&self, Writer { list, persistence, .. }: &mut Writer) {
-        persistence.save(list, now(), Instant::now());
+    fn commit(&self, Writer { list, storage, .. }: &mut Writer) {
+        storage.save(list, now());
         let table = Arc::new(list.table().clone());
         // The old table may be large, and is dropped only after the lock.
         let _old = std::mem::replace(&mut *self.shown.lock(), table);
@@ -197,9 +198,9 @@ impl Component for Alarms {
 
     fn stop(&self) {
         let mut writer = self.writer.lock();
-        let Writer { list, persistence, phase } = &mut *writer;
+        let Writer { list, storage, phase } = &mut *writer;
         *phase = Phase::Stopped;
-        persistence.flush(list, now(), Instant::now());
+        storage.flush(list, now());
     }
 }
 

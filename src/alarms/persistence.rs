@@ -8,12 +8,10 @@ use serde::{Deserialize, Serialize};
 use tracing::{error, info, warn};
 
 use super::alarm::{Alarm, OperatorChange, StatusChange};
-use super::list::AlarmList;
 use super::table::Table;
 use super::{AlarmKey, AlarmType};
 use crate::store::Error;
 use crate::store::alarms::{AlarmStore, StoredAlarm, Write};
-use crate::time::Timestamp;
 
 /// Each attempt reads the whole file, so they are spaced.
 pub(super) const RETRY: Duration = Duration::from_secs(30);
@@ -56,45 +54,49 @@ impl Persistence {
         (persistence, table)
     }
 
+    pub fn is_failing(&self) -> bool {
+        self.failed_at.is_some()
+    }
+
     /// Writes what has changed in one transaction, unless the last failure is too recent.
-    pub fn save(&mut self, list: &mut AlarmList, now: Timestamp, moment: Instant) {
-        if self.failed_at.is_none_or(|failed_at| moment >= failed_at + RETRY) {
-            self.flush(list, now, moment);
-        }
+    ///
+    /// If a file from before the start has become readable, it returns that instead, for `table` to take in.
+    pub fn save(&mut self, table: &Table, moment: Instant) -> Option<Table> {
+        let is_due =
+            self.store.is_some() || self.failed_at.is_none_or(|failed_at| moment >= failed_at + RETRY);
+        is_due.then(|| self.flush(table, moment))?
     }
 
     /// The same, however recent the last failure is.
-    pub fn flush(&mut self, list: &mut AlarmList, now: Timestamp, moment: Instant) {
-        // Every change of an alarm moves one of these times.
-        if self.failed_at.is_none() && self.stored.last_changed == list.table().last_changed {
-            return;
-        }
-        match self.write(list, now) {
+    pub fn flush(&mut self, table: &Table, moment: Instant) -> Option<Table> {
+        match self.write(table) {
             Err(cause) => self.fail(&cause, moment),
-            Ok(()) => {
+            Ok(Some(recovered)) => return Some(recovered),
+            Ok(None) => {
                 if self.failed_at.take().is_some() {
                     info!("alarms are being stored again");
                 }
             }
         }
+        None
     }
 
-    fn write(&mut self, list: &mut AlarmList, now: Timestamp) -> Result<(), Error> {
+    fn write(&mut self, table: &Table) -> Result<Option<Table>, Error> {
         let mut store = match self.store.take() {
             Some(store) => store,
-            None if list.table().len() == 0 && !AlarmStore::exists(&self.folder) => return Ok(()),
+            None if table.len() == 0 && !AlarmStore::exists(&self.folder) => return Ok(None),
             // The file may be another by now, so it is read again.
             None => self.connect()?,
         };
         if std::mem::take(&mut self.is_unread) {
-            list.merge_stored(&self.stored, now);
+            self.store = Some(store);
+            return Ok(Some(self.stored.clone()));
         }
-        let table = list.table();
         let alarms = self.stored.differences(table).map(|(key, old, new)| encode(key, old, new));
         store.write(alarms.chain([Write::List { record: to_json(&table.last_changed) }]))?;
         self.stored = table.clone();
         self.store = Some(store);
-        Ok(())
+        Ok(None)
     }
 
     fn connect(&mut self) -> Result<AlarmStore, Error> {

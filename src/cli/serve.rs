@@ -4,6 +4,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::mpsc::{self, RecvTimeoutError};
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -64,10 +65,9 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     // Nobody may be reading.
     let _ = writeln!(std::io::stdout(), "ippmd ready: {}", ways_in.join(" | "));
     let _ = sd_notify::notify(&[NotifyState::Ready]);
-    let mut watchdog = Box::pin(feed_watchdog(&agent));
+    let watchdog = start_watchdog(&agent)?;
     let outcome = loop {
         tokio::select! {
-            () = &mut watchdog => {}
             failure = agent.failure() => break Err(failure.into()),
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
@@ -84,14 +84,23 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     outcome
 }
 
-/// Never ends. Without a watchdog it sets no timer.
-async fn feed_watchdog(agent: &Agent) {
-    let Some(limit) = sd_notify::watchdog_enabled() else { return std::future::pending().await };
-    loop {
-        agent.heartbeat().await;
-        let _ = sd_notify::notify(&[NotifyState::Watchdog]);
-        tokio::time::sleep(limit / 3).await;
-    }
+/// Feeds systemd's watchdog, if there is one, until the sender is dropped. No request can take its thread.
+fn start_watchdog(agent: &Agent) -> std::io::Result<Option<mpsc::Sender<()>>> {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return Ok(None) };
+    let (sender, stop) = mpsc::channel();
+    let heartbeat = agent.heartbeat();
+    let runtime = tokio::runtime::Handle::current();
+    std::thread::Builder::new().name("watchdog".into()).spawn(move || {
+        loop {
+            heartbeat();
+            let _ = runtime.block_on(runtime.spawn(async {}));
+            let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+            if stop.recv_timeout(limit / 3) != Err(RecvTimeoutError::Timeout) {
+                return;
+            }
+        }
+    })?;
+    Ok(Some(sender))
 }
 
 impl Args {

@@ -148,5 +148,7 @@ impl Datastore {
                 }
             });
         });
+        // So that a change which was acknowledged can be replayed after a crash.
+        self.notifier.wait_briefly();
     }
 }

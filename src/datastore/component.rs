@@ -40,6 +40,9 @@ pub(crate) trait Component: Send + Sync {
     /// Notes that a manager has logged in or made a request.
     fn contact(&self) {}
 
+    /// Returns once its own threads have shown that they are not stuck. It must not wait for a disk.
+    fn heartbeat(&self) {}
+
     /// Ends its work as the agent stops. It may still publish notifications.
     fn stop(&self) {}
 }

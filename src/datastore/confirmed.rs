@@ -54,7 +54,10 @@ impl Datastore {
                 if timer.is_some() { Write::Provisional } else { Write::Final },
                 Some(client),
             )?;
-            self.update_view(writer, |view| view.candidate = None);
+            self.update_view(writer, |view| {
+                view.candidate = None;
+                view.confirming = timer.is_some().then_some(client.session);
+            });
 
             let earlier = writer.unconfirmed.take();
             if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {

@@ -51,8 +51,13 @@ impl Datastore {
         self.view().locks[store as usize]
     }
 
-    /// Gives up all that a session held, as it ends.
+    /// Gives up all that a session held, as it ends. One that held nothing waits for no commit.
     pub fn release(&self, client: &Client) {
+        let view = self.view();
+        let mut holders = view.locks.iter().flatten().map(|lock| lock.session).chain(view.confirming);
+        if !holders.any(|session| session == client.session) {
+            return;
+        }
         let mut writer = self.writer.lock();
         self.abandon_commit(&mut writer, client);
         for &store in self.stores() {

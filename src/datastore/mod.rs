@@ -18,6 +18,7 @@ mod push;
 mod read;
 #[cfg(feature = "restconf")]
 mod resource;
+mod state_lock;
 
 use std::cell::LazyCell;
 use std::net::IpAddr;
@@ -40,6 +41,7 @@ pub(crate) use push::{Patch, Push, Trigger, Update};
 pub(crate) use read::{Defaults, Drain, Origins, Query, Source, with_defaults};
 #[cfg(feature = "restconf")]
 pub(crate) use resource::{Conditions, Revision};
+pub(crate) use state_lock::StateLock;
 
 use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
@@ -92,6 +94,8 @@ struct View {
     startup: Option<Node>,
     policy: Arc<Policy>,
     locks: [Option<Lock>; 3],
+    /// The session whose commit awaits confirmation, or did last.
+    confirming: Option<u32>,
     #[cfg(feature = "restconf")]
     revision: Revision,
 }
@@ -137,6 +141,7 @@ impl Datastore {
             startup: has_startup.then(|| persistence.load(&schema, Table::Startup)).transpose()?,
             policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules())),
             locks: Default::default(),
+            confirming: None,
             #[cfg(feature = "restconf")]
             revision: Revision::new(),
         };
@@ -168,6 +173,12 @@ impl Datastore {
         writer.unconfirmed = None;
         let components = std::mem::take(&mut *self.components.lock());
         components.iter().rev().for_each(|component| component.stop());
+        self.notifier.flush();
+    }
+
+    /// Returns once the components' threads have shown that they are not stuck.
+    pub fn heartbeat(&self) {
+        self.components().iter().for_each(|component| component.heartbeat());
     }
 
     /// The configuration datastores that there are.

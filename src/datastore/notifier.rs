@@ -1,22 +1,23 @@
 //! The agent's one stream of notifications.
 //!
 //! A subscriber is only a position in the stream. It reads recent events from memory and older ones from
-//! the replay log, so one that is slow costs no more memory than the others and holds up nobody.
+//! the replay log, so one that is slow costs no more memory than the others and holds up nobody. The log is
+//! written in the background, from the same recent events.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use chrono::{DateTime, SubsecRound, Utc};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use slab::Slab;
 use tokio::sync::watch;
 use tracing::{error, info};
 
-use crate::store::{EventLog, Record};
+use crate::store::{BackgroundWriter, EventLog, Record, STALL};
 use crate::yang::xml::Element;
 use crate::yang::{Builder, Node, Schema, XmlWriter};
 
-/// How much XML is kept in memory for subscribers that have yet to read it.
+/// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
 const RECENT_BYTES: usize = 4 << 20;
 
 /// A handle on the stream. Its clones share it.
@@ -25,15 +26,15 @@ pub(crate) struct Notifier(Arc<EventStream>);
 
 struct EventStream {
     schema: Arc<Schema>,
-    /// Locked first, and all through a publication, so that the log has events in their order.
-    log: Mutex<Log>,
-    recent: Mutex<Recent>,
+    recent: Arc<Mutex<Recent>>,
+    log: Option<Log>,
     activity: watch::Sender<()>,
 }
 
 struct Log {
-    file: Option<EventLog>,
-    failing: bool,
+    /// Held while the disk is used, and locked before `recent`.
+    file: Arc<Mutex<EventLog>>,
+    background: BackgroundWriter,
 }
 
 struct Recent {
@@ -42,6 +43,11 @@ struct Recent {
     next_number: u64,
     /// The number that each subscriber reads next.
     positions: Slab<u64>,
+    /// The number that the log takes next, if there is one.
+    unstored: Option<u64>,
+    /// Of the events since the log last took any.
+    unstored_bytes: usize,
+    replay: Option<Replay>,
 }
 
 pub(super) struct Event {
@@ -61,42 +67,55 @@ impl Notifier {
     /// `log` is the replay log and the number of its next record; without one there is no replay.
     pub fn new(schema: Arc<Schema>, log: Option<(EventLog, u64)>) -> Self {
         let (file, next_number) = log.unzip();
-        let recent = Recent {
+        let recent = Arc::new(Mutex::new(Recent {
             events: VecDeque::new(),
             bytes: 0,
             next_number: next_number.unwrap_or(1),
             positions: Slab::new(),
-        };
-        let log = Mutex::new(Log { file, failing: false });
-        Self(Arc::new(EventStream {
-            schema,
-            log,
-            recent: Mutex::new(recent),
-            activity: watch::Sender::new(()),
-        }))
+            unstored: next_number,
+            unstored_bytes: 0,
+            replay: file.as_ref().map(Replay::of),
+        }));
+        let log = file.map(|file| Log::start(file, recent.clone()));
+        Self(Arc::new(EventStream { schema, recent, log, activity: watch::Sender::new(()) }))
     }
 
     /// Publishes what `fill` builds below a root: one notification, inside its ancestors if it has any.
     ///
-    /// This writes to the disk, so it is not for packet threads. It never waits for a subscriber.
+    /// In a burst this slows down to the disk's pace, so it is not for packet threads. It never waits for a
+    /// subscriber.
     pub fn publish(&self, fill: impl FnOnce(&mut Builder)) {
+        self.publish_at_once(fill);
+        if self.0.recent.lock().unstored_bytes > RECENT_BYTES / 4 {
+            self.flush();
+        }
+    }
+
+    /// The same for an event that comes alone, such as a login. It waits for nothing.
+    pub fn publish_at_once(&self, fill: impl FnOnce(&mut Builder)) {
         let mut root = Builder::new(&self.0.schema.root);
         fill(&mut root);
         let tree = root.finish();
         debug_assert!(tree.event().is_some(), "there is no notification in {tree:?}");
         let xml = XmlWriter::to_string(&self.0.schema, &tree);
-
-        let mut log = self.0.log.lock();
-        let record =
-            Record { number: self.0.recent.lock().next_number, time: Utc::now().trunc_subsecs(6), xml };
-        log.append(&record);
-        self.0.recent.lock().push(Event { record, tree: Some(tree) });
-        drop(log);
+        let is_stalled = self.0.log.as_ref().is_some_and(|log| log.background.is_stalled());
+        self.0.recent.lock().push(xml, tree, is_stalled);
+        self.0.log.iter().for_each(|log| log.background.wake());
         self.wake();
     }
 
+    /// Waits until the log has what was published, as long as the disk is quick.
+    pub fn wait_briefly(&self) {
+        self.0.log.iter().for_each(|log| log.background.wait_briefly());
+    }
+
+    /// The same, unless the disk has stalled.
+    pub fn flush(&self) {
+        self.0.log.iter().for_each(|log| log.background.wait_unless_stalled());
+    }
+
     pub fn replay(&self) -> Option<Replay> {
-        self.0.log.lock().file.as_ref().map(|file| Replay { created: file.created, aged: file.aged })
+        self.0.recent.lock().replay
     }
 
     /// Changes whenever a subscription of any kind may have something to send.
@@ -108,44 +127,92 @@ impl Notifier {
         self.0.activity.send_replace(());
     }
 
-    /// A position at the first stored event that is not older than `start`, or else after the last event.
-    pub(super) fn cursor(&self, start: Option<DateTime<Utc>>) -> Result<Cursor, crate::store::Error> {
-        let log = self.0.log.lock();
-        let first =
-            log.file.as_ref().zip(start).map(|(file, start)| file.first_since(start)).transpose()?.flatten();
+    /// A position at the first kept event that is not older than `start`, or else after the last event.
+    pub(super) fn cursor(&self, start: Option<DateTime<Utc>>) -> Result<Cursor, String> {
+        let mut first = None;
+        let file = self.0.log.as_ref().filter(|_| start.is_some()).map(Log::lock).transpose()?;
+        if let Some((file, start)) = file.as_ref().zip(start) {
+            first = file.first_since(start).map_err(|cause| cause.to_string())?;
+        }
         let mut recent = self.0.recent.lock();
+        let unstored = recent.unstored().find(|event| start.is_some_and(|start| event.record.time >= start));
         let first_live = recent.next_number;
-        let position = first.unwrap_or(first_live);
+        let position = first.or(unstored.map(|event| event.record.number)).unwrap_or(first_live);
         Ok(Cursor { notifier: self.clone(), slot: recent.positions.insert(position), position, first_live })
     }
 }
 
-impl Log {
-    fn append(&mut self, record: &Record) {
-        let Some(file) = &mut self.file else { return };
-        let written = file.append(record);
-        match (&written, self.failing) {
-            (Err(cause), false) => error!("notifications are not being stored for replay: {cause}"),
-            (Ok(()), true) => info!("notifications are being stored for replay again"),
-            _ => {}
-        }
-        self.failing = written.is_err();
+impl Replay {
+    fn of(file: &EventLog) -> Self {
+        Self { created: file.created, aged: file.aged }
     }
 }
 
-impl Recent {
-    fn push(&mut self, event: Event) {
-        self.next_number += 1;
-        self.bytes += event.record.xml.len();
-        self.events.push_back(Arc::new(event));
-        self.trim();
+impl Log {
+    fn start(file: EventLog, recent: Arc<Mutex<Recent>>) -> Self {
+        let file = Arc::new(Mutex::new(file));
+        let for_thread = file.clone();
+        let mut is_failing = false;
+        let background = BackgroundWriter::start("replay-log", move || {
+            let Some(written) = store(&mut for_thread.lock(), &recent) else { return };
+            match (&written, is_failing) {
+                (Err(cause), false) => error!("notifications are not being stored for replay: {cause}"),
+                (Ok(()), true) => info!("notifications are being stored for replay again"),
+                _ => {}
+            }
+            is_failing = written.is_err();
+        });
+        Self { file, background }
     }
 
-    fn trim(&mut self) {
-        let wanted = self.positions.iter().map(|(_, &position)| position).min().unwrap_or(u64::MAX);
-        while let Some(event) =
-            self.events.pop_front_if(|event| event.record.number < wanted || self.bytes > RECENT_BYTES)
-        {
+    fn lock(&self) -> Result<MutexGuard<'_, EventLog>, String> {
+        let file = (!self.background.is_stalled()).then(|| self.file.try_lock_for(STALL)).flatten();
+        file.ok_or_else(|| "its disk does not answer".to_owned())
+    }
+}
+
+/// Appends the events that the log lacks, if there are any.
+fn store(file: &mut EventLog, recent: &Mutex<Recent>) -> Option<Result<(), String>> {
+    let (events, expected, next_number) = {
+        let mut recent = recent.lock();
+        recent.unstored_bytes = 0;
+        let events: Vec<_> = recent.unstored().cloned().collect();
+        (events, recent.unstored.filter(|&first| first < recent.next_number)?, recent.next_number)
+    };
+    let written = file.append(events.iter().map(|event| &event.record)).map_err(|cause| cause.to_string());
+    let mut recent = recent.lock();
+    recent.unstored = Some(next_number);
+    recent.replay = Some(Replay::of(file));
+    recent.trim(false);
+    Some(match next_number - expected - events.len() as u64 {
+        0 => written,
+        missed => Err(format!("the disk fell behind, and {missed} are missing")),
+    })
+}
+
+impl Recent {
+    fn push(&mut self, xml: String, tree: Node, is_log_stalled: bool) {
+        self.bytes += xml.len();
+        self.unstored_bytes += xml.len();
+        let record = Record { number: self.next_number, time: Utc::now().trunc_subsecs(6), xml };
+        self.next_number += 1;
+        self.events.push_back(Arc::new(Event { record, tree: Some(tree) }));
+        self.trim(is_log_stalled);
+    }
+
+    fn unstored(&self) -> impl Iterator<Item = &Arc<Event>> {
+        let count = self.unstored.map_or(0, |first| self.next_number - first);
+        self.events.range(self.events.len().saturating_sub(count as usize)..)
+    }
+
+    /// What the log has yet to take stays, unless it has stalled: publishers wait for a log that is only slow.
+    fn trim(&mut self, is_log_stalled: bool) {
+        let unstored = self.unstored.unwrap_or(u64::MAX);
+        let wanted = self.positions.iter().map(|(_, &position)| position).fold(unstored, u64::min);
+        while let Some(event) = self.events.pop_front_if(|event| {
+            let number = event.record.number;
+            number < wanted || self.bytes > RECENT_BYTES && (number < unstored || is_log_stalled)
+        }) {
             self.bytes -= event.record.xml.len();
         }
     }
@@ -177,13 +244,13 @@ impl Cursor {
             let event = recent.events.iter().nth_back(behind as usize).cloned();
             self.position += 1;
             recent.positions[self.slot] = self.position;
-            recent.trim();
+            recent.trim(false);
             event
         };
         if in_memory.is_some() {
             return Ok(in_memory);
         }
-        let record = log.lock().file.as_ref().and_then(|file| file.get(number).ok()?).ok_or(Overrun)?;
+        let record = log.as_ref().and_then(|log| log.lock().ok()?.get(number).ok()?).ok_or(Overrun)?;
         let tree = Element::parse(&record.xml).and_then(|element| schema.read_event(&element)).ok();
         Ok(Some(Arc::new(Event { record, tree })))
     }
@@ -193,6 +260,6 @@ impl Drop for Cursor {
     fn drop(&mut self) {
         let mut recent = self.notifier.0.recent.lock();
         recent.positions.remove(self.slot);
-        recent.trim();
+        recent.trim(false);
     }
 }

@@ -125,6 +125,11 @@ impl Engine {
         self.mailboxes.iter().for_each(Mailbox::flush);
     }
 
+    /// For whoever attaches or detaches many tasks in a row.
+    pub fn command_limit(&self) -> CommandLimit<'_> {
+        CommandLimit { engine: self, count: 0 }
+    }
+
     /// What was sent to the sockets of listeners and reached none.
     pub fn discards(&self) -> Discards {
         let each = self.mailboxes.iter().filter_map(|mailbox| mailbox.ask(|worker| worker.discards));
@@ -185,6 +190,23 @@ impl<T> Drop for Handle<T> {
     fn drop(&mut self) {
         let id = self.id;
         self.mailbox.post(move |worker| worker.detach(id));
+    }
+}
+
+/// Keeps the packet threads' mailboxes short, since a reader's call waits behind all that is in them.
+pub(crate) struct CommandLimit<'a> {
+    engine: &'a Engine,
+    count: usize,
+}
+
+impl CommandLimit<'_> {
+    const MAX_QUEUED: usize = 64;
+
+    pub fn count(&mut self) {
+        self.count += 1;
+        if self.count.is_multiple_of(Self::MAX_QUEUED) {
+            self.engine.flush();
+        }
     }
 }
 

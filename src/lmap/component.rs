@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -59,6 +60,7 @@ impl Lmap {
         let driver = Arc::new(Driver {
             scheduler,
             wake: Notify::new(),
+            has_contact: false.into(),
             shutdown: CancellationToken::new(),
             catalogue,
             queue,
@@ -101,7 +103,10 @@ impl Component for Lmap {
     }
 
     fn contact(&self) {
-        if self.driver.scheduler.lock().contact(now()) {
+        // A commit may hold the scheduler, and no request is to wait for that.
+        let was_lost = self.driver.scheduler.try_lock().map(|mut scheduler| scheduler.contact(now()));
+        self.driver.has_contact.fetch_or(was_lost.is_none(), SeqCst);
+        if was_lost != Some(false) {
             self.driver.wake.notify_one();
         }
     }

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -34,6 +36,8 @@ pub(super) struct Driver {
     pub scheduler: Mutex<Scheduler>,
     /// Notified after anything has been told to the scheduler.
     pub wake: Notify,
+    /// The controller has been heard from, and the scheduler has yet to be told.
+    pub has_contact: AtomicBool,
     pub shutdown: CancellationToken,
     pub catalogue: Catalogue,
     pub queue: Queue,
@@ -53,6 +57,9 @@ impl Driver {
             let (commands, deadline, has_events) = {
                 let mut scheduler = self.scheduler.lock();
                 let now = now();
+                if self.has_contact.swap(false, SeqCst) {
+                    scheduler.contact(now);
+                }
                 (scheduler.poll(now), scheduler.next_deadline(now), scheduler.has_events())
             };
             for command in commands {

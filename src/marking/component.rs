@@ -30,7 +30,7 @@ pub(crate) const MODULES: &[ImplementedModule] = &[ippmd_marking::MODULE];
 pub(crate) struct Marking(Arc<MarkingState>);
 
 pub(super) struct MarkingState {
-    /// Locked first.
+    /// Locked first, and for as long as the kernel takes. No reader needs it.
     pub points: Mutex<Points>,
     pub measurements: Mutex<Measurements>,
     peers: Box<dyn Peers>,
@@ -126,6 +126,10 @@ impl Component for Marking {
 
     fn state(&self, root: &mut Builder) {
         state::write(root, &self.0);
+    }
+
+    fn heartbeat(&self) {
+        drop(self.0.points.lock());
     }
 
     /// Stops marking, and reports the open blocks as partial.

@@ -27,11 +27,12 @@ pub(super) struct Measurements {
 }
 
 /// A flow of this agent.
+#[derive(Clone)]
 pub(super) struct LocalFlow {
     pub blocks: Arc<Series>,
     period: Option<Nanos>,
     /// Why it is not running.
-    waiting_reason: Option<String>,
+    pub waiting_reason: Option<String>,
 }
 
 pub(super) struct Measurement {

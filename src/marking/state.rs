@@ -8,6 +8,7 @@ use super::block::{Block, Cell, CellId};
 use super::component::MarkingState;
 use super::flow::Colour;
 use super::join::{Figures, Outcome};
+use super::measurements::LocalFlow;
 use crate::results::Series;
 use crate::time::MILLISECOND;
 use crate::yang::model::ippmd_marking::groupings::{block, cell_id, figures, result, status};
@@ -20,7 +21,7 @@ pub(super) fn write(root: &mut Builder, marking_state: &Arc<MarkingState>) {
     let [flows, each_flow, measurements, each_measurement] = [(); 4].map(|()| marking_state.clone());
     ippmd_marking::Writer::of(root).marking(|out| {
         out.lazy_flow(
-            move || flows.points.lock().names().map(Key::new).collect(),
+            move || flows.measurements.lock().flows.keys().map(Key::new).collect(),
             move |key, out| key.parse::<String>().and_then(|name| flow(out, &each_flow, &name)).is_some(),
         );
         out.lazy_measurement(
@@ -33,8 +34,7 @@ pub(super) fn write(root: &mut Builder, marking_state: &Arc<MarkingState>) {
 }
 
 fn flow(out: &mut flow::Writer, marking_state: &Arc<MarkingState>, name: &str) -> Option<()> {
-    let waiting_reason = marking_state.points.lock().status(name)?.err();
-    let blocks = marking_state.measurements.lock().flows.get(name)?.blocks.clone();
+    let LocalFlow { blocks, waiting_reason, .. } = marking_state.measurements.lock().flows.get(name)?.clone();
     status(out.as_status(), waiting_reason, &blocks);
     out.lazy_block(ids(&blocks), move |key, out| {
         record(&blocks, key).map(|it| block(out.as_block(), &it)).is_some()

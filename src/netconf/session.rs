@@ -80,7 +80,7 @@ impl Session {
         self.datastore.release(&self.client);
         sessions.lock().remove(&self.client.session);
         info!(reason = reason.in_model().name(), "session ended");
-        self.datastore.notifier.publish(|root| {
+        self.datastore.notifier.publish_at_once(|root| {
             ietf_netconf_notifications::Writer::of(root).netconf_session_end(|event| {
                 self.client.describe(event.as_common_session_parms());
                 event.termination_reason(reason.in_model());
@@ -104,7 +104,7 @@ impl Session {
         self.wire.set_framing(framing.map_err(|_| TerminationReason::BadHello)?);
         self.wire.end_request();
         info!(user = ?self.client.user, "session started");
-        self.datastore.notifier.publish(|root| {
+        self.datastore.notifier.publish_at_once(|root| {
             ietf_netconf_notifications::Writer::of(root)
                 .netconf_session_start(|event| self.client.describe(event.as_common_session_parms()));
         });

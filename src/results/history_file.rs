@@ -1,28 +1,40 @@
 //! One history file, and whether it can be written. One that cannot is tried again whenever the recorder wakes.
+//!
+//! It is written in the background. Until then a record is read from memory, so nobody sees the difference.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::store;
 use crate::store::history::{Head, History, Write};
+use crate::store::{self, BackgroundWriter, STALL};
 
 /// Deletions that are kept for when the file can be written again.
 const MAX_DELETIONS: usize = 1 << 16;
+/// What may wait for a disk. At half of this the recorder slows down to the disk's pace.
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
 
 const DISK_FULL: &str = "the disk is full";
 
 pub(super) struct HistoryFile {
     pub folder: PathBuf,
-    max_bytes: u64,
+    state: Arc<FileState>,
+    background: BackgroundWriter,
+}
+
+/// No lock but that of `reader` is held while the disk is used.
+#[derive(Default)]
+struct FileState {
     /// A connection apart from the writer's, so that neither waits for the other.
     reader: Mutex<Option<History>>,
-    writer: Mutex<Writer>,
+    backlog: Mutex<Backlog>,
     /// The stored series that nobody has claimed yet.
     heads: Mutex<HashMap<String, Head>>,
     /// Why nothing is being recorded.
@@ -31,109 +43,180 @@ pub(super) struct HistoryFile {
 }
 
 #[derive(Default)]
-struct Writer {
-    history: Option<History>,
+struct Backlog {
     pending: Vec<Write>,
+    bytes: usize,
+    /// The records that are pending or being written, by series and number.
+    records: BTreeMap<(String, u32), Arc<str>>,
+}
+
+struct Writer {
+    folder: PathBuf,
+    max_bytes: u64,
+    state: Arc<FileState>,
+    history: Option<History>,
+    /// Deletions that could not be written. A test that takes the name of a deleted one must not inherit its history.
+    owed: Vec<Write>,
     /// The last write failed though the disk had room. Only another write can show that to be over.
     has_failed: bool,
 }
 
 impl HistoryFile {
     pub fn open(folder: PathBuf, max_bytes: u64) -> Self {
-        let file = Self {
-            folder,
+        let state = Arc::new(FileState::default());
+        let mut writer = Writer {
+            folder: folder.clone(),
             max_bytes,
-            reader: Mutex::default(),
-            writer: Mutex::default(),
-            heads: Mutex::default(),
-            fault: Mutex::default(),
-            unrecorded: AtomicU64::default(),
+            state: state.clone(),
+            history: None,
+            owed: Vec::new(),
+            has_failed: false,
         };
-        file.check();
-        file
-    }
-
-    /// Sees whether its fault is over. Once it is open, its series go on from their stored numbers.
-    pub fn recheck(&self) {
-        if self.fault.lock().is_some() && !self.writer.lock().has_failed {
-            self.check();
-        }
+        writer.run();
+        Self { folder, state, background: BackgroundWriter::start("history", move || writer.run()) }
     }
 
     pub fn claim(&self, series: &str) -> Option<Head> {
-        self.heads.lock().remove(series)
+        self.state.heads.lock().remove(series)
     }
 
     pub fn fault(&self) -> Option<String> {
-        self.fault.lock().clone()
+        let stall = || format!("the disk has not answered for {} s", STALL.as_secs());
+        self.state.fault.lock().clone().or_else(|| self.background.is_stalled().then(stall))
     }
 
     pub fn unrecorded(&self) -> u64 {
-        self.unrecorded.load(Relaxed)
+        self.state.unrecorded.load(Relaxed)
     }
 
     pub fn count_unrecorded(&self, intervals: u64) {
-        self.unrecorded.fetch_add(intervals, Relaxed);
+        self.state.unrecorded.fetch_add(intervals, Relaxed);
     }
 
-    pub fn read<T>(&self, query: impl FnOnce(&History) -> Result<T, store::Error>) -> Option<T> {
-        let outcome = query(self.reader.lock().as_ref()?);
-        outcome.inspect_err(|error| tracing::warn!("cannot read the history: {error}")).ok()
+    /// The numbers of a series' records, rising.
+    pub fn numbers(&self, series: &str) -> Vec<u32> {
+        // Memory first, since a record leaves it only once it is on the disk.
+        let all = (series.to_owned(), 0)..=(series.to_owned(), u32::MAX);
+        let mut numbers: Vec<_> =
+            self.state.backlog.lock().records.range(all).map(|(key, _)| key.1).collect();
+        numbers.extend(self.read(|history| history.intervals(series)).unwrap_or_default());
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
     }
 
-    /// Keeps a write for the next [`Self::commit`].
+    pub fn record(&self, series: &str, number: u32) -> Option<Arc<str>> {
+        let unwritten = self.state.backlog.lock().records.get(&(series.to_owned(), number)).cloned();
+        unwritten.or_else(|| Some(self.read(|history| history.record(series, number))??.into()))
+    }
+
+    /// Keeps a write for the next [`Self::commit`], if there is room.
     pub fn push(&self, write: Write) {
-        self.writer.lock().pending.push(write);
+        let mut backlog = self.state.backlog.lock();
+        let is_full = backlog.bytes > MAX_BACKLOG_BYTES;
+        match &write {
+            Write::Interval { .. } if is_full => return self.count_unrecorded(1),
+            Write::Head { .. } if is_full => return,
+            Write::Forget { .. } if is_full && backlog.pending.len() >= MAX_DELETIONS => return,
+            Write::Interval { series, number, record, .. } => {
+                backlog.records.insert((series.clone(), *number), record.clone());
+            }
+            _ => {}
+        }
+        backlog.bytes += write.bytes();
+        backlog.pending.push(write);
     }
 
-    /// Does the pending writes in one transaction.
+    /// Has the pending writes done in one transaction, or else sees whether a fault is over.
     pub fn commit(&self) {
-        let is_interval = |write: &Write| matches!(write, Write::Interval { .. });
-        let Writer { history, pending, has_failed } = &mut *self.writer.lock();
-        let mut writes = std::mem::take(pending);
-        if writes.is_empty() {
+        let bytes = self.state.backlog.lock().bytes;
+        if bytes > 0 || self.state.fault.lock().is_some() {
+            self.background.wake();
+            if bytes > MAX_BACKLOG_BYTES / 2 { self.flush() } else { self.background.wait_briefly() }
+        }
+    }
+
+    /// Waits until all that was committed is written, unless the disk has stalled.
+    pub fn flush(&self) {
+        self.background.wait_unless_stalled();
+    }
+
+    /// Nothing while the disk has stalled, which [`Self::fault`] then says.
+    fn read<T>(&self, query: impl FnOnce(&History) -> Result<T, store::Error>) -> Option<T> {
+        while !self.background.is_stalled() {
+            if let Some(reader) = self.state.reader.try_lock_for(Duration::from_secs(1)) {
+                let outcome = query(reader.as_ref()?);
+                return outcome.inspect_err(|error| tracing::warn!("cannot read the history: {error}")).ok();
+            }
+        }
+        None
+    }
+}
+
+impl Writer {
+    /// Once the file is open, its series go on from their stored numbers.
+    fn run(&mut self) {
+        let pending = {
+            let mut backlog = self.state.backlog.lock();
+            backlog.bytes = 0;
+            std::mem::take(&mut backlog.pending)
+        };
+        if pending.is_empty() && self.has_failed {
             return;
         }
-        let intervals = writes.iter().filter(|write| is_interval(write)).count() as u64;
-        let outcome = self.connect(history).and_then(|history| {
-            let has_room = history.has_room();
-            writes.retain(|write| has_room || !is_interval(write));
-            let written = history.write(&writes, self.max_bytes).map_err(|error| error.to_string());
-            if written.is_ok() {
-                writes.clear();
-            }
-            *has_failed = has_room && written.is_err();
-            if has_room { written } else { Err(DISK_FULL.to_owned()) }
-        });
+        let records: Vec<_> = pending.iter().filter_map(Write::record_key).collect();
+        let mut writes = std::mem::take(&mut self.owed);
+        writes.extend(pending);
+        let outcome = self.write(&mut writes);
         if outcome.is_err() {
-            self.count_unrecorded(intervals);
-            // A test that takes the name of a deleted one must not inherit its history.
+            self.state.unrecorded.fetch_add(records.len() as u64, Relaxed);
             let deletions = writes.into_iter().filter(|write| matches!(write, Write::Forget { .. }));
-            *pending = deletions.take(MAX_DELETIONS).collect();
+            self.owed = deletions.take(MAX_DELETIONS).collect();
         }
         self.set_fault(outcome.err());
+
+        let Backlog { pending, records: unwritten, .. } = &mut *self.state.backlog.lock();
+        for key in &records {
+            unwritten.remove(key);
+        }
+        // A test that was deleted and made again may have used one of these numbers since.
+        for write in pending {
+            if let Write::Interval { series, number, record, .. } = write {
+                unwritten.entry((series.clone(), *number)).or_insert_with(|| record.clone());
+            }
+        }
     }
 
-    fn check(&self) {
-        let has_room = self.connect(&mut self.writer.lock().history).map(|history| history.has_room());
-        self.set_fault(has_room.map_or_else(Some, |has_room| (!has_room).then(|| DISK_FULL.to_owned())));
+    /// Empties `writes` if they are done.
+    fn write(&mut self, writes: &mut Vec<Write>) -> Result<(), String> {
+        let max_bytes = self.max_bytes;
+        let history = self.connect()?;
+        let has_room = history.has_room();
+        writes.retain(|write| has_room || !matches!(write, Write::Interval { .. }));
+        let written = if writes.is_empty() { Ok(()) } else { history.write(writes, max_bytes) };
+        if written.is_ok() {
+            writes.clear();
+        }
+        self.has_failed = has_room && written.is_err();
+        if has_room { written.map_err(|error| error.to_string()) } else { Err(DISK_FULL.to_owned()) }
     }
 
-    fn connect<'a>(&self, slot: &'a mut Option<History>) -> Result<&'a mut History, String> {
-        if let Some(history) = slot {
-            return Ok(history);
+    fn connect(&mut self) -> Result<&mut History, String> {
+        if let Some(history) = self.history.take() {
+            return Ok(self.history.insert(history));
         }
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
         made.map_err(|error| format!("cannot make {}: {error}", self.folder.display()))?;
         let open = || History::open(&self.folder).map_err(|error| error.to_string());
         let (reader, writer) = (open()?, open()?);
-        *self.heads.lock() = writer.heads().map_err(|error| error.to_string())?.into_iter().collect();
-        *self.reader.lock() = Some(reader);
-        Ok(slot.insert(writer))
+        let heads = writer.heads().map_err(|error| error.to_string())?;
+        *self.state.heads.lock() = heads.into_iter().collect();
+        *self.state.reader.lock() = Some(reader);
+        Ok(self.history.insert(writer))
     }
 
     fn set_fault(&self, fault: Option<String>) {
-        let mut known = self.fault.lock();
+        let mut known = self.state.fault.lock();
         match (&*known, &fault) {
             (None, Some(cause)) => {
                 tracing::error!("results are not being recorded, but tests go on: {cause}")

@@ -1,9 +1,12 @@
 //! The way to the recorder's thread. Posting never waits.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::history_file::HistoryFile;
 use super::series::Series;
@@ -16,12 +19,14 @@ const MAX_RECORDS: usize = 1 << 16;
 /// Changes of status and of the path have room beyond the records', since each is told only once.
 const MAX_MESSAGES: usize = 4 * MAX_RECORDS;
 
-/// How long a reader waits for a slow disk before it shows what there is.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+/// Once the recorder has been at one batch for this long, readers show what there is.
+const MAX_BATCH_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Queue {
     sender: mpsc::Sender<Message>,
     length: AtomicUsize,
+    /// When the recorder began the batch that it is at.
+    busy_since: Mutex<Option<Instant>>,
     /// The agent is stopping. Its tests end with it, which says nothing of their health.
     pub is_closing: AtomicBool,
 }
@@ -51,7 +56,15 @@ pub(super) type AnnounceRecord = Box<dyn FnOnce(u32, &Notifier) + Send>;
 impl Queue {
     pub fn new() -> (Arc<Self>, mpsc::Receiver<Message>) {
         let (sender, receiver) = mpsc::channel();
-        (Arc::new(Self { sender, length: 0.into(), is_closing: false.into() }), receiver)
+        (
+            Arc::new(Self {
+                sender,
+                length: 0.into(),
+                busy_since: Mutex::default(),
+                is_closing: false.into(),
+            }),
+            receiver,
+        )
     }
 
     pub fn post(&self, message: Message) {
@@ -81,10 +94,23 @@ impl Queue {
         self.is_closing.load(SeqCst)
     }
 
-    /// Waits until what is queued has been recorded and announced.
-    pub fn flush(&self) {
-        let (done, wait) = mpsc::sync_channel(0);
+    pub fn set_busy(&self, is_busy: bool) {
+        *self.busy_since.lock() = is_busy.then(Instant::now);
+    }
+
+    /// Waits until what is queued has been recorded and announced, unless the recorder is held up.
+    pub fn catch_up(&self) {
+        self.flush_within(MAX_BATCH_TIME);
+    }
+
+    /// The same, but it gives up only when a batch has taken `patience`.
+    pub fn flush_within(&self, patience: Duration) {
+        let left = || patience.checked_sub(self.busy_since.lock().map_or(Duration::ZERO, |it| it.elapsed()));
+        if left().is_none() {
+            return;
+        }
+        let (done, answer) = mpsc::sync_channel(0);
         self.post(Message::Flush(done));
-        let _ = wait.recv_timeout(FLUSH_TIMEOUT);
+        while left().is_some_and(|left| answer.recv_timeout(left) == Err(RecvTimeoutError::Timeout)) {}
     }
 }

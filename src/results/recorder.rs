@@ -79,7 +79,9 @@ impl Recorder {
                 std::thread::sleep(GATHERING);
             }
             is_stopping = matches!(first, Err(RecvTimeoutError::Disconnected));
-            self.files.iter().for_each(|file| file.recheck());
+            self.queue.set_busy(true);
+            // A file that can be opened again has the numbers that the batch's series go on from.
+            self.files.iter().filter(|file| file.fault().is_some()).for_each(|file| file.commit());
             let (mut finished, mut waiting) = (Vec::new(), Vec::new());
             for message in first.into_iter().chain(inbox.try_iter()).take(BATCH) {
                 self.queue.count_taken();
@@ -111,6 +113,7 @@ impl Recorder {
                 test.queued.fetch_sub(1, SeqCst);
             }
             self.announce();
+            self.queue.set_busy(false);
         }
     }
 

@@ -7,6 +7,7 @@ use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -24,6 +25,7 @@ use super::status::Status;
 use super::test::{Job, Test};
 use crate::alarms::{Alarms, Declaration};
 use crate::datastore::{Call, Component, Datastore};
+use crate::store::STALL;
 use crate::yang::{Builder, Error, ImplementedModule, Key, Path, Schema, Step, model};
 
 pub(crate) const MODULES: &[ImplementedModule] = &[model::ippmd_results::MODULE];
@@ -196,7 +198,12 @@ impl Component for Results {
         for test in self.tests().iter().filter(|test| test.monitor.lock().is_refused()) {
             test.request_review();
         }
-        self.queue.flush();
+        self.queue.flush_within(2 * STALL);
+        self.files.lock().clone().iter().for_each(|file| file.flush());
+    }
+
+    fn heartbeat(&self) {
+        self.queue.flush_within(Duration::MAX);
     }
 }
 

@@ -70,7 +70,7 @@ impl Series {
         if kept.is_empty() {
             return Vec::new();
         }
-        let mut ids = self.file.read(|history| history.intervals(&self.name)).unwrap_or_default();
+        let mut ids = self.file.numbers(&self.name);
         ids.retain(|id| kept.contains(id));
         ids
     }
@@ -81,7 +81,7 @@ impl Series {
 
     pub(super) fn read<T>(&self, id: u32, parse: impl FnOnce(&str) -> serde_json::Result<T>) -> Option<T> {
         let id = Some(id).filter(|id| self.kept().contains(id))?;
-        let text = self.file.read(|history| history.record(&self.name, id))??;
+        let text = self.file.record(&self.name, id)?;
         let unreadable =
             |error: &_| tracing::warn!("interval {id} of {:?} is unreadable: {error}", self.name);
         parse(&text).inspect_err(unreadable).ok()
@@ -108,7 +108,12 @@ impl Series {
 
     pub(super) fn write_record(&self, id: u32, record: String) {
         let keep = self.size.load(SeqCst);
-        self.file.push(Write::Interval { series: self.name.clone(), number: id, record, keep });
+        self.file.push(Write::Interval {
+            series: self.name.clone(),
+            number: id,
+            record: record.into(),
+            keep,
+        });
     }
 
     pub(super) fn write_head(&self, findings: String) {

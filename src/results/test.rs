@@ -144,7 +144,7 @@ impl Test {
     /// is missing.
     pub fn catch_up(&self) {
         if self.queued.load(SeqCst) > 0 {
-            self.series.queue.flush();
+            self.series.queue.catch_up();
         }
     }
 

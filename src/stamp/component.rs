@@ -10,7 +10,7 @@ use super::chains::Chains;
 use super::listeners::Listeners;
 use super::senders::Senders;
 use super::state;
-use crate::datastore::{Call, Change, Component, Plan};
+use crate::datastore::{Call, Change, Component, Plan, StateLock};
 use crate::engine::Engine;
 use crate::results::Results;
 use crate::yang::model::ietf_stamp::{self, stamp_sender_start, stamp_sender_stop};
@@ -31,7 +31,9 @@ const RETRY: Duration = Duration::from_secs(1);
 pub(crate) struct Stamp(Arc<StampState>);
 
 pub(super) struct StampState {
-    pub tables: Mutex<Tables>,
+    pub tables: StateLock<Tables>,
+    /// Held by whoever changes the tables, or reads them for long. It says whether the agent has stopped.
+    turn: Mutex<bool>,
     /// Wakes the thread that reopens sockets.
     changed: Condvar,
     pub services: Services,
@@ -47,7 +49,6 @@ pub(super) struct Tables {
     pub chains: Chains,
     pub senders: Senders,
     pub listeners: Listeners,
-    stopped: bool,
 }
 
 /// Finds what a commit of this whole configuration would be refused for, on any machine.
@@ -64,8 +65,12 @@ pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
 impl Stamp {
     pub fn start(engine: Arc<Engine>, results: Arc<Results>) -> io::Result<Self> {
         let services = Services { engine, results };
-        let stamp_state =
-            Arc::new(StampState { tables: Mutex::default(), changed: Condvar::new(), services });
+        let stamp_state = Arc::new(StampState {
+            tables: StateLock::default(),
+            turn: Mutex::default(),
+            changed: Condvar::new(),
+            services,
+        });
         let watched = stamp_state.clone();
         std::thread::Builder::new().name("stamp-sockets".into()).spawn(move || watched.watch_sockets())?;
         Ok(Self(stamp_state))
@@ -74,19 +79,20 @@ impl Stamp {
 
 impl Component for Stamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let StampState { tables, changed, services } = &*self.0;
-        let now = tables.lock();
+        let StampState { tables, turn, changed, services } = &*self.0;
+        let _turn = turn.lock();
+        let now = tables.read();
         let chains = now.chains.prepare(change)?;
         let lookup = |name: &str| now.chains.find(&chains, name);
         let listeners = now.listeners.prepare(change, &lookup, &services.engine)?;
         let senders = now.senders.prepare(change, &lookup, services)?;
         Ok(Box::new(move || {
-            let mut tables = tables.lock();
+            let _turn = turn.lock();
             // In this order, the first probe of a test within one agent finds its keys and its reflector.
-            tables.chains.apply(chains);
-            tables.listeners.apply(listeners, &services.engine);
-            tables.senders.apply(senders, services);
-            if tables.needs_socket_checks() {
+            tables.change(|tables| tables.chains.apply(chains));
+            listeners.apply(tables, &services.engine);
+            senders.apply(tables, services);
+            if tables.read().needs_socket_checks() {
                 changed.notify_one();
             }
         }))
@@ -101,18 +107,19 @@ impl Component for Stamp {
             Some(start) => (start.session_id(), true),
             None => (stamp_sender_stop::called(call.path, call.input)?.session_id(), false),
         };
-        Some(self.0.tables.lock().senders.set_running(id, running))
+        let _turn = self.0.turn.lock();
+        Some(self.0.tables.change(|tables| tables.senders.set_running(id, running)))
     }
 
     /// Ends every test, and hands over the intervals that were open.
     fn stop(&self) {
-        let StampState { tables, changed, services } = &*self.0;
-        let mut tables = tables.lock();
+        let StampState { tables, turn, changed, services } = &*self.0;
+        let mut is_stopped = turn.lock();
+        *is_stopped = true;
         // The senders go first, so that none of their probes finds its reflector gone.
-        tables.senders = Senders::default();
+        tables.change(|tables| tables.senders = Senders::default());
         services.engine.flush();
-        *tables = Tables { stopped: true, ..Tables::default() };
-        drop(tables);
+        tables.change(|tables| *tables = Tables::default());
         changed.notify_one();
     }
 }
@@ -126,15 +133,17 @@ impl Drop for Stamp {
 impl StampState {
     /// Sleeps without a timer while no session waits for a socket or depends on an interface.
     fn watch_sockets(&self) {
-        let mut tables = self.tables.lock();
-        while !tables.stopped {
-            if tables.needs_socket_checks() {
+        let mut is_stopped = self.turn.lock();
+        while !*is_stopped {
+            if self.tables.read().needs_socket_checks() {
                 let due = std::time::Instant::now() + RETRY;
-                self.changed.wait_while_until(&mut tables, |tables| !tables.stopped, due);
-                tables.listeners.reopen_sockets(&self.services.engine);
-                tables.senders.reopen_sockets(&self.services);
+                self.changed.wait_while_until(&mut is_stopped, |is_stopped| !*is_stopped, due);
+                self.tables.change(|tables| {
+                    tables.listeners.reopen_sockets(&self.services.engine);
+                    tables.senders.reopen_sockets(&self.services);
+                });
             } else {
-                self.changed.wait(&mut tables);
+                self.changed.wait(&mut is_stopped);
             }
         }
     }

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::chains::Lookup;
+use super::component::Tables;
 use super::config::{Entry, reflector_options};
 use super::peers::{Options, Peer, PeerId, PeerLimits};
 use super::reflector::Reflector;
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
-use crate::datastore::Change;
+use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Engine};
 use crate::time::Timestamp;
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
@@ -89,37 +90,26 @@ impl Listeners {
         Ok(Plan { options: reflector_options(reflector), enabled, steps })
     }
 
-    pub fn apply(&mut self, mut plan: Plan, engine: &Engine) {
-        self.limits.set(plan.options);
-        self.enabled = plan.enabled;
-        // Deletions come last, so that a probe which moves to another entry is answered throughout.
-        plan.steps.sort_by_key(|(_, step)| matches!(step, Step::Delete));
-        let changed = !plan.steps.is_empty();
-        for (id, step) in plan.steps {
-            match step {
-                Step::Delete => drop(self.entries.remove(&id)),
-                Step::Adjust(entry) => {
-                    if let Some(listener) = self.entries.get_mut(&id) {
-                        listener.adjust(&entry);
-                    }
-                }
-                Step::Replace(entry, bindings) => {
-                    let mut listener = Listener { entry, run: Run::Disabled };
-                    if let Some(bindings) = bindings {
-                        listener.launch(bindings, engine, &self.limits);
-                    }
-                    self.entries.insert(id, listener);
+    fn take_step(&mut self, id: u32, step: Step, engine: &Engine) {
+        match step {
+            Step::Delete => drop(self.entries.remove(&id)),
+            Step::Adjust(entry) => {
+                if let Some(listener) = self.entries.get_mut(&id) {
+                    listener.adjust(&entry);
                 }
             }
-            match self.entries.get(&id).is_some_and(Listener::needs_socket_checks) {
-                true => self.socket_checks.insert(id),
-                false => self.socket_checks.remove(&id),
-            };
+            Step::Replace(entry, bindings) => {
+                let mut listener = Listener { entry, run: Run::Disabled };
+                if let Some(bindings) = bindings {
+                    listener.launch(bindings, engine, &self.limits);
+                }
+                self.entries.insert(id, listener);
+            }
         }
-        if changed {
-            // A probe that is sent once the commit is acknowledged meets the new entries.
-            engine.flush();
-        }
+        match self.entries.get(&id).is_some_and(Listener::needs_socket_checks) {
+            true => self.socket_checks.insert(id),
+            false => self.socket_checks.remove(&id),
+        };
     }
 
     pub fn needs_socket_checks(&self) -> bool {
@@ -167,6 +157,27 @@ impl Listeners {
             return Vec::new();
         };
         handle.call(|reflector, io| reflector.peers(&io.now())).unwrap_or_default()
+    }
+}
+
+impl Plan {
+    pub fn apply(mut self, tables: &StateLock<Tables>, engine: &Engine) {
+        tables.change(|tables| {
+            tables.listeners.limits.set(self.options);
+            tables.listeners.enabled = self.enabled;
+        });
+        // Deletions come last, so that a probe which moves to another entry is answered throughout.
+        self.steps.sort_by_key(|(_, step)| matches!(step, Step::Delete));
+        let changed = !self.steps.is_empty();
+        let mut commands = engine.command_limit();
+        for (id, step) in self.steps {
+            tables.change(|tables| tables.listeners.take_step(id, step, engine));
+            commands.count();
+        }
+        if changed {
+            // A probe that is sent once the commit is acknowledged meets the new entries.
+            engine.flush();
+        }
     }
 }
 

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::chains::Lookup;
-use super::component::Services;
+use super::component::{Services, Tables};
 use super::config::{self, Test};
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
-use crate::datastore::Change;
+use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Endpoint, Prober, ProberState};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
@@ -106,59 +106,45 @@ impl Senders {
         Ok(Plan(plan))
     }
 
-    pub fn apply(&mut self, Plan(plan): Plan, services: &Services) {
-        let mut had_prober = false;
-        for (id, update) in &plan {
-            if update.as_ref().is_none_or(|update| update.restart.is_some()) {
-                had_prober |= self.end(*id);
+    /// Changes, starts or deletes a session that [`Self::end`] has ended if need be. `turn` is its place among
+    /// those that start together.
+    fn update(&mut self, id: u32, update: Option<Update>, turn: (usize, usize), services: &Services) {
+        let Some(Update { node, definition, restart }) = update else {
+            if let Some(session) = self.sessions.remove(&id) {
+                services.results.remove(&session.results);
             }
-        }
-        if had_prober {
-            // Their last intervals come before whatever follows in their series.
-            services.engine.flush();
-        }
-        let is_starting = |update: &&Update| update.restart.as_ref().is_some_and(|it| it.binding.is_some());
-        let total = plan.iter().filter_map(|(_, update)| update.as_ref()).filter(is_starting).count();
-        let mut started = 0;
-        for (id, update) in plan {
-            let Some(Update { node, definition, restart }) = update else {
-                if let Some(session) = self.sessions.remove(&id) {
-                    services.results.remove(&session.results);
-                }
-                continue;
-            };
-            let Some(restart) = restart else {
-                if let Some(session) = self.sessions.get_mut(&id) {
-                    session.node = node;
-                    services.results.define(&session.results, definition);
-                }
-                continue;
-            };
-            let Restart { test, binding } = *restart;
-            self.identities.extend(test.as_ref().ok().and_then(identity).map(|identity| (identity, id)));
-            let status = match (&test, &binding) {
-                (_, None) => results::Status::DISABLED,
-                (_, Some(Err(reason))) | (Err(reason), _) => waiting_status(reason, false),
-                (Ok(test), Some(Ok(_))) => Timing::of(&test.schedule).status(&ProberState::default()),
-            };
-            let results = match self.sessions.remove(&id) {
-                Some(old) => {
-                    services.results.define(&old.results, definition);
-                    old.results.restart(status);
-                    old.results
-                }
-                None => services.results.register(&StampKind, &id.to_string(), definition, status),
-            };
-            let session = Session { node, test, results, run: Run::Disabled, stopped: false };
-            let session = self.sessions.entry(id).or_insert(Box::new(session));
-            match binding {
-                Some(Ok(binding)) => session.launch(binding, (started, total), services),
-                Some(Err(reason)) => session.run = Run::Waiting(reason),
-                None => continue,
+            return;
+        };
+        let Some(restart) = restart else {
+            if let Some(session) = self.sessions.get_mut(&id) {
+                session.node = node;
+                services.results.define(&session.results, definition);
             }
-            started += 1;
-            self.socket_checks.extend(session.needs_socket_checks().then_some(id));
+            return;
+        };
+        let Restart { test, binding } = *restart;
+        self.identities.extend(test.as_ref().ok().and_then(identity).map(|identity| (identity, id)));
+        let status = match (&test, &binding) {
+            (_, None) => results::Status::DISABLED,
+            (_, Some(Err(reason))) | (Err(reason), _) => waiting_status(reason, false),
+            (Ok(test), Some(Ok(_))) => Timing::of(&test.schedule).status(&ProberState::default()),
+        };
+        let results = match self.sessions.remove(&id) {
+            Some(old) => {
+                services.results.define(&old.results, definition);
+                old.results.restart(status);
+                old.results
+            }
+            None => services.results.register(&StampKind, &id.to_string(), definition, status),
+        };
+        let session = Session { node, test, results, run: Run::Disabled, stopped: false };
+        let session = self.sessions.entry(id).or_insert(Box::new(session));
+        match binding {
+            Some(Ok(binding)) => session.launch(binding, turn, services),
+            Some(Err(reason)) => session.run = Run::Waiting(reason),
+            None => {}
         }
+        self.socket_checks.extend(session.needs_socket_checks().then_some(id));
     }
 
     /// Ends a session's test. Returns whether it had a prober.
@@ -168,7 +154,11 @@ impl Senders {
             self.identities.remove(&identity);
         }
         self.socket_checks.remove(&id);
-        matches!(std::mem::replace(&mut session.run, Run::Disabled), Run::Attached(_))
+        let had_prober = matches!(session.run, Run::Attached(_));
+        if had_prober {
+            session.run = Run::Waiting("a commit is changing it".into());
+        }
+        had_prober
     }
 
     pub fn needs_socket_checks(&self) -> bool {
@@ -273,6 +263,41 @@ impl Senders {
             _ => None,
         };
         Some((configured.interval().is_none(), left.filter(|_| left != repeats)))
+    }
+}
+
+impl Plan {
+    pub fn apply(self, tables: &StateLock<Tables>, services: &Services) {
+        let mut commands = services.engine.command_limit();
+        let mut had_prober = false;
+        for (id, _) in
+            self.0.iter().filter(|(_, update)| update.as_ref().is_none_or(|it| it.restart.is_some()))
+        {
+            if tables.change(|tables| tables.senders.end(*id)) {
+                had_prober = true;
+                commands.count();
+            }
+        }
+        if had_prober {
+            // Their last intervals come before whatever follows in their series.
+            services.engine.flush();
+        }
+        let total = self.0.iter().filter(|(_, update)| update.as_ref().is_some_and(Update::starts)).count();
+        let mut started = 0;
+        for (id, update) in self.0 {
+            let starts = update.as_ref().is_some_and(Update::starts);
+            tables.change(|tables| tables.senders.update(id, update, (started, total), services));
+            if starts {
+                started += 1;
+                commands.count();
+            }
+        }
+    }
+}
+
+impl Update {
+    fn starts(&self) -> bool {
+        self.restart.as_ref().is_some_and(|restart| restart.binding.is_some())
     }
 }
 

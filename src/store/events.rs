@@ -56,10 +56,16 @@ impl EventLog {
         ))
     }
 
-    pub fn append(&mut self, record: &Record) -> Result<(), Error> {
+    /// Adds all the records or none.
+    pub fn append<'a>(&mut self, records: impl Iterator<Item = &'a Record>) -> Result<(), Error> {
         let transaction = self.connection.transaction()?;
-        let mut held =
-            Retention { records: self.held.records + 1, bytes: self.held.bytes + record.xml.len() as u64 };
+        let mut held = self.held;
+        for record in records {
+            let values = params![record.number as i64, record.time.timestamp_micros(), record.xml];
+            transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?)")?.execute(values)?;
+            held.records += 1;
+            held.bytes += record.xml.len() as u64;
+        }
         let mut aged = None;
         while held.records > 1 && (held.records > self.retention.records || held.bytes > self.retention.bytes)
         {
@@ -73,8 +79,6 @@ impl EventLog {
         if aged.is_some() {
             transaction.prepare_cached("UPDATE facts SET aged_micros = ?")?.execute([aged])?;
         }
-        let values = params![record.number as i64, record.time.timestamp_micros(), record.xml];
-        transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?)")?.execute(values)?;
         transaction.commit()?;
         self.held = held;
         self.aged = aged.map(time).or(self.aged);
@@ -115,7 +119,7 @@ mod tests {
             [("a", 1), ("b", 1), ("c", 1), ("d", 2), ("123456789", 4), ("far too long to fit", 6)]
         {
             let (mut log, number) = EventLog::open(folder.path(), retention).unwrap();
-            log.append(&Record { number, time: time(number as i64), xml: xml.into() }).unwrap();
+            log.append([Record { number, time: time(number as i64), xml: xml.into() }].iter()).unwrap();
             assert_eq!(log.first_since(time(0)).unwrap(), Some(first));
             assert_eq!(log.aged, (first > 1).then(|| time(first as i64 - 1)));
             assert_eq!(log.get(number).unwrap().unwrap().xml, xml);

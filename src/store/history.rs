@@ -4,6 +4,7 @@
 //! *series* is the history of one test. Records are text that this module does not look into.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::sys::statvfs::statvfs;
 use rusqlite::{Connection, OptionalExtension, params};
@@ -48,12 +49,29 @@ pub(crate) enum Write {
     Interval {
         series: String,
         number: u32,
-        record: String,
+        record: Arc<str>,
         keep: u32,
     },
     Forget {
         series: String,
     },
+}
+
+impl Write {
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Head { series, head } => series.len() + head.findings.len(),
+                Self::Interval { series, record, .. } => series.len() + record.len(),
+                Self::Forget { series } => series.len(),
+            }
+    }
+
+    /// The series and number of the record that it adds.
+    pub fn record_key(&self) -> Option<(String, u32)> {
+        if let Self::Interval { series, number, .. } = self { Some((series.clone(), *number)) } else { None }
+    }
 }
 
 impl History {
@@ -122,7 +140,7 @@ mod tests {
     use super::*;
 
     fn interval(series: &str, number: u32, keep: u32) -> Write {
-        Write::Interval { series: series.into(), number, record: format!("{number:2000}"), keep }
+        Write::Interval { series: series.into(), number, record: format!("{number:2000}").into(), keep }
     }
 
     #[test]

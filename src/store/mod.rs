@@ -4,6 +4,7 @@
 //! cannot harm the configuration. Every file carries the version of its format.
 
 pub(crate) mod alarms;
+mod background;
 #[cfg(all(feature = "lmap", feature = "cli"))]
 pub(crate) mod collection;
 mod config;
@@ -17,6 +18,7 @@ pub(crate) mod queue;
 use std::io;
 use std::path::PathBuf;
 
+pub(crate) use background::{BackgroundWriter, STALL};
 pub(crate) use config::{ConfigStore, Row, Table, Write};
 pub(crate) use database::{Format, open};
 pub(crate) use events::{EventLog, Record, Retention};

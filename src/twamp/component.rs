@@ -27,11 +27,11 @@ pub(crate) struct Twamp {
     runtime: Option<Runtime>,
 }
 
-/// The control thread takes neither of these locks, so their holders may wait for it.
 pub(super) struct Roles {
     pub services: Arc<Services>,
-    pub client: Mutex<Client>,
+    pub client: Client,
     pub server: Arc<Server>,
+    /// The control thread never takes this lock, so its holder may wait for that thread.
     pub server_state: Mutex<ServerState>,
 }
 
@@ -51,7 +51,7 @@ impl Twamp {
             .enable_all()
             .build()?;
         let services = Arc::new(Services { engine, results, notifier, runtime: runtime.handle().clone() });
-        let client = Client::new(services.clone()).into();
+        let client = Client::new(services.clone());
         let server = Server::new(services.clone()).into();
         let roles = Arc::new(Roles { services, client, server, server_state: Mutex::default() });
         Ok(Self { roles, runtime: Some(runtime) })
@@ -84,13 +84,13 @@ impl Component for Twamp {
         let Roles { services, client, .. } = &*self.roles;
         let apply_server = commit.touches_server().then(|| self.prepare_server(&commit)).transpose()?;
         let change =
-            ClientChange::read(&commit, &client.lock().connection_of_request, Some(&services.engine))?;
+            ClientChange::read(&commit, &client.connection_of_request.read(), Some(&services.engine))?;
         Ok(Box::new(move || {
             // In this order, a test within one agent finds its server.
             if let Some(apply) = apply_server {
                 apply();
             }
-            client.lock().apply(change);
+            client.apply(change);
         }))
     }
 
@@ -104,14 +104,18 @@ impl Component for Twamp {
             return None;
         }
         let name: Option<String> = test_session::Reader::key_in(call.path).and_then(|key| key.parse());
-        Some(self.roles.client.lock().set_running(&name.unwrap_or_default(), running))
+        Some(self.roles.client.set_running(&name.unwrap_or_default(), running))
+    }
+
+    fn heartbeat(&self) {
+        self.roles.services.wait(async {});
     }
 
     /// Ends every test, and hands over the intervals that were open.
     fn stop(&self) {
         let Roles { client, server, server_state, .. } = &*self.roles;
         // The client goes first, so that none of its probes finds its reflector gone.
-        client.lock().stop();
+        client.stop();
         server.set_policy(None);
         server_state.lock().listeners.apply(server, Default::default());
     }

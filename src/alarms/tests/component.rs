@@ -49,6 +49,7 @@ impl Fixture {
 
     /// The name of each notification so far, and its resource if it has one.
     fn notifications(&self) -> Vec<String> {
+        self.alarms.notifier.flush();
         let (log, next) = EventLog::open(self.folder.path(), RETENTION).unwrap();
         let describe = |number| {
             let element = Element::parse(&log.get(number).unwrap().unwrap().xml).unwrap();

@@ -8,6 +8,7 @@ use super::*;
 use crate::alarms::alarm::OperatorState;
 use crate::alarms::filter::{CompressFilter, PurgeFilter};
 use crate::alarms::persistence::{Persistence, RETRY};
+use crate::alarms::storage::Storage;
 use crate::alarms::table::ListKind;
 use crate::store::alarms::{AlarmStore, Write};
 
@@ -19,7 +20,7 @@ fn stored(folder: &Path) -> Table {
 fn store_earlier(folder: &Path, updates: Vec<Update>) {
     let mut list = list();
     list.update(updates, at(1));
-    Persistence::open(folder, Instant::now()).0.save(&mut list, at(1), Instant::now());
+    Persistence::open(folder, Instant::now()).0.save(list.table(), Instant::now());
 }
 
 #[test]
@@ -63,7 +64,7 @@ fn the_store_is_equal_to_the_list_after_every_kind_of_change() {
         let before = list.table().clone();
         step(&mut list);
         assert_ne!(*list.table(), before);
-        persistence.save(&mut list, at(1), moment);
+        persistence.save(list.table(), moment);
         assert_eq!(stored(folder.path()), *list.table());
     }
 }
@@ -76,13 +77,13 @@ fn a_store_that_could_not_be_written_catches_up() {
     let (mut persistence, _) = Persistence::open(&folder, start);
     let mut list = list();
     list.update(vec![raise(&down("a"), Major, "")], at(1));
-    persistence.save(&mut list, at(1), start);
+    persistence.save(list.table(), start);
 
     fs::create_dir(&folder).unwrap();
     list.update(vec![raise(&down("b"), Major, "")], at(2));
-    persistence.save(&mut list, at(2), start + RETRY / 2);
+    persistence.save(list.table(), start + RETRY / 2);
     assert_eq!(stored(&folder), Table::default());
-    persistence.save(&mut list, at(3), start + RETRY);
+    persistence.save(list.table(), start + RETRY);
     assert_eq!(stored(&folder), *list.table());
 }
 
@@ -99,11 +100,13 @@ fn a_damaged_file_is_left_alone_and_taken_in_once_it_is_restored() {
     assert_eq!(table, Table::default());
     let mut list = list();
     list.update(vec![raise(&down("both"), Minor, "")], at(2));
-    persistence.save(&mut list, at(2), start + RETRY);
+    persistence.save(list.table(), start + RETRY);
     assert_eq!(fs::read(&file).unwrap(), b"damaged");
 
     fs::write(&file, whole).unwrap();
-    persistence.save(&mut list, at(3), start + 2 * RETRY);
+    let recovered = persistence.save(list.table(), start + 2 * RETRY).unwrap();
+    list.merge_stored(&recovered, at(3));
+    persistence.save(list.table(), start + 2 * RETRY);
     assert_eq!(notified(&mut list), ["both 2 minor", "old 3 cleared"]);
     assert_eq!(history(&list, &down("old")), [at(1), at(3)]);
     assert_eq!(stored(folder.path()), *list.table());
@@ -117,4 +120,20 @@ fn a_stored_alarm_that_cannot_be_read_does_not_take_the_others_with_it() {
     let write = Write::Alarm { key, record: "{}".into(), removed: Vec::new(), added: Vec::new() };
     AlarmStore::open(folder.path()).unwrap().write([write]).unwrap();
     assert_eq!(resources(&stored(folder.path())), ["a"]);
+}
+
+#[test]
+fn a_file_that_becomes_readable_is_taken_in_before_it_is_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("alarms.db");
+    store_earlier(folder.path(), vec![raise(&down("old"), Major, "")]);
+    let whole = fs::read(&file).unwrap();
+    fs::write(&file, "damaged").unwrap();
+    let (storage, _) = Storage::open(folder.path());
+
+    fs::write(&file, whole).unwrap();
+    let mut list = list();
+    list.update(vec![raise(&down("new"), Minor, "")], at(2));
+    storage.flush(&mut list, at(2));
+    assert_eq!(resources(&stored(folder.path())), ["new", "old"]);
 }

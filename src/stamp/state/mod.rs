@@ -37,7 +37,7 @@ pub(super) enum Status {
 }
 
 pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
-    let tables = stamp_state.tables.lock();
+    let tables = stamp_state.tables.read();
     let has_chains = !tables.chains.is_empty();
     let has_senders = !tables.senders.is_empty();
     let reflector = tables.listeners.enabled.map(|enabled| (enabled, tables.listeners.limits.peers()));
@@ -47,7 +47,7 @@ pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
         ietf_key_chain::Writer::of(root).key_chains(|out| {
             let state = stamp_state.clone();
             out.lazy_key_chain(keys(stamp_state, |tables| tables.chains.names()), move |name, out| {
-                state.tables.lock().chains.write(name, out)
+                state.tables.read().chains.write(name, out)
             });
         });
     }
@@ -73,7 +73,7 @@ pub(super) fn write(root: &mut Builder, stamp_state: &Arc<StampState>) {
 
 /// The configuration leaves whose operational values are not the configured ones.
 fn values_in_use(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session::Writer) -> Option<()> {
-    let (default_interval, repeats_left) = stamp_state.tables.lock().senders.values_in_use(id)?;
+    let (default_interval, repeats_left) = stamp_state.tables.read().senders.values_in_use(id)?;
     out.interval(default_interval.then_some(DEFAULT_INTERVAL)).repeat(repeats_left);
     Some(())
 }
@@ -81,7 +81,7 @@ fn values_in_use(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session:
 /// The keys of a lazy list.
 fn keys(stamp_state: &Arc<StampState>, keys: fn(&Tables) -> Vec<Key>) -> impl Fn() -> Vec<Key> + use<> {
     let stamp_state = stamp_state.clone();
-    move || keys(&stamp_state.tables.lock())
+    move || keys(&stamp_state.tables.read())
 }
 
 /// Fills the entries of a lazy list by `session-id`. `fill` gives nothing for one that does not exist.

@@ -39,7 +39,7 @@ pub(super) fn write(
 }
 
 fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) -> Option<()> {
-    let ListenerView { status, reason, counters, .. } = stamp_state.tables.lock().listeners.view(id)?;
+    let ListenerView { status, reason, counters, .. } = stamp_state.tables.read().listeners.view(id)?;
     let status = match status {
         Status::Disabled => listener::Status::Disabled,
         Status::Waiting => listener::Status::Waiting,
@@ -67,7 +67,7 @@ fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) 
 
 /// The standard entry. It appears with the first packet, and its 32-bit counters wrap.
 fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state::Writer) -> Option<()> {
-    let ListenerView { counters, format, .. } = stamp_state.tables.lock().listeners.view(id)?;
+    let ListenerView { counters, format, .. } = stamp_state.tables.read().listeners.view(id)?;
     let (sender, reflector) = counters.latest?;
     let unsent = counters.discards[Discard::SendError as usize];
     out.sender_ip(address(sender, None)).sender_udp_port(sender.port());
@@ -82,7 +82,7 @@ fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state:
 
     let stamp_state = stamp_state.clone();
     let peers = Arc::new(LazyLock::new(move || {
-        let peers = stamp_state.tables.lock().listeners.peers(id);
+        let peers = stamp_state.tables.read().listeners.peers(id);
         peers
             .into_iter()
             .map(|(id, peer, last_heard)| (peer_key(&id), (peer, last_heard)))

@@ -9,6 +9,7 @@ use tokio_util::task::TaskTracker;
 use super::link::{Link, LinkContext};
 use super::report::initial_status;
 use super::test::NotRunning;
+use crate::datastore::StateLock;
 use crate::results::{self, Fault, Status};
 use crate::sys::clock;
 use crate::twamp::config::ClientChange;
@@ -17,9 +18,9 @@ use crate::twamp::state::TwampKind;
 use crate::yang::{Error, Key, Tag};
 
 pub(in crate::twamp) struct Client {
-    links: BTreeMap<String, Arc<Link>>,
+    links: StateLock<BTreeMap<String, Arc<Link>>>,
     /// The connection of each request.
-    pub connection_of_request: HashMap<String, String>,
+    pub connection_of_request: StateLock<HashMap<String, String>>,
     context: Arc<LinkContext>,
 }
 
@@ -28,27 +29,33 @@ impl Client {
 
     pub fn new(services: Arc<Services>) -> Self {
         let context = LinkContext { services, tests: Mutex::default(), tasks: TaskTracker::new() };
-        Self { links: BTreeMap::new(), connection_of_request: HashMap::new(), context: Arc::new(context) }
+        Self {
+            links: StateLock::default(),
+            connection_of_request: StateLock::default(),
+            context: Arc::new(context),
+        }
     }
 
-    pub fn apply(&mut self, ClientChange { connections, definitions, connection_of_request }: ClientChange) {
+    pub fn apply(&self, ClientChange { connections, definitions, connection_of_request }: ClientChange) {
         let results = &self.context.services.results;
         let now = clock::monotonic();
         let mut orphans = Vec::new();
-        if !connections.is_empty() {
-            let before: Vec<_> =
-                self.connection_of_request.extract_if(|_, name| connections.contains_key(name)).collect();
-            self.connection_of_request.extend(connection_of_request);
-            for (request, connection) in before {
-                match (self.connection_of_request.get(&request), self.links.get(&connection)) {
-                    (None, _) => orphans.push(request),
-                    // Its last word there must come before its first on the other connection.
-                    (Some(other), Some(link)) if *other != connection => {
-                        link.change(|scheduler| scheduler.remove(&request));
+        for (connection, link) in connections.keys().filter_map(|name| Some((name, self.link(name)?))) {
+            for request in link.request_names().iter().filter_map(Key::parse::<String>) {
+                match connection_of_request.get(&request) {
+                    _ if self.connection_of_request.read().get(&request) != Some(connection) => {}
+                    None => {
+                        self.connection_of_request.change(|all| all.remove(&request));
+                        orphans.push(request);
                     }
-                    _ => {}
+                    // Its last word there must come before its first on the other connection.
+                    Some(other) if other != connection => link.change(|scheduler| scheduler.remove(&request)),
+                    Some(_) => {}
                 }
             }
+        }
+        for (request, connection) in connection_of_request {
+            self.connection_of_request.change(|all| all.insert(request, connection));
         }
         let no_request = || Status::waiting(Fault::agent(Self::NO_REQUEST));
         let plans: HashMap<_, _> = connections
@@ -75,12 +82,14 @@ impl Client {
         let mut staggers = (0..).map(|index| (index, total));
         for (name, connection) in connections {
             let Some(connection) = connection else {
-                if let Some(link) = self.links.remove(&name) {
+                if let Some(link) = self.links.change(|links| links.remove(&name)) {
                     link.delete();
                 }
                 continue;
             };
-            let link = self.links.entry(name).or_insert_with(|| Link::start(&self.context));
+            let link = self
+                .links
+                .change(|links| links.entry(name).or_insert_with(|| Link::start(&self.context)).clone());
             let stagger = || staggers.next().unwrap_or_default();
             link.change(|scheduler| scheduler.configure(connection.target, connection.plans, stagger, now));
         }
@@ -116,15 +125,15 @@ impl Client {
     }
 
     /// Ends every test, and waits until the servers have been told.
-    pub fn stop(&mut self) {
-        std::mem::take(&mut self.links).values().for_each(|link| link.delete());
+    pub fn stop(&self) {
+        self.links.change(std::mem::take).values().for_each(|link| link.delete());
         let tasks = self.context.tasks.clone();
         tasks.close();
         self.context.services.wait(async move { tasks.wait().await });
     }
 
     pub fn has_connections(&self) -> bool {
-        !self.links.is_empty()
+        !self.links.read().is_empty()
     }
 
     pub fn has_sessions(&self) -> bool {
@@ -132,7 +141,7 @@ impl Client {
     }
 
     pub fn connection_names(&self) -> Vec<Key> {
-        self.links.keys().map(Key::new).collect()
+        self.links.read().keys().map(Key::new).collect()
     }
 
     pub fn session_names(&self) -> Vec<Key> {
@@ -140,13 +149,13 @@ impl Client {
     }
 
     pub fn link(&self, name: &str) -> Option<Arc<Link>> {
-        self.links.get(name).cloned()
+        self.links.read().get(name).cloned()
     }
 
     /// The connection that has the request `name`, and its own name.
     pub fn link_of_request(&self, name: &str) -> Option<(String, Arc<Link>)> {
-        let connection_name = self.connection_of_request.get(name)?;
-        Some((connection_name.clone(), self.link(connection_name)?))
+        let connection_name = self.connection_of_request.read().get(name)?.clone();
+        self.link(&connection_name).map(|link| (connection_name, link))
     }
 
     pub fn test(&self, name: &str) -> Option<Arc<results::Test>> {

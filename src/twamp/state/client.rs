@@ -15,11 +15,11 @@ use crate::yang::model::ietf_twamp::twamp::session_sender::test_session::{self, 
 use crate::yang::model::ietf_twamp::{ControlClientConnectionState, SenderSessionState, twamp};
 
 pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
-    let client = roles.client.lock();
+    let client = &roles.client;
     if client.has_connections() {
         out.client(|out| {
             out.lazy_ctrl_connection(
-                keys(roles, |roles| roles.client.lock().connection_names()),
+                keys(roles, |roles| roles.client.connection_names()),
                 entries(roles, connection),
             );
         });
@@ -27,16 +27,13 @@ pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
     if client.has_sessions() {
         out.session_sender(|out| {
             out.history(|out| recording_state(out, &roles.services.results));
-            out.lazy_test_session(
-                keys(roles, |roles| roles.client.lock().session_names()),
-                entries(roles, session),
-            );
+            out.lazy_test_session(keys(roles, |roles| roles.client.session_names()), entries(roles, session));
         });
     }
 }
 
 fn connection(roles: &Roles, key: &Key, out: &mut ctrl_connection::Writer) -> Option<()> {
-    let link = roles.client.lock().link(key.values().next()?)?;
+    let link = roles.client.link(key.values().next()?)?;
     let scheduler = link.scheduler.lock();
     let state = match scheduler.connected {
         0 => ControlClientConnectionState::Idle,
@@ -70,10 +67,8 @@ fn request(link: &Link, key: &Key, out: &mut test_session_request::Writer) -> Op
 
 fn session(roles: &Roles, key: &Key, out: &mut test_session::Writer) -> Option<()> {
     let name = key.values().next()?;
-    let (registered, connection_name) = {
-        let client = roles.client.lock();
-        (client.test(name)?, client.link_of_request(name))
-    };
+    let registered = roles.client.test(name)?;
+    let connection_name = roles.client.link_of_request(name);
     let view = connection_name.as_ref().and_then(|(_, link)| link.view(name));
     registered.catch_up();
     out.ctrl_connection_name(connection_name.map(|(name, _)| name));

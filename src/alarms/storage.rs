@@ -1,0 +1,81 @@
+//! Hands the table to a thread that stores it, so that alarms go on while a disk stalls.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::list::AlarmList;
+use super::persistence::Persistence;
+use super::table::Table;
+use crate::store::BackgroundWriter;
+use crate::time::Timestamp;
+
+pub(super) struct Storage {
+    handover: Arc<Mutex<Handover>>,
+    background: BackgroundWriter,
+}
+
+struct Handover {
+    table: Table,
+    /// What a file holds that could not be read at the start. Nothing is written until the list has taken it in.
+    recovered: Option<Table>,
+    is_failing: bool,
+    /// The agent stops, so a store that has failed is tried however recent that was.
+    is_last: bool,
+}
+
+impl Storage {
+    /// Also returns what is stored, which is nothing if the file cannot be read.
+    pub fn open(folder: &Path) -> (Self, Table) {
+        let (mut persistence, table) = Persistence::open(folder, Instant::now());
+        let is_failing = persistence.is_failing();
+        let handover = Handover { table: table.clone(), recovered: None, is_failing, is_last: false };
+        let handover = Arc::new(Mutex::new(handover));
+        let shared = handover.clone();
+        let background = BackgroundWriter::start("alarms", move || {
+            let (table, is_last) = match &*shared.lock() {
+                Handover { recovered: Some(_), .. } => return,
+                Handover { table, is_last, .. } => (table.clone(), *is_last),
+            };
+            let save = if is_last { Persistence::flush } else { Persistence::save };
+            let recovered = save(&mut persistence, &table, Instant::now());
+            let mut handover = shared.lock();
+            handover.recovered = recovered;
+            handover.is_failing = persistence.is_failing();
+        });
+        (Self { handover, background }, table)
+    }
+
+    /// Returns once the list is stored, unless the disk is slow.
+    pub fn save(&self, list: &mut AlarmList, now: Timestamp) {
+        self.store(list, now, BackgroundWriter::wait_briefly);
+    }
+
+    /// The same as the agent stops, with more patience.
+    pub fn flush(&self, list: &mut AlarmList, now: Timestamp) {
+        self.handover.lock().is_last = true;
+        self.store(list, now, BackgroundWriter::wait_unless_stalled);
+    }
+
+    fn store(&self, list: &mut AlarmList, now: Timestamp, wait: fn(&BackgroundWriter)) {
+        loop {
+            let mut handover = self.handover.lock();
+            if let Some(recovered) = handover.recovered.take() {
+                list.merge_stored(&recovered, now);
+            }
+            // Every change of an alarm moves one of these times.
+            let is_due = handover.is_failing || handover.table.last_changed != list.table().last_changed;
+            handover.table = list.table().clone();
+            drop(handover);
+            if is_due {
+                self.background.wake();
+            }
+            wait(&self.background);
+            if self.handover.lock().recovered.is_none() {
+                return;
+            }
+        }
+    }
+}
