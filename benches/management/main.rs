@@ -1,6 +1,7 @@
 //! What edits, loads and reads cost as the configuration grows. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench management -- NAME...` runs only some of `idle`, `load`, `edit` and `tests`.
+//! `cargo bench --bench management -- NAME...` runs only some of `idle`, `load`, `edit`, `commit`, `tests`,
+//! `requests` and `logins`.
 //!
 //! To compare with another NETCONF server that has `ietf-stamp`, set `IPPMD_BENCH_PEER` to `ADDRESS:PORT,PID`.
 //! It must let `admin` in with the key that the name `key` prints. Its STAMP configuration is replaced.
@@ -8,13 +9,15 @@
 #[path = "../../tests/common/mod.rs"]
 pub mod common;
 
+mod edits;
+mod memory;
 mod server;
 mod test_list;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use common::{ADMIN, Client, authorized_key};
+use common::{ADMIN, authorized_key};
 use server::Server;
 
 const STAMP: &str = "urn:ietf:params:xml:ns:yang:ietf-stamp";
@@ -26,8 +29,15 @@ fn main() {
     if wanted == ["key"] {
         return println!("{}", authorized_key(ADMIN));
     }
-    let benchmarks: [(&str, fn()); 4] =
-        [("idle", idle), ("load", load), ("edit", edit), ("tests", test_list::read)];
+    let benchmarks: [(&str, fn()); 7] = [
+        ("idle", idle),
+        ("load", load),
+        ("edit", edits::scaling),
+        ("commit", edits::read_during_commit),
+        ("tests", test_list::read),
+        ("requests", memory::largest_requests),
+        ("logins", memory::logins_and_sessions),
+    ];
     let chosen =
         benchmarks.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name));
     chosen.for_each(|(_, run)| run());
@@ -78,37 +88,6 @@ fn load() {
     }
 }
 
-fn edit() {
-    println!("One leaf of one STAMP session, median");
-    for server in Server::all() {
-        scaling(&server, "edit", sessions, |client, round| {
-            let leaf = format!("<session-id>5</session-id><dscp-value>{}</dscp-value>", round % 64);
-            client.edit(&senders(&format!("<test-session>{leaf}</test-session>")));
-        });
-    }
-    println!("The state of one STAMP session, median");
-    let filter = format!(
-        "<stamp-state xmlns='{STAMP}'><stamp-session-sender-state><test-session-state>\
-         <session-id>5</session-id></test-session-state></stamp-session-sender-state></stamp-state>"
-    );
-    scaling(&Server::ippmd(), "read", sessions, |client, _| assert!(client.get(&filter).has("stamp-state")));
-    println!("One leaf of one LMAP schedule, median");
-    scaling(&Server::ippmd(), "edit", schedules, |client, round| {
-        let schedule = format!("<schedule><name>5</name><duration>{round}</duration></schedule>");
-        client.edit(&lmap(&format!("<schedules>{schedule}</schedules>")));
-    });
-}
-
-/// Times `request` in a configuration of few entries, and then in one of many.
-fn scaling(server: &Server, what: &str, config: fn(u32) -> String, request: impl Fn(&mut Client, u32)) {
-    let [few, many] = [FEW, MANY].map(|count| {
-        let mut client = server.connect();
-        client.edit(&config(count));
-        median_milliseconds(|round| request(&mut client, round))
-    });
-    print_scaling(server, what, few, many);
-}
-
 /// Of 301 rounds, or of as many as ten seconds allow.
 fn median_milliseconds(mut work: impl FnMut(u32)) -> f64 {
     let deadline = Instant::now() + Duration::from_secs(10);
@@ -118,9 +97,9 @@ fn median_milliseconds(mut work: impl FnMut(u32)) -> f64 {
     times[times.len() / 2]
 }
 
-fn print_scaling(server: &Server, what: &str, few: f64, many: f64) {
+fn print_scaling(server: &Server, what: &str, count: u32, [few, many]: [f64; 2]) {
     println!(
-        "  {:6} {what}: {few:.2} ms among {FEW}, {many:.2} ms among {MANY}: {:.2} times",
+        "  {:6} {what}: {few:.2} ms among {FEW}, {many:.2} ms among {count}: {:.2} times",
         server.name,
         many / few
     );
@@ -128,37 +107,27 @@ fn print_scaling(server: &Server, what: &str, few: f64, many: f64) {
 
 /// Sessions that run, each sending a probe a minute to an address of its own on loopback.
 fn sessions(count: u32) -> String {
+    sessions_from(1, count)
+}
+
+fn sessions_from(first: u32, count: u32) -> String {
     // The module keeps senders to the dynamic ports; the kernel hands out none above 61,000.
     let port = common::free_port() % 4000 + 61_000;
     let session = |id: u32| {
         format!(
             "<test-session><session-id>{id}</session-id><number-of-packets>forever</number-of-packets>\
              <interval>60000000</interval><sender-ip>127.0.0.1</sender-ip><sender-udp-port>{port}</sender-udp-port>\
-             <reflector-ip>127.1.{}.{}</reflector-ip><reflector-udp-port>{port}</reflector-udp-port></test-session>",
-            id / 200,
+             <reflector-ip>127.{}.{}.{}</reflector-ip><reflector-udp-port>{port}</reflector-udp-port></test-session>",
+            1 + id / 50_000,
+            id % 50_000 / 200,
             1 + id % 200
         )
     };
-    senders(&(1..=count).map(session).collect::<String>())
+    senders(&(first..first + count).map(session).collect::<String>())
 }
 
 fn senders(content: &str) -> String {
     format!("<stamp xmlns='{STAMP}'><stamp-session-sender>{content}</stamp-session-sender></stamp>")
-}
-
-/// Each has an event of its own, years away, and an action whose results go to the first schedule.
-fn schedules(count: u32) -> String {
-    let periodic = "<periodic><interval>60</interval><start>2200-01-01T00:00:00Z</start></periodic>";
-    let action = "<action><name>a</name><task>t</task><destination>1</destination></action>";
-    let events: String = (1..=count).map(|n| format!("<event><name>{n}</name>{periodic}</event>")).collect();
-    let schedule = |n| format!("<schedule><name>{n}</name><start>{n}</start>{action}</schedule>");
-    let schedules: String = (1..=count).map(schedule).collect();
-    let task = "<task><name>t</name><program>stamp</program></task>";
-    lmap(&format!("<tasks>{task}</tasks><events>{events}</events><schedules>{schedules}</schedules>"))
-}
-
-fn lmap(content: &str) -> String {
-    format!("<lmap xmlns='urn:ietf:params:xml:ns:yang:ietf-lmap-control'>{content}</lmap>")
 }
 
 fn seconds(work: impl FnOnce()) -> f64 {

@@ -23,16 +23,22 @@ impl Server {
     }
 
     pub fn ippmd() -> Self {
-        let agent = Agent::start();
+        Self::of(Agent::start())
+    }
+
+    pub fn of(agent: Agent) -> Self {
         Self { name: "ippmd", address: agent.address(), pid: agent.pid(), _agent: Some(agent) }
     }
 
     /// A new session, with no STAMP configuration left in the server.
     pub fn connect(&self) -> Client {
-        let mut client =
-            Client::greet(Connection::open(self.address).logged_in(ADMIN).netconf(), Framing::Chunked);
+        let mut client = self.session();
         client.edit(&format!("<stamp xmlns='{}' nc:operation='remove'/>", crate::STAMP));
         client
+    }
+
+    pub fn session(&self) -> Client {
+        Client::greet(Connection::open(self.address).logged_in(ADMIN).netconf(), Framing::Chunked)
     }
 
     pub fn mebibytes(&self, field: &str) -> f64 {
