@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{Frame, Link};
+use super::{Frame, Link, checksum};
 use crate::time::{Nanos, Timestamp};
 
 #[derive(Clone)]
@@ -37,7 +37,7 @@ impl PacketBuilder {
                     &to.ip().octets(),
                 ]
                 .concat();
-                let sum = !checksum(&ip);
+                let sum = checksum(&ip);
                 ip[10..12].copy_from_slice(&sum.to_be_bytes());
                 ([0x08, 0x00], ip)
             }
@@ -56,10 +56,4 @@ impl PacketBuilder {
 
 pub(crate) fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
     Frame { time: Timestamp(time), link: Link::Ethernet, bytes, length: bytes.len() }
-}
-
-/// All ones for a header that is right.
-pub(crate) fn checksum(bytes: &[u8]) -> u16 {
-    let sum: u32 = bytes.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum();
-    ((sum - 1) % 0xffff + 1) as u16
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::{NOT_BEGUN, Report, Request, STOP_POLL_INTERVAL};
+use crate::capture::checksum;
 use crate::engine::{BindError, Clock, Endpoint, check_ends};
 use crate::stats::{Meter, Method, Reply, Summary};
 use crate::sys::socket::{self, wait_for_input};
@@ -129,10 +130,8 @@ impl Pinger {
         let mut request = [&[self.types[0], 0, 0, 0], numbers.as_flattened(), &self.payload].concat();
         // The kernel sums ICMPv6 itself.
         if self.types == ICMP {
-            let sum: u32 =
-                request.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word))).sum();
-            let sum = (sum & 0xffff) + (sum >> 16);
-            request[2..4].copy_from_slice(&(!(sum + (sum >> 16)) as u16).to_be_bytes());
+            let sum = checksum(&request);
+            request[2..4].copy_from_slice(&sum.to_be_bytes());
         }
         request
     }

@@ -7,7 +7,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::capture::testing::checksum;
+use crate::capture::checksum;
 use crate::marking::Outcome;
 use crate::marking::block::Block;
 use crate::marking::kernel::Kernel;
@@ -93,7 +93,7 @@ fn the_program_and_the_code_for_captures_count_alike_and_clearing_restores_each_
         let (marked, upstream) = pass(&mut kernel, &flow("mark", way), &sent);
         for (_, bytes) in &marked {
             let packet = Packet::of(&frame(bytes, 0)).unwrap();
-            assert!(packet.version == 6 || checksum(&packet.captured[..20]) == 0xffff, "{way}");
+            assert!(packet.version == 6 || checksum(&packet.captured[..20]) == 0, "{way}");
         }
         let cells = |blocks: &[Block]| blocks.iter().map(|block| block.cells.clone()).collect::<Vec<_>>();
         let upstream = blocks(upstream);

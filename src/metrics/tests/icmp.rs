@@ -1,5 +1,5 @@
 use super::*;
-use crate::capture::testing::checksum;
+use crate::capture::checksum;
 use crate::metrics::icmp::Pinger;
 use crate::stats::Method;
 
@@ -18,7 +18,7 @@ fn run(interval: i64, delays: &[Option<i64>]) -> (Vec<i64>, Report) {
     let mut departures = Vec::new();
     let mut replies = Vec::<(i64, Vec<u8>)>::new();
     while let Some(wake) = pinger.advance(&at(now), |request| {
-        assert_eq!((request.len(), request[0], checksum(request)), (40, 8, 0xffff));
+        assert_eq!((request.len(), request[0], checksum(request)), (40, 8, 0));
         replies.extend(delays[departures.len()].map(|delay| (now + delay, [&[0], &request[1..]].concat())));
         // Neither our own request nor another program's reply counts.
         replies.extend([(now, request.to_vec()), (now, [&[0, 0, 0, 0, 0, 8], &request[6..]].concat())]);
@@ -57,4 +57,16 @@ fn a_reply_that_our_socket_may_have_dropped_is_not_lost() {
     assert_eq!(pinger.advance(&at(6000), |_| true), None);
     let summary = pinger.finish(&at(6000)).unwrap();
     assert_eq!((summary.instrument.local_drops, summary.loss.two_way.unwrap().count), (1, 1));
+}
+
+#[test]
+fn the_checksum_covers_an_odd_last_byte() {
+    let mut pinger = Pinger::new(Method::new(None), true, 7, vec![1, 2, 3], 0, 1, &at(0));
+    let mut sent = Vec::new();
+    pinger.advance(&at(0), |request| {
+        sent = request.to_vec();
+        true
+    });
+    // 0x0800 + 0x0007 + 0x0102 + 0x0300 is 0x0c09.
+    assert_eq!(sent, [8, 0, 0xf3, 0xf6, 0, 7, 0, 0, 1, 2, 3]);
 }
