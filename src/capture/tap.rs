@@ -8,34 +8,45 @@ use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, LinkAddr, MsgFlags, recvmsg};
 use nix::sys::time::TimeSpec;
 
-use super::{Frame, Link};
+use super::{Frame, Link, filter};
 use crate::sys::{self, clock};
 use crate::time::{Nanos, Timestamp};
 
-/// Room for the IP and TCP headers with all their options.
-const SNAPSHOT: usize = 256;
+/// Room for the headers of tunnels, IP and TCP, with all their options.
+const SNAPSHOT: usize = 1024;
+
+/// The header of a Linux cooked capture, which is put before each packet.
+const COOKED: usize = 16;
 
 pub(crate) struct Tap {
     socket: socket2::Socket,
-    buffer: [u8; SNAPSHOT],
+    host: IpAddr,
+    buffer: [u8; COOKED + SNAPSHOT],
     control: Vec<u8>,
 }
 
 impl Tap {
-    /// The kernel passes on little else than the packets from and to `host`.
+    /// The kernel passes on little else than the packets from and to `host`, and tunnels that may hold them.
     pub fn open(interface: &str, host: IpAddr) -> Result<Self, String> {
         let index = nix::net::if_::if_nametoindex(interface)
             .map_err(|_| format!("there is no interface named {interface}"))?;
-        let socket = sys::tap::open(index, host).map_err(|cause| match cause.kind() {
+        let widen =
+            |socket: socket2::Socket| socket.attach_filter(&filter::program(host, true)).map(|()| socket);
+        let socket = sys::tap::open(index, host).and_then(widen).map_err(|cause| match cause.kind() {
             io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
             _ => format!("cannot watch {interface}: {cause}"),
         })?;
-        Ok(Self { socket, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
+        Ok(Self { socket, host, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
+    }
+
+    /// Leaves out the tunnels from now on, whose packets could crowd out the host's.
+    pub fn ignore_tunnels(&self) -> io::Result<()> {
+        self.socket.attach_filter(&filter::program(self.host, false))
     }
 
     /// Nothing if no packet comes within `timeout`, or none that counts.
     pub fn next_frame(&mut self, timeout: Nanos) -> io::Result<Option<Frame<'_>>> {
-        let mut buffers = [IoSliceMut::new(&mut self.buffer)];
+        let mut buffers = [IoSliceMut::new(&mut self.buffer[COOKED..])];
         let flags = MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT;
         let message = match recvmsg::<LinkAddr>(
             self.socket.as_raw_fd(),
@@ -50,16 +61,19 @@ impl Tap {
         let is_twin = |from: LinkAddr| {
             from.hatype() == libc::ARPHRD_LOOPBACK && from.pkttype() == libc::PACKET_OUTGOING
         };
-        if message.address.is_some_and(is_twin) {
-            return Ok(None);
-        }
+        let Some(from) = message.address.filter(|&from| !is_twin(from)) else { return Ok(None) };
         let time = message.cmsgs()?.find_map(|control| match control {
             ControlMessageOwned::ScmTimestampns(time) => Some(Timestamp(clock::nanos(time.as_ref()))),
             _ => None,
         });
         let time = time.unwrap_or_else(clock::wall);
-        let length = message.bytes;
-        Ok(Some(Frame { time, link: Link::Raw, bytes: &self.buffer[..length.min(SNAPSHOT)], length }))
+        let length = COOKED + message.bytes;
+        self.buffer[1] = from.pkttype();
+        self.buffer[2..4].copy_from_slice(&from.hatype().to_be_bytes());
+        self.buffer[6..12].copy_from_slice(&from.addr().unwrap_or_default());
+        // The kernel gives it in network order.
+        self.buffer[14..COOKED].copy_from_slice(&from.protocol().to_ne_bytes());
+        Ok(Some(Frame::new(time, Link::Cooked, &self.buffer[..length.min(COOKED + SNAPSHOT)], length)))
     }
 
     /// How many packets found no room while they waited to be read.

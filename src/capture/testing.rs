@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::{Frame, Link, checksum};
+use super::decode::Decoder;
+use super::{Frame, Link, Packet, checksum};
 use crate::time::{Nanos, Timestamp};
 
 #[derive(Clone)]
@@ -55,5 +56,14 @@ impl PacketBuilder {
 }
 
 pub(crate) fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
-    Frame { time: Timestamp(time), link: Link::Ethernet, bytes, length: bytes.len() }
+    Frame::new(Timestamp(time), Link::Ethernet, bytes, bytes.len())
+}
+
+/// The outermost IP packet of an Ethernet frame.
+pub(crate) fn packet(bytes: &[u8]) -> Packet<'static> {
+    let mut first = None;
+    _ = Decoder::default().decode(&frame(bytes, 0), &mut |packet, _| {
+        first.get_or_insert_with(|| packet.detached(bytes.len()));
+    });
+    first.unwrap()
 }

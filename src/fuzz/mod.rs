@@ -38,6 +38,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "twamp", run: crate::twamp::fuzz::conversation, seeds: seeds::twamp },
     #[cfg(all(feature = "marking", feature = "metrics"))]
     Target { name: "captures", run: captures, seeds: seeds::captures },
+    #[cfg(feature = "capture")]
+    Target { name: "frames", run: crate::capture::fuzz::frames, seeds: crate::capture::fuzz::seeds },
     #[cfg(all(feature = "cli", feature = "lmap", feature = "marking"))]
     Target { name: "texts", run: texts, seeds: seeds::texts },
 ];
@@ -80,8 +82,11 @@ fn captures(input: &[u8]) {
     crate::metrics::fuzz::watch(&path);
     for method in [Method::FirstPacket, Method::Multiplexed, Method::Pulse] {
         let flow = Flow::in_low_bits(crate::time::SECOND, None, method, Matrix::Cos).unwrap();
-        for outcome in compare(flow, [&path, &path], Some(100)).into_iter().flatten().take(100) {
-            assert!(outcome.total.lost.is_none_or(|lost| lost == 0), "a capture differs from itself");
+        for compared in compare(flow, [&path, &path], Some(100)).into_iter().flatten().take(100) {
+            assert!(
+                compared.outcome.total.lost.is_none_or(|lost| lost == 0),
+                "a capture differs from itself"
+            );
         }
     }
 }

@@ -78,6 +78,17 @@ impl BlockBuilder {
         self.start(number) + period + if self.flow.method.has_steps() { period / 2 } else { period }
     }
 
+    /// The times in which a block's packets are expected.
+    pub fn times(&self, number: u64) -> RangeInclusive<Timestamp> {
+        let Flow { period, guard_band, method, .. } = *self.flow;
+        let start = self.start(number);
+        start + -guard_band..=if method.has_steps() {
+            start + period + guard_band
+        } else {
+            self.closing(number)
+        }
+    }
+
     /// The time from which an entry no longer changes. That of every entry that a block needs is no later
     /// than its closing.
     pub fn settling(&self, key: &Key) -> Timestamp {
@@ -90,8 +101,8 @@ impl BlockBuilder {
         let Flow { period, guard_band, method, .. } = *self.flow;
         let start = self.start(number);
         let mut doubts = BTreeSet::new();
-        let end = if method.has_steps() { start + period + guard_band } else { self.closing(number) };
-        self.doubtful_times.retain(|(times, _)| *times.end() >= start + -guard_band);
+        let (earliest, end) = self.times(number).into_inner();
+        self.doubtful_times.retain(|(times, _)| *times.end() >= earliest);
         doubts.extend(
             self.doubtful_times.iter().filter(|(times, _)| *times.start() <= end).map(|&(_, doubt)| doubt),
         );

@@ -11,13 +11,13 @@ use crate::time::{Nanos, Timestamp};
 
 /// The result of one block. Its serialised form is both stored and printed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Outcome {
+pub(crate) struct Outcome<D: Ord = Doubt> {
     pub block: u64,
     pub start: Timestamp,
     pub period_ns: Nanos,
     #[serde(flatten)]
     pub total: Figures,
-    pub doubts: BTreeSet<Doubt>,
+    pub doubts: BTreeSet<D>,
     pub clocks_synchronized: Option<bool>,
     /// Empty for the complete matrix.
     pub cells: Vec<CellFigures>,

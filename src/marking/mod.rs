@@ -32,5 +32,5 @@ mod tests;
 pub(crate) use component::{MODULES, Marking, check};
 pub(crate) use flow::{Flow, Matrix, Method};
 pub(crate) use join::{Figures, Outcome};
-pub(crate) use offline::compare;
+pub(crate) use offline::{Findings, compare};
 pub(crate) use pairing::{Pairing, Side};

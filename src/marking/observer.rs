@@ -125,6 +125,10 @@ impl Observer {
         Ok(())
     }
 
+    pub fn is_marked(&self, packet: &Packet<'_>) -> bool {
+        self.read_code(packet).is_some()
+    }
+
     pub fn size(&self) -> usize {
         self.builder.size()
     }

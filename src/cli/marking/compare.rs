@@ -7,14 +7,14 @@ use anyhow::{Result, anyhow};
 
 use super::table::Table;
 use crate::agent::load_schema;
-use crate::datastore;
-use crate::marking::{self, Flow, Matrix, Method};
+use crate::marking::{self, Findings, Flow, Matrix, Method};
 use crate::time::{Nanos, SECOND};
 use crate::yang::file::{self, FileError};
+use crate::{capture, datastore};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
-    /// The capture at the upstream point, after marking: pcap or pcapng
+    /// The capture at the upstream point, after marking: pcap or pcapng, which may be compressed; - is standard input
     #[arg(value_name = "UP")]
     upstream: PathBuf,
     /// The capture at the downstream point, before the mark is cleared
@@ -49,17 +49,35 @@ pub(in crate::cli) struct Args {
 pub(super) fn run(args: Args) -> Result<()> {
     let comparison =
         marking::compare(flow(&args)?, [&args.upstream, &args.downstream], args.mtu.map(Into::into))?;
-    if comparison.oversized > 0 {
-        eprintln!(
-            "ippmd: {} packets are too long for any link, yet each counts as one; give --mtu, or capture with offloads off",
-            comparison.oversized
-        );
+    for (path, findings) in [&args.upstream, &args.downstream].into_iter().zip(&comparison.findings) {
+        for remark in remarks(findings) {
+            eprintln!("ippmd: {}: {remark}", capture::name(path));
+        }
     }
     let mut table = Table::new(BufWriter::new(stdout().lock()), args.json);
-    for outcome in comparison {
-        table.add(&outcome)?;
+    for compared in comparison {
+        table.add(&compared.outcome, &compared)?;
     }
     Ok(table.end()?)
+}
+
+fn remarks(findings: &Findings) -> impl Iterator<Item = String> {
+    let Findings { frames, copies, undecoded, oversized, .. } = findings;
+    let dropped = findings.drops.iter().map(|drops| drops.packets).fold(0, u64::saturating_add);
+    let remarks = [
+        (findings.is_cut_off, format!("it is cut off after {frames} packets")),
+        (!findings.has_marked, format!("none of its {frames} packets is a marked one of the flow")),
+        (undecoded.total() > 0, format!("{} frames were not decoded ({undecoded})", undecoded.total())),
+        (dropped > 0, format!("the capturing program dropped {dropped} packets")),
+        (*copies > 0, format!("{copies} copies that the capture made are left out")),
+        (
+            *oversized > 0,
+            format!(
+                "{oversized} packets are too long for any link, yet each counts as one; give --mtu, or capture with offloads off"
+            ),
+        ),
+    ];
+    remarks.into_iter().filter_map(|(applies, remark)| applies.then_some(remark))
 }
 
 fn flow(args: &Args) -> Result<Flow> {

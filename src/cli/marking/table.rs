@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
+use serde::Serialize;
+
 use crate::marking::{Figures, Outcome};
 use crate::time::{MILLISECOND, Nanos};
 
@@ -22,9 +24,10 @@ impl<W: Write> Table<W> {
         Self { out, is_json, blocks: 0, sound: 0, sent: 0, lost: 0, has_bias: false }
     }
 
-    pub fn add(&mut self, outcome: &Outcome) -> io::Result<()> {
+    /// `object` is what stands for the outcome in JSON.
+    pub fn add(&mut self, outcome: &Outcome<impl Display + Ord>, object: &impl Serialize) -> io::Result<()> {
         if self.is_json {
-            return writeln!(self.out, "{}", serde_json::to_string(outcome)?);
+            return writeln!(self.out, "{}", serde_json::to_string(object)?);
         }
         if self.blocks == 0 {
             self.line(["block", "sent", "received", "lost", "mean ms ", "delay ms", "variation"], "doubts")?;

@@ -82,7 +82,7 @@ async fn watch(args: Args) -> Result<()> {
                     for outcome in
                         pairing.add(side, *block).iter().take(left.try_into().unwrap_or(usize::MAX))
                     {
-                        table.add(outcome)?;
+                        table.add(outcome, outcome)?;
                         left -= 1;
                     }
                 }

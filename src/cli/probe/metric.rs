@@ -39,7 +39,8 @@ pub(super) struct Args {
     /// The longest gap between DNS queries [default: 30]
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "metric")]
     trunc: Option<Nanos>,
-    /// Find the TCP connection to HOST in this pcap or pcapng file, and not on --interface
+    /// Find the TCP connection to HOST in this pcap or pcapng file, and not on --interface. It may be
+    /// compressed, and - is standard input
     #[arg(long, value_name = "FILE", requires = "metric")]
     capture: Option<PathBuf>,
     /// Measure this program's own error, with a loopback address as HOST

@@ -31,7 +31,7 @@ fn load() -> Option<Kernel> {
 fn pass(kernel: &mut Kernel, flow: &Arc<Flow>, frames: &Frames) -> (Frames, BlockBuilder) {
     let serial = kernel.add(flow, Kernel::LOOPBACK).unwrap();
     let passed = frames.iter().map(|(time, bytes)| {
-        let packet = Packet::of(&frame(bytes, 0)).unwrap();
+        let packet = packet(bytes);
         let segment = packet.tcp_headers().filter(|_| packet.length > MTU).map_or(0, |headers| MTU - headers);
         (*time, kernel.replay(bytes, *time as u64, segment as u32))
     });
@@ -92,7 +92,7 @@ fn the_program_and_the_code_for_captures_count_alike_and_clearing_restores_each_
         let observing = flow("observe", way);
         let (marked, upstream) = pass(&mut kernel, &flow("mark", way), &sent);
         for (_, bytes) in &marked {
-            let packet = Packet::of(&frame(bytes, 0)).unwrap();
+            let packet = packet(bytes);
             assert!(packet.version == 6 || checksum(&packet.captured[..20]) == 0, "{way}");
         }
         let cells = |blocks: &[Block]| blocks.iter().map(|block| block.cells.clone()).collect::<Vec<_>>();
@@ -128,10 +128,7 @@ fn colours(kernel: &mut Kernel, meter: &str, times: &[Nanos]) -> String {
         PacketBuilder { rest: vec![0; 56], ..PacketBuilder::between("[2001:db8::1]:5", "[2001:db8::2]:6") }
             .ethernet();
     let frames = times.iter().map(|millis| (time(0, millis * MILLISECOND), packet.clone())).collect();
-    let labels = pass(kernel, &flow, &frames)
-        .0
-        .into_iter()
-        .map(|(_, bytes)| Packet::of(&frame(&bytes, 0)).unwrap().label);
+    let labels = pass(kernel, &flow, &frames).0.into_iter().map(|(_, bytes)| super::packet(&bytes).label);
     labels.map(|label| ['G', 'Y', 'R'][label as usize >> 2 & 3]).collect()
 }
 

@@ -11,8 +11,7 @@ use super::block_builder::BlockBuilder;
 use super::flow::Flow;
 use super::observer::Observer;
 use super::packet::Weight;
-use crate::capture::Packet;
-use crate::capture::testing::{PacketBuilder, frame};
+use crate::capture::testing::{PacketBuilder, packet};
 use crate::time::{MILLISECOND, Nanos, SECOND};
 use crate::yang::model::ippmd_marking::{self, MARKING};
 use crate::yang::{Node, Schema, testing};
@@ -51,7 +50,7 @@ fn observe(
 ) -> BlockBuilder {
     let mut observer = Observer::new(flow.clone(), false);
     for (time, bytes) in frames {
-        let packet = Packet::of(&frame(&bytes, time)).unwrap();
+        let packet = packet(&bytes);
         observer.observe(&packet, Weight::of(&packet, mtu), time as u64).unwrap();
     }
     observer.finish()

@@ -1,16 +1,10 @@
-//! Composes round trips from their two halves, one on each side of the observation point.
-//!
-//! One half is from a data segment to its acknowledgement. The other is from that same acknowledgement to the
-//! first segment that echoes its timestamp.
-
-use std::collections::VecDeque;
+//! Follows both directions of a connection, and gives each figure or the reason that there is none.
 
 use super::half::{Half, Path};
+use super::handshake::Handshake;
+use super::round_trips::{Delays, RoundTrips};
 use super::segment::Segment;
 use crate::time::{MILLISECOND, Nanos, Timestamp};
-
-/// Acknowledgements that await their echo. A host's timestamp changes a thousand times a second.
-const MAX_AWAITED: usize = 1 << 14;
 
 /// RFC 9293, Section 3.7.1.
 const DEFAULT_MSS: u16 = 536;
@@ -19,46 +13,28 @@ const TIMESTAMP_OPTION: u16 = 12;
 /// Each pair is of hosts A and B.
 #[derive(Debug)]
 pub(super) struct Connection {
-    syn: Segment,
-    syn_ack: Option<Segment>,
+    handshake: Handshake,
     halves: [Option<Half>; 2],
-    hosts: [Host; 2],
-    is_established: bool,
-    /// The host sent its SYN again, so it is not known which was answered.
-    is_retried: [bool; 2],
-    is_doubled: bool,
+    round_trips: RoundTrips,
     is_reset: bool,
     has_dscp: bool,
-    handshake: Option<Nanos>,
-    delays: Delays,
+    has_stamps: [bool; 2],
+    /// The longest data of a segment after the SYNs.
+    longest: u32,
+    /// B acknowledged data in the SYN.
+    is_fast_open: bool,
+    /// Why some segments may have been missed, or seen twice.
+    incomplete_reason: Option<&'static str>,
     latest: Timestamp,
 }
 
-#[derive(Debug, Default)]
-struct Host {
-    /// The least time from the observation point to this host and back.
-    least: Option<Nanos>,
-    /// That time in the handshake, which a retry or a wait makes too long.
-    in_handshake: Option<Nanos>,
-    last_stamp: Option<u32>,
-    /// Its acknowledgements that were first with their TSval: that, their time, and the half that they ended.
-    awaited: VecDeque<(u32, Timestamp, Nanos)>,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Delays {
-    pub count: u64,
-    pub min: Option<Nanos>,
-    pub max: Option<Nanos>,
-    sum: i128,
-}
-
 pub(super) struct Figures {
-    pub span: [Timestamp; 2],
     /// Of the SYN.
     pub ttl: u8,
-    pub handshake: Option<Nanos>,
-    pub delays: Result<Delays, &'static str>,
+    pub handshake: Result<Nanos, &'static str>,
+    /// With the name of their method.
+    pub delays: Result<(Delays, &'static str), &'static str>,
+    pub late_echoes: u64,
     pub lost: Result<u64, &'static str>,
     pub departure: Option<&'static str>,
 }
@@ -66,17 +42,15 @@ pub(super) struct Figures {
 impl Connection {
     pub fn new(syn: &Segment) -> Self {
         Self {
-            syn: *syn,
-            syn_ack: None,
+            handshake: Handshake::new(syn),
             halves: [Some(Half::new(syn)), None],
-            hosts: [Host::default(), Host::default()],
-            is_established: false,
-            is_retried: [false; 2],
-            is_doubled: false,
+            round_trips: RoundTrips::default(),
             is_reset: false,
             has_dscp: syn.dscp != 0,
-            handshake: None,
-            delays: Delays::default(),
+            has_stamps: [syn.stamp.is_some(), false],
+            longest: 0,
+            is_fast_open: false,
+            incomplete_reason: None,
             latest: syn.time,
         }
     }
@@ -86,9 +60,17 @@ impl Connection {
         self.is_reset || self.halves.iter().all(|half| half.as_ref().is_some_and(Half::is_closed))
     }
 
-    /// Says why neither losses nor delays can be known.
+    pub fn is_established(&self) -> bool {
+        self.handshake.answers.is_some()
+    }
+
+    pub fn span(&self) -> [Timestamp; 2] {
+        [self.handshake.syn.time, self.latest]
+    }
+
+    /// Says why neither losses nor delays can be known. The first reason stays.
     pub fn mark_incomplete(&mut self, cause: &'static str) {
-        self.halves.iter_mut().flatten().for_each(|half| half.incomplete_reason = Some(cause));
+        self.incomplete_reason.get_or_insert(cause);
     }
 
     /// `from` is 0 for host A, and 1 for host B.
@@ -100,7 +82,11 @@ impl Connection {
             return;
         }
         self.latest = segment.time;
-        self.has_dscp = self.has_dscp || segment.dscp != 0;
+        self.has_dscp |= segment.dscp != 0;
+        self.has_stamps[from] |= segment.stamp.is_some();
+        if !segment.is_syn {
+            self.longest = self.longest.max(segment.length);
+        }
         self.track_handshake(from, segment);
         let path = self.path();
         match &mut self.halves[from] {
@@ -108,132 +94,104 @@ impl Connection {
             half => *half = segment.is_syn.then(|| Half::new(segment)),
         }
         let answered = self.halves[1 - from].as_mut().zip(segment.ack);
-        let first_half = answered.and_then(|(half, ack)| half.acknowledge(ack, segment.time));
-        self.hosts[from].send(segment, first_half);
-        if let Some((first, second)) = self.hosts[1 - from].match_echo(segment)
-            && self.hosts[from].was_prompt(second)
-        {
-            self.delays.add(first.saturating_add(second));
+        let half = answered.and_then(|(half, ack)| half.acknowledge(ack, segment.time));
+        self.round_trips.take(from, segment, half);
+    }
+
+    /// `has_undecoded` says that frames which could not be decoded passed while it lasted.
+    pub fn figures(&self, has_undecoded: bool) -> Figures {
+        let halves = || self.halves.iter().flatten();
+        let handshake = self.handshake.delay(self.is_reset);
+        let lacking = halves().any(|half| half.lacks_data).then_some(if has_undecoded {
+            "data was acknowledged that the capture lacks, or has in frames that were not decoded"
+        } else {
+            "data was acknowledged that the capture lacks"
+        });
+        let crowded =
+            halves().any(|half| half.is_crowded).then_some("the connection had over 4,096 gaps at once");
+        // A segment that was missed may have been the repair, or the first echo.
+        let unknown = self
+            .incomplete_reason
+            .or(handshake.err().filter(|_| !self.is_established()))
+            .or(lacking)
+            .or(crowded);
+        let has_stamps = self.has_stamps == [true; 2];
+        Figures {
+            ttl: self.handshake.syn.ttl,
+            handshake,
+            delays: unknown.map_or_else(|| self.delays(has_stamps, handshake), Err),
+            late_echoes: self.round_trips.late_echoes,
+            lost: unknown.map_or_else(|| self.lost(has_undecoded), Err),
+            departure: if self.has_dscp {
+                Some("the connection had a DSCP other than 0")
+            } else if self.syns().any(|syn| syn.stamp.is_none() && !syn.has_cut_options) {
+                Some("the connection had no timestamp option")
+            } else {
+                (!has_stamps && self.syns().any(|syn| syn.stamp.is_none()))
+                    .then_some("the snap length cut off the timestamp option")
+            },
         }
     }
 
-    pub fn figures(&self) -> Result<Figures, &'static str> {
-        if self.is_doubled {
-            return Err("the capture has each packet twice; capture on one interface");
-        }
-        let has_stamps = self.syn.stamp.is_some() && self.syn_ack.is_none_or(|it| it.stamp.is_some());
-        let each = self.halves.iter().flatten().map(|half| half.lost(self.latest, self.path()));
-        Ok(Figures {
-            span: [self.syn.time, self.latest],
-            ttl: self.syn.ttl,
-            handshake: self.handshake,
-            // A segment that was missed may have been the repair, or the first echo.
-            delays: self
-                .halves
-                .iter()
-                .flatten()
-                .find_map(|half| half.incomplete_reason)
-                .map_or(Ok(self.delays), Err),
-            lost: if self.is_established {
-                each.sum()
-            } else {
-                Err("no handshake was seen in both directions")
-            },
-            departure: (self.has_dscp.then_some("the connection had a DSCP other than 0"))
-                .or((!has_stamps).then_some("the connection had no timestamp option")),
+    fn delays(
+        &self,
+        has_stamps: bool,
+        handshake: Result<Nanos, &'static str>,
+    ) -> Result<(Delays, &'static str), &'static str> {
+        self.round_trips.delays(has_stamps).unwrap_or(if self.is_fast_open {
+            handshake.map(|delay| (Delays::of(delay), "fast-open"))
+        } else if self.longest == 0 {
+            Err("the connection carried no data")
+        } else {
+            Err("no data segment was acknowledged by itself and at its first attempt")
         })
     }
 
-    fn track_handshake(&mut self, from: usize, segment: &Segment) {
-        match (from, segment.is_syn, self.syn_ack) {
-            (0, true, _) => {
-                self.is_retried[0] = true;
-                self.is_doubled |= segment.time - self.syn.time < MILLISECOND;
-            }
-            (_, true, None) => self.syn_ack = Some(*segment),
-            (_, true, Some(_)) => self.is_retried[1] = true,
-            (0, false, Some(syn_ack)) if !self.is_established && segment.ack.is_some() => {
-                let halves = [segment.time - syn_ack.time, syn_ack.time - self.syn.time];
-                self.is_established = true;
-                // Any other segment may have waited for the application, with the real answer lost or held back.
-                let is_bare = segment.size() == 0
-                    && i64::from(segment.sequence.wrapping_sub(self.syn.sequence)) <= self.syn.size();
-                let are_clean = [is_bare && !self.is_retried[1], !self.is_retried[0]];
-                for ((host, half), is_clean) in self.hosts.iter_mut().zip(halves).zip(are_clean) {
-                    host.in_handshake = Some(half.max(0));
-                    host.least = (is_clean && half >= 0).then_some(half);
-                }
-                let is_clean = self.hosts.iter().all(|host| host.least.is_some());
-                self.handshake = is_clean.then(|| segment.time - self.syn.time);
-            }
-            _ => {}
+    fn lost(&self, has_undecoded: bool) -> Result<u64, &'static str> {
+        let path = self.path();
+        let halves = || self.halves.iter().flatten();
+        let missing: u64 = halves().map(|half| half.missing(self.latest, path)).sum();
+        let lost = missing + halves().map(|half| half.lost).sum::<u64>();
+        if missing > 0 && has_undecoded {
+            Err("segments are missing that may be in frames that were not decoded")
+        } else if lost > 0
+            && self.longest > DEFAULT_MSS.into()
+            && self.syns().any(|syn| syn.mss.is_none() && syn.has_cut_options)
+        {
+            Err("the snap length cut off the MSS option, so lost bytes cannot be counted as packets")
+        } else {
+            Ok(lost)
         }
+    }
+
+    fn track_handshake(&mut self, from: usize, segment: &Segment) {
+        let Handshake { syn, syn_ack, answers, .. } = self.handshake;
+        self.handshake.take(from, segment);
+        if from == 0 && segment.is_syn && segment.time - syn.time < MILLISECOND {
+            self.mark_incomplete("the SYN came twice at once, and the capture may have made the copy");
+        }
+        if let Some(ack) = segment.ack.filter(|_| syn_ack.is_none() && self.handshake.syn_ack.is_some()) {
+            self.is_fast_open = syn.length > 0 && ack.wrapping_sub(syn.sequence) > 1;
+            self.halves[0].iter_mut().for_each(|half| half.withdraw_after(ack, syn.size()));
+        }
+        if let Some(answers @ [_, of_b]) = self.handshake.answers.filter(|_| answers.is_none()) {
+            self.round_trips.open(answers);
+            if self.is_fast_open && of_b.flaw.is_none() {
+                self.round_trips.note_fast_open(of_b.time);
+            }
+        }
+    }
+
+    fn syns(&self) -> impl Iterator<Item = &Segment> {
+        [&self.handshake.syn].into_iter().chain(&self.handshake.syn_ack)
     }
 
     fn path(&self) -> Path {
-        let mss = |syn: &Segment| syn.mss.unwrap_or(DEFAULT_MSS);
-        let mss = self.syn_ack.iter().map(mss).fold(mss(&self.syn), u16::min);
-        let options = if self.syn_ack.is_some_and(|it| it.stamp.is_some()) { TIMESTAMP_OPTION } else { 0 };
-        let quickest = |host: &Host| host.least.into_iter().chain(host.in_handshake).min();
+        let mss = self.syns().map(|syn| syn.mss.unwrap_or(DEFAULT_MSS)).fold(u16::MAX, u16::min);
+        let options = if self.has_stamps[1] { TIMESTAMP_OPTION } else { 0 };
         Path {
-            round_trip: self.hosts.iter().filter_map(quickest).fold(0, Nanos::saturating_add),
+            round_trip: self.round_trips.quickest(),
             segment_size: mss.saturating_sub(options).max(1).into(),
         }
-    }
-}
-
-impl Host {
-    /// `half` is the time that this host took to acknowledge data with `segment`.
-    fn send(&mut self, segment: &Segment, half: Option<Nanos>) {
-        if let Some(half) = half {
-            self.note(half);
-        }
-        let is_new = |stamp: &u32| self.last_stamp.is_none_or(|last| stamp.wrapping_sub(last) as i32 > 0);
-        let Some(stamp) = segment.stamp.filter(is_new) else { return };
-        self.last_stamp = Some(stamp);
-        if let Some(half) = half.filter(|_| self.awaited.len() < MAX_AWAITED) {
-            self.awaited.push_back((stamp, segment.time, half));
-        }
-    }
-
-    /// Takes the other host's segment. Returns both halves of a round trip that it completes.
-    fn match_echo(&mut self, segment: &Segment) -> Option<(Nanos, Nanos)> {
-        let echo = segment.echo.filter(|_| segment.ack.is_some())?;
-        while let Some((stamp, sent, half)) =
-            self.awaited.pop_front_if(|(stamp, ..)| echo.wrapping_sub(*stamp) as i32 >= 0)
-        {
-            if stamp == echo && sent <= segment.time {
-                return Some((half, segment.time - sent));
-            }
-        }
-        None
-    }
-
-    /// The heuristic of Section 10.3.1: an echo that took longer than earlier ones has waited for data to
-    /// send. Taken strictly it would keep only each new minimum, so this allows for ordinary variation.
-    fn was_prompt(&mut self, half: Nanos) -> bool {
-        // Echoes alone cannot show what is prompt: all of them may have waited.
-        let Some(least) = self.least else { return false };
-        self.note(half);
-        half - least <= (least / 4).max(MILLISECOND)
-    }
-
-    fn note(&mut self, half: Nanos) {
-        self.least = self.least.into_iter().chain([half.max(0)]).min();
-    }
-}
-
-impl Delays {
-    /// Rounded to the nearest nanosecond.
-    pub fn mean(&self) -> Option<Nanos> {
-        let count = i128::from(self.count);
-        (self.sum + count / 2).checked_div(count)?.try_into().ok()
-    }
-
-    fn add(&mut self, delay: Nanos) {
-        self.count += 1;
-        self.sum += i128::from(delay);
-        self.min = Some(self.min.map_or(delay, |min| min.min(delay)));
-        self.max = self.max.max(Some(delay));
     }
 }

@@ -20,9 +20,12 @@ pub(super) struct Half {
     /// The end and the time of each segment whose acknowledgement can only be its own.
     timed: VecDeque<(i64, Timestamp)>,
     gaps: Vec<Gap>,
-    lost: u64,
-    /// Why some of its segments may have been missed.
-    pub incomplete_reason: Option<&'static str>,
+    /// Packets that were sent again, or that filled a gap.
+    pub lost: u64,
+    /// Something was acknowledged that was not seen.
+    pub lacks_data: bool,
+    /// There was no room for a gap.
+    pub is_crowded: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +56,8 @@ impl Half {
             timed: VecDeque::new(),
             gaps: Vec::new(),
             lost: 0,
-            incomplete_reason: None,
+            lacks_data: false,
+            is_crowded: false,
         }
     }
 
@@ -89,7 +93,7 @@ impl Half {
     pub fn acknowledge(&mut self, ack: u32, time: Timestamp) -> Option<Nanos> {
         let ack = self.position(ack);
         if ack > self.next || self.gaps.iter().any(|gap| gap.start < ack) {
-            self.incomplete_reason = Some("data was acknowledged that the capture lacks");
+            self.lacks_data = true;
             self.gaps.retain(|gap| gap.end > ack);
         }
         self.acknowledged = self.acknowledged.max(ack);
@@ -99,11 +103,18 @@ impl Half {
         (end == ack && sent <= time).then(|| time - sent)
     }
 
-    /// A gap that has stood for a round trip by `now` was not made by reordering.
-    pub fn lost(&self, now: Timestamp, path: Path) -> Result<u64, &'static str> {
+    /// Takes the acknowledgement of a SYN of this `size`. Data in it that the other host did not take is sent
+    /// again, though it was not lost (RFC 7413, Section 4.2.2).
+    pub fn withdraw_after(&mut self, ack: u32, size: i64) {
+        if self.next == size {
+            self.next = self.position(ack).clamp(1, size);
+        }
+    }
+
+    /// The packets in gaps that have stood for a round trip by `now`, and so were not made by reordering.
+    pub fn missing(&self, now: Timestamp, path: Path) -> u64 {
         let standing = self.gaps.iter().filter(|gap| now - gap.opened >= path.round_trip);
-        self.incomplete_reason
-            .map_or(Ok(self.lost + standing.map(|gap| path.packets(gap.end - gap.start)).sum::<u64>()), Err)
+        standing.map(|gap| path.packets(gap.end - gap.start)).sum()
     }
 
     /// A segment from before the highest one seen is a loss, unless it was only overtaken or not needed.
@@ -132,7 +143,7 @@ impl Half {
         if self.gaps.len() < MAX_GAPS {
             self.gaps.push(gap);
         } else {
-            self.incomplete_reason = Some("the connection had over 4,096 gaps at once");
+            self.is_crowded = true;
         }
     }
 

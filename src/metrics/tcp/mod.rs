@@ -2,158 +2,97 @@
 
 mod connection;
 mod half;
+mod handshake;
+mod observer;
+mod round_trips;
 mod segment;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use tokio_util::sync::CancellationToken;
 
-use self::connection::{Connection, Delays};
-use self::segment::Segment;
-use super::{Report, Request, STOP_POLL_INTERVAL, Value};
-use crate::capture::{File, Frame, Packet, TCP, Tap};
-use crate::registry::{Decimal, Entry, Output};
+pub(super) use self::observer::Observer;
+use super::{Report, Request, STOP_POLL_INTERVAL};
+use crate::capture::{self, File, MAX_DISORDER, Tap};
 use crate::sys::clock;
-use crate::time::{Nanos, SECOND};
+use crate::time::{MILLISECOND, Nanos, SECOND, Timestamp};
 
 /// How long an interface is watched, unless the request says.
 const DEFAULT_WATCH: Nanos = 60 * SECOND;
 
-/// Picks the first connection that fits out of all packets, and follows it.
-pub(super) struct Observer {
-    /// Hosts A and B. An unspecified address or a zero port matches any.
-    wanted: [SocketAddr; 2],
-    found: Option<([SocketAddr; 2], Connection)>,
-}
+/// How far out of order the processors may hand an interface's packets over.
+const LIVE_DISORDER: Nanos = 50 * MILLISECOND;
 
 pub(super) fn measure(request: &Request, stop: &CancellationToken) -> Result<Report, String> {
-    let mut observer = Observer::new(request.source, request.target);
-    match (&request.file, &request.interface) {
-        (Some(path), None) => read(&mut observer, path, request, stop)?,
-        (None, Some(interface)) => watch(&mut observer, interface, request, stop)?,
+    let observer = match (&request.file, &request.interface) {
+        (Some(path), None) => {
+            read(path, request, stop).map_err(|cause| format!("{} {cause}", capture::name(path)))?
+        }
+        (None, Some(interface)) => watch(interface, request, stop)?,
         _ => return Err("the TCP metrics need either an interface or a capture file".into()),
-    }
+    };
     observer.report(&request.entries)
 }
 
-fn read(
-    observer: &mut Observer,
-    path: &Path,
-    request: &Request,
-    stop: &CancellationToken,
-) -> Result<(), String> {
-    let unreadable = |cause| format!("{} {cause}", path.display());
-    let mut file = File::open(path).map_err(unreadable)?;
+fn read(path: &Path, request: &Request, stop: &CancellationToken) -> Result<Observer, capture::Error> {
+    let mut observer = Observer::new(request.source, request.target, MAX_DISORDER);
+    let opened = Timestamp::now();
+    let mut file = File::open(path, stop)?;
     let mut start = request.start;
-    while !observer.is_done()
-        && !stop.is_cancelled()
-        && let Some(frame) = file.next_frame().map_err(unreadable)?
-    {
-        match frame.time - *start.get_or_insert(frame.time) {
-            since if request.duration.is_some_and(|duration| since > duration) => break,
-            since if since < 0 && request.start.is_some() => {}
-            _ => observer.take(&frame),
+    let mut is_live = false;
+    let mut is_done = false;
+    // What follows the last packet may put the result in doubt. A capture that is still running has no end yet.
+    while !is_done || file.has_trailer && !is_live {
+        let frame = match file.next_frame() {
+            Ok(Some(frame)) => frame,
+            Ok(None) => break,
+            Err(cause @ capture::Error::Damaged(_)) => {
+                observer.finish();
+                if is_done || observer.is_done() {
+                    break;
+                }
+                return Err(cause);
+            }
+            Err(cause) => return Err(cause),
+        };
+        is_live = frame.time > opened && frame.time < Timestamp::now();
+        let since = frame.time - *start.get_or_insert(frame.time);
+        let beyond = request.duration.map_or(0, |duration| since.saturating_sub(duration));
+        if !is_done && beyond <= 0 && (since >= 0 || request.start.is_none()) {
+            observer.take(&frame);
         }
+        is_done |= observer.is_done() || beyond > MAX_DISORDER;
     }
-    Ok(())
+    observer.finish();
+    observer.note_drops(file.drops(), "the capturing program dropped packets");
+    observer.is_cut_off = file.is_cut_off();
+    Ok(observer)
 }
 
-fn watch(
-    observer: &mut Observer,
-    interface: &str,
-    request: &Request,
-    stop: &CancellationToken,
-) -> Result<(), String> {
+fn watch(interface: &str, request: &Request, stop: &CancellationToken) -> Result<Observer, String> {
     let failed = |cause| format!("cannot watch {interface}: {cause}");
+    let mut observer = Observer::new(request.source, request.target, LIVE_DISORDER);
     let mut tap = Tap::open(interface, request.target.ip())?;
     let end = clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH);
     let offsets = clock::Offsets::read();
+    let mut has_tunnels = true;
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
-        let frame = tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)?;
-        if let Some(frame) = &frame {
-            observer.take(frame);
+        let before = clock::wall();
+        match tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)? {
+            Some(frame) => observer.take(&frame),
+            None => observer.advance(before),
+        }
+        if has_tunnels && observer.is_outside_tunnels() {
+            tap.ignore_tunnels().map_err(failed)?;
+            has_tunnels = false;
         }
     }
     if clock::Offsets::read().has_stepped_from(&offsets) {
         return Err("the clock stepped while the connection was watched".into());
     }
-    if tap.drops().map_err(failed)? > 0
-        && let Some((_, connection)) = &mut observer.found
-    {
-        connection.mark_incomplete("packets came faster than they could be watched");
-    }
-    Ok(())
-}
-
-impl Observer {
-    pub fn new(source: Option<SocketAddr>, target: SocketAddr) -> Self {
-        Self { wanted: [source.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()), target], found: None }
-    }
-
-    pub fn take(&mut self, frame: &Frame<'_>) {
-        let Some(packet) = Packet::of(frame).filter(|packet| packet.protocol == TCP) else { return };
-        let Some(ports) = packet.ports else { return };
-        let ends = [0, 1].map(|end| SocketAddr::new(address(&packet, end), ports[end]));
-        let segment = Segment::read(&packet, frame.time);
-        let fits = |(wanted, end): (&SocketAddr, SocketAddr)| {
-            (wanted.ip().is_unspecified() || wanted.ip() == end.ip())
-                && [0, end.port()].contains(&wanted.port())
-        };
-        match (&mut self.found, segment) {
-            (Some((known, connection)), segment) if *known == ends || *known == [ends[1], ends[0]] => {
-                match segment {
-                    Some(segment) => connection.take(usize::from(*known != ends), &segment),
-                    None => connection
-                        .mark_incomplete("a segment was fragmented, or its header was not captured whole"),
-                }
-            }
-            (None, Some(syn))
-                if syn.is_syn && syn.ack.is_none() && self.wanted.iter().zip(ends).all(fits) =>
-            {
-                self.found = Some((ends, Connection::new(&syn)));
-            }
-            _ => {}
-        }
-    }
-
-    fn is_done(&self) -> bool {
-        self.found.as_ref().is_some_and(|(_, connection)| connection.is_over())
-    }
-
-    pub fn report(self, entries: &[&'static Entry]) -> Result<Report, String> {
-        let none = || format!("no SYN to {} was seen with its whole header", self.wanted[1].ip());
-        let ([a, b], connection) = self.found.ok_or_else(none)?;
-        let figures = connection.figures()?;
-        let mut report = Report::new([a.ip(), b.ip()], figures.span);
-        report.add("TTL", figures.ttl).add("src-port", a.port()).add("dst-port", b.port());
-        report.add("samples", figures.delays.map_or(0, |delays| delays.count)).departure =
-            figures.departure.map(String::from);
-        let delay = |statistic: fn(Delays) -> Option<Nanos>| {
-            let unpaired = "no data segment gave both halves of a round trip";
-            Value::from(figures.delays.and_then(|delays| statistic(delays).map(Decimal).ok_or(unpaired)))
-        };
-        report.values.extend(entries.iter().map(|&entry| {
-            let value = match entry.output {
-                Output::Min => delay(|delays| delays.min),
-                Output::Max => delay(|delays| delays.max),
-                Output::Mean => delay(|delays| delays.mean()),
-                Output::Handshake => figures
-                    .handshake
-                    .map(Decimal)
-                    .ok_or("the handshake was not completed at the first attempt")
-                    .into(),
-                _ => figures.lost.into(),
-            };
-            (entry, value)
-        }));
-        Ok(report)
-    }
-}
-
-fn address(packet: &Packet<'_>, end: usize) -> IpAddr {
-    match packet.addresses[end] {
-        bits if packet.version == 4 => Ipv4Addr::from_bits((bits >> 96) as u32).into(),
-        bits => Ipv6Addr::from_bits(bits).into(),
-    }
+    observer.finish();
+    let times = Timestamp(Nanos::MIN)..=Timestamp(Nanos::MAX);
+    let drops = capture::Drops { times, packets: tap.drops().map_err(failed)?.into() };
+    observer.note_drops(&[drops], "packets came faster than they could be watched");
+    Ok(observer)
 }

@@ -24,46 +24,59 @@ pub(super) struct Segment {
     /// TSval and TSecr (RFC 7323).
     pub stamp: Option<u32>,
     pub echo: Option<u32>,
+    /// The snap length has left some out.
+    pub has_cut_options: bool,
 }
 
 impl Segment {
-    /// Nothing for a fragment, or if the header is not all there.
-    pub fn read(packet: &Packet<'_>, time: Timestamp) -> Option<Self> {
-        let headers = packet.tcp_headers().filter(|_| !packet.is_fragment)?;
-        let (fixed, mut options) =
-            packet.captured.get(packet.transport..headers)?.split_first_chunk::<20>()?;
-        let word = |bytes: &[u8], at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_be_bytes);
+    /// It needs the header as far as its flags.
+    pub fn read(packet: &Packet<'_>, time: Timestamp) -> Result<Self, &'static str> {
+        let (headers, fixed) = (packet.tcp_headers().zip(packet.field::<14>(packet.transport)))
+            .ok_or("the snap length cut off a segment's header")?;
+        let length = packet.length.checked_sub(headers).filter(|_| headers >= packet.transport + 20);
         let has = |flag: u8| fixed[13] & flag != 0;
         let mut segment = Self {
             time,
             dscp: packet.dscp,
             ttl: packet.ttl,
-            sequence: word(fixed, 4)?,
-            ack: word(fixed, 8).filter(|_| has(0x10)),
-            length: packet.length.checked_sub(headers)?.try_into().ok()?,
+            sequence: word(&fixed, 4).unwrap_or_default(),
+            ack: word(&fixed, 8).filter(|_| has(0x10)),
+            length: length.and_then(|it| it.try_into().ok()).ok_or("a segment's header was malformed")?,
             is_syn: has(0x02),
             is_fin: has(0x01),
             is_reset: has(0x04),
+            has_cut_options: headers > packet.captured.len().max(packet.transport + 20),
             ..Self::default()
         };
-        loop {
-            let size = match *options {
-                [NO_OPERATION, ..] => 1,
-                [kind, size @ 2..=u8::MAX, ..] if kind != END => usize::from(size),
-                _ => return Some(segment),
-            };
-            match options.split_off(..size)? {
-                &[MSS, 4, high, low] => segment.mss = Some(u16::from_be_bytes([high, low])),
-                [TIMESTAMPS, 10, values @ ..] => {
-                    (segment.stamp, segment.echo) = (word(values, 0), word(values, 4))
-                }
-                _ => {}
-            }
-        }
+        let options = packet.captured.get(packet.transport + 20..headers.min(packet.captured.len()));
+        segment.read_options(options.unwrap_or_default());
+        Ok(segment)
     }
 
     /// The sequence numbers that it takes.
     pub fn size(&self) -> i64 {
         i64::from(self.length) + i64::from(self.is_syn) + i64::from(self.is_fin)
     }
+
+    fn read_options(&mut self, mut options: &[u8]) {
+        loop {
+            let size = match *options {
+                [NO_OPERATION, ..] => 1,
+                [kind, size @ 2..=u8::MAX, ..] if kind != END => usize::from(size),
+                _ => return,
+            };
+            match options.split_off(..size) {
+                Some(&[MSS, 4, high, low]) => self.mss = Some(u16::from_be_bytes([high, low])),
+                Some([TIMESTAMPS, 10, values @ ..]) => {
+                    (self.stamp, self.echo) = (word(values, 0), word(values, 4))
+                }
+                Some(_) => {}
+                None => return,
+            }
+        }
+    }
+}
+
+fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    bytes.get(at..)?.first_chunk().copied().map(u32::from_be_bytes)
 }

@@ -1,4 +1,5 @@
 use super::*;
+use crate::capture::Frame;
 use crate::capture::testing::{PacketBuilder, frame};
 use crate::metrics::tcp::Observer;
 
@@ -13,7 +14,19 @@ const HANDSHAKE: &str = "0 A S 0 0 0 1 0; 30 B SA 0 1 0 1 1; 40 A A 1 1 0 2 1";
 
 /// Each segment is: milliseconds, host, flags, sequence, ack, length, TSval, TSecr. The MSS leaves 1,000 bytes.
 fn observe(script: &str, change: impl Fn(&mut PacketBuilder)) -> Result<Report, String> {
-    let mut observer = Observer::new(None, "192.0.2.2:0".parse().unwrap());
+    report(&frames(script, change), usize::MAX)
+}
+
+fn report(frames: &[(i64, Vec<u8>)], snap_length: usize) -> Result<Report, String> {
+    let mut observer = Observer::new(None, "192.0.2.2:0".parse().unwrap(), SECOND);
+    for (time, bytes) in frames {
+        observer.take(&Frame { bytes: &bytes[..bytes.len().min(snap_length)], ..frame(bytes, *time) });
+    }
+    observer.report(&entries(22..=26))
+}
+
+fn frames(script: &str, change: impl Fn(&mut PacketBuilder)) -> Vec<(i64, Vec<u8>)> {
+    let mut frames = Vec::new();
     for line in script.split([';', '\n']).filter(|line| !line.trim().is_empty()) {
         let words: Vec<_> = line.split_whitespace().collect();
         let [millis, sequence, ack, length, stamp, echo] =
@@ -29,9 +42,9 @@ fn observe(script: &str, change: impl Fn(&mut PacketBuilder)) -> Result<Report, 
         let mut packet =
             PacketBuilder { protocol: 6, rest, ..PacketBuilder::between(ENDS[from], ENDS[1 - from]) };
         change(&mut packet);
-        observer.take(&frame(&packet.ethernet(), at(millis.into()).wall.0));
+        frames.push((at(millis.into()).wall.0, packet.ethernet()));
     }
-    observer.report(&entries(22..=26))
+    frames
 }
 
 fn after_handshake(script: &str) -> Report {
@@ -108,24 +121,30 @@ fn another_kind_of_connection_is_not_reported_under_the_registered_name() {
 
 #[test]
 fn a_capture_that_cannot_be_used_says_why() {
-    assert!(observe("50 A A 1 1 1000 12 1", |_| ()).unwrap_err().starts_with("no SYN to 192.0.2.2"));
+    let late = observe("50 A A 1 1 1000 12 1; 80 B A 1 1001 0 14 12", |_| ()).unwrap_err();
+    assert!(late.starts_with("no SYN to 192.0.2.2 was seen; 2 segments from or to it are of connections"));
+    let whole = frames(HANDSHAKE, |_| ());
     assert!(
-        observe(&format!("0 A S 0 0 0 1 0; {HANDSHAKE}"), |_| ()).unwrap_err().contains("each packet twice")
+        report(&whole, 44).unwrap_err().contains("3 segments from or to it have too little of their header")
     );
+    assert!(report(&whole, 30).unwrap_err().ends_with("not decoded (cut short by the snap length: 3)"));
 }
 
 #[test]
 fn a_late_end_of_the_handshake_is_no_delay_and_makes_no_pause_look_prompt() {
     let pauses = "3000 A A 1001 1 1000 30 1; 3030 B A 1 2001 0 31 30; 3500 A A 2001 1 1000 32 31
                   3530 B A 1 3001 0 33 32; 4000 A A 3001 1 1000 34 33";
-    for end in [
-        "1030 B SA 0 1 0 1 1; 1040 A A 1 1 0 2 1; 1050 A A 1 1 1000 3 1",
-        "900 A A 1 1 1000 2 1",
-        "900 A A 1001 1 0 2 1; 950 A A 1 1 1000 3 1",
+    for (end, cause) in [
+        (
+            "1030 B SA 0 1 0 1 1; 1040 A A 1 1 0 2 1; 1050 A A 1 1 1000 3 1",
+            "not completed at the first attempt",
+        ),
+        ("900 A A 1 1 1000 2 1", "came with data or a FIN, and may have waited for that"),
+        ("900 A A 1001 1 0 2 1; 950 A A 1 1 1000 3 1", "last ACK was not seen"),
     ] {
         let report =
             observe(&format!("0 A S 0 0 0 1 0; 30 B SA 0 1 0 1 1; {end}; {pauses}"), |_| ()).unwrap();
-        assert_eq!(values(&report)[3], "the handshake was not completed at the first attempt", "{end}");
+        assert!(values(&report)[3].ends_with(cause), "{end}");
         assert_eq!(parameter(&report, "samples"), "0", "{end}");
     }
 }
@@ -136,4 +155,128 @@ fn a_capture_that_lacks_segments_gives_no_delay() {
         "50 A A 1 1 1000 12 1; 82 B A 1 1001 0 14 12; 92 A A 1001 1 1000 22 14; 150 B A 1 9001 0 25 23",
     );
     assert_eq!(values(&report)[..3], ["data was acknowledged that the capture lacks"; 3]);
+}
+
+/// Three round trips, of 42, 61 and 41 ms, and then a loss.
+const UPLOAD: &str = "50 A A 1 1 1000 12 1;       82 B A 1 1001 0 14 12
+                      92 A A 1001 1 1000 22 14;   142 B A 1 2001 0 25 22
+                      153 A A 2001 1 1000 33 25;  184 B A 1 3001 0 36 33
+                      194 A A 3001 1 1000 43 36;  500 A A 3001 1 1000 74 36";
+const OF_UPLOAD: [&str; 5] = ["0.048000000", "0.041000000", "0.061000000", "0.040000000", "1"];
+
+/// Its halves are 32, 50 and 31 ms, each with A's 10 ms.
+const WITHOUT_STAMPS: [&str; 5] = ["0.047666667", "0.041000000", "0.060000000", "0.040000000", "1"];
+
+fn upload(change: impl Fn(&mut PacketBuilder)) -> Vec<(i64, Vec<u8>)> {
+    frames(&format!("{HANDSHAKE}; {UPLOAD}"), change)
+}
+
+#[test]
+fn copies_that_the_capture_made_are_not_loss() {
+    // The second sighting is the same frame, or has passed a router.
+    for hops in [0, 1] {
+        let twice = upload(|_| ()).into_iter().flat_map(|(time, bytes)| {
+            let mut copy = bytes.clone();
+            copy[22] -= hops;
+            [(time, bytes), (time + 20_000, copy)]
+        });
+        let report = report(&Vec::from_iter(twice), usize::MAX).unwrap();
+        assert_eq!((values(&report), parameter(&report, "copies")), (OF_UPLOAD.into(), "11"));
+    }
+}
+
+#[test]
+fn frames_out_of_order_give_the_same_figures_or_the_cause() {
+    let mut frames = upload(|_| ());
+    frames.reverse();
+    assert_eq!(values(&report(&frames, usize::MAX).unwrap()), OF_UPLOAD);
+    let late = after_handshake("3000 A A 1 1 9 30 1; 9000 A A 10 1 9 90 1; 100 B A 1 1 0 9 2");
+    assert_eq!(values(&late)[4], "the capture's packets are too far out of time order");
+}
+
+#[test]
+fn a_connection_without_timestamps_has_delays_by_its_acknowledgements() {
+    let report = report(&upload(|packet| packet.rest[20..32].fill(1)), usize::MAX).unwrap();
+    assert_eq!(values(&report), WITHOUT_STAMPS);
+    assert_eq!(parameter(&report, "delay-method"), "acknowledgements");
+}
+
+#[test]
+fn a_small_snap_length_gives_what_it_can() {
+    let frames = upload(|_| ());
+    assert_eq!(values(&report(&frames, 70).unwrap()), OF_UPLOAD);
+    let with_mss = report(&frames, 60).unwrap();
+    assert_eq!(values(&with_mss), WITHOUT_STAMPS);
+    assert_eq!(with_mss.departure.unwrap(), "the snap length cut off the timestamp option");
+    let bare = report(&frames, 54).unwrap();
+    assert_eq!(values(&bare)[..4], WITHOUT_STAMPS[..4]);
+    assert!(values(&bare)[4].starts_with("the snap length cut off the MSS option"));
+}
+
+#[test]
+fn one_request_and_its_answer_are_a_round_trip() {
+    // B takes 31 ms and A 15, which is too slow for an echo. The second server thinks before it answers.
+    for answer in [
+        "81 B A 1 101 500 5 3; 96 A A 101 501 0 8 5",
+        "81 B A 1 101 0 5 3; 700 B A 1 101 500 67 3; 715 A A 101 501 0 70 67",
+    ] {
+        let report = after_handshake(&format!("50 A A 1 1 100 3 1; {answer}"));
+        assert_eq!(values(&report)[..3], ["0.046000000"; 3], "{answer}");
+        assert_eq!(parameter(&report, "delay-method"), "exchanges");
+    }
+}
+
+#[test]
+fn fast_open_is_measured_whether_or_not_the_data_in_the_syn_is_taken() {
+    for (rest, delay) in [
+        ("30 B SA 0 101 0 1 1; 40 A A 101 1 0 2 1", "0.040000000"),
+        (
+            "30 B SA 0 101 0 1 1; 31 B A 1 101 500 1 1; 40 A A 101 1 0 2 1; 43 A A 101 501 0 2 1",
+            "0.042000000",
+        ),
+        ("30 B SA 0 1 0 1 1; 40 A A 1 1 100 2 1; 73 B A 1 101 500 5 2; 83 A A 101 501 0 6 5", "0.043000000"),
+    ] {
+        let report = observe(&format!("0 A S 0 0 100 1 0; {rest}"), |_| ()).unwrap();
+        assert_eq!(values(&report), [delay, delay, delay, "0.040000000", "0"], "{rest}");
+    }
+}
+
+#[test]
+fn each_missing_delay_has_its_own_cause() {
+    let syn = "0 A S 0 0 0 1 0";
+    let acked = format!("{HANDSHAKE}; 50 A A 1 1 100 3 1; 81 B A 1 101 0 5 3");
+    for (script, cause) in [
+        (syn.into(), "no answer to the SYN was seen"),
+        (format!("{syn}; 30 B RA 0 1 0 1 1"), "the connection was reset during its handshake"),
+        (format!("{syn}; 40 A A 1 1 0 2 1"), "the capture lacks the SYN-ACK; it may have only one direction"),
+        (format!("{syn}; 30 B SA 0 1 0 1 1"), "no answer to the SYN-ACK was seen"),
+        (format!("{syn}; {HANDSHAKE}"), "the SYN came twice at once, and the capture may have made the copy"),
+        (HANDSHAKE.into(), "the connection carried no data"),
+        (
+            format!("{HANDSHAKE}; 50 A A 1 1 9 3 1"),
+            "no data segment was acknowledged by itself and at its first attempt",
+        ),
+        (acked.clone(), "data went one way, and no acknowledgement of it had its timestamp echoed"),
+        (
+            format!("{acked}; 900 A FA 101 1 0 90 5"),
+            "every echo of a timestamp came late, and may have waited for data to send",
+        ),
+    ] {
+        assert_eq!(values(&observe(&script, |_| ()).unwrap())[0], cause);
+    }
+}
+
+#[test]
+fn a_segment_in_a_frame_that_was_not_decoded_is_never_loss() {
+    for (ack, cause) in
+        [(1, "segments are missing that may be in frames"), (2001, "data was acknowledged that")]
+    {
+        let script =
+            format!("{HANDSHAKE}; 50 A A 1 1 1000 12 1; 51 A A 1001 1 1000 13 1; 500 B A 1 {ack} 0 40 2");
+        let mut frames = frames(&script, |_| ());
+        frames[3].1[12..14].copy_from_slice(&[0x12, 0x34]);
+        let report = report(&frames, usize::MAX).unwrap();
+        assert!(values(&report)[4].starts_with(cause) && values(&report)[4].ends_with("were not decoded"));
+        assert_eq!(parameter(&report, "undecoded-kinds"), "EtherType 0x1234: 1");
+    }
 }

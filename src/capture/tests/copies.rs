@@ -1,0 +1,143 @@
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::capture::testing::{PacketBuilder, frame};
+
+/// A time, an interface, and a frame.
+type Seen = (Nanos, u32, Vec<u8>);
+
+fn udp(identification: u16) -> PacketBuilder {
+    PacketBuilder { identification, ..PacketBuilder::between("192.0.2.1:5000", "192.0.2.2:6000") }
+}
+
+fn tcp(identification: u16, sequence: u32, length: usize) -> Vec<u8> {
+    let rest = [bytes(&format!("{sequence:08x} 00000001 5010 0000 00000000")), vec![0; length]].concat();
+    PacketBuilder { protocol: TCP, rest, ..udp(identification) }.ethernet()
+}
+
+/// Packets, copies, and the packets that are ambiguous.
+fn count(seen: impl IntoIterator<Item = Seen>) -> [usize; 3] {
+    let seen = Vec::from_iter(seen);
+    tally(seen.iter().map(|(time, interface, bytes)| Frame { interface: *interface, ..frame(bytes, *time) }))
+}
+
+fn tally<'a>(frames: impl IntoIterator<Item = Frame<'a>>) -> [usize; 3] {
+    let mut counts = [0; 3];
+    for (_, event) in select(frames) {
+        match event {
+            Event::Packet(selected) => {
+                counts[0] += 1;
+                counts[2] += usize::from(selected.is_ambiguous);
+            }
+            Event::Copy => counts[1] += 1,
+            _ => panic!("neither a packet nor a copy"),
+        }
+    }
+    counts
+}
+
+/// A hundred packets, `spacing` apart. `sightings` gives the lag and the interface of each frame of one.
+fn stream(spacing: Nanos, are_equal: bool, sightings: impl Fn(Nanos) -> Vec<(Nanos, u32)>) -> [usize; 3] {
+    count((0..100).flat_map(|index| {
+        let bytes = udp(if are_equal { 0 } else { index as u16 }).ethernet();
+        sightings(index)
+            .into_iter()
+            .map(move |(lag, interface)| (index * spacing + lag, interface, bytes.clone()))
+    }))
+}
+
+#[test]
+fn a_packet_counts_at_the_first_point_that_sees_it() {
+    for are_equal in [false, true] {
+        let through = |_| vec![(0, 0), (30 * MILLISECOND, 1), (31 * MILLISECOND, 2)];
+        assert_eq!(stream(MILLISECOND, are_equal, through), [100, 200, 0]);
+    }
+    // The members of a link aggregate each have packets of their own.
+    assert_eq!(stream(MILLISECOND, false, |index| vec![(0, index as u32 % 2)]), [100, 0, 0]);
+}
+
+#[test]
+fn a_real_duplicate_counts_however_often_the_capture_has_it() {
+    for copy in [vec![], vec![(5 * MICROSECOND, 0)], vec![(5 * MICROSECOND, 1)]] {
+        for lag in [7 * MICROSECOND, 3 * MILLISECOND] {
+            let sightings = |index| {
+                let starts = if index % 10 == 5 { vec![0, lag] } else { vec![0] };
+                let each = |start| [(0, 0)].iter().chain(&copy).map(move |(lag, at)| (start + lag, *at));
+                starts.into_iter().flat_map(each).collect()
+            };
+            assert_eq!(stream(MILLISECOND, false, sightings), [110, 110 * copy.len(), 0], "{copy:?} {lag}");
+        }
+    }
+}
+
+#[test]
+fn a_mirror_that_has_every_frame_several_times_counts_each_once() {
+    for (spacing, are_equal) in [(MILLISECOND, false), (2 * SECOND, false), (10 * MILLISECOND, true)] {
+        for times in 2..=4 {
+            let mirrored = |_| (0..times).map(|copy| (copy * 5 * MICROSECOND, 0)).collect();
+            assert_eq!(
+                stream(spacing, are_equal, mirrored),
+                [100, 100 * (times as usize - 1), 0],
+                "{spacing}"
+            );
+        }
+    }
+    assert_eq!(stream(MILLISECOND, false, |_| vec![(0, 0), (50 * MILLISECOND, 0)]), [100, 100, 0]);
+}
+
+#[test]
+fn a_stream_of_equal_packets_has_no_copies_at_any_spacing() {
+    for spacing in [0, MICROSECOND, 100 * MICROSECOND, MILLISECOND, 90 * MILLISECOND, SECOND] {
+        let mut random = SmallRng::seed_from_u64(3);
+        let jitter: Vec<_> = (0..100).map(|_| random.random_range(0..=spacing / 4)).collect();
+        assert_eq!(
+            stream(spacing, true, |index| vec![(jitter[index as usize], 0)]),
+            [100, 0, 0],
+            "{spacing}"
+        );
+    }
+}
+
+#[test]
+fn what_may_be_either_is_kept_and_flagged() {
+    let half = |index| if index % 5 < 3 { vec![(0, 0), (MICROSECOND, 0)] } else { vec![(0, 0)] };
+    assert_eq!(stream(MILLISECOND, false, half), [160, 0, 60]);
+    let rerouted = |index| vec![(0, u32::from(index >= 98))];
+    assert_eq!(stream(SECOND, true, rerouted), [100, 0, 2]);
+}
+
+#[test]
+fn the_pieces_of_an_offloaded_segment_are_copies_and_a_retransmission_is_not() {
+    for start in [1000, u32::MAX - 1500] {
+        let piece = |index: u16| tcp(7 + index, start.wrapping_add(1000 * u32::from(index)), 1000);
+        let again = tcp(20, start.wrapping_add(1000), 1000);
+        let seen = [(0, tcp(7, start, 3000)), (1, piece(1)), (1, piece(2)), (1, piece(3)), (2, again)];
+        assert_eq!(
+            count((0..).zip(seen).map(|(time, (interface, bytes))| (time, interface, bytes))),
+            [3, 2, 0]
+        );
+    }
+}
+
+#[test]
+fn a_packet_is_known_again_after_its_source_was_translated() {
+    let before = udp(7).ethernet();
+    let after =
+        PacketBuilder { identification: 7, ..PacketBuilder::between("198.51.100.1:9", "192.0.2.2:6000") };
+    let after = after.ethernet();
+    let going = |bytes, direction| Frame { direction: Some(direction), ..frame(bytes, 0) };
+    assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::Out)]), [1, 1, 0]);
+    assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::In)]), [2, 0, 0]);
+}
+
+#[test]
+fn frames_are_put_in_order_and_one_that_is_too_late_is_told_of() {
+    let frames: Vec<_> = [1000, 0, 2500, 900, 9000, 100].map(|it| (it, udp(it as u16).ethernet())).into();
+    let events = select(frames.iter().map(|(millis, bytes)| frame(bytes, millis * MILLISECOND)));
+    let times = |is_packet| {
+        let chosen = events.iter().filter(|(_, event)| matches!(event, Event::Packet(_)) == is_packet);
+        Vec::from_iter(chosen.map(|(time, _)| time.0 / MILLISECOND))
+    };
+    assert_eq!((times(true), times(false)), (vec![0, 900, 1000, 2500, 100, 9000], vec![100]));
+}
