@@ -17,8 +17,8 @@ pub(super) struct Half {
     next: i64,
     acknowledged: i64,
     fin: Option<i64>,
-    /// The end and the time of each segment whose acknowledgement can only be its own.
-    timed: VecDeque<(i64, Timestamp)>,
+    /// The segments whose acknowledgement can only be their own.
+    timed: VecDeque<Timed>,
     gaps: Vec<Gap>,
     /// Packets that were sent again, or that filled a gap.
     pub lost: u64,
@@ -26,6 +26,21 @@ pub(super) struct Half {
     pub lacks_data: bool,
     /// There was no room for a gap.
     pub is_crowded: bool,
+}
+
+#[derive(Debug)]
+struct Timed {
+    end: i64,
+    sent: Timestamp,
+    has_data: bool,
+}
+
+/// How long a segment took to be acknowledged.
+#[derive(Clone, Copy)]
+pub(super) enum Acknowledged {
+    Data(Nanos),
+    /// A FIN that followed data so closely that one ACK was of both.
+    Fin(Nanos),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -80,17 +95,17 @@ impl Half {
         }
         if start < self.next && start < end {
             self.repeat(start, end.min(self.next), segment, path);
-        } else if segment.length > 0 {
+        } else if segment.length > 0 || segment.is_fin {
             if self.timed.len() == MAX_TIMED {
                 self.timed.pop_front();
             }
-            self.timed.push_back((end, segment.time));
+            self.timed.push_back(Timed { end, sent: segment.time, has_data: segment.length > 0 });
         }
         self.next = self.next.max(end);
     }
 
     /// Takes the other host's acknowledgement. Returns how long after its segment it came.
-    pub fn acknowledge(&mut self, ack: u32, time: Timestamp) -> Option<Nanos> {
+    pub fn acknowledge(&mut self, ack: u32, time: Timestamp) -> Option<Acknowledged> {
         let ack = self.position(ack);
         if ack > self.next || self.gaps.iter().any(|gap| gap.start < ack) {
             self.lacks_data = true;
@@ -98,9 +113,12 @@ impl Half {
         }
         self.acknowledged = self.acknowledged.max(ack);
         self.next = self.next.max(ack);
-        let covered = self.timed.partition_point(|&(end, _)| end <= ack);
-        let (end, sent) = self.timed.drain(..covered).next_back()?;
-        (end == ack && sent <= time).then(|| time - sent)
+        let covered = self.timed.partition_point(|timed| timed.end <= ack);
+        let last = self.timed.drain(..covered).next_back().filter(|it| it.end == ack && it.sent <= time)?;
+        if last.has_data {
+            return Some(Acknowledged::Data(time - last.sent));
+        }
+        (covered > 1).then_some(Acknowledged::Fin(time - last.sent))
     }
 
     /// Takes the acknowledgement of a SYN of this `size`. Data in it that the other host did not take is sent

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::half::Acknowledged;
 use super::handshake::Answer;
 use super::segment::Segment;
 use crate::time::{MILLISECOND, Nanos, Timestamp};
@@ -63,14 +64,18 @@ impl RoundTrips {
         self.hosts[1].unpaired = Some(half);
     }
 
-    /// `half` is the time that the host took to acknowledge data with `segment`.
-    pub fn take(&mut self, from: usize, segment: &Segment, half: Option<Nanos>) {
+    /// `acknowledged` is what the host acknowledges with `segment`.
+    pub fn take(&mut self, from: usize, segment: &Segment, acknowledged: Option<Acknowledged>) {
         let [a, b] = &mut self.hosts;
         let (sender, other) = if from == 0 { (a, b) } else { (b, a) };
-        sender.await_echo(segment, half);
-        if let Some(half) = half {
-            self.has_half = true;
+        let mut of_data = None;
+        if let Some(Acknowledged::Data(half)) = acknowledged {
+            of_data = Some(half);
             sender.note(half);
+        }
+        sender.await_echo(segment, of_data);
+        if let Some(Acknowledged::Data(half) | Acknowledged::Fin(half)) = acknowledged {
+            self.has_half = true;
             let before = other.unpaired.take();
             sender.unpaired = before.is_none().then_some(half);
             Delays::add(&mut self.by_exchange, half, before);
@@ -103,7 +108,7 @@ impl RoundTrips {
         } else if self.late_echoes > 0 {
             "every echo of a timestamp came late, and may have waited for data to send"
         } else {
-            "data went one way, and no acknowledgement of it had its timestamp echoed"
+            "only one host's data was timed, and no ACK of it had its timestamp echoed"
         }))
     }
 }

@@ -215,10 +215,11 @@ fn a_small_snap_length_gives_what_it_can() {
 
 #[test]
 fn one_request_and_its_answer_are_a_round_trip() {
-    // B takes 31 ms and A 15, which is too slow for an echo. The second server thinks before it answers.
+    // B takes 31 ms and A 15, which is too slow for an echo. The other servers think before they answer.
     for answer in [
         "81 B A 1 101 500 5 3; 96 A A 101 501 0 8 5",
         "81 B A 1 101 0 5 3; 700 B A 1 101 500 67 3; 715 A A 101 501 0 70 67",
+        "81 B A 1 101 0 5 3; 699 B A 1 101 500 67 3; 700 B FA 501 101 0 67 3; 715 A A 101 502 0 70 67",
     ] {
         let report = after_handshake(&format!("50 A A 1 1 100 3 1; {answer}"));
         assert_eq!(values(&report)[..3], ["0.046000000"; 3], "{answer}");
@@ -256,7 +257,7 @@ fn each_missing_delay_has_its_own_cause() {
             format!("{HANDSHAKE}; 50 A A 1 1 9 3 1"),
             "no data segment was acknowledged by itself and at its first attempt",
         ),
-        (acked.clone(), "data went one way, and no acknowledgement of it had its timestamp echoed"),
+        (acked.clone(), "only one host's data was timed, and no ACK of it had its timestamp echoed"),
         (
             format!("{acked}; 900 A FA 101 1 0 90 5"),
             "every echo of a timestamp came late, and may have waited for data to send",
