@@ -10,7 +10,7 @@ const SEPARATOR: u8 = 0xee;
 
 /// Frames are parted by [`SEPARATOR`]. Each starts with its LINKTYPE, its time, and how much of it is cut off.
 pub(crate) fn frames(input: &[u8]) {
-    let mut selection = Selection::new(MAX_DISORDER);
+    let mut selection = Selection::new(MAX_DISORDER).across_nat();
     let mut awaited = 0;
     let drain = |selection: &mut Selection| {
         let events = std::iter::from_fn(|| selection.pop());

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::copies::{Points, Repeats, Verdict};
+use super::copies::{Points, Repeats, Verdict, repeat_keys};
 use super::decode::{Decoder, Point};
 use super::{Frame, Packet, Undecoded};
 use crate::time::{Nanos, SECOND, Timestamp};
@@ -21,9 +21,9 @@ pub(crate) struct Selection {
     disorder: Nanos,
     decoder: Decoder,
     /// By time, and then by number.
-    held: BTreeMap<(Timestamp, u64), (Selected, Point)>,
+    held: BTreeMap<(Timestamp, u64), (Box<Selected>, Point)>,
     points: Points,
-    repeats: Repeats<Selected>,
+    repeats: Repeats<Box<Selected>>,
     events: VecDeque<(Timestamp, Event)>,
     frames: u64,
     /// The time of the latest frame, and of the latest packet that was put in order.
@@ -32,7 +32,7 @@ pub(crate) struct Selection {
 }
 
 pub(crate) enum Event {
-    Packet(Selected),
+    Packet(Box<Selected>),
     /// The capture had a wanted packet once more.
     Copy,
     /// A frame had no wanted packet as far as it could be decoded.
@@ -68,22 +68,31 @@ impl Selection {
         }
     }
 
+    /// Also takes a packet for a copy if it leaves the capturing host with one end translated. That suits a count
+    /// of packets, and not a connection, which would have each direction under other addresses.
+    #[cfg(any(test, fuzzing, feature = "marking"))]
+    pub fn across_nat(mut self) -> Self {
+        self.points.is_across_nat = true;
+        self
+    }
+
     /// `wants` is asked of each IP packet in the frame, from the outermost on.
     pub fn add(&mut self, frame: &Frame<'_>, mut wants: impl FnMut(&Packet<'_>) -> bool) {
         self.frames += 1;
         self.advance(frame.time);
         let (number, time) = (self.frames, frame.time);
-        let mut found: Option<(Selected, Point)> = None;
+        let mut found: Option<(Box<Selected>, Point)> = None;
         let decoded = self.decoder.decode(frame, &mut |packet, point| {
             if !wants(packet) {
                 return;
             }
             let packet = packet.detached(KEPT);
-            let selected = match found.take() {
-                Some((selected, _)) => Selected { inner: Some(packet), ..selected },
-                None => Selected { number, outer: packet, inner: None, is_ambiguous: false, time },
-            };
-            found = Some((selected, point));
+            if let Some((selected, innermost)) = &mut found {
+                (selected.inner, *innermost) = (Some(packet), point);
+            } else {
+                let selected = Selected { number, outer: packet, inner: None, is_ambiguous: false, time };
+                found = Some((Box::new(selected), point));
+            }
         });
         match (found, decoded) {
             (Some(found), _) => _ = self.held.insert((time, number), found),
@@ -131,14 +140,14 @@ impl Selection {
         }
     }
 
-    fn release(&mut self, mut selected: Selected, point: Point) {
+    fn release(&mut self, mut selected: Box<Selected>, point: Point) {
         let time = selected.time;
         let before = std::mem::replace(&mut self.ordered, time);
         if time < before {
             self.events.push_back((time, Event::OutOfOrder(before)));
         }
         let packet = selected.innermost();
-        let keys = Repeats::<Selected>::keys(packet, point);
+        let keys = repeat_keys(packet, point);
         match self.points.judge(packet, point, time) {
             Verdict::Copy => self.events.push_back((time, Event::Copy)),
             verdict => {

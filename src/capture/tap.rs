@@ -70,6 +70,7 @@ impl Tap {
         let length = COOKED + message.bytes;
         self.buffer[1] = from.pkttype();
         self.buffer[2..4].copy_from_slice(&from.hatype().to_be_bytes());
+        self.buffer[5] = from.halen().min(6) as u8;
         self.buffer[6..12].copy_from_slice(&from.addr().unwrap_or_default());
         // The kernel gives it in network order.
         self.buffer[14..COOKED].copy_from_slice(&from.protocol().to_ne_bytes());

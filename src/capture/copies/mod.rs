@@ -8,7 +8,7 @@ mod points;
 mod repeats;
 
 pub(super) use points::Points;
-pub(super) use repeats::Repeats;
+pub(super) use repeats::{Repeats, repeat_keys};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Verdict {

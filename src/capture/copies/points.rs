@@ -18,13 +18,16 @@ const COMPARED: usize = 24;
 /// How many segments are searched for the offloaded one that a segment is part of.
 const MAX_SEARCHED: usize = 16;
 
-/// A packet that has passed one point more often than this is one of a stream of equal packets. If such a
-/// stream goes on elsewhere after a pause, it may have been queued or have changed its route.
+/// A packet that has passed one point more often than this is one of a stream of equal packets.
 const MAX_EQUAL: u32 = 4;
+
+/// If such a stream goes on elsewhere after a longer pause, it may have changed its route.
 const MAX_PAUSE: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
 pub(in crate::capture) struct Points {
+    /// A packet is known again though the capturing host has translated the address and port of one end.
+    pub is_across_nat: bool,
     sightings: BTreeMap<Key, Sighting>,
     /// The oldest first.
     expiry: VecDeque<(Timestamp, Key)>,
@@ -40,8 +43,11 @@ struct Key {
 
 /// Of a packet at the point that saw it first.
 struct Sighting {
-    point: u64,
+    point: Point,
+    ttl: u8,
     latest: Timestamp,
+    /// From the one before.
+    gap: Nanos,
     count: u32,
     /// Bytes of TCP data.
     size: u32,
@@ -57,21 +63,21 @@ impl Points {
             Key { digest: digest((content.digest, end(0), end(1))), ..content }
         };
         let whole = with([true, true]);
-        // A host that translates addresses changes one end between a packet's coming in and going out.
-        let halves = (packet.version == 4 && point.direction.is_some())
+        let halves = (self.is_across_nat && packet.version == 4 && point.direction.is_some())
             .then(|| [[true, false], [false, true]].map(with));
         let [incoming, outgoing] = [Direction::In, Direction::Out]
             .map(|direction| halves.filter(|_| point.direction == Some(direction)).into_iter().flatten());
 
         let first = outgoing.fold(self.find(whole), |first, key| first.or_else(|| self.find(key)));
-        match first.filter(|first| first.point != point.id) {
-            Some(first) if first.count > MAX_EQUAL && time - first.latest > MAX_PAUSE => Verdict::Ambiguous,
-            Some(_) => Verdict::Copy,
+        match first.filter(|first| first.point.id != point.id) {
+            Some(first) if first.count <= MAX_EQUAL || first.precedes(packet, point, time) => Verdict::Copy,
+            Some(_) => Verdict::Ambiguous,
             None => {
                 for key in incoming.chain([whole]) {
-                    let new = Sighting { point: point.id, latest: time, count: 0, size };
+                    let new = Sighting { point, ttl: packet.ttl, latest: time, gap: 0, count: 0, size };
                     let sighting = self.sightings.entry(key).or_insert(new);
-                    (sighting.latest, sighting.count) = (time, sighting.count.saturating_add(1));
+                    sighting.gap = time - std::mem::replace(&mut sighting.latest, time);
+                    sighting.count = sighting.count.saturating_add(1);
                     self.expiry.push_back((time, key));
                 }
                 Verdict::Original
@@ -103,6 +109,16 @@ impl Points {
                 self.sightings.remove(&key);
             }
         }
+    }
+}
+
+impl Sighting {
+    /// Whether a stream of equal packets passes `point` after this one, and is not shared out between the two.
+    fn precedes(&self, packet: &Packet<'_>, point: Point, time: Timestamp) -> bool {
+        let lag = time - self.latest;
+        let is_forwarded = packet.ttl < self.ttl
+            || (self.point.direction, point.direction) == (Some(Direction::In), Some(Direction::Out));
+        lag <= MAX_PAUSE && (is_forwarded || lag <= self.gap / 4)
     }
 }
 

@@ -80,13 +80,6 @@ impl<T> Repeats<T> {
         Self { waiting: VecDeque::new(), contents: LinkedHashMap::new(), streams: LinkedHashMap::new() }
     }
 
-    /// What [`push`](Self::push) is to be given for a packet.
-    pub fn keys(packet: &Packet<'_>, point: Point) -> [u64; 2] {
-        let stream = digest((point.id, packet.addresses));
-        let fragment = packet.fragment.map(|it| (it.identification, it.offset));
-        [stream, digest((stream, packet.identification, fragment, packet.length, packet.payload()))]
-    }
-
     /// Packets come in the order of their times.
     pub fn push(&mut self, [stream_key, content_key]: [u64; 2], time: Timestamp, item: T) {
         let mut stream = self.streams.remove(&stream_key).unwrap_or_default();
@@ -162,6 +155,13 @@ impl Stream {
             _ => Verdict::Copy,
         }
     }
+}
+
+/// What [`Repeats::push`] is to be given for a packet.
+pub(in crate::capture) fn repeat_keys(packet: &Packet<'_>, point: Point) -> [u64; 2] {
+    let stream = digest((point.id, packet.addresses));
+    let fragment = packet.fragment.map(|it| (it.identification, it.offset));
+    [stream, digest((stream, packet.identification, fragment, packet.length, packet.payload()))]
 }
 
 fn forget<V>(map: &mut LinkedHashMap<u64, V>, is_old: impl Fn(&V) -> bool) {

@@ -131,7 +131,9 @@ pub(super) fn ppp(cursor: &mut Cursor<'_>) -> Next {
 }
 
 fn cooked(protocol: u16, header: &[u8], kind: u8, device: [u8; 2], cursor: &mut Cursor<'_>) -> Next {
-    cursor.note(header);
+    // The header ends in the length of an address and eight bytes for it. Those beyond the length are any.
+    let address = header.len() - 8;
+    cursor.note(&header[..address + usize::from(header[address - 1]).min(8)]);
     cursor.point.direction = Some(if kind == libc::PACKET_OUTGOING { Direction::Out } else { Direction::In });
     cursor.is_to_group = [libc::PACKET_BROADCAST, libc::PACKET_MULTICAST].contains(&kind);
     Ok(match protocol {

@@ -49,9 +49,8 @@ fn stream(spacing: Nanos, are_equal: bool, sightings: impl Fn(Nanos) -> Vec<(Nan
 
 #[test]
 fn a_packet_counts_at_the_first_point_that_sees_it() {
-    for are_equal in [false, true] {
-        let through = |_| vec![(0, 0), (30 * MILLISECOND, 1), (31 * MILLISECOND, 2)];
-        assert_eq!(stream(MILLISECOND, are_equal, through), [100, 200, 0]);
+    for (are_equal, lag) in [(false, 30 * MILLISECOND), (true, 20 * MICROSECOND)] {
+        assert_eq!(stream(MILLISECOND, are_equal, |_| vec![(0, 0), (lag, 1), (2 * lag, 2)]), [100, 200, 0]);
     }
     // The members of a link aggregate each have packets of their own.
     assert_eq!(stream(MILLISECOND, false, |index| vec![(0, index as u32 % 2)]), [100, 0, 0]);
@@ -105,6 +104,20 @@ fn what_may_be_either_is_kept_and_flagged() {
     assert_eq!(stream(MILLISECOND, false, half), [160, 0, 60]);
     let rerouted = |index| vec![(0, u32::from(index >= 98))];
     assert_eq!(stream(SECOND, true, rerouted), [100, 0, 2]);
+    let [.., ambiguous] = stream(MILLISECOND, true, |index| vec![(0, index as u32 % 2)]);
+    assert_eq!(ambiguous, 46);
+}
+
+#[test]
+fn equal_packets_that_a_host_forwards_count_once_whatever_pads_their_link_address() {
+    let cooked =
+        |kind, padding: i64| bytes(&format!("{kind} 0001 0006 020000000001{padding:04x} 0800 {INNER}"));
+    let each = (0..50)
+        .flat_map(|index| [(2 * index, cooked("0000", index)), (2 * index + 9, cooked("0004", index))]);
+    let seen = Vec::from_iter(each);
+    let frames =
+        seen.iter().map(|(millis, bytes)| Frame { link: Link::Cooked, ..frame(bytes, millis * MILLISECOND) });
+    assert_eq!(tally(frames), [50, 50, 0]);
 }
 
 #[test]

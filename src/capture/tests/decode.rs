@@ -41,6 +41,17 @@ fn a_frame_that_is_cut_anywhere_gives_its_packet_or_is_counted() {
 }
 
 #[test]
+fn no_changed_byte_panics_or_loses_a_packet() {
+    for seed in fuzz::seeds() {
+        for (at, byte) in (0..seed.len() / 2).flat_map(|at| [0, 0x4f, 0xff].map(|byte| (at, byte))) {
+            let mut changed = seed.clone();
+            changed[at] = byte;
+            fuzz::frames(&changed);
+        }
+    }
+}
+
+#[test]
 fn what_cannot_be_decoded_is_named() {
     let deep = format!("mac {} 0800", "8100 0001 ".repeat(70));
     let nested = format!("mac 0800 {}", "ipv4:4 ".repeat(70));

@@ -10,7 +10,7 @@ use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND, Timestamp};
 
 /// Every event, of the packets to 192.0.2.2.
 fn select<'a>(frames: impl IntoIterator<Item = Frame<'a>>) -> Vec<(Timestamp, Event)> {
-    let mut selection = Selection::new(MAX_DISORDER);
+    let mut selection = Selection::new(MAX_DISORDER).across_nat();
     let mut events = Vec::new();
     for frame in frames {
         selection.add(&frame, |packet| packet.addresses[1] == 0xc000_0202 << 96);

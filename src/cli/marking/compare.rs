@@ -50,7 +50,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let comparison =
         marking::compare(flow(&args)?, [&args.upstream, &args.downstream], args.mtu.map(Into::into))?;
     for (path, findings) in [&args.upstream, &args.downstream].into_iter().zip(&comparison.findings) {
-        for remark in remarks(findings) {
+        for remark in remarks(findings, args.json) {
             eprintln!("ippmd: {}: {remark}", capture::name(path));
         }
     }
@@ -61,23 +61,25 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(table.end()?)
 }
 
-fn remarks(findings: &Findings) -> impl Iterator<Item = String> {
-    let Findings { frames, copies, undecoded, oversized, .. } = findings;
-    let dropped = findings.drops.iter().map(|drops| drops.packets).fold(0, u64::saturating_add);
+/// JSON has these in its objects, but for the advice on offloads.
+fn remarks(findings: &Findings, is_json: bool) -> impl Iterator<Item = String> {
+    let Findings { frames, copies, undecoded, dropped, oversized, .. } = findings;
     let remarks = [
         (findings.is_cut_off, format!("it is cut off after {frames} packets")),
         (!findings.has_marked, format!("none of its {frames} packets is a marked one of the flow")),
         (undecoded.total() > 0, format!("{} frames were not decoded ({undecoded})", undecoded.total())),
-        (dropped > 0, format!("the capturing program dropped {dropped} packets")),
+        (*dropped > 0, format!("the capturing program dropped {dropped} packets")),
         (*copies > 0, format!("{copies} copies that the capture made are left out")),
-        (
-            *oversized > 0,
-            format!(
-                "{oversized} packets are too long for any link, yet each counts as one; give --mtu, or capture with offloads off"
-            ),
-        ),
     ];
-    remarks.into_iter().filter_map(|(applies, remark)| applies.then_some(remark))
+    let advice = (*oversized > 0).then(|| {
+        format!(
+            "{oversized} packets are too long for any link, yet each counts as one; give --mtu, or capture with offloads off"
+        )
+    });
+    remarks
+        .into_iter()
+        .filter_map(move |(applies, remark)| (applies && !is_json).then_some(remark))
+        .chain(advice)
 }
 
 fn flow(args: &Args) -> Result<Flow> {

@@ -27,7 +27,9 @@ pub(crate) struct Findings {
     /// Packets that were counted as one, though they must have been segmented on the wire.
     pub oversized: u64,
     pub is_cut_off: bool,
-    pub drops: Vec<Drops>,
+    /// Packets that the capturing program says it missed, and when.
+    pub dropped: u64,
+    drops: Vec<Drops>,
     period: Nanos,
     /// By the number of their period.
     periods: BTreeMap<Nanos, BTreeMap<Remark, Occurrences>>,
@@ -54,11 +56,14 @@ struct Occurrences {
     longest: u64,
 }
 
-/// Of one period.
 #[derive(Default, Serialize)]
 pub(super) struct BlockFindings {
+    /// Of one period.
     copies: u64,
     undecoded: UndecodedCounts,
+    /// Of the whole file.
+    dropped: u64,
+    cut_off: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -104,6 +109,11 @@ impl Findings {
         }
     }
 
+    pub(super) fn note_drops(&mut self, drops: &[Drops]) {
+        self.dropped = drops.iter().map(|drops| drops.packets).fold(0, u64::saturating_add);
+        self.drops = drops.to_vec();
+    }
+
     pub(super) fn note_disorder(&mut self, times: Times) {
         self.disorder = Some(self.disorder.iter().fold(times, hull));
     }
@@ -113,7 +123,8 @@ impl Findings {
     }
 
     pub(super) fn in_period(&self, number: u64) -> BlockFindings {
-        let mut found = BlockFindings::default();
+        let mut found =
+            BlockFindings { dropped: self.dropped, cut_off: self.is_cut_off, ..BlockFindings::default() };
         for (remark, occurrences) in self.periods.get(&(number as Nanos)).into_iter().flatten() {
             match *remark {
                 Remark::Copy => found.copies = occurrences.frames,

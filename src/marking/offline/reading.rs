@@ -50,7 +50,7 @@ impl Reading {
             span: None,
             findings: Findings::new(flow.period),
         };
-        let mut selection = Selection::new(MAX_DISORDER);
+        let mut selection = Selection::new(MAX_DISORDER).across_nat();
         while let Some(frame) = file.next_frame().map_err(unreadable)? {
             reading.add(&frame, &mut selection);
             reading.handle_events(&mut selection, path)?;
@@ -58,7 +58,7 @@ impl Reading {
         selection.finish();
         reading.handle_events(&mut selection, path)?;
         reading.findings.is_cut_off = file.is_cut_off();
-        reading.findings.drops = file.drops().to_vec();
+        reading.findings.note_drops(file.drops());
         Ok(reading)
     }
 
