@@ -30,12 +30,11 @@ impl Tap {
     pub fn open(interface: &str, host: IpAddr) -> Result<Self, String> {
         let index = nix::net::if_::if_nametoindex(interface)
             .map_err(|_| format!("there is no interface named {interface}"))?;
-        let widen =
-            |socket: socket2::Socket| socket.attach_filter(&filter::program(host, true)).map(|()| socket);
-        let socket = sys::tap::open(index, host).and_then(widen).map_err(|cause| match cause.kind() {
-            io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
-            _ => format!("cannot watch {interface}: {cause}"),
-        })?;
+        let socket =
+            sys::tap::open(index, &filter::program(host, true)).map_err(|cause| match cause.kind() {
+                io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
+                _ => format!("cannot watch {interface}: {cause}"),
+            })?;
         Ok(Self { socket, host, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
     }
 

@@ -1,34 +1,19 @@
 //! A packet socket (`packet(7)`) that gives packets from their IP header on, with their times.
 
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
-use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 /// Only what is queued takes memory. Offloaded packets take 64 KiB each.
 const RECEIVE_BUFFER: usize = 32 << 20;
 
-/// Watches the interface with this index, for packets with the last four bytes of `host` in either address.
-pub(crate) fn open(index: u32, host: IpAddr) -> io::Result<Socket> {
+/// Watches the interface with this index, for the packets that `filter` passes.
+pub(crate) fn open(index: u32, filter: &[SockFilter]) -> io::Result<Socket> {
     // With no protocol it receives nothing until it is bound.
     let socket = Socket::new(Domain::PACKET, Type::DGRAM, None)?;
-    let (word, [source, destination]) = match host {
-        IpAddr::V4(host) => (host.to_bits(), [12, 16]),
-        IpAddr::V6(host) => (host.to_bits() as u32, [20, 36]),
-    };
-    let [load, compare, pass] =
-        [BPF_LD | BPF_W | BPF_ABS, BPF_JMP | BPF_JEQ | BPF_K, BPF_RET | BPF_K].map(|it| it as u16);
-    socket.attach_filter(&[
-        SockFilter::new(load, 0, 0, source),
-        SockFilter::new(compare, 2, 0, word),
-        SockFilter::new(load, 0, 0, destination),
-        SockFilter::new(compare, 0, 1, word),
-        SockFilter::new(pass, 0, 0, u32::MAX),
-        SockFilter::new(pass, 0, 0, 0),
-    ])?;
+    socket.attach_filter(filter)?;
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
     // Without CAP_NET_ADMIN the size is cut to net.core.rmem_max.
     if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
