@@ -171,7 +171,7 @@ def test_a_refusal_has_its_status_and_changes_nothing(filled):
 
 def test_a_body_that_does_not_fit_the_memory_budget_is_refused(start_restconf):
     _, curl = start_restconf("[management]\nmemory-mib = 16")
-    for body in {"lab:lab": {"motto": "m" * (20 << 20)}}, {"lab:lab": {"resolver": list(range(20_000))}}:
+    for body in {"lab:lab": {"motto": "m" * (20 << 20)}}, {"lab:lab": {"resolver": list(range(40_000))}}:
         reply = curl("PUT", LAB, body)
         assert reply.refusal == (409, "resource-denied") and "memory-mib" in reply.error["error-message"]
     assert curl("PUT", LAB, {"lab:lab": {"resolver": list(range(2000))}}).status == 201

@@ -88,14 +88,14 @@ fn requests() -> Vec<(&'static str, String)> {
     let comment = "c".repeat(1_000_000);
     let rule = |n| format!("<rule><name>{n}</name><action>deny</action><comment>{comment}</comment></rule>");
     let rules: String = (0..31).map(rule).collect();
-    let names: String = (0..60_000).map(|n| format!("<user-name>{n}</user-name>")).collect();
+    let names: String = (0..120_000).map(|n| format!("<user-name>{n}</user-name>")).collect();
     let ids = (0..130_000).map(|id| format!("<test-session><session-id>{id}</session-id></test-session>"));
     vec![
         ("a 32 MiB edit of sessions", edit(sessions_from(MANY + 1, fitting))),
-        ("the largest edit of sessions that fits, 22,000", edit(sessions_from(MANY + 1, 22_000))),
+        ("the largest edit of sessions that fits, 20,000", edit(sessions_from(MANY + 1, 20_000))),
         ("an edit of 31 values of a megabyte", nacm(format!("<rule-list><name>l</name>{rules}</rule-list>"))),
         (
-            "an edit of 60,000 leaf-list entries",
+            "an edit of 120,000 leaf-list entries",
             nacm(format!("<groups><group><name>g</name>{names}</group></groups>")),
         ),
         (

@@ -30,7 +30,7 @@ impl Exchange {
         } else {
             self.read_edit(&path)?
         };
-        self.memory.add(cost::of_edit(&edit)).map_err(Error::from)?;
+        self.memory.grow_to(cost::of_edit(&edit)).map_err(Error::from)?;
         position.map(|position| edit.place(&target, position)).transpose()?;
         let exists = if method == Method::PUT { parent(&path) } else { path };
         let is_container = target.last().is_some_and(|step| step.schema.kind == Kind::Container);

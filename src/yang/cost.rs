@@ -8,9 +8,15 @@ const TEXT_COPIES: usize = 2;
 /// `anydata` and kept filters are written as XML again, in which a sign can become a reference.
 const ESCAPE_BYTES: usize = 5;
 /// An element or attribute, and the part of an edit or filter that it becomes.
-const ELEMENT_BYTES: usize = 320;
-/// Each entry of a list or leaf-list is also filed, compared, stored, and prepared by its component.
-const ENTRY_BYTES: usize = 1024;
+const ELEMENT_BYTES: usize = 288;
+/// A value is in the edit, in the new tree and in libyang.
+const VALUE_COPIES: usize = 3;
+/// A key is also in paths and indexes.
+const KEY_COPIES: usize = 8;
+/// An entry that is a unit is also validated, compared, stored, and prepared by its component.
+const UNIT_BYTES: usize = 3 << 10;
+/// An entry inside a unit is filed by key and by rank, and validated with all its siblings.
+const NESTED_ENTRY_BYTES: usize = 400;
 /// A node of a tree, with its share of the parent's vector or map.
 const NODE_BYTES: usize = 96;
 
@@ -27,10 +33,17 @@ pub(crate) fn of_request(text: &[u8]) -> usize {
     nodes.saturating_mul(ELEMENT_BYTES).saturating_add(TEXT_COPIES * text.len() + ESCAPE_BYTES * signs)
 }
 
-/// For applying and committing an edit, beyond reading it. libyang gets a copy of each value.
+/// For applying and committing an edit, once its request's text and elements are gone.
 pub(crate) fn of_edit(edit: &Edit) -> usize {
-    let own = edit.value_bytes() + if edit.schema.is_multiple() { ENTRY_BYTES } else { 0 };
-    own + edit.children.iter().map(of_edit).sum::<usize>()
+    of_edit_with(edit, UNIT_BYTES)
+}
+
+fn of_edit_with(edit: &Edit, entry_bytes: usize) -> usize {
+    let (keys, value) = edit.text_bytes();
+    let own = size_of::<Edit>() + NODE_BYTES + KEY_COPIES * keys + VALUE_COPIES * value;
+    let (entry, below) =
+        if edit.schema.is_multiple() { (entry_bytes, NESTED_ENTRY_BYTES) } else { (0, entry_bytes) };
+    own + entry + edit.children.iter().map(|child| of_edit_with(child, below)).sum::<usize>()
 }
 
 /// For a node and all that is built below it.

@@ -154,7 +154,7 @@ impl Session {
         }
         let edit = Edit::read(&self.datastore.schema, &config.children, faults)?;
         drop(config);
-        self.wire.memory().add(cost::of_edit(&edit))?;
+        self.wire.memory().grow_to(cost::of_edit(&edit))?;
         Ok(edit)
     }
 }

@@ -81,7 +81,7 @@ impl Edit {
             parent.remove(schema, &key);
             return Ok(());
         }
-        if let Some(Insert::Before(anchor) | Insert::After(anchor)) = &self.insert
+        if let Some(Insert::Before(anchor) | Insert::After(anchor)) = self.insert.as_deref()
             && parent.instance(schema, anchor).is_none()
         {
             // RFC 7950, Section 15.7.

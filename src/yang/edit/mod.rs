@@ -26,7 +26,7 @@ pub(crate) struct Edit {
     keys: Vec<Node>,
     /// `None` for an inner node, and for a leaf that is to be deleted or to return to its default.
     value: Option<Value>,
-    insert: Option<Insert>,
+    insert: Option<Box<Insert>>,
     line: u32,
 }
 
@@ -68,11 +68,10 @@ impl Edit {
         }
     }
 
-    /// Of its own value. A key counts several times, since paths and indexes repeat it.
-    pub(super) fn value_bytes(&self) -> usize {
-        const KEY_COPIES: usize = 8;
-        let keys: usize = self.keys.iter().map(|key| key.as_str().len()).sum();
-        KEY_COPIES * keys + self.value.as_ref().map_or(0, |value| value.text.len())
+    /// The lengths of its keys together, and of its value.
+    pub(super) fn text_bytes(&self) -> (usize, usize) {
+        let keys = self.keys.iter().map(|key| key.as_str().len()).sum();
+        (keys, self.value.as_ref().map_or(0, |value| value.text.len()))
     }
 
     fn chooses_case(&self, inherited: Operation) -> bool {

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::{Edit, Faults, Insert, Operation};
 use crate::yang::error::shorten;
 use crate::yang::xml::{self, Attribute, Element};
@@ -10,7 +12,7 @@ use crate::yang::xpath::XPath;
 use crate::yang::{Error, Key, Kind, Node, Path, Schema, SchemaNode, Step, Tag};
 
 /// A node, and the elements that stand for it.
-type Resolved<'e> = (Arc<SchemaNode>, Vec<&'e Element>);
+type Resolved<'e> = (Arc<SchemaNode>, SmallVec<[&'e Element; 1]>);
 
 /// What a document is expected to hold.
 #[derive(Clone, Copy, PartialEq)]
@@ -165,7 +167,7 @@ impl Reader<'_> {
             } else if schema.kind == Kind::Container {
                 containers.retain(|&at| resolved[at].0 != *schema);
             }
-            resolved.push((schema.clone(), vec![element]));
+            resolved.push((schema.clone(), smallvec![element]));
         }
         Ok(resolved)
     }
@@ -318,13 +320,13 @@ impl Reader<'_> {
                 (xml::YANG, "insert" | "key" | "value", _) if !edit.schema.user_ordered => {
                     return fault(Tag::UnknownAttribute, "is only for lists that are ordered by the user");
                 }
-                (xml::YANG, "insert", "first") => edit.insert = Some(Insert::First),
-                (xml::YANG, "insert", "last") => edit.insert = Some(Insert::Last),
+                (xml::YANG, "insert", "first") => edit.insert = Some(Insert::First.into()),
+                (xml::YANG, "insert", "last") => edit.insert = Some(Insert::Last.into()),
                 (xml::YANG, "insert", "before") => {
-                    edit.insert = Some(Insert::Before(self.anchor(&edit.schema, element)?))
+                    edit.insert = Some(Insert::Before(self.anchor(&edit.schema, element)?).into())
                 }
                 (xml::YANG, "insert", "after") => {
-                    edit.insert = Some(Insert::After(self.anchor(&edit.schema, element)?))
+                    edit.insert = Some(Insert::After(self.anchor(&edit.schema, element)?).into())
                 }
                 (xml::YANG, "insert", _) => {
                     return fault(Tag::BadAttribute, "must be first, last, before or after");

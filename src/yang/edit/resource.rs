@@ -64,12 +64,12 @@ impl Edit {
             }
             _ => Err(refuse("point must be an entry of the same list")),
         };
-        entry.insert = Some(match position {
+        entry.insert = Some(Box::new(match position {
             Position::First => Insert::First,
             Position::Last => Insert::Last,
             Position::Before(point) => Insert::Before(key(point)?),
             Position::After(point) => Insert::After(key(point)?),
-        });
+        }));
         Ok(())
     }
 
