@@ -87,8 +87,8 @@ impl Datastore {
             }
             view.candidate.take_if(|candidate| candidate == after);
             if ietf_netconf_acm::Reader::of(&before).nacm() != ietf_netconf_acm::Reader::of(after).nacm() {
-                view.policy =
-                    Arc::new(Policy::read(&self.schema, after, writer.persistence.lacks_access_rules()));
+                let incomplete = writer.persistence.lacks_access_rules();
+                view.policy = Arc::new(Policy::read(&self.schema, after, incomplete, Some(&view.policy)));
             }
         });
         self.announce(Store::Running, &before, after, client);

@@ -139,7 +139,7 @@ impl Datastore {
             running: running.tree.clone(),
             candidate: None,
             startup: has_startup.then(|| persistence.load(&schema, Table::Startup)).transpose()?,
-            policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules())),
+            policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules(), None)),
             locks: Default::default(),
             confirming: None,
             #[cfg(feature = "restconf")]

@@ -17,8 +17,14 @@ pub(in crate::datastore) struct Policy {
     external_groups: bool,
     /// Each user with one of their groups.
     members: Vec<(String, String)>,
-    /// The groups that each list is for, and its rules.
-    lists: Vec<(Vec<String>, Vec<Arc<Rule>>)>,
+    lists: Vec<Arc<RuleList>>,
+}
+
+struct RuleList {
+    /// What it was read from.
+    node: Node,
+    groups: Vec<String>,
+    rules: Vec<Arc<Rule>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,15 +52,26 @@ enum Target {
 }
 
 impl Policy {
-    pub fn read(schema: &Schema, running: &Node, incomplete: bool) -> Self {
+    /// The lists that are as in `previous` are not read again.
+    pub fn read(schema: &Schema, running: &Node, incomplete: bool, previous: Option<&Self>) -> Self {
         let nacm = ietf_netconf_acm::Reader::of(running).nacm();
         let mut members = Vec::new();
         for group in nacm.groups().group() {
             members.extend(group.user_name().map(|user| (user.to_owned(), group.name().to_owned())));
         }
+        let known: foldhash::HashMap<_, _> =
+            previous.iter().flat_map(|policy| &policy.lists).map(|list| (list.node.key(), list)).collect();
         let read_list = |list: rule_list::Reader<'_>| {
+            let node = list.to_node();
+            if let Some(&same) = known.get(&node.key()).filter(|old| old.node.is_shared_with(&node)) {
+                return same.clone();
+            }
             let rules = list.rule().iter().map(|rule| Arc::new(Rule::read(schema, rule)));
-            (list.group().map(String::from).collect(), rules.collect())
+            Arc::new(RuleList {
+                node,
+                groups: list.group().map(String::from).collect(),
+                rules: rules.collect(),
+            })
         };
         Self {
             enabled: nacm.enable_nacm(),
@@ -74,7 +91,7 @@ impl Policy {
         let groups: Vec<&String> = own.chain(external.iter().filter(|_| self.external_groups)).collect();
         let applies =
             |names: &[String]| names.iter().any(|name| groups.iter().any(|group| matches(name, group)));
-        self.lists.iter().filter(|(names, _)| applies(names)).flat_map(|(_, rules)| rules.clone()).collect()
+        self.lists.iter().filter(|list| applies(&list.groups)).flat_map(|list| list.rules.clone()).collect()
     }
 
     /// The verdict when no rule matches.
