@@ -113,14 +113,20 @@ impl Component for Marking {
         }
         Ok(Box::new(move || {
             let mut points = self.0.points.lock();
+            let was_idle = points.names().next().is_none();
+            let due_before = points.due();
             let closed = points.change(&removed, added);
             drop(hooks);
             let mut all = self.0.measurements.lock();
             all.take(None, closed);
-            all.change_flows(&flows);
-            all.follow_flows(&points);
+            all.change_flows(&flows, &points);
             all.change(&measurements, &removed, |peer| self.0.follow(peer));
-            self.0.changed.notify_one();
+            // The thread looks at every flow when it wakes, which it does within a second anyway.
+            let is_sooner =
+                |due| due < Timestamp::now() + SECOND && due_before.is_none_or(|before| due < before);
+            if was_idle || points.due().is_some_and(is_sooner) {
+                self.0.changed.notify_one();
+            }
         }))
     }
 

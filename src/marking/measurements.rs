@@ -1,6 +1,6 @@
 //! Stores and announces this agent's blocks, and joins them and those of its peers into results.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -69,30 +69,28 @@ impl Measurements {
         }
     }
 
-    /// Begins, resizes or drops the history of each of these flows.
-    pub fn change_flows(&mut self, flows: &[(String, Option<Node>)]) {
+    /// Begins, resizes or drops the history of each of these flows, and notes whether it runs.
+    pub fn change_flows(&mut self, flows: &[(String, Option<Node>)], points: &Points) {
         for (name, node) in flows {
-            let size = node.as_ref().map(|node| marking::flow::Reader::of(node).as_status().history_size());
-            match (size, self.flows.get(name)) {
-                (Some(size), Some(flow)) => flow.blocks.set_size(size),
-                (Some(size), None) => {
-                    let blocks = self.results.series(BLOCKS, name, size);
-                    self.flows.insert(name.clone(), LocalFlow { blocks, period: None, waiting_reason: None });
-                }
-                (None, _) => {
-                    if let Some(flow) = self.flows.remove(name) {
-                        flow.blocks.delete();
-                    }
-                }
-            }
+            let Some(node) = node else {
+                self.flows.remove(name).inspect(|flow| flow.blocks.delete());
+                continue;
+            };
+            let size = marking::flow::Reader::of(node).as_status().history_size();
+            let flow = self.flows.entry(name.clone()).or_insert_with(|| LocalFlow {
+                blocks: self.results.series(BLOCKS, name, size),
+                period: None,
+                waiting_reason: None,
+            });
+            flow.blocks.set_size(size);
+            flow.follow(name, points);
         }
     }
 
     /// Notes which of this agent's flows run, and with what period.
     pub fn follow_flows(&mut self, points: &Points) {
         for (name, flow) in &mut self.flows {
-            flow.period = points.flow(name).map(|flow| flow.period);
-            flow.waiting_reason = points.status(name).and_then(Result::err);
+            flow.follow(name, points);
         }
     }
 
@@ -108,27 +106,31 @@ impl Measurements {
         for peer in wanted.filter_map(|point| point.peer) {
             self.peers.entry(peer).or_insert_with_key(|peer| follow(peer));
         }
+        let mut former_peers = HashSet::new();
         for (name, node) in changes {
-            match node {
-                Some(node) => self.configure(name, node),
-                None => {
-                    if let Some(measurement) = self.all.remove(name) {
-                        self.results.remove(&measurement.test);
-                    }
+            for point in self.all.get(name).into_iter().flat_map(|old| &old.points) {
+                former_peers.extend(point.peer.clone());
+                let Some(users) = self.users.get_mut(point) else { continue };
+                users.retain(|(user, _)| user != name);
+                if users.is_empty() {
+                    self.users.remove(point);
                 }
             }
-        }
-        self.users.clear();
-        for (name, measurement) in &self.all {
-            for (point, side) in measurement.points.iter().zip([Side::Upstream, Side::Downstream]) {
-                self.users.entry(point.clone()).or_default().push((name.clone(), side));
+            match node {
+                Some(node) => self.configure(name, node),
+                None => _ = self.all.remove(name).inspect(|old| self.results.remove(&old.test)),
             }
         }
-        self.peers.retain(|name, _| self.users.keys().any(|point| point.peer.as_ref() == Some(name)));
-        self.report();
+        for peer in former_peers {
+            if !self.users.keys().any(|point| point.peer.as_ref() == Some(&peer)) {
+                self.peers.remove(&peer);
+            }
+        }
         for flow in restarted {
             for (name, _) in self.users.get(&Point { peer: None, flow: flow.clone() }).into_iter().flatten() {
-                self.all[name].test.restart(self.all[name].reported.clone());
+                let Some(measurement) = self.all.get_mut(name) else { continue };
+                measurement.report(&self.flows, &self.peers);
+                measurement.test.restart(measurement.reported.clone());
             }
         }
     }
@@ -169,6 +171,9 @@ impl Measurements {
 
     fn configure(&mut self, name: &str, node: &Node) {
         let points = Point::both(node);
+        for (point, side) in points.iter().zip([Side::Upstream, Side::Downstream]) {
+            self.users.entry(point.clone()).or_default().push((name.to_owned(), side));
+        }
         let definition = kind::definition(node);
         let reported = status_of(&points, None, None, &self.flows, &self.peers);
         let test = match self.all.get(name) {
@@ -184,6 +189,13 @@ impl Measurements {
         };
         let measurement = Measurement { points, test, pairing: Pairing::default(), period: None, reported };
         self.all.insert(name.to_owned(), measurement);
+    }
+}
+
+impl LocalFlow {
+    fn follow(&mut self, name: &str, points: &Points) {
+        self.period = points.flow(name).map(|flow| flow.period);
+        self.waiting_reason = points.status(name).and_then(Result::err);
     }
 }
 

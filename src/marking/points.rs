@@ -106,11 +106,12 @@ impl Points {
                 ended.push((name.clone(), run));
             }
         }
+        let names: Vec<_> = added.iter().map(|(name, _)| name.clone()).collect();
         for (name, flow) in added {
             let run = Err(flow.as_ref().err().cloned().unwrap_or_default());
             self.points.insert(name, Point { flow: flow.ok(), run });
         }
-        self.start_waiting();
+        self.start(names);
         closed.extend(self.collect(ended, now));
         closed
     }
@@ -132,7 +133,8 @@ impl Points {
                 ended.push((name.clone(), run));
             }
         }
-        self.start_waiting();
+        let waiting = self.points.iter().filter(|(_, point)| point.run.is_err());
+        self.start(waiting.map(|(name, _)| name.clone()).collect());
         closed.extend(self.collect(ended, now));
         closed
     }
@@ -146,12 +148,11 @@ impl Points {
             .min()
     }
 
-    fn start_waiting(&mut self) {
-        let waiting = self.points.iter().filter(|(_, point)| point.run.is_err());
-        let waiting: Vec<_> =
-            waiting.filter_map(|(name, point)| Some((name.clone(), point.flow.clone()?))).collect();
+    /// Starts these flows, or notes why each has to wait.
+    fn start(&mut self, names: Vec<String>) {
         let mut hooks = HashMap::new();
-        for (name, flow) in waiting {
+        for name in names {
+            let Some(flow) = self.points.get(&name).and_then(|point| point.flow.clone()) else { continue };
             let hook = hooks.entry((flow.interface.clone(), flow.direction)).or_insert_with(|| {
                 self.hook(&flow)?.ok_or_else(|| format!("there is no interface {}", flow.interface))
             });

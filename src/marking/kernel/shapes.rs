@@ -1,7 +1,7 @@
 //! The limits of the program's way to find a flow: one hash look-up for each *shape*, which is a choice of
 //! prefix lengths and of fields that are compared exactly, and then a short search.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
 
 use super::layout::{self, Fields, MAX_ALIKE, MAX_SHAPES};
 use crate::marking::flow::{Direction, Flow};
