@@ -19,8 +19,13 @@ from stamp_model import commit, event, leaves, ours, reflector, state, text
 
 SECONDS = 60 * float(os.environ.get("SOAK_MINUTES", "20"))
 SESSIONS = 100
-# How far the last fifth of the run may be above the middle one: by a factor, and by an amount.
-ALLOWED = {"memory": (1.05, 1 << 20), "descriptors": (1, 4), "store": (1.05, 1 << 20)}
+MIB = 1 << 20
+# The bounds that docs/agent.md states, under these settings. A file without one must stop growing.
+LIMITS = (
+    "datastore = { replay-events = 2000, replay-mib = 8 }\nhistory.max-mib = 8\nlmap.queue-bytes = 8388608\n"
+)
+BOUNDS = {"events.db": 8 * MIB, "history.db": 8 * MIB, "lmap.db": 8 * MIB, "-wal": 8 * MIB}
+SPARE_DESCRIPTORS = 4
 
 
 def stamp_sessions(near, far, added, removed=()):
@@ -68,18 +73,24 @@ def usage(agent):
     return {
         "memory": int(re.search(r"VmRSS:\s+(\d+)", (process / "status").read_text())[1]) << 10,
         "descriptors": len(list((process / "fd").iterdir())),
-        "store": sum(path.stat().st_size for path in agent.state_dir.rglob("*.db*")),
+    } | {
+        str(path.relative_to(agent.state_dir)): path.stat().st_size for path in agent.state_dir.rglob("*.db*")
     }
+
+
+def is_flat(figure, middle, end):
+    if figure == "descriptors":
+        return end <= middle + SPARE_DESCRIPTORS
+    return end < 1.01 * middle or any(figure.endswith(name) and end < most for name, most in BOUNDS.items())
 
 
 @pytest.mark.timeout(SECONDS + 600)
 def test_memory_descriptors_and_the_store_stay_flat(start_agent, authority, key, tmp_path):
     with two_hosts() as (near, far), near.entered():
         collector = lmap.Collector(tmp_path)
-        replay = "datastore.replay-events = 2000\n"
-        passive = start_agent(prefix=far.prefix, settings=replay, arguments=["--listen", f"{far.ipv4}:830"])
+        passive = start_agent(prefix=far.prefix, settings=LIMITS, arguments=["--listen", f"{far.ipv4}:830"])
         peer = f"address = '{far.ipv4}:830', user = '{USER}', identity = '{key}'"
-        settings = f"""{replay}restconf.listen = ['127.0.0.1:443']
+        settings = f"""{LIMITS}restconf.listen = ['127.0.0.1:443']
             prometheus.listen = ['127.0.0.1:80']
             marking-peers.far = {{ {peer}, host-key = '{marking.host_key(passive)}' }}
             lmap.programs.seq = {{ path = '/usr/bin/seq', arguments = ['9'] }}
@@ -139,9 +150,13 @@ def test_memory_descriptors_and_the_store_stay_flat(start_agent, authority, key,
             collector.stop()
 
     print(f"\n{turn + 1} rounds of changes, {len(results)} results collected")
+    growing = []
     for name, taken in zip(("sender", "reflector"), samples.values(), strict=True):
-        for figure, (factor, amount) in ALLOWED.items():
-            fifths = [taken[len(taken) * n // 5 : len(taken) * (n + 1) // 5] for n in range(5)]
-            medians = [int(statistics.median(sample[figure] for sample in fifth)) for fifth in fifths]
-            print(f"{name} {figure}, in each fifth: {medians}")
-            assert medians[4] <= medians[2] * factor + amount
+        # The second half runs from around the middle to the last tenth.
+        tenths = [taken[len(taken) * n // 20 : len(taken) * (n + 2) // 20] for n in (0, 4, 9, 14, 18)]
+        for figure in taken[-1]:
+            medians = [int(statistics.median(sample.get(figure, 0) for sample in part)) for part in tenths]
+            print(f"{name} {figure}, from the start to the end: {medians}")
+            if not is_flat(figure, medians[2], medians[4]):
+                growing.append(f"{name} {figure}")
+    assert growing == []
