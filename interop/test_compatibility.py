@@ -55,7 +55,7 @@ def settings(folder, path=()):
         done = subprocess.run(
             [IPPMD, "serve", "--settings", folder / "settings.toml"], capture_output=True, text=True
         )
-        if found := re.search(r"unknown field `no-such`, expected (.*)", done.stderr):
+        if found := re.search(r"unknown field `no-such`, expected (.*?)(, in `.*)?$", done.stderr):
             known = [*path[:-1], (path[-1][0], shape)] if path else []
             for name in re.findall(r"`(.*?)`", found[1]):
                 yield "setting " + ".".join([*(step for step, _ in known), name])

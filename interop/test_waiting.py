@@ -82,7 +82,9 @@ def test_without_ipv6_the_default_address_is_that_of_ipv4(start_agent, faulty, h
 
 def test_an_address_that_comes_later_is_served_then(start_agent, hosts):
     host = hosts[0]
-    agent = start_agent(prefix=host.prefix, arguments=["--listen=192.0.2.99:830", "--listen=[2001:db8::99]:830"])
+    agent = start_agent(
+        prefix=host.prefix, arguments=["--listen=192.0.2.99:830", "--listen=[2001:db8::99]:830"]
+    )
     for address in "192.0.2.99", "2001:db8::99":
         assert f"no interface has the address {address}" in agent.log.read_text()
         host.ip(f"address add {address} dev lo")
