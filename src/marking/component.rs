@@ -33,6 +33,7 @@ pub(super) struct MarkingState {
     /// Locked first, and for as long as the kernel takes. No reader needs it.
     pub points: Mutex<Points>,
     pub measurements: Mutex<Measurements>,
+    results: Arc<Results>,
     peers: Box<dyn Peers>,
     /// Wakes the thread that closes the blocks.
     changed: Condvar,
@@ -60,7 +61,8 @@ impl Marking {
     ) -> io::Result<Self> {
         let marking_state = Arc::new(MarkingState {
             points: Mutex::new(Points::new()),
-            measurements: Mutex::new(Measurements::new(results)),
+            measurements: Mutex::new(Measurements::new(results.clone())),
+            results,
             peers,
             changed: Condvar::new(),
             stopped: false.into(),
@@ -112,6 +114,7 @@ impl Component for Marking {
             }
         }
         Ok(Box::new(move || {
+            self.0.results.open(kind::BLOCKS);
             let mut points = self.0.points.lock();
             let was_idle = points.names().next().is_none();
             let due_before = points.due();

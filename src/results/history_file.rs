@@ -190,7 +190,7 @@ impl Writer {
     /// Empties `writes` if they are done.
     fn write(&mut self, writes: &mut Vec<Write>) -> Result<(), String> {
         let max_bytes = self.max_bytes;
-        let history = self.connect()?;
+        let history = self.connect(writes)?;
         let has_room = history.has_room();
         writes.retain(|write| has_room || !matches!(write, Write::Interval { .. }));
         let written = if writes.is_empty() { Ok(()) } else { history.write(writes, max_bytes) };
@@ -201,7 +201,7 @@ impl Writer {
         if has_room { written.map_err(|error| error.to_string()) } else { Err(DISK_FULL.to_owned()) }
     }
 
-    fn connect(&mut self) -> Result<&mut History, String> {
+    fn connect(&mut self, writes: &mut Vec<Write>) -> Result<&mut History, String> {
         if let Some(history) = self.history.take() {
             return Ok(self.history.insert(history));
         }
@@ -209,8 +209,24 @@ impl Writer {
         made.map_err(|error| format!("cannot make {}: {error}", self.folder.display()))?;
         let open = || History::open(&self.folder).map_err(|error| error.to_string());
         let (reader, writer) = (open()?, open()?);
-        let heads = writer.heads().map_err(|error| error.to_string())?;
-        *self.state.heads.lock() = heads.into_iter().collect();
+        let heads: HashMap<_, _> = writer.heads().map_err(|error| error.to_string())?.into_iter().collect();
+        // What was numbered while the file could not be read must not take the place of what the file holds.
+        let collides = |write: &mut Write| match write {
+            Write::Interval { series, .. } | Write::Head { series, .. } => heads.contains_key(series),
+            Write::Forget { .. } => false,
+        };
+        let mut backlog = self.state.backlog.lock();
+        let Backlog { pending, records, .. } = &mut *backlog;
+        for key in writes
+            .extract_if(.., collides)
+            .chain(pending.extract_if(.., collides))
+            .filter_map(|it| it.record_key())
+        {
+            records.remove(&key);
+            self.state.unrecorded.fetch_add(1, Relaxed);
+        }
+        *self.state.heads.lock() = heads;
+        drop(backlog);
         *self.state.reader.lock() = Some(reader);
         Ok(self.history.insert(writer))
     }
@@ -225,5 +241,36 @@ impl Writer {
             _ => {}
         }
         *known = fault;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_file_that_opens_late_keeps_its_records_from_those_numbered_meanwhile() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("history.db");
+        let record = |file: &HistoryFile, text: &str| {
+            file.push(Write::Interval { series: "s".into(), number: 1, record: text.into(), keep: 9 });
+            file.push(Write::Head {
+                series: "s".into(),
+                head: Head { last_interval: 1, findings: text.into() },
+            });
+            file.commit();
+            file.flush();
+        };
+        record(&HistoryFile::open(folder.path().into(), u64::MAX), "stored");
+        let whole = fs::read(&path).unwrap();
+        fs::write(&path, "damaged").unwrap();
+        let file = HistoryFile::open(folder.path().into(), u64::MAX);
+
+        fs::write(&path, whole).unwrap();
+        record(&file, "too early");
+        assert_eq!((file.record("s", 1).as_deref(), file.unrecorded()), (Some("stored"), 1));
+        assert_eq!(file.claim("s").unwrap().findings, "stored");
     }
 }

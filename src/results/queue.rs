@@ -19,6 +19,8 @@ const MAX_RECORDS: usize = 1 << 16;
 /// Changes of status and of the path have room beyond the records', since each is told only once.
 const MAX_MESSAGES: usize = 4 * MAX_RECORDS;
 
+const SHORT: usize = 32;
+
 /// Once the recorder has been at one batch for this long, readers show what there is.
 const MAX_BATCH_TIME: Duration = Duration::from_secs(1);
 
@@ -80,6 +82,11 @@ impl Queue {
 
     pub fn length(&self) -> usize {
         self.length.load(Relaxed)
+    }
+
+    /// Whether the recorder gets through it in a few milliseconds.
+    pub fn is_short(&self) -> bool {
+        self.length() < SHORT
     }
 
     pub fn takes_records(&self) -> bool {

@@ -136,6 +136,11 @@ impl Results {
         self.claim(storage, name, size).0
     }
 
+    /// Opens the file of `storage` now, so that a system need not hold its locks while the disk is used.
+    pub fn open(&self, storage: Storage) {
+        self.file(storage.folder);
+    }
+
     /// Every test, in the order of `/tests`.
     pub fn tests(&self) -> Vec<Arc<Test>> {
         self.tests.0.lock().values().cloned().collect()

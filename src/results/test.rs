@@ -141,9 +141,9 @@ impl Test {
     }
 
     /// Waits until what was handed over is recorded, so that a test never shows as finished while its result
-    /// is missing.
-    pub fn catch_up(&self) {
-        if self.queued.load(SeqCst) > 0 {
+    /// is missing. One that goes on does not wait behind a burst of other tests' results.
+    pub fn catch_up(&self, has_finished: bool) {
+        if self.queued.load(SeqCst) > 0 && (has_finished || self.series.queue.is_short()) {
             self.series.queue.catch_up();
         }
     }

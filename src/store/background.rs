@@ -45,9 +45,9 @@ impl BackgroundWriter {
 
     /// Has `write` called soon.
     pub fn wake(&self) {
-        if self.thread.is_none() {
-            return self.work.write.lock()();
-        }
+        let Some(thread) = &self.thread else { return self.work.write.lock()() };
+        // Otherwise it would pass for a stalled disk, for ever.
+        assert!(!thread.is_finished(), "a thread that writes to the disk has panicked");
         self.work.progress.lock().requested += 1;
         self.work.changed.notify_all();
     }

@@ -48,7 +48,7 @@ pub(in crate::results) fn get_history(
     let Some(test) = test::Reader::key_in(call.path).and_then(|key| tests.get(&key)) else {
         return Some(Ok(()));
     };
-    test.catch_up();
+    test.catch_up(false);
     let mut ids = test.series.ids();
     ids.retain(|&id| Some(id) > after);
     if ids.len() > HISTORY_PAGE {

@@ -43,8 +43,8 @@ pub(super) fn write(out: &mut stamp_session_sender_state::Writer, stamp_state: &
 fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state::Writer) -> Option<()> {
     let SenderView { status, progress, parameters, extensions, results: test } =
         stamp_state.tables.read().senders.view(id)?;
-    test.catch_up();
     let is_active = progress.current.is_some() || progress.pending;
+    test.catch_up(!is_active && status != Status::Waiting);
     let status = match status {
         Status::Disabled => test_session_state::Status::Disabled,
         Status::Waiting => test_session_state::Status::Waiting,

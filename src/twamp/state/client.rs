@@ -70,7 +70,8 @@ fn session(roles: &Roles, key: &Key, out: &mut test_session::Writer) -> Option<(
     let registered = roles.client.test(name)?;
     let connection_name = roles.client.link_of_request(name);
     let view = connection_name.as_ref().and_then(|(_, link)| link.view(name));
-    registered.catch_up();
+    registered
+        .catch_up(view.as_ref().is_some_and(|view| matches!(view.status, Status::Idle | Status::Disabled)));
     out.ctrl_connection_name(connection_name.map(|(name, _)| name));
     match view {
         Some(view) => test(out, view),
