@@ -160,6 +160,7 @@ def test_a_refusal_has_its_status_and_changes_nothing(filled):
         ("PUT", "/port=b/peer", {"lab:peer": "z"}, 409, "data-missing"),
         ("POST", "", {"lab:port": [{"name": "y"}, {"name": "z"}]}, 400, "invalid-value"),
         ("POST", "", {"lab:colour": "red"}, 400, "unknown-element"),
+        ("POST", "", {"n" * 100_000: [1] * 50_000}, 400, "invalid-value"),
         ("POST", "?insert=first", {"lab:port": [{"name": "z"}]}, 400, "invalid-value"),
         ("PATCH", "", f"<lab {NS}><motto {operation}/></lab>", 400, "unknown-attribute"),
     ]:

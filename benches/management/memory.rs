@@ -18,7 +18,9 @@ const SETTLING: Duration = Duration::from_secs(12);
 pub fn largest_requests() {
     println!("{CLIENTS} clients at once, with {MANY} idle sessions configured");
     let server = Server::ippmd();
-    server.connect().edit(&sessions(MANY));
+    // Each has its socket and its place in the engine, and sends a probe an hour.
+    let hourly = "<interval>3600000000</interval><measurement-interval>3600</measurement-interval>";
+    server.connect().edit(&sessions(MANY).replace("<interval>60000000</interval>", hourly));
     sleep(SETTLING);
     let before = server.mebibytes("VmRSS");
     let requests = requests();

@@ -9,6 +9,7 @@ mod tests;
 
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,7 +29,7 @@ const MAX_WAIT: Duration = Duration::from_secs(5);
 const MAX_WAITING: usize = 8;
 /// This much is given back to the system before it is offered again, since each thread has a heap of its own.
 const TRIMMED_AT_ONCE: usize = 8 << 20;
-/// How long a client may send or take nothing while its large request holds memory.
+/// How long a client may send or take nothing while its request or reply holds memory.
 pub(crate) const MAX_STALL: Duration = Duration::from_secs(60);
 
 /// A handle. Its clones share the budget.
@@ -38,6 +39,7 @@ pub(crate) struct Budget(Arc<Pool>);
 struct Pool {
     capacity: usize,
     max_wait: Duration,
+    max_stall: Duration,
     next_age: AtomicU64,
     accounts: Mutex<Accounts>,
     changed: Condvar,
@@ -111,12 +113,19 @@ impl Budget {
     pub const DEFAULT_MIB: u32 = 128;
 
     pub fn new(capacity: usize) -> Self {
-        Self::with_wait(capacity, MAX_WAIT)
+        Self::with_times(capacity, MAX_WAIT, MAX_STALL)
     }
 
-    fn with_wait(capacity: usize, max_wait: Duration) -> Self {
+    fn with_times(capacity: usize, max_wait: Duration, max_stall: Duration) -> Self {
         let accounts = Mutex::default();
-        Self(Arc::new(Pool { capacity, max_wait, next_age: 0.into(), accounts, changed: Condvar::new() }))
+        Self(Arc::new(Pool {
+            capacity,
+            max_wait,
+            max_stall,
+            next_age: 0.into(),
+            accounts,
+            changed: Condvar::new(),
+        }))
     }
 
     /// It holds nothing yet.
@@ -133,6 +142,19 @@ impl Budget {
     pub fn reserve(&self, purpose: Purpose, bytes: usize) -> Result<Reservation, Denied> {
         let reservation = self.reservation(purpose);
         reservation.grow_to(bytes).map(|()| reservation)
+    }
+
+    /// Awaits the sending of part of a reply that holds memory. `None` once the client has stalled while others may
+    /// need that memory.
+    pub async fn unless_stalled<T>(&self, sending: impl Future<Output = T>) -> Option<T> {
+        let mut sending = pin!(sending);
+        loop {
+            match tokio::time::timeout(self.0.max_stall, &mut sending).await {
+                Ok(sent) => return Some(sent),
+                Err(_) if self.0.accounts.lock().used.all > self.0.capacity / 4 => return None,
+                Err(_) => {}
+            }
+        }
     }
 
     /// The most that one request can get.

@@ -6,7 +6,7 @@ const MIB: usize = 1 << 20;
 const BUSY: Option<Denied> = Some(Denied::Busy(128));
 
 fn patient() -> Budget {
-    Budget::with_wait(128 * MIB, Duration::from_secs(3600))
+    Budget::with_times(128 * MIB, Duration::from_secs(3600), Duration::from_millis(1))
 }
 
 fn await_waiters(budget: &Budget, count: usize) {
@@ -17,7 +17,7 @@ fn await_waiters(budget: &Budget, count: usize) {
 
 #[test]
 fn large_requests_leave_room_for_input_small_requests_and_logins() {
-    let budget = Budget::with_wait(128 * MIB, Duration::ZERO);
+    let budget = Budget::with_times(128 * MIB, Duration::ZERO, MAX_STALL);
     let large = budget.reserve(Purpose::Request, 96 * MIB).unwrap();
     assert_eq!(budget.reserve(Purpose::Request, SMALL + 1).err(), BUSY);
     assert_eq!(budget.reserve(Purpose::Subscription, 1).err(), BUSY);
@@ -76,4 +76,12 @@ fn of_two_requests_that_each_need_the_others_share_the_younger_yields() {
         assert_eq!(older.grow_to(80 * MIB), Ok(()));
         assert_eq!(younger.join().unwrap().err(), BUSY);
     });
+}
+
+#[tokio::test]
+async fn a_client_that_stops_reading_is_given_up_only_while_memory_is_scarce() {
+    let budget = patient();
+    assert_eq!(budget.unless_stalled(tokio::time::sleep(Duration::from_millis(20))).await, Some(()));
+    let _held = budget.reserve(Purpose::Request, 33 * MIB).unwrap();
+    assert_eq!(budget.unless_stalled(std::future::pending::<()>()).await, None);
 }

@@ -14,6 +14,8 @@ use crate::yang::{Difference, Error, Node, Path, Validated, differences};
 
 /// A change notification with more edits than this names only the top-level nodes that changed.
 const MAX_EDITS: usize = 1000;
+/// So does one whose paths repeat more than this of keys.
+const MAX_KEY_BYTES: usize = 1 << 20;
 
 impl Datastore {
     /// Makes `next` the running configuration, or changes nothing. `client` is `None` for the agent itself.
@@ -99,6 +101,8 @@ impl Datastore {
         let mut edits = Vec::new();
         let mut tops = Vec::new();
         let mut changes = 0;
+        let mut key_bytes = 0;
+        let mut is_listed = true;
         differences(before, after, &mut |path, difference| {
             let operation = match difference {
                 Difference::Created(_) => EditOperationType::Create,
@@ -107,7 +111,9 @@ impl Datastore {
                 Difference::Moved => EditOperationType::Merge,
             };
             changes += 1;
-            if changes <= MAX_EDITS {
+            key_bytes += if is_listed { path.key_bytes() } else { 0 };
+            is_listed = changes <= MAX_EDITS && key_bytes <= MAX_KEY_BYTES;
+            if is_listed {
                 let target = path.expressible();
                 let operation = if target.len() == path.len() { operation } else { EditOperationType::Merge };
                 edits.push((target, operation));
@@ -141,7 +147,7 @@ impl Datastore {
                     Some(client) => client.describe(by.as_common_session_parms()),
                     None => _ = by.server(true),
                 });
-                for (target, operation) in if changes <= MAX_EDITS { edits } else { tops } {
+                for (target, operation) in if is_listed { edits } else { tops } {
                     event.edit(|edit| {
                         edit.target(Some(target).filter(|target| !target.is_empty())).operation(operation);
                     });

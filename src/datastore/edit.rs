@@ -3,7 +3,7 @@
 use super::{Access, Client, Datastore, Query, Store, Writer};
 use crate::budget::Purpose;
 use crate::store::Write;
-use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Schema, Tag, Validated};
+use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Schema, Tag, Validated, cost};
 
 #[derive(Clone, Copy)]
 pub(crate) struct EditOptions {
@@ -53,6 +53,10 @@ impl Datastore {
             return Err(Error::new(Tag::InvalidValue, "the source and the target are the same datastore"));
         }
         let memory = self.budget.reservation(Purpose::Request);
+        // Before taking the writer, for which edits that hold memory may be waiting.
+        if !self.access(client).is_unrestricted() {
+            memory.grow_to(2 * cost::of_tree(self.view().tree(source)))?;
+        }
         self.change(client, target, |writer, access| {
             // RFC 6241, Section 8.4.1: a restart must undo it.
             if target == Store::Startup && writer.unconfirmed.is_some() {

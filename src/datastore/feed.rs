@@ -6,6 +6,7 @@ use chrono::{DateTime, Utc};
 
 use super::notifier::{Cursor, Event, Overrun};
 use super::{Access, Datastore, Filter, Query, read};
+use crate::budget::Budget;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
 use crate::yang::{Error, Node, Path, Place, Schema, Tag, XmlWriter};
 
@@ -15,6 +16,7 @@ pub(crate) struct Feed {
     /// Where the replay began, until it is complete.
     replay: Option<DateTime<Utc>>,
     cursor: Cursor,
+    budget: Budget,
 }
 
 pub(crate) enum Delivery {
@@ -49,6 +51,7 @@ impl Feed {
             filter,
             stop,
             replay: start,
+            budget: datastore.budget.clone(),
             cursor: datastore.notifier.cursor(start).map_err(unreadable)?,
         })
     }
@@ -96,7 +99,7 @@ impl Feed {
             return Ok(as_published());
         }
         let Some((path, _)) = tree.as_ref().and_then(Node::event) else { return Ok(Delivery::Excluded) };
-        let root = Place::root(schema, None, tree.clone(), true);
+        let root = Place::root(schema, None, tree.clone(), true).filtered_within(&self.budget);
         let visible = |place: &Place<'_>| access.is_unrestricted() || !discloses(place, path.len(), access);
         if !access.receives(&path) || !self.filter.passes(&root, &visible)? {
             return Ok(Delivery::Excluded);

@@ -17,7 +17,9 @@ const MAX_VIEWS: usize = 64;
 /// A larger patch gives way to the whole selection, or else is cut short.
 const MAX_EDITS: usize = 65_536;
 /// One edit of a patch, from being noted to being sent.
-const EDIT_BYTES: usize = 2 << 10;
+const EDIT_BYTES: usize = 1 << 10;
+/// Its path is there as text, as steps, and in the notification as a tree, as XML and framed.
+const NAME_COPIES: usize = 8;
 
 pub(crate) struct Push {
     pub source: Source,
@@ -167,13 +169,15 @@ impl Push {
         match (&self.trigger, &mut self.watch) {
             (Trigger::OnChange { dampening, excluded, .. }, Some(watch)) => {
                 while !(watch.has_changes() && now >= self.due) {
-                    let Some(view) = watch.next_view() else { break };
+                    // It stays in the inbox until there was memory to look at it.
+                    let Some(view) = watch.inbox.0.lock().views.front().cloned() else { break };
                     let selection = datastore.select(
                         view.tree(self.source.store()),
                         &self.query,
                         &datastore.access_in(&view, client),
                         &watch.seen_memory,
                     )?;
+                    watch.remove_view(&view);
                     watch.advance(selection, excluded);
                 }
                 if !(watch.sync || watch.has_changes() && now >= self.due) {
@@ -192,6 +196,12 @@ impl Push {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Has the whole update that [`Self::next`] gave come again, since it could not be sent.
+    pub fn repeat(&mut self) {
+        self.due = Instant::now();
+        self.resync();
     }
 
     /// The time until there is an update, if that is known.
@@ -213,7 +223,7 @@ impl Inbox {
     /// `superseded_bytes` gives what the view before this one keeps alive by itself.
     pub fn deliver(&self, view: &Arc<View>, superseded_bytes: impl FnOnce() -> usize) {
         let Backlog { views, has_overflowed, memory } = &mut *self.0.lock();
-        if views.len() == MAX_VIEWS || !views.is_empty() && memory.add(superseded_bytes()).is_err() {
+        if views.len() == MAX_VIEWS || views.len() > 1 && memory.add(superseded_bytes()).is_err() {
             views.pop_back();
             *has_overflowed = true;
         }
@@ -226,13 +236,13 @@ impl Watch {
         !self.pending.is_empty()
     }
 
-    fn next_view(&mut self) -> Option<Arc<View>> {
+    fn remove_view(&mut self, view: &Arc<View>) {
         let Backlog { views, has_overflowed, memory } = &mut *self.inbox.0.lock();
         self.incomplete |= std::mem::take(has_overflowed);
-        if views.len() <= 1 {
+        views.pop_front_if(|first| Arc::ptr_eq(first, view));
+        if views.is_empty() {
             memory.set(0);
         }
-        views.pop_front()
     }
 
     fn advance(&mut self, selection: Node, excluded: &[ChangeType]) {
@@ -244,16 +254,20 @@ impl Watch {
                 Difference::Changed => ChangeType::Replace,
                 Difference::Moved => ChangeType::Move,
             };
-            let bytes = (self.pending.len() + 1) * EDIT_BYTES;
-            let is_full = self.pending.len() == MAX_EDITS || self.pending_memory.grow_to(bytes).is_err();
+            if self.sync || excluded.contains(&operation) {
+                return;
+            }
+            let name = path.to_string();
+            let bytes = EDIT_BYTES + NAME_COPIES * name.len();
+            let is_full = !self.pending.contains_key(&name)
+                && (self.pending.len() == MAX_EDITS || self.pending_memory.add(bytes).is_err());
             self.sync |= is_full && self.may_sync;
             self.incomplete |= is_full;
-            if is_full || self.sync || excluded.contains(&operation) {
+            if is_full {
                 return;
             }
             self.count += 1;
-            let change =
-                self.pending.entry(path.to_string()).or_insert((self.count, operation, path.clone()));
+            let change = self.pending.entry(name).or_insert((self.count, operation, path.clone()));
             // To the subscriber, a new node is still new after it has changed or moved.
             if !matches!(
                 (change.1, operation),

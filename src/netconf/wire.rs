@@ -202,15 +202,17 @@ impl Wire {
             self.framing.write_end(&mut output);
         }
         self.in_message = true;
-        let is_timed = self.memory.is_large();
+        let holds_memory = !is_last || self.memory.is_large();
         for part in output.chunks(2 * PART_BYTES) {
             let write = async {
                 self.stream.write_all(part).await?;
                 self.stream.flush().await
             };
-            let write = async { if is_timed { timeout(MAX_STALL, write).await? } else { write.await } };
+            let write = async {
+                if holds_memory { self.budget.unless_stalled(write).await } else { Some(write.await) }
+            };
             let written = self.runtime.block_on(self.cancellation.run_until_cancelled(write));
-            written.and_then(Result::ok).ok_or(WireError::Ended)?;
+            written.flatten().and_then(Result::ok).ok_or(WireError::Ended)?;
         }
         self.in_message = !is_last;
         Ok(())

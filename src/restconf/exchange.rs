@@ -183,14 +183,14 @@ impl Exchange {
             let (parts, body) = mpsc::channel(1);
             self.answer(Body::Parts(body), Progress::Streaming(parts));
         }
-        match &self.progress {
-            Progress::Streaming(parts)
-                if text.is_empty() || parts.blocking_send(Some(text.into())).is_ok() =>
-            {
-                Ok(())
+        let is_sent = match &self.progress {
+            Progress::Streaming(parts) if !text.is_empty() => {
+                let sending = self.datastore.budget.unless_stalled(parts.send(Some(text.into())));
+                matches!(Handle::current().block_on(sending), Some(Ok(())))
             }
-            _ => Err(Error::new(Tag::OperationFailed, "the client has gone")),
-        }
+            progress => matches!(progress, Progress::Streaming(_)),
+        };
+        if is_sent { Ok(()) } else { Err(Error::new(Tag::OperationFailed, "the client has gone")) }
     }
 
     /// Sends the reply, or the rest of it.

@@ -63,6 +63,9 @@ impl Exchange {
             self.request.uri.query(),
             if source == Source::Operational { &names } else { &names[..4] },
         )?;
+        // Each field's path and pattern repeat the keys of the URL.
+        let fields = options.text("fields").map_or(0, |text| text.matches(';').count());
+        self.memory.add(2 * fields * path.key_bytes()).map_err(Error::from)?;
         let content = |text: &str| {
             [("all", None), ("config", Some(true)), ("nonconfig", Some(false))]
                 .into_iter()

@@ -15,7 +15,7 @@ use crate::datastore::{Delivery, Feed, Filter, Notification};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::{self, identities};
 use crate::yang::model::nc_notifications;
-use crate::yang::{Builder, Error, JsonWriter, XmlWriter};
+use crate::yang::{Builder, Error, JsonWriter, XmlWriter, cost};
 
 const MEDIA_TYPE: &str = "text/event-stream";
 
@@ -96,6 +96,9 @@ impl Exchange {
             }
             _ => {}
         }
+        self.memory
+            .add(options.text("filter").map_or(0, |text| cost::of_xpath(text.len())))
+            .map_err(Error::from)?;
         let filter = options
             .text("filter")
             .map(|text| Filter::xpath(&self.datastore.schema, text, None))

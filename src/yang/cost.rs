@@ -30,7 +30,17 @@ pub(crate) fn of_request(text: &[u8]) -> usize {
     };
     let nodes = text.windows(2).filter(starts_node).count();
     let signs = text.iter().filter(|byte| matches!(byte, b'<' | b'>' | b'&' | b'"')).count();
-    nodes.saturating_mul(ELEMENT_BYTES).saturating_add(TEXT_COPIES * text.len() + ESCAPE_BYTES * signs)
+    let may_have_xpath =
+        str::from_utf8(text).is_ok_and(|text| text.contains("select") || text.contains("xpath"));
+    let xpath = if may_have_xpath { of_xpath(text.len()) } else { 0 };
+    nodes
+        .saturating_mul(ELEMENT_BYTES)
+        .saturating_add(TEXT_COPIES * text.len() + ESCAPE_BYTES * signs + xpath)
+}
+
+/// For an expression of at most `length` bytes, once it is parsed.
+pub(crate) fn of_xpath(length: usize) -> usize {
+    128 * length.min(super::xpath::MAX_BYTES)
 }
 
 /// For applying and committing an edit, once its request's text and elements are gone.
@@ -57,6 +67,8 @@ pub(super) fn of_node(node: &Node) -> usize {
 
 impl From<Denied> for Error {
     fn from(denied: Denied) -> Self {
-        Self::new(Tag::ResourceDenied, denied.to_string())
+        let mut error = Self::new(Tag::ResourceDenied, denied.to_string());
+        error.is_transient = matches!(denied, Denied::Busy(_));
+        error
     }
 }

@@ -21,6 +21,8 @@ pub(crate) struct Details {
     pub related: Vec<Path>,
     /// The message speaks of nodes that could not be identified.
     pub is_unplaced: bool,
+    /// The same work may succeed in a moment.
+    pub is_transient: bool,
     /// The content of `error-info`, as XML.
     pub info: String,
     /// Where the fault is in the document that was read.
@@ -37,6 +39,7 @@ impl Error {
             path: None,
             related: Vec::new(),
             is_unplaced: false,
+            is_transient: false,
             info: String::new(),
             line: None,
         }))

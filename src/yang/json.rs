@@ -10,6 +10,9 @@ use super::error::shorten;
 use super::xml::{self, Element, MAX_DEPTH, MAX_NODES, Scope};
 use super::{Error, Schema, Tag};
 
+/// Each item of an array gets a copy of its member's name.
+const MAX_NAME_BYTES: usize = 128;
+
 /// The members of the document's object. One without a module name is in no namespace.
 pub(crate) fn parse(schema: &Schema, document: &str) -> Result<Vec<Element>, Error> {
     let top: &RawValue = serde_json::from_str(document).map_err(|error| {
@@ -70,7 +73,7 @@ impl Reader<'_> {
                 (name, namespace.clone(), Scope::with_default(namespace))
             }
         };
-        if !xml::is_name(name) {
+        if name.len() > MAX_NAME_BYTES || !xml::is_name(name) {
             return Err(self.fault(format!("\"{}\" is not the name of a node", shorten(name))));
         }
         let is_array = value.get().starts_with('[');

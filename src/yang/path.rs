@@ -84,6 +84,11 @@ impl Path {
         self.iter().take_while(|step| step.keys.iter().all(quotable)).cloned().collect()
     }
 
+    /// The length of all its keys.
+    pub fn key_bytes(&self) -> usize {
+        self.iter().flat_map(|step| &step.keys).map(|key| key.as_str().len()).sum()
+    }
+
     /// Whether `other` is at or below a node that this path names.
     pub fn covers(&self, other: &[Step]) -> bool {
         let covers = |(own, other): (&Step, &Step)| {

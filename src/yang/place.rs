@@ -12,6 +12,8 @@ use crate::budget::{Budget, Purpose, Reservation};
 
 /// What any read takes: the parts of its output on their way, and the keys of a long list.
 const READ_BYTES: usize = 384 << 10;
+/// What a reader holds is reserved in steps of this size, after the first.
+const STEP_BYTES: usize = 128 << 10;
 /// A place, and its slots in the vectors that hold it.
 const PLACE_BYTES: usize = size_of::<Inner<'_>>() + 64;
 
@@ -43,7 +45,8 @@ struct Tree<'a> {
     deciding: RefCell<Vec<u32>>,
     /// Of all the places below the root that are alive.
     held_bytes: Cell<usize>,
-    memory: OnceCell<Reservation>,
+    /// With what it had to begin with.
+    memory: OnceCell<(Reservation, usize)>,
 }
 
 /// Where the value of a configuration node comes from (RFC 8342, Section 5.3.4).
@@ -93,15 +96,24 @@ impl<'a> Place<'a> {
     /// Makes this root, and the places that a reader holds below it, draw on `budget`.
     pub fn within(self, budget: &Budget) -> Result<Self, Error> {
         let memory = budget.reserve(Purpose::Request, READ_BYTES)?;
-        self.0.tree.memory.get_or_init(|| memory);
+        self.0.tree.memory.get_or_init(|| (memory, READ_BYTES));
         Ok(self)
+    }
+
+    /// The same for a tree that is only filtered, which reserves nothing unless the filter holds much.
+    pub fn filtered_within(self, budget: &Budget) -> Self {
+        self.0.tree.memory.get_or_init(|| (budget.reservation(Purpose::Request), 0));
+        self
     }
 
     /// Makes the reservation cover the places that are alive, and `extra` bytes.
     pub(super) fn reserve(&self, extra: usize) -> Result<(), Error> {
-        let Tree { memory, held_bytes, .. } = &*self.0.tree;
-        let needed = (READ_BYTES + held_bytes.get() + extra).next_multiple_of(READ_BYTES);
-        Ok(memory.get().map_or(Ok(()), |memory| memory.grow_to(needed))?)
+        let Tree { memory, held_bytes, deciding, .. } = &*self.0.tree;
+        // A `when` that failed for memory would leave its node out, unnoticed.
+        let Some((memory, base)) = memory.get().filter(|_| deciding.borrow().is_empty()) else {
+            return Ok(());
+        };
+        Ok(memory.grow_to(base + (held_bytes.get() + extra) / STEP_BYTES * STEP_BYTES)?)
     }
 
     pub fn modules(&self) -> &'a Schema {

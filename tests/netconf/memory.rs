@@ -18,6 +18,11 @@ fn padded(mebibytes: usize) -> String {
     format!("<get><filter><site/></filter></get>{}", " ".repeat(mebibytes * MIB as usize))
 }
 
+fn await_refusal(client: &mut Client) -> RpcError {
+    let refused = || Some(client.reply(&padded(1))).filter(|reply| reply.has("rpc-error"));
+    RpcError::of(&wait_for("the budget to be taken", refused))
+}
+
 #[test]
 fn a_request_that_cannot_fit_is_refused_by_its_id_and_the_session_goes_on() {
     let (agent, _) = small_agent();
@@ -45,9 +50,7 @@ fn while_one_client_holds_the_budget_small_requests_and_logins_get_through() {
     let (agent, mut other) = small_agent();
     let mut holder = agent.connect_with("admin", Framing::EndOfMessage);
     holder.channel.send(rpc(1, &padded(23)));
-    let refusal = wait_for("the budget to be taken", || {
-        Some(other.reply(&padded(1))).filter(|reply| reply.has("rpc-error")).map(|it| RpcError::of(&it))
-    });
+    let refusal = await_refusal(&mut other);
     assert!(refusal.tag == "resource-denied" && refusal.message.ends_with("try again later"), "{refusal:?}");
 
     let mut newcomer = agent.connect();
@@ -71,4 +74,39 @@ fn what_subscriptions_keep_is_counted_and_given_back() {
 
     client.ok(&request("delete", &format!("<id>{}</id>", ids[0])));
     assert!(client.reply(&establish).has("id"));
+}
+
+#[test]
+fn a_subscription_outlasts_a_time_without_memory() {
+    let (agent, mut editor) = small_agent();
+    let mut subscriber = agent.connect();
+    subscriber.reply(&request("establish", &push::of("running", "/l:lab/l:port", "<on-change/>")));
+    subscriber.event("push-update");
+    let mut holder = agent.connect_with("admin", Framing::EndOfMessage);
+    holder.channel.send(rpc(1, &padded(23)));
+    await_refusal(&mut editor);
+    // Together they select more than the rest of the budget.
+    for name in 0..8 {
+        editor.edit(&lab(&port(&name.to_string(), &format!("<serial>{}</serial>", "s".repeat(150_000)))));
+    }
+    holder.channel.send("]]>]]>");
+    holder.receive();
+
+    editor.edit(&lab(&port("last", "")));
+    while !format!("{:?}", subscriber.notification()).contains("last") {}
+}
+
+#[test]
+fn a_long_key_is_not_repeated_for_each_change_below_it() {
+    let (_agent, mut client) = start();
+    let group = |users: &str| {
+        format!(
+            "<nacm xmlns='{NACM}'><groups><group><name>{}</name>{users}</group></groups></nacm>",
+            "g".repeat(99_999)
+        )
+    };
+    client.edit(&group(""));
+    client.subscribe(&event_filter("netconf-config-change"));
+    client.edit(&group(&(0..20).map(|n| format!("<user-name>{n}</user-name>")).collect::<String>()));
+    assert_eq!(client.event("netconf-config-change").texts("edit/target"), ["/nacm:nacm"]);
 }

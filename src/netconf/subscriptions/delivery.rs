@@ -21,6 +21,8 @@ use crate::yang::{Builder, Error, Schema, XmlWriter};
 
 /// What one subscription may send before the others, and the client's requests, get their turn.
 const BATCH_SIZE: usize = 32;
+/// When an update that found no memory is tried again.
+const MEMORY_RETRY: Duration = Duration::from_secs(1);
 const END: &str = "</notification>";
 
 /// What a subscription needs after its turn.
@@ -84,6 +86,11 @@ impl Session {
                 Ok(Next::Wait(Some(Duration::ZERO)))
             }
             Ok(false) => Ok(Next::Wait(push.wait().into_iter().chain(left).min())),
+            Err(Failure::Refused(errors))
+                if !self.wire.is_in_message() && errors.iter().all(|it| it.is_transient) =>
+            {
+                Ok(Next::Wait(Some(MEMORY_RETRY)))
+            }
             Err(Failure::Refused(mut errors)) if !self.wire.is_in_message() => {
                 Ok(errors.pop().map_or(Next::Over, Next::Failed))
             }
@@ -136,13 +143,16 @@ impl Session {
         let end = format!("</datastore-contents></push-update>{END}");
         let schema = self.datastore.schema.clone();
         match update {
-            Update::Current => self.send_data(start, push.source, &push.query, &end)?,
+            Update::Current => {
+                self.send_data(start, push.source, &push.query, &end).inspect_err(|_| push.repeat())?
+            }
             Update::Whole(tree) => {
                 // RFC 8641, Section 3.7: patches are numbered anew after each whole update.
                 *next_patch = 0;
                 self.send_written(start, &end, |datastore, writer, drain| {
                     datastore.write(&tree, writer, drain)
-                })?;
+                })
+                .inspect_err(|_| push.repeat())?;
             }
             Update::Changes { edits, incomplete, memory: _held } => {
                 let number = mem::replace(next_patch, next_patch.wrapping_add(1));

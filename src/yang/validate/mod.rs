@@ -15,12 +15,12 @@ use index::{EntryId, Index};
 pub(super) use scopes::Scopes;
 
 use super::libyang::Check;
-use super::{Error, Kind, Node, Path, Schema, Step, Unit, changed_units};
+use super::{Error, Kind, Node, Path, Schema, Step, Unit, changed_units, cost};
 
 /// Entries given to libyang at once. Its time grows faster than their number, and its memory with it.
 const BATCH: usize = 64;
-/// More entries than this are validated where no request waits for them.
-const MAX_BRIEF_ENTRIES: usize = 16;
+/// A larger tree, of some 300 nodes, is validated where no request waits for it.
+const MAX_BRIEF_BYTES: usize = 32 << 10;
 
 /// A configuration, with what is needed to validate changes to it.
 #[derive(Clone)]
@@ -89,7 +89,9 @@ impl Schema {
     /// Validates the input of the RPC or action in `call`, which may refer to `configuration`.
     pub fn validate_call(&self, call: &Node, configuration: &Node) -> Result<(), Error> {
         let refers = |node: &super::SchemaNode| {
-            !node.whens.is_empty() || !node.musts.is_empty() || !node.value_type.references.is_empty()
+            !node.whens.is_empty()
+                || !node.musts.is_empty()
+                || node.value_type.references.iter().any(|it| it.must_exist)
         };
         let needs_data =
             call.event().is_some_and(|(_, op)| refers(&op.schema) || op.schema.any_descendant(&refers));
@@ -147,7 +149,7 @@ impl Schema {
                     part.insert(parent, entry.clone(), 0);
                 }
             }
-            let is_brief = touched.len().max(base_entries + included.len()) <= MAX_BRIEF_ENTRIES;
+            let is_brief = touched.len() < BATCH && cost::of_tree(&part) <= MAX_BRIEF_BYTES;
             let context = if is_brief { &self.context } else { self.bulk_context() };
             let check = if index.is_some() { Check::All } else { Check::Conditions };
             let outcome = context.lock().validate(&part, modules, check);

@@ -16,6 +16,7 @@ use std::fmt;
 pub(crate) use eval::Visible;
 use functions::Function;
 pub(super) use lexer::replace_prefixes;
+pub(super) use parser::MAX_BYTES;
 
 use super::xml::Element;
 use super::{Error, Schema, SchemaNode};
@@ -113,7 +114,7 @@ impl XPath {
             _ if prefix.is_empty() => None,
             Some(module) => Some(module.name.clone()),
             // A namespace that no module has matches nothing, as does a name that no node has.
-            None => scope?.resolve(prefix).map(str::to_owned),
+            None => scope?.resolve(prefix).map(super::shorten),
         })
     }
 

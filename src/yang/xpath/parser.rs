@@ -5,7 +5,7 @@ use super::{Axis, Expr, Function, Operator, Start, Step, Test, XPath};
 use crate::yang::error::shorten;
 use crate::yang::{Error, Tag};
 
-const MAX_BYTES: usize = 16 << 10;
+pub(in crate::yang) const MAX_BYTES: usize = 16 << 10;
 /// Brackets and calls inside one another. Operators in a row do not nest.
 const MAX_DEPTH: usize = 24;
 
@@ -111,6 +111,7 @@ impl<'a> Parser<'a> {
             if self.eat("//") {
                 steps.push(Step { axis: Axis::DescendantOrSelf, test: Test::Node, predicates: Vec::new() });
             } else if !self.eat("/") {
+                steps.shrink_to_fit();
                 return Ok(Expr::Path(start, steps));
             }
             steps.push(self.step()?);
