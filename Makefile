@@ -7,7 +7,7 @@ export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin
 FEATURES := lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
 FUZZ_SECONDS ?= 600
 
-.PHONY: build package demo test lint features bench soak fuzz
+.PHONY: build package demo test lint features bench soak installed fuzz
 .NOTPARALLEL:
 
 # Leaves target/release/ippmd.
@@ -53,6 +53,12 @@ bench:
 soak: build
 	@scripts/setup clients python
 	IPPMD=target/release/ippmd .venv/bin/pytest --capture=tee-sys interop/soak.py
+
+# The checks of the build, on a program that `cargo install` has made of the last commit.
+installed:
+	@scripts/setup compiler clients python
+	cargo install --locked --force --git file://$(CURDIR) --root target/installed
+	IPPMD=target/installed/bin/ippmd .venv/bin/pytest interop/test_build.py
 
 # Each target for FUZZ_SECONDS, or only those in FUZZ_TARGETS.
 fuzz:
