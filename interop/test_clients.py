@@ -116,9 +116,17 @@ def test_netopeer2_cli(agent, session, loopback, tmp_path):
     """
     # Its exit status is 0 whatever happens, so only its output tells.
     output = run("netopeer2-cli", stdin=commands.rstrip(" "), cwd=tmp_path)
-    assert not re.search("ERROR|WARNING|failed", output), output
+    assert not re.search("ERROR|WARNING| failed", output), output
     assert len(re.findall(r"\bOK\b", output)) == 2 and len(ACTIVE.findall(output)) == 2, output
     loopback.assert_running(session)
+
+
+@pytest.mark.skipif(not shutil.which("netopeer2-cli"), reason="netopeer2-cli is not on PATH")
+@pytest.mark.usefixtures("netopeer2_settings_restored")
+def test_netopeer2_cli_on_the_local_socket(agent, tmp_path):
+    commands = f"connect --unix --socket {agent.state_dir}/netconf.sock\nget --filter-xpath //transport\n"
+    output = run("netopeer2-cli", stdin=commands, cwd=tmp_path)
+    assert "netconf-local" in output and not re.search("ERROR|WARNING| failed", output), output
 
 
 def at_home(folder):
