@@ -239,6 +239,21 @@ def test_packets_that_one_capture_has_offloaded_are_no_loss(write):
     assert losses(compare(*captures, "--period=1", "--mtu=1500")[0]) == [(20, 0, [])] * 3
 
 
+def test_the_summary_has_no_total_when_the_loss_of_a_block_was_withheld(write):
+    def summary(*down):
+        table, _ = ippmd("marking", "compare", write("up", marked()), write("down", *down), "--period=1")
+        return next(line for line in table.splitlines() if line.startswith("Blocks"))
+
+    unknown = [(1000 * second + 500, UNKNOWN / bytes(50)) for second in range(5)]
+    assert summary(marked(lost=[25]), unknown) == (
+        "Blocks without a doubt: 2 of 5. No total loss is given: in 1 of the others the counts differ,"
+        " and the captures may be the cause (undecoded)."
+    )
+    assert summary(marked(lost=[25])).endswith("1 of 30 packets were lost (3.3333%).")
+    # A partial block is left out whatever it lost.
+    assert summary(marked(lost=[5]), unknown).endswith("0 of 30 packets were lost (0.0000%).")
+
+
 def test_interfaces_that_are_far_out_of_order_are_a_doubt(write, tmp_path):
     once = write("once", marked())
     run("mergecap", "-a", "-I", "none", "-w", tmp_path / "appended", once, write("later", marked(delay=1)))

@@ -57,6 +57,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let mut table = Table::new(BufWriter::new(stdout().lock()), args.json);
     for compared in comparison {
         table.add(&compared.outcome, &compared)?;
+        table.note_withheld(compared.withheld_by());
     }
     Ok(table.end()?)
 }

@@ -1,5 +1,6 @@
 //! Prints the outcomes of blocks, as a table or as lines of JSON.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io::{self, Write};
 
@@ -17,11 +18,24 @@ pub(super) struct Table<W> {
     sent: i128,
     lost: i128,
     has_bias: bool,
+    /// The blocks whose loss was withheld, and why.
+    withheld: u64,
+    causes: BTreeSet<String>,
 }
 
 impl<W: Write> Table<W> {
     pub fn new(out: W, is_json: bool) -> Self {
-        Self { out, is_json, blocks: 0, sound: 0, sent: 0, lost: 0, has_bias: false }
+        Self {
+            out,
+            is_json,
+            blocks: 0,
+            sound: 0,
+            sent: 0,
+            lost: 0,
+            has_bias: false,
+            withheld: 0,
+            causes: BTreeSet::new(),
+        }
     }
 
     /// `object` is what stands for the outcome in JSON.
@@ -52,11 +66,24 @@ impl<W: Write> Table<W> {
         Ok(())
     }
 
+    /// Takes the doubts, if any, for which a block's differing counts gave no loss. The other blocks are then no
+    /// fair sample: they may be just those that lost nothing.
+    pub fn note_withheld(&mut self, causes: Vec<String>) {
+        self.withheld += u64::from(!causes.is_empty());
+        self.causes.extend(causes);
+    }
+
     pub fn end(mut self) -> io::Result<()> {
-        let Self { blocks, sound, sent, lost, .. } = self;
+        let Self { blocks, sound, sent, lost, withheld, .. } = self;
         if blocks > 0 {
             write!(self.out, "\nBlocks without a doubt: {sound} of {blocks}.")?;
-            if sent > 0 {
+            if withheld > 0 {
+                let causes = Vec::from_iter(self.causes).join(", ");
+                write!(
+                    self.out,
+                    " No total loss is given: in {withheld} of the others the counts differ, and the captures may be the cause ({causes})."
+                )?;
+            } else if sent > 0 {
                 let percent = 100.0 * lost as f64 / sent as f64;
                 write!(self.out, " In those, {lost} of {sent} packets were lost ({percent:.4}%).")?;
             }

@@ -11,6 +11,7 @@ use serde::Serialize;
 pub(crate) use self::findings::Findings;
 use self::findings::{AnyDoubt, BlockFindings};
 use self::reading::Reading;
+use super::block::Doubt;
 use super::block_builder::BlockBuilder;
 use super::flow::Flow;
 use super::join::Outcome;
@@ -91,6 +92,23 @@ impl Iterator for Comparison {
         let [upstream_capture, downstream_capture] = self.findings.each_ref().map(|it| it.in_period(number));
         let outcome = findings::judge(outcome, &self.findings, &self.builders[0].times(number));
         Some(Compared { outcome, upstream_capture, downstream_capture })
+    }
+}
+
+impl Compared {
+    /// The captures' doubts, if they alone keep a difference of the counts from being given as loss.
+    pub fn withheld_by(&self) -> Vec<String> {
+        let mut causes = Vec::new();
+        for doubt in &self.outcome.doubts {
+            match doubt {
+                AnyDoubt::OfCapture(cause) if self.outcome.total.lost.is_none() => {
+                    causes.push(cause.to_string())
+                }
+                AnyDoubt::OfCapture(_) | AnyDoubt::OfBlock(Doubt::NegativeLoss) => {}
+                AnyDoubt::OfBlock(_) => return Vec::new(),
+            }
+        }
+        causes
     }
 }
 
