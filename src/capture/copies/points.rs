@@ -21,7 +21,7 @@ const MAX_SEARCHED: usize = 16;
 /// A packet that has passed one point more often than this is one of a stream of equal packets.
 const MAX_EQUAL: u32 = 4;
 
-/// If such a stream goes on elsewhere after a longer pause, it may have changed its route.
+/// What comes elsewhere after a longer pause may have been sent again, and have taken another route.
 const MAX_PAUSE: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
@@ -42,9 +42,11 @@ struct Key {
 }
 
 /// Of a packet at the point that saw it first.
+#[derive(Clone, Copy)]
 struct Sighting {
     point: Point,
     ttl: u8,
+    label: u32,
     latest: Timestamp,
     /// From the one before.
     gap: Nanos,
@@ -69,20 +71,23 @@ impl Points {
             .map(|direction| halves.filter(|_| point.direction == Some(direction)).into_iter().flatten());
 
         let first = outgoing.fold(self.find(whole), |first, key| first.or_else(|| self.find(key)));
-        match first.filter(|first| first.point.id != point.id) {
-            Some(first) if first.count <= MAX_EQUAL || first.precedes(packet, point, time) => Verdict::Copy,
-            Some(_) => Verdict::Ambiguous,
-            None => {
-                for key in incoming.chain([whole]) {
-                    let new = Sighting { point, ttl: packet.ttl, latest: time, gap: 0, count: 0, size };
-                    let sighting = self.sightings.entry(key).or_insert(new);
-                    sighting.gap = time - std::mem::replace(&mut sighting.latest, time);
-                    sighting.count = sighting.count.saturating_add(1);
-                    self.expiry.push_back((time, key));
-                }
-                Verdict::Original
+        let verdict = first.map_or(Verdict::Original, |first| first.judge(packet, point, time));
+        if verdict == Verdict::Original {
+            for key in incoming.chain([whole]) {
+                let new = Sighting {
+                    point,
+                    ttl: packet.ttl,
+                    label: packet.label,
+                    latest: time,
+                    gap: 0,
+                    count: 0,
+                    size,
+                };
+                self.sightings.entry(key).or_insert(new).renew(new);
+                self.expiry.push_back((time, key));
             }
         }
+        verdict
     }
 
     fn find(&self, key: Key) -> Option<&Sighting> {
@@ -113,12 +118,40 @@ impl Points {
 }
 
 impl Sighting {
-    /// Whether a stream of equal packets passes `point` after this one, and is not shared out between the two.
-    fn precedes(&self, packet: &Packet<'_>, point: Point, time: Timestamp) -> bool {
+    /// Of a later packet with the same key.
+    fn judge(&self, packet: &Packet<'_>, point: Point, time: Timestamp) -> Verdict {
+        if self.point.id == point.id {
+            return Verdict::Original;
+        }
         let lag = time - self.latest;
-        let is_forwarded = packet.ttl < self.ttl
-            || (self.point.direction, point.direction) == (Some(Direction::In), Some(Direction::Out));
-        lag <= MAX_PAUSE && (is_forwarded || lag <= self.gap / 4)
+        let is_forwarded = packet.ttl < self.ttl || self.is_input_of(point);
+        let is_of_stream = self.count > MAX_EQUAL;
+        if lag <= MAX_PAUSE {
+            // A stream of equal packets may be shared out between the two points.
+            let is_copy = !is_of_stream || is_forwarded || lag <= self.gap / 4;
+            return if is_copy { Verdict::Copy } else { Verdict::Ambiguous };
+        }
+        // A sender changes the flow label after a timeout. It is not in the key, as a marking point changes it too.
+        match (is_forwarded, packet.label == self.label) {
+            (true, true) if !is_of_stream => Verdict::Copy,
+            (false, false) => Verdict::Original,
+            _ => Verdict::Ambiguous,
+        }
+    }
+
+    fn is_input_of(&self, point: Point) -> bool {
+        (self.point.direction, point.direction) == (Some(Direction::In), Some(Direction::Out))
+    }
+
+    /// Takes a later packet with the same key that is no copy.
+    fn renew(&mut self, new: Self) {
+        if self.point.id != new.point.id && self.label != new.label {
+            *self = new;
+        }
+        self.gap = new.latest - self.latest;
+        self.latest = new.latest;
+        self.label = new.label;
+        self.count = self.count.saturating_add(1);
     }
 }
 

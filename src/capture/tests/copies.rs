@@ -154,3 +154,29 @@ fn frames_are_put_in_order_and_one_that_is_too_late_is_told_of() {
     };
     assert_eq!((times(true), times(false)), (vec![0, 900, 1000, 2500, 100, 9000], vec![100]));
 }
+
+#[test]
+fn a_packet_that_comes_elsewhere_after_a_pause_is_a_copy_only_if_it_was_forwarded() {
+    let sent = |label: u8, hops: u8| {
+        let mut bytes = PacketBuilder::between("[fd00::1]:5000", "[c000:202::]:6000").ethernet();
+        (bytes[17], bytes[21]) = (label, 64 - hops);
+        bytes
+    };
+    for (lag, label, hops, expected) in [
+        (SECOND, 2, 0, [2, 0, 0]),
+        (SECOND, 1, 0, [2, 0, 1]),
+        (SECOND, 2, 1, [2, 0, 1]),
+        (SECOND, 1, 1, [1, 1, 0]),
+        (MILLISECOND, 2, 1, [1, 1, 0]),
+    ] {
+        assert_eq!(
+            count([(0, 0, sent(1, 0)), (lag, 1, sent(label, hops))]),
+            expected,
+            "{lag} {label} {hops}"
+        );
+    }
+    // A router forwards both attempts, which come on different members of an aggregate.
+    let attempts =
+        [(0, 0, sent(1, 0)), (9, 2, sent(1, 1)), (SECOND, 1, sent(2, 0)), (SECOND + 9, 2, sent(2, 1))];
+    assert_eq!(count(attempts), [2, 2, 0]);
+}

@@ -148,9 +148,8 @@ impl Observer {
                     return;
                 }
                 match segment {
-                    Ok(segment) if selected.is_ambiguous && segment.size() > 0 => connection.mark_incomplete(
-                        "many segments came twice, and the capture may have made the copies",
-                    ),
+                    Ok(segment) if selected.is_ambiguous && segment.size() > 0 => connection
+                        .mark_incomplete("segments came twice, and the capture may have made the copies"),
                     Ok(segment) => connection.take(usize::from(*known != ends), &segment),
                     Err(cause) => connection.mark_incomplete(cause),
                 }
