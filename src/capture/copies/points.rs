@@ -28,9 +28,22 @@ const MAX_PAUSE: Nanos = 100 * MILLISECOND;
 pub(in crate::capture) struct Points {
     /// A packet is known again though the capturing host has translated the address and port of one end.
     pub is_across_nat: bool,
+    /// The packets that were no copies, the oldest first.
+    recent: VecDeque<Seen>,
+    /// Of each recent packet, under the first `keys_in_use` of its keys. Most captures need none or one.
     sightings: BTreeMap<Key, Sighting>,
-    /// The oldest first.
-    expiry: VecDeque<(Timestamp, Key)>,
+    keys_in_use: usize,
+    first_point: Option<u64>,
+    /// A bit for each TTL that a packet has had.
+    ttls: [u128; 2],
+}
+
+struct Seen {
+    /// Without the ends.
+    content: Key,
+    /// A digest of each end's address and port.
+    ends: [u64; 2],
+    sighting: Sighting,
 }
 
 /// What no router changes. Offloading cuts a TCP segment into pieces that share only the digest.
@@ -58,36 +71,69 @@ struct Sighting {
 impl Points {
     /// Packets come in the order of their times.
     pub fn judge(&mut self, packet: &Packet<'_>, point: Point, time: Timestamp) -> Verdict {
+        let seen = Seen::new(packet, point, time);
+        let needed = self.keys_needed(packet.ttl, point);
+        if needed > self.keys_in_use {
+            self.use_keys(needed, time);
+        }
         self.forget(time);
-        let (content, size) = content(packet);
-        let with = |ends: [bool; 2]| {
-            let end = |at: usize| ends[at].then(|| (packet.addresses[at], packet.ports.map(|it| it[at])));
-            Key { digest: digest((content.digest, end(0), end(1))), ..content }
-        };
-        let whole = with([true, true]);
-        let halves = (self.is_across_nat && packet.version == 4 && point.direction.is_some())
-            .then(|| [[true, false], [false, true]].map(with));
-        let [incoming, outgoing] = [Direction::In, Direction::Out]
-            .map(|direction| halves.filter(|_| point.direction == Some(direction)).into_iter().flatten());
-
-        let first = outgoing.fold(self.find(whole), |first, key| first.or_else(|| self.find(key)));
-        let verdict = first.map_or(Verdict::Original, |first| first.judge(packet, point, time));
+        let verdict = if self.keys_in_use == 0 { Verdict::Original } else { self.compare(packet, &seen) };
         if verdict == Verdict::Original {
-            for key in incoming.chain([whole]) {
-                let new = Sighting {
-                    point,
-                    ttl: packet.ttl,
-                    label: packet.label,
-                    latest: time,
-                    gap: 0,
-                    count: 0,
-                    size,
-                };
-                self.sightings.entry(key).or_insert(new).renew(new);
-                self.expiry.push_back((time, key));
-            }
+            self.remember(seen);
         }
         verdict
+    }
+
+    /// None while there is one point, and those of single ends once a packet may have been forwarded.
+    fn keys_needed(&mut self, ttl: u8, point: Point) -> usize {
+        let bit = |ttl: u8| (usize::from(ttl >> 7), 1 << (ttl & 127));
+        let ((word, own), (word_above, above)) = (bit(ttl), bit(ttl.wrapping_add(1)));
+        self.ttls[word] |= own;
+        if *self.first_point.get_or_insert(point.id) == point.id && self.keys_in_use == 0 {
+            return 0;
+        }
+        let may_be_forwarded = point.direction == Some(Direction::Out) || self.ttls[word_above] & above != 0;
+        if self.is_across_nat && may_be_forwarded { 3 } else { 1 }
+    }
+
+    fn use_keys(&mut self, count: usize, now: Timestamp) {
+        self.sightings.clear();
+        self.keys_in_use = count;
+        self.forget(now);
+        for seen in std::mem::take(&mut self.recent) {
+            self.remember(seen);
+        }
+    }
+
+    fn compare(&self, packet: &Packet<'_>, seen: &Seen) -> Verdict {
+        let Sighting { point, latest: time, .. } = seen.sighting;
+        let [whole, halves @ ..] = seen.keys();
+        if let Some(first) = self.find(whole) {
+            return first.judge(packet, point, time);
+        }
+        if self.keys_in_use == 1 || point.direction == Some(Direction::In) {
+            return Verdict::Original;
+        }
+        for first in halves.into_iter().filter_map(|key| self.find(key)) {
+            if first.is_input_of(point) {
+                return first.judge(packet, point, time);
+            }
+            // Without directions it may also be another host's equal packet.
+            if first.point.link != point.link && first.ttl.checked_sub(1) == Some(packet.ttl) {
+                return Verdict::Ambiguous;
+            }
+        }
+        Verdict::Original
+    }
+
+    fn remember(&mut self, seen: Seen) {
+        let new = seen.sighting;
+        // What goes out is not translated again.
+        let most = if new.point.direction == Some(Direction::Out) { 1 } else { 3 };
+        for &key in &seen.keys()[..self.keys_in_use.min(most)] {
+            self.sightings.entry(key).or_insert(new).renew(new);
+        }
+        self.recent.push_back(seen);
     }
 
     fn find(&self, key: Key) -> Option<&Sighting> {
@@ -106,14 +152,34 @@ impl Points {
     }
 
     fn forget(&mut self, now: Timestamp) {
-        while let Some(&(time, key)) = self.expiry.front()
-            && (now - time > MAX_WAIT || self.expiry.len() > MAX_REMEMBERED)
+        let most = MAX_REMEMBERED / self.keys_in_use.max(1);
+        while let Some(oldest) = self.recent.front()
+            && (now - oldest.sighting.latest > MAX_WAIT || self.recent.len() > most)
         {
-            self.expiry.pop_front();
-            if self.sightings.get(&key).is_some_and(|sighting| sighting.latest <= time) {
-                self.sightings.remove(&key);
+            for key in &oldest.keys()[..self.keys_in_use] {
+                if self.sightings.get(key).is_some_and(|it| it.latest <= oldest.sighting.latest) {
+                    self.sightings.remove(key);
+                }
             }
+            self.recent.pop_front();
         }
+    }
+}
+
+impl Seen {
+    fn new(packet: &Packet<'_>, point: Point, time: Timestamp) -> Self {
+        let (content, size) = content(packet);
+        let end = |at: usize| digest((at, packet.addresses[at], packet.ports.map(|it| it[at])));
+        let sighting =
+            Sighting { point, ttl: packet.ttl, label: packet.label, latest: time, gap: 0, count: 0, size };
+        Self { content, ends: [end(0), end(1)], sighting }
+    }
+
+    /// With both ends, with only the source, and with only the destination.
+    fn keys(&self) -> [Key; 3] {
+        let [source, destination] = self.ends;
+        let with = |ends: u64| Key { digest: self.content.digest ^ ends, ..self.content };
+        [with(source ^ destination), with(source), with(destination)]
     }
 }
 

@@ -21,6 +21,8 @@ pub(super) struct Cursor<'a> {
 pub(in crate::capture) struct Point {
     /// A digest of the interface, link addresses, tags, labels, tunnels and TTL.
     pub id: u64,
+    /// The same without the TTL.
+    pub link: u64,
     pub direction: Option<Direction>,
 }
 
@@ -37,7 +39,11 @@ impl<'a> Cursor<'a> {
             depth: 0,
             priority: UNTAGGED,
             is_to_group: false,
-            point: Point { id: digest((frame.interface, frame.direction)), direction: frame.direction },
+            point: Point {
+                id: digest((frame.interface, frame.direction)),
+                link: 0,
+                direction: frame.direction,
+            },
         }
     }
 

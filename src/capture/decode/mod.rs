@@ -88,6 +88,7 @@ impl Decoder {
         visit: &mut dyn FnMut(&Packet<'_>, Point),
     ) -> Result<(), Undecoded> {
         let mut packet = Packet::read(cursor.bytes, cursor.length, cursor.priority)?;
+        cursor.point.link = cursor.point.id;
         cursor.note(packet.ttl);
         visit(&packet, cursor.point);
         if let Some(extended) = packet.past_extensions()? {

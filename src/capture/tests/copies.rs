@@ -135,13 +135,21 @@ fn the_pieces_of_an_offloaded_segment_are_copies_and_a_retransmission_is_not() {
 
 #[test]
 fn a_packet_is_known_again_after_its_source_was_translated() {
-    let before = udp(7).ethernet();
-    let after =
-        PacketBuilder { identification: 7, ..PacketBuilder::between("198.51.100.1:9", "192.0.2.2:6000") };
-    let after = after.ethernet();
-    let going = |bytes, direction| Frame { direction: Some(direction), ..frame(bytes, 0) };
-    assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::Out)]), [1, 1, 0]);
-    assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::In)]), [2, 0, 0]);
+    for [inside, outside, to] in [
+        ["192.0.2.1:5000", "198.51.100.1:9", "192.0.2.2:6000"],
+        ["[fd00::1]:5000", "[2001:db8::1]:9", "[c000:202::]:6000"],
+    ] {
+        let [before, other] = [inside, outside].map(|from| PacketBuilder::between(from, to).ethernet());
+        let mut after = other.clone();
+        after[if to.starts_with('[') { 21 } else { 22 }] -= 1;
+        let going = |bytes, direction| Frame { direction: Some(direction), ..frame(bytes, 0) };
+        assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::Out)]), [1, 1, 0]);
+        assert_eq!(tally([going(&before, Direction::In), going(&after, Direction::In)]), [2, 0, 0]);
+        // Without directions, only a hop from one link to another suggests a translation.
+        assert_eq!(count([(0, 0, before.clone()), (9, 1, after.clone())]), [2, 0, 1]);
+        assert_eq!(count([(0, 0, before.clone()), (9, 0, after)]), [2, 0, 0]);
+        assert_eq!(count([(0, 0, before), (9, 1, other)]), [2, 0, 0]);
+    }
 }
 
 #[test]
