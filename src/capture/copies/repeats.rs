@@ -72,6 +72,8 @@ struct Burst {
     frames: u32,
     /// Its frames are too far apart to be copies.
     is_spaced: bool,
+    /// Another burst has the same bytes.
+    is_recurring: bool,
     waiting: u32,
 }
 
@@ -92,7 +94,10 @@ impl<T> Repeats<T> {
         let content = match continued {
             Some(before) => Content { latest: time, gap: Some((time - before.latest).max(0)), ..before },
             None => {
-                stream.bursts.push_back(Burst::default());
+                if let Some(earlier) = before.and_then(|before| stream.burst(before.burst)) {
+                    earlier.is_recurring = true;
+                }
+                stream.bursts.push_back(Burst { is_recurring: before.is_some(), ..Burst::default() });
                 let burst = stream.first + stream.bursts.len() - 1;
                 Content { burst, latest: time, gap: None, is_recurring: before.is_some() }
             }
@@ -145,13 +150,17 @@ impl Stream {
         let around = at.saturating_sub(NEIGHBOURS)..self.bursts.len().min(at + NEIGHBOURS + 1);
         // A burst that has no neighbour is judged by itself.
         let others = Vec::from_iter(around.clone().filter(|&other| other != at || around.len() == 1));
-        let multiples = others.iter().map(|&other| self.bursts[other]).filter(|burst| !burst.is_spaced);
-        let mut multiples = Vec::from_iter(multiples.map(|it| it.frames).filter(|it| MULTIPLES.contains(it)));
+        let repeated = others.iter().map(|&other| self.bursts[other]);
+        let repeated = repeated.filter(|burst| !burst.is_spaced && MULTIPLES.contains(&burst.frames));
+        let recurring = repeated.clone().filter(|burst| burst.is_recurring).count();
+        let mut multiples = Vec::from_iter(repeated.map(|burst| burst.frames));
         multiples.sort_unstable();
         match multiples.len() {
             count if 3 * count < others.len() => Verdict::Original,
             count if index.is_multiple_of(multiples[(count - 1) / 2]) => Verdict::Original,
             count if 4 * count < 3 * others.len() => Verdict::Ambiguous,
+            // Equal packets that an interface hands over in batches look just the same.
+            count if 2 * recurring >= count => Verdict::Ambiguous,
             _ => Verdict::Copy,
         }
     }

@@ -72,14 +72,10 @@ fn a_real_duplicate_counts_however_often_the_capture_has_it() {
 
 #[test]
 fn a_mirror_that_has_every_frame_several_times_counts_each_once() {
-    for (spacing, are_equal) in [(MILLISECOND, false), (2 * SECOND, false), (10 * MILLISECOND, true)] {
+    for spacing in [MILLISECOND, 2 * SECOND] {
         for times in 2..=4 {
             let mirrored = |_| (0..times).map(|copy| (copy * 5 * MICROSECOND, 0)).collect();
-            assert_eq!(
-                stream(spacing, are_equal, mirrored),
-                [100, 100 * (times as usize - 1), 0],
-                "{spacing}"
-            );
+            assert_eq!(stream(spacing, false, mirrored), [100, 100 * (times as usize - 1), 0], "{spacing}");
         }
     }
     assert_eq!(stream(MILLISECOND, false, |_| vec![(0, 0), (50 * MILLISECOND, 0)]), [100, 100, 0]);
@@ -187,4 +183,15 @@ fn a_packet_that_comes_elsewhere_after_a_pause_is_a_copy_only_if_it_was_forwarde
     let attempts =
         [(0, 0, sent(1, 0)), (9, 2, sent(1, 1)), (SECOND, 1, sent(2, 0)), (SECOND + 9, 2, sent(2, 1))];
     assert_eq!(count(attempts), [2, 2, 0]);
+}
+
+#[test]
+fn equal_packets_that_come_in_batches_are_never_copies() {
+    for size in 2..=4 {
+        for spacing in [size * 50 * MICROSECOND, 10 * MILLISECOND] {
+            let batch = |_| (0..size).map(|index| (index * MICROSECOND, 0)).collect();
+            let packets = 100 * size as usize;
+            assert_eq!(stream(spacing, true, batch), [packets, 0, packets - 100], "{size} {spacing}");
+        }
+    }
 }
