@@ -24,6 +24,10 @@ const MULTIPLES: RangeInclusive<u32> = 2..=4;
 /// The bursts on each side that a burst is compared with.
 const NEIGHBOURS: usize = 16;
 
+/// A burst with this many frames ends once as many others as its neighbours have begun after it. A stream keeps
+/// every burst from its oldest open one on, so all streams keep some [`MAX_ENTRIES`] times this at most.
+const LONG_BURST: u32 = 16;
+
 /// How long a packet waits for those after it. It exceeds a gap, so its own burst is complete.
 const LOOKAHEAD: Nanos = 250 * MILLISECOND;
 
@@ -89,7 +93,7 @@ impl<T> Repeats<T> {
         // A pause far longer than the gap before it parts two packets that each came twice.
         let continued = before.filter(|before| {
             let longest = before.gap.map_or(MAX_GAP, |gap| (10 * gap).clamp(10 * MICROSECOND, MAX_GAP));
-            time - before.latest <= longest && stream.burst(before.burst).is_some()
+            time - before.latest <= longest && stream.is_open(before.burst)
         });
         let content = match continued {
             Some(before) => Content { latest: time, gap: Some((time - before.latest).max(0)), ..before },
@@ -135,6 +139,13 @@ impl Stream {
         self.bursts.get_mut(number.checked_sub(self.first)?)
     }
 
+    fn is_open(&self, number: usize) -> bool {
+        let Some(at) = number.checked_sub(self.first) else { return false };
+        self.bursts
+            .get(at)
+            .is_some_and(|burst| burst.frames < LONG_BURST || self.bursts.len() - at <= NEIGHBOURS)
+    }
+
     fn judge(&mut self, number: usize, index: u32) -> Verdict {
         let Some(burst) = self.burst(number) else { return Verdict::Original };
         burst.waiting = burst.waiting.saturating_sub(1);
@@ -176,5 +187,24 @@ pub(in crate::capture) fn repeat_keys(packet: &Packet<'_>, point: Point) -> [u64
 fn forget<V>(map: &mut LinkedHashMap<u64, V>, is_old: impl Fn(&V) -> bool) {
     while map.len() > MAX_ENTRIES || map.front().is_some_and(|(_, oldest)| is_old(oldest)) {
         map.pop_front();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_packet_that_keeps_recurring_does_not_keep_the_bursts_after_it() {
+        let mut repeats = Repeats::new();
+        for index in 1..=5000 {
+            let time = Timestamp(index * 10 * MILLISECOND);
+            repeats.push([0, 0], time, ());
+            repeats.push([0, index as u64], time, ());
+            while let Some(((), verdict)) = repeats.pop(time) {
+                assert_eq!(verdict, Verdict::Original);
+            }
+            assert!(repeats.streams[&0].bursts.len() < 100);
+        }
     }
 }
