@@ -104,8 +104,8 @@ impl Selection {
     /// Says that it is `now`, though no frame may have come.
     pub fn advance(&mut self, now: Timestamp) {
         self.now = now;
-        while let Some(time) = self.decoder.pop_incomplete(now) {
-            self.events.push_back((time, Event::Undecoded(Undecoded::Fragments)));
+        while let Some((time, cause)) = self.decoder.pop_incomplete(now) {
+            self.events.push_back((time, Event::Undecoded(cause)));
         }
     }
 

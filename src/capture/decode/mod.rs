@@ -53,8 +53,8 @@ impl Decoder {
         self.follow(first, cursor, frame.time, visit)
     }
 
-    /// The time of a tunnel's packet whose other fragments can no longer be expected at `now`.
-    pub fn pop_incomplete(&mut self, now: Timestamp) -> Option<Timestamp> {
+    /// The time, and the name to count it under, of a tunnel's packet that can no longer be completed at `now`.
+    pub fn pop_incomplete(&mut self, now: Timestamp) -> Option<(Timestamp, Undecoded)> {
         self.fragments.pop_incomplete(now)
     }
 

@@ -3,7 +3,8 @@
 use super::link::{self, MPLS};
 use super::{Cursor, Header, Next, pseudowire};
 use crate::capture::packet::UDP;
-use crate::capture::{Packet, Undecoded, WITH_PORTS};
+use crate::capture::{Frame, Link, Packet, Undecoded, WITH_PORTS};
+use crate::time::Timestamp;
 
 /// Passes a tunnel's header.
 type Enter = fn(&mut Cursor<'_>) -> Next;
@@ -60,7 +61,16 @@ pub(super) fn enter(packet: &Packet<'_>, cursor: &mut Cursor<'_>) -> Next {
     }
 }
 
-pub(super) fn find(packet: &Packet<'_>) -> Option<Enter> {
+/// What a datagram counts as if only its `first` fragment is known. Nothing unless it is a tunnel's.
+pub(super) fn why_incomplete(first: &Packet<'_>) -> Option<Undecoded> {
+    find(first)?;
+    let payload = first.payload();
+    let mut cursor = Cursor::new(&Frame::new(Timestamp(0), Link::Raw, payload, payload.len()));
+    let is_esp = matches!(enter(first, &mut cursor), Err(Undecoded::Esp));
+    Some(if is_esp { Undecoded::Esp } else { Undecoded::Fragments })
+}
+
+fn find(packet: &Packet<'_>) -> Option<Enter> {
     let Some([source, destination]) = packet.ports.filter(|_| packet.protocol == UDP) else {
         return PROTOCOLS.iter().find(|it| it.number == packet.protocol).map(|it| it.enter);
     };

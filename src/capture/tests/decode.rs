@@ -139,8 +139,25 @@ fn a_packet_in_a_fragmented_tunnel_counts_once_all_fragments_have_passed() {
     for (first, last) in first.iter().zip(&last) {
         let of = |parts: &[&Vec<u8>]| outcomes(parts.iter().map(|bytes| frame(bytes, 0)));
         assert_eq!(of(&[first, last]), [FOUND]);
-        assert_eq!(of(&[last, last, first, first]), [FOUND]);
+        // A mirror port's second frame is known as a copy, like that of a packet that is whole.
+        for mirrored in [[last, last, first, first], [first, first, last, last], [first, last, first, last]] {
+            assert_eq!(of(&mirrored), [FOUND, "other"]);
+        }
+        // Another datagram has the same identification. Its inner source port differs.
+        let mut next = first.clone();
+        next[first.len() - 11] += 1;
+        assert_eq!(of(&[first, last, &next, last]), [FOUND, "[5001, 6000] 48"]);
+        assert_eq!(of(&[first, &next, last]), ["tunnel packet with a fragment missing", "[5001, 6000] 48"]);
         assert_eq!(of(&[first]), ["tunnel packet with a fragment missing"]);
         assert_eq!(select([frame(first, 5), frame(last, 9)])[0].0, Timestamp(9));
+    }
+}
+
+#[test]
+fn an_incomplete_datagram_of_ipsec_is_named_as_ipsec() {
+    for (protocol, start) in [("32", "00000001 00000001"), ("11", "11941194 01000000")] {
+        let header = format!("mac 0800 45000024 00012000 40{protocol}0000 c6336401 c6336402");
+        let first = bytes(&format!("{header} {start} 00000001 00000001"));
+        assert_eq!(outcomes([frame(&first, 0)]), ["IPsec ESP"]);
     }
 }
