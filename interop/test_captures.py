@@ -227,16 +227,21 @@ def test_a_real_duplicate_is_no_copy_and_one_that_may_be_either_is_a_doubt(write
     assert losses(compare(half, once)[0]) == [(15, None, ["capture-copies"])] * 3
 
 
-def test_packets_that_one_capture_has_offloaded_are_no_loss(write):
+@pytest.mark.parametrize("is_tunnelled", [False, True])
+def test_packets_that_one_capture_has_offloaded_are_no_loss(write, is_tunnelled):
     def segments(size):
         for number in range(50):
-            header = ETHER / IP(src=A, dst=B, tos=(1 | number // 10 % 2 << 1) << 2)
+            tos = (1 | number // 10 % 2 << 1) << 2
+            tunnel = ETHER / IP(src="198.51.100.1", dst="198.51.100.2", tos=tos) / GRE()
+            header = (tunnel if is_tunnelled else ETHER) / IP(src=A, dst=B, tos=tos)
             for offset in range(0, 2920, size):
                 yield 100 * number + 50, header / TCP(flags="A", seq=2920 * number + offset) / bytes(size)
 
     captures = write("up", segments(1460)), write("down", segments(2920))
     assert losses(compare(*captures)[0]) == [(20, None, ["offloaded"])] * 3
-    assert losses(compare(*captures, "--period=1", "--mtu=1500")[0]) == [(20, 0, [])] * 3
+    blocks, _ = compare(*captures, "--period=1", "--mtu=1500")
+    assert losses(blocks) == [(20, 0, [])] * 3
+    assert blocks[0]["received_bytes"] == 20 * (1524 if is_tunnelled else 1500)
 
 
 def test_the_summary_has_no_total_when_the_loss_of_a_block_was_withheld(write):

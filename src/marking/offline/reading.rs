@@ -93,7 +93,7 @@ impl Reading {
             let is_marked = self.outer[0].is_marked(packet);
             if !is_marked {
                 // It is not hashed, and so cannot be too short.
-                _ = observe(&mut self.outer, packet, self.mtu, frame.time);
+                _ = observe(&mut self.outer, packet, Weight::of(packet, self.mtu), frame.time);
             }
             is_marked
         });
@@ -128,20 +128,26 @@ impl Reading {
         if weight.segments == 1 {
             self.findings.note_length(time, weight.bytes, packet.protocol == TCP);
         }
+        let outer = &selected.outer;
+        let mut outer_weight = Weight::of(outer, self.mtu);
         if let Some(inner) = &selected.inner {
-            observe(&mut self.inner, inner, self.mtu, time)?;
+            observe(&mut self.inner, inner, weight, time)?;
+            // Each segment gets the tunnel's headers. A fragment has been on the wire as it is.
+            if weight.segments > 1 && outer.fragment.is_none() {
+                let headers = outer.length.saturating_sub(inner.length) as u64;
+                outer_weight = Weight { bytes: weight.bytes + weight.segments * headers, ..weight };
+            }
         }
-        observe(&mut self.outer, &selected.outer, self.mtu, time)
+        observe(&mut self.outer, outer, outer_weight, time)
     }
 }
 
 fn observe(
     observers: &mut [Observer],
     packet: &Packet<'_>,
-    mtu: Option<usize>,
+    weight: Weight,
     time: Timestamp,
 ) -> Result<(), CutShort> {
-    let weight = Weight::of(packet, mtu);
     observers
         .iter_mut()
         .try_for_each(|observer| observer.observe(packet, weight, time.0.max(0).unsigned_abs()))
