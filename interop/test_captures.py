@@ -198,7 +198,12 @@ def test_only_frames_that_could_change_a_count_cast_a_doubt(write):
     for up, down, expected in [
         ([marked(), noise], [marked(lost=[25]), noise], ONE_LOST),
         ([marked()], [marked(lost=[25]), unknown], [(10, 0, []), (10, None, ["undecoded"]), (10, 0, [])]),
-        ([marked(), unknown], [marked()], [(10, 0, ["undecoded"])] * 3),
+        ([marked(), unknown], [marked(lost=[25])], ONE_LOST),
+        (
+            [marked(lost=[25]), unknown],
+            [marked()],
+            [(10, 0, []), (9, None, ["negative-loss", "undecoded"]), (10, 0, [])],
+        ),
         ([marked()], [each_second(esp)], [(10, None, ["undecoded"])] * 3),
     ]:
         assert losses(compare(write("up", *up), write("down", *down))[0]) == expected

@@ -156,27 +156,29 @@ impl Findings {
 /// difference of the counts that one of them could explain is no loss.
 pub(super) fn judge(mut outcome: Outcome, captures: &[Findings; 2], times: &Times) -> Outcome<AnyDoubt> {
     let counts = [outcome.total.sent, outcome.total.received];
-    let differs =
-        counts[0] != counts[1] || outcome.cells.iter().any(|it| it.figures.sent != it.figures.received);
+    let figures = || outcome.cells.iter().map(|cell| &cell.figures).chain([&outcome.total]);
+    // Whether each capture has fewer packets than the other, in some cell.
+    let has_fewer = [figures().any(|it| it.sent < it.received), figures().any(|it| it.received < it.sent)];
+    let differs = has_fewer != [false; 2];
     // Packets that both captures have at a length are taken to be that long on the wire.
     let on_wire = captures[0].longest.min(captures[1].longest).min(MAX_ON_WIRE);
     let mut doubts = Vec::new();
     for (side, capture) in captures.iter().enumerate() {
-        // If all that were sent arrived, it does not matter what else the downstream capture missed.
-        let may_lack = side == 0 || differs;
         doubts.extend(capture.during(times).filter_map(|(remark, occurrences)| {
             match remark {
                 // Links carry other people's IPsec. It is taken to hide the flow only where none of that shows.
                 Remark::Undecoded(Undecoded::Esp) => {
-                    (differs && counts[side] == Some(0)).then_some(CaptureDoubt::Undecoded)
+                    (has_fewer[side] && counts[side] == Some(0)).then_some(CaptureDoubt::Undecoded)
                 }
-                Remark::Undecoded(_) => may_lack.then_some(CaptureDoubt::Undecoded),
+                Remark::Undecoded(_) => has_fewer[side].then_some(CaptureDoubt::Undecoded),
                 Remark::Ambiguous => Some(CaptureDoubt::Copies),
                 Remark::Long => (differs && counts[1] != Some(0) && occurrences.longest > on_wire)
                     .then_some(CaptureDoubt::Offloaded),
                 Remark::Copy => None,
             }
         }));
+        // If all that were sent arrived, it does not matter what else the downstream capture missed.
+        let may_lack = side == 0 || differs;
         let has_drops = may_lack && capture.drops.iter().any(|drops| overlap(&drops.times, times));
         doubts.extend(has_drops.then_some(CaptureDoubt::Drops));
         doubts.extend(
