@@ -117,10 +117,10 @@ def measure(capture, target=B, **how):
 
 
 def compare(up, down, *more, **how):
-    """The whole blocks, and what is said beside their table. Nothing is said beside JSON."""
+    """The whole blocks, and what is said beside their table. Beside JSON there are only warnings."""
     command = ["marking", "compare", up, down, *(more or ["--period=1"])]
     printed, said = ippmd(*command, "--json", **how)
-    assert said == ""
+    assert all("is a marked one of the flow" in line for line in said.splitlines())
     blocks = [it for it in map(json.loads, printed.splitlines()) if "partial" not in it["doubts"]]
     return blocks, ippmd(*command, **how)[1]
 
@@ -262,6 +262,12 @@ def test_the_summary_has_no_total_when_the_loss_of_a_block_was_withheld(write):
     assert summary(marked(lost=[25])).endswith("1 of 30 packets were lost (3.3333%).")
     # A partial block is left out whatever it lost.
     assert summary(marked(lost=[5]), unknown).endswith("0 of 30 packets were lost (0.0000%).")
+
+
+def test_a_capture_without_a_marked_packet_is_warned_of_beside_json(write):
+    down = write("down", connection())
+    _, said = ippmd("marking", "compare", write("up", marked()), down, "--period=1", "--json")
+    assert said == f"ippmd: {down}: none of its 10 packets is a marked one of the flow\n"
 
 
 def test_interfaces_that_are_far_out_of_order_are_a_doubt(write, tmp_path):

@@ -62,25 +62,25 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(table.end()?)
 }
 
-/// JSON has these in its objects, but for the advice on offloads.
+/// JSON has the counts in its objects, so beside it only the warnings are given.
 fn remarks(findings: &Findings, is_json: bool) -> impl Iterator<Item = String> {
     let Findings { frames, copies, undecoded, dropped, oversized, .. } = findings;
     let remarks = [
-        (findings.is_cut_off, format!("it is cut off after {frames} packets")),
+        (!is_json && findings.is_cut_off, format!("it is cut off after {frames} packets")),
         (!findings.has_marked, format!("none of its {frames} packets is a marked one of the flow")),
-        (undecoded.total() > 0, format!("{} frames were not decoded ({undecoded})", undecoded.total())),
-        (*dropped > 0, format!("the capturing program dropped {dropped} packets")),
-        (*copies > 0, format!("{copies} copies that the capture made are left out")),
+        (
+            !is_json && undecoded.total() > 0,
+            format!("{} frames were not decoded ({undecoded})", undecoded.total()),
+        ),
+        (!is_json && *dropped > 0, format!("the capturing program dropped {dropped} packets")),
+        (!is_json && *copies > 0, format!("{copies} copies that the capture made are left out")),
     ];
     let advice = (*oversized > 0).then(|| {
         format!(
             "{oversized} packets are too long for any link, yet each counts as one; give --mtu, or capture with offloads off"
         )
     });
-    remarks
-        .into_iter()
-        .filter_map(move |(applies, remark)| (applies && !is_json).then_some(remark))
-        .chain(advice)
+    remarks.into_iter().filter_map(|(applies, remark)| applies.then_some(remark)).chain(advice)
 }
 
 fn flow(args: &Args) -> Result<Flow> {
