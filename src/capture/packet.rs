@@ -23,6 +23,10 @@ pub(super) const EXTENSIONS: [u8; 4] = [0, ROUTING, FRAGMENT, 60];
 const KERNEL_EXTENSIONS: usize = 4;
 const MAX_EXTENSIONS: usize = 16;
 
+/// Of the IP header with its extensions, which every packet that waits in a queue keeps. It has room for a
+/// routing header of 60 segments.
+const MAX_HEADER_BYTES: usize = 1024;
+
 /// Each pair is the source and the destination.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Packet<'a> {
@@ -73,6 +77,9 @@ impl<'a> Packet<'a> {
         if packet.transport < 20 {
             return Err(Undecoded::Malformed);
         }
+        if packet.transport > MAX_HEADER_BYTES {
+            return Err(Undecoded::TooDeep);
+        }
         packet.read_ports();
         Ok(packet)
     }
@@ -89,7 +96,7 @@ impl<'a> Packet<'a> {
                 packet.pass_extension().ok_or(Undecoded::CutShort)?;
             }
         }
-        if packet.has_extension() {
+        if packet.has_extension() || packet.transport > MAX_HEADER_BYTES {
             return Err(Undecoded::TooDeep);
         }
         packet.addresses[1] = packet.final_destination.take().unwrap_or(packet.addresses[1]);

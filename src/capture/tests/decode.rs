@@ -161,3 +161,17 @@ fn an_incomplete_datagram_of_ipsec_is_named_as_ipsec() {
         assert_eq!(outcomes([frame(&first, 0)]), ["IPsec ESP"]);
     }
 }
+
+#[test]
+fn extension_headers_are_read_up_to_a_size() {
+    // With four short ones first, the long one is past those that the kernel program reads.
+    for short in [0, 4] {
+        for (size, expected) in [(1024, FOUND), (1032, "too many headers")] {
+            let long = size - 40 - 8 * short;
+            let before = "3c00000000000000 ".repeat(short);
+            let text =
+                format!("mac 86dd ipv6:60 {before} 04{:02x}{} {INNER}", long / 8 - 1, "00".repeat(long - 2));
+            assert_eq!(outcomes([frame(&bytes(&text), 0)]), [expected], "{short} {size}");
+        }
+    }
+}
