@@ -20,8 +20,7 @@ const KEPT: usize = 96;
 pub(crate) struct Selection {
     disorder: Nanos,
     decoder: Decoder,
-    /// By time, and then by number.
-    held: BTreeMap<(Timestamp, u64), (Box<Selected>, Point)>,
+    held: Held,
     points: Points,
     repeats: Repeats<Box<Selected>>,
     events: VecDeque<(Timestamp, Event)>,
@@ -52,13 +51,22 @@ pub(crate) struct Selected {
     time: Timestamp,
 }
 
+/// The packets that wait to be put in order: by time, and then by number.
+#[derive(Default)]
+struct Held {
+    /// Most come in order, and need no search.
+    in_order: VecDeque<(Box<Selected>, Point)>,
+    /// Each is earlier than the last of those.
+    late: BTreeMap<(Timestamp, u64), (Box<Selected>, Point)>,
+}
+
 impl Selection {
     /// Packets are held for `disorder`, so that earlier ones can pass them.
     pub fn new(disorder: Nanos) -> Self {
         Self {
             disorder,
             decoder: Decoder::default(),
-            held: BTreeMap::new(),
+            held: Held::default(),
             points: Points::default(),
             repeats: Repeats::new(),
             events: VecDeque::new(),
@@ -95,7 +103,7 @@ impl Selection {
             }
         });
         match (found, decoded) {
-            (Some(found), _) => _ = self.held.insert((time, number), found),
+            (Some(found), _) => self.held.push(found),
             (None, Err(cause)) => self.events.push_back((time, Event::Undecoded(cause))),
             (None, Ok(())) => {}
         }
@@ -122,7 +130,7 @@ impl Selection {
             if let Some(event) = self.events.pop_front() {
                 return Some(event);
             }
-            let oldest = self.held.first_key_value().map(|(&(time, _), _)| time);
+            let oldest = self.held.oldest();
             let seen = oldest.map_or(settled, |oldest| oldest.min(settled));
             if let Some((mut selected, verdict)) = self.repeats.pop(seen) {
                 selected.is_ambiguous |= verdict == Verdict::Ambiguous;
@@ -135,7 +143,7 @@ impl Selection {
             if oldest? > settled && self.held.len() <= MAX_HELD {
                 return None;
             }
-            let (_, (selected, point)) = self.held.pop_first()?;
+            let (selected, point) = self.held.pop()?;
             self.release(selected, point);
         }
     }
@@ -154,6 +162,34 @@ impl Selection {
                 selected.is_ambiguous = verdict == Verdict::Ambiguous;
                 self.repeats.push(keys, time, selected);
             }
+        }
+    }
+}
+
+impl Held {
+    fn len(&self) -> usize {
+        self.in_order.len() + self.late.len()
+    }
+
+    fn push(&mut self, found: (Box<Selected>, Point)) {
+        let Selected { time, number, .. } = *found.0;
+        if self.in_order.back().is_some_and(|(last, _)| time < last.time) {
+            self.late.insert((time, number), found);
+        } else {
+            self.in_order.push_back(found);
+        }
+    }
+
+    fn oldest(&self) -> Option<Timestamp> {
+        let time = self.in_order.front()?.0.time;
+        Some(self.late.first_key_value().map_or(time, |(&(late, _), _)| late.min(time)))
+    }
+
+    fn pop(&mut self) -> Option<(Box<Selected>, Point)> {
+        let (first, _) = self.in_order.front()?;
+        match self.late.first_entry() {
+            Some(late) if *late.key() < (first.time, first.number) => Some(late.remove()),
+            _ => self.in_order.pop_front(),
         }
     }
 }

@@ -88,8 +88,9 @@ impl<T> Repeats<T> {
 
     /// Packets come in the order of their times.
     pub fn push(&mut self, [stream_key, content_key]: [u64; 2], time: Timestamp, item: T) {
-        let mut stream = self.streams.remove(&stream_key).unwrap_or_default();
-        let before = self.contents.remove(&content_key);
+        // This and `insert` move an entry to the back.
+        let stream = self.streams.entry(stream_key).or_insert_with(Stream::default);
+        let before = self.contents.get(&content_key).copied();
         // A pause far longer than the gap before it parts two packets that each came twice.
         let continued = before.filter(|before| {
             let longest = before.gap.map_or(MAX_GAP, |gap| (10 * gap).clamp(10 * MICROSECOND, MAX_GAP));
@@ -118,7 +119,6 @@ impl<T> Repeats<T> {
         burst.waiting += 1;
         burst.is_spaced |= content.is_recurring && content.gap > Some(MAX_GAP_AMONG_EQUALS);
         stream.latest = time;
-        self.streams.insert(stream_key, stream);
         self.contents.insert(content_key, content);
         forget(&mut self.contents, |content| time - content.latest > MAX_IDLE);
     }
