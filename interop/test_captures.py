@@ -270,6 +270,17 @@ def test_a_capture_without_a_marked_packet_is_warned_of_beside_json(write):
     assert said == f"ippmd: {down}: none of its 10 packets is a marked one of the flow\n"
 
 
+def test_damage_fails_a_run_unless_the_connection_has_ended(write):
+    damage = struct.pack("<4I", EPOCH + 1, 0, 1 << 30, 1 << 30) + bytes(2 << 20)
+    whole, part = write("whole", connection()), write("part", list(connection())[:5])
+    for capture in whole, part:
+        capture.write_bytes(capture.read_bytes() + damage)
+    assert figures(measure(whole)) == OF_SEGMENTS
+    command = [IPPMD, "probe", B, "--metric=25", "--capture", part]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode != 0 and "is damaged after 5 packets" in done.stderr
+
+
 def test_interfaces_that_are_far_out_of_order_are_a_doubt(write, tmp_path):
     once = write("once", marked())
     run("mergecap", "-a", "-I", "none", "-w", tmp_path / "appended", once, write("later", marked(delay=1)))

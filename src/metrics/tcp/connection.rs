@@ -25,6 +25,9 @@ pub(super) struct Connection {
     is_fast_open: bool,
     /// Why some segments may have been missed, or seen twice.
     incomplete_reason: Option<&'static str>,
+    /// The same for the segments up to the handshake's last, and the time of that.
+    handshake_incomplete_reason: Option<&'static str>,
+    established: Option<Timestamp>,
     latest: Timestamp,
 }
 
@@ -51,6 +54,8 @@ impl Connection {
             longest: 0,
             is_fast_open: false,
             incomplete_reason: None,
+            handshake_incomplete_reason: None,
+            established: None,
             latest: syn.time,
         }
     }
@@ -68,9 +73,12 @@ impl Connection {
         [self.handshake.syn.time, self.latest]
     }
 
-    /// Says why neither losses nor delays can be known. The first reason stays.
-    pub fn mark_incomplete(&mut self, cause: &'static str) {
+    /// Says why neither losses nor delays can be known, from the time `since` on. The first reason stays.
+    pub fn mark_incomplete(&mut self, cause: &'static str, since: Timestamp) {
         self.incomplete_reason.get_or_insert(cause);
+        if self.established.is_none_or(|established| since <= established) {
+            self.handshake_incomplete_reason.get_or_insert(cause);
+        }
     }
 
     /// `from` is 0 for host A, and 1 for host B.
@@ -101,7 +109,8 @@ impl Connection {
     /// `has_undecoded` says that frames which could not be decoded passed while it lasted.
     pub fn figures(&self, has_undecoded: bool) -> Figures {
         let halves = || self.halves.iter().flatten();
-        let handshake = self.handshake.delay(self.is_reset);
+        let handshake =
+            self.handshake_incomplete_reason.map_or_else(|| self.handshake.delay(self.is_reset), Err);
         let lacking = halves().any(|half| half.lacks_data).then_some(if has_undecoded {
             "data was acknowledged that the capture lacks, or has in frames that were not decoded"
         } else {
@@ -168,13 +177,17 @@ impl Connection {
         let Handshake { syn, syn_ack, answers, .. } = self.handshake;
         self.handshake.take(from, segment);
         if from == 0 && segment.is_syn && segment.time - syn.time < MILLISECOND {
-            self.mark_incomplete("the SYN came twice at once, and the capture may have made the copy");
+            self.mark_incomplete(
+                "the SYN came twice at once, and the capture may have made the copy",
+                segment.time,
+            );
         }
         if let Some(ack) = segment.ack.filter(|_| syn_ack.is_none() && self.handshake.syn_ack.is_some()) {
             self.is_fast_open = syn.length > 0 && ack.wrapping_sub(syn.sequence) > 1;
             self.halves[0].iter_mut().for_each(|half| half.withdraw_after(ack, syn.size()));
         }
         if let Some(answers @ [_, of_b]) = self.handshake.answers.filter(|_| answers.is_none()) {
+            self.established = Some(segment.time);
             self.round_trips.open(answers);
             if self.is_fast_open && of_b.flaw.is_none() {
                 self.round_trips.note_fast_open(of_b.time);

@@ -77,7 +77,7 @@ impl Observer {
                 && let [first, last] = connection.span()
                 && (*packets > 0 && *times.start() <= last && first <= *times.end())
             {
-                connection.mark_incomplete(cause);
+                connection.mark_incomplete(cause, *times.start());
             }
         }
     }
@@ -131,7 +131,7 @@ impl Observer {
                 }
                 (Event::Copy, _) => self.copies += 1,
                 (Event::OutOfOrder(_), Some((_, connection))) if !connection.is_over() => {
-                    connection.mark_incomplete("the capture's packets are too far out of time order");
+                    connection.mark_incomplete("the capture's packets are too far out of time order", time);
                 }
                 (Event::OutOfOrder(_), _) => {}
                 (Event::Packet(selected), _) => self.follow(&selected, time),
@@ -148,10 +148,12 @@ impl Observer {
                     return;
                 }
                 match segment {
-                    Ok(segment) if selected.is_ambiguous && segment.size() > 0 => connection
-                        .mark_incomplete("segments came twice, and the capture may have made the copies"),
+                    Ok(segment) if selected.is_ambiguous && segment.size() > 0 => connection.mark_incomplete(
+                        "segments came twice, and the capture may have made the copies",
+                        time,
+                    ),
                     Ok(segment) => connection.take(usize::from(*known != ends), &segment),
-                    Err(cause) => connection.mark_incomplete(cause),
+                    Err(cause) => connection.mark_incomplete(cause, time),
                 }
             }
             (None, Ok(syn)) if syn.is_syn && syn.ack.is_none() && fits(self.wanted, ends) => {

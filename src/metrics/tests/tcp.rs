@@ -1,6 +1,6 @@
 use super::*;
-use crate::capture::Frame;
 use crate::capture::testing::{PacketBuilder, frame};
+use crate::capture::{Drops, Frame};
 use crate::metrics::tcp::Observer;
 
 const ENDS: [&str; 2] = ["192.0.2.1:40000", "192.0.2.2:80"];
@@ -280,4 +280,26 @@ fn a_segment_in_a_frame_that_was_not_decoded_is_never_loss() {
         assert!(values(&report)[4].starts_with(cause) && values(&report)[4].ends_with("were not decoded"));
         assert_eq!(parameter(&report, "undecoded-kinds"), "EtherType 0x1234: 1");
     }
+}
+
+#[test]
+fn the_handshake_has_no_delay_if_packets_were_dropped_while_it_lasted() {
+    for (since, handshake) in [(20, "dropped"), (41, "0.040000000")] {
+        let mut observer = Observer::new(None, ENDS[1].parse().unwrap(), SECOND);
+        for (time, bytes) in upload(|_| ()) {
+            observer.take(&frame(&bytes, time));
+        }
+        observer.finish();
+        observer.note_drops(&[Drops { times: at(since).wall..=at(60).wall, packets: 1 }], "dropped");
+        assert_eq!(values(&observer.report(&entries(25..=26)).unwrap()), [handshake, "dropped"]);
+    }
+}
+
+#[test]
+fn a_syn_that_comes_again_by_another_route_does_not_lengthen_the_handshake() {
+    let mut frames =
+        frames("0 A S 0 0 0 1 0; 1000 A S 0 0 0 9 0; 1030 B SA 0 1 0 1 9; 1040 A A 1 1 0 10 1", |_| ());
+    frames[1].1[5] += 1;
+    let cause = "segments came twice, and the capture may have made the copies";
+    assert_eq!(values(&report(&frames, usize::MAX).unwrap()), [cause; 5]);
 }
