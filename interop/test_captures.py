@@ -337,6 +337,18 @@ def test_a_silent_pipe_does_not_keep_a_run_from_being_stopped(write, tmp_path):
         assert figures(json.loads(process.communicate(timeout=PATIENCE)[0])) == OF_SEGMENTS
 
 
+@pytest.mark.parametrize("form", ["pcap", "pcapng"])
+@pytest.mark.parametrize("segments, more", [(10, []), (7, ["--duration=1"])])
+def test_a_pipe_that_stays_open_is_left_when_the_connection_or_the_duration_ends(write, form, segments, more):
+    capture = write("tcp", list(connection())[:segments])
+    run("editcap", "-F", form, capture, converted := capture.with_suffix(".converted"))
+    command = [IPPMD, "probe", B, "--json", "--metric=22,23,24,25,26", "--capture", "-", *more]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
+        process.stdin.write(converted.read_bytes())
+        assert process.wait(timeout=PATIENCE) == 0
+        assert figures(json.loads(process.stdout.read())) == OF_SEGMENTS
+
+
 @pytest.mark.parametrize("name", ["pppoe", "mpls", "qinq", "vxlan", "srv6"])
 def test_a_watched_interface_is_decoded_like_a_file(name):
     def filters():

@@ -61,6 +61,9 @@ pub(crate) enum Error {
     Link(u16),
     #[error("has packets in simple packet blocks, which carry no time")]
     Untimed,
+    /// Only after `report_silence`. The file can be read further.
+    #[error("has no further packet yet")]
+    Silent,
 }
 
 pub(crate) struct File {
@@ -125,11 +128,22 @@ impl File {
                     if self.blocks.data().len() >= MAX_BLOCK {
                         return Err(Error::Damaged(packets));
                     }
-                    self.blocks.refill().map_err(|_| Error::Damaged(packets))?;
+                    if self.blocks.refill().is_err() {
+                        let is_silent = std::mem::take(&mut self.progress.lock().is_silent);
+                        return Err(if is_silent { Error::Silent } else { Error::Damaged(packets) });
+                    }
                 }
                 Err(_) => return Err(Error::Damaged(packets)),
             }
         }
+    }
+
+    /// From now on, a pipe with nothing to read gives [`Error::Silent`] every so often. A compressed one does not,
+    /// since a decompressor cannot go on after a failed read.
+    #[cfg(feature = "metrics")]
+    pub fn report_silence(&self) {
+        let mut progress = self.progress.lock();
+        progress.reports_silence = progress.compression.is_none();
     }
 
     pub fn is_cut_off(&self) -> bool {

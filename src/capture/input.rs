@@ -18,7 +18,8 @@ use super::Error;
 /// How soon the reader of a silent pipe notices that it is told to stop.
 const STOP_POLL_MILLIS: u16 = 100;
 
-/// A file, a pipe or standard input. Once `stop` is cancelled it ends.
+/// A file, a pipe or standard input. Once `stop` is cancelled it ends. While it is silent, a read waits
+/// a little and gives `WouldBlock`.
 pub(super) struct Source {
     file: std::fs::File,
     stop: CancellationToken,
@@ -38,6 +39,9 @@ pub(super) struct Progress {
     pub consumed: u64,
     pub is_cut_off: bool,
     pub fault: Option<Error>,
+    /// A read that finds the source silent is to fail, and whether the latest did. It can be tried again.
+    pub reports_silence: bool,
+    pub is_silent: bool,
     is_exhausted: bool,
 }
 
@@ -65,6 +69,10 @@ pub(crate) fn name(path: &Path) -> String {
     if is_standard_input(path) { "standard input".into() } else { path.display().to_string() }
 }
 
+fn is_silence(cause: &io::Error) -> bool {
+    cause.kind() == io::ErrorKind::WouldBlock
+}
+
 impl Source {
     pub fn open(path: &Path, stop: &CancellationToken) -> io::Result<Self> {
         let file = if is_standard_input(path) {
@@ -78,21 +86,25 @@ impl Source {
 
 impl Read for Source {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while !self.stop.is_cancelled() {
-            match poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLIN)], STOP_POLL_MILLIS) {
-                Ok(0) | Err(Errno::EINTR) => {}
-                Ok(_) => return self.file.read(buffer),
-                Err(cause) => return Err(cause.into()),
-            }
+        if self.stop.is_cancelled() {
+            return Ok(0);
         }
-        Ok(0)
+        match poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLIN)], STOP_POLL_MILLIS) {
+            Ok(0) | Err(Errno::EINTR) => Err(io::ErrorKind::WouldBlock.into()),
+            Ok(_) => self.file.read(buffer),
+            Err(cause) => Err(cause.into()),
+        }
     }
 }
 
 impl Input {
     pub fn new(mut source: impl Read + Send + 'static) -> io::Result<Self> {
         let mut magic = Vec::new();
-        source.by_ref().take(4).read_to_end(&mut magic)?;
+        while let Err(cause) = source.by_ref().take(4 - magic.len() as u64).read_to_end(&mut magic) {
+            if !is_silence(&cause) {
+                return Err(cause);
+            }
+        }
         let progress = Arc::<Mutex<Progress>>::default();
         let source = Counted { source: Cursor::new(magic.clone()).chain(source), progress: progress.clone() };
         let source = BufReader::with_capacity(1 << 16, source);
@@ -119,7 +131,7 @@ impl Input {
 impl Read for Input {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let cause = match self.contents.read(buffer) {
-            Err(cause) => cause,
+            Err(cause) if !is_silence(&cause) => cause,
             count => return count,
         };
         self.contents = Box::new(io::empty());
@@ -135,7 +147,18 @@ impl Read for Input {
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.source.read(buffer)?;
+        let count = loop {
+            match self.source.read(buffer) {
+                Err(cause) if is_silence(&cause) => {
+                    let mut progress = self.progress.lock();
+                    if progress.reports_silence {
+                        progress.is_silent = true;
+                        return Err(cause);
+                    }
+                }
+                count => break count?,
+            }
+        };
         let mut progress = self.progress.lock();
         progress.consumed += count as u64;
         progress.is_exhausted = count == 0;

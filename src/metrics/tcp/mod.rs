@@ -38,7 +38,12 @@ fn read(path: &Path, request: &Request, stop: &CancellationToken) -> Result<Obse
     let mut observer = Observer::new(request.source, request.target, MAX_DISORDER);
     let opened = Timestamp::now();
     let mut file = File::open(path, stop)?;
+    file.report_silence();
     let mut start = request.start;
+    // The time of the latest frame, and since when none has followed.
+    let mut latest: Option<Timestamp> = None;
+    let mut silent_since = None;
+    let beyond = |since: Nanos| request.duration.map_or(0, |duration| since.saturating_sub(duration));
     let mut is_live = false;
     let mut is_done = false;
     // What follows the last packet may put the result in doubt. A capture that is still running has no end yet.
@@ -46,6 +51,22 @@ fn read(path: &Path, request: &Request, stop: &CancellationToken) -> Result<Obse
         let frame = match file.next_frame() {
             Ok(Some(frame)) => frame,
             Ok(None) => break,
+            Err(capture::Error::Silent) => {
+                let Some((latest, start)) = latest.zip(start) else { continue };
+                let now = clock::monotonic();
+                let silence = now - *silent_since.get_or_insert(now);
+                // The capture's time is taken to go on. Until the connection may be over, packets stay held, so
+                // that a pause of the pipe changes no figure.
+                let time = latest + silence;
+                if observer.has_fin_or_reset {
+                    observer.advance(time);
+                }
+                let has_ended = is_done || observer.is_done() || beyond(time - start) > MAX_DISORDER;
+                if has_ended && silence > MAX_DISORDER {
+                    break;
+                }
+                continue;
+            }
             Err(cause @ capture::Error::Damaged(_)) => {
                 observer.finish();
                 if is_done || observer.is_done() {
@@ -57,11 +78,11 @@ fn read(path: &Path, request: &Request, stop: &CancellationToken) -> Result<Obse
         };
         is_live = frame.time > opened && frame.time < Timestamp::now();
         let since = frame.time - *start.get_or_insert(frame.time);
-        let beyond = request.duration.map_or(0, |duration| since.saturating_sub(duration));
-        if !is_done && beyond <= 0 && (since >= 0 || request.start.is_none()) {
+        (latest, silent_since) = (latest.max(Some(frame.time)), None);
+        if !is_done && beyond(since) <= 0 && (since >= 0 || request.start.is_none()) {
             observer.take(&frame);
         }
-        is_done |= observer.is_done() || beyond > MAX_DISORDER;
+        is_done |= observer.is_done() || beyond(since) > MAX_DISORDER;
     }
     observer.finish();
     observer.note_drops(file.drops(), "the capturing program dropped packets");

@@ -12,6 +12,8 @@ use crate::time::{Nanos, Timestamp};
 
 pub(in crate::metrics) struct Observer {
     pub is_cut_off: bool,
+    /// Of the segments that were taken, even those that are still held.
+    pub has_fin_or_reset: bool,
     /// Hosts A and B. An unspecified address or a zero port matches any.
     wanted: [SocketAddr; 2],
     selection: Selection,
@@ -32,6 +34,7 @@ impl Observer {
     pub fn new(source: Option<SocketAddr>, target: SocketAddr, disorder: Nanos) -> Self {
         Self {
             is_cut_off: false,
+            has_fin_or_reset: false,
             wanted: [source.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()), target],
             selection: Selection::new(disorder),
             found: None,
@@ -51,6 +54,8 @@ impl Observer {
         self.selection.add(frame, |packet| {
             let is_wanted = ends(packet).is_some_and(|[a, b]| fits(wanted, [a, b]) || fits(wanted, [b, a]));
             self.is_tunnelled |= is_wanted && layers > 0;
+            self.has_fin_or_reset |=
+                is_wanted && Segment::read(packet, frame.time).is_ok_and(|it| it.is_fin || it.is_reset);
             layers += 1;
             is_wanted
         });
