@@ -363,6 +363,25 @@ def test_a_watched_interface_is_decoded_like_a_file(name):
         assert figures(watch.result())[1] == "1"
 
 
+def test_a_watch_of_plain_ip_reads_no_other_protocol_after_the_handshake():
+    def filters():
+        return run(*far.prefix, "ss", "--packet", "--bpf")
+
+    frames = [bytes(frame) for _, frame in connection()]
+    with two_hosts() as (near, far), ThreadPoolExecutor() as pool:
+        watch = pool.submit(probe, far.prefix, B, [26], "-I", LINK)
+        wait_for(lambda: " 4789," in filters(), "the watch to begin")
+        with near.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
+            for frame in frames[:3]:
+                link.sendto(frame, (LINK, 0x0800))
+            wait_for(lambda: " 4789," not in filters(), "the filter to narrow")
+            link.sendto(bytes(UNKNOWN / bytes(50)), (LINK, 0x1234))
+            for frame in frames[3:]:
+                link.sendto(frame, (LINK, 0x0800))
+        report = watch.result()
+        assert (figures(report), report["parameters"]["undecoded"]) == (["1"], "0")
+
+
 @contextmanager
 def through(kind):
     """Two hosts, and a router, a router that translates addresses, or a bridge between them."""

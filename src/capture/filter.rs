@@ -9,9 +9,17 @@ use socket2::SockFilter;
 use super::decode::{TUNNEL_PORTS, TUNNEL_PROTOCOLS};
 use super::packet::{AH, EXTENSIONS, UDP};
 
-/// Passes the packets with the last four bytes of `host` in either address, and all frames that are not plain IP.
-/// With `has_tunnels` it also passes IP that may hold another packet. It sees a frame after its link's header.
-pub(super) fn program(host: IpAddr, has_tunnels: bool) -> Vec<SockFilter> {
+/// What passes beside the host's own packets of plain IP.
+#[derive(Clone, Copy)]
+pub(super) struct Scope {
+    /// IP that may hold another packet.
+    pub has_tunnels: bool,
+    /// Frames that are not plain IP, such as MPLS and PPPoE.
+    pub has_other_protocols: bool,
+}
+
+/// Passes the packets with the last four bytes of `host` in either address. It sees a frame after its link's header.
+pub(super) fn program(host: IpAddr, Scope { has_tunnels, has_other_protocols }: Scope) -> Vec<SockFilter> {
     let (word, addresses) = match host {
         IpAddr::V4(host) => (host.to_bits(), [12, 16]),
         IpAddr::V6(host) => (host.to_bits() as u32, [20, 36]),
@@ -30,7 +38,7 @@ pub(super) fn program(host: IpAddr, has_tunnels: bool) -> Vec<SockFilter> {
     program.push(load(BPF_H | BPF_ABS, (SKF_AD_OFF + SKF_AD_PROTOCOL) as u32));
     program.extend(only_if(ETH_P_IP as u32, ipv4));
     program.extend(only_if(ETH_P_IPV6 as u32, ipv6));
-    program.push(verdict(true));
+    program.push(verdict(has_other_protocols));
     program
 }
 

@@ -8,7 +8,8 @@ use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, LinkAddr, MsgFlags, recvmsg};
 use nix::sys::time::TimeSpec;
 
-use super::{Frame, Link, filter};
+use super::filter::{self, Scope};
+use super::{Frame, Link};
 use crate::sys::{self, clock};
 use crate::time::{Nanos, Timestamp};
 
@@ -30,17 +31,25 @@ impl Tap {
     pub fn open(interface: &str, host: IpAddr) -> Result<Self, String> {
         let index = nix::net::if_::if_nametoindex(interface)
             .map_err(|_| format!("there is no interface named {interface}"))?;
+        let scope = Scope { has_tunnels: true, has_other_protocols: true };
         let socket =
-            sys::tap::open(index, &filter::program(host, true)).map_err(|cause| match cause.kind() {
+            sys::tap::open(index, &filter::program(host, scope)).map_err(|cause| match cause.kind() {
                 io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
                 _ => format!("cannot watch {interface}: {cause}"),
             })?;
         Ok(Self { socket, host, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
     }
 
-    /// Leaves out the tunnels from now on, whose packets could crowd out the host's.
-    pub fn ignore_tunnels(&self) -> io::Result<()> {
-        self.socket.attach_filter(&filter::program(self.host, false))
+    /// Leaves out the tunnels from now on, whose packets could crowd out the host's. If those are plain IP, it also
+    /// leaves out every other protocol.
+    pub fn ignore_tunnels(&self, is_plain_ip: bool) -> io::Result<()> {
+        let scope = Scope { has_tunnels: false, has_other_protocols: !is_plain_ip };
+        self.socket.attach_filter(&filter::program(self.host, scope))
+    }
+
+    /// Whether the kernel has named IP as the protocol of a tap's frame.
+    pub fn is_plain_ip(frame: &Frame<'_>) -> bool {
+        frame.link == Link::Cooked && matches!(frame.bytes.get(14..COOKED), Some([0x08, 0x00] | [0x86, 0xdd]))
     }
 
     /// Nothing if no packet comes within `timeout`, or none that counts.

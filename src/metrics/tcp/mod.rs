@@ -1,6 +1,7 @@
 //! Delay and loss of one TCP connection, from the packets that pass one point (RFC 8912, Section 10).
 
 mod connection;
+mod drop_log;
 mod half;
 mod handshake;
 mod observer;
@@ -11,6 +12,7 @@ use std::path::Path;
 
 use tokio_util::sync::CancellationToken;
 
+use self::drop_log::DropLog;
 pub(super) use self::observer::Observer;
 use super::{Report, Request, STOP_POLL_INTERVAL};
 use crate::capture::{self, File, MAX_DISORDER, Tap};
@@ -93,18 +95,23 @@ fn read(path: &Path, request: &Request, stop: &CancellationToken) -> Result<Obse
 fn watch(interface: &str, request: &Request, stop: &CancellationToken) -> Result<Observer, String> {
     let failed = |cause| format!("cannot watch {interface}: {cause}");
     let mut observer = Observer::new(request.source, request.target, LIVE_DISORDER);
+    observer.is_live = true;
+    let mut drops = DropLog::new(clock::wall());
     let mut tap = Tap::open(interface, request.target.ip())?;
     let end = clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH);
     let offsets = clock::Offsets::read();
     let mut has_tunnels = true;
     while !observer.is_done() && !stop.is_cancelled() && clock::monotonic() < end {
         let before = clock::wall();
+        if drops.is_due(before) {
+            drops.note(before, tap.drops().map_err(failed)?);
+        }
         match tap.next_frame((end - clock::monotonic()).min(STOP_POLL_INTERVAL)).map_err(failed)? {
             Some(frame) => observer.take(&frame),
             None => observer.advance(before),
         }
         if has_tunnels && observer.is_outside_tunnels() {
-            tap.ignore_tunnels().map_err(failed)?;
+            tap.ignore_tunnels(observer.is_plain_ip).map_err(failed)?;
             has_tunnels = false;
         }
     }
@@ -112,8 +119,7 @@ fn watch(interface: &str, request: &Request, stop: &CancellationToken) -> Result
         return Err("the clock stepped while the connection was watched".into());
     }
     observer.finish();
-    let times = Timestamp(Nanos::MIN)..=Timestamp(Nanos::MAX);
-    let drops = capture::Drops { times, packets: tap.drops().map_err(failed)?.into() };
-    observer.note_drops(&[drops], "packets came faster than they could be watched");
+    drops.note(clock::wall(), tap.drops().map_err(failed)?);
+    observer.note_drops(&drops.into_entries(), "packets came faster than they could be watched");
     Ok(observer)
 }

@@ -5,7 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::connection::Connection;
 use super::round_trips::Delays;
 use super::segment::Segment;
-use crate::capture::{Drops, Event, Frame, Packet, Selected, Selection, TCP, Undecoded, UndecodedCounts};
+use crate::capture::{
+    Drops, Event, Frame, Packet, Selected, Selection, TCP, Tap, Undecoded, UndecodedCounts,
+};
 use crate::metrics::{Report, Value};
 use crate::registry::{Decimal, Entry, Output};
 use crate::time::{Nanos, Timestamp};
@@ -14,6 +16,10 @@ pub(in crate::metrics) struct Observer {
     pub is_cut_off: bool,
     /// Of the segments that were taken, even those that are still held.
     pub has_fin_or_reset: bool,
+    /// A tap gave all those segments as plain IP.
+    pub is_plain_ip: bool,
+    /// A connection that is not over was watched up to the end, however early its latest segment was seen.
+    pub is_live: bool,
     /// Hosts A and B. An unspecified address or a zero port matches any.
     wanted: [SocketAddr; 2],
     selection: Selection,
@@ -35,6 +41,8 @@ impl Observer {
         Self {
             is_cut_off: false,
             has_fin_or_reset: false,
+            is_plain_ip: true,
+            is_live: false,
             wanted: [source.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()), target],
             selection: Selection::new(disorder),
             found: None,
@@ -56,6 +64,7 @@ impl Observer {
             self.is_tunnelled |= is_wanted && layers > 0;
             self.has_fin_or_reset |=
                 is_wanted && Segment::read(packet, frame.time).is_ok_and(|it| it.is_fin || it.is_reset);
+            self.is_plain_ip &= !is_wanted || Tap::is_plain_ip(frame);
             layers += 1;
             is_wanted
         });
@@ -80,7 +89,8 @@ impl Observer {
             self.drops = self.drops.saturating_add(*packets);
             if let Some((_, connection)) = &mut self.found
                 && let [first, last] = connection.span()
-                && (*packets > 0 && *times.start() <= last && first <= *times.end())
+                && (*packets > 0 && first <= *times.end())
+                && (*times.start() <= last || self.is_live && !connection.is_over())
             {
                 connection.mark_incomplete(cause, *times.start());
             }
