@@ -303,3 +303,22 @@ fn a_syn_that_comes_again_by_another_route_does_not_lengthen_the_handshake() {
     let cause = "segments came twice, and the capture may have made the copies";
     assert_eq!(values(&report(&frames, usize::MAX).unwrap()), [cause; 5]);
 }
+
+#[test]
+fn a_watch_is_withheld_for_drops_from_its_syn_until_its_connection_is_over() {
+    for (end, [from, to], lost) in [
+        ("", [-9000, -5000], "1"),
+        ("", [-9000, 0], "dropped"),
+        ("", [700, 800], "dropped"),
+        ("600 B RA 1 4001 0 80 74", [700, 800], "1"),
+    ] {
+        let mut observer = Observer::new(None, ENDS[1].parse().unwrap(), SECOND);
+        observer.is_live = true;
+        for (time, bytes) in frames(&format!("{HANDSHAKE}; {UPLOAD}; {end}"), |_| ()) {
+            observer.take(&frame(&bytes, time));
+        }
+        observer.finish();
+        observer.note_drops(&[Drops { times: at(from).wall..=at(to).wall, packets: 1 }], "dropped");
+        assert_eq!(values(&observer.report(&entries([26])).unwrap()), [lost], "{end} {from} {to}");
+    }
+}
