@@ -281,6 +281,18 @@ def test_damage_fails_a_run_unless_the_connection_has_ended(write):
     assert done.returncode != 0 and "is damaged after 5 packets" in done.stderr
 
 
+def test_both_sides_of_a_translation_without_directions_are_a_doubt(write, tmp_path):
+    def translated(delay):
+        for millis, frame in marked(delay=delay):
+            frame[IP].src, frame[IP].ttl = "198.51.100.1", 63
+            yield millis, frame
+
+    sides = write("lan", marked()), write("wan", translated(1))
+    run("mergecap", "-I", "none", "-w", tmp_path / "both", *sides)
+    blocks, _ = compare(tmp_path / "both", write("down", translated(3)))
+    assert losses(blocks) == [(20, None, ["capture-copies"])] * 3
+
+
 def test_interfaces_that_are_far_out_of_order_are_a_doubt(write, tmp_path):
     once = write("once", marked())
     run("mergecap", "-a", "-I", "none", "-w", tmp_path / "appended", once, write("later", marked(delay=1)))
