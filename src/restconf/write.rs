@@ -102,7 +102,14 @@ impl Exchange {
                 }
                 let mut element = Element::named_after(&entry.schema);
                 element.children.push(body);
-                Ok((read_named(schema, &holder, element, Operation::Merge)?, path.clone()))
+                element.add_missing_keys(entry);
+                let (edit, target) = read_resource(schema, &parent(&holder), element, Operation::Merge)?;
+                if target != holder {
+                    return Err(Fault::invalid(
+                        "a key cannot be changed; create another entry, and delete this one",
+                    ));
+                }
+                Ok((edit, path.clone()))
             }
             _ => Ok((read_named(schema, path, body, operation)?, path.clone())),
         }
