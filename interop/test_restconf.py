@@ -111,7 +111,8 @@ def test_a_key_can_be_written_only_with_the_value_that_it_has(filled):
     before = filled.get(LAB)
     for method in "PUT", "PATCH":
         assert filled(method, f"{LAB}/port=a/name", {"lab:name": "a"}).status == 204
-        assert filled(method, f"{LAB}/port=a/name", {"lab:name": "b"}).refusal == (400, "invalid-value")
+        reply = filled(method, f"{LAB}/port=a/name", {"lab:name": "b"})
+        assert reply.refusal == (400, "invalid-value") and "cannot be changed" in reply.error["error-message"]
         assert filled(method, f"{LAB}/port=a/name", {"lab:speed": 1}).refusal == (400, "invalid-value")
         assert filled(method, f"{LAB}/port=z/name", {"lab:name": "z"}).status == 404
     assert filled.get(LAB) == before
@@ -175,6 +176,7 @@ def test_a_body_that_does_not_fit_the_memory_budget_is_refused(start_restconf):
     for body in {"lab:lab": {"motto": "m" * (20 << 20)}}, {"lab:lab": {"resolver": list(range(40_000))}}:
         reply = curl("PUT", LAB, body)
         assert reply.refusal == (409, "resource-denied") and "memory-mib" in reply.error["error-message"]
+    assert "needs 41 MiB" in curl("PUT", LAB, {"lab:lab": {"motto": "m" * (20 << 20)}}).error["error-message"]
     assert curl("PUT", LAB, {"lab:lab": {"resolver": list(range(2000))}}).status == 201
 
 

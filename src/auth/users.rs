@@ -132,13 +132,12 @@ impl Users {
             .map(|host| (host.clone(), name.to_owned()));
         let has_password = own.is_some() || host.is_some();
         let password = Zeroizing::new(password.to_vec());
-        let memory = self.budget.reservation(Purpose::Session);
+        let memory = self.budget.reservation(Purpose::PasswordCheck);
         let check = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             match host {
                 Some((host, name)) => host.accepts_password(&name, &password),
                 None => own.or(any).is_some_and(|hash| {
-                    // A login is never refused for memory, but leaves less to the requests.
                     memory.set(hash.memory_bytes());
                     hash.matches(&password)
                 }),

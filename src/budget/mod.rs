@@ -52,11 +52,15 @@ struct Accounts {
     waiting: BTreeMap<u64, Change>,
 }
 
-#[derive(Clone, Copy, Default)]
+/// Bytes, by what they are for.
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Share {
-    all: usize,
+    small: usize,
     /// Of large requests and of subscriptions.
     large: usize,
+    input: usize,
+    sessions: usize,
+    password_checks: usize,
 }
 
 /// Of one reservation.
@@ -76,6 +80,8 @@ pub(crate) enum Purpose {
     Input,
     /// A session's thread and buffers.
     Session,
+    /// It is never refused, and may be larger than a small budget. Only large requests wait for it to end.
+    PasswordCheck,
 }
 
 /// A share of the budget, which is given back on drop.
@@ -151,15 +157,19 @@ impl Budget {
         loop {
             match tokio::time::timeout(self.0.max_stall, &mut sending).await {
                 Ok(sent) => return Some(sent),
-                Err(_) if self.0.accounts.lock().used.all > self.0.capacity / 4 => return None,
+                Err(_) if self.0.accounts.lock().used.admitted() > self.0.capacity / 4 => return None,
                 Err(_) => {}
             }
         }
     }
 
+    pub fn capacity(&self) -> usize {
+        self.0.capacity
+    }
+
     /// The most that one request can get.
     pub fn largest_request(&self) -> usize {
-        self.0.ceiling(Purpose::Request, usize::MAX).large
+        self.0.max_large()
     }
 }
 
@@ -188,17 +198,14 @@ impl Reservation {
             return Ok(());
         }
         let change = Change { held: self.share(self.bytes()), wanted: self.share(bytes) };
-        if change.wanted.all > 0 {
+        if change.wanted != Share::default() {
+            self.check_size(bytes)?;
             let pool = &*self.budget.0;
-            let ceiling = pool.ceiling(self.purpose, bytes);
-            if change.wanted.large > ceiling.large {
-                return Err(Denied::TooLarge { wanted: bytes, limit: ceiling.large });
-            }
             let mut accounts = pool.accounts.lock();
             let has_room = if self.purpose == Purpose::Request && bytes > SMALL {
-                self.wait_for_turn(&mut accounts, change, ceiling)
+                self.wait_for_turn(&mut accounts, change)
             } else {
-                accounts.after(change).fits(ceiling)
+                pool.has_room(self.purpose, accounts.after(change))
             };
             if !has_room {
                 return Err(Denied::Busy(pool.capacity >> 20));
@@ -209,6 +216,12 @@ impl Reservation {
         Ok(())
     }
 
+    /// Whether it could hold `bytes` if it had the budget to itself.
+    pub fn check_size(&self, bytes: usize) -> Result<(), Denied> {
+        let limit = self.budget.0.max_large();
+        if self.share(bytes).large > limit { Err(Denied::TooLarge { wanted: bytes, limit }) } else { Ok(()) }
+    }
+
     /// Holds exactly `bytes`, room or not. It may be more only for work that something else bounds.
     pub fn set(&self, bytes: usize) {
         match self.bytes().saturating_sub(bytes) {
@@ -217,7 +230,7 @@ impl Reservation {
             _ => memory::trim_later(),
         }
         let change = Change { held: self.share(self.bytes.replace(bytes)), wanted: self.share(bytes) };
-        if change.held.all != change.wanted.all {
+        if change.held != change.wanted {
             let mut accounts = self.budget.0.accounts.lock();
             accounts.used = accounts.after(change);
             self.budget.0.changed.notify_all();
@@ -226,20 +239,26 @@ impl Reservation {
 
     /// What a reservation of that size counts as.
     fn share(&self, bytes: usize) -> Share {
+        let none = Share::default();
         match self.purpose {
-            Purpose::Request | Purpose::Input if bytes <= ALLOWANCE => Share::default(),
-            Purpose::Request if bytes > SMALL => Share { all: bytes, large: bytes },
-            Purpose::Subscription => Share { all: bytes, large: bytes },
-            _ => Share { all: bytes, large: 0 },
+            Purpose::Request | Purpose::Input if bytes <= ALLOWANCE => none,
+            Purpose::Request if bytes <= SMALL => Share { small: bytes, ..none },
+            Purpose::Request | Purpose::Subscription => Share { large: bytes, ..none },
+            Purpose::Input => Share { input: bytes, ..none },
+            Purpose::Session => Share { sessions: bytes, ..none },
+            Purpose::PasswordCheck => Share { password_checks: bytes, ..none },
         }
     }
 
     /// Large requests are served oldest first. False if this one's turn does not come.
-    fn wait_for_turn(&self, accounts: &mut MutexGuard<'_, Accounts>, change: Change, ceiling: Share) -> bool {
+    fn wait_for_turn(&self, accounts: &mut MutexGuard<'_, Accounts>, change: Change) -> bool {
         let pool = &*self.budget.0;
         let age = *self.age.get_or_init(|| pool.next_age.fetch_add(1, Relaxed));
         let may_go = |accounts: &Accounts| {
-            accounts.after(change).fits(ceiling) && accounts.waiting.range(..age).next().is_none()
+            let after = accounts.after(change);
+            pool.has_room_for_large(after)
+                && after.admitted() + after.password_checks <= pool.capacity
+                && accounts.waiting.range(..age).next().is_none()
         };
         if may_go(accounts) || accounts.waiting.len() == MAX_WAITING {
             return may_go(accounts);
@@ -248,7 +267,11 @@ impl Reservation {
         pool.changed.notify_all();
         let start = Instant::now();
         let deadline = start + pool.max_wait.saturating_sub(self.waited.get());
-        pool.changed.wait_while_until(accounts, |it| !may_go(it) && !it.must_yield(age, ceiling), deadline);
+        pool.changed.wait_while_until(
+            accounts,
+            |it| !may_go(it) && !it.must_yield(age, pool.max_large()),
+            deadline,
+        );
         self.waited.set(self.waited.get() + start.elapsed());
         accounts.waiting.remove(&age);
         pool.changed.notify_all();
@@ -276,38 +299,60 @@ impl AsRef<[u8]> for Reserved {
 }
 
 impl Pool {
-    /// How full the budget may be once a reservation of that size is made.
-    fn ceiling(&self, purpose: Purpose, bytes: usize) -> Share {
-        let parts_of_32 = match purpose {
-            Purpose::Session => 32,
-            Purpose::Request if bytes <= SMALL => 31,
-            Purpose::Input => 30,
-            Purpose::Request | Purpose::Subscription => {
-                return Share { all: self.capacity / 32 * 26, large: self.capacity / 32 * 24 };
+    /// Whether the budget may be as full as `after`, for that purpose and unless it is a large request.
+    ///
+    /// Requests and sessions stop short of the last tenth, since input that finds no room costs its connection. Input
+    /// in turn leaves room for small requests, and those for a login.
+    fn has_room(&self, purpose: Purpose, after: Share) -> bool {
+        let admitted = after.admitted();
+        let without_input = admitted - after.input;
+        match purpose {
+            Purpose::Subscription => self.has_room_for_large(after),
+            Purpose::Input => admitted <= self.part(61),
+            Purpose::Request => without_input <= self.part(56) && admitted <= self.part(63),
+            Purpose::Session => {
+                after.sessions <= self.part(48) && without_input <= self.part(58) && admitted <= self.capacity
             }
-        };
-        Share { all: self.capacity / 32 * parts_of_32, large: usize::MAX }
+            Purpose::PasswordCheck => true,
+        }
+    }
+
+    fn has_room_for_large(&self, after: Share) -> bool {
+        after.large <= self.max_large() && after.admitted() <= self.part(52)
+    }
+
+    fn max_large(&self) -> usize {
+        self.part(48)
+    }
+
+    fn part(&self, of_64: usize) -> usize {
+        self.capacity / 64 * of_64
     }
 }
 
 impl Accounts {
     fn after(&self, Change { held, wanted }: Change) -> Share {
+        let after = |of: fn(Share) -> usize| of(self.used) - of(held) + of(wanted);
         Share {
-            all: self.used.all - held.all + wanted.all,
-            large: self.used.large - held.large + wanted.large,
+            small: after(|it| it.small),
+            large: after(|it| it.large),
+            input: after(|it| it.input),
+            sessions: after(|it| it.sessions),
+            password_checks: after(|it| it.password_checks),
         }
     }
 
     /// Whether those that wait hold so much that the oldest can never go on, and this is the youngest of them.
-    fn must_yield(&self, age: u64, ceiling: Share) -> bool {
+    fn must_yield(&self, age: u64, max_large: usize) -> bool {
         let Some((_, oldest)) = self.waiting.first_key_value() else { return false };
         let held_by_others: usize = self.waiting.values().skip(1).map(|other| other.held.large).sum();
-        oldest.wanted.large + held_by_others > ceiling.large && self.waiting.keys().next_back() == Some(&age)
+        oldest.wanted.large + held_by_others > max_large && self.waiting.keys().next_back() == Some(&age)
     }
 }
 
 impl Share {
-    fn fits(self, ceiling: Self) -> bool {
-        self.all <= ceiling.all && self.large <= ceiling.large
+    /// All that could have been refused.
+    fn admitted(self) -> usize {
+        self.small + self.large + self.input + self.sessions
     }
 }

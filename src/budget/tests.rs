@@ -23,14 +23,42 @@ fn large_requests_leave_room_for_input_small_requests_and_logins() {
     assert_eq!(budget.reserve(Purpose::Subscription, 1).err(), BUSY);
 
     let mut held = Vec::new();
-    for (purpose, room) in [(Purpose::Input, 24), (Purpose::Request, 4), (Purpose::Session, 4)] {
+    for (purpose, room) in [(Purpose::Input, 26), (Purpose::Request, 4), (Purpose::Session, 2)] {
         held.extend((0..room).map(|_| budget.reserve(purpose, MIB).unwrap()));
         assert_eq!(budget.reserve(purpose, MIB).err(), BUSY);
     }
     assert!(budget.reserve(Purpose::Request, ALLOWANCE).is_ok());
 
     drop((large, held));
-    assert_eq!(budget.0.accounts.lock().used.all, 0);
+    assert_eq!(budget.0.accounts.lock().used.admitted(), 0);
+}
+
+#[test]
+fn small_requests_and_sessions_leave_room_for_input() {
+    let budget = Budget::default();
+    let fill = |purpose| Vec::from_iter(std::iter::from_fn(|| budget.reserve(purpose, MIB).ok()));
+    let held = [Purpose::Request, Purpose::Session, Purpose::Input].map(fill);
+    assert_eq!(held.each_ref().map(Vec::len), [112, 4, 6]);
+}
+
+#[test]
+fn idle_sessions_leave_room_for_requests() {
+    let budget = Budget::default();
+    let _sessions = budget.reserve(Purpose::Session, 96 * MIB).unwrap();
+    assert_eq!(budget.reserve(Purpose::Session, 1).err(), BUSY);
+    assert!(budget.reserve(Purpose::Request, SMALL).is_ok());
+}
+
+#[test]
+fn a_password_check_holds_up_only_large_requests() {
+    let budget = Budget::with_times(8 * MIB, Duration::ZERO, MAX_STALL);
+    let check = budget.reserve(Purpose::PasswordCheck, 19 * MIB).unwrap();
+    for purpose in [Purpose::Request, Purpose::Subscription, Purpose::Input, Purpose::Session] {
+        assert!(budget.reserve(purpose, SMALL).is_ok());
+    }
+    assert_eq!(budget.reserve(Purpose::Request, SMALL + 1).err(), Some(Denied::Busy(8)));
+    drop(check);
+    assert!(budget.reserve(Purpose::Request, SMALL + 1).is_ok());
 }
 
 #[test]

@@ -132,9 +132,9 @@ impl Decoder {
         Ok(None)
     }
 
-    /// How much it holds of an unfinished message.
-    pub(crate) fn held(&self) -> usize {
-        self.message.len()
+    /// What it holds of an unfinished message.
+    pub(crate) fn held(&self) -> &[u8] {
+        &self.message
     }
 
     /// Drops all but the first `kept` octets of it. They still count towards the limit.

@@ -5,6 +5,7 @@ use std::mem;
 use super::reply::Envelope;
 use super::wire::Message;
 use crate::datastore::{Client, Datastore};
+use crate::yang::cost::DeniedRequest;
 use crate::yang::model::ietf_subscribed_notifications::{self, establish_subscription};
 use crate::yang::model::{ietf_netconf, ietf_netconf_nmda};
 use crate::yang::typed::{Definition, Reader};
@@ -13,7 +14,7 @@ use crate::yang::{Builder, Error, Kind, Layer, Node, Path, Schema, SchemaNode, S
 
 const WITH_DEFAULTS: &str = "urn:ietf:params:xml:ns:yang:ietf-netconf-with-defaults";
 /// How far into a broken message its `<rpc>` tag is looked for.
-pub(super) const HEAD_BYTES: usize = 4096;
+const HEAD_BYTES: usize = DeniedRequest::HEAD_BYTES;
 
 pub(super) enum Request {
     /// An operation of NETCONF itself, which the client may run.

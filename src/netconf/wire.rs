@@ -11,10 +11,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::framing::{self, Decoder, Framing};
-use super::request::HEAD_BYTES;
 use super::transport::Stream;
 use crate::budget::{Budget, Denied, MAX_STALL, Purpose, Reservation};
-use crate::yang::cost;
+use crate::yang::cost::{self, DeniedRequest};
 
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// How much is read at once, and how much of a long message is gathered before it is sent.
@@ -34,8 +33,8 @@ pub(super) struct Wire {
     budget: Budget,
     /// For the request that is arriving or being answered.
     memory: Reservation,
-    /// Why the rest of the request that is arriving is dropped.
-    denied: Option<Denied>,
+    /// While the rest of a request is being dropped.
+    denied: Option<DeniedRequest>,
     last_input: Instant,
 }
 
@@ -163,16 +162,17 @@ impl Wire {
     async fn read_message(&mut self) -> Result<Message, WireError> {
         loop {
             if let Some(mut message) = self.decoder.decode(&mut self.input).map_err(WireError::Framing)? {
-                let denied =
-                    self.denied.take().or_else(|| self.memory.grow_to(cost::of_request(&message)).err());
+                let denied = match self.denied.take() {
+                    Some(request) => Some(request.cause(&message, &self.memory)),
+                    None => self.memory.grow_to(cost::of_request(&message)).err(),
+                };
                 let Some(denied) = denied else { return Ok(Message::Whole(message)) };
-                message = message[..message.len().min(HEAD_BYTES)].to_vec();
+                message = message[..message.len().min(DeniedRequest::HEAD_BYTES)].to_vec();
                 self.end_request();
                 return Ok(Message::Denied(message, denied));
             }
-            if let Some(denied) =
-                self.denied.take().or_else(|| self.memory.grow_to(self.decoder.held()).err())
-            {
+            let reserve = || self.memory.grow_to(cost::of_arriving(self.decoder.held().len()));
+            if let Some(denied) = self.denied.take().or_else(|| reserve().err().map(DeniedRequest::new)) {
                 self.drop_input(denied);
             }
             self.input.reserve(PART_BYTES);
@@ -184,15 +184,16 @@ impl Wire {
             match read {
                 Ok(Ok(1..)) => self.last_input = Instant::now(),
                 Ok(_) => return Err(WireError::Ended),
-                Err(_) => self.drop_input(Denied::Stalled),
+                Err(_) => self.drop_input(DeniedRequest::new(Denied::Stalled)),
             }
         }
     }
 
-    fn drop_input(&mut self, cause: Denied) {
-        self.decoder.truncate(HEAD_BYTES);
+    fn drop_input(&mut self, mut denied: DeniedRequest) {
+        denied.count(self.decoder.held());
+        self.decoder.truncate(DeniedRequest::HEAD_BYTES);
         self.memory.set(0);
-        self.denied = Some(cause);
+        self.denied = Some(denied);
     }
 
     fn write(&mut self, text: &str, is_last: bool) -> Result<(), WireError> {

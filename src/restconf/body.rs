@@ -8,7 +8,8 @@ use tokio::time::timeout;
 
 use super::fault::Fault;
 use crate::budget::{Denied, MAX_STALL, Reservation};
-use crate::yang::{Error, Tag, cost};
+use crate::yang::cost::{self, DeniedRequest};
+use crate::yang::{Error, Tag};
 
 /// As much as a NETCONF message.
 const MAX_BYTES: usize = 32 << 20;
@@ -23,7 +24,7 @@ pub(super) fn receive(body: Incoming, memory: &Reservation) -> Result<Vec<u8>, F
     // Not `collect`, which would keep every chunk of a body that comes a byte at a time.
     let mut bytes = Vec::new();
     // The rest of a body that was denied is still read, since a client that is cut off may miss the reply.
-    let mut verdict = Ok(());
+    let mut denied: Option<DeniedRequest> = None;
     loop {
         let frame = match Handle::current().block_on(timeout(MAX_STALL, body.frame())) {
             Ok(None) => break,
@@ -35,14 +36,19 @@ pub(super) fn receive(body: Incoming, memory: &Reservation) -> Result<Vec<u8>, F
             Err(_) => return Err(Error::from(Denied::Stalled).into()),
         };
         let data = frame.data_ref().map_or(&[][..], |data| data);
-        verdict = verdict.and_then(|()| memory.add(data.len()));
-        if verdict.is_ok() {
-            bytes.extend_from_slice(data);
-        } else {
-            bytes = Vec::new();
+        denied = denied.or_else(|| memory.add(cost::of_arriving(data.len())).err().map(DeniedRequest::new));
+        bytes.extend_from_slice(data);
+        if let Some(denied) = &mut denied {
+            denied.count(&bytes);
+            bytes.truncate(DeniedRequest::HEAD_BYTES);
+            bytes.shrink_to_fit();
             memory.set(0);
         }
     }
-    verdict.and_then(|()| memory.grow_to(cost::of_request(&bytes))).map_err(Error::from)?;
+    match denied {
+        Some(denied) => Err(denied.cause(&bytes, memory)),
+        None => memory.grow_to(cost::of_request(&bytes)),
+    }
+    .map_err(Error::from)?;
     Ok(bytes)
 }

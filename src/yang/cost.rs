@@ -1,7 +1,7 @@
 //! Estimates of the memory that requests and trees take, for the budget. `benches/management` measures the truth.
 
 use super::{Edit, Error, Node, Tag};
-use crate::budget::Denied;
+use crate::budget::{Denied, Reservation};
 
 /// A request's text is there twice at a time: as it came, in elements, or in what those are read into.
 const TEXT_COPIES: usize = 2;
@@ -20,8 +20,19 @@ const NESTED_ENTRY_BYTES: usize = 400;
 /// A node of a tree, with its share of the parent's vector or map.
 const NODE_BYTES: usize = 96;
 
+/// For the first `length` bytes of a request, while the rest arrives.
+pub(crate) fn of_arriving(length: usize) -> usize {
+    TEXT_COPIES * length
+}
+
 /// For a request in XML or JSON, before it is parsed.
 pub(crate) fn of_request(text: &[u8]) -> usize {
+    let may_have_xpath =
+        str::from_utf8(text).is_ok_and(|text| text.contains("select") || text.contains("xpath"));
+    of_markup(text).saturating_add(if may_have_xpath { of_xpath(text.len()) } else { 0 })
+}
+
+fn of_markup(text: &[u8]) -> usize {
     let is_json = text.iter().find(|byte| matches!(byte, b'<' | b'{')) == Some(&b'{');
     let starts_node = |pair: &&[u8]| match (is_json, pair) {
         (true, [b'{' | b'[' | b',', _]) | (false, [b'=', _]) => true,
@@ -30,12 +41,7 @@ pub(crate) fn of_request(text: &[u8]) -> usize {
     };
     let nodes = text.windows(2).filter(starts_node).count();
     let signs = text.iter().filter(|byte| matches!(byte, b'<' | b'>' | b'&' | b'"')).count();
-    let may_have_xpath =
-        str::from_utf8(text).is_ok_and(|text| text.contains("select") || text.contains("xpath"));
-    let xpath = if may_have_xpath { of_xpath(text.len()) } else { 0 };
-    nodes
-        .saturating_mul(ELEMENT_BYTES)
-        .saturating_add(TEXT_COPIES * text.len() + ESCAPE_BYTES * signs + xpath)
+    nodes.saturating_mul(ELEMENT_BYTES).saturating_add(of_arriving(text.len()) + ESCAPE_BYTES * signs)
 }
 
 /// For an expression of at most `length` bytes, once it is parsed.
@@ -63,6 +69,33 @@ pub(crate) fn of_tree(node: &Node) -> usize {
 
 pub(super) fn of_node(node: &Node) -> usize {
     NODE_BYTES + node.as_str().len()
+}
+
+/// A request that was denied while it arrived. Its text is dropped, but counted, so that the client learns how
+/// much the whole needs and is not told to try again with one that can never fit.
+pub(crate) struct DeniedRequest {
+    cause: Denied,
+    dropped_cost: usize,
+}
+
+impl DeniedRequest {
+    /// How much of the start is kept, for the message's id and its encoding.
+    pub const HEAD_BYTES: usize = 4096;
+
+    pub fn new(cause: Denied) -> Self {
+        Self { cause, dropped_cost: 0 }
+    }
+
+    /// Counts what follows the head in `text`.
+    pub fn count(&mut self, text: &[u8]) {
+        let head = &text[..text.len().min(Self::HEAD_BYTES)];
+        self.dropped_cost = self.dropped_cost.saturating_add(of_markup(text).saturating_sub(of_markup(head)));
+    }
+
+    /// `rest` is the head, and what has not been counted.
+    pub fn cause(self, rest: &[u8], memory: &Reservation) -> Denied {
+        memory.check_size(self.dropped_cost.saturating_add(of_markup(rest))).err().unwrap_or(self.cause)
+    }
 }
 
 impl From<Denied> for Error {

@@ -18,6 +18,11 @@ fn padded(mebibytes: usize) -> String {
     format!("<get><filter><site/></filter></get>{}", " ".repeat(mebibytes * MIB as usize))
 }
 
+/// Its text takes 23 MiB.
+fn nearly_all() -> String {
+    padded(11) + &" ".repeat(MIB as usize / 2)
+}
+
 fn await_refusal(client: &mut Client) -> RpcError {
     let refused = || Some(client.reply(&padded(1))).filter(|reply| reply.has("rpc-error"));
     RpcError::of(&wait_for("the budget to be taken", refused))
@@ -46,10 +51,31 @@ fn a_request_that_cannot_fit_is_refused_by_its_id_and_the_session_goes_on() {
 }
 
 #[test]
+fn a_request_that_is_dropped_as_it_arrives_is_told_what_all_of_it_needs() {
+    let (_agent, mut client) = small_agent();
+    let refusal = RpcError::of(&client.reply(&padded(30)));
+    assert!(refusal.message.starts_with("this needs 61 MiB"), "{refusal:?}");
+}
+
+#[test]
+fn with_the_least_budget_each_of_many_large_requests_gets_a_reply() {
+    let (agent, _) = start_from(builder().settings("management.memory-mib = 8"));
+    let clients = Vec::from_iter((0..12).map(|_| agent.connect()));
+    std::thread::scope(|threads| {
+        for mut client in clients {
+            threads.spawn(move || {
+                let reply = client.reply(&padded(2));
+                assert!(reply.has("data") || RpcError::of(&reply).tag == "resource-denied");
+            });
+        }
+    });
+}
+
+#[test]
 fn while_one_client_holds_the_budget_small_requests_and_logins_get_through() {
     let (agent, mut other) = small_agent();
     let mut holder = agent.connect_with("admin", Framing::EndOfMessage);
-    holder.channel.send(rpc(1, &padded(23)));
+    holder.channel.send(rpc(1, &nearly_all()));
     let refusal = await_refusal(&mut other);
     assert!(refusal.tag == "resource-denied" && refusal.message.ends_with("try again later"), "{refusal:?}");
 
@@ -58,7 +84,7 @@ fn while_one_client_holds_the_budget_small_requests_and_logins_get_through() {
     assert_eq!(newcomer.get_config("").all("lab/port").len(), 100);
 
     holder.channel.send("]]>]]>");
-    assert_eq!(RpcError::of(&Xml::parse(&holder.receive().unwrap())).tag, "resource-denied");
+    assert!(Xml::parse(&holder.receive().unwrap()).has("data"));
     other.data(&padded(1));
 }
 
@@ -83,7 +109,7 @@ fn a_subscription_outlasts_a_time_without_memory() {
     subscriber.reply(&request("establish", &push::of("running", "/l:lab/l:port", "<on-change/>")));
     subscriber.event("push-update");
     let mut holder = agent.connect_with("admin", Framing::EndOfMessage);
-    holder.channel.send(rpc(1, &padded(23)));
+    holder.channel.send(rpc(1, &nearly_all()));
     await_refusal(&mut editor);
     // Together they select more than the rest of the budget.
     for name in 0..8 {

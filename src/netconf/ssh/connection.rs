@@ -150,7 +150,7 @@ fn config(context: &ServerContext, manager: Option<&CallHome>) -> Config {
         max_auth_attempts: context.limits.max_login_attempts.count() + 1,
         // Keys are renewed by volume alone: a time limit would wake an idle agent.
         limits: russh::Limits::new(rekey_bytes, rekey_bytes, Duration::MAX),
-        window_size: inbox::WINDOW,
+        window_size: inbox::window(&context.budget),
         inactivity_timeout: None,
         // RFC 8071, Section 4.1, S7: a caller tests the manager itself, not just its kernel.
         keepalive_interval: manager.map(|manager| manager.keepalive_interval_seconds.seconds()),
@@ -184,8 +184,8 @@ pub(super) enum CloseReason {
     Evicted,
     #[error("the client does not read what it is sent")]
     NotReading,
-    #[error("the client keeps sending without reading the replies")]
-    Overrun,
+    #[error(transparent)]
+    Overrun(#[from] inbox::Overrun),
     #[error("the client has opened {0} channels, the most in one connection's life")]
     ChannelsUsedUp(usize),
 }

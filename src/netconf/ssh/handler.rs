@@ -203,7 +203,7 @@ impl russh::server::Handler for Handler {
 
     async fn data(&mut self, id: ChannelId, data: &[u8], _: &mut Session) -> Result<(), CloseReason> {
         let Some(channel) = self.channels.get(&id) else { return Ok(()) };
-        channel.inbox.push(data).map_err(|_| CloseReason::Overrun)?;
+        channel.inbox.push(data)?;
         if data.len() <= inbox::MIN_WINDOW as usize && channel.inbox.is_congested() {
             tokio::time::sleep(channel.inbox.next_pause()).await;
         }
@@ -213,7 +213,7 @@ impl russh::server::Handler for Handler {
     /// russh has one window size for all of a connection's channels.
     fn adjust_window(&mut self, _: ChannelId, _: u32) -> u32 {
         let congested = self.channels.values().any(|channel| channel.inbox.is_congested());
-        if congested { inbox::MIN_WINDOW } else { inbox::WINDOW }
+        if congested { inbox::MIN_WINDOW } else { inbox::window(&self.link.context.budget) }
     }
 
     async fn channel_eof(&mut self, id: ChannelId, _: &mut Session) -> Result<(), CloseReason> {

@@ -16,10 +16,10 @@ use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, ReadBuf};
 
-use crate::budget::{Budget, Purpose, Reservation};
+use crate::budget::{Budget, Denied, Purpose, Reservation};
 
 /// Enough for 10 MB/s over a round trip of 50 ms.
-pub(super) const WINDOW: u32 = 512 * 1024;
+const MAX_WINDOW: usize = 512 * 1024;
 /// The smallest window that russh still renews.
 pub(super) const MIN_WINDOW: u32 = 2;
 /// Waits before each trickle, which would otherwise come as fast as the client can answer. They hold up
@@ -27,10 +27,15 @@ pub(super) const MIN_WINDOW: u32 = 2;
 const BUSY_PAUSE: Duration = Duration::from_millis(2);
 const STALLED_PAUSE: Duration = Duration::from_millis(100);
 
-const CONGESTED_BYTES: usize = 256 * 1024;
 /// A client that respects the window can be a window and a half past congestion. The rest is for the
 /// trickle, and lasts a stalled client many hours.
 const MAX_BYTES: usize = 2 * 1024 * 1024;
+
+/// The window of an inbox that is not congested. An inbox can come to hold two of them and a packet, so that
+/// a dozen or more fit in what requests leave of the budget.
+pub(super) fn window(budget: &Budget) -> u32 {
+    (budget.capacity() / 512).min(MAX_WINDOW) as u32
+}
 
 /// The writing end.
 pub(super) struct Inbox(Arc<Mutex<State>>);
@@ -40,6 +45,7 @@ pub(super) struct Reader(Arc<Mutex<State>>);
 
 struct State {
     unread: BytesMut,
+    congested_bytes: usize,
     memory: Reservation,
     ended: bool,
     /// Whether the session has read or written since the last pause.
@@ -47,14 +53,25 @@ struct State {
     reader: Option<Waker>,
 }
 
-/// The client has ignored its window or has read nothing for very long, or such input has used up the budget.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Overrun;
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(super) enum Overrun {
+    /// It has ignored its window, or has read nothing for very long.
+    #[error("the client keeps sending without reading the replies")]
+    Unread,
+    #[error("there is no memory for its input: {0}")]
+    Memory(#[from] Denied),
+}
 
 impl Inbox {
     pub(super) fn new(budget: &Budget) -> Self {
-        let memory = budget.reservation(Purpose::Input);
-        let state = State { unread: BytesMut::new(), memory, ended: false, progressed: false, reader: None };
+        let state = State {
+            unread: BytesMut::new(),
+            congested_bytes: window(budget) as usize / 2,
+            memory: budget.reservation(Purpose::Input),
+            ended: false,
+            progressed: false,
+            reader: None,
+        };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -68,16 +85,18 @@ impl Inbox {
             return Ok(());
         }
         let bytes = state.unread.len() + data.len();
-        if bytes > MAX_BYTES || state.memory.grow_to(bytes).is_err() {
-            return Err(Overrun);
+        if bytes > MAX_BYTES {
+            return Err(Overrun::Unread);
         }
+        state.memory.grow_to(bytes)?;
         state.unread.extend_from_slice(data);
         state.wake();
         Ok(())
     }
 
     pub(super) fn is_congested(&self) -> bool {
-        self.0.lock().unread.len() > CONGESTED_BYTES
+        let state = self.0.lock();
+        state.unread.len() > state.congested_bytes
     }
 
     /// Records that the client has taken some of the session's output.
@@ -171,12 +190,13 @@ mod tests {
 
     #[tokio::test]
     async fn congestion_comes_before_the_limit_and_passes() {
+        const CONGESTED_BYTES: usize = 128 * 1024;
         let inbox = Inbox::new(&Budget::default());
         inbox.push(&vec![0; CONGESTED_BYTES]).unwrap();
         assert!(!inbox.is_congested());
         inbox.push(&vec![0; MAX_BYTES - CONGESTED_BYTES]).unwrap();
         assert!(inbox.is_congested());
-        assert_eq!(inbox.push(&[0]), Err(Overrun));
+        assert_eq!(inbox.push(&[0]), Err(Overrun::Unread));
 
         let mut reader = inbox.reader();
         reader.read_exact(&mut vec![0; MAX_BYTES - CONGESTED_BYTES]).await.unwrap();
