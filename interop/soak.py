@@ -134,7 +134,8 @@ def test_memory_descriptors_and_the_store_stay_flat(start_agent, authority, key,
                     == SESSIONS
                 )
                 assert "ietf-twamp:twamp" in run(*curl, "https://127.0.0.1/restconf/data/ietf-twamp:twamp")
-                assert f"ippmd_tests {SESSIONS + 1}" in run(*curl, "http://127.0.0.1/metrics")
+                # The TWAMP request and the marking measurement are tests too.
+                assert f"ippmd_tests {SESSIONS + 2}" in run(*curl, "http://127.0.0.1/metrics")
                 run(IPPMD, "show", "--state-dir", agent.state_dir)
                 # Every other client just vanishes.
                 (session.close_session if turn % 2 else session._session.close)()
