@@ -7,13 +7,25 @@ use std::time::Duration;
 /// Trimming visits every heap, so it is done once for all the small work of this long.
 const TRIM_DELAY: Duration = Duration::from_secs(10);
 
-/// For a process that is ours. glibc would raise both limits to fit the largest block that was ever freed, such as
-/// the 19 MiB of a password check, and then keep that much in each heap.
+/// For a process that is ours, before it starts a thread.
+///
+/// glibc would raise both thresholds to fit the largest block that was ever freed, such as the 19 MiB of a password
+/// check, and then keep that much in each heap. It would also make eight heaps for each core, and since requests run
+/// on any thread, each would in time grow to hold one. With only one for each core, reads wait for a commit's heap.
 pub(crate) fn keep_little() {
     #[cfg(target_env = "gnu")]
-    for limit in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
-        // SAFETY: it only sets a number, under the allocator's lock.
-        unsafe { libc::mallopt(limit, 512 << 10) };
+    {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let heaps = (2 * cores).clamp(4, 64) as libc::c_int;
+        let limits = [
+            (libc::M_MMAP_THRESHOLD, 512 << 10),
+            (libc::M_TRIM_THRESHOLD, 512 << 10),
+            (libc::M_ARENA_MAX, heaps),
+        ];
+        for (limit, value) in limits {
+            // SAFETY: it only sets a number, under the allocator's lock.
+            unsafe { libc::mallopt(limit, value) };
+        }
     }
 }
 
