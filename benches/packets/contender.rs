@@ -17,8 +17,10 @@ pub enum Contender {
 }
 
 /// Killed on drop.
+pub struct Process(Child);
+
 pub struct Reflector {
-    process: Child,
+    process: Process,
     pub port: u16,
 }
 
@@ -49,7 +51,7 @@ impl Contender {
             Self::Ippmd => format!("reflect --listen 127.0.0.1:{port}"),
             Self::StampSuite => format!("--is-reflector --stateful-reflector -S 127.0.0.1 -o {port}"),
         });
-        let reflector = Reflector { process: command.stdout(Stdio::null()).spawn().unwrap(), port };
+        let reflector = Reflector { process: Process::spawn(&mut command), port };
         await_reflector(port);
         reflector
     }
@@ -97,10 +99,20 @@ impl Reflector {
     }
 }
 
-impl Drop for Reflector {
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(command.stdout(Stdio::null()).spawn().unwrap())
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+}
+
+impl Drop for Process {
     fn drop(&mut self) {
-        self.process.kill().unwrap();
-        self.process.wait().unwrap();
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
     }
 }
 

@@ -129,10 +129,14 @@ pub fn probe(sequence: u32) -> [u8; LENGTH] {
 fn open(port: u16) -> UdpSocket {
     let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
-    setsockopt(&socket, sockopt::Ipv4RecvTtl, &true).unwrap();
-    setsockopt(&socket, sockopt::IpRecvTos, &true).unwrap();
-    setsockopt(&socket, sockopt::Ipv4PacketInfo, &true).unwrap();
+    ask_for_headers(&socket);
     socket
+}
+
+pub fn ask_for_headers(socket: &UdpSocket) {
+    setsockopt(socket, sockopt::Ipv4RecvTtl, &true).unwrap();
+    setsockopt(socket, sockopt::IpRecvTos, &true).unwrap();
+    setsockopt(socket, sockopt::Ipv4PacketInfo, &true).unwrap();
 }
 
 fn now() -> u64 {

@@ -1,7 +1,7 @@
 //! ippmd beside stamp-suite and a bare floor, on loopback. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench packets -- NAME...` runs only some of `reflector`, `stream`, `scale`, `ceiling` and
-//! `twamp`.
+//! `cargo bench --bench packets -- NAME...` runs only some of `reflector`, `stream`, `sender`, `scale`,
+//! `many`, `ceiling` and `twamp`.
 
 #[path = "../../tests/common/mod.rs"]
 pub mod common;
@@ -11,6 +11,10 @@ mod contender;
 mod floor;
 mod reflector;
 mod scale;
+mod sender;
+#[allow(unsafe_code)]
+mod sender_floor;
+mod sessions;
 mod steal;
 mod stream;
 mod twamp;
@@ -22,11 +26,16 @@ fn main() {
     match *words.iter().map(String::as_str).collect::<Vec<_>>() {
         ["floor-reflect", port] => floor::reflect(port.parse().unwrap(), |_| true),
         ["floor-send", port, count] => floor::send(port.parse().unwrap(), count.parse().unwrap()),
+        ["floor-sessions", port, sessions, rate] => {
+            sender_floor::send(port.parse().unwrap(), sessions.parse().unwrap(), rate.parse().unwrap())
+        }
         ref wanted => {
-            let benchmarks: [(&str, fn()); 5] = [
+            let benchmarks: [(&str, fn()); _] = [
                 ("reflector", reflector::run),
                 ("stream", stream::run),
+                ("sender", sender::run),
                 ("scale", scale::run),
+                ("many", scale::many),
                 ("ceiling", scale::ceiling),
                 ("twamp", twamp::run),
             ];
@@ -38,6 +47,12 @@ fn main() {
             });
         }
     }
+}
+
+/// Prints the median of the times, and of their ratios within each round, since the machine's speed drifts.
+fn print_against_floor(name: &str, micros: &[f64], floor: &[f64]) {
+    let ratios: Vec<_> = micros.iter().zip(floor).map(|(own, floor)| own / floor).collect();
+    println!("  {name:24} {:7.2} µs {:6.2} × floor", percentile(micros, 50.0), percentile(&ratios, 50.0));
 }
 
 /// The value of nearest rank.

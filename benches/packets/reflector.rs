@@ -7,7 +7,6 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::contender::Contender;
 use crate::floor::{self, BATCH, Batch, LENGTH};
-use crate::percentile;
 
 const ROUNDS: usize = 41;
 const ROUND: Duration = Duration::from_millis(250);
@@ -28,10 +27,7 @@ pub fn run() {
     }
     println!("\nReflector CPU a packet, {LENGTH} bytes, flooded (median of {ROUNDS} rounds)");
     for (contender, own) in contenders.iter().zip(&micros) {
-        // Within each round, since the machine's speed drifts.
-        let ratios: Vec<_> = own.iter().zip(&micros[0]).map(|(own, floor)| own / floor).collect();
-        let median = percentile(own, 50.0);
-        println!("  {:12} {median:7.2} µs {:6.2} × floor", contender.name(), percentile(&ratios, 50.0));
+        crate::print_against_floor(contender.name(), own, &micros[0]);
     }
 }
 
