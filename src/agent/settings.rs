@@ -12,6 +12,7 @@ use crate::budget::Budget;
 use crate::net::Within;
 use crate::netconf::{self, ssh};
 use crate::store::Retention;
+use crate::sys::clock;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};
@@ -41,6 +42,7 @@ pub(crate) struct Settings {
     #[cfg(feature = "prometheus")]
     pub prometheus: crate::web::prometheus::Settings,
     pub datastore: DatastoreSettings,
+    pub clock: clock::Settings,
     pub engine: engine::Settings,
     pub history: results::Settings,
     #[cfg(feature = "lmap")]
@@ -157,6 +159,7 @@ impl Default for Settings {
             #[cfg(feature = "restconf")]
             restconf: net::tls::Settings::default(),
             datastore: DatastoreSettings::default(),
+            clock: clock::Settings::default(),
             engine: engine::Settings::default(),
             history: results::Settings::default(),
             #[cfg(feature = "lmap")]

@@ -38,6 +38,7 @@ pub(super) fn start(
     extensions: &mut Extensions,
 ) -> Result<Systems, Error> {
     let panic_monitor = &datastore.panic_monitor;
+    settings.clock.apply();
     let engine = Arc::new(Engine::start(&settings.engine, panic_monitor)?);
     let alarms = Alarms::open(&settings.state_dir, datastore.schema.clone(), datastore.notifier.clone());
     let results = Arc::new(Results::start(

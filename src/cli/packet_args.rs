@@ -1,6 +1,7 @@
 //! Arguments that `probe` and `reflect` share.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -8,10 +9,45 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use zeroize::Zeroizing;
 
 use crate::auth::shared_key;
+use crate::sys::clock;
+use crate::sys::udp::Treatment;
 use crate::yang::file::read_text;
 
 /// The port of STAMP and TWAMP Light (RFC 8545).
 pub(super) const DEFAULT_PORT: u16 = 862;
+
+// What concerns this host alone.
+#[derive(clap::Args)]
+pub(super) struct HostArgs {
+    /// The mark that routing rules and the firewall see on our packets, such as 7 or 0x10
+    #[arg(long, value_name = "MARK", value_parser = parse_number)]
+    fwmark: Option<u32>,
+    /// The priority that queueing disciplines see on our packets
+    #[arg(long, value_parser = parse_number)]
+    priority: Option<u32>,
+    /// The error of this host's clock, where the time daemon tells the kernel none
+    #[arg(long, value_name = "MICROSECONDS")]
+    clock_error_us: Option<NonZeroU32>,
+}
+
+impl HostArgs {
+    pub fn state_clock_error(&self) {
+        clock::Settings { synchronized: None, error_us: self.clock_error_us }.apply();
+    }
+
+    /// Fails if this process may not ask for it.
+    pub fn treatment(&self) -> std::io::Result<Treatment> {
+        let treatment =
+            Treatment { fwmark: self.fwmark.unwrap_or(0), priority: self.priority, may_fragment: false };
+        treatment.check_permission().map(|()| treatment)
+    }
+}
+
+fn parse_number(text: &str) -> Result<u32, &'static str> {
+    let number =
+        text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16));
+    number.map_err(|_| "it is a number of up to 32 bits, such as 7 or 0x10")
+}
 
 #[derive(clap::Args)]
 #[group(multiple = false)]

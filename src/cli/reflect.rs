@@ -7,11 +7,11 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use super::packet_args::{DEFAULT_PORT, Interruption, KeyArgs, parse_dscp, resolve};
-use crate::engine::{self, Engine, Handle};
+use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
+use crate::engine::{self, Engine, Replicas};
 use crate::stamp::keys::KeyChain;
 use crate::stamp::peers::{Options, PeerLimits};
-use crate::stamp::reflector::{Behaviour, Discard, Pattern, Reflector};
+use crate::stamp::reflector::{Behaviour, Counters, Discard, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
 use crate::time::Format;
 use crate::vitals::PanicMonitor;
@@ -38,11 +38,14 @@ pub(super) struct Args {
     rate_limit: Option<NonZeroU32>,
     #[command(flatten)]
     key: KeyArgs,
+    #[command(flatten)]
+    host: HostArgs,
 }
 
 #[tokio::main(flavor = "current_thread")]
 pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut interruption = Interruption::catch()?;
+    args.host.state_clock_error();
     let keys = args.key.secret()?.map(|secret| KeyChain::of_one(&secret));
     let permitted_dscp = args.dscp.map_or(u64::MAX, |dscp| 1 << dscp);
     let behaviour = Behaviour {
@@ -52,6 +55,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         keys,
         ssid: None,
         rate_limit: args.rate_limit,
+        treatment: args.host.treatment()?,
     };
     let panic_monitor = PanicMonitor::default();
     let engine = Engine::start(&engine::Settings::default(), &panic_monitor)?;
@@ -69,7 +73,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
     }
     engine.flush();
-    let addresses = reflectors.iter().flat_map(Handle::bindings).map(|binding| binding.address().to_string());
+    let addresses =
+        reflectors.iter().flat_map(Replicas::bindings).map(|binding| binding.address().to_string());
     writeln!(io::stdout(), "ippmd ready: reflecting on {}", addresses.collect::<Vec<_>>().join(", "))?;
 
     tokio::select! {
@@ -93,9 +98,8 @@ fn pattern(address: SocketAddr, interface: Option<Box<str>>) -> anyhow::Result<P
     Ok(Pattern { port: address.port(), local, interface: zone.or(interface), ..Pattern::default() })
 }
 
-fn totals(reflectors: &[Handle<Reflector>], engine: &Engine) -> String {
-    let counters: Vec<_> =
-        reflectors.iter().filter_map(|it| it.call(|reflector, _| reflector.counters())).collect();
+fn totals(reflectors: &[Replicas<Reflector>], engine: &Engine) -> String {
+    let counters: Vec<_> = reflectors.iter().filter_map(Counters::of).collect();
     let discards = Discard::ALL
         .map(|reason| (reason.name(), counters.iter().map(|it| it.discards[reason as usize]).sum()));
     let discards = discards.into_iter().chain([("socket-overflow", engine.discards().overflow)]);

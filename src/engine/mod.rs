@@ -4,11 +4,14 @@
 //! The management side binds sockets, attaches tasks to them and calls into the tasks, all through a
 //! queue. It waits for the packet threads; they never wait for it. A thread with no deadline sleeps.
 //!
-//! Everything on one UDP port number lives on one thread, and datagrams find their task by [`Route`],
-//! whichever socket of that port they arrive on. So any mix of senders and reflectors can share a port.
+//! On one UDP port number, everything to and from one peer lives on one thread. Datagrams find their task by
+//! [`Route`], whichever socket of that port they arrive on. So any mix of senders and reflectors can share a port.
 
 mod clock;
+mod endpoint;
 mod ends;
+mod files;
+mod handle;
 mod load;
 mod pacer;
 pub(crate) mod packet;
@@ -21,27 +24,34 @@ mod routes;
 mod schedule;
 mod sockets;
 mod task;
+mod tasks;
 #[cfg(test)]
 pub(crate) mod testing;
+mod transmitter;
 mod worker;
 
 use std::io;
-use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::JoinHandle;
 
 #[cfg(feature = "metrics")]
 pub(crate) use clock::Clock;
+pub(crate) use endpoint::{BindError, Endpoint, interface_name};
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
+pub(crate) use files::FileClaim;
+use handle::Attached;
+pub(crate) use handle::{Handle, Replicas};
 pub(crate) use pacer::Stream;
 pub(crate) use pending_summary::PendingSummary;
 pub(crate) use prober::{Codec, Event, Prober, Progress, Rejection};
 pub(crate) use prober_state::{ProberFault, ProberState, SILENCE, Stage};
-pub(crate) use routes::{Role, Route};
+use routes::Role;
+pub(crate) use routes::Route;
 pub(crate) use schedule::Schedule;
 use serde::Deserialize;
-pub(crate) use sockets::{BindError, Binding, Endpoint, FileClaim, interface_name};
+pub(crate) use sockets::Binding;
+use sockets::Placement;
 pub(crate) use task::{Io, Task};
 pub(crate) use worker::Discards;
 use worker::{Mailbox, Worker};
@@ -62,10 +72,16 @@ pub(crate) struct Settings {
 }
 
 pub(crate) struct Engine {
-    mailboxes: Vec<Mailbox>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Threads,
     sockets: sockets::Table,
     next_task: AtomicU64,
+}
+
+/// Dropping it ends them.
+#[derive(Default)]
+struct Threads {
+    mailboxes: Vec<Mailbox>,
+    handles: Vec<JoinHandle<()>>,
 }
 
 impl Engine {
@@ -79,14 +95,13 @@ impl Engine {
             let message = format!("{count} packet threads are more than the {} allowed", Self::MAX_THREADS);
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
-        let sockets = sockets::Table::new(process::raise_open_file_limit()?);
-        let mut engine = Self { mailboxes: Vec::new(), threads: Vec::new(), sockets, next_task: 0.into() };
+        let mut threads = Threads::default();
         let mut cpus = settings.cpus.iter().cycle();
         for index in 0..count {
             let (mailbox, thread) =
                 Worker::spawn(format!("packets-{index}"), panic_monitor.guard("a packet thread"))?;
-            engine.mailboxes.push(mailbox);
-            let thread = engine.threads.push_mut(thread);
+            threads.mailboxes.push(mailbox);
+            let thread = threads.handles.push_mut(thread);
             if let Some(&cpu) = cpus.next() {
                 process::pin(thread, cpu)
                     .map_err(explain(format!("cannot pin a packet thread to CPU {cpu}")))?;
@@ -96,33 +111,42 @@ impl Engine {
                     .map_err(explain(format!("cannot give a packet thread real-time priority {priority}")))?;
             }
         }
-        Ok(engine)
+        let sockets = sockets::Table::new(process::raise_open_file_limit()?, threads.mailboxes.clone());
+        Ok(Self { threads, sockets, next_task: 0.into() })
     }
 
     /// Opens a socket, or shares the one that is open at `endpoint`. It closes with its last binding.
     pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
-        self.sockets.bind(endpoint, self)
+        self.sockets.bind(endpoint)
     }
 
     /// Counts a socket that is opened elsewhere, so that it too leaves files for management.
     pub fn claim_file(&self) -> Result<FileClaim, BindError> {
-        self.sockets.claim_file()
+        self.sockets.files.claim()
     }
 
-    /// Runs `task` until its handle is dropped. It gets the datagrams that match `route`, and sends its own
-    /// through the first of `bindings`, all of which must be on the route's port.
-    pub fn attach<T: Task>(&self, task: T, role: Role, route: Route, bindings: Vec<Binding>) -> Handle<T> {
-        let id = self.next_task.fetch_add(1, Ordering::Relaxed);
-        let mailbox = self.mailbox(route.port).clone();
-        let task = Box::new(task);
-        let sockets = bindings.iter().map(Binding::key).collect();
-        mailbox.post(move |worker| worker.attach(id, task, role, route, sockets));
-        Handle { id, mailbox, bindings, task: PhantomData }
+    /// Runs `task`, which exchanges packets with `route`'s peer through `binding`, until its handle is dropped.
+    pub fn attach<T: Task>(&self, task: T, route: Route, binding: Binding) -> Handle<T> {
+        let placement = self.sockets.place_session(route, &binding);
+        Handle::new(self.place(Box::new(task), Role::Session, route, placement), binding)
+    }
+
+    /// Answers whoever matches `route`, with a task from `make` on each thread that serves the port. `bindings`
+    /// must all be on that port.
+    pub fn listen<T: Task>(
+        &self,
+        mut make: impl FnMut() -> T,
+        route: Route,
+        bindings: Vec<Binding>,
+    ) -> Replicas<T> {
+        let placements = self.sockets.place_listener(route.port, &bindings);
+        let place = |placement| self.place(Box::new(make()), Role::Listener, route, placement);
+        Replicas::new(placements.into_iter().map(place).collect(), bindings)
     }
 
     /// Waits until the packet threads have done all that they were told.
     pub fn flush(&self) {
-        self.mailboxes.iter().for_each(Mailbox::flush);
+        self.threads.mailboxes.iter().for_each(Mailbox::flush);
     }
 
     /// For whoever attaches or detaches many tasks in a row.
@@ -132,64 +156,28 @@ impl Engine {
 
     /// What was sent to the sockets of listeners and reached none.
     pub fn discards(&self) -> Discards {
-        let each = self.mailboxes.iter().filter_map(|mailbox| mailbox.ask(|worker| worker.discards));
+        let each = self.threads.mailboxes.iter().filter_map(|mailbox| mailbox.ask(|worker| worker.discards));
         each.fold(Discards::default(), |sum, each| Discards {
             unclaimed: sum.unclaimed + each.unclaimed,
             overflow: sum.overflow + each.overflow,
         })
     }
 
-    fn mailbox(&self, port: u16) -> &Mailbox {
-        // Scattered, since ports are often numbered in steps of two or ten.
-        let scattered = u32::from(port).wrapping_mul(0x9e37_79b9) >> 16;
-        &self.mailboxes[scattered as usize % self.mailboxes.len()]
+    fn place<T: Task>(&self, task: Box<T>, role: Role, route: Route, placement: Placement) -> Attached<T> {
+        let (mailbox, sockets) = placement;
+        let id = self.next_task.fetch_add(1, Ordering::Relaxed);
+        mailbox.post(move |worker| worker.attach(id, task, role, route, sockets));
+        Attached::new(id, mailbox)
     }
 }
 
-impl Drop for Engine {
+impl Drop for Threads {
     fn drop(&mut self) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::stop));
-        for thread in self.threads.drain(..) {
+        for thread in self.handles.drain(..) {
             // A panic has already been reported by its thread.
             let _ = thread.join();
         }
-    }
-}
-
-/// A running task. Dropping the handle ends it.
-pub(crate) struct Handle<T> {
-    id: u64,
-    mailbox: Mailbox,
-    bindings: Vec<Binding>,
-    task: PhantomData<fn(T)>,
-}
-
-impl<T: Task> Handle<T> {
-    pub fn bindings(&self) -> &[Binding] {
-        &self.bindings
-    }
-
-    /// Runs `action` on the task's thread and waits for it, so it must be brief. Returns nothing if the
-    /// engine has stopped.
-    pub fn call<R: Send + 'static>(
-        &self,
-        action: impl FnOnce(&mut T, &mut Io<'_>) -> R + Send + 'static,
-    ) -> Option<R> {
-        let id = self.id;
-        self.mailbox.ask(move |worker| worker.call(id, action)).flatten()
-    }
-
-    /// Runs `action` on the task's thread, in turn with calls, and does not wait for it.
-    pub fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Send + 'static) {
-        let id = self.id;
-        self.mailbox.post(move |worker| worker.call(id, action).unwrap_or_default());
-    }
-}
-
-impl<T> Drop for Handle<T> {
-    fn drop(&mut self) {
-        let id = self.id;
-        self.mailbox.post(move |worker| worker.detach(id));
     }
 }
 

@@ -150,6 +150,7 @@ impl Reply {
             predates_run: false,
             arrived: datagram.arrived,
             stamped_by_kernel: datagram.stamped_by_kernel,
+            is_reassembled: datagram.is_reassembled,
             reflection: Some(Reflection { sequence, received, sent, error_estimate }),
             forward: Observation { ttl: self.ttl.filter(|&ttl| ttl != 0), ..Observation::default() },
             backward: Observation { ttl: Some(datagram.ttl), dscp: Some(datagram.dscp()), sent_dscp: None },

@@ -1,28 +1,35 @@
-//! A socket on its packet thread: whose departure times are due, and what it has dropped.
+//! A socket on its packet thread: how it sends, why it could not, and what it has dropped.
+//!
+//! A packet counts against its socket's send buffer until it has left the host. So those that wait for a dead neighbour
+//! or a slow link can fill the buffer of a socket that other paths share. The port then sends through a *spare* socket
+//! at the same address, and replaces that whenever it too is full. The kernel still sends what a closed socket has left
+//! waiting, within its own limits for each neighbour and each queue.
 
 use std::collections::VecDeque;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
+use super::endpoint::Endpoint;
+use super::files::{FileClaim, Files};
+use super::transmitter::{Origin, SendReports, Transmitter};
 use crate::sys::socket;
-use crate::sys::udp::{Batch, Envelope, Socket};
-use crate::time::{Monotonic, SECOND, Timestamp};
-
-/// Departure times that are awaited at once. A device that reports none leaves this many waiting.
-const MAX_AWAITED: usize = 1024;
+use crate::sys::udp::{Envelope, Outbox, Socket};
+use crate::time::{Monotonic, Now, SECOND, Timestamp};
 
 /// Overflows that are remembered apart. Beyond that, the oldest are merged.
 const MAX_OVERFLOWS: usize = 256;
 
 pub(super) struct Port {
-    pub socket: Arc<Socket>,
-    pub address: SocketAddr,
+    main: Transmitter,
+    spare: Option<Box<Spare>>,
+    pub endpoint: Endpoint,
     /// How many listeners are attached to it.
     pub listeners: usize,
-    /// The task and token of each timed datagram, from number `next_departure` on.
-    awaited: VecDeque<(u64, u32)>,
-    next_departure: u32,
+    /// Every socket of an endpoint gets a copy of a broadcast, which only the first is to count.
+    pub is_first: bool,
+    /// Present if several paths share it, so that it may open a spare socket.
+    pub files: Option<Arc<Files>>,
     /// The kernel's count of drops when it was last read.
     drops: u32,
     /// When drops were noticed, and how many of them nobody has claimed.
@@ -31,79 +38,151 @@ pub(super) struct Port {
     address_check: Option<(Monotonic, bool)>,
 }
 
+struct Spare {
+    transmitter: Transmitter,
+    /// When to see whether the main socket's packets have all gone.
+    next_check: Monotonic,
+    _file: FileClaim,
+}
+
 impl Port {
-    pub fn new(socket: Arc<Socket>, address: SocketAddr) -> Self {
+    pub fn new(socket: Arc<Socket>, endpoint: Endpoint, is_first: bool) -> Self {
         Self {
-            socket,
-            address,
+            main: Transmitter::new(socket),
+            spare: None,
+            endpoint,
             listeners: 0,
-            awaited: VecDeque::new(),
-            next_departure: 0,
+            is_first,
+            files: None,
             drops: 0,
             overflows: VecDeque::new(),
             address_check: None,
         }
     }
 
-    pub fn send(&mut self, payload: &[u8], envelope: Envelope, task: u64, token: u32) -> io::Result<()> {
-        let outcome = self.socket.send(payload, &self.fit(envelope));
-        if envelope.timed && outcome.is_ok() {
-            if self.awaited.len() == MAX_AWAITED {
-                self.awaited.pop_front();
-                self.next_departure = self.next_departure.wrapping_add(1);
-            }
-            self.awaited.push_back((task, token));
-        } else if envelope.timed {
-            // A failed send may or may not have used up a number.
-            self.awaited.clear();
-            self.next_departure = 0;
-            self.socket.number_departures()?;
-        }
-        outcome
+    /// The one that receives.
+    pub fn socket(&self) -> &Socket {
+        &self.main.socket
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.files.is_some()
     }
 
     /// Leaves out a source address that the socket has anyway.
     pub fn fit(&self, envelope: Envelope) -> Envelope {
-        Envelope { source: envelope.source.filter(|_| self.address.ip().is_unspecified()), ..envelope }
+        let is_needed = self.endpoint.address.ip().is_unspecified();
+        Envelope { source: envelope.source.filter(|_| is_needed), ..envelope }
+    }
+
+    pub fn send(
+        &mut self,
+        payload: &[u8],
+        envelope: Envelope,
+        origin: Origin,
+        now: Monotonic,
+        reports: &mut SendReports,
+    ) -> io::Result<()> {
+        let envelope = self.fit(envelope);
+        self.transmit(now, |transmitter| transmitter.send(payload, &envelope, origin, reports))
+    }
+
+    /// Empties the outbox, in order. A datagram that is refused does not hold up the others.
+    pub fn send_queued(&mut self, outbox: &mut Outbox<Origin>, now: Monotonic, reports: &mut SendReports) {
+        let mut done = 0;
+        while let Some(origin) = outbox.queued().get(done).map(|next| next.owner) {
+            match self.transmit(now, |transmitter| transmitter.send_queued(outbox, done, reports)) {
+                Ok(count) => done += count,
+                Err(error) => {
+                    reports.failures.push((origin, error));
+                    done += 1;
+                }
+            }
+        }
+        outbox.clear();
+    }
+
+    /// `has_errors` says that the socket which receives has something in its error queue.
+    pub fn read_late_departures(&mut self, has_errors: bool, now: Timestamp, reports: &mut SendReports) {
+        self.main.read_late_departures(has_errors, now, reports);
+        if let Some(spare) = &mut self.spare {
+            spare.transmitter.read_late_departures(false, now, reports);
+        }
+    }
+
+    /// What the sender itself lacks, if that is why a send failed, and not the network.
+    pub fn own_fault(&mut self, error: &io::Error, envelope: &Envelope, now: &Now) -> Option<String> {
+        if !self.has_address(now.monotonic) {
+            return Some(format!("no interface has the address {}", self.endpoint.address.ip()));
+        }
+        match error.raw_os_error() {
+            Some(libc::EMSGSIZE) => Some(match self.path_mtu(envelope) {
+                Ok(mtu) => {
+                    format!("the probe exceeds the path's MTU of {mtu} bytes, and may not be fragmented")
+                }
+                Err(_) => error.to_string(),
+            }),
+            None | Some(libc::EADDRNOTAVAIL | libc::ENODEV | libc::ENXIO | libc::ENOBUFS | libc::ENOMEM) => {
+                Some(error.to_string())
+            }
+            Some(libc::EAGAIN) if self.is_shared() => Some("the socket's send buffer is full".to_owned()),
+            Some(_) => None,
+        }
+    }
+
+    fn transmit<T>(
+        &mut self,
+        now: Monotonic,
+        mut attempt: impl FnMut(&mut Transmitter) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if let Some(spare) = self.spare.as_mut().filter(|spare| spare.next_check <= now) {
+            spare.next_check = now + SECOND;
+            if socket::unsent_bytes(self.socket()).is_ok_and(|bytes| bytes == 0) {
+                self.spare = None;
+            }
+        }
+        let outcome = attempt(self.spare.as_mut().map_or(&mut self.main, |spare| &mut spare.transmitter));
+        let is_full = outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        let Some(files) = self.files.as_ref().filter(|_| is_full) else { return outcome };
+
+        self.spare = None;
+        let explain = |cause: &dyn std::error::Error| {
+            io::Error::other(format!("the socket's send buffer is full, and no other can be opened: {cause}"))
+        };
+        let file = files.claim().map_err(|error| explain(&error))?;
+        let socket = Socket::join_group(self.endpoint.address, self.endpoint.interface.as_deref());
+        let transmitter = Transmitter::new(Arc::new(socket.map_err(|error| explain(&error))?));
+        let spare = Spare { transmitter, next_check: now + SECOND, _file: file };
+        attempt(&mut self.spare.insert(Box::new(spare)).transmitter)
     }
 
     /// A send from an address that has gone fails just as one without a route does, so this tries to bind it.
     /// The answer is kept for a second.
-    pub fn has_address(&mut self, now: Monotonic) -> bool {
+    fn has_address(&mut self, now: Monotonic) -> bool {
         if let Some((_, answer)) = self.address_check.filter(|&(asked, _)| now - asked < SECOND) {
             return answer;
         }
-        let mut address = self.address;
-        address.set_port(0);
-        let is_gone = UdpSocket::bind(address).is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable);
+        let is_gone =
+            UdpSocket::bind(self.any_port()).is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable);
         self.address_check = Some((now, !is_gone));
         !is_gone
     }
 
-    pub fn awaits_departures(&self) -> bool {
-        !self.awaited.is_empty()
+    fn path_mtu(&self, envelope: &Envelope) -> io::Result<usize> {
+        let socket = Socket::new(self.endpoint.address.ip(), self.endpoint.interface.as_deref())?;
+        socket.bind(self.any_port())?;
+        socket.into_path_mtu(envelope)
     }
 
-    /// Reads every departure time that waits, and tells `each` the task and token that it belongs to.
-    pub fn read_departures(&mut self, batch: &mut Batch, mut each: impl FnMut(u64, u32, Timestamp)) {
-        loop {
-            for (number, time) in self.socket.departures(batch) {
-                let index = number.wrapping_sub(self.next_departure) as usize;
-                if let Some(&(task, token)) = self.awaited.get(index) {
-                    self.awaited.drain(..=index);
-                    self.next_departure = number.wrapping_add(1);
-                    each(task, token, time);
-                }
-            }
-            if !batch.is_full() {
-                return;
-            }
-        }
+    fn any_port(&self) -> SocketAddr {
+        let mut address = self.endpoint.address;
+        address.set_port(0);
+        address
     }
 
     /// Returns how many datagrams the kernel has dropped since the last look.
     pub fn look_for_drops(&mut self, now: Monotonic) -> u32 {
-        let total = socket::drops(&*self.socket).unwrap_or(self.drops);
+        let total = socket::drops(self.socket()).unwrap_or(self.drops);
         let new = total.wrapping_sub(std::mem::replace(&mut self.drops, total));
         if new > 0 {
             let merged =
@@ -124,5 +203,41 @@ impl Port {
             self.overflows.remove(index);
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::sys::udp::Departure;
+
+    #[test]
+    fn a_refused_datagram_is_reported_and_the_others_leave_in_order_with_their_times() {
+        let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let open = receiver.local_addr().unwrap();
+        let forbidden = (Ipv4Addr::new(127, 255, 255, 255), open.port()).into();
+        let socket = Socket::new(open.ip(), None).unwrap();
+        let address = socket.bind((open.ip(), 0).into()).unwrap();
+        let mut port = Port::new(Arc::new(socket), Endpoint { address, interface: None }, true);
+        let (mut outbox, mut reports) = (Outbox::new(), SendReports::new());
+        for (token, destination) in (1..).zip([open, forbidden, open, open]) {
+            let mut envelope = Envelope { departure: Some(Departure::Queued), ..Envelope::to(destination) };
+            envelope.treatment.may_fragment = token == 4;
+            let origin = Origin { slot: 0, task: 0, token, handed_over: Timestamp::now() };
+            outbox.push(&vec![token as u8; token as usize], &envelope, origin);
+        }
+        port.send_queued(&mut outbox, Monotonic(0), &mut reports);
+
+        let failures: Vec<_> =
+            reports.failures.iter().map(|(it, error)| (it.token, error.raw_os_error())).collect();
+        assert_eq!(failures, [(2, Some(libc::EACCES))]);
+        assert_eq!(reports.departures.iter().map(|(it, _)| it.token).collect::<Vec<_>>(), [1, 3, 4]);
+        for expected in [&[1][..], &[3; 3], &[4; 4]] {
+            let mut buffer = [0; 8];
+            let length = receiver.recv(&mut buffer).unwrap();
+            assert_eq!(&buffer[..length], expected);
+        }
     }
 }

@@ -8,7 +8,7 @@ use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
 use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
-use crate::sys::udp::{Datagram, Envelope};
+use crate::sys::udp::{Datagram, Departure, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// How long a run stays open after its last reply, so that a copy of that reply is counted too.
@@ -145,7 +145,7 @@ impl<C: Codec> Prober<C> {
     ) -> Self {
         Self {
             codec,
-            envelope: Envelope { timed: true, ..envelope },
+            envelope: Envelope { departure: Some(Departure::Queued), ..envelope },
             sink: Box::new(sink),
             traced: false,
             pacer: Pacer::new(schedule.stream, Monotonic::default(), 0),
@@ -359,18 +359,29 @@ impl<C: Codec> Prober<C> {
         let sequence = meter.probes() as u32;
         let outcome = self.codec.encode(sequence, now, io.buffer());
         let is_encoded = outcome.is_ok();
-        let outcome =
-            outcome.and_then(|(length, echo)| io.send(length, self.envelope, sequence).map(|()| echo));
-        meter.probe(outcome.as_ref().ok().copied(), slot.lateness, slot.missed, now);
-        self.progress.sent += u64::from(outcome.is_ok());
-        let Err(error) = outcome else {
-            self.progress.local_error = None;
-            return self.detector.sent(&self.schedule, now.monotonic);
-        };
-        let own_fault = if is_encoded { io.own_fault(&error) } else { Some(error.to_string()) };
-        if own_fault.is_some() {
-            meter.withhold();
+        // After a failure the next is likely, and the test must not seem to have recovered meanwhile.
+        let at_once = self.progress.local_error.is_some();
+        let outcome = outcome
+            .and_then(|(length, echo)| io.send(length, self.envelope, sequence, at_once).map(|()| echo));
+        meter.probe(*outcome.as_ref().unwrap_or(&0), slot.lateness, slot.missed, now);
+        self.progress.sent += 1;
+        match outcome {
+            Ok(_) => {
+                self.progress.local_error = None;
+                self.detector.sent(&self.schedule, now.monotonic);
+            }
+            Err(error) if is_encoded => {
+                self.take_back(sequence, &error, io.own_fault(&error, &self.envelope))
+            }
+            Err(error) => self.take_back(sequence, &error, Some(error.to_string())),
         }
+    }
+
+    /// The latest probe has not left after all.
+    fn take_back(&mut self, sequence: u32, error: &io::Error, own_fault: Option<String>) {
+        let Some(meter) = &mut self.meter else { return };
+        meter.unsent(own_fault.is_some());
+        self.progress.sent -= 1;
         let cause = format!("cannot send: {}", own_fault.clone().unwrap_or_else(|| error.to_string()));
         self.detector.failed_to_send(&cause, own_fault.is_some());
         if self.traced {
@@ -381,12 +392,12 @@ impl<C: Codec> Prober<C> {
 
     fn settle(&mut self, now: &Now, io: &mut impl ProberIo) {
         let Some(meter) = &mut self.meter else { return };
-        meter.settle(now, io.read_until(), |sequence, sent| {
+        let timed_out = |sequence| {
             if self.traced {
                 (self.sink)(Event::TimedOut { sequence });
             }
-            io.claim_local_drop(sent)
-        });
+        };
+        meter.settle(now, io.read_until(), timed_out, |sent| io.claim_local_drop(sent));
         if meter.is_settled() && self.phase == Phase::Running && !self.has_probes_left() {
             self.phase = Phase::Lingering { until: now.monotonic + LINGER };
         }
@@ -440,6 +451,12 @@ impl<C: Codec> Task for Prober<C> {
         if let Some(meter) = &mut self.meter {
             meter.departed(sequence, time);
         }
+    }
+
+    fn unsent(&mut self, sequence: u32, error: &io::Error, io: &mut Io<'_>) {
+        self.take_back(sequence, error, io.own_fault(error, &self.envelope));
+        self.settle(&io.recently(), io);
+        self.report_state();
     }
 
     fn wake(&mut self, io: &mut Io<'_>) {

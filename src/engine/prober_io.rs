@@ -16,9 +16,10 @@ pub(crate) trait ProberIo {
 
     fn buffer(&mut self) -> &mut [u8];
 
-    fn send(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()>;
+    /// [`Io::send`] if `at_once`, and otherwise [`Io::send_soon`].
+    fn send(&mut self, length: usize, envelope: Envelope, token: u32, at_once: bool) -> io::Result<()>;
 
-    fn own_fault(&mut self, error: &io::Error) -> Option<String>;
+    fn own_fault(&mut self, error: &io::Error, envelope: &Envelope) -> Option<String>;
 
     fn claim_local_drop(&mut self, since: Monotonic) -> bool;
 }
@@ -40,12 +41,16 @@ impl ProberIo for Io<'_> {
         self.buffer
     }
 
-    fn send(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()> {
-        Io::send(self, length, envelope, token)
+    fn send(&mut self, length: usize, envelope: Envelope, token: u32, at_once: bool) -> io::Result<()> {
+        if at_once {
+            Io::send(self, length, envelope, token)
+        } else {
+            self.send_soon(length, envelope, token)
+        }
     }
 
-    fn own_fault(&mut self, error: &io::Error) -> Option<String> {
-        Io::own_fault(self, error)
+    fn own_fault(&mut self, error: &io::Error, envelope: &Envelope) -> Option<String> {
+        Io::own_fault(self, error, envelope)
     }
 
     fn claim_local_drop(&mut self, since: Monotonic) -> bool {

@@ -16,7 +16,7 @@ pub(crate) struct Route {
 
 /// Which of two tasks with the same route is asked first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
+pub(super) enum Role {
     /// It exchanges packets with one known peer.
     Session,
     /// It answers whoever matches.

@@ -1,252 +1,356 @@
-//! The management side's table of open sockets.
+//! The management side's table of open sockets, and of the threads that serve each port.
+//!
+//! A port number starts on one thread, its home. It becomes *shared* with its first listener, or once one of its
+//! sockets has two sessions. Each of its endpoints then gets a socket on every thread, and the kernel steers a datagram
+//! to the thread of its source.
 
 use std::collections::HashMap;
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
-use std::{fmt, io};
 
-use nix::net::if_::{if_indextoname, if_nametoindex};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
-use super::Engine;
+use super::endpoint::{BindError, Endpoint};
+use super::files::{FileClaim, Files};
 use super::port::Port;
+use super::routes::Route;
 use super::worker::Mailbox;
-use crate::sys::udp::Socket;
+use crate::sys::udp::{Peer, Socket, Steering};
 
-/// Open files that are left for management sessions and the store.
-const RESERVED_FILES: u64 = 256;
+/// A port that has sessions on more local addresses than this when it becomes shared stays on its home thread. Each
+/// is an exception in the steering program.
+const MAX_EXCEPTIONS: usize = 64;
 
-/// Where a socket is bound.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Endpoint {
-    /// Port zero picks a free port.
-    pub address: SocketAddr,
-    /// Also the zone of a link-local address.
-    pub interface: Option<Box<str>>,
-}
-
-impl Endpoint {
-    fn interface_index(&self) -> Option<u32> {
-        if_nametoindex(self.interface.as_deref()?).ok()
-    }
-}
-
-pub(crate) fn interface_name(index: u32) -> Option<Box<str>> {
-    Some(if_indextoname(index).ok()?.to_str().ok().filter(|name| !name.is_empty())?.into())
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.address)?;
-        if let Some(name) = &self.interface {
-            write!(f, " on {name}")?;
-        }
-        Ok(())
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum BindError {
-    #[error("{0} is in use by another program")]
-    InUse(Endpoint),
-    #[error("the address {} is not on this machine", .0.address.ip())]
-    NoAddress(Endpoint),
-    #[error("there is no interface named {0}")]
-    NoInterface(Box<str>),
-    #[error("this machine has no IPv6")]
-    NoFamily,
-    #[error("binding {0} is not permitted; a port below 1024 needs CAP_NET_BIND_SERVICE")]
-    NotPermitted(Endpoint),
-    #[error(
-        "the limit of {0} open files allows no further test socket; raise it (LimitNOFILE, or ulimit -Hn), \
-         or let tests share a source address and port"
-    )]
-    TooManyFiles(u64),
-    #[error("cannot bind {0}: {1}")]
-    Other(Endpoint, io::Error),
-}
-
-impl BindError {
-    pub fn new(endpoint: &Endpoint, error: io::Error) -> Self {
-        let endpoint = endpoint.clone();
-        match error.raw_os_error() {
-            Some(libc::EADDRINUSE) => Self::InUse(endpoint),
-            Some(libc::EADDRNOTAVAIL) => Self::NoAddress(endpoint),
-            Some(libc::ENODEV) => Self::NoInterface(endpoint.interface.unwrap_or_default()),
-            Some(libc::EAFNOSUPPORT) => Self::NoFamily,
-            Some(libc::EACCES) => Self::NotPermitted(endpoint),
-            _ => Self::Other(endpoint, error),
-        }
-    }
-
-    /// Whether the machine only lacks an address or an interface, which may yet appear.
-    pub fn is_not_on_host(&self) -> bool {
-        matches!(self, Self::NoAddress(_) | Self::NoInterface(_) | Self::NoFamily)
-    }
-}
-
-/// A share in an open socket.
+/// A share in the sockets of an endpoint.
 #[derive(Clone)]
 pub(crate) struct Binding(Arc<Lease>);
 
 struct Lease {
+    group: Arc<SocketGroup>,
+    open: Arc<Mutex<Open>>,
+}
+
+/// The sockets that are bound to one endpoint.
+struct SocketGroup {
     endpoint: Endpoint,
     interface: Option<u32>,
-    key: usize,
+    /// In the order of binding. The first is on the home thread, and each further one on the next thread.
+    members: Mutex<SmallVec<[Member; 1]>>,
+    tasks: AtomicUsize,
+}
+
+struct Member {
+    socket: Arc<Socket>,
     mailbox: Mailbox,
+    _file: FileClaim,
+}
+
+/// A thread that is to run a task, and the keys of the task's sockets there.
+pub(super) type Placement = (Mailbox, SmallVec<[usize; 2]>);
+
+pub(super) struct Table {
     open: Arc<Mutex<Open>>,
+    mailboxes: Vec<Mailbox>,
+    pub files: Arc<Files>,
+}
+
+#[derive(Default)]
+struct Open {
+    ports: HashMap<u16, PortSockets>,
+    /// A packet thread may still hold a socket that is no longer listed.
+    closing: bool,
+}
+
+#[derive(Default)]
+struct PortSockets {
+    endpoints: HashMap<Endpoint, Entry>,
+    /// Once it is shared, and for as long as it has a socket.
+    steering: Option<Steering>,
+}
+
+struct Entry {
+    lease: Weak<Lease>,
+    group: Arc<SocketGroup>,
+    /// Of its latest session.
+    peer: Option<Peer>,
 }
 
 impl Binding {
     pub fn address(&self) -> SocketAddr {
-        self.0.endpoint.address
+        self.0.group.endpoint.address
     }
 
-    /// Whether another binding has the same socket.
+    /// Whether another binding has the same sockets, or the port is shared.
     pub fn is_shared(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
+        let open = self.0.open.lock();
+        let port = open.ports.get(&self.address().port());
+        Arc::strong_count(&self.0) > 1 || port.is_some_and(|port| port.steering.is_some())
     }
 
     /// The index that the endpoint's interface had when the socket was opened.
     pub fn interface(&self) -> Option<u32> {
-        self.0.interface
+        self.0.group.interface
     }
 
     /// Whether the interface has gone since. The socket is then deaf, even to a new one of the same name.
     pub fn is_stale(&self) -> bool {
-        self.0.endpoint.interface_index() != self.0.interface
+        self.0.group.endpoint.interface_index() != self.interface()
     }
 
-    pub(super) fn key(&self) -> usize {
-        self.0.key
+    /// A task that was placed with it has ended.
+    pub(super) fn count_detached(&self) {
+        self.0.group.tasks.fetch_sub(1, Relaxed);
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let key = self.key;
-        let port = self.endpoint.address.port();
+        let endpoint = &self.group.endpoint;
         let mut open = self.open.lock();
-        if let Some(sockets) = open.ports.get_mut(&port) {
-            sockets.retain(|_, entry| entry.key != key);
-            if sockets.is_empty() {
-                open.ports.remove(&port);
+        if let Some(PortSockets { endpoints, .. }) = open.ports.get_mut(&endpoint.address.port()) {
+            // Its interface may have been made anew, and the endpoint bound again.
+            if endpoints.get(endpoint).is_some_and(|entry| Arc::ptr_eq(&entry.group, &self.group)) {
+                endpoints.remove(endpoint);
+            }
+            if endpoints.is_empty() {
+                open.ports.remove(&endpoint.address.port());
             }
         }
-        open.count -= 1;
         open.closing = true;
-        self.mailbox.post(move |worker| worker.close_socket(key));
+        self.group.close_from(0);
     }
-}
-
-/// One of the open files that measurement may use, given back on drop.
-pub(crate) struct FileClaim(Arc<Mutex<Open>>);
-
-impl Drop for FileClaim {
-    fn drop(&mut self) {
-        self.0.lock().count -= 1;
-    }
-}
-
-pub(super) struct Table {
-    open: Arc<Mutex<Open>>,
-    file_limit: u64,
-}
-
-#[derive(Default)]
-struct Open {
-    ports: HashMap<u16, HashMap<Endpoint, Entry>>,
-    count: u64,
-    /// A packet thread may still hold a socket that is no longer listed.
-    closing: bool,
-}
-
-struct Entry {
-    key: usize,
-    interface: Option<u32>,
-    lease: Weak<Lease>,
-    socket: Arc<Socket>,
 }
 
 impl Table {
-    pub fn new(file_limit: u64) -> Self {
-        Self { open: Arc::default(), file_limit }
+    pub fn new(file_limit: u64, mailboxes: Vec<Mailbox>) -> Self {
+        Self { open: Arc::default(), mailboxes, files: Files::new(file_limit) }
     }
 
-    pub fn bind(&self, endpoint: &Endpoint, engine: &Engine) -> Result<Binding, BindError> {
+    pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
         let interface = endpoint.interface_index();
         let mut open = self.open.lock();
         if std::mem::take(&mut open.closing) {
-            engine.flush();
+            self.mailboxes.iter().for_each(Mailbox::flush);
         }
-        let neighbours = open.ports.get(&endpoint.address.port());
-        let same =
-            neighbours.and_then(|sockets| sockets.get(endpoint)).filter(|same| same.interface == interface);
-        if let Some(lease) = same.and_then(|same| same.lease.upgrade()) {
+        let port = open.ports.get(&endpoint.address.port());
+        let same = port.and_then(|port| port.endpoints.get(endpoint));
+        if let Some(lease) =
+            same.filter(|it| it.group.interface == interface).and_then(|it| it.lease.upgrade())
+        {
             return Ok(Binding(lease));
         }
-        self.check_room(&open)?;
-        let (socket, address) = open_socket(endpoint, neighbours).map_err(|e| self.explain(endpoint, e))?;
-
-        let key = socket.as_fd().as_raw_fd() as usize;
-        let mailbox = engine.mailbox(address.port()).clone();
-        mailbox.watch(&socket, key).map_err(|error| self.explain(endpoint, error))?;
-        let port = Port::new(socket.clone(), address);
-        mailbox.post(move |worker| worker.open_socket(key, port));
+        let file = self.files.claim()?;
+        let (socket, address) = open_socket(endpoint, port).map_err(|error| self.explain(endpoint, error))?;
         let endpoint = Endpoint { address, ..endpoint.clone() };
-        let lease =
-            Arc::new(Lease { endpoint: endpoint.clone(), interface, key, mailbox, open: self.open.clone() });
-        let entry = Entry { key, interface, lease: Arc::downgrade(&lease), socket };
-        open.ports.entry(address.port()).or_default().insert(endpoint, entry);
-        open.count += 1;
+        let group = SocketGroup { endpoint, interface, members: Mutex::default(), tasks: 0.into() };
+        self.add_member(&group, socket, file)?;
+        if let Some(steering) = open.ports.get(&address.port()).and_then(|port| port.steering.as_ref()) {
+            if steering.sockets > 1 {
+                self.spread(&group, steering, Files::claim).inspect_err(|_| group.close_from(0))?;
+            }
+            self.allow_spare_sockets(&group, steering);
+        }
+        let group = Arc::new(group);
+        let lease = Arc::new(Lease { group: group.clone(), open: self.open.clone() });
+        let entry = Entry { lease: Arc::downgrade(&lease), group: group.clone(), peer: None };
+        open.ports.entry(address.port()).or_default().endpoints.insert(group.endpoint.clone(), entry);
         Ok(Binding(lease))
     }
 
-    pub fn claim_file(&self) -> Result<FileClaim, BindError> {
+    /// The thread that gets the datagrams of the session's peer.
+    pub fn place_session(&self, route: Route, binding: &Binding) -> Placement {
+        let group = &binding.0.group;
+        let peer = route.peer.map(|address| Peer { address, port: route.peer_port });
         let mut open = self.open.lock();
-        self.check_room(&open)?;
-        open.count += 1;
-        Ok(FileClaim(self.open.clone()))
+        let mut number = 0;
+        if let Some(port) = open.ports.get_mut(&route.port) {
+            if group.tasks.load(Relaxed) > 0 {
+                self.share(port);
+            }
+            if let Some(entry) = port.endpoints.get_mut(&group.endpoint) {
+                entry.peer = peer;
+            }
+            if let Some((steering, peer)) = port.steering.as_mut().zip(peer) {
+                number = steering.socket_of(peer).unwrap_or_else(|| {
+                    // It takes any port of its peer, and found this one unshared when it bound it.
+                    steering.exceptions.push(peer);
+                    port.endpoints.values().for_each(|entry| _ = entry.group.steer(steering));
+                    0
+                });
+            }
+        }
+        group.tasks.fetch_add(1, Relaxed);
+        let members = group.members.lock();
+        let member = members.get(number).unwrap_or(&members[0]);
+        (member.mailbox.clone(), SmallVec::from_slice(&[member.key()]))
     }
 
-    fn check_room(&self, open: &Open) -> Result<(), BindError> {
-        let has_room = open.count < self.file_limit - RESERVED_FILES.min(self.file_limit / 2);
-        if has_room { Ok(()) } else { Err(BindError::TooManyFiles(self.file_limit)) }
+    /// Every thread that gets datagrams of the port.
+    pub fn place_listener(&self, port: u16, bindings: &[Binding]) -> Vec<Placement> {
+        let mut open = self.open.lock();
+        if let Some(port) = open.ports.get_mut(&port) {
+            self.share(port);
+        }
+        let mut placements: Vec<Placement> = Vec::new();
+        for Binding(lease) in bindings {
+            lease.group.tasks.fetch_add(1, Relaxed);
+            for (number, member) in lease.group.members.lock().iter().enumerate() {
+                match placements.get_mut(number) {
+                    Some((_, keys)) => keys.push(member.key()),
+                    None => placements.push((member.mailbox.clone(), SmallVec::from_slice(&[member.key()]))),
+                }
+            }
+        }
+        placements
+    }
+
+    /// The sessions that the port has stay on its home thread. So does everything, if it cannot be spread.
+    fn share(&self, port: &mut PortSockets) {
+        if port.steering.is_some() {
+            return;
+        }
+        let groups = || port.endpoints.values().map(|entry| &*entry.group);
+        let in_use = port.endpoints.values().filter(|entry| entry.group.tasks.load(Relaxed) > 0);
+        let exceptions = in_use.filter_map(|entry| entry.peer).collect();
+        let mut steering = Steering { sockets: self.mailboxes.len(), exceptions };
+        let is_spread = steering.sockets > 1
+            && steering.exceptions.len() <= MAX_EXCEPTIONS
+            && groups().all(|group| self.spread(group, &steering, Files::claim_optional).is_ok());
+        if !is_spread {
+            steering = Steering::FIRST_ONLY;
+            groups().for_each(|group| group.close_from(1));
+            // A spare socket must not find a place in the group that one of those still holds.
+            self.mailboxes.iter().for_each(Mailbox::flush);
+        }
+        groups().for_each(|group| self.allow_spare_sockets(group, &steering));
+        port.steering = Some(steering);
+    }
+
+    /// Gives the endpoint a socket on each further thread.
+    fn spread(
+        &self,
+        group: &SocketGroup,
+        steering: &Steering,
+        claim: fn(&Arc<Files>) -> Result<FileClaim, BindError>,
+    ) -> Result<(), BindError> {
+        let explain = |error| self.explain(&group.endpoint, error);
+        let Endpoint { address, interface } = &group.endpoint;
+        group.steer(&Steering::FIRST_ONLY).map_err(explain)?;
+        for _ in 1..steering.sockets {
+            let file = claim(&self.files)?;
+            self.add_member(
+                group,
+                Socket::join_group(*address, interface.as_deref()).map_err(explain)?,
+                file,
+            )?;
+        }
+        group.steer(steering).map_err(explain)
+    }
+
+    /// A kernel that cannot steer gets none, since they would take datagrams.
+    fn allow_spare_sockets(&self, group: &SocketGroup, steering: &Steering) {
+        if group.steer(steering).is_err() {
+            return;
+        }
+        for member in group.members.lock().iter() {
+            let (key, files) = (member.key(), self.files.clone());
+            member.mailbox.post(move |worker| worker.allow_spare_socket(key, files));
+        }
+    }
+
+    fn add_member(&self, group: &SocketGroup, socket: Socket, file: FileClaim) -> Result<(), BindError> {
+        let mut members = group.members.lock();
+        // Scattered, since ports are often numbered in steps of two or ten.
+        let home = u32::from(group.endpoint.address.port()).wrapping_mul(0x9e37_79b9) >> 16;
+        let mailbox = self.mailboxes[(home as usize + members.len()) % self.mailboxes.len()].clone();
+        let member = Member { socket: Arc::new(socket), mailbox, _file: file };
+        let key = member.key();
+        member.mailbox.watch(&member.socket, key).map_err(|error| self.explain(&group.endpoint, error))?;
+        let port = Box::new(Port::new(member.socket.clone(), group.endpoint.clone(), members.is_empty()));
+        member.mailbox.post(move |worker| worker.open_socket(key, port));
+        members.push(member);
+        Ok(())
     }
 
     fn explain(&self, endpoint: &Endpoint, error: io::Error) -> BindError {
         match error.raw_os_error() {
-            Some(libc::EMFILE) => BindError::TooManyFiles(self.file_limit),
+            Some(libc::EMFILE) => BindError::TooManyFiles(self.files.limit),
             _ => BindError::new(endpoint, error),
         }
     }
 }
 
-/// Our own sockets may overlap, such as one on every address and one on a single address. They allow it
-/// only for the moment of binding, so that no other program can join them, nor they another program.
-fn open_socket(
-    endpoint: &Endpoint,
-    neighbours: Option<&HashMap<Endpoint, Entry>>,
-) -> io::Result<(Arc<Socket>, SocketAddr)> {
-    let socket = Arc::new(Socket::new(endpoint.address.ip(), endpoint.interface.as_deref())?);
-    let mut outcome = socket.bind(endpoint.address);
-    if let Some(neighbours) = neighbours
-        && outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
-    {
-        let own = endpoint.address.ip();
-        let overlapping = neighbours.iter().filter(|(other, _)| {
-            let other = other.address.ip();
-            own.is_ipv4() == other.is_ipv4()
-                && (own == other || own.is_unspecified() || other.is_unspecified())
-        });
-        let mut group: Vec<_> = overlapping.map(|(_, entry)| &entry.socket).collect();
-        if !group.is_empty() {
-            group.push(&socket);
-            let allow = |allow| group.iter().try_for_each(|socket| socket.allow_overlap(allow));
-            outcome = allow(true).and_then(|()| socket.bind(endpoint.address));
-            allow(false)?;
+impl SocketGroup {
+    /// Also lets further sockets join.
+    fn steer(&self, steering: &Steering) -> io::Result<()> {
+        let members = self.members.lock();
+        let Some(first) = members.first() else { return Ok(()) };
+        first.socket.steer(steering)?;
+        first.socket.allow_group(true)
+    }
+
+    fn close_from(&self, number: usize) {
+        for member in self.members.lock().drain(number..) {
+            let Member { socket, mailbox, .. } = member;
+            // The thread must hold the last reference, so that the socket is closed once it has been flushed.
+            let key = key_of(&socket);
+            drop(socket);
+            mailbox.post(move |worker| worker.close_socket(key));
         }
     }
-    outcome.map(|address| (socket, address))
+}
+
+impl Member {
+    fn key(&self) -> usize {
+        key_of(&self.socket)
+    }
+}
+
+fn key_of(socket: &Socket) -> usize {
+    socket.as_fd().as_raw_fd() as usize
+}
+
+/// Binds a socket that no other program shares, and that is ready to be steered.
+///
+/// Our own sockets may overlap, such as one on every address and one on a single address. They allow it
+/// only for the moment of binding, so that no other program can join them, nor they another program.
+fn open_socket(endpoint: &Endpoint, port: Option<&PortSockets>) -> io::Result<(Socket, SocketAddr)> {
+    let interface = endpoint.interface.as_deref();
+    let socket = Socket::new(endpoint.address.ip(), interface)?;
+    let address = match socket.bind(endpoint.address) {
+        Ok(address) => {
+            // The kernel makes a group only as a socket binds. Later, that socket would take datagrams of running tests.
+            socket.allow_group(true)?;
+            socket.begin_group(address, interface)?;
+            address
+        }
+        Err(error) => {
+            let own = endpoint.address.ip();
+            let overlaps = |entry: &&Entry| {
+                let other = entry.group.endpoint.address.ip();
+                own.is_ipv4() == other.is_ipv4()
+                    && (own == other || own.is_unspecified() || other.is_unspecified())
+            };
+            let mut others = Vec::new();
+            for entry in port.into_iter().flat_map(|port| port.endpoints.values()).filter(overlaps) {
+                others.extend(entry.group.members.lock().iter().map(|member| member.socket.clone()));
+            }
+            if error.kind() != io::ErrorKind::AddrInUse || others.is_empty() {
+                return Err(error);
+            }
+            let all = || others.iter().map(Arc::as_ref).chain([&socket]);
+            let allow = |allow| all().try_for_each(|socket| socket.allow_overlap(allow));
+            socket.allow_group(true)?;
+            let outcome = allow(true).and_then(|()| socket.bind(endpoint.address));
+            allow(false)?;
+            outcome?
+        }
+    };
+    socket.allow_group(false)?;
+    Ok((socket, address))
 }

@@ -5,8 +5,8 @@ use std::io;
 
 use super::clock::Clock;
 use super::port::Port;
-use crate::sys::outbox::Outbox;
-use crate::sys::udp::{Datagram, Envelope};
+use super::transmitter::{Origin, SendReports};
+use crate::sys::udp::{Datagram, Envelope, Outbox};
 use crate::time::{Monotonic, Nanos, Now, Timestamp};
 
 /// A state machine on a packet thread. No method may block.
@@ -22,8 +22,8 @@ pub(crate) trait Task: Any + Send {
     /// Tells when a timed datagram left. If it comes at all, it comes before the reply to that datagram.
     fn departed(&mut self, token: u32, time: Timestamp);
 
-    /// Takes back the success that [`Io::answer`] reported for one reply.
-    fn unsent(&mut self, _error: &io::Error) {}
+    /// Takes back the success that [`Io::send_soon`] reported. Nothing has woken the task meanwhile.
+    fn unsent(&mut self, _token: u32, _error: &io::Error, _io: &mut Io<'_>) {}
 
     /// Called once after the task is attached, and then whenever its deadline has come.
     fn wake(&mut self, io: &mut Io<'_>);
@@ -48,9 +48,11 @@ pub(crate) struct Io<'a> {
     pub read_until: Monotonic,
     pub(super) clock: &'a mut Clock,
     pub(super) port: &'a mut Port,
+    pub(super) slot: usize,
     pub(super) task: u64,
-    /// Only while the socket has a backlog.
-    pub(super) outbox: Option<&'a mut Outbox>,
+    /// Only while the thread has much to send on this socket.
+    pub(super) outbox: Option<&'a mut Outbox<Origin>>,
+    pub(super) reports: &'a mut SendReports,
 }
 
 impl Io<'_> {
@@ -63,37 +65,33 @@ impl Io<'_> {
         self.clock.last()
     }
 
-    /// Sends the start of the buffer at once, since the timestamp in it is ageing. If the envelope is timed,
-    /// `token` returns in [`Task::departed`].
+    /// Sends the start of the buffer at once, since the timestamp in it is ageing. If the envelope asks for the time
+    /// of departure, `token` returns in [`Task::departed`].
     pub fn send(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()> {
-        self.port.send(&self.buffer[..length], envelope, self.task, token)
+        let origin = self.origin(token);
+        self.port.send(&self.buffer[..length], envelope, origin, self.clock.last().monotonic, self.reports)
     }
 
-    /// As [`Self::send`], except that under a backlog the reply leaves with those to the next few datagrams.
-    /// A failure then comes through [`Task::unsent`].
-    pub fn answer(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()> {
-        match &mut self.outbox {
-            Some(outbox) if !envelope.timed => {
-                outbox.push(&self.buffer[..length], &self.port.fit(envelope), self.task);
-                return Ok(());
-            }
-            Some(outbox) => outbox.send(&self.port.socket),
-            None => {}
-        }
-        self.send(length, envelope, token)
+    /// As [`Self::send`], except that under load the datagram leaves with the next few on this socket. A failure
+    /// then comes through [`Task::unsent`].
+    pub fn send_soon(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()> {
+        let origin = self.origin(token);
+        let Some(outbox) = &mut self.outbox else { return self.send(length, envelope, token) };
+        outbox.push(&self.buffer[..length], &self.port.fit(envelope), origin);
+        Ok(())
     }
 
     /// What the sender itself lacks, if that is why a send failed, and not the network.
-    pub fn own_fault(&mut self, error: &io::Error) -> Option<String> {
-        if !self.port.has_address(self.clock.last().monotonic) {
-            return Some(format!("no interface has the address {}", self.port.address.ip()));
-        }
-        let own = [libc::EADDRNOTAVAIL, libc::ENODEV, libc::ENXIO, libc::EMSGSIZE];
-        error.raw_os_error().filter(|code| own.contains(code)).map(|_| error.to_string())
+    pub fn own_fault(&mut self, error: &io::Error, envelope: &Envelope) -> Option<String> {
+        self.port.own_fault(error, envelope, &self.clock.last())
     }
 
     /// Whether the socket has overflowed since `since`, by a datagram that nobody has yet taken for theirs.
     pub fn claim_local_drop(&mut self, since: Monotonic) -> bool {
         self.port.claim_drop(since)
+    }
+
+    fn origin(&self, token: u32) -> Origin {
+        Origin { slot: self.slot, task: self.task, token, handed_over: self.clock.last().wall }
     }
 }

@@ -51,7 +51,7 @@ impl VirtualProber {
     ) -> Self {
         let (sink, events) = mpsc::channel();
         let destination = ([192, 0, 2, 2], 862).into();
-        let envelope = Envelope { destination, source: None, traffic_class: 0, ttl: 255, timed: true };
+        let envelope = Envelope::to(destination);
         let prober = Prober::new(Echo, schedule, envelope, move |event| sink.send(event).unwrap());
         let io = VirtualIo { now: at(now), ..VirtualIo::default() };
         Self { prober: adjust(prober).starting_at(now), events, io }
@@ -70,6 +70,7 @@ impl VirtualProber {
                     source: address,
                     destination: address,
                     to_group: false,
+                    is_reassembled: false,
                     interface: 0,
                     traffic_class: 0,
                     ttl: 255,
@@ -136,7 +137,7 @@ impl ProberIo for VirtualIo {
         &mut self.buffer
     }
 
-    fn send(&mut self, _: usize, _: Envelope, _: u32) -> io::Result<()> {
+    fn send(&mut self, _: usize, _: Envelope, _: u32, _: bool) -> io::Result<()> {
         match self.path {
             Path::Answers => self.reply = Some(self.buffer),
             Path::Drops => {}
@@ -145,7 +146,7 @@ impl ProberIo for VirtualIo {
         Ok(())
     }
 
-    fn own_fault(&mut self, _: &io::Error) -> Option<String> {
+    fn own_fault(&mut self, _: &io::Error, _: &Envelope) -> Option<String> {
         (self.path == Path::NoAddress).then(|| "the address has gone".to_owned())
     }
 

@@ -1,29 +1,28 @@
 //! One packet thread: its loop over deadlines, sockets and commands, each in bounded portions.
 
 use std::any::Any;
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
-use slab::Slab;
 use smallvec::SmallVec;
 
-use super::clock::Clock;
+use super::files::Files;
 use super::load::{BUSY_SLEEP, LoadDetector};
 use super::port::Port;
 use super::routes::{Role, Route, Routes};
 use super::task::{Io, Task};
+use super::tasks::Tasks;
 use crate::sys::clock;
-use crate::sys::outbox::Outbox;
 use crate::sys::udp::{Batch, Socket};
-use crate::time::{Monotonic, Nanos, SECOND};
+use crate::time::{Monotonic, SECOND};
 use crate::vitals::Guard;
 
 const TIMER: u64 = u64::MAX;
@@ -40,29 +39,31 @@ const BACKLOG: usize = 32 * 1024;
 
 /// The replies that share a system call, when a whole batch of short datagrams was waiting. Each waits for
 /// the sending of those before it, unseen by its timestamp, so they are few.
-const GROUP: usize = 8;
-const _: () = assert!(Batch::CAPACITY.is_multiple_of(GROUP));
+const REPLIES_PER_CALL: usize = 8;
 const SHORT: usize = 256;
+
+/// The same for the probes of a busy thread, whose times the kernel takes.
+const PROBES_PER_CALL: usize = 16;
 
 type Command = Box<dyn FnOnce(&mut Worker) + Send>;
 
 /// The management side's way to a packet thread.
 #[derive(Clone)]
-pub(super) struct Mailbox {
-    commands: SyncSender<Command>,
-    signals: Arc<Signals>,
-}
+pub(super) struct Mailbox(Arc<Channels>);
 
-struct Signals {
+struct Channels {
+    commands: SyncSender<Command>,
     epoll: Epoll,
     wakeup: EventFd,
+    /// The thread has been woken for its commands, and has not yet begun to take them.
+    is_woken: AtomicBool,
 }
 
 impl Mailbox {
     pub fn post(&self, command: impl FnOnce(&mut Worker) + Send + 'static) {
-        if self.commands.send(Box::new(command)).is_ok() {
+        if self.0.commands.send(Box::new(command)).is_ok() && !self.0.is_woken.swap(true, SeqCst) {
             // The write fails only when the counter is full, which takes 2^64 commands.
-            let _ = self.signals.wakeup.write(1);
+            let _ = self.0.wakeup.write(1);
         }
     }
 
@@ -82,7 +83,7 @@ impl Mailbox {
 
     /// Done here and not by a command, so that a failure can refuse a commit.
     pub fn watch(&self, socket: &Socket, key: usize) -> io::Result<()> {
-        Ok(self.signals.epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, key as u64))?)
+        Ok(self.0.epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, key as u64))?)
     }
 }
 
@@ -96,39 +97,16 @@ pub(crate) struct Discards {
 
 pub(super) struct Worker {
     pub discards: Discards,
-    signals: Arc<Signals>,
+    channels: Arc<Channels>,
     timer: TimerFd,
     armed: Option<Monotonic>,
     /// By file descriptor.
-    ports: Vec<Option<Port>>,
+    ports: Vec<Option<Box<Port>>>,
     routes: Routes,
     tasks: Tasks,
     datagrams: Batch,
-    departures: Batch,
     load: LoadDetector,
     stopped: bool,
-}
-
-/// The tasks, and what each call into one needs.
-struct Tasks {
-    slots: Slab<Slot>,
-    by_id: HashMap<u64, usize>,
-    deadlines: BTreeSet<(Monotonic, usize)>,
-    clock: Clock,
-    buffer: Vec<u8>,
-    read_until: Monotonic,
-    outbox: Outbox,
-    grouping: bool,
-}
-
-struct Slot {
-    id: u64,
-    task: Box<dyn Task>,
-    deadline: Option<Monotonic>,
-    slack: Nanos,
-    role: Role,
-    route: Route,
-    sockets: SmallVec<[usize; 2]>,
 }
 
 impl Worker {
@@ -141,36 +119,25 @@ impl Worker {
         epoll.add(&wakeup, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKEUP))?;
         epoll.add(&timer, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, TIMER))?;
         let (commands, inbox) = sync_channel(QUEUE);
-        let signals = Arc::new(Signals { epoll, wakeup });
-        let mailbox = Mailbox { commands, signals: signals.clone() };
+        let channels = Arc::new(Channels { commands, epoll, wakeup, is_woken: false.into() });
+        let mailbox = Mailbox(channels.clone());
         let thread = std::thread::Builder::new().name(name).spawn(move || {
             let _guard = guard;
-            Self::new(signals, timer).run(&inbox);
+            Self::new(channels, timer).run(&inbox);
         })?;
         Ok((mailbox, thread))
     }
 
-    fn new(signals: Arc<Signals>, timer: TimerFd) -> Self {
-        let tasks = Tasks {
-            slots: Slab::new(),
-            by_id: HashMap::default(),
-            deadlines: BTreeSet::new(),
-            clock: Clock::new(),
-            buffer: vec![0; 1 << 16],
-            read_until: clock::monotonic(),
-            outbox: Outbox::default(),
-            grouping: false,
-        };
+    fn new(channels: Arc<Channels>, timer: TimerFd) -> Self {
         Self {
             discards: Discards::default(),
-            signals,
+            channels,
             timer,
             armed: None,
             ports: Vec::new(),
             routes: Routes::default(),
-            tasks,
+            tasks: Tasks::new(),
             datagrams: Batch::for_datagrams(),
-            departures: Batch::for_departures(),
             load: LoadDetector::default(),
             stopped: false,
         }
@@ -191,8 +158,8 @@ impl Worker {
             let waits = !is_busy && !commands_wait && self.arm(looked);
             let timeout = if waits { EpollTimeout::NONE } else { EpollTimeout::ZERO };
             // Only a signal makes the wait fail.
-            let Ok(count) = self.signals.epoll.wait(&mut events, timeout) else { continue };
-            self.wake_tasks();
+            let Ok(count) = self.channels.epoll.wait(&mut events, timeout) else { continue };
+            self.wake_tasks(is_busy);
 
             all_read = count < events.len();
             for event in &events[..count] {
@@ -207,6 +174,7 @@ impl Worker {
                 self.tasks.read_until.max(if all_read { looked } else { looked + -SECOND });
 
             if commands_wait {
+                self.channels.is_woken.swap(false, SeqCst);
                 let mut done = 0;
                 for command in inbox.try_iter().take(COMMANDS_PER_PASS) {
                     command(&mut self);
@@ -219,13 +187,7 @@ impl Worker {
 
     /// Sleeps, without watching the sockets, for as long as the tasks can bear. Returns the time afterwards.
     fn sleep_while_busy(&self, now: Monotonic) -> Monotonic {
-        let mut end = now + BUSY_SLEEP;
-        for &(deadline, index) in &self.tasks.deadlines {
-            if deadline >= end {
-                break;
-            }
-            end = end.min(deadline + self.tasks.slots[index].slack);
-        }
+        let end = self.tasks.latest_wake(now + BUSY_SLEEP);
         if end > now {
             clock::sleep_until(end);
         }
@@ -234,7 +196,7 @@ impl Worker {
 
     /// Sets the timer to the next deadline. Returns false if that has come.
     fn arm(&mut self, now: Monotonic) -> bool {
-        let next = self.tasks.deadlines.first().map(|&(deadline, _)| deadline);
+        let next = self.tasks.next_deadline().map(|(deadline, _)| deadline);
         if next.is_some_and(|next| next <= now) {
             return false;
         }
@@ -245,17 +207,27 @@ impl Worker {
         self.timer.set(Expiration::OneShot(time.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME).is_ok()
     }
 
-    fn wake_tasks(&mut self) {
+    /// On a busy thread, the probes of tasks that follow each other on a shared socket leave together.
+    fn wake_tasks(&mut self, is_busy: bool) {
         let now = clock::monotonic();
+        let mut latest_key = None;
         for _ in 0..WAKES_PER_PASS {
-            let Some(&(_, index)) = self.tasks.deadlines.first().filter(|(due, _)| *due <= now) else {
-                return;
-            };
-            self.enter(index, |task, io| task.wake(io));
-            // A task that waits for the sockets to be read goes behind the others that are due.
-            if self.tasks.slots[index].deadline.is_some_and(|due| due <= now) {
-                self.tasks.set_deadline(index, Some(now + 1));
+            let Some((_, index)) = self.tasks.next_deadline().filter(|&(due, _)| due <= now) else { break };
+            let key = self.tasks.slots[index].sockets[0];
+            if latest_key != Some(key) || self.tasks.queued() == PROBES_PER_CALL {
+                self.send_queued(latest_key.replace(key));
             }
+            let Some(port) = &mut self.ports[key] else { break };
+            self.tasks.is_batching = is_busy && port.is_shared();
+            self.tasks.wake(index, port, now);
+        }
+        self.tasks.is_batching = false;
+        self.send_queued(latest_key);
+    }
+
+    fn send_queued(&mut self, key: Option<usize>) {
+        if let Some(port) = key.filter(|_| self.tasks.queued() > 0).and_then(|key| self.ports[key].as_mut()) {
+            self.tasks.send_queued(port);
         }
     }
 
@@ -266,16 +238,10 @@ impl Worker {
         let tasks = &mut self.tasks;
         let readable = ready.contains(EpollFlags::EPOLLIN);
         if readable {
-            port.socket.receive(&mut self.datagrams);
+            port.socket().receive(&mut self.datagrams);
         }
         // After the datagrams, so that the departure of every probe that they answer is known.
-        if port.awaits_departures() || ready.contains(EpollFlags::EPOLLERR) {
-            port.read_departures(&mut self.departures, |id, token, time| {
-                if let Some(&index) = tasks.by_id.get(&id) {
-                    tasks.slots[index].task.departed(token, time);
-                }
-            });
-        }
+        tasks.read_late_departures(port, ready.contains(EpollFlags::EPOLLERR));
         if !readable {
             return true;
         }
@@ -283,18 +249,25 @@ impl Worker {
         let now = tasks.clock.now();
         self.load.count(self.datagrams.lengths().count(), now.monotonic);
         let listening = port.listeners > 0;
-        tasks.grouping = self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
-        for (number, datagram) in (1..).zip(self.datagrams.datagrams(port.address)) {
+        tasks.is_batching =
+            self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
+        for datagram in self.datagrams.datagrams(port.endpoint.address) {
+            if datagram.to_group && !port.is_first {
+                continue;
+            }
             let matching = || self.routes.matching(datagram.source, datagram.destination);
             let claimed = matching()
                 .any(|index| tasks.enter(index, port, |task, io| task.receive(&datagram, io)))
                 || matching().any(|index| tasks.slots[index].task.count_stray(&datagram, &now));
             self.discards.unclaimed += u64::from(listening && !claimed);
-            if tasks.grouping && number % GROUP == 0 {
-                tasks.send_group(port);
+            if tasks.queued() == REPLIES_PER_CALL {
+                tasks.send_queued(port);
             }
         }
-        tasks.grouping = false;
+        tasks.is_batching = false;
+        if tasks.queued() > 0 {
+            tasks.send_queued(port);
+        }
         if self.datagrams.is_full() || self.datagrams.lengths().sum::<usize>() >= BACKLOG {
             let dropped = port.look_for_drops(now.monotonic);
             self.discards.overflow += if listening { dropped.into() } else { 0 };
@@ -304,15 +277,21 @@ impl Worker {
 
     /// Calls a task with its own socket.
     fn enter<R>(&mut self, index: usize, action: impl FnOnce(&mut dyn Task, &mut Io<'_>) -> R) -> Option<R> {
-        let key = *self.tasks.slots[index].sockets.first()?;
+        let key = self.tasks.slots[index].sockets[0];
         Some(self.tasks.enter(index, self.ports[key].as_mut()?, action))
     }
 
-    pub fn open_socket(&mut self, key: usize, port: Port) {
+    pub fn open_socket(&mut self, key: usize, port: Box<Port>) {
         if self.ports.len() <= key {
             self.ports.resize_with(key + 1, || None);
         }
         self.ports[key] = Some(port);
+    }
+
+    pub fn allow_spare_socket(&mut self, key: usize, files: Arc<Files>) {
+        if let Some(port) = &mut self.ports[key] {
+            port.files = Some(files);
+        }
     }
 
     pub fn close_socket(&mut self, key: usize) {
@@ -320,7 +299,7 @@ impl Worker {
         self.read(key, EpollFlags::EPOLLIN);
         if let Some(port) = self.ports[key].take() {
             // It fails only for a socket that is not watched.
-            let _ = self.signals.epoll.delete(&*port.socket);
+            let _ = self.channels.epoll.delete(port.socket());
         }
     }
 
@@ -332,24 +311,21 @@ impl Worker {
         route: Route,
         sockets: SmallVec<[usize; 2]>,
     ) {
-        let slack = task.slack();
-        let index = self.tasks.slots.insert(Slot { id, task, deadline: None, slack, role, route, sockets });
-        self.tasks.by_id.insert(id, index);
+        let index = self.tasks.insert(id, task, role, route, sockets);
         self.routes.insert(route, role, index);
         self.count_listeners(index, 1);
         self.enter(index, |task, io| task.wake(io));
     }
 
     pub fn detach(&mut self, id: u64) {
-        let Some(index) = self.tasks.by_id.remove(&id) else { return };
+        let Some(index) = self.tasks.find(id) else { return };
         self.enter(index, |task, io| task.close(io));
         self.count_listeners(index, -1);
-        self.tasks.set_deadline(index, None);
-        self.routes.remove(self.tasks.slots.remove(index).route, index);
+        self.routes.remove(self.tasks.remove(index).route, index);
     }
 
     pub fn call<T: Task, R>(&mut self, id: u64, action: impl FnOnce(&mut T, &mut Io<'_>) -> R) -> Option<R> {
-        let index = *self.tasks.by_id.get(&id)?;
+        let index = self.tasks.find(id)?;
         self.enter(index, |task, io| Some(action((task as &mut dyn Any).downcast_mut()?, io)))?
     }
 
@@ -363,44 +339,6 @@ impl Worker {
             if let Some(port) = &mut self.ports[key] {
                 port.listeners = port.listeners.saturating_add_signed(change);
             }
-        }
-    }
-}
-
-impl Tasks {
-    fn enter<R>(
-        &mut self,
-        index: usize,
-        port: &mut Port,
-        action: impl FnOnce(&mut dyn Task, &mut Io<'_>) -> R,
-    ) -> R {
-        let Slot { id, task, .. } = &mut self.slots[index];
-        let buffer = &mut self.buffer[..];
-        let clock = &mut self.clock;
-        let read_until = self.read_until;
-        let outbox = self.grouping.then_some(&mut self.outbox);
-        let result = action(&mut **task, &mut Io { buffer, read_until, clock, port, task: *id, outbox });
-        let deadline = task.deadline();
-        self.set_deadline(index, deadline);
-        result
-    }
-
-    fn send_group(&mut self, port: &Port) {
-        self.outbox.send(&port.socket);
-        for (id, error) in self.outbox.failures.drain(..) {
-            if let Some(&index) = self.by_id.get(&id) {
-                self.slots[index].task.unsent(&error);
-            }
-        }
-    }
-
-    fn set_deadline(&mut self, index: usize, deadline: Option<Monotonic>) {
-        let old = std::mem::replace(&mut self.slots[index].deadline, deadline);
-        if old != deadline {
-            if let Some(old) = old {
-                self.deadlines.remove(&(old, index));
-            }
-            self.deadlines.extend(deadline.map(|deadline| (deadline, index)));
         }
     }
 }

@@ -11,12 +11,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Instrument, NOT_BEGUN, Report, Request, Value};
 use crate::engine::{
-    BindError, Codec, Endpoint, Engine, Event, Handle, Io, PendingSummary, Prober, Rejection, Role, Route,
+    BindError, Codec, Endpoint, Engine, Event, Io, PendingSummary, Prober, Rejection, Replicas, Route,
     Schedule, Stream, Task, check_ends,
 };
 use crate::registry::{Decimal, Output};
 use crate::stats::{Method, Reply, ReplyKind};
-use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{MILLISECOND, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// The most queries that a run is planned to have. With twice as many it ends, and still fits an LMAP result.
@@ -101,10 +101,9 @@ pub(super) async fn measure(
     let stream = Stream::Poisson { mean, longest: Some(longest) };
     let once =
         Schedule::once(stream, Some(2 * MAX_QUERIES as u64), Method { loss_threshold, ..Method::new(None) });
-    let envelope =
-        Envelope { destination: server, source: None, traffic_class: 0, ttl: DEFAULT_TTL, timed: true };
+    let envelope = Envelope::to(server);
     let prober = Prober::new(resolver, Schedule { span: Some(span), ..once }, envelope, sink).traced();
-    let test = engine.attach(prober, Role::Session, Route::between(binding.address(), server), vec![binding]);
+    let test = engine.attach(prober, Route::between(binding.address(), server), binding);
     let summary = pending
         .or_else(stop.cancelled(), || test.post(|prober, io| prober.interrupt(io)))
         .await
@@ -243,12 +242,12 @@ impl Codec for Resolver {
 struct Responder;
 
 impl Responder {
-    fn attach(engine: &Engine, address: IpAddr) -> Result<Handle<Self>, String> {
+    fn attach(engine: &Engine, address: IpAddr) -> Result<Replicas<Self>, String> {
         let binding = engine.bind(&Endpoint { address: (address, 0).into(), interface: None });
         let binding = binding.map_err(|error| error.to_string())?;
         let route =
             Route { port: binding.address().port(), local: Some(address), peer: None, peer_port: None };
-        let responder = engine.attach(Self, Role::Listener, route, vec![binding]);
+        let responder = engine.listen(|| Self, route, vec![binding]);
         // It may be on another thread than the sender, and must be there first.
         responder.call(|_, _| ());
         Ok(responder)
@@ -261,15 +260,8 @@ impl Task for Responder {
         if is_query {
             io.buffer[..payload.len()].copy_from_slice(payload);
             io.buffer[2] |= 0x80;
-            let envelope = Envelope {
-                destination: source,
-                source: None,
-                traffic_class: 0,
-                ttl: DEFAULT_TTL,
-                timed: false,
-            };
             // A failure shows as a loss.
-            _ = io.send(payload.len(), envelope, 0);
+            _ = io.send(payload.len(), Envelope::to(source), 0);
         }
         is_query
     }

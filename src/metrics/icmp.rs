@@ -11,7 +11,7 @@ use crate::capture::checksum;
 use crate::engine::{BindError, Clock, Endpoint, check_ends};
 use crate::stats::{Meter, Method, Reply, Summary};
 use crate::sys::socket::{self, wait_for_input};
-use crate::sys::udp::{Batch, DEFAULT_TTL, Envelope, Socket};
+use crate::sys::udp::{Batch, Departure, Envelope, Socket};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// The types of a request and its reply.
@@ -86,19 +86,20 @@ impl Pinger {
     /// Returns when to call again, unless the run is over. Every reply before `now` must have been given.
     pub fn advance(&mut self, now: &Now, send: impl FnOnce(&[u8]) -> bool) -> Option<Monotonic> {
         let was_settled = self.meter.is_settled();
-        self.meter.settle(now, now.monotonic, |_, _| self.has_dropped);
+        self.meter.settle(now, now.monotonic, |_| (), |_| self.has_dropped);
         if !was_settled && self.meter.is_settled() {
             // Section 9.3.2: a slow reply, or none, puts the rest of the stream off.
             self.due = self.due.max(now.monotonic);
         }
         if self.meter.is_settled() && self.left > 0 && self.due <= now.monotonic {
             let is_sent = send(&self.request());
-            self.meter.probe(is_sent.then_some(0), now.monotonic - self.due, 0, now);
+            self.meter.probe(0, now.monotonic - self.due, 0, now);
             self.left -= 1;
             self.due = self.due + self.interval;
             self.has_dropped = false;
             if !is_sent {
-                self.meter.settle(now, now.monotonic, |_, _| false);
+                self.meter.unsent(false);
+                self.meter.settle(now, now.monotonic, |_| (), |_| false);
             }
         }
         self.meter.deadline().or((self.left > 0).then_some(self.due))
@@ -160,8 +161,7 @@ impl Link {
         };
         let (socket, is_raw) = open(false).or_else(|_| open(true)).map_err(explain)?;
         let local = socket.bind(endpoint.address).map_err(explain)?;
-        let envelope =
-            Envelope { destination, source: None, traffic_class: 0, ttl: DEFAULT_TTL, timed: true };
+        let envelope = Envelope { departure: Some(Departure::Queued), ..Envelope::to(destination) };
         let identifier = if is_raw { rand::random() } else { local.port() };
         Ok(Self { socket, local, envelope, identifier, has_headers: is_raw && local.is_ipv4() })
     }
@@ -183,7 +183,7 @@ impl Link {
             self.socket.receive(&mut replies);
             let now = clock.now();
             // Only one request is ever under way, and the meter ignores a time from before it.
-            for (_, time) in self.socket.departures(&mut departures) {
+            for (_, time) in self.socket.departures(&mut departures, Batch::CAPACITY) {
                 pinger.meter.departed((pinger.meter.probes() as u32).wrapping_sub(1), time);
             }
             let from_target =

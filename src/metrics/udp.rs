@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use tokio_util::sync::CancellationToken;
 
 use super::{NOT_BEGUN, Report, Request};
-use crate::engine::{self, Engine, Handle, PendingSummary, Schedule, Stream};
+use crate::engine::{self, Engine, PendingSummary, Replicas, Schedule, Stream};
 use crate::registry::{Decimal, Entry, Spacing};
 use crate::results::registered::{self, MAX_PROBES, PERCENTILE};
 use crate::stamp::keys::KeyChain;
@@ -173,7 +173,7 @@ async fn by_twamp(
 }
 
 /// A reflector on a free port, for a calibration.
-fn reflect(engine: &Engine, address: IpAddr) -> Result<Handle<Reflector>, String> {
+fn reflect(engine: &Engine, address: IpAddr) -> Result<Replicas<Reflector>, String> {
     let pattern = Pattern { local: Some(address), ..Pattern::default() };
     let limits = PeerLimits::new(peers::Options { stateful: true, ..peers::Options::default() });
     let bindings = pattern.bind(engine).map_err(|error| error.to_string())?;

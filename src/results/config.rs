@@ -7,11 +7,13 @@ use super::thresholds::{Metric, Statistic, Threshold};
 use crate::alarms::Severity;
 use crate::engine::{self, BindError, StartError};
 use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
+use crate::sys::udp::Treatment;
 use crate::time::{MILLISECOND, Nanos};
 use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
-    availability_parameters, identification, measurement_parameters, monitoring_parameters,
+    availability_parameters, identification, measurement_parameters, monitoring_parameters, packet_steering,
+    probe_treatment,
 };
 use crate::yang::typed::{Union, convert};
 use crate::yang::{Error, Tag};
@@ -159,6 +161,14 @@ pub(crate) fn parse_address(
     let address: IpAddr =
         address.parse().map_err(|_| invalid(format!("{name} {text} is not an IP address")))?;
     Ok(address.to_canonical())
+}
+
+pub(crate) fn packet_steering(given: packet_steering::Reader<'_>) -> Treatment {
+    Treatment { fwmark: given.fwmark().unwrap_or(0), priority: given.priority(), may_fragment: false }
+}
+
+pub(crate) fn probe_treatment(given: probe_treatment::Reader<'_>) -> Treatment {
+    Treatment { may_fragment: given.fragment(), ..packet_steering(given.as_packet_steering()) }
 }
 
 impl From<BindError> for Error {

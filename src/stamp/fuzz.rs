@@ -22,6 +22,7 @@ pub(crate) fn packets(payload: &[u8]) {
         source,
         destination: source,
         to_group: false,
+        is_reassembled: false,
         interface: 1,
         traffic_class: 0,
         ttl: 64,
@@ -67,14 +68,14 @@ pub(crate) fn packets(payload: &[u8]) {
     let mut meter =
         Meter::new(Arc::new(Method { directional: true, ..Method::new(None) }), &Now::default(), true);
     sender.begin(&now);
-    (0..8).for_each(|_| meter.probe(Some(1), 0, 0, &Now::default()));
+    (0..8).for_each(|_| meter.probe(1, 0, 0, &Now::default()));
     for datagram in [payload].into_iter().chain(payload.chunks(44).skip(1)).map(datagram) {
         if let Ok(reply) = sender.decode(&datagram, &now) {
             meter.reply(&reply, &now);
             _ = sender.inspect(&datagram, &now);
         }
     }
-    meter.settle(&now, Monotonic(9 * SECOND), |_, _| false);
+    meter.settle(&now, Monotonic(9 * SECOND), |_| (), |_| false);
     meter.finish(&now);
     let summary = meter.take_interval().unwrap().summarize();
     assert_eq!(summary.packets.received + summary.loss.two_way.unwrap().count, 8);

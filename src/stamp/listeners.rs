@@ -7,11 +7,11 @@ use super::chains::Lookup;
 use super::component::Tables;
 use super::config::{Entry, reflector_options};
 use super::peers::{Options, Peer, PeerId, PeerLimits};
-use super::reflector::Reflector;
+use super::reflector::{Counters, Reflector};
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
 use crate::datastore::{Change, StateLock};
-use crate::engine::{Binding, Engine};
+use crate::engine::{Binding, Engine, Replicas};
 use crate::time::Timestamp;
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
 use crate::yang::{Error, Key};
@@ -28,7 +28,7 @@ pub(super) struct Listeners {
 struct Listener {
     /// Only a commit that could not be refused leaves an entry that cannot run.
     entry: Result<Entry, String>,
-    run: Run<Reflector>,
+    run: Run<Replicas<Reflector>>,
 }
 
 pub(super) struct Plan {
@@ -76,9 +76,14 @@ impl Listeners {
             let pattern = old.and_then(|old| old.entry.as_ref().ok()).map(|old| &old.pattern);
             let step = match role.refuse_unless_forced(node, Entry::read(node, chains))? {
                 entry if !role.is_enabled() => Step::Replace(entry, None),
-                Ok(entry) if pattern == Some(&entry.pattern) => Step::Adjust(entry),
+                Ok(entry)
+                    if pattern == Some(&entry.pattern)
+                        && entry.behaviour.treatment.check_permission().is_ok() =>
+                {
+                    Step::Adjust(entry)
+                }
                 Ok(entry) => {
-                    let bindings = role.refuse_binding_unless_forced(node, entry.pattern.bind(engine))?;
+                    let bindings = role.refuse_binding_unless_forced(node, entry.bind(engine))?;
                     Step::Replace(Ok(entry), Some(bindings))
                 }
                 Err(reason) => Step::Replace(Err(reason.clone()), Some(Err(reason))),
@@ -121,11 +126,11 @@ impl Listeners {
         let mut failures = BindFailures::default();
         for id in std::mem::take(&mut self.socket_checks) {
             let Some(listener) = self.entries.get_mut(&id) else { continue };
-            if let Ok(Entry { pattern, .. }) = &listener.entry
+            if let Ok(entry @ Entry { pattern, .. }) = &listener.entry
                 && listener.run.needs_socket()
             {
                 let bindings =
-                    failures.attempt(pattern.local, pattern.interface.as_deref(), || pattern.bind(engine));
+                    failures.attempt(pattern.local, pattern.interface.as_deref(), || entry.bind(engine));
                 listener.launch(bindings, engine, &self.limits);
             }
             if listener.needs_socket_checks() {
@@ -143,9 +148,7 @@ impl Listeners {
         let (status, reason, counters) = match &listener.run {
             Run::Disabled => (Status::Disabled, None, Default::default()),
             Run::Waiting(reason) => (Status::Waiting, Some(reason.clone()), Default::default()),
-            Run::Attached(handle) => {
-                (Status::Attached, None, handle.call(|reflector, _| reflector.counters())?)
-            }
+            Run::Attached(handle) => (Status::Attached, None, Counters::of(handle)?),
         };
         let format = listener.entry.as_ref().map(|entry| entry.behaviour.format).unwrap_or_default();
         Some(ListenerView { status, reason, counters, format })
@@ -156,7 +159,7 @@ impl Listeners {
         let Some(Listener { run: Run::Attached(handle), .. }) = self.entries.get(&id) else {
             return Vec::new();
         };
-        handle.call(|reflector, io| reflector.peers(&io.now())).unwrap_or_default()
+        handle.call(|reflector, io| reflector.peers(&io.now())).unwrap_or_default().concat()
     }
 }
 

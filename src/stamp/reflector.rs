@@ -1,4 +1,4 @@
-//! The Session-Reflector (RFC 8762, Section 4.3): one task for each configured entry.
+//! The Session-Reflector (RFC 8762, Section 4.3): for each configured entry, a task on each thread of its port.
 //!
 //! A reply is as long as its probe, or as the base packet if that is longer.
 
@@ -6,15 +6,17 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::keys::{KeyChain, Secret};
 use super::peers::{Peer, PeerId, PeerLimits, Peers};
 use super::tlv::Flagged;
 use super::tlv::answer::{self, Context, Outcome, Policy};
 use crate::engine::packet::{Header, Layout, Probe, Reply};
-use crate::engine::{BindError, Binding, Endpoint, Engine, Handle, Io, Role, Route, Task};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Route, Task};
 use crate::sys::clock;
-use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::sys::udp::{Datagram, Departure, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// Replies whose departure times are awaited at once.
@@ -34,6 +36,7 @@ pub(crate) struct Behaviour {
     pub tlvs: Option<Policy>,
     /// Packets a second.
     pub rate_limit: Option<NonZeroU32>,
+    pub treatment: Treatment,
 }
 
 /// The probes that an entry is for. What is absent matches anything.
@@ -72,25 +75,22 @@ impl Pattern {
         bindings: Vec<Binding>,
         behaviour: Behaviour,
         limits: Arc<PeerLimits>,
-    ) -> Handle<Reflector> {
+    ) -> Replicas<Reflector> {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
-        let reflector = Reflector {
-            behaviour,
-            interface: bindings.first().and_then(Binding::interface),
+        let interface = bindings.first().and_then(Binding::interface);
+        let allowed = Arc::new(AtomicI64::new(0));
+        let reflector = || Reflector {
+            behaviour: behaviour.clone(),
+            interface,
             ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
-            peers: Peers::new(limits),
+            peers: Peers::new(limits.clone()),
             counters: Counters::default(),
-            allowed: Monotonic::default(),
+            allowed: allowed.clone(),
             awaited: VecDeque::new(),
             tai_offset: 0,
         };
-        engine.attach(
-            reflector,
-            Role::Listener,
-            Route { port, local, peer, peer_port: self.peer_port },
-            bindings,
-        )
+        engine.listen(reflector, Route { port, local, peer, peer_port: self.peer_port }, bindings)
     }
 }
 
@@ -148,6 +148,34 @@ pub(crate) struct Counters {
     pub last_sent: Option<u32>,
     /// The sender and reflector address of the latest valid probe, or else of the first discarded one.
     pub latest: Option<(SocketAddr, SocketAddr)>,
+    /// When the latest valid probe came.
+    last_heard: Monotonic,
+}
+
+impl Counters {
+    /// Of all the threads. Nothing if the engine has stopped.
+    pub fn of(entry: &Replicas<Reflector>) -> Option<Self> {
+        entry.call(|reflector, _| reflector.counters())?.into_iter().reduce(Self::merge)
+    }
+
+    fn merge(self, other: Self) -> Self {
+        let (newer, older) = if self.last_heard >= other.last_heard { (self, other) } else { (other, self) };
+        Self {
+            received: self.received + other.received,
+            sent: self.sent + other.sent,
+            discards: std::array::from_fn(|index| self.discards[index] + other.discards[index]),
+            flagged: Flagged {
+                unrecognized: self.flagged.unrecognized + other.flagged.unrecognized,
+                malformed: self.flagged.malformed + other.flagged.malformed,
+                integrity_failed: self.flagged.integrity_failed + other.flagged.integrity_failed,
+            },
+            evicted_peers: self.evicted_peers + other.evicted_peers,
+            last_received: newer.last_received,
+            last_sent: newer.last_sent.or(older.last_sent),
+            latest: newer.latest.or(older.latest),
+            last_heard: newer.last_heard,
+        }
+    }
 }
 
 pub(crate) struct Reflector {
@@ -157,15 +185,15 @@ pub(crate) struct Reflector {
     ipv4: Option<bool>,
     peers: Peers,
     counters: Counters,
-    /// When the rate limit would next allow a packet, if there were no bursts.
-    allowed: Monotonic,
+    /// When the rate limit would next allow a packet, if there were no bursts. All threads share it.
+    allowed: Arc<AtomicI64>,
     /// The token, peer and sequence number of replies whose departure a Follow-Up TLV is to tell.
     awaited: VecDeque<(u32, PeerId, u32)>,
     tai_offset: i32,
 }
 
 impl Reflector {
-    pub fn counters(&self) -> Counters {
+    fn counters(&self) -> Counters {
         Counters { evicted_peers: self.peers.evicted, ..self.counters }
     }
 
@@ -206,10 +234,9 @@ impl Reflector {
         }
         if let Some(rate) = self.behaviour.rate_limit {
             // A burst may take a tenth of a second's allowance.
-            if self.allowed - now.monotonic > SECOND / 10 {
-                return Err(Discard::RateLimit);
-            }
-            self.allowed = self.allowed.max(now.monotonic) + SECOND / Nanos::from(rate.get());
+            let (now, gap) = (now.monotonic.0, SECOND / Nanos::from(rate.get()));
+            let take = |allowed: Nanos| (allowed - now <= SECOND / 10).then(|| allowed.max(now) + gap);
+            self.allowed.try_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
         }
         Ok((probe, secret))
     }
@@ -234,6 +261,7 @@ impl Reflector {
         self.counters.received += 1;
         self.counters.last_received = Some(probe.header.sequence);
         self.counters.latest = Some((id.sender, id.reflector));
+        self.counters.last_heard = now.monotonic;
 
         let length = datagram.payload.len().max(layout.length);
         let (base, tail) = io.buffer[..length].split_at_mut(layout.length);
@@ -253,11 +281,11 @@ impl Reflector {
             peer.access_report = outcome.access_report.or(peer.access_report);
         }
         let envelope = Envelope {
-            destination: datagram.source,
             source: Some(datagram.destination.ip()),
             traffic_class: outcome.dscp.or(self.behaviour.dscp).unwrap_or(datagram.dscp()) << 2,
-            ttl: DEFAULT_TTL,
-            timed: outcome.follow_up && stateful,
+            treatment: self.behaviour.treatment.for_reply(length),
+            departure: (outcome.follow_up && stateful).then_some(Departure::Transmitted),
+            ..Envelope::to(datagram.source)
         };
         let header =
             Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, format) };
@@ -271,10 +299,10 @@ impl Reflector {
             secret.sign_base(base);
         }
         let token = self.counters.received as u32;
-        io.answer(length, envelope, token).map_err(|error| Discard::of(&error))?;
+        io.send_soon(length, envelope, token).map_err(|error| Discard::of(&error))?;
         self.counters.sent += 1;
         self.counters.last_sent = Some(sequence);
-        if envelope.timed {
+        if envelope.departure.is_some() {
             self.awaited.drain(..self.awaited.len().saturating_sub(MAX_AWAITED - 1));
             self.awaited.push_back((token, id, sequence));
         }
@@ -295,15 +323,15 @@ impl Task for Reflector {
     }
 
     fn departed(&mut self, token: u32, time: Timestamp) {
-        let Some(index) = self.awaited.iter().position(|&(awaited, ..)| awaited == token) else { return };
-        if let Some((_, id, sequence)) = self.awaited.drain(..=index).next_back()
+        let Some(index) = self.awaited.iter().rposition(|&(awaited, ..)| awaited == token) else { return };
+        if let Some((_, id, sequence)) = self.awaited.remove(index)
             && let Some(peer) = self.peers.get_mut(&id)
         {
             peer.departure = Some((sequence, self.behaviour.format.encode(time, self.tai_offset)));
         }
     }
 
-    fn unsent(&mut self, error: &std::io::Error) {
+    fn unsent(&mut self, _token: u32, error: &std::io::Error, _io: &mut Io<'_>) {
         self.counters.sent -= 1;
         self.counters.discards[Discard::of(error) as usize] += 1;
     }

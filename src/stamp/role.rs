@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
 use crate::datastore::Change;
-use crate::engine::{BindError, Binding, Handle, Task};
+use crate::engine::{BindError, Binding};
 use crate::yang::model::ietf_stamp::{self, stamp};
 use crate::yang::typed::{Definition, List, Reader};
 use crate::yang::{Error, Step};
@@ -84,16 +84,16 @@ pub(super) enum Run<T> {
     Disabled,
     /// For the reason given.
     Waiting(String),
-    Attached(Handle<T>),
+    Attached(T),
 }
 
-impl<T: Task> Run<T> {
+impl<T: AsRef<[Binding]>> Run<T> {
     /// Whether it waits, or would have to if its interface were made anew.
     pub fn needs_socket_checks(&self) -> bool {
         match self {
             Self::Disabled => false,
             Self::Waiting(_) => true,
-            Self::Attached(handle) => handle.bindings().iter().any(|binding| binding.interface().is_some()),
+            Self::Attached(handle) => handle.as_ref().iter().any(|binding| binding.interface().is_some()),
         }
     }
 
@@ -101,7 +101,7 @@ impl<T: Task> Run<T> {
         match self {
             Self::Disabled => false,
             Self::Waiting(_) => true,
-            Self::Attached(handle) => handle.bindings().iter().any(Binding::is_stale),
+            Self::Attached(handle) => handle.as_ref().iter().any(Binding::is_stale),
         }
     }
 }

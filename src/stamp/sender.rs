@@ -8,9 +8,9 @@ use rand::Rng;
 use super::keys::KeyChain;
 use super::tlv::request::{Answers, ClassOfService, Exchange, Requests};
 use crate::engine::packet::{self, Header, Layout, Probe};
-use crate::engine::{Binding, Codec, Engine, Event, Handle, Prober, Rejection, Role, Route, Schedule};
+use crate::engine::{Binding, Codec, Engine, Event, Handle, Prober, Rejection, Route, Schedule};
 use crate::stats::Reply;
-use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Nanos, Now, SECOND, Timestamp};
 
 /// The lowest bits of a probe's timestamp hold its DSCP. That tells sessions between the same ports apart
@@ -27,6 +27,7 @@ pub(crate) struct Profile {
     pub reflector: SocketAddr,
     pub dscp: u8,
     pub ttl: u8,
+    pub treatment: Treatment,
     /// The UDP payload, unless the base packet and the TLVs need more.
     pub size: usize,
     pub random_padding: bool,
@@ -53,6 +54,7 @@ impl Profile {
             reflector,
             dscp: 0,
             ttl: DEFAULT_TTL,
+            treatment: Treatment::default(),
             size: 0,
             random_padding: false,
             format: Format::Ntp,
@@ -89,16 +91,14 @@ impl Sender {
         schedule: Schedule,
         sink: impl FnMut(Event) + Send + 'static,
     ) -> Prober<Self> {
-        let destination = profile.reflector;
-        let traffic_class = profile.dscp << 2;
-        let ttl = profile.ttl;
-        let envelope = Envelope { destination, source: None, traffic_class, ttl, timed: true };
+        let Profile { reflector, dscp, ttl, treatment, .. } = profile;
+        let envelope = Envelope { traffic_class: dscp << 2, ttl, treatment, ..Envelope::to(reflector) };
         Prober::new(Self::new(profile), schedule, envelope, sink)
     }
 
     pub fn attach(prober: Prober<Self>, engine: &Engine, binding: Binding) -> Handle<Prober<Self>> {
         let route = Route::between(binding.address(), prober.codec.profile.reflector);
-        engine.attach(prober, Role::Session, route, vec![binding])
+        engine.attach(prober, route, binding)
     }
 
     pub(super) fn new(profile: Profile) -> Self {

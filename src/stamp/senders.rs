@@ -11,7 +11,7 @@ use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
 use crate::datastore::{Change, StateLock};
-use crate::engine::{Binding, Endpoint, Prober, ProberState};
+use crate::engine::{Binding, Endpoint, Handle, Prober, ProberState};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
 use crate::yang::model::ietf_stamp::stamp::stamp_session_sender::test_session;
@@ -34,7 +34,7 @@ struct Session {
     /// Only a commit that could not be refused leaves a test that cannot run.
     test: Result<Test, String>,
     results: Arc<results::Test>,
-    run: Run<Prober<Sender>>,
+    run: Run<Handle<Prober<Sender>>>,
     /// By `stamp-sender-stop`.
     stopped: bool,
 }
@@ -94,9 +94,7 @@ impl Senders {
             } else {
                 let binding = match &test {
                     _ if !enabled => None,
-                    Ok(test) => {
-                        Some(role.refuse_binding_unless_forced(node, services.engine.bind(&test.source))?)
-                    }
+                    Ok(test) => Some(role.refuse_binding_unless_forced(node, test.bind(&services.engine))?),
                     Err(reason) => Some(Err(reason.clone())),
                 };
                 Some(Box::new(Restart { test, binding }))
@@ -173,14 +171,14 @@ impl Senders {
             let Some(session) = self.sessions.get_mut(&id).filter(|it| it.run.needs_socket()) else {
                 continue;
             };
-            let Ok(Test { source, .. }) = &session.test else { continue };
+            let Ok(test @ Test { source, .. }) = &session.test else { continue };
             if let Run::Attached(old) = &session.run {
                 // A test that has finished is not run again.
                 let progress = old.call(|prober, _| prober.progress()).unwrap_or_default();
                 session.stopped |= progress.current.is_none() && !progress.pending;
                 session.run = Run::Disabled;
             }
-            let bind = || services.engine.bind(source);
+            let bind = || test.bind(&services.engine);
             match failures.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
                 Ok(binding) => ready.push((id, binding)),
                 Err(reason) => session.wait(reason),

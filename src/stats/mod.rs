@@ -6,6 +6,7 @@
 //! copy; the sorting is left to [`Tally::summarize`], which packet threads never call.
 
 mod availability;
+mod delay_log;
 mod direction;
 mod distribution;
 mod meter;

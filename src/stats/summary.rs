@@ -77,6 +77,7 @@ pub(crate) struct Packets {
     pub duplicates: u64,
     pub reordered: u64,
     pub late: u64,
+    pub fragmented_replies: u64,
     pub send_errors: u64,
     pub receive_errors: u64,
     pub last_sent: Option<u32>,

@@ -2,24 +2,20 @@
 
 use std::sync::Arc;
 
-use super::distribution::{Distribution, Percent};
+use super::delay_log::{DelayLog, Delays};
+use super::distribution::Percent;
 use super::meter::{Method, Observation, Reply};
 use super::summary::{
-    AvailableTime, Bin, Clock, Clocks, Delay, Direction, Headers, Instrument, Loss, Packets, Path,
-    PerDirection, Percentile, Summary, TimestampSource,
+    AvailableTime, Clock, Clocks, Delay, Direction, Headers, Instrument, Loss, Packets, Path, PerDirection,
+    Summary, TimestampSource,
 };
 use crate::time::{Nanos, Timestamp};
-
-/// The delays of one probe, in the order of [`Direction::ALL`]. An echo has no one-way delays.
-pub(super) type Delays = [Option<Nanos>; 3];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Tally {
     method: Arc<Method>,
     pub(super) counts: Counts,
-    delay: [Distribution; 3],
-    variation: [Distribution; 3],
-    bins: Vec<[u64; 3]>,
+    delays: DelayLog,
     pub(super) loss: [Bursts; 3],
 }
 
@@ -38,12 +34,9 @@ pub(super) struct Counts {
 
 impl Tally {
     pub fn new(method: Arc<Method>, start_time: Timestamp) -> Self {
-        let distributions = || std::array::from_fn(|_| Distribution::new(method.exact));
         Self {
             counts: Counts { start_time, ..Counts::default() },
-            delay: distributions(),
-            variation: distributions(),
-            bins: vec![[0; 3]; method.bins.len()],
+            delays: DelayLog::new(),
             loss: Default::default(),
             method,
         }
@@ -56,7 +49,7 @@ impl Tally {
             start_time,
             end_time,
             packets,
-            delay: PerDirection::from_fn(|direction| self.delay_in(direction)),
+            delay: self.delays.summarize(&self.method),
             exact_percentiles: self.method.exact,
             loss: PerDirection::from_fn(|direction| self.loss_in(direction)),
             availability,
@@ -71,36 +64,14 @@ impl Tally {
         packets.lost_in_unknown_direction = lost - forward - backward;
 
         let clock = &mut summary.clock;
-        let synchronized = [clock.sender, clock.reflector].iter().all(|c| c.is_some_and(|c| c.synchronized));
+        let synchronized = |clock: Option<Clock>| clock.filter(|clock| clock.synchronized);
+        let error = synchronized(clock.sender).zip(synchronized(clock.reflector));
+        let error = error.map(|(sender, reflector)| sender.error.saturating_add(reflector.error));
+        let is_credible = |delay: &Delay| delay.min >= 0 && error.is_some_and(|error| error < delay.avg);
         let one_way = [&summary.delay.forward, &summary.delay.backward];
-        let causal = one_way.iter().all(|delay| delay.as_ref().is_some_and(|delay| delay.min >= 0));
-        clock.one_way_trusted = synchronized && causal && !clock.stepped;
+        clock.one_way_trusted =
+            !clock.stepped && one_way.iter().all(|it| it.as_ref().is_some_and(is_credible));
         summary
-    }
-
-    fn delay_in(&self, direction: Direction) -> Option<Delay> {
-        let delay = &self.delay[direction as usize];
-        let variation = &self.variation[direction as usize];
-        let spread = delay.spread()?;
-        let wanted = &self.method.percentiles;
-        let mut variations = variation.percentiles(wanted).into_iter();
-        let percentiles = wanted.iter().zip(delay.percentiles(wanted)).map(|(&percent, delay)| Percentile {
-            percent,
-            delay,
-            variation: variations.next(),
-            pdv: delay.saturating_sub(spread.min),
-        });
-        let bins = self.method.bins.iter().zip(&self.bins);
-        Some(Delay {
-            samples: delay.count(),
-            min: spread.min,
-            avg: spread.avg,
-            max: spread.max,
-            standard_deviation: delay.deviation(),
-            variation: variation.spread(),
-            percentiles: percentiles.collect(),
-            bins: bins.map(|(&lower_bound, n)| Bin { lower_bound, count: n[direction as usize] }).collect(),
-        })
     }
 
     fn loss_in(&self, direction: Direction) -> Option<Loss> {
@@ -127,23 +98,14 @@ impl Tally {
         })
     }
 
-    pub(super) fn add_delays(&mut self, delays: Delays) {
-        for (direction, delay) in delays.into_iter().enumerate() {
-            let Some(delay) = delay else { continue };
-            self.delay[direction].add(delay);
-            if let Some(bin) = self.method.bins.partition_point(|&bound| bound <= delay).checked_sub(1) {
-                self.bins[bin][direction] += 1;
-            }
-        }
+    /// Adds a probe's delays, and their variation from those of the probe `before` it (RFC 3393).
+    pub(super) fn add_delays(&mut self, before: Delays, delays: Delays) {
+        self.delays.add(before, delays, true, &self.method);
     }
 
-    /// Adds the variation between two consecutive probes (RFC 3393).
+    /// Adds only the variation, where the second probe was answered first.
     pub(super) fn add_variation(&mut self, first: Delays, second: Delays) {
-        for (variation, pair) in self.variation.iter_mut().zip(first.into_iter().zip(second)) {
-            if let (Some(first), Some(second)) = pair {
-                variation.add(second.saturating_sub(first).saturating_abs());
-            }
-        }
+        self.delays.add(first, second, false, &self.method);
     }
 
     /// Notes what a reply tells of the clocks and the path.

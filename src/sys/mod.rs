@@ -4,7 +4,6 @@
 pub(crate) mod child;
 pub(crate) mod clock;
 pub(crate) mod memory;
-pub(crate) mod outbox;
 pub(crate) mod process;
 pub(crate) mod socket;
 #[cfg(feature = "metrics")]
@@ -12,8 +11,6 @@ pub(crate) mod tap;
 #[cfg(feature = "twamp")]
 pub(crate) mod tcp;
 pub(crate) mod udp;
-
-mod control;
 
 fn check(result: libc::c_int) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }

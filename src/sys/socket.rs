@@ -7,6 +7,15 @@ use super::check;
 
 /// How many packets the kernel has dropped at this socket. The count wraps.
 pub(crate) fn drops(socket: &impl AsFd) -> io::Result<u32> {
+    memory_counter(socket, libc::SK_MEMINFO_DROPS)
+}
+
+/// What the packets that it has sent take of its send buffer, while they wait in this host's queues.
+pub(crate) fn unsent_bytes(socket: &impl AsFd) -> io::Result<u32> {
+    memory_counter(socket, libc::SK_MEMINFO_WMEM_ALLOC)
+}
+
+fn memory_counter(socket: &impl AsFd, which: libc::c_int) -> io::Result<u32> {
     let mut counters = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut length = size_of_val(&counters) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, which is the size of `counters`.
@@ -20,11 +29,11 @@ pub(crate) fn drops(socket: &impl AsFd) -> io::Result<u32> {
             &mut length,
         )
     })?;
-    Ok(counters[libc::SK_MEMINFO_DROPS as usize])
+    Ok(counters[which as usize])
 }
 
 /// Returns once there is something to read, `timeout` has passed, or a signal has come.
-#[cfg(feature = "metrics")]
+#[cfg(any(test, feature = "metrics"))]
 pub(crate) fn wait_for_input(socket: &impl AsFd, timeout: crate::time::Nanos) -> io::Result<()> {
     use nix::poll::{PollFd, PollFlags, ppoll};
 

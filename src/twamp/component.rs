@@ -8,11 +8,11 @@ use tokio::runtime::{self, Runtime};
 
 use super::client::Client;
 use super::config::{self, ClientChange, Commit};
-use super::server::{Listeners, Server};
+use super::server::{Listeners, Policy, Server};
 use super::services::Services;
 use super::state;
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
-use crate::engine::Engine;
+use crate::engine::{BindError, Engine};
 use crate::results::Results;
 use crate::yang::model::ietf_twamp::twamp::session_sender::test_session::{self, control};
 use crate::yang::model::{ietf_twamp, ippmd_twamp, ippmd_twamp_deviations};
@@ -61,7 +61,7 @@ impl Twamp {
         let is_configured = commit.after.server().is_present();
         let steps = [commit.after.server().to_step()];
         let Roles { server, server_state, .. } = &*self.roles;
-        let policy = commit.refuse_unless_forced(&steps, config::policy(commit.after))?;
+        let policy = commit.refuse_unless_forced(&steps, config::policy(commit.after).and_then(permitted))?;
         let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
         // At start-up each listener tries for itself, and says why it fails.
         let opened = commit.refuse_unless_forced(
@@ -128,4 +128,10 @@ impl Drop for Twamp {
             runtime.shutdown_background();
         }
     }
+}
+
+/// Refuses a policy that asks for what this process may not do with its replies.
+fn permitted(policy: Option<Policy>) -> Result<Option<Policy>, Error> {
+    policy.iter().try_for_each(|it| it.treatment.check_permission()).map_err(BindError::Treatment)?;
+    Ok(policy)
 }

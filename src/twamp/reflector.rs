@@ -6,12 +6,13 @@ use super::packet::Packets;
 use crate::engine::packet::{Header, Layout, Reply};
 use crate::engine::{Io, Rejection, Task};
 use crate::sys::clock;
-use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope};
+use crate::sys::udp::{Datagram, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Monotonic, Now, Timestamp};
 
 pub(super) struct Reflector {
     packets: Packets,
     dscp: u8,
+    treatment: Treatment,
     /// Probes are answered before this moment.
     open_until: Monotonic,
     counters: Counters,
@@ -48,8 +49,8 @@ impl Discard {
 
 impl Reflector {
     /// It answers nothing until it is told for how long.
-    pub fn new(packets: Packets, dscp: u8) -> Self {
-        Self { packets, dscp, open_until: Monotonic::default(), counters: Counters::default() }
+    pub fn new(packets: Packets, dscp: u8, treatment: Treatment) -> Self {
+        Self { packets, dscp, treatment, open_until: Monotonic::default(), counters: Counters::default() }
     }
 
     pub fn answer_until(&mut self, end: Monotonic) {
@@ -96,13 +97,6 @@ impl Reflector {
             Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, Format::Ntp) };
         let received = Format::Ntp.encode(datagram.arrived, 0);
         let reply = Reply { header, ssid: 0, received, probe, ttl: Some(datagram.ttl) };
-        let envelope = Envelope {
-            destination: datagram.source,
-            source: Some(datagram.destination.ip()),
-            traffic_class: self.dscp << 2,
-            ttl: DEFAULT_TTL,
-            timed: false,
-        };
         let length = self.packets.write_reply(
             &reply,
             datagram.payload,
@@ -110,6 +104,12 @@ impl Reflector {
             clock::wall,
             io.buffer,
         );
+        let envelope = Envelope {
+            source: Some(datagram.destination.ip()),
+            traffic_class: self.dscp << 2,
+            treatment: self.treatment.for_reply(length),
+            ..Envelope::to(datagram.source)
+        };
         io.send(length, envelope, 0).map_err(|_| Discard::SendError)?;
         counters.sent += 1;
         counters.last_sent = Some(sequence);

@@ -11,7 +11,7 @@ use crate::auth::shared_key;
 use crate::engine::{Schedule, Stream};
 use crate::lmap::Options;
 use crate::stats::Method;
-use crate::sys::udp::{DEFAULT_TTL, MAX_PAYLOAD};
+use crate::sys::udp::{DEFAULT_TTL, MAX_PAYLOAD, Treatment};
 use crate::time::{MICROSECOND, MILLISECOND, SECOND};
 use crate::yang::file::read_text;
 
@@ -27,6 +27,7 @@ pub(super) struct TestOptions {
     pub size: Option<usize>,
     pub dscp: u8,
     pub ttl: u8,
+    pub treatment: Treatment,
     pub schedule: Schedule,
 }
 
@@ -54,6 +55,11 @@ impl TestOptions {
             size: options.number("size", 1..=MAX_PAYLOAD)?,
             dscp: options.number("dscp", 0..=63)?.unwrap_or(0),
             ttl: options.number("ttl", 1..=u8::MAX)?.unwrap_or(DEFAULT_TTL),
+            treatment: Treatment {
+                fwmark: options.number("fwmark", 1..=u32::MAX)?.unwrap_or(0),
+                priority: options.number("priority", 0..=u32::MAX)?,
+                may_fragment: options.flag("fragment")?,
+            },
             schedule: Schedule::once(stream, count, method),
         })
     }

@@ -36,6 +36,7 @@ impl Stamp {
         let profile = Profile {
             dscp: common.dscp,
             ttl: common.ttl,
+            treatment: common.treatment,
             size: common.size.unwrap_or(0),
             format: if ptp { Format::Ptp } else { Format::Ntp },
             keys: secret.map(|secret| KeyChain::of_one(&secret)),

@@ -75,6 +75,7 @@ impl Twamp {
             timeout: ((common.schedule.method.loss_threshold + SECOND - 1) / SECOND) as u32,
             dscp: common.dscp,
             ttl: common.ttl,
+            treatment: common.treatment,
             padding: common.size.map_or(Padding::Even, Padding::UpTo),
             ..SessionRequest::new(server.ip(), common.schedule)
         };

@@ -15,7 +15,7 @@ use anyhow::{Context, ensure};
 use live::{Live, Style};
 use summary::Outcome;
 
-use super::packet_args::{DEFAULT_PORT, Interruption, KeyArgs, parse_dscp, resolve};
+use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;
@@ -23,6 +23,7 @@ use crate::stamp::oneshot::Options;
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::Method;
+use crate::sys::udp::Treatment;
 use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 const NO_REPLY: u8 = 1;
@@ -66,6 +67,11 @@ pub(super) struct Args {
     ipv6: bool,
     #[command(flatten)]
     key: KeyArgs,
+    #[command(flatten)]
+    host: HostArgs,
+    /// Let probes that exceed the path's MTU be fragmented
+    #[arg(long)]
+    fragment: bool,
     /// Space probes at random, with the interval as their mean
     #[arg(long)]
     poisson: bool,
@@ -128,6 +134,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 #[tokio::main(flavor = "current_thread")]
 async fn report(args: &Args) -> anyhow::Result<(String, ExitCode)> {
     let interruption = Interruption::catch()?;
+    args.host.state_clock_error();
     let engine = Engine::start(
         &engine::Settings { threads: 1.try_into().ok(), ..Default::default() },
         &Default::default(),
@@ -184,6 +191,10 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
 }
 
 impl Args {
+    fn treatment(&self) -> io::Result<Treatment> {
+        Ok(Treatment { may_fragment: self.fragment, ..self.host.treatment()? })
+    }
+
     /// The source, if one was asked for, and the first of the reflector's addresses that suits it.
     fn ends(&self, default_port: u16) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
         let pick = |text: &str, port, ipv4: Option<bool>| {
@@ -216,6 +227,7 @@ impl Args {
         let profile = Profile {
             dscp: self.dscp,
             ttl: self.ttl,
+            treatment: self.treatment()?,
             size: self.size.unwrap_or(0),
             format: if self.ptp { Format::Ptp } else { Format::Ntp },
             keys,

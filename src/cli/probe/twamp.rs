@@ -80,6 +80,7 @@ pub(super) async fn measure(
         timeout: args.timeout.cast_unsigned().div_ceil(SECOND.cast_unsigned()) as u32,
         dscp: args.dscp,
         ttl: args.ttl,
+        treatment: args.treatment()?,
         padding: args.size.map_or(Padding::Even, Padding::UpTo),
         ..SessionRequest::new(server.ip(), schedule)
     };

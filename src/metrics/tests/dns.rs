@@ -25,6 +25,7 @@ fn answer(resolver: &mut Resolver, payload: &[u8]) -> Option<u32> {
         source: address,
         destination: address,
         to_group: false,
+        is_reassembled: false,
         interface: 0,
         traffic_class: 0,
         ttl: 0,

@@ -18,7 +18,7 @@ fn run(ids: impl IntoIterator<Item = u16>, trips: &[Trip], ahead: i64, is_statef
     let mut reflected = 0..;
     for (sequence, &trip) in (0..).zip(trips) {
         let sent = i64::from(sequence) * 4000;
-        meter.probe(Some(0), 0, 0, &at(sent));
+        meter.probe(0, 0, 0, &at(sent));
         let number = (!matches!(trip, Trip::LostThere)).then(|| reflected.next().unwrap());
         let answered = match trip {
             Trip::Takes(there) => Some((there, [0; 2])),
@@ -40,7 +40,7 @@ fn run(ids: impl IntoIterator<Item = u16>, trips: &[Trip], ahead: i64, is_statef
                 &now,
             );
         }
-        meter.settle(&at(sent + 3999), at(sent + 3999).monotonic, |_, _| false);
+        meter.settle(&at(sent + 3999), at(sent + 3999).monotonic, |_| (), |_| false);
     }
     meter.finish(&at(trips.len() as i64 * 4000));
     let ends = ["192.0.2.1:5", "192.0.2.2:862"].map(|end| end.parse().unwrap());

@@ -47,6 +47,7 @@ pub(crate) fn interval_detail(out: &mut interval_detail::Writer, summary: &Summa
     out.late_packets(packets.late)
         .unsettled_packets(packets.unsettled)
         .loss_unknown_direction(packets.lost_in_unknown_direction)
+        .fragmented_replies(packets.fragmented_replies)
         .percentile_method(method);
     out.delay_detail(|out| {
         out.two_way(|out| delay_detail(out, delay.two_way.as_ref()))

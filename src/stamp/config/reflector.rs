@@ -3,8 +3,8 @@
 use std::num::NonZeroU32;
 
 use super::{security, tlv_keys};
-use crate::engine::{StartError, is_link_local};
-use crate::results::config::parse_address;
+use crate::engine::{BindError, Binding, Engine, StartError, is_link_local};
+use crate::results::config::{packet_steering, parse_address};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
 use crate::stamp::peers;
@@ -40,8 +40,14 @@ impl Entry {
             keys,
             ssid: session.ssid(),
             rate_limit: session.rate_limit().and_then(NonZeroU32::new),
+            treatment: packet_steering(session.as_packet_steering()),
         };
         Ok(Self { pattern: pattern(session)?, behaviour })
+    }
+
+    pub fn bind(&self, engine: &Engine) -> Result<Vec<Binding>, BindError> {
+        self.behaviour.treatment.check_permission().map_err(BindError::Treatment)?;
+        self.pattern.bind(engine)
     }
 }
 

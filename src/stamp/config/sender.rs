@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{security, tlv_keys};
 use crate::engine::packet::Layout;
-use crate::engine::{Endpoint, Schedule, Stream, check_ends, is_link_local};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
 use crate::results::config::{invalid, parse_address};
 use crate::results::{self, Definition, Ends, Metric, Threshold};
 use crate::stamp::chains::Lookup;
@@ -63,6 +63,11 @@ impl Test {
         Ok(Self { source, profile, schedule, parameters: Arc::new(parameters) })
     }
 
+    pub fn bind(&self, engine: &Engine) -> Result<Binding, BindError> {
+        self.profile.treatment.check_permission().map_err(BindError::Treatment)?;
+        engine.bind(&self.source)
+    }
+
     /// Why it never gives a threshold's figure.
     pub fn lacks(&self, threshold: &Threshold) -> Option<String> {
         let sees_dscp = self.profile.extensions.as_ref().is_some_and(|it| it.tlvs.class_of_service.is_some());
@@ -97,6 +102,7 @@ fn profile(
         reflector,
         dscp: session.dscp_value(),
         ttl: session.ttl(),
+        treatment: results::config::probe_treatment(session.as_probe_treatment()),
         size: Layout::new(keys.is_some()).twamp_header + session.packet_padding_size() as usize,
         random_padding: session.padding_fill() == PaddingFill::Random,
         format: session.sender_timestamp_format().into(),

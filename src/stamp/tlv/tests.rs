@@ -17,6 +17,7 @@ fn reflect(mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
         source: "192.0.2.1:50000".parse().unwrap(),
         destination: "192.0.2.2:862".parse().unwrap(),
         to_group: false,
+        is_reassembled: false,
         interface: 1,
         traffic_class: 10 << 2 | 1,
         ttl: 64,

@@ -9,9 +9,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::availability::{Availability, AvailabilityRule};
+use super::delay_log::Delays;
 use super::direction::{Mark, ReflectorCounter};
 use super::distribution::Percent;
-use super::tally::{Delays, Tally, note_clock};
+use super::tally::{Tally, note_clock};
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// A probe that leaves more than this after its time is a late send.
@@ -81,6 +82,7 @@ pub(crate) struct Reply {
     pub predates_run: bool,
     pub arrived: Timestamp,
     pub stamped_by_kernel: bool,
+    pub is_reassembled: bool,
     /// Absent from a plain echo.
     pub reflection: Option<Reflection>,
     pub forward: Observation,
@@ -139,6 +141,10 @@ pub(crate) struct Meter {
     /// Another run follows, and will decide the slots that this one leaves undecided.
     is_continued: bool,
     steps: u32,
+    /// The `last_sent` of the latest probe's interval, before that probe.
+    sent_before: Option<u32>,
+    /// How many of the latest settled probes were lost, up to 255.
+    lost_in_a_row: u8,
 }
 
 #[derive(Debug)]
@@ -197,6 +203,8 @@ impl Meter {
             availability: Availability::new(method.availability, now.monotonic, available),
             is_continued: false,
             steps: now.steps,
+            sent_before: None,
+            lost_in_a_row: 0,
             method,
         };
         meter.open_interval(now.monotonic, now);
@@ -229,9 +237,8 @@ impl Meter {
         self.intervals.back().map(|interval| &*interval.tally)
     }
 
-    /// Notes the next probe, sent at `now`. `echo` is what its reply must echo; without one, the probe
-    /// could not be sent.
-    pub fn probe(&mut self, echo: Option<u64>, lateness: Nanos, missed_slots: u64, now: &Now) {
+    /// Notes the next probe, sent at `now`. `echo` is what its reply must echo.
+    pub fn probe(&mut self, echo: u64, lateness: Nanos, missed_slots: u64, now: &Now) {
         self.follow_clock(now);
         let sequence = self.probes() as u32;
         let Some(interval) = self.intervals.back_mut() else { return };
@@ -240,28 +247,31 @@ impl Meter {
         counts.instrument.late_sends += u64::from(lateness > LATE_SEND);
         counts.instrument.max_send_lateness = counts.instrument.max_send_lateness.max(lateness);
         note_clock(&mut counts.clock.sender, now.quality.synchronized, now.quality.error);
-        let state = if echo.is_some() {
-            counts.packets.sent += 1;
-            counts.packets.last_sent = Some(sequence);
-            ProbeState::Pending { departed: now.wall, by_kernel: false, steps: now.steps }
-        } else {
-            counts.packets.send_errors += 1;
-            ProbeState::Unsent
+        counts.packets.sent += 1;
+        self.sent_before = counts.packets.last_sent.replace(sequence);
+        let state = ProbeState::Pending { departed: now.wall, by_kernel: false, steps: now.steps };
+        self.window.push_back(Probe { sent: now.monotonic, echo, state });
+    }
+
+    /// Notes that the latest probe could not be sent after all. A fault of the sender's own says nothing of the path.
+    pub fn unsent(&mut self, is_own_fault: bool) {
+        let Some(Probe { state: state @ ProbeState::Pending { .. }, .. }) = self.window.back_mut() else {
+            return;
         };
-        self.window.push_back(Probe { sent: now.monotonic, echo: echo.unwrap_or(0), state });
+        *state = if is_own_fault { ProbeState::Withheld } else { ProbeState::Unsent };
+        let sent_before = self.sent_before;
+        let packets = &mut self.interval_of(self.probes() - 1).tally.counts.packets;
+        packets.sent -= 1;
+        packets.send_errors += 1;
+        packets.last_sent = sent_before;
     }
 
-    /// Notes that the latest probe, which could not be sent, failed through the sender's own fault.
-    pub fn withhold(&mut self) {
-        if let Some(probe) = self.window.back_mut() {
-            probe.state = ProbeState::Withheld;
-        }
-    }
-
-    /// Replaces the time at which a probe was handed to the kernel by the time at which it left.
+    /// Replaces the time at which a probe was handed to the kernel by the time at which it left. Stacked interfaces
+    /// each report one, and the first counts.
     pub fn departed(&mut self, sequence: u32, time: Timestamp) {
         let probe = self.window.get_mut(sequence.wrapping_sub(self.first as u32) as usize);
         if let Some(Probe { state: ProbeState::Pending { departed, by_kernel, .. }, .. }) = probe
+            && !*by_kernel
             && time >= *departed
         {
             *departed = time;
@@ -341,12 +351,12 @@ impl Meter {
         }
 
         let tally = &mut self.interval_of(number).tally;
-        tally.add_delays(delays);
-        tally.add_variation(before, delays);
+        tally.add_delays(before, delays);
         tally.add_circumstances(reply, by_kernel);
         let counts = &mut tally.counts;
         counts.packets.received += 1;
         counts.packets.reordered += u64::from(reordered);
+        counts.packets.fragmented_replies += u64::from(reply.is_reassembled);
         counts.packets.last_received = Some(reply.sequence);
         counts.instrument.untimed_replies += u64::from(delays[0].is_none());
         let format = reply.reflection.map_or(Format::Ntp, |r| r.error_estimate.format());

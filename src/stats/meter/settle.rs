@@ -11,6 +11,10 @@ const MAX_WINDOW: usize = 1 << 18;
 /// How many later probes may overtake one whose reply is then lost, without that loss being called forward.
 const MAX_OVERTAKING: usize = 64;
 
+/// After so many losses in a row the path is to blame for the next, and not our own socket. Otherwise a dead path would
+/// take the socket's drops for its own, and those whose replies were dropped would report loss.
+const DEAD_PATH: u8 = 3;
+
 /// The unanswered probes since the last answered one.
 #[derive(Debug, Default)]
 pub(super) struct Gap {
@@ -35,13 +39,14 @@ impl Gap {
 impl Meter {
     /// Settles what can be settled, given that every reply that arrived before `read_until` has been seen.
     ///
-    /// `dropped_locally` is asked about each probe that has timed out, with its sequence number and the
-    /// time at which it was sent: if it says yes, the probe does not count as lost.
+    /// `timed_out` is told the sequence number of each probe that has. `dropped_locally` is then asked, with the
+    /// time at which the probe was sent: if it says yes, the probe does not count as lost.
     pub fn settle(
         &mut self,
         now: &Now,
         read_until: Monotonic,
-        mut dropped_locally: impl FnMut(u32, Monotonic) -> bool,
+        mut timed_out: impl FnMut(u32),
+        mut dropped_locally: impl FnMut(Monotonic) -> bool,
     ) {
         self.follow_clock(now);
         while let Some(probe) = self.window.front() {
@@ -50,7 +55,8 @@ impl Meter {
                 if read_until < probe.sent + self.method.loss_threshold && self.window.len() <= MAX_WINDOW {
                     break;
                 }
-                dropped = dropped_locally(self.first as u32, probe.sent);
+                timed_out(self.first as u32);
+                dropped = self.lost_in_a_row < DEAD_PATH && dropped_locally(probe.sent);
             }
             self.settle_first(dropped);
         }
@@ -134,6 +140,7 @@ impl Meter {
         match state {
             ProbeState::Answered { mark, .. } => {
                 two_way.end();
+                self.lost_in_a_row = 0;
                 if let Some(mark) = mark {
                     self.close_gap(mark);
                 }
@@ -147,6 +154,7 @@ impl Meter {
                 two_way.extend(1);
                 interval.undirected += u64::from(directional);
                 self.gap.lost += 1;
+                self.lost_in_a_row = self.lost_in_a_row.saturating_add(1);
             }
             ProbeState::Overdue => two_way.extend(1),
             ProbeState::Unsent | ProbeState::Withheld => {}

@@ -67,7 +67,7 @@ fn a_bin_holds_its_lower_bound() {
 fn a_reply_must_echo_a_probe_that_was_sent() {
     let link = Link::new();
     let mut meter = Meter::new(Arc::new(link.method.clone()), &link.now(0), true);
-    meter.probe(Some(77), 0, 0, &link.now(0));
+    meter.probe(77, 0, 0, &link.now(0));
     meter.departed(0, link.now(MS).wall);
     let now = link.now(4 * MS);
     let mut verdict = |sequence, echo, predates_run| {

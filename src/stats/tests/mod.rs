@@ -126,7 +126,9 @@ impl Link {
                     agenda.insert((time + delay, serial), happening);
                 }
             }
-            meter.settle(&now, now.monotonic, |probe, _| self.dropped_locally.contains(&probe));
+            let timed_out = std::cell::Cell::new(0);
+            let dropped_locally = |_| self.dropped_locally.contains(&timed_out.get());
+            meter.settle(&now, now.monotonic, |probe| timed_out.set(probe), dropped_locally);
             finished = self.stop.map_or(agenda.is_empty() && meter.is_settled(), |stop| stop == time);
             if finished {
                 meter.finish(&now);
@@ -141,7 +143,10 @@ impl Link {
         match happening {
             Happening::Send(probe) => {
                 let sent = !self.unsent.contains(&probe);
-                meter.probe(sent.then_some(probe.into()), 0, 0, now);
+                meter.probe(probe.into(), 0, 0, now);
+                if !sent {
+                    meter.unsent(false);
+                }
                 let copies = self.out.get(&probe).cloned().unwrap_or(vec![5 * MS]);
                 copies.into_iter().filter(|_| sent).map(|delay| (delay, Happening::Reflect(probe))).collect()
             }

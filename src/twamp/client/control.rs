@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::dialogue::Dialogue;
 use super::handshake::Offer;
 use super::{Failure, Padding, SessionRequest, Target};
-use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Role, Route, StartError};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Route, StartError};
 use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
 use crate::net;
 use crate::sys::tcp;
@@ -162,11 +162,10 @@ impl Control {
             },
             binding,
             envelope: Envelope {
-                destination: reflector,
-                source: None,
                 traffic_class,
                 ttl: request.ttl,
-                timed: true,
+                treatment: request.treatment,
+                ..Envelope::to(reflector)
             },
             schedule: request.schedule.clone(),
         })
@@ -216,7 +215,7 @@ impl AcceptedSession {
     ) -> Handle<Prober<Sender>> {
         let route = Route::between(self.binding.address(), self.envelope.destination);
         let prober = adjust(Prober::new(self.sender, self.schedule, self.envelope, sink));
-        engine.attach(prober, Role::Session, route, vec![self.binding])
+        engine.attach(prober, route, self.binding)
     }
 }
 

@@ -32,7 +32,7 @@ use super::mode::Modes;
 use super::wire;
 use crate::engine::{BindError, Schedule, StartError, Stream};
 use crate::registry::PERIODIC_START_WINDOW;
-use crate::sys::udp::DEFAULT_TTL;
+use crate::sys::udp::{DEFAULT_TTL, Treatment};
 use crate::time::{Format, Monotonic, Nanos, Now};
 
 /// Where and how to connect.
@@ -64,6 +64,7 @@ pub(crate) struct SessionRequest {
     pub dscp: u8,
     pub ecn: u8,
     pub ttl: u8,
+    pub treatment: Treatment,
     pub padding: Padding,
     pub random_padding: bool,
     /// For the Reflect Octets mode. At least two.
@@ -141,6 +142,7 @@ impl SessionRequest {
             dscp: 0,
             ecn: 0,
             ttl: DEFAULT_TTL,
+            treatment: Treatment::default(),
             padding: Padding::Even,
             random_padding: false,
             reflected_length: 8,

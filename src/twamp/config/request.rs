@@ -75,6 +75,7 @@ pub(super) fn plan(
         dscp: request_node.test_packet_dscp(),
         ecn: session.ecn(),
         ttl: session.ttl(),
+        treatment: results::config::probe_treatment(session.as_probe_treatment()),
         padding: request_node.padding_length().map_or(Padding::Even, |it| Padding::Octets(it as usize)),
         random_padding: session.fill_mode() == PaddingFillMode::Random,
         reflected_length: request_node.reflected_length(),

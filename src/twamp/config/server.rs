@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::{keys, modes};
 use crate::auth::Sources;
 use crate::engine::{Endpoint, StartError, is_link_local};
-use crate::results::config::{invalid, parse_address};
+use crate::results::config::{invalid, packet_steering, parse_address};
 use crate::sys::udp::is_unicast;
 use crate::time::{Nanos, SECOND};
 use crate::twamp::mode::Modes;
@@ -63,6 +63,7 @@ pub(in crate::twamp) fn policy(twamp: twamp::Reader<'_>) -> Result<Option<Policy
             message: Nanos::from(server.handshake_timeout()) * SECOND,
         },
         reflecting: reflector.admin_state(),
+        treatment: packet_steering(reflector.as_packet_steering()),
     };
     Ok((server.is_present() && server.admin_state()).then_some(policy))
 }

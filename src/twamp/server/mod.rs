@@ -24,6 +24,7 @@ use super::services::Services;
 use crate::auth::Sources;
 use crate::engine::Endpoint;
 use crate::sys::clock;
+use crate::sys::udp::Treatment;
 use crate::time::{Format, Monotonic, Nanos, SECOND, Timestamp};
 
 /// Keeps a flood of failures from becoming a flood in the log.
@@ -57,6 +58,8 @@ pub(super) struct Policy {
     pub timers: Timers,
     /// The reflector is enabled.
     pub reflecting: bool,
+    /// Of replies.
+    pub treatment: Treatment,
 }
 
 #[derive(Clone, Copy)]

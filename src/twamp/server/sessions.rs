@@ -9,7 +9,7 @@ use tokio::task::AbortHandle;
 
 use super::dialogue::Reflectors;
 use super::{Ends, Policy, Refusal, Server};
-use crate::engine::{self, BindError, Binding, Engine, Handle, Role, Route, is_link_local};
+use crate::engine::{self, BindError, Binding, Engine, Handle, Route, is_link_local};
 use crate::sys::clock;
 use crate::sys::udp::is_unicast;
 use crate::time::{Format, Monotonic, Nanos};
@@ -158,7 +158,7 @@ impl Reflectors for SessionAllocator {
         let exact = Route::between(ends.local, ends.remote);
         let route = Route { peer_port: exact.peer_port.filter(|_| !path.any_port), ..exact };
         let reflector =
-            engine.attach(Reflector::new(packets(sid), request.dscp), Role::Session, route, vec![binding]);
+            engine.attach(Reflector::new(packets(sid), request.dscp, policy.treatment), route, binding);
         let connection = *connection;
         let dscp = request.dscp;
         sessions.insert(ends, Session { sid, connection, dscp, phase: Phase::Accepted, reflector });

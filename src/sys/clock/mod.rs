@@ -1,10 +1,14 @@
 //! The kernel's clocks, and what it knows of their accuracy.
 
+mod quality;
+
 use std::time::Duration;
 
 use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
 
-use crate::time::{ClockQuality, Monotonic, Nanos, Now, SECOND, Timestamp};
+pub(crate) use quality::{Settings, quality};
+
+use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 pub(crate) fn monotonic() -> Monotonic {
     Monotonic(read(ClockId::CLOCK_MONOTONIC))
@@ -32,23 +36,6 @@ fn read(clock: ClockId) -> Nanos {
 
 pub(crate) fn nanos(time: &libc::timespec) -> Nanos {
     (time.tv_sec as Nanos).saturating_mul(SECOND).saturating_add(time.tv_nsec as Nanos)
-}
-
-/// What the time daemon has last told the kernel.
-pub(crate) fn quality() -> ClockQuality {
-    /// The kernel's own figure for a clock that nobody steers.
-    const UNKNOWN_ERROR: Nanos = 16 * SECOND;
-
-    // SAFETY: `timex` holds only integers, for which zero is valid.
-    let mut state: libc::timex = unsafe { std::mem::zeroed() };
-    // SAFETY: the pointer is to a live `timex`, and with `modes` zero the call only reads the clock.
-    let condition = unsafe { libc::adjtimex(&mut state) };
-    if condition < 0 {
-        return ClockQuality { synchronized: false, error: UNKNOWN_ERROR, tai_offset: 0 };
-    }
-    let synchronized = condition != libc::TIME_ERROR && state.status & libc::STA_UNSYNC == 0;
-    let micros = if synchronized { state.esterror } else { state.maxerror };
-    ClockQuality { synchronized, error: (micros as Nanos).saturating_mul(1000), tai_offset: state.tai }
 }
 
 /// How the wall clock stands to the others. Slewing moves them all alike, so only a step changes this.

@@ -1,0 +1,119 @@
+//! The management side's hold on running tasks. Dropping one ends them.
+
+use std::marker::PhantomData;
+
+use super::sockets::Binding;
+use super::task::{Io, Task};
+use super::worker::Mailbox;
+
+/// A session.
+pub(crate) struct Handle<T> {
+    // The task ends before its socket closes.
+    task: Attached<T>,
+    binding: Binding,
+}
+
+/// A listener, which has a task on each thread of its port. All datagrams from one peer go to the same task.
+pub(crate) struct Replicas<T> {
+    tasks: Vec<Attached<T>>,
+    bindings: Vec<Binding>,
+}
+
+pub(super) struct Attached<T> {
+    id: u64,
+    mailbox: Mailbox,
+    task: PhantomData<fn(T)>,
+}
+
+impl<T: Task> Handle<T> {
+    pub(super) fn new(task: Attached<T>, binding: Binding) -> Self {
+        Self { task, binding }
+    }
+
+    /// Runs `action` on the task's thread and waits for it, so it must be brief. Returns nothing if the
+    /// engine has stopped.
+    pub fn call<R: Send + 'static>(
+        &self,
+        action: impl FnOnce(&mut T, &mut Io<'_>) -> R + Send + 'static,
+    ) -> Option<R> {
+        self.task.call(action)
+    }
+
+    /// Runs `action` on the task's thread, in turn with calls, and does not wait for it.
+    pub fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Send + 'static) {
+        self.task.post(action);
+    }
+}
+
+impl<T> AsRef<[Binding]> for Handle<T> {
+    fn as_ref(&self) -> &[Binding] {
+        std::slice::from_ref(&self.binding)
+    }
+}
+
+impl<T> Drop for Handle<T> {
+    fn drop(&mut self) {
+        self.binding.count_detached();
+    }
+}
+
+impl<T: Task> Replicas<T> {
+    pub(super) fn new(tasks: Vec<Attached<T>>, bindings: Vec<Binding>) -> Self {
+        Self { tasks, bindings }
+    }
+
+    pub fn bindings(&self) -> &[Binding] {
+        &self.bindings
+    }
+
+    /// As [`Handle::call`], for each in turn.
+    pub fn call<R: Send + 'static>(
+        &self,
+        action: impl FnOnce(&mut T, &mut Io<'_>) -> R + Clone + Send + 'static,
+    ) -> Option<Vec<R>> {
+        self.tasks.iter().map(|task| task.call(action.clone())).collect()
+    }
+
+    /// As [`Handle::post`], for each.
+    pub fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Clone + Send + 'static) {
+        self.tasks.iter().for_each(|task| task.post(action.clone()));
+    }
+}
+
+impl<T> AsRef<[Binding]> for Replicas<T> {
+    fn as_ref(&self) -> &[Binding] {
+        &self.bindings
+    }
+}
+
+impl<T> Drop for Replicas<T> {
+    fn drop(&mut self) {
+        self.bindings.iter().for_each(Binding::count_detached);
+    }
+}
+
+impl<T: Task> Attached<T> {
+    pub fn new(id: u64, mailbox: Mailbox) -> Self {
+        Self { id, mailbox, task: PhantomData }
+    }
+
+    fn call<R: Send + 'static>(
+        &self,
+        action: impl FnOnce(&mut T, &mut Io<'_>) -> R + Send + 'static,
+    ) -> Option<R> {
+        let id = self.id;
+        self.mailbox.ask(move |worker| worker.call(id, action)).flatten()
+    }
+
+    fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Send + 'static) {
+        let id = self.id;
+        self.mailbox.post(move |worker| worker.call(id, action).unwrap_or_default());
+    }
+}
+
+impl<T> Drop for Attached<T> {
+    fn drop(&mut self) {
+        let id = self.id;
+        self.mailbox.post(move |worker| worker.detach(id));
+    }
+}

@@ -1,0 +1,150 @@
+//! Sends through one socket, and finds out when each timed datagram left.
+//!
+//! The kernel numbers the times that it reports. A failed send may or may not use up a number, so the numbering then
+//! starts again, and a datagram that still waits for its neighbour may report under the number of a later one. Such a
+//! time is taken only if it lies after the later one's handing over and comes before its own time. So it is never
+//! further from the truth than the time of handing over, which stands if the kernel reports none.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+
+use crate::sys::udp::{Batch, Envelope, Outbox, SendOptions, Socket};
+use crate::time::{Nanos, SECOND, Timestamp};
+
+/// A time of departure is awaited while fewer datagrams than this have followed.
+const MAX_AWAITED: usize = 1024;
+
+/// By default the kernel gives up on a neighbour after 3 s.
+const LONGEST_WAIT: Nanos = 4 * SECOND;
+
+pub(super) struct Transmitter {
+    pub socket: Arc<Socket>,
+    options: SendOptions,
+    /// The timed datagrams from number `first_awaited` on, each until its time has come.
+    awaited: VecDeque<Option<Origin>>,
+    first_awaited: u32,
+}
+
+/// Whose a datagram is.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Origin {
+    pub slot: usize,
+    /// Another task may have taken the slot since.
+    pub task: u64,
+    pub token: u32,
+    pub handed_over: Timestamp,
+}
+
+/// What tasks are yet to be told of their datagrams.
+pub(super) struct SendReports {
+    pub departures: Vec<(Origin, Timestamp)>,
+    /// Only of those that were queued.
+    pub failures: Vec<(Origin, io::Error)>,
+    batch: Batch,
+}
+
+impl SendReports {
+    pub fn new() -> Self {
+        Self { departures: Vec::new(), failures: Vec::new(), batch: Batch::for_departures() }
+    }
+}
+
+impl Transmitter {
+    pub fn new(socket: Arc<Socket>) -> Self {
+        Self { socket, options: SendOptions::default(), awaited: VecDeque::new(), first_awaited: 0 }
+    }
+
+    pub fn send(
+        &mut self,
+        payload: &[u8],
+        envelope: &Envelope,
+        origin: Origin,
+        reports: &mut SendReports,
+    ) -> io::Result<()> {
+        self.options.change(&self.socket, envelope.options())?;
+        let outcome = self.socket.send(payload, envelope);
+        match outcome {
+            _ if envelope.departure.is_none() => {}
+            Ok(()) => self.await_departures([origin], reports),
+            Err(_) => self.renumber(reports),
+        }
+        outcome
+    }
+
+    /// Sends the queued datagram at `start`, and as many of the next as it can. Returns how many have gone.
+    pub fn send_queued(
+        &mut self,
+        outbox: &mut Outbox<Origin>,
+        start: usize,
+        reports: &mut SendReports,
+    ) -> io::Result<usize> {
+        let options = outbox.queued()[start].options;
+        self.options.change(&self.socket, options)?;
+        let count = outbox.queued()[start..].iter().take_while(|it| it.options == options).count();
+        let outcome = outbox.send(start..start + count, &self.socket);
+        let (sent, rest) = outbox.queued()[start..][..count].split_at(*outcome.as_ref().unwrap_or(&0));
+        self.await_departures(sent.iter().filter(|it| it.is_timed).map(|it| it.owner), reports);
+        if rest.first().is_some_and(|refused| refused.is_timed) {
+            self.renumber(reports);
+        }
+        outcome
+    }
+
+    /// Reads the times that came late, if there can be any. `has_errors` says that the socket has some.
+    pub fn read_late_departures(&mut self, has_errors: bool, now: Timestamp, reports: &mut SendReports) {
+        if has_errors || !self.awaited.is_empty() {
+            self.read_all_departures(reports);
+            self.forget_old(now);
+        }
+    }
+
+    /// The kernel has usually taken the times before the send returns, so they are read while the socket is in the cache.
+    fn await_departures(&mut self, origins: impl IntoIterator<Item = Origin>, reports: &mut SendReports) {
+        let before = self.awaited.len();
+        self.awaited.extend(origins.into_iter().map(Some));
+        let count = self.awaited.len() - before;
+        if let Some(&Some(latest)) = self.awaited.back().filter(|_| count > 0) {
+            self.read_departures(count, reports);
+            self.forget_old(latest.handed_over);
+        }
+    }
+
+    fn read_all_departures(&mut self, reports: &mut SendReports) {
+        loop {
+            self.read_departures(Batch::CAPACITY, reports);
+            if !reports.batch.is_full() {
+                return;
+            }
+        }
+    }
+
+    fn read_departures(&mut self, most: usize, reports: &mut SendReports) {
+        for (number, time) in self.socket.departures(&mut reports.batch, most) {
+            let awaited = self.awaited.get_mut(number.wrapping_sub(self.first_awaited) as usize);
+            if let Some(origin) = awaited.and_then(|it| it.take_if(|origin| origin.handed_over <= time)) {
+                reports.departures.push((origin, time));
+            }
+        }
+    }
+
+    fn forget_old(&mut self, now: Timestamp) {
+        while let Some(first) = self.awaited.front()
+            && (self.awaited.len() > MAX_AWAITED
+                || first.is_none_or(|it| now - it.handed_over > LONGEST_WAIT))
+        {
+            self.awaited.pop_front();
+            self.first_awaited = self.first_awaited.wrapping_add(1);
+        }
+    }
+
+    fn renumber(&mut self, reports: &mut SendReports) {
+        if !self.awaited.is_empty() {
+            self.read_all_departures(reports);
+        }
+        self.awaited.clear();
+        self.first_awaited = 0;
+        // It sets only what the socket has had before. If it fails even so, the rule above still holds.
+        let _ = self.socket.number_departures();
+    }
+}
