@@ -26,6 +26,8 @@ pub(super) struct Port {
     pub endpoint: Endpoint,
     /// How many listeners are attached to it.
     pub listeners: usize,
+    /// The slot of the task that was last woken with it, as a hint.
+    pub latest_sender: usize,
     /// Every socket of an endpoint gets a copy of a broadcast, which only the first is to count.
     pub is_first: bool,
     /// Present if several paths share it, so that it may open a spare socket.
@@ -52,6 +54,7 @@ impl Port {
             spare: None,
             endpoint,
             listeners: 0,
+            latest_sender: 0,
             is_first,
             files: None,
             drops: 0,
@@ -63,6 +66,10 @@ impl Port {
     /// The one that receives.
     pub fn socket(&self) -> &Socket {
         &self.main.socket
+    }
+
+    pub fn prefetch(&self) {
+        self.main.prefetch();
     }
 
     pub fn is_shared(&self) -> bool {

@@ -14,6 +14,11 @@ use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 /// How long a run stays open after its last reply, so that a copy of that reply is counted too.
 const LINGER: Nanos = 20_000_000;
 
+/// Tests that start together are this far apart, if they then all start within [`LONGEST_SPREAD`]. A first result may
+/// be only a little later than that before it is overdue.
+const SPREAD_EACH: Nanos = 200_000;
+const LONGEST_SPREAD: Nanos = 4 * SECOND;
+
 /// The packets of one protocol.
 pub(crate) trait Codec: Send + 'static {
     /// A new run starts.
@@ -113,9 +118,9 @@ pub(crate) struct Prober<C> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
-    /// Attached and not yet woken. The start is to fall on this offset within each spreading period.
+    /// Attached and not yet woken. Without a turn it starts at once.
     New {
-        offset: Option<Nanos>,
+        turn: Option<Turn>,
     },
     /// A run starts when the pacer says.
     Pending,
@@ -125,6 +130,13 @@ enum Phase {
         until: Monotonic,
     },
     Idle,
+}
+
+/// A start that falls on `offset` within each `period` of the monotonic clock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Turn {
+    offset: Nanos,
+    period: Nanos,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -150,7 +162,7 @@ impl<C: Codec> Prober<C> {
             traced: false,
             pacer: Pacer::new(schedule.stream, Monotonic::default(), 0),
             meter: None,
-            phase: Phase::New { offset: None },
+            phase: Phase::New { turn: None },
             cutoff: None,
             available: true,
             window: None,
@@ -163,10 +175,12 @@ impl<C: Codec> Prober<C> {
     }
 
     /// Spreads the starts of `total` tests, of which this is number `index`, so that they send in turn.
-    /// None waits longer than a second or its interval.
+    /// None waits longer than its interval, nor longer than a second unless there are thousands.
     pub fn spread(mut self, index: usize, total: usize) -> Self {
-        let offset = self.spreading_period() * index as Nanos / total.max(1) as Nanos;
-        self.phase = Phase::New { offset: (total > 1).then_some(offset) };
+        let needed = (total as Nanos * SPREAD_EACH).clamp(SECOND, LONGEST_SPREAD);
+        let period = self.schedule.stream.interval().min(needed);
+        let offset = period * index as Nanos / total.max(1) as Nanos;
+        self.phase = Phase::New { turn: (total > 1).then_some(Turn { offset, period }) };
         self
     }
 
@@ -234,11 +248,9 @@ impl<C: Codec> Prober<C> {
 
     /// See [`Task::wake`].
     pub(super) fn advance(&mut self, io: &mut impl ProberIo) {
-        if let Phase::New { offset } = self.phase {
+        if let Phase::New { turn } = self.phase {
             let now = io.now().monotonic;
-            self.plan_run(
-                now + offset.map_or(0, |offset| (offset - now.0).rem_euclid(self.spreading_period())),
-            );
+            self.plan_run(now + turn.map_or(0, |turn| (turn.offset - now.0).rem_euclid(turn.period)));
         }
         let now = io.now();
         match self.phase {
@@ -295,10 +307,6 @@ impl<C: Codec> Prober<C> {
         self.settle(&now, io);
         self.end_run(&now, RunEnd::CutShort);
         self.detector = FaultDetector::default();
-    }
-
-    fn spreading_period(&self) -> Nanos {
-        self.schedule.stream.interval().min(SECOND)
     }
 
     fn plan_run(&mut self, start: Monotonic) {
@@ -477,6 +485,12 @@ impl<C: Codec> Task for Prober<C> {
 
     fn slack(&self) -> Nanos {
         self.schedule.stream.interval() / 1000
+    }
+
+    fn prefetch(&self) {
+        if let Some(meter) = &self.meter {
+            meter.prefetch();
+        }
     }
 
     fn close(&mut self, io: &mut Io<'_>) {

@@ -1,9 +1,12 @@
 //! Finds the tasks that a datagram may be for, the most specific first.
 
+use std::hash::BuildHasher;
 use std::net::{IpAddr, SocketAddr};
 
-use foldhash::HashMap;
-use smallvec::SmallVec;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use crate::sys::cache;
 
 /// The datagrams that a task wants. What is absent matches anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,28 +34,59 @@ const LOCAL: usize = 1;
 const PRECEDENCE: [usize; 8] =
     [PEER | PEER_PORT | LOCAL, PEER | PEER_PORT, PEER | LOCAL, PEER_PORT | LOCAL, PEER, PEER_PORT, LOCAL, 0];
 
+/// Tasks are known by small numbers. The table holds only those, so that it stays in the cache.
 #[derive(Default)]
 pub(super) struct Routes {
+    /// The first task of each route.
+    table: HashTable<u32>,
     /// Datagrams only look keys up, and add none, so a fast hash is safe.
-    tasks: HashMap<Route, SmallVec<[(Role, usize); 1]>>,
+    hasher: RandomState,
+    /// By task.
+    entries: Vec<Entry>,
     /// How many tasks use each combination of fields, so that the others cost no look-up.
     shapes: [usize; 8],
 }
 
+#[derive(Clone, Copy)]
+struct Entry {
+    route: Route,
+    role: Role,
+    /// With the same route.
+    next: Option<u32>,
+}
+
 impl Routes {
     pub fn insert(&mut self, route: Route, role: Role, task: usize) {
-        let tasks = self.tasks.entry(route).or_default();
-        tasks.insert(tasks.partition_point(|&(other, _)| other <= role), (role, task));
+        let entry = Entry { route, role, next: None };
+        self.entries.resize(self.entries.len().max(task + 1), entry);
+        let mut tasks: Vec<_> = self.with_route(route).collect();
+        tasks.insert(tasks.partition_point(|&other| self.entries[other].role <= role), task);
+        self.unlink(route);
+        self.entries[task] = entry;
+        self.link(route, &tasks);
         self.shapes[route.shape()] += 1;
     }
 
-    pub fn remove(&mut self, route: Route, task: usize) {
-        let Some(tasks) = self.tasks.get_mut(&route) else { return };
-        tasks.retain(|&mut (_, other)| other != task);
-        if tasks.is_empty() {
-            self.tasks.remove(&route);
-        }
+    pub fn remove(&mut self, task: usize) {
+        let route = self.entries[task].route;
+        let others: Vec<_> = self.with_route(route).filter(|&other| other != task).collect();
+        self.unlink(route);
+        self.link(route, &others);
         self.shapes[route.shape()] -= 1;
+    }
+
+    pub fn role(&self, task: usize) -> Role {
+        self.entries[task].role
+    }
+
+    /// The task is about to get a datagram.
+    pub fn prefetch(&self, task: usize) {
+        cache::prefetch_at(self.entries.as_ptr().wrapping_add(task));
+    }
+
+    /// The first task that exchanges packets between just these two ends.
+    pub fn session(&self, peer: SocketAddr, local: SocketAddr) -> Option<usize> {
+        self.with_route(Route::between(local, peer)).next()
     }
 
     pub fn matching(&self, peer: SocketAddr, local: SocketAddr) -> impl Iterator<Item = usize> {
@@ -62,7 +96,32 @@ impl Routes {
             peer: (shape & PEER != 0).then(|| peer.ip()),
             peer_port: (shape & PEER_PORT != 0).then(|| peer.port()),
         });
-        routes.filter_map(|route| self.tasks.get(&route)).flatten().map(|&(_, task)| task)
+        routes.flat_map(|route| self.with_route(route))
+    }
+
+    fn with_route(&self, route: Route) -> impl Iterator<Item = usize> {
+        let first =
+            self.table.find(self.hasher.hash_one(route), |&task| self.entries[task as usize].route == route);
+        std::iter::successors(first.copied(), |&task| self.entries[task as usize].next)
+            .map(|task| task as usize)
+    }
+
+    fn unlink(&mut self, route: Route) {
+        let has_route = |&task: &u32| self.entries[task as usize].route == route;
+        if let Ok(first) = self.table.find_entry(self.hasher.hash_one(route), has_route) {
+            first.remove();
+        }
+    }
+
+    fn link(&mut self, route: Route, tasks: &[usize]) {
+        let mut first = None;
+        for &task in tasks.iter().rev() {
+            self.entries[task].next = first.replace(task as u32);
+        }
+        if let Some(first) = first {
+            let hash = |&task: &u32| self.hasher.hash_one(self.entries[task as usize].route);
+            self.table.insert_unique(self.hasher.hash_one(route), first, hash);
+        }
     }
 }
 
@@ -99,8 +158,8 @@ mod tests {
         routes.insert(Route { peer_port: Some(50001), ..exact }, Role::Session, 5);
         routes.insert(Route { port: 863, ..any }, Role::Listener, 6);
         assert_eq!(routes.matching(peer, local).collect::<Vec<_>>(), [0, 1, 2, 3, 4]);
-        routes.remove(exact, 0);
-        routes.remove(any, 4);
+        routes.remove(0);
+        routes.remove(4);
         assert_eq!(routes.matching(peer, local).collect::<Vec<_>>(), [1, 2, 3]);
     }
 }

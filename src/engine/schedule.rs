@@ -1,6 +1,9 @@
 //! What a test sends, and how long its results take.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
 
 use super::pacer::Stream;
 use crate::stats::Method;
@@ -25,6 +28,21 @@ impl Schedule {
     /// One run.
     pub fn once(stream: Stream, count: Option<u64>, method: Method) -> Self {
         Self { stream, count, span: None, repeats: Some(0), pause: 0, method: Arc::new(method) }
+    }
+
+    /// Takes an equal method that another test has lately been given, if there is one. Thousands of tests have only
+    /// a few methods between them, which then stay in the cache.
+    pub fn share_method(&mut self) {
+        const REMEMBERED: usize = 32;
+        static LATEST: Mutex<VecDeque<Weak<Method>>> = Mutex::new(VecDeque::new());
+        let mut latest = LATEST.lock();
+        match latest.iter().filter_map(Weak::upgrade).find(|known| *known == self.method) {
+            Some(known) => self.method = known,
+            None => {
+                latest.truncate(REMEMBERED - 1);
+                latest.push_front(Arc::downgrade(&self.method));
+            }
+        }
     }
 
     /// The longest that a run sends for, unless it never ends.

@@ -36,6 +36,9 @@ pub(crate) trait Task: Any + Send {
         0
     }
 
+    /// It is about to be called, among thousands. The thread has fetched the task itself, but nothing that it points to.
+    fn prefetch(&self) {}
+
     /// The last call.
     fn close(&mut self, _io: &mut Io<'_>) {}
 }

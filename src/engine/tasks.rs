@@ -8,11 +8,10 @@ use smallvec::SmallVec;
 
 use super::clock::Clock;
 use super::port::Port;
-use super::routes::{Role, Route};
 use super::task::{Io, Task};
 use super::transmitter::{Origin, SendReports};
-use crate::sys::clock;
 use crate::sys::udp::Outbox;
+use crate::sys::{cache, clock};
 use crate::time::{Monotonic, Nanos};
 
 pub(super) struct Tasks {
@@ -31,8 +30,6 @@ pub(super) struct Tasks {
 
 pub(super) struct Slot {
     pub task: Box<dyn Task>,
-    pub role: Role,
-    pub route: Route,
     /// It sends through the first.
     pub sockets: SmallVec<[usize; 2]>,
     id: u64,
@@ -56,16 +53,9 @@ impl Tasks {
     }
 
     /// Returns its slot.
-    pub fn insert(
-        &mut self,
-        id: u64,
-        task: Box<dyn Task>,
-        role: Role,
-        route: Route,
-        sockets: SmallVec<[usize; 2]>,
-    ) -> usize {
+    pub fn insert(&mut self, id: u64, task: Box<dyn Task>, sockets: SmallVec<[usize; 2]>) -> usize {
         let slack = task.slack();
-        let index = self.slots.insert(Slot { task, role, route, sockets, id, deadline: None, slack });
+        let index = self.slots.insert(Slot { task, sockets, id, deadline: None, slack });
         self.by_id.insert(id, index);
         index
     }
@@ -74,16 +64,37 @@ impl Tasks {
         self.by_id.get(&id).copied()
     }
 
-    pub fn remove(&mut self, index: usize) -> Slot {
+    pub fn remove(&mut self, index: usize) {
         self.set_deadline(index, None);
-        let slot = self.slots.remove(index);
-        self.by_id.remove(&slot.id);
-        slot
+        self.by_id.remove(&self.slots.remove(index).id);
     }
 
     /// The earliest, and the slot of its task.
     pub fn next_deadline(&self) -> Option<(Monotonic, usize)> {
         self.deadlines.first().copied()
+    }
+
+    /// Those whose deadlines have come by `now`, the earliest first.
+    pub fn due(&self, now: Monotonic) -> impl Iterator<Item = usize> {
+        self.deadlines.iter().take_while(move |&&(due, _)| due <= now).map(|&(_, index)| index)
+    }
+
+    /// Call it before the call into task number `done` of `tasks`. Among thousands of sessions each has left the cache
+    /// before its next turn, and waiting for memory would be most of a thread's own work.
+    pub fn prefetch_following(&self, tasks: &[usize], done: usize) {
+        let ahead = if done == 0 { 0..3 } else { done + 2..done + 3 };
+        for &index in ahead.filter_map(|number| tasks.get(number)) {
+            self.prefetch(index);
+        }
+        if let Some(&next) = tasks.get(done + 1) {
+            self.slots[next].task.prefetch();
+        }
+    }
+
+    pub fn prefetch(&self, index: usize) {
+        if let Some(slot) = self.slots.get(index) {
+            cache::prefetch(&*slot.task);
+        }
     }
 
     /// The latest moment up to `end` that every task can bear to be woken at.
@@ -159,8 +170,11 @@ impl Tasks {
     fn set_deadline(&mut self, index: usize, deadline: Option<Monotonic>) {
         let old = std::mem::replace(&mut self.slots[index].deadline, deadline);
         if old != deadline {
-            if let Some(old) = old {
-                self.deadlines.remove(&(old, index));
+            match old.map(|old| (old, index)) {
+                // As it mostly is, and this needs no search.
+                Some(old) if self.deadlines.first() == Some(&old) => _ = self.deadlines.pop_first(),
+                Some(old) => _ = self.deadlines.remove(&old),
+                None => {}
             }
             self.deadlines.extend(deadline.map(|deadline| (deadline, index)));
         }

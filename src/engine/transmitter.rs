@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
+use crate::sys::cache;
 use crate::sys::udp::{Batch, Envelope, Outbox, SendOptions, Socket};
 use crate::time::{Nanos, SECOND, Timestamp};
 
@@ -53,6 +54,11 @@ impl SendReports {
 impl Transmitter {
     pub fn new(socket: Arc<Socket>) -> Self {
         Self { socket, options: SendOptions::default(), awaited: VecDeque::new(), first_awaited: 0 }
+    }
+
+    pub fn prefetch(&self) {
+        cache::prefetch(&*self.socket);
+        cache::prefetch_at(self.awaited.as_slices().0.as_ptr());
     }
 
     pub fn send(
@@ -135,6 +141,10 @@ impl Transmitter {
         {
             self.awaited.pop_front();
             self.first_awaited = self.first_awaited.wrapping_add(1);
+        }
+        if self.awaited.is_empty() {
+            // The next then goes where the last one was.
+            self.awaited.clear();
         }
     }
 

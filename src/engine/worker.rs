@@ -20,8 +20,8 @@ use super::port::Port;
 use super::routes::{Role, Route, Routes};
 use super::task::{Io, Task};
 use super::tasks::Tasks;
-use crate::sys::clock;
 use crate::sys::udp::{Batch, Socket};
+use crate::sys::{cache, clock};
 use crate::time::{Monotonic, SECOND};
 use crate::vitals::Guard;
 
@@ -163,6 +163,11 @@ impl Worker {
 
             all_read = count < events.len();
             for event in &events[..count] {
+                if let Some(Some(port)) = self.ports.get(event.data() as usize) {
+                    cache::prefetch(&**port);
+                }
+            }
+            for event in &events[..count] {
                 match event.data() {
                     TIMER => looked = looked.max(self.armed.unwrap_or_default().min(clock::monotonic())),
                     WAKEUP => commands_wait = true,
@@ -210,14 +215,23 @@ impl Worker {
     /// On a busy thread, the probes of tasks that follow each other on a shared socket leave together.
     fn wake_tasks(&mut self, is_busy: bool) {
         let now = clock::monotonic();
+        let due: SmallVec<[_; WAKES_PER_PASS]> = self.tasks.due(now).take(WAKES_PER_PASS).collect();
         let mut latest_key = None;
-        for _ in 0..WAKES_PER_PASS {
-            let Some((_, index)) = self.tasks.next_deadline().filter(|&(due, _)| due <= now) else { break };
+        for (done, &index) in due.iter().enumerate() {
+            self.tasks.prefetch_following(&due, done);
             let key = self.tasks.slots[index].sockets[0];
+            let next_key = due.get(done + 1).map(|&next| self.tasks.slots[next].sockets[0]);
+            if let Some(port) =
+                next_key.filter(|&next| next != key).and_then(|next| self.ports[next].as_deref())
+            {
+                cache::prefetch(port);
+            }
             if latest_key != Some(key) || self.tasks.queued() == PROBES_PER_CALL {
                 self.send_queued(latest_key.replace(key));
             }
             let Some(port) = &mut self.ports[key] else { break };
+            port.prefetch();
+            port.latest_sender = index;
             self.tasks.is_batching = is_busy && port.is_shared();
             self.tasks.wake(index, port, now);
         }
@@ -238,6 +252,11 @@ impl Worker {
         let tasks = &mut self.tasks;
         let readable = ready.contains(EpollFlags::EPOLLIN);
         if readable {
+            // On a socket of its own, the reply is for that task.
+            if !port.is_shared() {
+                self.routes.prefetch(port.latest_sender);
+                tasks.prefetch(port.latest_sender);
+            }
             port.socket().receive(&mut self.datagrams);
         }
         // After the datagrams, so that the departure of every probe that they answer is known.
@@ -251,7 +270,13 @@ impl Worker {
         let listening = port.listeners > 0;
         tasks.is_batching =
             self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
-        for datagram in self.datagrams.datagrams(port.endpoint.address) {
+        let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
+        if port.is_shared() && !listening {
+            let sources = self.datagrams.sources();
+            expected.extend(sources.filter_map(|source| self.routes.session(source, port.endpoint.address)));
+        }
+        for (done, datagram) in self.datagrams.datagrams(port.endpoint.address).enumerate() {
+            tasks.prefetch_following(&expected, done);
             if datagram.to_group && !port.is_first {
                 continue;
             }
@@ -311,7 +336,7 @@ impl Worker {
         route: Route,
         sockets: SmallVec<[usize; 2]>,
     ) {
-        let index = self.tasks.insert(id, task, role, route, sockets);
+        let index = self.tasks.insert(id, task, sockets);
         self.routes.insert(route, role, index);
         self.count_listeners(index, 1);
         self.enter(index, |task, io| task.wake(io));
@@ -321,7 +346,8 @@ impl Worker {
         let Some(index) = self.tasks.find(id) else { return };
         self.enter(index, |task, io| task.close(io));
         self.count_listeners(index, -1);
-        self.routes.remove(self.tasks.remove(index).route, index);
+        self.routes.remove(index);
+        self.tasks.remove(index);
     }
 
     pub fn call<T: Task, R>(&mut self, id: u64, action: impl FnOnce(&mut T, &mut Io<'_>) -> R) -> Option<R> {
@@ -335,7 +361,7 @@ impl Worker {
 
     fn count_listeners(&mut self, index: usize, change: isize) {
         let slot = &self.tasks.slots[index];
-        for &key in slot.sockets.iter().filter(|_| slot.role == Role::Listener) {
+        for &key in slot.sockets.iter().filter(|_| self.routes.role(index) == Role::Listener) {
             if let Some(port) = &mut self.ports[key] {
                 port.listeners = port.listeners.saturating_add_signed(change);
             }

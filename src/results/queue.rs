@@ -14,7 +14,7 @@ use super::test::{Job, Test};
 use crate::datastore::Notifier;
 
 /// Records that may wait: room for every test of a large agent to close an interval at once.
-const MAX_RECORDS: usize = 1 << 16;
+const MAX_RECORDS: usize = 1 << 17;
 
 /// Changes of status and of the path have room beyond the records', since each is told only once.
 const MAX_MESSAGES: usize = 4 * MAX_RECORDS;

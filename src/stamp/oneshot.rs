@@ -48,6 +48,6 @@ impl OneShot {
     }
 
     pub fn progress(&self) -> (Progress, Answers) {
-        self.handle.call(|prober, _| (prober.progress(), prober.codec.answers().clone())).unwrap_or_default()
+        self.handle.call(|prober, _| (prober.progress(), prober.codec.answers())).unwrap_or_default()
     }
 }

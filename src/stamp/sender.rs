@@ -80,7 +80,8 @@ impl Profile {
 pub(crate) struct Sender {
     profile: Profile,
     size: usize,
-    exchange: Exchange,
+    /// Base packets need none, and it would part the state that each probe uses.
+    exchange: Option<Box<Exchange>>,
     run_began: Timestamp,
 }
 
@@ -102,11 +103,11 @@ impl Sender {
     }
 
     pub(super) fn new(profile: Profile) -> Self {
-        Self { size: profile.packet_size(), profile, exchange: Exchange::default(), run_began: Timestamp(0) }
+        Self { size: profile.packet_size(), profile, exchange: None, run_began: Timestamp(0) }
     }
 
-    pub fn answers(&self) -> &Answers {
-        &self.exchange.answers
+    pub fn answers(&self) -> Answers {
+        self.exchange.as_ref().map(|exchange| exchange.answers.clone()).unwrap_or_default()
     }
 
     fn tail<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
@@ -124,8 +125,8 @@ impl Sender {
 impl Codec for Sender {
     fn begin(&mut self, now: &Now) {
         self.run_began = now.wall + -(2 * TAG as Nanos);
-        if let Some(extensions) = &self.profile.extensions {
-            self.exchange.begin(&extensions.tlvs);
+        if let Some(extensions) = self.profile.extensions.as_ref().filter(|it| it.tlvs.length() > 0) {
+            self.exchange.get_or_insert_default().begin(&extensions.tlvs);
         }
     }
 
@@ -135,8 +136,10 @@ impl Codec for Sender {
         let layout = self.profile.layout();
         let (base, tail) = buffer[..self.size].split_at_mut(layout.length);
         match extensions {
+            _ if tail.is_empty() => {}
             Some(extensions) => {
                 self.exchange
+                    .get_or_insert_default()
                     .write(tail, &extensions.tlvs, sequence, random_padding, now)
                     .ok_or_else(no_key)?;
             }
@@ -178,13 +181,20 @@ impl Codec for Sender {
     }
 
     fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str> {
-        let reply = packet::Reply::parse(datagram.payload, self.profile.layout());
-        let (Some(extensions), Some(packet::Reply { header, ssid, .. })) = (&self.profile.extensions, reply)
+        let tail = self.tail(datagram.payload);
+        let extensions = self
+            .profile
+            .extensions
+            .as_ref()
+            .filter(|it| it.stop_on_zero_ssid || !tail.is_empty() || self.exchange.is_some());
+        let Some(extensions) = extensions else { return Ok(()) };
+        let Some(packet::Reply { header, ssid, .. }) =
+            packet::Reply::parse(datagram.payload, self.profile.layout())
         else {
             return Ok(());
         };
-        let tail = self.tail(datagram.payload);
-        self.exchange.read(tail, &extensions.tlvs, header.sequence, header.error_estimate.format(), now);
+        let exchange = self.exchange.get_or_insert_default();
+        exchange.read(tail, &extensions.tlvs, header.sequence, header.error_estimate.format(), now);
         match extensions.stop_on_zero_ssid && extensions.ssid != 0 && ssid == 0 {
             true => Err("the reflector zeroed the SSID"),
             false => Ok(()),

@@ -83,7 +83,10 @@ impl Senders {
             };
             let definition = config::definition(node);
             let claim = |identity| untouched(&identity).or(claimed.insert(identity, id));
-            let test = role.refuse_unless_forced(node, read(id, node, &definition, chains, claim))?;
+            let mut test = role.refuse_unless_forced(node, read(id, node, &definition, chains, claim))?;
+            if let Ok(test) = &mut test {
+                test.schedule.share_method();
+            }
             let enabled = role.is_enabled() && node.test_session_enable();
             let restart = if self
                 .sessions
@@ -231,10 +234,9 @@ impl Senders {
         let (status, (mut progress, answers)) = match &session.run {
             Run::Disabled => (Status::Disabled, Default::default()),
             Run::Waiting(_) => (Status::Waiting, Default::default()),
-            Run::Attached(handle) => (
-                Status::Attached,
-                handle.call(|prober, _| (prober.progress(), prober.codec.answers().clone()))?,
-            ),
+            Run::Attached(handle) => {
+                (Status::Attached, handle.call(|prober, _| (prober.progress(), prober.codec.answers()))?)
+            }
         };
         if let Run::Waiting(reason) = &session.run {
             progress.local_error = Some(reason.clone());

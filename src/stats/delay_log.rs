@@ -9,6 +9,7 @@ use rand::RngExt;
 use super::distribution::Distribution;
 use super::meter::Method;
 use super::summary::{Bin, Delay, Direction, PerDirection, Percentile};
+use crate::sys::cache;
 use crate::time::Nanos;
 
 /// The delays of one probe, in the order of [`Direction::ALL`]. An echo has no one-way delays.
@@ -75,6 +76,11 @@ impl DelayLog {
             Some((earlier, entry)) => self.entries.extend(earlier.into_iter().chain([entry])),
             None => Distributions::of(&mut self.filed, method).add(before, delays, is_counted, method),
         }
+    }
+
+    /// Fetches the latest entry, and the room for the next.
+    pub fn prefetch(&self) {
+        cache::prefetch_at(self.entries.as_ptr_range().end.wrapping_sub(1).cast::<[Entry; 2]>());
     }
 
     pub fn summarize(&self, method: &Method) -> PerDirection<Option<Delay>> {

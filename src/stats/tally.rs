@@ -98,6 +98,10 @@ impl Tally {
         })
     }
 
+    pub(super) fn prefetch(&self) {
+        self.delays.prefetch();
+    }
+
     /// Adds a probe's delays, and their variation from those of the probe `before` it (RFC 3393).
     pub(super) fn add_delays(&mut self, before: Delays, delays: Delays) {
         self.delays.add(before, delays, true, &self.method);

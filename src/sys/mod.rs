@@ -1,5 +1,6 @@
 //! The Linux system calls that measurement needs, behind a safe face.
 
+pub(crate) mod cache;
 #[cfg(feature = "lmap")]
 pub(crate) mod child;
 pub(crate) mod clock;

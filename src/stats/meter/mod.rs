@@ -8,11 +8,14 @@ mod settle;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::availability::{Availability, AvailabilityRule};
 use super::delay_log::Delays;
 use super::direction::{Mark, ReflectorCounter};
 use super::distribution::Percent;
 use super::tally::{Tally, note_clock};
+use crate::sys::cache;
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// A probe that leaves more than this after its time is a late send.
@@ -123,8 +126,8 @@ pub(crate) enum ReplyKind {
 #[derive(Debug)]
 pub(crate) struct Meter {
     method: Arc<Method>,
-    /// The intervals that have not been given up, oldest first.
-    intervals: VecDeque<Interval>,
+    /// The intervals that have not been given up, oldest first. There are two only while one is ending.
+    intervals: SmallVec<[Interval; 1]>,
     /// The probes from the oldest unsettled one on.
     window: VecDeque<Probe>,
     /// The number of the first probe in the window. Its low 32 bits are the sequence number.
@@ -149,7 +152,7 @@ pub(crate) struct Meter {
 
 #[derive(Debug)]
 struct Interval {
-    tally: Box<Tally>,
+    tally: Tally,
     /// The number of its first probe.
     first: u64,
     end: Option<Monotonic>,
@@ -192,8 +195,8 @@ impl Meter {
     /// Starts a run, on a path that was last seen `available` or not.
     pub fn new(method: Arc<Method>, now: &Now, available: bool) -> Self {
         let mut meter = Self {
-            intervals: VecDeque::with_capacity(2),
-            window: VecDeque::new(),
+            intervals: SmallVec::new(),
+            window: VecDeque::with_capacity(1),
             first: 0,
             previous: [None; 3],
             replied: [0; _],
@@ -234,14 +237,22 @@ impl Meter {
 
     /// The interval in progress, unless the run is finished.
     pub fn current(&self) -> Option<&Tally> {
-        self.intervals.back().map(|interval| &*interval.tally)
+        self.intervals.last().map(|interval| &interval.tally)
+    }
+
+    /// Fetches what the next probe and its reply will write to, beyond the meter itself.
+    pub fn prefetch(&self) {
+        cache::prefetch_at(self.window.as_slices().0.as_ptr());
+        if let Some(current) = self.current() {
+            current.prefetch();
+        }
     }
 
     /// Notes the next probe, sent at `now`. `echo` is what its reply must echo.
     pub fn probe(&mut self, echo: u64, lateness: Nanos, missed_slots: u64, now: &Now) {
         self.follow_clock(now);
         let sequence = self.probes() as u32;
-        let Some(interval) = self.intervals.back_mut() else { return };
+        let Some(interval) = self.intervals.last_mut() else { return };
         let counts = &mut interval.tally.counts;
         counts.instrument.missed_slots += missed_slots;
         counts.instrument.late_sends += u64::from(lateness > LATE_SEND);
@@ -281,7 +292,7 @@ impl Meter {
 
     /// Counts a datagram that is no usable reply.
     pub fn receive_error(&mut self) {
-        if let Some(interval) = self.intervals.back_mut() {
+        if let Some(interval) = self.intervals.last_mut() {
             interval.tally.counts.packets.receive_errors += 1;
         }
     }
@@ -393,7 +404,7 @@ impl Meter {
         if std::mem::replace(&mut self.steps, now.steps) != now.steps {
             self.intervals.iter_mut().for_each(|interval| interval.tally.counts.clock.stepped = true);
         }
-        let (Some(current), Some(intervals)) = (self.intervals.back_mut(), self.method.intervals) else {
+        let (Some(current), Some(intervals)) = (self.intervals.last_mut(), self.method.intervals) else {
             return;
         };
         if let Some(end) = current.end.filter(|&end| end <= now.monotonic && !current.ended) {
@@ -409,8 +420,8 @@ impl Meter {
         let end = self.method.intervals.map(|Intervals { length, aligned }| {
             start + if aligned { length - start_time.0.rem_euclid(length) } else { length }
         });
-        let tally = Box::new(Tally::new(self.method.clone(), start_time));
-        self.intervals.push_back(Interval { tally, first: self.probes(), end, ended: false, undirected: 0 });
+        let tally = Tally::new(self.method.clone(), start_time);
+        self.intervals.push(Interval { tally, first: self.probes(), end, ended: false, undirected: 0 });
     }
 }
 

@@ -60,8 +60,12 @@ impl Meter {
             }
             self.settle_first(dropped);
         }
-        if self.window.is_empty() && self.window.capacity() > 16 {
-            self.window.shrink_to(4);
+        if self.window.is_empty() {
+            // The next probe then goes where the last one was.
+            self.window.clear();
+            if self.window.capacity() > 16 {
+                self.window.shrink_to(1);
+            }
         }
     }
 
@@ -73,7 +77,7 @@ impl Meter {
 
     /// Ends the run. Probes that are still within their time stay unsettled.
     pub fn finish(&mut self, now: &Now) {
-        if let Some(current) = self.intervals.back_mut().filter(|current| !current.ended) {
+        if let Some(current) = self.intervals.last_mut().filter(|current| !current.ended) {
             let end = current.end.map_or(now.monotonic, |end| end.min(now.monotonic));
             current.end_at(end, now.wall_at(end));
         }
@@ -87,7 +91,7 @@ impl Meter {
             }
         }
         // The wait for the last replies tells nothing of the path.
-        if let Some(end) = self.intervals.back_mut().and_then(|last| last.end.as_mut()) {
+        if let Some(end) = self.intervals.last_mut().and_then(|last| last.end.as_mut()) {
             *end = self.availability.slot_end().min(*end);
         }
     }
@@ -95,24 +99,25 @@ impl Meter {
     /// When [`Self::settle`] next has work to do.
     pub fn deadline(&self) -> Option<Monotonic> {
         let timeout = self.window.front().map(|probe| probe.sent + self.method.loss_threshold);
-        let end = self.intervals.back().filter(|current| !current.ended).and_then(|current| current.end);
+        let end = self.intervals.last().filter(|current| !current.ended).and_then(|current| current.end);
         timeout.into_iter().chain(end).min()
     }
 
     /// The oldest interval, if it has ended and all its probes are settled.
     pub fn take_interval(&mut self) -> Option<Box<Tally>> {
-        let oldest = self.intervals.front().filter(|oldest| oldest.ended)?;
+        let oldest = self.intervals.first().filter(|oldest| oldest.ended)?;
         let unsettled = self.first < self.intervals.get(1).map_or(self.probes(), |next| next.first);
         // An answer that is already in the window will tell the direction of the interval's last losses.
         if unsettled || (oldest.undirected > 0 && self.expected > self.first) {
             return None;
         }
         self.end_slots_before(1);
-        let mut oldest = self.intervals.pop_front()?;
+        let mut oldest = self.intervals.remove(0);
+        self.intervals.shrink_to_fit();
         if self.intervals.is_empty() && !self.is_continued {
             self.availability.decide(&mut oldest.tally.counts.availability);
         }
-        Some(oldest.tally)
+        Some(Box::new(oldest.tally))
     }
 
     /// Whether the path has become available or unavailable, and since when.
@@ -170,7 +175,7 @@ impl Meter {
 
     /// Ends the last availability slot of each interval before the one at `index`.
     fn end_slots_before(&mut self, index: usize) {
-        for interval in self.intervals.range_mut(..index) {
+        for interval in &mut self.intervals[..index] {
             if let Some(end) = interval.end.take() {
                 self.availability.end_slot(end, &mut interval.tally.counts.availability);
             }

@@ -82,6 +82,10 @@ impl Batch {
         self.headers[..self.count].iter().map(|header| header.msg_len as usize)
     }
 
+    pub fn sources(&self) -> impl Iterator<Item = SocketAddr> {
+        self.slots[..self.count].iter().map(Slot::source)
+    }
+
     /// The datagrams that a socket bound to `local` has received.
     pub fn datagrams(&self, local: SocketAddr) -> impl Iterator<Item = Datagram<'_>> {
         (0..self.count).map(move |index| {

@@ -47,6 +47,9 @@ impl Steering {
     /// The program sees only the payload, and reaches the headers from the start of the IP header. It keeps the source
     /// port in memory cell 0, and the words of the source address from cell 1 on.
     pub(super) fn program(&self, is_ipv4: bool) -> Vec<sock_filter> {
+        if self.sockets == 1 {
+            return vec![statement(BPF_RET | BPF_K, 0)];
+        }
         let header = |offset: u32| (SKF_NET_OFF as u32).wrapping_add(offset);
         // IPv4's length counts its header, and IPv6's leaves 40 bytes out. The UDP header has 8.
         let (length_at, to_udp_header, source_at, word_count) =
