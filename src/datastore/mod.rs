@@ -130,11 +130,7 @@ impl Datastore {
         budget: Budget,
     ) -> Result<Self, store::Error> {
         let mut persistence = Persistence::new(store);
-        let (running, fault) = Validated::from_stored(&schema, persistence.load(&schema, Table::Running)?);
-        if let Some(fault) = fault {
-            let place = fault.path.clone().unwrap_or_default();
-            tracing::warn!(at = ?place.to_string(), "the stored configuration is not valid under the loaded modules; it is kept, and the next edit must mend it");
-        }
+        let running = Validated::from_stored(persistence.load(&schema, Table::Running)?);
         let view = View {
             running: running.tree.clone(),
             candidate: None,
@@ -165,6 +161,7 @@ impl Datastore {
         let writer = self.writer.lock();
         *self.components.lock() = components.into();
         self.force(&Node::empty(&self.schema.root), &writer.running.tree);
+        persist::validate(writer.running.clone(), self.schema.clone());
     }
 
     /// Stops the components, the last one first. A commit that awaits confirmation is undone by the next start.

@@ -20,6 +20,9 @@ use crate::yang::{Builder, Node, Schema, XmlWriter};
 /// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
 const RECENT_BYTES: usize = 4 << 20;
 
+/// How much of a batch is gathered for one transaction of the log.
+const BATCH_BYTES: usize = RECENT_BYTES / 16;
+
 /// A handle on the stream. Its clones share it.
 #[derive(Clone)]
 pub(crate) struct Notifier(Arc<EventStream>);
@@ -47,6 +50,8 @@ struct Recent {
     unstored: Option<u64>,
     /// Of the events since the log last took any.
     unstored_bytes: usize,
+    /// The calls of [`Notifier::in_batch`] that are under way.
+    batches: usize,
     replay: Option<Replay>,
 }
 
@@ -74,6 +79,7 @@ impl Notifier {
             positions: Slab::new(),
             unstored: next_number,
             unstored_bytes: 0,
+            batches: 0,
             replay: file.as_ref().map(Replay::of),
         }));
         let log = file.map(|file| Log::start(file, recent.clone()));
@@ -99,18 +105,39 @@ impl Notifier {
         debug_assert!(tree.event().is_some(), "there is no notification in {tree:?}");
         let xml = XmlWriter::to_string(&self.0.schema, &tree);
         let is_stalled = self.0.log.as_ref().is_some_and(|log| log.background.is_stalled());
-        self.0.recent.lock().push(xml, tree, is_stalled);
-        self.0.log.iter().for_each(|log| log.background.wake());
+        let mut recent = self.0.recent.lock();
+        recent.push(xml, tree, is_stalled);
+        let is_gathering = recent.batches > 0 && recent.unstored_bytes < BATCH_BYTES;
+        drop(recent);
+        if !is_gathering {
+            self.wake_log();
+        }
         self.wake();
+    }
+
+    /// Lets the log take what `publish` publishes in a few transactions, and not in one for each event.
+    pub fn in_batch(&self, publish: impl FnOnce()) {
+        self.0.recent.lock().batches += 1;
+        publish();
+        self.0.recent.lock().batches -= 1;
+        self.wake_log();
+    }
+
+    fn wake_log(&self) {
+        if self.0.recent.lock().unstored_bytes > 0 {
+            self.0.log.iter().for_each(|log| log.background.wake());
+        }
     }
 
     /// Waits until the log has what was published, as long as the disk is quick.
     pub fn wait_briefly(&self) {
+        self.wake_log();
         self.0.log.iter().for_each(|log| log.background.wait_briefly());
     }
 
     /// The same, unless the disk has stalled.
     pub fn flush(&self) {
+        self.wake_log();
         self.0.log.iter().for_each(|log| log.background.wait_unless_stalled());
     }
 

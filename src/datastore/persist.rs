@@ -1,10 +1,20 @@
 //! Turns trees into the rows of the store, and back.
 
+use std::sync::Arc;
+
 use tracing::{error, warn};
 
 use crate::store::{self, ConfigStore, Row, Table, Write};
+use crate::sys::process;
 use crate::yang::xml::Element;
-use crate::yang::{Error, Node, Path, Schema, Step, Tag, Unit, XmlWriter, changed_units};
+use crate::yang::{Error, Node, Path, Schema, Step, Tag, Unit, Validated, XmlWriter, changed_units, cost};
+
+/// The rows that are read at a time, by up to so many threads.
+const ROWS: usize = 2048;
+const MAX_READERS: usize = 4;
+
+/// A larger configuration, of some thousands of tests, is validated while it already runs.
+const MAX_VALIDATED_AT_START: usize = 8 << 20;
 
 pub(super) struct Persistence {
     store: ConfigStore,
@@ -22,7 +32,7 @@ impl Persistence {
         let mut tree = Node::empty(&schema.root);
         let mut renamed = Vec::new();
         let mut unread = Vec::new();
-        self.store.read(table, |row| match read_row(schema, &row) {
+        let mut take = |row: Row, read: Result<(Path, Node), Error>| match read {
             Ok((parent, node)) => {
                 // The canonical form of a key can change, as that of a time does with the time zone.
                 let path = parent.join(Step::to(&node)).to_string();
@@ -33,7 +43,19 @@ impl Persistence {
                 tree.insert(&parent, node, row.rank);
             }
             Err(_) => unread.push((table, row.path)),
+        };
+        let mut rows = Vec::new();
+        let mut take_all = |rows: &mut Vec<Row>| {
+            let read = read_rows(schema, rows);
+            rows.drain(..).zip(read).for_each(|(row, read)| take(row, read));
+        };
+        self.store.read(table, |row| {
+            rows.push(row);
+            if rows.len() == ROWS {
+                take_all(&mut rows);
+            }
         })?;
+        take_all(&mut rows);
         if let Some((_, first)) = unread.first() {
             let count = unread.len();
             warn!(
@@ -99,8 +121,51 @@ fn row(schema: &Schema, Unit { mut path, after, rank, .. }: Unit) -> Row {
     }
 }
 
-fn read_row(schema: &Schema, row: &Row) -> Result<(Path, Node), Error> {
-    let parent = Path::parse(schema, &row.parent, None)?;
+/// Warns if the stored configuration is not valid. It runs either way, so only its first edit needs the verdict.
+pub(super) fn validate(stored: Validated, schema: Arc<Schema>) {
+    let is_large = cost::of_tree(&stored.tree) > MAX_VALIDATED_AT_START;
+    let validate = move || {
+        if let Some(fault) = stored.fault(&schema) {
+            let place = fault.path.clone().unwrap_or_default();
+            warn!(at = ?place.to_string(), "the stored configuration is not valid under the loaded modules; it is kept, and the next edit must mend it");
+        }
+    };
+    if !is_large {
+        return validate();
+    }
+    // Without a thread it is left to that edit.
+    let _ = std::thread::Builder::new().name("validation".into()).spawn(move || {
+        process::lower_priority();
+        validate();
+    });
+}
+
+/// The parent and the node of each. Only a full load of rows is worth further threads.
+fn read_rows(schema: &Schema, rows: &[Row]) -> Vec<Result<(Path, Node), Error>> {
+    let read = |rows: &[Row]| {
+        let parents = rows.chunk_by(|a, b| a.parent == b.parent);
+        let read = parents.flat_map(|rows| {
+            let parent = Path::parse(schema, &rows[0].parent, None);
+            rows.iter().map(move |row| read_row(schema, parent.clone()?, row))
+        });
+        read.collect::<Vec<_>>()
+    };
+    if rows.len() < ROWS {
+        return read(rows);
+    }
+    let readers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_READERS);
+    std::thread::scope(|scope| {
+        let start = |rows| (rows, std::thread::Builder::new().spawn_scoped(scope, move || read(rows)));
+        let started: Vec<_> = rows.chunks(ROWS.div_ceil(readers)).map(start).collect();
+        let finished = started.into_iter().flat_map(|(rows, thread)| match thread {
+            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(_) => read(rows),
+        });
+        finished.collect()
+    })
+}
+
+fn read_row(schema: &Schema, parent: Path, row: &Row) -> Result<(Path, Node), Error> {
     let node = schema.read_node(&parent, &Element::parse_own(row.xml.as_deref().unwrap_or_default())?)?;
     Ok((parent, node))
 }

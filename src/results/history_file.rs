@@ -207,8 +207,8 @@ impl Writer {
         }
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
         made.map_err(|error| format!("cannot make {}: {error}", self.folder.display()))?;
-        let open = || History::open(&self.folder).map_err(|error| error.to_string());
-        let (reader, writer) = (open()?, open()?);
+        let writer = History::open(&self.folder).map_err(|error| error.to_string())?;
+        let reader = writer.try_clone().map_err(|error| error.to_string())?;
         let heads: HashMap<_, _> = writer.heads().map_err(|error| error.to_string())?.into_iter().collect();
         // What was numbered while the file could not be read must not take the place of what the file holds.
         let collides = |write: &mut Write| match write {

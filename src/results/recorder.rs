@@ -112,7 +112,7 @@ impl Recorder {
             for test in finished {
                 test.queued.fetch_sub(1, SeqCst);
             }
-            self.announce();
+            self.announcer.notifier.clone().in_batch(|| self.announce());
             self.queue.set_busy(false);
         }
     }

@@ -26,6 +26,7 @@ use super::test::{Job, Test};
 use crate::alarms::{Alarms, Declaration};
 use crate::datastore::{Call, Component, Datastore};
 use crate::store::STALL;
+use crate::sys::process;
 use crate::yang::{Builder, Error, ImplementedModule, Key, Path, Schema, Step, model};
 
 pub(crate) const MODULES: &[ImplementedModule] = &[model::ippmd_results::MODULE];
@@ -85,6 +86,7 @@ impl Results {
         let guard = datastore.panic_monitor.guard("the recorder of results");
         let thread = std::thread::Builder::new().name("results".into()).spawn(move || {
             let _guard = guard;
+            process::lower_priority();
             recorder.run(&inbox);
         })?;
         let results = Self {

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::sys::process;
+
 /// How long a write is waited for so that what is announced has been stored. A healthy disk takes less.
 const PATIENCE: Duration = Duration::from_millis(100);
 /// A disk has stalled once a write has taken this long. Slow flash can take seconds.
@@ -39,7 +41,10 @@ impl BackgroundWriter {
         let write = Mutex::new(Box::new(write) as Box<_>);
         let work = Arc::new(Work { write, progress: Mutex::default(), changed: Condvar::new() });
         let for_thread = work.clone();
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || for_thread.run());
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+            process::lower_priority();
+            for_thread.run();
+        });
         Self { work, thread: thread.ok() }
     }
 

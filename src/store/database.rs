@@ -47,14 +47,26 @@ pub(crate) fn open(folder: &Path, format: &Format) -> Result<Connection, Error> 
     if verdict != "ok" {
         return Err(damaged(verdict.replace('\n', " ")));
     }
+    configure(&connection, format).map_err(fault)?;
+    migrate(&mut connection, format, found as usize).map_err(fault)?;
+    Ok(connection)
+}
+
+/// A further connection to a file that [`open`] has just checked, which takes as long as reading it whole.
+pub(super) fn open_again(folder: &Path, format: &Format) -> Result<Connection, Error> {
+    let path = folder.join(format.file);
+    let connection =
+        connect(&path).and_then(|connection| configure(&connection, format).map(|()| connection));
+    connection.map_err(|cause| Error::Open { path, cause })
+}
+
+fn configure(connection: &Connection, format: &Format) -> rusqlite::Result<()> {
     let synchronous = if format.durable { "FULL" } else { "NORMAL" };
     let settings = format!(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA cache_size = -256;
          PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON"
     );
-    connection.execute_batch(&settings).map_err(fault)?;
-    migrate(&mut connection, format, found as usize).map_err(fault)?;
-    Ok(connection)
+    connection.execute_batch(&settings)
 }
 
 /// The size of the pages that hold something.

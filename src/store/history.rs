@@ -9,7 +9,7 @@ use std::sync::Arc;
 use nix::sys::statvfs::statvfs;
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::database::bytes_in_use;
+use super::database::{bytes_in_use, open_again};
 use super::{Error, Format};
 
 const FORMAT: Format = Format { file: "history.db", migrations: MIGRATIONS, durable: false };
@@ -79,6 +79,11 @@ impl History {
         Ok(Self { connection: super::open(folder, &FORMAT)?, folder: folder.to_owned() })
     }
 
+    /// The same file by another connection.
+    pub fn try_clone(&self) -> Result<Self, Error> {
+        Ok(Self { connection: open_again(&self.folder, &FORMAT)?, folder: self.folder.clone() })
+    }
+
     pub fn heads(&self) -> Result<Vec<(String, Head)>, Error> {
         let mut query = self.connection.prepare("SELECT name, last_interval, findings FROM series")?;
         let head = |row: &rusqlite::Row<'_>| {
@@ -122,8 +127,6 @@ impl History {
                     let expired = number.saturating_sub(*keep);
                     run("DELETE FROM intervals WHERE series = ? AND number <= ?", params![series, expired])?;
                     run("REPLACE INTO intervals VALUES (?, ?, ?)", params![series, number, record])?;
-                    let oldest = "DELETE FROM intervals WHERE rowid = (SELECT min(rowid) FROM intervals)";
-                    while bytes_in_use(&transaction)? > max_bytes && run(oldest, &[])? > 0 {}
                 }
                 Write::Forget { series } => {
                     run("DELETE FROM intervals WHERE series = ?", params![series])?;
@@ -131,6 +134,9 @@ impl History {
                 }
             }
         }
+        let oldest = "DELETE FROM intervals WHERE rowid = (SELECT min(rowid) FROM intervals)";
+        let has_grown = writes.iter().any(|write| matches!(write, Write::Interval { .. }));
+        while has_grown && bytes_in_use(&transaction)? > max_bytes && run(oldest, &[])? > 0 {}
         Ok(transaction.commit()?)
     }
 }

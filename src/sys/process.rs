@@ -35,6 +35,12 @@ pub(crate) fn make_realtime<T>(thread: &JoinHandle<T>, priority: u8) -> io::Resu
     })
 }
 
+/// Has the calling thread give way to the others, and above all to the packet threads.
+pub(crate) fn lower_priority() {
+    // SAFETY: it takes only a number. On Linux it applies to this thread alone, and a failure changes nothing.
+    unsafe { libc::nice(10) };
+}
+
 fn outcome(code: libc::c_int) -> io::Result<()> {
     if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(code)) }
 }

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use compact_str::CompactString;
+use parking_lot::Mutex;
 
 use super::error::shorten;
 use super::xml::{self, Element};
@@ -42,6 +43,9 @@ pub(super) struct Type {
     pub enums: Vec<(String, i32)>,
     pub references: Vec<Reference>,
     pub unquoted: Vec<Unquoted>,
+    /// The latest short value that libyang took as it was, unless it is a secret. The entries of a long list mostly
+    /// repeat each other's values.
+    pub latest: Mutex<Option<Value>>,
 }
 
 /// Values that JSON writes without quotes (RFC 7951, Section 6).
@@ -104,6 +108,9 @@ impl Schema {
             return Err(Error::new(Tag::TooBig, format!("the value of \"{}\" is over 1 MiB", node.name)));
         }
         let forms = &node.value_type.forms;
+        if let Some(value) = node.value_type.latest.lock().as_ref().filter(|latest| latest.text == text) {
+            return Ok(value.clone());
+        }
         let mut refusal = None;
         for &form in forms {
             match self.without_prefixes(form, text.trim_ascii(), scope) {
@@ -128,6 +135,10 @@ impl Schema {
             let message =
                 format!("bad value for \"{}\": there is no such time as {}", node.name, shorten(text));
             return Err(Error::new(Tag::InvalidValue, message));
+        }
+        let is_plain = forms.iter().all(|&form| form == Form::Text) && !value.text.is_heap_allocated();
+        if is_plain && value.text == text && !node.deny_all {
+            *node.value_type.latest.lock() = Some(value.clone());
         }
         Ok(value)
     }

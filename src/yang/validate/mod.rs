@@ -10,6 +10,7 @@ mod scopes;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock};
 
 use index::{EntryId, Index};
 pub(super) use scopes::Scopes;
@@ -26,38 +27,47 @@ const MAX_BRIEF_BYTES: usize = 32 << 10;
 #[derive(Clone)]
 pub(crate) struct Validated {
     pub tree: Node,
-    index: Index,
-    /// False for a stored tree that the modules no longer accept, of which nothing can be assumed.
-    is_valid: bool,
+    /// Of a stored tree it is made when first needed. Nothing can be assumed of one that the modules no longer accept.
+    index: Arc<OnceLock<Result<Index, Error>>>,
 }
 
 impl Validated {
     pub fn empty(schema: &Schema) -> Self {
-        Self { tree: Node::empty(&schema.root), index: Index::default(), is_valid: true }
+        Self::new(Node::empty(&schema.root), Index::default())
     }
 
-    /// Keeps `tree` whatever it holds, and says what is wrong with it.
-    pub fn from_stored(schema: &Schema, tree: Node) -> (Self, Option<Error>) {
-        let error = match Self::empty(schema).validate_change(schema, tree.clone()) {
-            Ok((validated, removed)) => match removed.first() {
-                None => return (validated, None),
-                Some(path) => Error::inapplicable(path),
-            },
-            Err(error) => error,
+    /// Keeps `tree` whatever it holds. It is validated by [`Self::fault`], or else before the first change to it.
+    pub fn from_stored(tree: Node) -> Self {
+        Self { tree, index: Arc::default() }
+    }
+
+    /// What is wrong with a stored tree.
+    pub fn fault(&self, schema: &Schema) -> Option<&Error> {
+        self.index(schema).err()
+    }
+
+    fn new(tree: Node, index: Index) -> Self {
+        Self { tree, index: Arc::new(Ok(index).into()) }
+    }
+
+    fn index(&self, schema: &Schema) -> Result<&Index, &Error> {
+        let validate = || match Self::empty(schema).validate_change(schema, self.tree.clone())? {
+            (_, removed) if !removed.is_empty() => Err(Error::inapplicable(&removed[0])),
+            (validated, _) => validated.index(schema).cloned().map_err(Error::clone),
         };
-        (Self { tree, index: Index::default(), is_valid: false }, Some(error))
+        self.index.get_or_init(validate).as_ref()
     }
 
     /// Validates `next`, a changed copy of this tree.
     ///
     /// Nodes whose `when` is false are taken out (RFC 7950, Section 8.2), and their paths returned.
     pub fn validate_change(&self, schema: &Schema, mut next: Node) -> Result<(Self, Vec<Path>), Error> {
-        if !self.is_valid {
+        let Ok(own_index) = self.index(schema) else {
             return Self::empty(schema).validate_change(schema, next);
-        }
+        };
         let mut removed = Vec::new();
         loop {
-            let mut index = self.index.clone();
+            let mut index = own_index.clone();
             let units = changed_units(&self.tree, &next);
             let touched = index.update(&schema.scopes, &units);
             // An empty tree has never been validated, and may lack what is mandatory.
@@ -68,7 +78,7 @@ impl Validated {
             drop(units);
             let found = schema.check(&next, &modules, touched, Some(&index))?;
             if found.is_empty() {
-                return Ok((Self { tree: next, index, is_valid: true }, removed));
+                return Ok((Self::new(next, index), removed));
             }
             found.iter().for_each(|path| next.delete(path));
             removed.extend(found);
