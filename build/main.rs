@@ -1,5 +1,5 @@
 //! Lists the YANG files of `schemas/` and `modules/`, generates their accessors, and compiles libyang and the
-//! eBPF program. The library embeds them all.
+//! eBPF programs. The library embeds them all.
 
 mod libyang;
 mod model;
@@ -40,9 +40,8 @@ fn build() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("model.txt"), generated.outline)?;
 
     libyang::compile(&out)?;
-    if env::var_os("CARGO_FEATURE_MARKING").is_some() {
-        compile_marking()?;
-    }
+    compile_bpf("marking", "src/marking/bpf", "marking")?;
+    compile_bpf("kernel-reflector", "src/stamp/offload/bpf", "reflector")?;
     Ok(())
 }
 
@@ -61,19 +60,24 @@ fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
     Ok(files)
 }
 
-fn compile_marking() -> Result<(), Box<dyn Error>> {
-    println!("cargo::rerun-if-changed=src/marking/bpf");
+/// Makes `NAME.o` of `NAME.c` in `folder`, if the build has `feature`.
+fn compile_bpf(feature: &str, folder: &str, name: &str) -> Result<(), Box<dyn Error>> {
+    if env::var_os(format!("CARGO_FEATURE_{}", feature.to_uppercase().replace('-', "_"))).is_none() {
+        return Ok(());
+    }
+    println!("cargo::rerun-if-changed={folder}");
+    println!("cargo::rerun-if-changed=src/sys/bpf/linux.h");
     println!("cargo::rerun-if-env-changed=CLANG");
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
     let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
     // The debug information holds the types, by which the kernel finds the meters' locks.
     let status = Command::new(&clang)
         .args(["-target", target, "-mcpu=v3", "-O2", "-g", "-fdebug-compilation-dir=.", "-Wall", "-nostdinc"])
-        .args(["-c", "src/marking/bpf/marking.c", "-o"])
-        .arg(PathBuf::from(env::var("OUT_DIR")?).join("marking.o"))
+        .args(["-I", "src/sys/bpf", "-c", &format!("{folder}/{name}.c"), "-o"])
+        .arg(PathBuf::from(env::var("OUT_DIR")?).join(format!("{name}.o")))
         .status()
         .map_err(|cause| {
-            format!("cannot run {clang} ({cause}); install clang, or leave out the feature marking")
+            format!("cannot run {clang} ({cause}); install clang, or leave out the feature {feature}")
         })?;
     if status.success() { Ok(()) } else { Err(format!("{clang} could not compile the eBPF program").into()) }
 }

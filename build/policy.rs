@@ -61,6 +61,7 @@ pub const FEATURES: &[(&str, &[&str])] = &[
     ("ietf-subscribed-notifications", &["encode-xml", "replay", "subtree", "xpath"]),
     ("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
     ("ietf-yang-push", &["on-change"]),
+    ("ippmd-stamp", &["kernel-reflector"]),
 ];
 
 /// Modules that are embedded only because another imports them. Their data nodes have no accessors.

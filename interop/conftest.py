@@ -70,11 +70,7 @@ def hosts() -> Iterator[list[Host]]:
 @pytest.fixture
 def link(hosts: list[Host], start_agent: Callable[..., Agent]) -> SimpleNamespace:
     """A session with an agent on each host. The near one is subscribed, and the far one reflects STAMP."""
-    sessions = []
-    for host in hosts:
-        agent = start_agent(prefix=host.prefix)
-        with host.entered():
-            sessions.append(agent.connect())
+    sessions = [host.connect(start_agent(prefix=host.prefix)) for host in hosts]
     sessions[0].create_subscription()
     commit(sessions[1], reflector())
     near, far = hosts

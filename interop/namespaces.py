@@ -5,17 +5,20 @@ import re
 import secrets
 import socket
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
+from ncclient.manager import Manager
 
-from harness import run, wait_for
+from harness import PATIENCE, Agent, run, wait_for
 
 CLONE_NEWNET = 0x40000000
 # What the veth is called, at both ends.
 LINK = "wire0"
+# Goes before a command that is to have no capabilities.
+UNPRIVILEGED = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 # Of the EtherType for local experiments.
 LAST_FRAME = bytes.fromhex("020000000001 020000000002 88b5") + b"the capture ends here"
 
@@ -32,11 +35,33 @@ class Host:
     def ip(self, arguments: str) -> None:
         run("ip", "-netns", self.name, *arguments.split())
 
+    def tc(self, arguments: str) -> str:
+        return run("tc", "-netns", self.name, *arguments.split())
+
     def filter(self, *rules: str) -> None:
-        """Replaces the nftables rules for the packets that arrive here."""
-        chain = "\n".join(["type filter hook prerouting priority 0", *rules])
-        ruleset = f"flush ruleset\ntable inet test {{\nchain arriving {{\n{chain}\n}}\n}}\n"
+        """Replaces the nftables rules by these, for the packets that arrive here."""
+        self._set_rules("inet", "prerouting", rules)
+
+    def filter_leaving(self, *rules: str) -> None:
+        """Replaces the nftables rules by these, for the frames that leave by the link."""
+        self._set_rules("netdev", f"egress device {LINK}", rules)
+
+    def _set_rules(self, family: str, hook: str, rules: Sequence[str]) -> None:
+        chain = "\n".join([f"type filter hook {hook} priority 0", *rules])
+        ruleset = f"flush ruleset\ntable {family} test {{\nchain packets {{\n{chain}\n}}\n}}\n"
         run(*self.prefix, "nft", "--file", "-", stdin=ruleset)
+
+    def connect(self, agent: Agent) -> Manager:
+        """Opens a session with an agent that runs here."""
+        with self.entered():
+            return agent.connect()
+
+    def udp_socket(self, address: str, port: int = 0) -> socket.socket:
+        with self.entered():
+            made = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM)
+        made.bind((address, port))
+        made.settimeout(PATIENCE)
+        return made
 
     def counters(self) -> list[int]:
         """The packets that each rule with a counter has matched."""

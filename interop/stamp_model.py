@@ -7,6 +7,7 @@ from harness import PATIENCE
 from loopback import NETCONF, STAMP, STATE_FILTER
 
 OURS = "urn:ippmd:yang:ippmd-stamp"
+NTP_TO_UNIX = 2_208_988_800
 KEY = bytes(range(16))
 KEY_CHAIN = f"""
     <key-chains xmlns="urn:ietf:params:xml:ns:yang:ietf-key-chain"><key-chain><name>k</name><key>
@@ -36,12 +37,10 @@ def sender(*more: str, session_id: int = 1, **values: object) -> str:
     return _role("sender", f"<test-session>{entry}</test-session>")
 
 
-def reflector(*more: str, session_id: int = 1, **values: object) -> str:
-    """An entry of a stateful reflector."""
+def reflector(*more: str, session_id: int = 1, mode: str = "stateful", **values: object) -> str:
+    """An entry of a reflector, whose `mode` holds for all."""
     entry = leaves(session_id=session_id, **values) + "".join(more)
-    return _role(
-        "reflector", f"{leaves(reflector_mode_state='stateful')}<test-session>{entry}</test-session>"
-    )
+    return _role("reflector", f"{leaves(reflector_mode_state=mode)}<test-session>{entry}</test-session>")
 
 
 def commit(session: Manager, *parts: str) -> None:

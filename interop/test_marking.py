@@ -10,7 +10,7 @@ import pytest
 from ncclient.operations import RPCError
 
 from harness import IPPMD, USER, lint, run, wait_for
-from namespaces import LINK, join, three_hosts, unjoined
+from namespaces import LINK, UNPRIVILEGED, join, three_hosts, unjoined
 from results_model import entry, threshold
 from stamp_model import commit, event, expect, leaves, reflector, text
 
@@ -214,7 +214,7 @@ def test_a_flow_follows_its_interface_as_that_comes_and_goes(start_agent):
 
 def test_without_the_privilege_a_flow_is_refused_and_the_rest_works(start_agent):
     with unjoined(1) as (host,):
-        agent = start_agent(prefix=[*host.prefix, "setpriv", "--bounding-set=-all", "--inh-caps=-all"])
+        agent = start_agent(prefix=[*host.prefix, *UNPRIVILEGED])
         with host.entered():
             session = agent.connect()
         with pytest.raises(RPCError, match="marking needs CAP_BPF"):

@@ -18,7 +18,7 @@ from lxml import etree
 import twamp_model
 from delay_line import delay_line
 from harness import IPPMD, PATIENCE, run, wait_for
-from namespaces import LINK, three_hosts
+from namespaces import LINK, UNPRIVILEGED, three_hosts
 from stamp_model import commit
 
 ONE_WAY = Decimal("0.02")
@@ -161,7 +161,7 @@ def test_dns_against_dnsmasq(wire, family):
 def test_icmp_agrees_with_ping(wire, family, is_raw):
     target, prefix = getattr(wire.far, family), wire.near.prefix
     if not is_raw:
-        prefix = [*prefix, "setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+        prefix = [*prefix, *UNPRIVILEGED]
         assert "ping_group_range" in probe(prefix, target, [18], status=2)
         with wire.near.entered():
             Path("/proc/sys/net/ipv4/ping_group_range").write_text("0 0")

@@ -23,6 +23,7 @@ from stamp_model import (
     EVERY_TLV,
     KEY,
     KEY_CHAIN,
+    NTP_TO_UNIX,
     SECURITY,
     commit,
     event,
@@ -34,8 +35,6 @@ from stamp_model import (
     state,
     text,
 )
-
-NTP_TO_UNIX = 2_208_988_800
 
 # For each: stamp-suite's flags, our security container, and what goes in our extensions.
 MODES = {

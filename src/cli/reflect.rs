@@ -9,9 +9,11 @@ use anyhow::Context;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
 use crate::engine::{self, Engine, Replicas};
+use crate::stamp::counters::{Counters, Discard};
 use crate::stamp::keys::KeyChain;
+use crate::stamp::offload::Offload;
 use crate::stamp::peers::{Options, PeerLimits};
-use crate::stamp::reflector::{Behaviour, Counters, Discard, Pattern, Reflector};
+use crate::stamp::reflector::{Behaviour, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
 use crate::time::Format;
 use crate::vitals::PanicMonitor;
@@ -36,6 +38,9 @@ pub(super) struct Args {
     /// Answer at most so many probes a second at each --listen
     #[arg(long, value_name = "RATE")]
     rate_limit: Option<NonZeroU32>,
+    /// Answer in the kernel, by an eBPF program, whatever it can
+    #[arg(long, conflicts_with_all = ["key", "key_file"], hide = cfg!(not(feature = "kernel-reflector")))]
+    kernel: bool,
     #[command(flatten)]
     key: KeyArgs,
     #[command(flatten)]
@@ -55,6 +60,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         keys,
         ssid: None,
         rate_limit: args.rate_limit,
+        uses_kernel: args.kernel,
         treatment: args.host.treatment()?,
     };
     let panic_monitor = PanicMonitor::default();
@@ -70,6 +76,13 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 behaviour.clone(),
                 limits.clone(),
             ));
+        }
+    }
+    if args.kernel {
+        let offload = Offload::start(&engine).map_err(anyhow::Error::msg)?;
+        for reflector in &reflectors {
+            let entry = offload.add_entry().map_err(anyhow::Error::msg)?;
+            reflector.post(|reflector, _| reflector.kernel = Some(entry));
         }
     }
     engine.flush();
@@ -99,11 +112,14 @@ fn pattern(address: SocketAddr, interface: Option<Box<str>>) -> anyhow::Result<P
 }
 
 fn totals(reflectors: &[Replicas<Reflector>], engine: &Engine) -> String {
-    let counters: Vec<_> = reflectors.iter().filter_map(Counters::of).collect();
+    let counters: Vec<_> = reflectors.iter().filter_map(Reflector::counters).collect();
     let discards = Discard::ALL
         .map(|reason| (reason.name(), counters.iter().map(|it| it.discards[reason as usize]).sum()));
     let discards = discards.into_iter().chain([("socket-overflow", engine.discards().overflow)]);
     let discards =
         discards.filter(|&(_, count)| count > 0).map(|(reason, count)| format!(", {count} {reason}"));
-    format!("{} answered{}", counters.iter().map(|it| it.sent).sum::<u64>(), discards.collect::<String>())
+    let [all, by_kernel] = [|it: &Counters| it.sent, |it: &Counters| it.sent_by_kernel]
+        .map(|count| counters.iter().map(count).sum::<u64>());
+    let by_kernel = if by_kernel > 0 { format!(" ({by_kernel} in the kernel)") } else { String::new() };
+    format!("{all} answered{by_kernel}{}", discards.collect::<String>())
 }

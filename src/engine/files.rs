@@ -9,7 +9,7 @@ use super::BindError;
 /// Open files that are left for management sessions and the store.
 const RESERVED: u64 = 256;
 
-pub(super) struct Files {
+pub(crate) struct Files {
     /// Of the process.
     pub limit: u64,
     claimed: AtomicU64,

@@ -39,15 +39,14 @@ use std::thread::JoinHandle;
 pub(crate) use clock::Clock;
 pub(crate) use endpoint::{BindError, Endpoint, interface_name};
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
-pub(crate) use files::FileClaim;
+pub(crate) use files::{FileClaim, Files};
 use handle::Attached;
 pub(crate) use handle::{Handle, Replicas};
 pub(crate) use pacer::Stream;
 pub(crate) use pending_summary::PendingSummary;
 pub(crate) use prober::{Codec, Event, Prober, Progress, Rejection};
 pub(crate) use prober_state::{ProberFault, ProberState, SILENCE, Stage};
-use routes::Role;
-pub(crate) use routes::Route;
+pub(crate) use routes::{Role, Route};
 pub(crate) use schedule::Schedule;
 use serde::Deserialize;
 pub(crate) use sockets::Binding;
@@ -123,6 +122,12 @@ impl Engine {
     /// Counts a socket that is opened elsewhere, so that it too leaves files for management.
     pub fn claim_file(&self) -> Result<FileClaim, BindError> {
         self.sockets.files.claim()
+    }
+
+    /// For a thread that claims files and must not keep the engine alive.
+    #[cfg(feature = "kernel-reflector")]
+    pub fn files(&self) -> std::sync::Arc<Files> {
+        self.sockets.files.clone()
     }
 
     /// Runs `task`, which exchanges packets with `route`'s peer through `binding`, until its handle is dropped.

@@ -1,5 +1,6 @@
 //! Finds the tasks that a datagram may be for, the most specific first.
 
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::net::{IpAddr, SocketAddr};
 
@@ -19,7 +20,7 @@ pub(crate) struct Route {
 
 /// Which of two tasks with the same route is asked first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Role {
+pub(crate) enum Role {
     /// It exchanges packets with one known peer.
     Session,
     /// It answers whoever matches.
@@ -43,6 +44,8 @@ pub(super) struct Routes {
     hasher: RandomState,
     /// By task.
     entries: Vec<Entry>,
+    /// The port and the task of each listener.
+    listeners: BTreeSet<(u16, usize)>,
     /// How many tasks use each combination of fields, so that the others cost no look-up.
     shapes: [usize; 8],
 }
@@ -65,6 +68,7 @@ impl Routes {
         self.entries[task] = entry;
         self.link(route, &tasks);
         self.shapes[route.shape()] += 1;
+        self.listeners.extend((role == Role::Listener).then_some((route.port, task)));
     }
 
     pub fn remove(&mut self, task: usize) {
@@ -73,6 +77,11 @@ impl Routes {
         self.unlink(route);
         self.link(route, &others);
         self.shapes[route.shape()] -= 1;
+        self.listeners.remove(&(route.port, task));
+    }
+
+    pub fn listeners(&self, port: u16) -> impl Iterator<Item = usize> {
+        self.listeners.range((port, 0)..=(port, usize::MAX)).map(|&(_, task)| task)
     }
 
     pub fn role(&self, task: usize) -> Role {

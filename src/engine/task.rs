@@ -2,9 +2,11 @@
 
 use std::any::Any;
 use std::io;
+use std::net::IpAddr;
 
 use super::clock::Clock;
 use super::port::Port;
+use super::routes::Role;
 use super::transmitter::{Origin, SendReports};
 use crate::sys::udp::{Datagram, Envelope, Outbox};
 use crate::time::{Monotonic, Nanos, Now, Timestamp};
@@ -36,6 +38,9 @@ pub(crate) trait Task: Any + Send {
         0
     }
 
+    /// Tells a listener that a session with this `peer` has been attached to its `port`, and may come before it.
+    fn session_attached(&mut self, _peer: IpAddr, _port: u16) {}
+
     /// It is about to be called, among thousands. The thread has fetched the task itself, but nothing that it points to.
     fn prefetch(&self) {}
 
@@ -49,6 +54,8 @@ pub(crate) struct Io<'a> {
     pub buffer: &'a mut [u8],
     /// Every datagram that arrived before this moment has been offered.
     pub read_until: Monotonic,
+    /// What has declined the datagram at hand. A session counts before a listener.
+    pub declined_by: Option<Role>,
     pub(super) clock: &'a mut Clock,
     pub(super) port: &'a mut Port,
     pub(super) slot: usize,

@@ -126,6 +126,7 @@ impl Tasks {
         let mut io = Io {
             buffer: &mut self.buffer,
             read_until: self.read_until,
+            declined_by: None,
             clock: &mut self.clock,
             port,
             slot: index,

@@ -281,9 +281,19 @@ impl Worker {
                 continue;
             }
             let matching = || self.routes.matching(datagram.source, datagram.destination);
-            let claimed = matching()
-                .any(|index| tasks.enter(index, port, |task, io| task.receive(&datagram, io)))
-                || matching().any(|index| tasks.slots[index].task.count_stray(&datagram, &now));
+            let mut declined_by = None;
+            let mut claimed = false;
+            for index in matching() {
+                claimed = tasks.enter(index, port, |task, io| {
+                    io.declined_by = declined_by;
+                    task.receive(&datagram, io)
+                });
+                if claimed {
+                    break;
+                }
+                declined_by = declined_by.into_iter().chain([self.routes.role(index)]).min();
+            }
+            claimed = claimed || matching().any(|index| tasks.slots[index].task.count_stray(&datagram, &now));
             self.discards.unclaimed += u64::from(listening && !claimed);
             if tasks.queued() == REPLIES_PER_CALL {
                 tasks.send_queued(port);
@@ -339,6 +349,11 @@ impl Worker {
         let index = self.tasks.insert(id, task, sockets);
         self.routes.insert(route, role, index);
         self.count_listeners(index, 1);
+        if let Some(peer) = route.peer.filter(|_| role == Role::Session) {
+            for listener in self.routes.listeners(route.port) {
+                self.tasks.slots[listener].task.session_attached(peer, route.port);
+            }
+        }
         self.enter(index, |task, io| task.wake(io));
     }
 

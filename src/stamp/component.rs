@@ -21,7 +21,11 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
     ietf_key_chain::MODULE,
     ietf_stamp::MODULE,
     ippmd_key_chain_deviations::MODULE,
-    ippmd_stamp::MODULE,
+    if cfg!(feature = "kernel-reflector") {
+        ippmd_stamp::MODULE
+    } else {
+        ImplementedModule::new(ippmd_stamp::MODULE.name, &[])
+    },
     ippmd_stamp_deviations::MODULE,
 ];
 

@@ -1,18 +1,18 @@
 //! The configured reflector entries.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::chains::Lookup;
 use super::component::Tables;
 use super::config::{Entry, reflector_options};
-use super::peers::{Options, Peer, PeerId, PeerLimits};
-use super::reflector::{Counters, Reflector};
+use super::offload::{KernelEntry, Offload};
+use super::peers::{Options, PeerId, PeerLimits, PeerView};
+use super::reflector::Reflector;
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Engine, Replicas};
-use crate::time::Timestamp;
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
 use crate::yang::{Error, Key};
 
@@ -21,6 +21,8 @@ pub(super) struct Listeners {
     /// The entries whose sockets are missing, or may go stale.
     socket_checks: BTreeSet<u32>,
     pub limits: Arc<PeerLimits>,
+    /// It lasts as long as an entry has a place in it.
+    offload: Weak<Offload>,
     /// Absent while nothing of the reflector is configured.
     pub enabled: Option<bool>,
 }
@@ -29,6 +31,8 @@ struct Listener {
     /// Only a commit that could not be refused leaves an entry that cannot run.
     entry: Result<Entry, String>,
     run: Run<Replicas<Reflector>>,
+    /// Once it has asked for a place in the kernel: that, or why it has none.
+    kernel: Option<Result<Arc<KernelEntry>, String>>,
 }
 
 pub(super) struct Plan {
@@ -51,6 +55,7 @@ impl Default for Listeners {
             entries: BTreeMap::new(),
             socket_checks: BTreeSet::new(),
             limits: PeerLimits::new(Options::default()),
+            offload: Weak::new(),
             enabled: None,
         }
     }
@@ -104,12 +109,15 @@ impl Listeners {
                 }
             }
             Step::Replace(entry, bindings) => {
-                let mut listener = Listener { entry, run: Run::Disabled };
+                let mut listener = Listener { entry, run: Run::Disabled, kernel: None };
                 if let Some(bindings) = bindings {
                     listener.launch(bindings, engine, &self.limits);
                 }
                 self.entries.insert(id, listener);
             }
+        }
+        if let Some(listener) = self.entries.get_mut(&id) {
+            listener.use_kernel(&mut self.offload, engine);
         }
         match self.entries.get(&id).is_some_and(Listener::needs_socket_checks) {
             true => self.socket_checks.insert(id),
@@ -124,6 +132,7 @@ impl Listeners {
     /// Tries again to open the sockets that are missing or stale.
     pub fn reopen_sockets(&mut self, engine: &Engine) {
         let mut failures = BindFailures::default();
+        let mut has_changed = false;
         for id in std::mem::take(&mut self.socket_checks) {
             let Some(listener) = self.entries.get_mut(&id) else { continue };
             if let Ok(entry @ Entry { pattern, .. }) = &listener.entry
@@ -132,11 +141,22 @@ impl Listeners {
                 let bindings =
                     failures.attempt(pattern.local, pattern.interface.as_deref(), || entry.bind(engine));
                 listener.launch(bindings, engine, &self.limits);
+                listener.use_kernel(&mut self.offload, engine);
+                has_changed |= matches!(listener.run, Run::Attached(_));
             }
             if listener.needs_socket_checks() {
                 self.socket_checks.insert(id);
             }
         }
+        if has_changed {
+            engine.flush();
+            self.void_kernel_flows();
+        }
+    }
+
+    /// For after the packet threads have taken a change, which may give any peer another entry or another reply.
+    fn void_kernel_flows(&self) {
+        self.offload.upgrade().iter().for_each(|offload| offload.void_flows());
     }
 
     pub fn ids(&self) -> Vec<Key> {
@@ -148,14 +168,13 @@ impl Listeners {
         let (status, reason, counters) = match &listener.run {
             Run::Disabled => (Status::Disabled, None, Default::default()),
             Run::Waiting(reason) => (Status::Waiting, Some(reason.clone()), Default::default()),
-            Run::Attached(handle) => (Status::Attached, None, Counters::of(handle)?),
+            Run::Attached(handle) => (Status::Attached, None, Reflector::counters(handle)?),
         };
         let format = listener.entry.as_ref().map(|entry| entry.behaviour.format).unwrap_or_default();
-        Some(ListenerView { status, reason, counters, format })
+        Some(ListenerView { status, reason, counters, format, path: listener.path() })
     }
 
-    /// Each with the time at which it was last heard.
-    pub fn peers(&self, id: u32) -> Vec<(PeerId, Peer, Timestamp)> {
+    pub fn peers(&self, id: u32) -> Vec<(PeerId, PeerView)> {
         let Some(Listener { run: Run::Attached(handle), .. }) = self.entries.get(&id) else {
             return Vec::new();
         };
@@ -165,13 +184,13 @@ impl Listeners {
 
 impl Plan {
     pub fn apply(mut self, tables: &StateLock<Tables>, engine: &Engine) {
-        tables.change(|tables| {
-            tables.listeners.limits.set(self.options);
+        let has_new_options = tables.change(|tables| {
             tables.listeners.enabled = self.enabled;
+            tables.listeners.limits.set(self.options)
         });
         // Deletions come last, so that a probe which moves to another entry is answered throughout.
         self.steps.sort_by_key(|(_, step)| matches!(step, Step::Delete));
-        let changed = !self.steps.is_empty();
+        let changed = has_new_options || !self.steps.is_empty();
         let mut commands = engine.command_limit();
         for (id, step) in self.steps {
             tables.change(|tables| tables.listeners.take_step(id, step, engine));
@@ -180,6 +199,7 @@ impl Plan {
         if changed {
             // A probe that is sent once the commit is acknowledged meets the new entries.
             engine.flush();
+            tables.read().listeners.void_kernel_flows();
         }
     }
 }
@@ -190,6 +210,7 @@ impl Listener {
     }
 
     fn launch(&mut self, bindings: Result<Vec<Binding>, String>, engine: &Engine, limits: &Arc<PeerLimits>) {
+        self.kernel = None;
         self.run = match (&self.entry, bindings) {
             (Ok(Entry { pattern, behaviour }), Ok(bindings)) => {
                 Run::Attached(pattern.attach(engine, bindings, behaviour.clone(), limits.clone()))
@@ -197,6 +218,34 @@ impl Listener {
             (Err(reason), _) => Run::Waiting(reason.clone()),
             (_, Err(reason)) => Run::Waiting(reason),
         };
+    }
+
+    /// Loads the program if need be.
+    fn use_kernel(&mut self, offload: &mut Weak<Offload>, engine: &Engine) {
+        let (Ok(Entry { behaviour, .. }), Run::Attached(handle)) = (&self.entry, &self.run) else { return };
+        if !behaviour.uses_kernel || behaviour.keys.is_some() || matches!(self.kernel, Some(Ok(_))) {
+            return;
+        }
+        let entry = offload.upgrade().map_or_else(|| Offload::start(engine), Ok).and_then(|loaded| {
+            *offload = Arc::downgrade(&loaded);
+            loaded.add_entry()
+        });
+        match entry.clone() {
+            Ok(entry) => handle.post(|reflector, _| reflector.kernel = Some(entry)),
+            Err(cause) => tracing::warn!("a reflector entry is answered by its socket alone: {cause}"),
+        }
+        self.kernel = Some(entry);
+    }
+
+    /// Whether the kernel answers for it, and why it leaves some or all to the socket.
+    fn path(&self) -> Option<(bool, Option<String>)> {
+        let (Ok(Entry { behaviour, .. }), Run::Attached(_)) = (&self.entry, &self.run) else { return None };
+        Some(match &self.kernel {
+            _ if !behaviour.uses_kernel => (false, None),
+            _ if behaviour.keys.is_some() => (false, Some("the kernel cannot authenticate".to_owned())),
+            Some(Ok(entry)) => (true, entry.refusal()),
+            failed => (false, failed.clone().and_then(Result::err)),
+        })
     }
 
     fn adjust(&mut self, entry: &Entry) {

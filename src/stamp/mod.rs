@@ -6,10 +6,12 @@
 mod chains;
 mod component;
 mod config;
+pub(crate) mod counters;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 pub(crate) mod keys;
 mod listeners;
+pub(crate) mod offload;
 pub(crate) mod oneshot;
 pub(crate) mod peers;
 pub(crate) mod reflector;

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::RawEntryMut;
 
-use crate::time::{Monotonic, Nanos, SECOND};
+use super::offload::{KernelEntry, KernelPeer};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// How many silent peers are forgotten at one go, so that packets are not held up.
 const SWEEP: usize = 256;
@@ -47,14 +48,20 @@ impl PeerLimits {
         Arc::new(Self { stateful, ref_wait, max_peers, peers: 0.into(), tables: 0.into() })
     }
 
-    pub fn set(&self, options: Options) {
-        self.stateful.store(options.stateful, Relaxed);
-        self.ref_wait.store(options.ref_wait, Relaxed);
+    /// Returns whether that changes how probes are answered.
+    pub fn set(&self, options: Options) -> bool {
+        let stateful = self.stateful.swap(options.stateful, Relaxed);
+        let ref_wait = self.ref_wait.swap(options.ref_wait, Relaxed);
         self.max_peers.store(options.max_peers, Relaxed);
+        (stateful, ref_wait) != (options.stateful, options.ref_wait)
     }
 
     pub fn is_stateful(&self) -> bool {
         self.stateful.load(Relaxed)
+    }
+
+    pub fn ref_wait(&self) -> Nanos {
+        self.ref_wait.load(Relaxed)
     }
 
     pub fn peers(&self) -> usize {
@@ -86,17 +93,59 @@ impl Hash for PeerId {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Peer {
-    pub last_heard: Monotonic,
-    pub received: u64,
-    /// Also the next sequence number of a stateful reflector.
-    pub sent: u64,
-    pub last_received: u32,
+#[derive(Default)]
+pub(super) struct Peer {
+    /// These three are of the probes that came to the socket, until the kernel has a place for it.
+    last_heard: Monotonic,
+    received: u64,
+    last_received: u32,
     /// The sequence number of the last reply whose departure is known, and that time as on the wire.
     pub departure: Option<(u32, u64)>,
     /// The latest access identifier and return code.
     pub access_report: Option<(u8, u8)>,
+    kernel: Option<Box<KernelPeer>>,
+}
+
+/// A copy of a peer's state.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PeerView {
+    pub last_heard: Timestamp,
+    pub received: u64,
+    pub last_received: u32,
+    pub access_report: Option<(u8, u8)>,
+    pub is_in_kernel: bool,
+}
+
+impl Peer {
+    /// Counts a probe. Returns how many there were before it, which is the sequence number of a stateful reflector.
+    pub fn count(&mut self, sequence: u32) -> u64 {
+        self.last_received = sequence;
+        self.received += 1;
+        self.kernel.as_ref().map_or(self.received - 1, |kernel| kernel.count(sequence, self.last_heard))
+    }
+
+    /// Its place in the kernel, which it gets with its second probe. A flood from forged addresses then takes none.
+    pub fn in_kernel(&mut self, entry: &Arc<KernelEntry>) -> Option<&mut KernelPeer> {
+        if self.kernel.is_none() && self.received > 1 {
+            self.kernel = entry.add_peer(self.received, self.last_received, self.last_heard).map(Box::new);
+        }
+        self.kernel.as_deref_mut()
+    }
+
+    pub fn view(&self, now: &Now) -> PeerView {
+        let kernel = self.kernel.as_deref();
+        PeerView {
+            last_heard: now.wall_at(self.last_heard()),
+            received: kernel.map_or(self.received, KernelPeer::received),
+            last_received: kernel.map_or(self.last_received, KernelPeer::last_received),
+            access_report: self.access_report,
+            is_in_kernel: kernel.is_some_and(KernelPeer::is_installed),
+        }
+    }
+
+    fn last_heard(&self) -> Monotonic {
+        self.kernel.as_deref().map_or(self.last_heard, KernelPeer::last_heard)
+    }
 }
 
 /// The peers of one reflector entry, from the longest silent to the latest.
@@ -118,7 +167,7 @@ impl Peers {
 
     /// The peer that has just been heard.
     pub fn record_packet_from(&mut self, id: PeerId, now: Monotonic) -> &mut Peer {
-        let ref_wait = self.limits.ref_wait.load(Relaxed);
+        let ref_wait = self.limits.ref_wait();
         if self.limits.peers() >= self.limits.max_peers.load(Relaxed) && !self.table.contains_key(&id) {
             self.make_room();
         }
@@ -133,7 +182,7 @@ impl Peers {
                 new.insert(id, Peer::default()).1
             }
         };
-        if now - peer.last_heard >= ref_wait {
+        if now - peer.last_heard() >= ref_wait {
             *peer = Peer::default();
         }
         peer.last_heard = now;
@@ -145,8 +194,8 @@ impl Peers {
     }
 
     pub fn iter(&self, now: Monotonic) -> impl Iterator<Item = (&PeerId, &Peer)> {
-        let ref_wait = self.limits.ref_wait.load(Relaxed);
-        self.table.iter().skip_while(move |(_, peer)| now - peer.last_heard >= ref_wait)
+        let ref_wait = self.limits.ref_wait();
+        self.table.iter().filter(move |(_, peer)| now - peer.last_heard() < ref_wait)
     }
 
     pub fn deadline(&self) -> Option<Monotonic> {
@@ -154,13 +203,15 @@ impl Peers {
     }
 
     pub fn forget_silent(&mut self, now: Monotonic) {
-        let ref_wait = self.limits.ref_wait.load(Relaxed);
+        let ref_wait = self.limits.ref_wait();
         for _ in 0..SWEEP {
             self.sweep = self.table.front().map(|(_, peer)| peer.last_heard + ref_wait);
             if self.sweep.is_none_or(|due| due > now) {
                 break;
             }
-            self.forget_oldest();
+            if !self.keep_oldest_if_heard() {
+                self.forget_oldest();
+            }
         }
         if self.table.is_empty() {
             self.table = LinkedHashMap::default();
@@ -172,13 +223,26 @@ impl Peers {
     fn make_room(&mut self) {
         let max = self.limits.max_peers.load(Relaxed);
         let share = (max / self.limits.tables.load(Relaxed).max(1)).max(1);
-        for _ in 0..SWEEP {
+        for round in 1..=SWEEP {
             if self.limits.peers() < max || self.table.len() < share {
                 return;
+            }
+            if round < SWEEP && self.keep_oldest_if_heard() {
+                continue;
             }
             self.forget_oldest();
             self.evicted += 1;
         }
+    }
+
+    /// The table's order follows the socket. So this moves its oldest peer to the end if the kernel has heard it since.
+    fn keep_oldest_if_heard(&mut self) -> bool {
+        let oldest = self.table.front().filter(|(_, peer)| peer.last_heard() > peer.last_heard);
+        let Some(peer) = oldest.map(|(&id, _)| id).and_then(|id| self.table.to_back(&id)) else {
+            return false;
+        };
+        peer.last_heard = peer.last_heard();
+        true
     }
 
     fn forget_oldest(&mut self) {
@@ -210,11 +274,11 @@ mod tests {
     fn a_flood_of_addresses_fills_no_more_than_the_limit() {
         let mut peers = Peers::new(PeerLimits::new(Options::default()));
         for number in 1..=70_000 {
-            peers.record_packet_from(id(number), Monotonic(0)).sent += 1;
-            peers.record_packet_from(id(0), Monotonic(0)).sent += 1;
+            peers.record_packet_from(id(number), Monotonic(0)).received += 1;
+            peers.record_packet_from(id(0), Monotonic(0)).received += 1;
         }
         assert_eq!((peers.limits.peers(), peers.evicted), (65_536, 70_001 - 65_536));
-        assert_eq!(peers.record_packet_from(id(0), Monotonic(0)).sent, 70_000);
+        assert_eq!(peers.record_packet_from(id(0), Monotonic(0)).received, 70_000);
     }
 
     #[test]
@@ -234,9 +298,9 @@ mod tests {
     #[test]
     fn a_silent_peer_is_forgotten_after_ref_wait() {
         let mut peers = Peers::new(PeerLimits::new(Options { ref_wait: 100, ..Options::default() }));
-        peers.record_packet_from(id(1), Monotonic(0)).sent = 5;
-        assert_eq!(peers.record_packet_from(id(1), Monotonic(99)).sent, 5);
-        assert_eq!(peers.record_packet_from(id(1), Monotonic(199)).sent, 0);
+        peers.record_packet_from(id(1), Monotonic(0)).received = 5;
+        assert_eq!(peers.record_packet_from(id(1), Monotonic(99)).received, 5);
+        assert_eq!(peers.record_packet_from(id(1), Monotonic(199)).received, 0);
         peers.forget_silent(Monotonic(200));
         assert_eq!(peers.deadline(), Some(Monotonic(299)));
         peers.forget_silent(Monotonic(299));

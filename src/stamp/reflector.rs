@@ -3,18 +3,20 @@
 //! A reply is as long as its probe, or as the base packet if that is longer.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::counters::{Counters, Discard};
 use super::keys::{KeyChain, Secret};
-use super::peers::{Peer, PeerId, PeerLimits, Peers};
-use super::tlv::Flagged;
+use super::offload::{KernelEntry, Offer};
+use super::peers::{PeerId, PeerLimits, PeerView, Peers};
+use super::tlv;
 use super::tlv::answer::{self, Context, Outcome, Policy};
 use crate::engine::packet::{Header, Layout, Probe, Reply};
-use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Route, Task};
+use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Role, Route, Task, is_link_local};
 use crate::sys::clock;
 use crate::sys::udp::{Datagram, Departure, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
@@ -37,6 +39,8 @@ pub(crate) struct Behaviour {
     /// Packets a second.
     pub rate_limit: Option<NonZeroU32>,
     pub treatment: Treatment,
+    /// Its peers are offered to the kernel, once it has a [`Reflector::kernel`].
+    pub uses_kernel: bool,
 }
 
 /// The probes that an entry is for. What is absent matches anything.
@@ -79,9 +83,10 @@ impl Pattern {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
         let interface = bindings.first().and_then(Binding::interface);
-        let allowed = Arc::new(AtomicI64::new(0));
+        let allowed = Arc::new(AtomicU64::new(0));
         let reflector = || Reflector {
             behaviour: behaviour.clone(),
+            kernel: None,
             interface,
             ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
             peers: Peers::new(limits.clone()),
@@ -94,111 +99,39 @@ impl Pattern {
     }
 }
 
-/// Why a probe got no reply.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Discard {
-    TooShort,
-    BadHmac,
-    NoSendKey,
-    BadSource,
-    BadDestination,
-    Loop,
-    RateLimit,
-    SendError,
-}
-
-impl Discard {
-    pub const ALL: [Self; 8] = {
-        use Discard::*;
-        [TooShort, BadHmac, NoSendKey, BadSource, BadDestination, Loop, RateLimit, SendError]
-    };
-
-    fn of(error: &std::io::Error) -> Self {
-        match error.raw_os_error() {
-            // The socket may not broadcast, which catches the broadcast address of every subnet.
-            Some(libc::EACCES) => Self::BadSource,
-            _ => Self::SendError,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::TooShort => "too-short",
-            Self::BadHmac => "bad-hmac",
-            Self::NoSendKey => "no-send-key",
-            Self::BadSource => "bad-source",
-            Self::BadDestination => "bad-destination",
-            Self::Loop => "loop",
-            Self::RateLimit => "rate-limit",
-            Self::SendError => "send-error",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Counters {
-    /// Valid probes.
-    pub received: u64,
-    pub sent: u64,
-    /// In the order of [`Discard::ALL`].
-    pub discards: [u64; Discard::ALL.len()],
-    pub flagged: Flagged,
-    pub evicted_peers: u64,
-    pub last_received: Option<u32>,
-    pub last_sent: Option<u32>,
-    /// The sender and reflector address of the latest valid probe, or else of the first discarded one.
-    pub latest: Option<(SocketAddr, SocketAddr)>,
-    /// When the latest valid probe came.
-    last_heard: Monotonic,
-}
-
-impl Counters {
-    /// Of all the threads. Nothing if the engine has stopped.
-    pub fn of(entry: &Replicas<Reflector>) -> Option<Self> {
-        entry.call(|reflector, _| reflector.counters())?.into_iter().reduce(Self::merge)
-    }
-
-    fn merge(self, other: Self) -> Self {
-        let (newer, older) = if self.last_heard >= other.last_heard { (self, other) } else { (other, self) };
-        Self {
-            received: self.received + other.received,
-            sent: self.sent + other.sent,
-            discards: std::array::from_fn(|index| self.discards[index] + other.discards[index]),
-            flagged: Flagged {
-                unrecognized: self.flagged.unrecognized + other.flagged.unrecognized,
-                malformed: self.flagged.malformed + other.flagged.malformed,
-                integrity_failed: self.flagged.integrity_failed + other.flagged.integrity_failed,
-            },
-            evicted_peers: self.evicted_peers + other.evicted_peers,
-            last_received: newer.last_received,
-            last_sent: newer.last_sent.or(older.last_sent),
-            latest: newer.latest.or(older.latest),
-            last_heard: newer.last_heard,
-        }
-    }
-}
-
 pub(crate) struct Reflector {
     pub behaviour: Behaviour,
+    /// It keeps one that it has had, whose counts are part of its own.
+    pub kernel: Option<Arc<KernelEntry>>,
     /// What it matches beyond its route: an interface, and only IPv4 or only IPv6.
     interface: Option<u32>,
     ipv4: Option<bool>,
     peers: Peers,
     counters: Counters,
-    /// When the rate limit would next allow a packet, if there were no bursts. All threads share it.
-    allowed: Arc<AtomicI64>,
+    /// When the rate limit would next allow a packet, if there were no bursts. All threads share it, and
+    /// the kernel has its own.
+    allowed: Arc<AtomicU64>,
     /// The token, peer and sequence number of replies whose departure a Follow-Up TLV is to tell.
     awaited: VecDeque<(u32, PeerId, u32)>,
     tai_offset: i32,
 }
 
 impl Reflector {
-    fn counters(&self) -> Counters {
-        Counters { evicted_peers: self.peers.evicted, ..self.counters }
+    /// Of all the threads, and of the kernel. Nothing if the engine has stopped.
+    pub fn counters(entry: &Replicas<Self>) -> Option<Counters> {
+        let each = entry
+            .call(|it, _| (Counters { evicted_peers: it.peers.evicted, ..it.counters }, it.kernel.clone()))?;
+        let kernel = each.first()?.1.as_ref().map(|kernel| kernel.counters().into());
+        each.iter().map(|&(counters, _)| counters).chain(kernel).reduce(Counters::merge)
     }
 
-    pub fn peers(&self, now: &Now) -> Vec<(PeerId, Peer, Timestamp)> {
-        self.peers.iter(now.monotonic).map(|(&id, &peer)| (id, peer, now.wall_at(peer.last_heard))).collect()
+    pub fn peers(&self, now: &Now) -> Vec<(PeerId, PeerView)> {
+        self.peers.iter(now.monotonic).map(|(&id, peer)| (id, peer.view(now))).collect()
+    }
+
+    /// Between two packets at the rate limit.
+    fn gap(&self) -> Option<Nanos> {
+        self.behaviour.rate_limit.map(|rate| SECOND / Nanos::from(rate.get()))
     }
 
     fn layout(&self) -> &'static Layout {
@@ -232,11 +165,12 @@ impl Reflector {
         if as_reply.is_some_and(|reply| reply.answers_our_reply(self.behaviour.format, now)) {
             return Err(Discard::Loop);
         }
-        if let Some(rate) = self.behaviour.rate_limit {
+        if let Some(gap) = self.gap() {
             // A burst may take a tenth of a second's allowance.
-            let (now, gap) = (now.monotonic.0, SECOND / Nanos::from(rate.get()));
-            let take = |allowed: Nanos| (allowed - now <= SECOND / 10).then(|| allowed.max(now) + gap);
-            self.allowed.try_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
+            let [now, gap, burst] = [now.monotonic.0, gap, SECOND / 10].map(Nanos::cast_unsigned);
+            let take = |allowed: u64| (allowed <= now + burst).then(|| allowed.max(now) + gap);
+            let allowed = self.kernel.as_ref().map_or(&*self.allowed, |kernel| kernel.allowed());
+            allowed.try_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
         }
         Ok((probe, secret))
     }
@@ -249,15 +183,14 @@ impl Reflector {
         let stateful = self.peers.limits.is_stateful();
         self.tai_offset = now.quality.tai_offset;
 
-        let ssid = if layout.is_stamp_probe(datagram.payload) { probe.ssid } else { 0 };
+        let stamp_ssid = layout.is_stamp_probe(datagram.payload).then_some(probe.ssid);
+        let ssid = stamp_ssid.unwrap_or(0);
         let dscp = if ssid == 0 { datagram.dscp() } else { 0 };
         let id = PeerId { sender: datagram.source, reflector: datagram.destination, ssid, dscp };
         let peer = self.peers.record_packet_from(id, now.monotonic);
-        let sequence = if stateful { peer.sent as u32 } else { probe.header.sequence };
         // A reply that cannot be sent uses up its number, since it is lost on the way back.
-        peer.received += 1;
-        peer.sent += 1;
-        peer.last_received = probe.header.sequence;
+        let earlier = peer.count(probe.header.sequence) as u32;
+        let sequence = if stateful { earlier } else { probe.header.sequence };
         self.counters.received += 1;
         self.counters.last_received = Some(probe.header.sequence);
         self.counters.latest = Some((id.sender, id.reflector));
@@ -274,7 +207,7 @@ impl Reflector {
                 now: &now,
                 probe_sequence: probe.header.sequence,
                 reply_sequence: sequence,
-                counters: (peer.received as u32, peer.sent as u32),
+                counters: (earlier.wrapping_add(1), earlier.wrapping_add(1)),
                 previous: peer.departure.filter(|&(last, _)| stateful && last == sequence.wrapping_sub(1)),
             };
             outcome = answer::answer(tail, &context, &mut self.counters.flagged);
@@ -306,7 +239,57 @@ impl Reflector {
             self.awaited.drain(..self.awaited.len().saturating_sub(MAX_AWAITED - 1));
             self.awaited.push_back((token, id, sequence));
         }
+        if self.behaviour.uses_kernel && self.suits_kernel(datagram, stamp_ssid, io.declined_by) {
+            self.offer(&id, datagram, stamp_ssid, envelope.traffic_class, now.monotonic);
+        }
         Ok(())
+    }
+
+    /// Whether the kernel could answer the probes that are like this one, and all of them would come to this entry.
+    fn suits_kernel(
+        &self,
+        datagram: &Datagram<'_>,
+        stamp_ssid: Option<u16>,
+        declined_by: Option<Role>,
+    ) -> bool {
+        let Behaviour { keys, tlvs, ssid, .. } = &self.behaviour;
+        let tail = datagram.payload.get(Layout::OPEN.length..).unwrap_or_default();
+        // TWAMP Light's padding may look like another SSID in each probe, and so match another entry.
+        let is_ours = match stamp_ssid {
+            Some(_) => declined_by != Some(Role::Session),
+            None => declined_by.is_none() && ssid.is_none(),
+        };
+        is_ours && keys.is_none() && (tlvs.is_none() || tlv::is_plain_padding(tail))
+    }
+
+    fn offer(
+        &mut self,
+        id: &PeerId,
+        datagram: &Datagram<'_>,
+        ssid: Option<u16>,
+        traffic_class: u8,
+        now: Monotonic,
+    ) {
+        let offer = Offer {
+            sender: id.sender,
+            reflector: id.reflector,
+            interface: datagram.interface,
+            is_bound: self.interface.is_some()
+                || is_link_local(id.sender.ip())
+                || is_link_local(id.reflector.ip()),
+            ssid,
+            dscp: datagram.dscp(),
+            traffic_class,
+            treatment: self.behaviour.treatment,
+            is_stateful: self.peers.limits.is_stateful(),
+            is_ptp: self.behaviour.format == Format::Ptp,
+            copies_tail: self.behaviour.tlvs.is_none(),
+            gap: self.gap().unwrap_or(0),
+            ref_wait: self.peers.limits.ref_wait(),
+        };
+        if let Some(peer) = self.kernel.as_ref().and_then(|entry| self.peers.get_mut(id)?.in_kernel(entry)) {
+            peer.offer(now, offer);
+        }
     }
 }
 
@@ -338,6 +321,10 @@ impl Task for Reflector {
 
     fn wake(&mut self, io: &mut Io<'_>) {
         self.peers.forget_silent(io.now().monotonic);
+    }
+
+    fn session_attached(&mut self, peer: IpAddr, port: u16) {
+        self.kernel.iter().for_each(|kernel| kernel.withdraw(peer, port));
     }
 
     fn deadline(&self) -> Option<Monotonic> {

@@ -1,10 +1,16 @@
 //! The Linux system calls that measurement needs, behind a safe face.
 
+#[cfg(feature = "bpf")]
+pub(crate) mod bpf;
 pub(crate) mod cache;
 #[cfg(feature = "lmap")]
 pub(crate) mod child;
 pub(crate) mod clock;
+#[cfg(feature = "stamp")]
+pub(crate) mod mapping;
 pub(crate) mod memory;
+#[cfg(feature = "kernel-reflector")]
+pub(crate) mod netlink;
 pub(crate) mod process;
 pub(crate) mod socket;
 #[cfg(feature = "metrics")]

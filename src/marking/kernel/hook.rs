@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
-use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
+use aya::programs::tc::SchedClassifierLink;
 use aya::programs::{LinkOrder, TcAttachType};
 use nix::ifaddrs::getifaddrs;
 use parking_lot::Mutex;
 
-use super::{Kernel, explain};
+use super::Kernel;
 use crate::marking::flow::Direction;
 
 /// The program at one interface, in one direction.
-///
-/// This is a tcx link, which the kernel removes when its descriptor is closed. So marking stops however the
-/// agent ends, which it would not with a tc filter.
 pub(in crate::marking) struct Hook {
     _link: SchedClassifierLink,
     pub index: u32,
@@ -33,14 +30,8 @@ impl Hook {
             (false, Direction::Ingress) => ("ippmd_ip_in", TcAttachType::Ingress),
             (false, Direction::Egress) => ("ippmd_ip_out", TcAttachType::Egress),
         };
-        let mut locked = kernel.lock();
-        let program = locked.program(name)?;
         // First, since another program's verdict may end the chain.
-        let link = program
-            .attach_with_options(interface, side, TcAttachOptions::TcxOrder(LinkOrder::first()))
-            .and_then(|id| program.take_link(id))
-            .map_err(|error| explain(&format!("attach to {interface}"), &error))?;
-        drop(locked);
+        let link = kernel.lock().programs.attach(name, interface, side, LinkOrder::first())?;
         Ok(Self { _link: link, index, kernel })
     }
 }

@@ -1,4 +1,4 @@
-//! The eBPF program and its maps. This is the only user of `aya`.
+//! The eBPF program and its maps.
 
 mod hook;
 mod layout;
@@ -6,11 +6,9 @@ mod shapes;
 
 use std::collections::HashMap;
 use std::error::Error;
-use std::io;
 
-use aya::maps::{self, Array, Map, MapData, MapError};
-use aya::programs::SchedClassifier;
-use aya::{Ebpf, EbpfLoader};
+use aya::EbpfLoader;
+use aya::maps::{self, Array, MapData, MapError};
 
 pub(super) use hook::Hook;
 pub(super) use shapes::Shapes;
@@ -19,16 +17,19 @@ use self::layout::{Bucket, BucketKey, Fields, MAX_ALIKE, MAX_SHAPES, SLOTS};
 use super::block_builder::BlockBuilder;
 use super::entry::Kind;
 use super::flow::Flow;
+use crate::sys::bpf;
 use crate::time::{Nanos, Timestamp};
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/marking.o"));
+
+const PURPOSE: &str = "marking";
 
 /// Room for counters and samples, of 136 bytes each. Every processor has counters of its own.
 const ENTRIES_PER_PROCESSOR: u32 = 1 << 15;
 const MAX_ENTRIES: u32 = 1 << 19;
 
 pub(super) struct Kernel {
-    programs: Ebpf,
+    programs: bpf::Object,
     control: Array<MapData, layout::Control>,
     buckets: maps::HashMap<MapData, BucketKey, Bucket>,
     flows: Array<MapData, layout::FlowBytes>,
@@ -56,38 +57,22 @@ impl Kernel {
     }
 
     fn load_with(loader: &mut EbpfLoader<'_>, clock_offset: Nanos) -> Result<Self, String> {
-        fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T, String> {
-            let map = programs.take_map(name).ok_or_else(|| format!("the program has no map {name}"))?;
-            map.try_into().map_err(|error| explain(&format!("use the map {name}"), &error))
-        }
         let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u32);
-        loader
-            .btf(None)
-            .map_max_entries("entries", processors.saturating_mul(ENTRIES_PER_PROCESSOR).min(MAX_ENTRIES));
-        let mut programs = loader.load(PROGRAM).map_err(|error| explain("load the eBPF program", &error))?;
+        loader.map_max_entries("entries", processors.saturating_mul(ENTRIES_PER_PROCESSOR).min(MAX_ENTRIES));
+        let mut programs = bpf::Object::load(loader, PROGRAM, PURPOSE)?;
         Ok(Self {
-            control: take(&mut programs, "control")?,
-            buckets: take(&mut programs, "buckets")?,
-            flows: take(&mut programs, "flows")?,
-            meters: take(&mut programs, "meters")?,
-            entries: take(&mut programs, "entries")?,
-            full_at: take(&mut programs, "full_at")?,
+            control: programs.take_map("control")?,
+            buckets: programs.take_map("buckets")?,
+            flows: programs.take_map("flows")?,
+            meters: programs.take_map("meters")?,
+            entries: programs.take_map("entries")?,
+            full_at: programs.take_map("full_at")?,
             programs,
             clock_offset,
             shapes: [([0; _], 0); _],
             installed: HashMap::new(),
             last_serial: 0,
         })
-    }
-
-    fn program(&mut self, name: &str) -> Result<&mut SchedClassifier, String> {
-        let program =
-            self.programs.program_mut(name).and_then(|it| <&mut SchedClassifier>::try_from(it).ok());
-        let program = program.ok_or_else(|| format!("there is no program {name}"))?;
-        if program.fd().is_err() {
-            program.load().map_err(|error| explain("load the eBPF program", &error))?;
-        }
-        Ok(program)
     }
 
     /// Starts a flow at the interface with this index, and returns the serial number of its entries.
@@ -188,22 +173,7 @@ fn slot(serial: u32) -> u16 {
 }
 
 fn explain(action: &str, error: &(dyn Error + 'static)) -> String {
-    tracing::debug!("cannot {action}: {error}");
-    let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
-    let advice = match cause.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
-        Some(libc::EPERM | libc::EACCES) => "; marking needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON",
-        Some(libc::EINVAL | libc::ENOSYS | libc::EOPNOTSUPP) => {
-            "; marking needs Linux 6.6 or later, with BPF and tcx"
-        }
-        _ => "",
-    };
-    // The verifier's log ends with its objection, and then its statistics.
-    let log = error.to_string();
-    let objection = log.lines().take_while(|line| !line.starts_with("verification time")).skip(1).last();
-    match objection {
-        Some(objection) => format!("cannot {action}: this kernel's verifier says {objection:?}{advice}"),
-        None => format!("cannot {action}: {cause}{advice}"),
-    }
+    bpf::explain(PURPOSE, action, error)
 }
 
 /// Runs the program on given frames, without attaching it.
@@ -227,7 +197,8 @@ impl Kernel {
         let data_in = Some(frame);
         let ctx_in = Some(&context[..]);
         let options = TestRunOptions { data_in, ctx_in, data_out: Some(&mut after), ..TestRunOptions::new() };
-        let verdict = self.program("ippmd_ether_in").unwrap().test_run(options).unwrap().return_value;
+        let verdict =
+            self.programs.program("ippmd_ether_in").unwrap().test_run(options).unwrap().return_value;
         assert_eq!(verdict as i32, -1, "every packet goes on");
         after
     }

@@ -40,6 +40,7 @@ impl Entry {
             keys,
             ssid: session.ssid(),
             rate_limit: session.rate_limit().and_then(NonZeroU32::new),
+            uses_kernel: cfg!(feature = "kernel-reflector") && session.kernel(),
             treatment: packet_steering(session.as_packet_steering()),
         };
         Ok(Self { pattern: pattern(session)?, behaviour })

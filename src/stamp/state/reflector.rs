@@ -7,13 +7,16 @@ use super::sender::flagged;
 use super::{Status, by_id, keys};
 use crate::results::state::address;
 use crate::stamp::component::StampState;
-use crate::stamp::peers::{Peer, PeerId};
-use crate::stamp::reflector::{Counters, Discard};
-use crate::time::{Format, Timestamp};
+use crate::stamp::counters::{Counters, Discard};
+use crate::stamp::peers::{PeerId, PeerView};
+use crate::time::Format;
 use crate::yang::Key;
 use crate::yang::model::ietf_stamp::stamp_state::stamp_session_refl_state::test_session_state::{self, peer};
 use crate::yang::model::ietf_stamp::stamp_state::stamp_session_refl_state::{self, listener};
+use crate::yang::model::ippmd_stamp::AnsweringPath;
 use crate::yang::model::ippmd_stamp::groupings::access_report::AccessNetwork;
+
+const HAS_KERNEL_REFLECTOR: bool = cfg!(feature = "kernel-reflector");
 
 /// A copy of one entry's state, to be written without a lock.
 pub(in crate::stamp) struct ListenerView {
@@ -21,6 +24,8 @@ pub(in crate::stamp) struct ListenerView {
     pub reason: Option<String>,
     pub counters: Counters,
     pub format: Format,
+    /// While it listens: whether the kernel answers, and why it leaves some or all to the socket.
+    pub path: Option<(bool, Option<String>)>,
 }
 
 pub(super) fn write(
@@ -39,7 +44,7 @@ pub(super) fn write(
 }
 
 fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) -> Option<()> {
-    let ListenerView { status, reason, counters, .. } = stamp_state.tables.read().listeners.view(id)?;
+    let ListenerView { status, reason, counters, path, .. } = stamp_state.tables.read().listeners.view(id)?;
     let status = match status {
         Status::Disabled => listener::Status::Disabled,
         Status::Waiting => listener::Status::Waiting,
@@ -51,6 +56,11 @@ fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) 
         .sent_packets(counters.sent)
         .evicted_peers(counters.evicted_peers)
         .tlvs(|out| flagged(out, counters.flagged));
+    if let Some((is_kernel, reason)) = path.filter(|_| HAS_KERNEL_REFLECTOR) {
+        out.answered_by(answering_path(is_kernel))
+            .kernel_reason(reason)
+            .kernel_sent_packets(counters.sent_by_kernel);
+    }
     out.discards(|out| {
         let count = |reason: Discard| counters.discards[reason as usize];
         out.too_short(count(Discard::TooShort))
@@ -83,17 +93,14 @@ fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state:
     let stamp_state = stamp_state.clone();
     let peers = Arc::new(LazyLock::new(move || {
         let peers = stamp_state.tables.read().listeners.peers(id);
-        peers
-            .into_iter()
-            .map(|(id, peer, last_heard)| (peer_key(&id), (peer, last_heard)))
-            .collect::<HashMap<_, _>>()
+        peers.into_iter().map(|(id, peer)| (peer_key(&id), peer)).collect::<HashMap<_, _>>()
     }));
     let listed = peers.clone();
     out.lazy_peer(
         move || listed.keys().cloned().collect(),
         move |key, out| {
-            let Some((found, last_heard)) = peers.get(key) else { return false };
-            peer(out, found, *last_heard);
+            let Some(found) = peers.get(key) else { return false };
+            peer(out, found);
             true
         },
     );
@@ -104,12 +111,19 @@ fn peer_key(PeerId { sender, reflector, ssid, dscp }: &PeerId) -> Key {
     peer::key(address(*sender, None), sender.port(), reflector.ip(), ssid, dscp)
 }
 
-fn peer(out: &mut peer::Writer, peer: &Peer, last_heard: Timestamp) {
-    out.rcv_packets(peer.received).last_rcv_seq(peer.last_received).last_heard(last_heard);
+fn peer(out: &mut peer::Writer, peer: &PeerView) {
+    out.rcv_packets(peer.received).last_rcv_seq(peer.last_received).last_heard(peer.last_heard);
+    if HAS_KERNEL_REFLECTOR {
+        out.answered_by(answering_path(peer.is_in_kernel));
+    }
     if let Some((network, code)) = peer.access_report {
         out.access_report(|out| {
             out.access_network(if network == 1 { AccessNetwork::_3gpp } else { AccessNetwork::Non3gpp })
                 .return_code(code);
         });
     }
+}
+
+fn answering_path(is_kernel: bool) -> AnsweringPath {
+    if is_kernel { AnsweringPath::Kernel } else { AnsweringPath::Socket }
 }

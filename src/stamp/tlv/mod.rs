@@ -76,9 +76,7 @@ impl Tlv {
         let value = length.map(|length| start + HEADER..start + HEADER + length);
         let &flags = rest.first()?;
         let kind = rest.get(1).copied().unwrap_or(0);
-        // No TLV has type zero, so looking at its header is enough, and keeps the walk linear.
-        let is_padding = rest.iter().take(HEADER).all(|&byte| byte == 0);
-        (!is_padding).then(|| Self {
+        (!is_plain_padding(rest)).then(|| Self {
             start,
             flags,
             kind,
@@ -93,6 +91,11 @@ impl Tlv {
     fn all(bytes: &[u8]) -> impl Iterator<Item = Self> {
         std::iter::successors(Self::at(bytes, 0), |tlv| tlv.next(bytes))
     }
+}
+
+/// No TLV has type zero, so looking at its header is enough, and keeps a walk linear.
+pub(super) fn is_plain_padding(bytes: &[u8]) -> bool {
+    bytes.iter().take(HEADER).all(|&byte| byte == 0)
 }
 
 /// What the HMAC TLV says of a tail (RFC 8972, Section 4.8).
