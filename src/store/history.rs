@@ -118,6 +118,13 @@ impl History {
     pub fn write(&mut self, writes: &[Write], max_bytes: u64) -> Result<(), Error> {
         let transaction = self.connection.transaction()?;
         let run = |sql, values: &[&dyn rusqlite::ToSql]| transaction.prepare_cached(sql)?.execute(values);
+        let make_room = || {
+            let oldest = "DELETE FROM intervals WHERE rowid = (SELECT min(rowid) FROM intervals)";
+            while bytes_in_use(&transaction)? > max_bytes && run(oldest, &[])? > 0 {}
+            Ok::<_, Error>(())
+        };
+        // Asking for the size costs more than a write, so it waits for a small part of the limit.
+        let mut unchecked = 0;
         for write in writes {
             match write {
                 Write::Head { series, head: Head { last_interval, findings } } => {
@@ -127,6 +134,11 @@ impl History {
                     let expired = number.saturating_sub(*keep);
                     run("DELETE FROM intervals WHERE series = ? AND number <= ?", params![series, expired])?;
                     run("REPLACE INTO intervals VALUES (?, ?, ?)", params![series, number, record])?;
+                    unchecked += write.bytes() as u64;
+                    if unchecked > max_bytes / 256 {
+                        make_room()?;
+                        unchecked = 0;
+                    }
                 }
                 Write::Forget { series } => {
                     run("DELETE FROM intervals WHERE series = ?", params![series])?;
@@ -134,9 +146,9 @@ impl History {
                 }
             }
         }
-        let oldest = "DELETE FROM intervals WHERE rowid = (SELECT min(rowid) FROM intervals)";
-        let has_grown = writes.iter().any(|write| matches!(write, Write::Interval { .. }));
-        while has_grown && bytes_in_use(&transaction)? > max_bytes && run(oldest, &[])? > 0 {}
+        if unchecked > 0 {
+            make_room()?;
+        }
         Ok(transaction.commit()?)
     }
 }
