@@ -5,28 +5,24 @@
 
 #[path = "../tests/common/mod.rs"]
 pub mod common;
+#[path = "common/host.rs"]
+mod host;
 
 use std::net::{Ipv4Addr, UdpSocket};
-use std::process::Command;
-use std::sync::mpsc::{Sender, channel};
 use std::time::Instant;
 
 use common::Agent;
-use nix::sched::{CloneFlags, unshare};
+use host::{Host, enter_namespace, ip};
 
 const FLOWS: u32 = 1000;
 const PACKETS: u32 = 20_000;
 const ROUNDS: usize = 151;
 const MARKING: &str = "urn:ippmd:yang:ippmd-marking";
 
-/// A thread in a network namespace of its own.
-struct Host(Sender<Box<dyn FnOnce() + Send>>);
-
 fn main() {
-    if let Err(cause) = unshare(CloneFlags::CLONE_NEWNET) {
-        return println!("Marking is skipped: cannot make a network namespace: {cause}");
+    if !enter_namespace("Marking") {
+        return;
     }
-    ip("link set lo up");
     std::fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap();
     let (sender, sink) = (Host::join("in", "192.0.2"), Host::join("out", "198.51.100"));
     let plain = Host::join("plain", "203.0.113");
@@ -74,32 +70,4 @@ fn rate(network: u8) -> f64 {
 
 fn destination(network: u8, n: u32) -> Ipv4Addr {
     Ipv4Addr::new(198, network, (n / 250) as u8, 1 + (n % 250) as u8)
-}
-
-fn ip(words: &str) {
-    assert!(Command::new("ip").args(words.split(' ')).status().unwrap().success(), "ip {words}");
-}
-
-impl Host {
-    /// On the router's `interface`, as host 2 of `subnet`.
-    fn join(interface: &str, subnet: &'static str) -> Self {
-        let (work, inbox) = channel::<Box<dyn FnOnce() + Send>>();
-        std::thread::spawn(move || inbox.iter().for_each(|job| job()));
-        let host = Self(work);
-        let thread = host.run(|| unshare(CloneFlags::CLONE_NEWNET).map(|()| nix::unistd::gettid()).unwrap());
-        ip(&format!("link add {interface} up type veth peer name wire netns {thread}"));
-        ip(&format!("address add {subnet}.1/24 dev {interface}"));
-        host.run(move || {
-            ["link set lo up", "link set wire up"].into_iter().for_each(ip);
-            ip(&format!("address add {subnet}.2/24 dev wire"));
-            ip(&format!("route add default via {subnet}.1"));
-        });
-        host
-    }
-
-    fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
-        let (done, outcome) = channel();
-        self.0.send(Box::new(move || done.send(job()).unwrap())).unwrap();
-        outcome.recv().unwrap()
-    }
 }

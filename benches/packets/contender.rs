@@ -1,6 +1,6 @@
 //! The programs that are compared, as processes.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -45,14 +45,19 @@ impl Contender {
     }
 
     pub fn reflect(self) -> Reflector {
-        let port = free_port();
+        self.reflect_at(floor::loopback(free_port()), &[])
+    }
+
+    /// `flags` are the contender's own.
+    pub fn reflect_at(self, address: SocketAddr, flags: &[&str]) -> Reflector {
+        let (ip, port) = (address.ip(), address.port());
         let mut command = self.command(&match self {
-            Self::Floor => format!("floor-reflect {port}"),
-            Self::Ippmd => format!("reflect --listen 127.0.0.1:{port}"),
-            Self::StampSuite => format!("--is-reflector --stateful-reflector -S 127.0.0.1 -o {port}"),
+            Self::Floor => format!("floor-reflect {address}"),
+            Self::Ippmd => format!("reflect --listen {address}"),
+            Self::StampSuite => format!("--is-reflector --stateful-reflector -S {ip} -o {port}"),
         });
-        let reflector = Reflector { process: Process::spawn(&mut command), port };
-        await_reflector(port);
+        let reflector = Reflector { process: Process::spawn(command.args(flags)), port };
+        await_reflector(address);
         reflector
     }
 
@@ -116,11 +121,11 @@ impl Drop for Process {
     }
 }
 
-pub fn await_reflector(port: u16) {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+pub fn await_reflector(address: SocketAddr) {
+    let socket = UdpSocket::bind((address.ip(), 0)).unwrap();
     socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     wait_until("the reflector", || {
-        socket.send_to(&floor::probe(0), ("127.0.0.1", port)).is_ok() && socket.recv(&mut [0; 64]).is_ok()
+        socket.send_to(&floor::probe(0), address).is_ok() && socket.recv(&mut [0; 64]).is_ok()
     });
 }
 

@@ -1,7 +1,7 @@
 //! The least that a reflector and a sender can do, and still learn what ippmd learns of each packet: the
 //! kernel's time of arrival, the TTL, the TOS and the local address.
 
-use std::net::UdpSocket;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 use std::{mem, ptr};
@@ -77,8 +77,8 @@ impl Batch {
 }
 
 /// Answers probes for as long as `goes_on`, which is told when each arrived.
-pub fn reflect(port: u16, mut goes_on: impl FnMut(u64) -> bool) {
-    let (socket, mut batch, mut going) = (open(port), Batch::new(), true);
+pub fn reflect(address: SocketAddr, mut goes_on: impl FnMut(u64) -> bool) {
+    let (socket, mut batch, mut going) = (open(address), Batch::new(), true);
     while going {
         let count = batch.receive(&socket, libc::MSG_WAITFORONE);
         for index in 0..count {
@@ -97,8 +97,8 @@ pub fn reflect(port: u16, mut goes_on: impl FnMut(u64) -> bool) {
 /// Sends a probe each millisecond, skipping the turns that it misses. Prints the median round trip in ns.
 pub fn send(port: u16, count: u32) {
     const INTERVAL: Duration = Duration::from_millis(1);
-    let (socket, mut batch, mut delays) = (open(0), Batch::new(), Vec::new());
-    socket.connect(("127.0.0.1", port)).unwrap();
+    let (socket, mut batch, mut delays) = (open(loopback(0)), Batch::new(), Vec::new());
+    socket.connect(loopback(port)).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
     nix::sys::prctl::set_timerslack(1).unwrap();
     let monotonic = || Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).unwrap());
@@ -126,8 +126,12 @@ pub fn probe(sequence: u32) -> [u8; LENGTH] {
     probe
 }
 
-fn open(port: u16) -> UdpSocket {
-    let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+pub fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+fn open(address: SocketAddr) -> UdpSocket {
+    let socket = UdpSocket::bind(address).unwrap();
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
     ask_for_headers(&socket);
     socket

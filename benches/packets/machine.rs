@@ -1,6 +1,11 @@
-//! The time that a hypervisor withholds from this machine, which spoils every figure that it touches.
+//! The whole machine's CPU time, and what a hypervisor withholds from it, which spoils every figure that it touches.
 
 use std::fmt;
+use std::time::Duration;
+
+use nix::time::ClockId;
+
+const TICKS_A_SECOND: f64 = 100.0;
 
 /// Shows the share that has been stolen since it began.
 pub struct Steal([f64; 2]);
@@ -18,8 +23,23 @@ impl fmt::Display for Steal {
     }
 }
 
-fn stolen_and_total() -> [f64; 2] {
+/// The CPU time that this machine has spent on anything, less a constant.
+pub fn busy_seconds() -> f64 {
+    // Only the idle time is exact. The rest is sampled.
+    let [_, _, _, idle, waiting, _, _, stolen] = ticks();
+    let uptime = Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap()).as_secs_f64();
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
-    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|it| it.parse().unwrap()).collect();
+    let processors = stat.lines().filter(|line| line.starts_with("cpu")).count() - 1;
+    uptime * processors as f64 - (idle + waiting + stolen) / TICKS_A_SECOND
+}
+
+fn stolen_and_total() -> [f64; 2] {
+    let ticks = ticks();
     [ticks[7], ticks.iter().sum()]
+}
+
+fn ticks() -> [f64; 8] {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let mut numbers = stat.split_whitespace().skip(1);
+    std::array::from_fn(|_| numbers.next().unwrap().parse().unwrap())
 }

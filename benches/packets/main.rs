@@ -1,7 +1,7 @@
 //! ippmd beside stamp-suite and a bare floor, on loopback. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench packets -- NAME...` runs only some of `reflector`, `stream`, `sender`, `scale`,
-//! `many`, `ceiling` and `twamp`.
+//! `cargo bench --bench packets -- NAME...` runs only some of `reflector`, `kernel`, `stream`, `sender`,
+//! `scale`, `many`, `ceiling` and `twamp`.
 
 #[path = "../../tests/common/mod.rs"]
 pub mod common;
@@ -9,22 +9,25 @@ pub mod common;
 mod contender;
 #[allow(unsafe_code)]
 mod floor;
+#[path = "../common/host.rs"]
+mod host;
+mod kernel;
+mod machine;
 mod reflector;
 mod scale;
 mod sender;
 #[allow(unsafe_code)]
 mod sender_floor;
 mod sessions;
-mod steal;
 mod stream;
 mod twamp;
 
-use steal::Steal;
+use machine::Steal;
 
 fn main() {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     match *words.iter().map(String::as_str).collect::<Vec<_>>() {
-        ["floor-reflect", port] => floor::reflect(port.parse().unwrap(), |_| true),
+        ["floor-reflect", address] => floor::reflect(address.parse().unwrap(), |_| true),
         ["floor-send", port, count] => floor::send(port.parse().unwrap(), count.parse().unwrap()),
         ["floor-sessions", port, sessions, rate] => {
             sender_floor::send(port.parse().unwrap(), sessions.parse().unwrap(), rate.parse().unwrap())
@@ -32,6 +35,7 @@ fn main() {
         ref wanted => {
             let benchmarks: [(&str, fn()); _] = [
                 ("reflector", reflector::run),
+                ("kernel", kernel::run),
                 ("stream", stream::run),
                 ("sender", sender::run),
                 ("scale", scale::run),

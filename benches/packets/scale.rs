@@ -56,12 +56,11 @@ pub fn many() {
     for _ in 0..13 {
         watch(&sender, &mut reflector, Duration::from_secs(10));
         most = most.max(sender.agent.resident_memory());
-        println!("    {} MiB", sender.agent.resident_memory() >> 20);
     }
     let each = |bytes| bytes as f64 / 1024.0 / f64::from(SESSIONS);
     let beyond = each(most - configured);
     println!("  a session takes {:.1} KiB while disabled, and at most {beyond:.1} more", each(configured));
-    println!("  {}", sender.totals());
+    println!("  {} alarms; {}", sender.alarms(), sender.totals());
     restart(&mut sender, "running, with a history");
 }
 

@@ -8,13 +8,17 @@ use std::time::{Duration, Instant};
 
 use crate::common::{Agent, Client, free_port};
 use crate::contender::cpu_seconds;
-use crate::steal::Steal;
+use crate::machine::Steal;
 
 const STAMP: &str = "urn:ietf:params:xml:ns:yang:ietf-stamp";
+const ALARMS: &str = "urn:ietf:params:xml:ns:yang:ietf-alarms";
 pub const OURS: &str = "urn:ippmd:yang:ippmd-stamp";
 
 /// The sessions in one edit, which fit the default budget of memory.
 const EDIT: usize = 10_000;
+
+/// The sessions in one read.
+const READ: usize = 200;
 
 /// Each session has an address of its own at the reflector.
 pub fn reflector_ip(session: u32) -> Ipv4Addr {
@@ -51,6 +55,7 @@ pub struct Load {
 }
 
 /// Over every interval of every session.
+#[derive(Default)]
 pub struct Totals {
     sent: u64,
     lost: u64,
@@ -139,28 +144,46 @@ impl Sender {
     }
 
     pub fn totals(&mut self) -> Totals {
+        let mut totals = Totals::default();
+        for first in (0..self.sessions).step_by(READ) {
+            self.add_counts(first..self.sessions.min(first + READ as u32), &mut totals);
+        }
+        totals
+    }
+
+    /// How many alarms have been raised, the cleared ones too.
+    pub fn alarms(&mut self) -> u64 {
+        let count = "<alarm-list><number-of-alarms/></alarm-list>";
+        let state = self.client.get(&format!("<alarms xmlns='{ALARMS}'>{count}</alarms>"));
+        state.value("alarms/alarm-list/number-of-alarms")
+    }
+
+    fn add_counts(&mut self, ids: Range<u32>, totals: &mut Totals) {
         let counts = "<missed-slots/><late-sends/><local-drops/>";
         let leaves = format!(
             "<sent-packets/><two-way-loss><loss-count/></two-way-loss><instrument xmlns='{OURS}'>{counts}</instrument>"
         );
+        let entry = |id| {
+            format!(
+                "<test-session-state><session-id>{id}</session-id>\
+                 <current-stats>{leaves}</current-stats><history-stats>{leaves}</history-stats></test-session-state>"
+            )
+        };
+        let entries: String = ids.map(entry).collect();
         let state = self.client.get(&format!(
-            "<stamp-state xmlns='{STAMP}'><stamp-session-sender-state><test-session-state>
-             <current-stats>{leaves}</current-stats><history-stats>{leaves}</history-stats>
-             </test-session-state></stamp-session-sender-state></stamp-state>"
+            "<stamp-state xmlns='{STAMP}'><stamp-session-sender-state>{entries}</stamp-session-sender-state></stamp-state>"
         ));
         let sessions = "stamp-state/stamp-session-sender-state/test-session-state";
         let intervals = state.all(&format!("{sessions}/*"));
-        let sum = |path| {
+        let sum = |path| -> u64 {
             intervals.iter().flat_map(|it| it.texts(path)).map(|text| text.parse::<u64>().unwrap()).sum()
         };
-        Totals {
-            sent: sum("sent-packets"),
-            lost: sum("two-way-loss/loss-count"),
-            dropped: sum("instrument/local-drops"),
-            missed: sum("instrument/missed-slots"),
-            late: sum("instrument/late-sends"),
-            closed_intervals: state.all(&format!("{sessions}/history-stats")).len(),
-        }
+        totals.sent += sum("sent-packets");
+        totals.lost += sum("two-way-loss/loss-count");
+        totals.dropped += sum("instrument/local-drops");
+        totals.missed += sum("instrument/missed-slots");
+        totals.late += sum("instrument/late-sends");
+        totals.closed_intervals += state.all(&format!("{sessions}/history-stats")).len();
     }
 
     fn configure(&mut self, content: &str) {

@@ -40,14 +40,14 @@ fn arrivals(contender: Contender) -> Vec<u64> {
     let port = free_port();
     let observer = thread::spawn(move || {
         let mut arrivals = Vec::with_capacity(PROBES);
-        floor::reflect(port, |arrived| {
+        floor::reflect(floor::loopback(port), |arrived| {
             arrivals.push(arrived);
             arrivals.len() < PROBES
         });
         // The first ones only showed that the reflector is up.
         arrivals.split_off(10)
     });
-    await_reflector(port);
+    await_reflector(floor::loopback(port));
     contender.send(port, PROBES - 1);
     observer.join().unwrap()
 }
