@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use crate::assert_serves;
-use crate::common::{Framing, Xml};
+use crate::common::{Framing, Xml, wait_until};
 use crate::lab::*;
 
 #[test]
@@ -98,6 +98,24 @@ fn configuration_that_a_newer_module_forbids_does_not_stop_the_start() {
     fs::write(agent.path("yang/lab@2026-01-01.yang"), MODULE).unwrap();
     agent.restart();
     assert_eq!(running(&mut agent.connect()), "mtu=9000 tag=1 tag=2 tag=3");
+}
+
+#[test]
+fn a_large_configuration_starts_whole_and_in_order_and_is_validated_before_its_next_edit() {
+    let (mut agent, mut client) = start();
+    let names: Vec<_> = (0..5000).rev().map(|number| number.to_string()).collect();
+    let note = "x".repeat(2000);
+    let steps: String =
+        names.iter().map(|it| format!("<step><name>{it}</name><note>{note}</note></step>")).collect();
+    client.edit(&lab(&format!("<tag>1</tag><tag>2</tag><tag>3</tag>{steps}")));
+    fs::write(agent.path("yang/lab@2026-01-01.yang"), MODULE.replace("max-elements 3", "max-elements 2"))
+        .unwrap();
+    agent.restart();
+
+    let mut client = agent.connect();
+    assert_eq!(client.edit_error(&motto("refused")).app_tag, "too-many-elements");
+    assert_eq!(client.get_config("").texts("lab/step/name"), names);
+    wait_until("the warning", || agent.log().contains("the stored configuration is not valid"));
 }
 
 #[test]

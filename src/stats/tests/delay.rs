@@ -42,6 +42,13 @@ fn a_clock_offset_gives_signed_one_way_delays_that_are_not_trusted() {
 }
 
 #[test]
+fn one_way_delay_is_not_trusted_when_the_clocks_errors_together_reach_it() {
+    let is_trusted = |error| Link::new().with(|link| link.clock_error = error).once(3).clock.one_way_trusted;
+    // The way back takes 3 ms.
+    assert_eq!([1_400_000, 1_500_000].map(is_trusted), [true, false]);
+}
+
+#[test]
 fn a_probe_in_flight_across_a_clock_step_gives_no_delay_and_is_not_lost() {
     for size in [-30 * SECOND, 30 * SECOND] {
         let summaries = Link::new().every(1).with(|link| link.step = Some((1202 * MS, size))).run(30);

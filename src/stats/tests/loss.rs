@@ -89,6 +89,12 @@ fn the_senders_own_faults_are_not_loss() {
 }
 
 #[test]
+fn a_dead_path_does_not_put_its_loss_down_to_the_socket() {
+    let summary = Link::new().with(|link| link.dropped_locally = vec![5, 6]).out(2..7, &[]).once(10);
+    assert_eq!((summary.instrument.local_drops, lost(&summary)), (0, [5, 5, 0, 0]));
+}
+
+#[test]
 fn a_stop_leaves_probes_in_flight_unsettled() {
     let summary = Link::new().with(|link| link.stop = Some(1903 * MS)).out([2, 15], &[]).once(20);
     assert_eq!((summary.packets.received, summary.packets.unsettled, lost(&summary)), (17, 2, [1, 1, 0, 0]));

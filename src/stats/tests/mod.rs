@@ -27,6 +27,8 @@ struct Link {
     /// The reflector's clock less the sender's.
     offset: Nanos,
     synchronized: bool,
+    /// What each clock says of itself.
+    clock_error: Nanos,
     /// When the sender's clock steps, and how far.
     step: Option<(Nanos, Nanos)>,
     unsent: Vec<u32>,
@@ -66,6 +68,7 @@ impl Link {
             restart,
             offset,
             synchronized,
+            clock_error: 1000,
             step,
             unsent: Vec::new(),
             dropped_locally: Vec::new(),
@@ -98,7 +101,7 @@ impl Link {
         Now {
             monotonic: Monotonic(time),
             wall: Timestamp(EPOCH + time + step.map_or(0, |(_, size)| size)),
-            quality: ClockQuality { synchronized: true, error: 1000, tai_offset: 37 },
+            quality: ClockQuality { synchronized: true, error: self.clock_error, tai_offset: 37 },
             steps: step.is_some().into(),
         }
     }
