@@ -9,7 +9,7 @@
 //! | systemd-timesyncd | Yes | Zero | Zero |
 //! | linuxptp | Yes | Left at 16 s | Zero |
 //!
-//! The kernel adds 500 µs a second to `maxerror`, up to 16 s.
+//! An estimate is whole microseconds, so one under 1 µs cannot be told from none. The kernel adds 500 µs a second to `maxerror`, up to 16 s.
 
 use std::num::NonZeroU32;
 
@@ -62,7 +62,7 @@ fn judge(status: libc::c_int, estimate: Nanos, bound: Nanos, stated: Settings) -
     let stated_error = stated.error_us.map(|micros| Nanos::from(micros.get()) * MICROSECOND);
     let has_estimate = (1..UNKNOWN_ERROR).contains(&estimate);
     // ntpd, which sets `STA_PLL`, gives tiny errors while it is still looking for a server.
-    let is_chrony = has_estimate && status & libc::STA_PLL == 0;
+    let is_chrony = estimate < UNKNOWN_ERROR && status & libc::STA_PLL == 0;
     let is_steered = bound < UNKNOWN_ERROR
         && status & libc::STA_CLOCKERR == 0
         && (status & libc::STA_UNSYNC == 0 || is_chrony);
@@ -90,6 +90,7 @@ mod tests {
             ("none", STA_UNSYNC, UNKNOWN_ERROR, UNKNOWN_ERROR, (false, UNKNOWN_ERROR)),
             ("chrony", 0, 40 * US, 9000 * US, (true, 40 * US)),
             ("chrony without rtcsync", STA_UNSYNC, 40 * US, 9000 * US, (true, 40 * US)),
+            ("chrony without rtcsync, within 1 µs", STA_UNSYNC, 0, 0, (true, 100 * MILLISECOND)),
             ("chrony, stopped two hours ago", 0, 40 * US, 3600 * MILLISECOND, (true, 3600 * MILLISECOND)),
             ("chrony, stopped yesterday", STA_UNSYNC, 40 * US, UNKNOWN_ERROR, (false, UNKNOWN_ERROR)),
             ("ntpd", STA_PLL, 300 * US, 80_000 * US, (true, 300 * US)),
