@@ -218,10 +218,9 @@ impl Table {
         let in_use = port.endpoints.values().filter(|entry| entry.group.tasks.load(Relaxed) > 0);
         let exceptions = in_use.filter_map(|entry| entry.peer).collect();
         let mut steering = Steering { sockets: self.mailboxes.len(), exceptions };
-        let is_spread = steering.sockets > 1
-            && steering.exceptions.len() <= MAX_EXCEPTIONS
-            && groups().all(|group| self.spread(group, &steering, Files::claim_optional).is_ok());
-        if !is_spread {
+        if let Err(cause) = self.spread_all(port, &steering) {
+            let number = groups().next().map_or(0, |group| group.endpoint.address.port());
+            tracing::warn!("UDP port {number} stays on one packet thread: {cause}");
             steering = Steering::FIRST_ONLY;
             groups().for_each(|group| group.close_from(1));
             // A spare socket must not find a place in the group that one of those still holds.
@@ -229,6 +228,23 @@ impl Table {
         }
         groups().for_each(|group| self.allow_spare_sockets(group, &steering));
         port.steering = Some(steering);
+    }
+
+    fn spread_all(&self, port: &PortSockets, steering: &Steering) -> Result<(), String> {
+        if steering.sockets == 1 {
+            return Ok(());
+        }
+        if steering.exceptions.len() > MAX_EXCEPTIONS {
+            return Err(format!("it already has sessions on more than {MAX_EXCEPTIONS} addresses"));
+        }
+        let groups = || port.endpoints.values().map(|entry| &*entry.group);
+        // A socket can join a group only once all those that overlap it allow that too.
+        groups()
+            .try_for_each(|group| group.steer(&Steering::FIRST_ONLY))
+            .map_err(|error| error.to_string())?;
+        groups()
+            .try_for_each(|group| self.spread(group, steering, Files::claim_optional))
+            .map_err(|it| it.to_string())
     }
 
     /// Gives the endpoint a socket on each further thread.
