@@ -76,10 +76,11 @@ impl Port {
         self.files.is_some()
     }
 
-    /// Leaves out a source address that the socket has anyway.
+    /// Leaves out a source address and an interface that the socket has anyway.
     pub fn fit(&self, envelope: Envelope) -> Envelope {
-        let is_needed = self.endpoint.address.ip().is_unspecified();
-        Envelope { source: envelope.source.filter(|_| is_needed), ..envelope }
+        let interface = if self.endpoint.interface.is_some() { 0 } else { envelope.interface };
+        let is_needed = interface != 0 || self.endpoint.address.ip().is_unspecified();
+        Envelope { source: envelope.source.filter(|_| is_needed), interface, ..envelope }
     }
 
     pub fn send(
@@ -91,14 +92,18 @@ impl Port {
         reports: &mut SendReports,
     ) -> io::Result<()> {
         let envelope = self.fit(envelope);
-        self.transmit(now, |transmitter| transmitter.send(payload, &envelope, origin, reports))
+        self.transmit(now, reports, |transmitter, reports| {
+            transmitter.send(payload, &envelope, origin, reports)
+        })
     }
 
     /// Empties the outbox, in order. A datagram that is refused does not hold up the others.
     pub fn send_queued(&mut self, outbox: &mut Outbox<Origin>, now: Monotonic, reports: &mut SendReports) {
         let mut done = 0;
         while let Some(origin) = outbox.queued().get(done).map(|next| next.owner) {
-            match self.transmit(now, |transmitter| transmitter.send_queued(outbox, done, reports)) {
+            match self
+                .transmit(now, reports, |transmitter, reports| transmitter.send_queued(outbox, done, reports))
+            {
                 Ok(count) => done += count,
                 Err(error) => {
                     reports.failures.push((origin, error));
@@ -140,19 +145,21 @@ impl Port {
     fn transmit<T>(
         &mut self,
         now: Monotonic,
-        mut attempt: impl FnMut(&mut Transmitter) -> io::Result<T>,
+        reports: &mut SendReports,
+        mut attempt: impl FnMut(&mut Transmitter, &mut SendReports) -> io::Result<T>,
     ) -> io::Result<T> {
         if let Some(spare) = self.spare.as_mut().filter(|spare| spare.next_check <= now) {
             spare.next_check = now + SECOND;
             if socket::unsent_bytes(self.socket()).is_ok_and(|bytes| bytes == 0) {
-                self.spare = None;
+                self.close_spare(reports);
             }
         }
-        let outcome = attempt(self.spare.as_mut().map_or(&mut self.main, |spare| &mut spare.transmitter));
+        let outcome =
+            attempt(self.spare.as_mut().map_or(&mut self.main, |spare| &mut spare.transmitter), reports);
         let is_full = outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        let Some(files) = self.files.as_ref().filter(|_| is_full) else { return outcome };
+        let Some(files) = self.files.as_ref().filter(|_| is_full).cloned() else { return outcome };
 
-        self.spare = None;
+        self.close_spare(reports);
         let explain = |cause: &dyn std::error::Error| {
             io::Error::other(format!("the socket's send buffer is full, and no other can be opened: {cause}"))
         };
@@ -160,7 +167,13 @@ impl Port {
         let socket = Socket::join_group(self.endpoint.address, self.endpoint.interface.as_deref());
         let transmitter = Transmitter::new(Arc::new(socket.map_err(|error| explain(&error))?));
         let spare = Spare { transmitter, next_check: now + SECOND, _file: file };
-        attempt(&mut self.spare.insert(Box::new(spare)).transmitter)
+        attempt(&mut self.spare.insert(Box::new(spare)).transmitter, reports)
+    }
+
+    fn close_spare(&mut self, reports: &mut SendReports) {
+        if let Some(mut spare) = self.spare.take() {
+            spare.transmitter.give_up_departures(reports);
+        }
     }
 
     /// A send from an address that has gone fails just as one without a route does, so this tries to bind it.

@@ -461,6 +461,12 @@ impl<C: Codec> Task for Prober<C> {
         }
     }
 
+    fn departure_unknown(&mut self, sequence: u32) {
+        if let Some(meter) = &mut self.meter {
+            meter.departure_unknown(sequence);
+        }
+    }
+
     fn unsent(&mut self, sequence: u32, error: &io::Error, io: &mut Io<'_>) {
         self.take_back(sequence, error, io.own_fault(error, &self.envelope));
         self.settle(&io.recently(), io);

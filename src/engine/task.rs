@@ -24,6 +24,9 @@ pub(crate) trait Task: Any + Send {
     /// Tells when a timed datagram left. If it comes at all, it comes before the reply to that datagram.
     fn departed(&mut self, token: u32, time: Timestamp);
 
+    /// A timed datagram still waits in this host, and its departure will not be told.
+    fn departure_unknown(&mut self, _token: u32) {}
+
     /// Takes back the success that [`Io::send_soon`] reported. Nothing has woken the task meanwhile.
     fn unsent(&mut self, _token: u32, _error: &io::Error, _io: &mut Io<'_>) {}
 
@@ -89,6 +92,11 @@ impl Io<'_> {
         let Some(outbox) = &mut self.outbox else { return self.send(length, envelope, token) };
         outbox.push(&self.buffer[..length], &self.port.fit(envelope), origin);
         Ok(())
+    }
+
+    /// Whether [`Self::send`] would overtake datagrams of [`Self::send_soon`].
+    pub fn has_queued(&self) -> bool {
+        self.outbox.as_ref().is_some_and(|outbox| !outbox.queued().is_empty())
     }
 
     /// What the sender itself lacks, if that is why a send failed, and not the network.

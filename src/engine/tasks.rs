@@ -162,7 +162,10 @@ impl Tasks {
     fn report_departures(&mut self) {
         for &(origin, time) in &self.reports.departures {
             if let Some(slot) = self.slots.get_mut(origin.slot).filter(|slot| slot.id == origin.task) {
-                slot.task.departed(origin.token, time);
+                match time {
+                    Some(time) => slot.task.departed(origin.token, time),
+                    None => slot.task.departure_unknown(origin.token),
+                }
             }
         }
         self.reports.departures.clear();

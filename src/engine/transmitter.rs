@@ -3,7 +3,7 @@
 //! The kernel numbers the times that it reports. A failed send may or may not use up a number, so the numbering then
 //! starts again, and a datagram that still waits for its neighbour may report under the number of a later one. Such a
 //! time is taken only if it lies after the later one's handing over and comes before its own time. So it is never
-//! further from the truth than the time of handing over, which stands if the kernel reports none.
+//! further from the truth than the time of handing over. The owner of a datagram whose time is given up is told so.
 
 use std::collections::VecDeque;
 use std::io;
@@ -39,7 +39,8 @@ pub(super) struct Origin {
 
 /// What tasks are yet to be told of their datagrams.
 pub(super) struct SendReports {
-    pub departures: Vec<(Origin, Timestamp)>,
+    /// Without a time, it had not left when its time was given up.
+    pub departures: Vec<(Origin, Option<Timestamp>)>,
     /// Only of those that were queued.
     pub failures: Vec<(Origin, io::Error)>,
     batch: Batch,
@@ -101,7 +102,7 @@ impl Transmitter {
     pub fn read_late_departures(&mut self, has_errors: bool, now: Timestamp, reports: &mut SendReports) {
         if has_errors || !self.awaited.is_empty() {
             self.read_all_departures(reports);
-            self.forget_old(now);
+            self.forget_old(now, reports);
         }
     }
 
@@ -112,7 +113,7 @@ impl Transmitter {
         let count = self.awaited.len() - before;
         if let Some(&Some(latest)) = self.awaited.back().filter(|_| count > 0) {
             self.read_departures(count, reports);
-            self.forget_old(latest.handed_over);
+            self.forget_old(latest.handed_over, reports);
         }
     }
 
@@ -129,17 +130,17 @@ impl Transmitter {
         for (number, time) in self.socket.departures(&mut reports.batch, most) {
             let awaited = self.awaited.get_mut(number.wrapping_sub(self.first_awaited) as usize);
             if let Some(origin) = awaited.and_then(|it| it.take_if(|origin| origin.handed_over <= time)) {
-                reports.departures.push((origin, time));
+                reports.departures.push((origin, Some(time)));
             }
         }
     }
 
-    fn forget_old(&mut self, now: Timestamp) {
+    fn forget_old(&mut self, now: Timestamp, reports: &mut SendReports) {
         while let Some(first) = self.awaited.front()
             && (self.awaited.len() > MAX_AWAITED
                 || first.is_none_or(|it| now - it.handed_over > LONGEST_WAIT))
         {
-            self.awaited.pop_front();
+            reports.departures.extend(self.awaited.pop_front().flatten().map(|origin| (origin, None)));
             self.first_awaited = self.first_awaited.wrapping_add(1);
         }
         if self.awaited.is_empty() {
@@ -148,11 +149,16 @@ impl Transmitter {
         }
     }
 
-    fn renumber(&mut self, reports: &mut SendReports) {
+    /// Takes the times that have come, and awaits no others.
+    pub fn give_up_departures(&mut self, reports: &mut SendReports) {
         if !self.awaited.is_empty() {
             self.read_all_departures(reports);
         }
-        self.awaited.clear();
+        reports.departures.extend(self.awaited.drain(..).flatten().map(|origin| (origin, None)));
+    }
+
+    fn renumber(&mut self, reports: &mut SendReports) {
+        self.give_up_departures(reports);
         self.first_awaited = 0;
         // It sets only what the socket has had before. If it fails even so, the rule above still holds.
         let _ = self.socket.number_departures();

@@ -174,6 +174,8 @@ enum ProbeState {
     Pending {
         departed: Timestamp,
         by_kernel: bool,
+        /// False if it left at some later time.
+        is_departure_known: bool,
         steps: u32,
     },
     Answered {
@@ -260,7 +262,12 @@ impl Meter {
         note_clock(&mut counts.clock.sender, now.quality.synchronized, now.quality.error);
         counts.packets.sent += 1;
         self.sent_before = counts.packets.last_sent.replace(sequence);
-        let state = ProbeState::Pending { departed: now.wall, by_kernel: false, steps: now.steps };
+        let state = ProbeState::Pending {
+            departed: now.wall,
+            by_kernel: false,
+            is_departure_known: true,
+            steps: now.steps,
+        };
         self.window.push_back(Probe { sent: now.monotonic, echo, state });
     }
 
@@ -280,14 +287,24 @@ impl Meter {
     /// Replaces the time at which a probe was handed to the kernel by the time at which it left. Stacked interfaces
     /// each report one, and the first counts.
     pub fn departed(&mut self, sequence: u32, time: Timestamp) {
-        let probe = self.window.get_mut(sequence.wrapping_sub(self.first as u32) as usize);
-        if let Some(Probe { state: ProbeState::Pending { departed, by_kernel, .. }, .. }) = probe
+        if let Some(ProbeState::Pending { departed, by_kernel, .. }) = self.state_of(sequence)
             && !*by_kernel
             && time >= *departed
         {
             *departed = time;
             *by_kernel = true;
         }
+    }
+
+    /// Notes that a probe waits in this host for a time that will not be known. It gives no delay.
+    pub fn departure_unknown(&mut self, sequence: u32) {
+        if let Some(ProbeState::Pending { is_departure_known, .. }) = self.state_of(sequence) {
+            *is_departure_known = false;
+        }
+    }
+
+    fn state_of(&mut self, sequence: u32) -> Option<&mut ProbeState> {
+        Some(&mut self.window.get_mut(sequence.wrapping_sub(self.first as u32) as usize)?.state)
     }
 
     /// Counts a datagram that is no usable reply.
@@ -304,12 +321,12 @@ impl Meter {
         let probe = number.and_then(|number| self.window.get(number.checked_sub(self.first)? as usize));
         let (number, verdict) = match (number, probe.copied()) {
             (Some(number), Some(probe)) if probe.echo == reply.echo => match probe.state {
-                ProbeState::Pending { departed, by_kernel, steps } => {
+                ProbeState::Pending { departed, by_kernel, is_departure_known, steps } => {
                     // The wall clock is useless across a step, and a step too small to notice shows as a
                     // round trip longer than the time that has passed.
                     let elapsed = reply.arrived - departed;
                     let passed = now.monotonic - probe.sent;
-                    let timed = steps == now.steps && elapsed <= passed + LATE_SEND;
+                    let timed = is_departure_known && steps == now.steps && elapsed <= passed + LATE_SEND;
                     if (if timed { elapsed } else { passed }) <= self.method.loss_threshold {
                         return self.answer(number, reply, timed.then_some(departed), by_kernel, now);
                     }

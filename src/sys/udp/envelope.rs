@@ -13,6 +13,8 @@ pub(crate) struct Envelope {
     pub destination: SocketAddr,
     /// The source address, for a socket that is bound to none.
     pub source: Option<IpAddr>,
+    /// With a source: the interface to leave by, for a socket that is bound to none. Zero is any.
+    pub interface: u32,
     pub traffic_class: u8,
     pub ttl: u8,
     pub treatment: Treatment,
@@ -53,6 +55,7 @@ impl Envelope {
         Self {
             destination,
             source: None,
+            interface: 0,
             traffic_class: 0,
             ttl: DEFAULT_TTL,
             treatment: Treatment::default(),
@@ -81,12 +84,20 @@ impl Envelope {
         match self.source {
             Some(IpAddr::V4(source)) => {
                 let ipi_spec_dst = libc::in_addr { s_addr: source.to_bits().to_be() };
-                let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr: ipi_spec_dst };
+                let info = libc::in_pktinfo {
+                    ipi_ifindex: self.interface as _,
+                    ipi_spec_dst,
+                    ipi_addr: ipi_spec_dst,
+                };
                 control.push(level, libc::IP_PKTINFO, info);
             }
             Some(IpAddr::V6(source)) => {
                 let ipi6_addr = libc::in6_addr { s6_addr: source.octets() };
-                control.push(level, libc::IPV6_PKTINFO, libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 });
+                control.push(
+                    level,
+                    libc::IPV6_PKTINFO,
+                    libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: self.interface },
+                );
             }
             None => {}
         }
