@@ -42,6 +42,10 @@ class Host:
         """Replaces the nftables rules by these, for the packets that arrive here."""
         self._set_rules("inet", "prerouting", rules)
 
+    def filter_sent(self, *rules: str) -> None:
+        """Replaces the nftables rules by these, for the packets that this host's sockets send."""
+        self._set_rules("inet", "output", rules)
+
     def filter_leaving(self, *rules: str) -> None:
         """Replaces the nftables rules by these, for the frames that leave by the link."""
         self._set_rules("netdev", f"egress device {LINK}", rules)

@@ -37,10 +37,11 @@ def sender(*more: str, session_id: int = 1, **values: object) -> str:
     return _role("sender", f"<test-session>{entry}</test-session>")
 
 
-def reflector(*more: str, session_id: int = 1, mode: str = "stateful", **values: object) -> str:
-    """An entry of a reflector, whose `mode` holds for all."""
+def reflector(*more: str, session_id: int = 1, mode: str | None = "stateful", **values: object) -> str:
+    """An entry of a reflector, whose `mode` holds for all. One commit may name that only once."""
     entry = leaves(session_id=session_id, **values) + "".join(more)
-    return _role("reflector", f"{leaves(reflector_mode_state=mode)}<test-session>{entry}</test-session>")
+    common = leaves(reflector_mode_state=mode) if mode else ""
+    return _role("reflector", f"{common}<test-session>{entry}</test-session>")
 
 
 def commit(session: Manager, *parts: str) -> None:

@@ -10,7 +10,7 @@ from ncclient.operations import RPCError
 from delay_line import delay_line
 from harness import IPPMD, run, wait_for
 from namespaces import LINK, UNPRIVILEGED, three_hosts, unjoined
-from stamp_model import commit, event, expect, ours, reflector, sender, state, text
+from stamp_model import commit, event, expect, leaves, ours, reflector, sender, state, text
 
 MILLISECOND = 1_000_000
 ONE_WAY = 0.0215
@@ -90,6 +90,34 @@ def test_a_failed_send_gives_no_other_probe_a_wrong_departure(paths):
     )
     assert_true_figures(result_of(session, 1), 100)
     assert int(text(stats_of(session, 4), "sent-packets-error")) > 0
+
+
+def test_a_wait_for_arp_is_never_delay_though_sends_fail_beside_it(link):
+    link.near.ip("route add prohibit 203.0.113.1/32")
+    commit(
+        link.sending,
+        sender(session_id=2, interval=3000, **FOREVER, **link.ends | {"reflector_ip": "203.0.113.1"}),
+    )
+    link.far.ip(f"link set {LINK} arp off")
+    commit(link.sending, sender(number_of_packets=1, **link.ends))
+    wait_for(lambda: text(stats_of(link.sending, 1), "sent-packets") == "1", "the probe")
+    link.far.ip(f"link set {LINK} arp on")
+    result = result_of(link.sending, 1)
+    expect(result, {"rcv-packets": 1, "untimed-replies": 1})
+    assert text(result, "two-way-delay/delay/min") is None
+
+
+@pytest.mark.parametrize("order", [(1, 2), (2, 1)])
+def test_an_entry_with_an_interface_replies_by_it_beside_one_without(link, order):
+    link.far.ip("link add other type veth peer name sink")
+    link.far.ip("link set other up")
+    link.far.ip(f"route add {link.near.ipv4}/32 dev other")
+    entries = {1: ours("interface", LINK) + leaves(sender_udp_port=50000), 2: ""}
+    for number in order:
+        commit(link.reflecting, reflector(entries[number], session_id=10 + number, reflector_udp_port=8620))
+    stream = dict(number_of_packets=3, interval=2000, session_timeout=5, reflector_udp_port=8620)
+    commit(link.sending, sender(**stream, **link.ends))
+    expect(event(link.sending, "stamp-result"), {"rcv-packets": 3})
 
 
 def test_replies_to_dead_neighbours_and_by_a_slow_link_cost_another_sender_none(link):
@@ -223,7 +251,12 @@ def test_one_port_uses_every_packet_thread(hosts, start_agent):
     for source in sources:
         near.ip(f"address add {source}/24 dev {LINK}")
     sending.create_subscription()
-    commit(reflecting, reflector())
+    # Their sockets overlap.
+    entries = ["", *(leaves(reflector_ip=f"198.51.100.{100 + n}") for n in range(4))]
+    commit(
+        reflecting,
+        *(reflector(it, session_id=n, mode=None if n else "stateful") for n, it in enumerate(entries)),
+    )
     stream = dict(number_of_packets=100, interval=10_000, sender_udp_port=50000)
     ends = [dict(sender_ip=sources[n % 8], reflector_ip=f"198.51.100.{1 + n}") for n in range(32)]
     commit(sending, *(sender(session_id=n, **stream, **it) for n, it in enumerate(ends)))

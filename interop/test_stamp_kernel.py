@@ -152,6 +152,7 @@ def test_both_paths_give_the_same_replies(far, family, mode, clock, checksums, m
             assert start - 1e-6 <= received <= sent <= seconds(wanted[16:24], clock) + 1e-6
             expected += suits_kernel
         assert by_kernel(far.session) == expected
+        hand_over(far.session, *pair, payload=first, traffic_class=traffic_class)
 
     found = state(far.session)
     kernel, plain = found.iterfind(".//{*}listener")
@@ -276,6 +277,31 @@ def test_a_commit_and_the_firewall_hold_for_the_next_probe(far):
     hand_over(far.session, peer)
     commit(far.session, f'<stamp xmlns="{STAMP}" xmlns:nc="{NETCONF}" nc:operation="delete"/>')
     assert not peer.is_answered()
+
+
+def test_no_burst_gets_replies_past_the_firewall(far):
+    far.host.filter_sent("udp sport 862 drop")
+    commit(far.session, reflector(KERNEL))
+    peer = far.peer()
+    far.agent.process.send_signal(signal.SIGSTOP)
+    for sequence in range(64):
+        peer.send(probe(sequence))
+    far.agent.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: text(state(far.session), "send-error") == "64", "the refusals")
+    assert not peer.is_answered()
+
+
+def test_a_probe_that_came_before_a_firewall_rule_hands_nothing_over(far):
+    commit(far.session, reflector(KERNEL))
+    peer = far.peer()
+    far.agent.process.send_signal(signal.SIGSTOP)
+    for sequence in range(100):
+        peer.send(probe(sequence))
+    far.host.filter("udp dport 862 drop")
+    far.agent.process.send_signal(signal.SIGCONT)
+    for _ in range(100):
+        peer.socket.recv(100)
+    wait_for(lambda: not peer.is_answered(), "the firewall to take effect")
 
 
 def test_replies_follow_the_routes(far):

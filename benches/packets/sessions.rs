@@ -18,7 +18,7 @@ pub const OURS: &str = "urn:ippmd:yang:ippmd-stamp";
 const EDIT: usize = 10_000;
 
 /// The sessions in one read.
-const READ: usize = 200;
+const READ: usize = 100;
 
 /// Each session has an address of its own at the reflector.
 pub fn reflector_ip(session: u32) -> Ipv4Addr {

@@ -95,7 +95,7 @@ impl Hash for PeerId {
 
 #[derive(Default)]
 pub(super) struct Peer {
-    /// These three are of the probes that came to the socket, until the kernel has a place for it.
+    /// These three are as of the latest probe that came to the socket.
     last_heard: Monotonic,
     received: u64,
     last_received: u32,
@@ -113,6 +113,7 @@ pub(crate) struct PeerView {
     pub received: u64,
     pub last_received: u32,
     pub access_report: Option<(u8, u8)>,
+    /// The kernel has answered its latest probe, and would answer another.
     pub is_in_kernel: bool,
 }
 
@@ -120,8 +121,10 @@ impl Peer {
     /// Counts a probe. Returns how many there were before it, which is the sequence number of a stateful reflector.
     pub fn count(&mut self, sequence: u32) -> u64 {
         self.last_received = sequence;
-        self.received += 1;
-        self.kernel.as_ref().map_or(self.received - 1, |kernel| kernel.count(sequence, self.last_heard))
+        let earlier =
+            self.kernel.as_ref().map_or(self.received, |kernel| kernel.count(sequence, self.last_heard));
+        self.received = earlier + 1;
+        earlier
     }
 
     /// Its place in the kernel, which it gets with its second probe. A flood from forged addresses then takes none.
@@ -139,7 +142,8 @@ impl Peer {
             received: kernel.map_or(self.received, KernelPeer::received),
             last_received: kernel.map_or(self.last_received, KernelPeer::last_received),
             access_report: self.access_report,
-            is_in_kernel: kernel.is_some_and(KernelPeer::is_installed),
+            is_in_kernel: kernel
+                .is_some_and(|kernel| kernel.is_installed() && kernel.received() > self.received),
         }
     }
 
@@ -219,19 +223,19 @@ impl Peers {
         }
     }
 
-    /// A table gives up more than it gains while the others have grown into their shares.
+    /// A table gives up more than it gains while the others have grown into their shares. If it finds only peers that
+    /// the kernel has heard, it makes the room with a later one.
     fn make_room(&mut self) {
         let max = self.limits.max_peers.load(Relaxed);
         let share = (max / self.limits.tables.load(Relaxed).max(1)).max(1);
-        for round in 1..=SWEEP {
+        for _ in 0..SWEEP {
             if self.limits.peers() < max || self.table.len() < share {
                 return;
             }
-            if round < SWEEP && self.keep_oldest_if_heard() {
-                continue;
+            if !self.keep_oldest_if_heard() {
+                self.forget_oldest();
+                self.evicted += 1;
             }
-            self.forget_oldest();
-            self.evicted += 1;
         }
     }
 

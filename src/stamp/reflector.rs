@@ -215,6 +215,8 @@ impl Reflector {
         }
         let envelope = Envelope {
             source: Some(datagram.destination.ip()),
+            // The probe may have come to the socket of another entry.
+            interface: self.interface.unwrap_or(0),
             traffic_class: outcome.dscp.or(self.behaviour.dscp).unwrap_or(datagram.dscp()) << 2,
             treatment: self.behaviour.treatment.for_reply(length),
             departure: (outcome.follow_up && stateful).then_some(Departure::Transmitted),
@@ -232,15 +234,21 @@ impl Reflector {
             secret.sign_base(base);
         }
         let token = self.counters.received as u32;
-        io.send_soon(length, envelope, token).map_err(|error| Discard::of(&error))?;
+        // Only a reply that is known to have passed the firewall may hand its peer over.
+        let is_offered = self.behaviour.uses_kernel
+            && !io.has_queued()
+            && self.suits_kernel(datagram, stamp_ssid, io.declined_by);
+        let send = if is_offered { Io::send } else { Io::send_soon };
+        send(io, length, envelope, token).map_err(|error| Discard::of(&error))?;
         self.counters.sent += 1;
         self.counters.last_sent = Some(sequence);
         if envelope.departure.is_some() {
             self.awaited.drain(..self.awaited.len().saturating_sub(MAX_AWAITED - 1));
             self.awaited.push_back((token, id, sequence));
         }
-        if self.behaviour.uses_kernel && self.suits_kernel(datagram, stamp_ssid, io.declined_by) {
-            self.offer(&id, datagram, stamp_ssid, envelope.traffic_class, now.monotonic);
+        if is_offered {
+            let arrived = now.monotonic + (datagram.arrived - now.wall);
+            self.offer(&id, datagram, stamp_ssid, envelope.traffic_class, arrived);
         }
         Ok(())
     }
@@ -259,7 +267,10 @@ impl Reflector {
             Some(_) => declined_by != Some(Role::Session),
             None => declined_by.is_none() && ssid.is_none(),
         };
-        is_ours && keys.is_none() && (tlvs.is_none() || tlv::is_plain_padding(tail))
+        is_ours
+            && !datagram.is_reassembled
+            && keys.is_none()
+            && (tlvs.is_none() || tlv::is_plain_padding(tail))
     }
 
     fn offer(
@@ -268,7 +279,7 @@ impl Reflector {
         datagram: &Datagram<'_>,
         ssid: Option<u16>,
         traffic_class: u8,
-        now: Monotonic,
+        arrived: Monotonic,
     ) {
         let offer = Offer {
             sender: id.sender,
@@ -288,7 +299,7 @@ impl Reflector {
             ref_wait: self.peers.limits.ref_wait(),
         };
         if let Some(peer) = self.kernel.as_ref().and_then(|entry| self.peers.get_mut(id)?.in_kernel(entry)) {
-            peer.offer(now, offer);
+            peer.offer(arrived, offer);
         }
     }
 }

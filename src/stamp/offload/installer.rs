@@ -86,6 +86,7 @@ pub(super) fn start(engine: &Engine) -> Result<Offload, String> {
         free_peers: Mutex::new((0..MAX_PEERS as u32).collect()),
         ends: Mutex::default(),
         refusals: Mutex::default(),
+        generation_began: 0.into(),
         waiting_offers: 0.into(),
         wakeup: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
             .map_err(|error| explain("open an eventfd")(error.into()))?,

@@ -23,7 +23,7 @@ mod layout;
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, mpsc};
 
 use layout::{control, entry, peer};
@@ -31,6 +31,7 @@ use nix::sys::eventfd::EventFd;
 use parking_lot::Mutex;
 
 use crate::engine::Engine;
+use crate::sys::clock;
 use crate::sys::mapping::SharedArray;
 use crate::sys::udp::Treatment;
 use crate::time::{Monotonic, Nanos, SECOND};
@@ -60,6 +61,8 @@ struct SharedState {
     ends: Mutex<HashMap<u32, (SocketAddr, SocketAddr)>>,
     /// For each entry slot, the peer that was last left to the socket, and why.
     refusals: Mutex<HashMap<u32, (u32, String)>>,
+    /// On the monotonic clock. A probe that arrived earlier may have met another firewall.
+    generation_began: AtomicI64,
     waiting_offers: AtomicUsize,
     wakeup: EventFd,
 }
@@ -164,6 +167,7 @@ impl SharedState {
     }
 
     fn begin_generation(&self) {
+        self.generation_began.fetch_max(clock::monotonic().0, SeqCst);
         self.control[0][control::GENERATION].fetch_add(1, SeqCst);
     }
 
@@ -255,13 +259,14 @@ impl KernelPeer {
         self.words()[peer::GENERATION].load(Relaxed) == self.entry.offload.shared.generation()
     }
 
-    /// Does nothing if it has lately been offered.
-    pub fn offer(&mut self, now: Monotonic, offer: Offer) {
+    /// For a probe that `arrived` then. Does nothing if it has lately been offered.
+    pub fn offer(&mut self, arrived: Monotonic, offer: Offer) {
         let offload = &self.entry.offload;
         let generation = offload.shared.generation();
-        let is_due = self.offered.0 != generation || now - self.offered.1 >= REPEATED_OFFER;
-        if is_due && offload.shared.waiting_offers.load(Relaxed) < MAX_OFFERS {
-            self.offered = (generation, now);
+        let is_due = self.offered.0 != generation || arrived - self.offered.1 >= REPEATED_OFFER;
+        let is_recent = arrived.0 >= offload.shared.generation_began.load(SeqCst);
+        if is_due && is_recent && offload.shared.waiting_offers.load(Relaxed) < MAX_OFFERS {
+            self.offered = (generation, arrived);
             offload.shared.waiting_offers.fetch_add(1, Relaxed);
             offload.post(Message::Offer { offer, generation, entry: self.entry.slot, peer: self.slot });
         }
