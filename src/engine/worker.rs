@@ -21,7 +21,7 @@ use super::routes::{Role, Route, Routes};
 use super::task::{Io, Task};
 use super::tasks::Tasks;
 use crate::sys::udp::{Batch, Socket};
-use crate::sys::{cache, clock};
+use crate::sys::{cache, clock, process};
 use crate::time::{Monotonic, SECOND};
 use crate::vitals::Guard;
 
@@ -149,6 +149,7 @@ impl Worker {
         let mut all_read = true;
         // If this is refused, naps may be 50 µs longer.
         let _ = nix::sys::prctl::set_timerslack(1);
+        process::ask_for_short_slices();
         while !self.stopped {
             let mut looked = clock::monotonic();
             let is_busy = self.load.is_busy(looked);

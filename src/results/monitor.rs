@@ -17,8 +17,9 @@ use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 /// How much later than its period a result may come. It covers a handshake, and a start that was spread.
 pub(super) const GRACE: Nanos = 5 * SECOND;
 
-/// How much more is allowed while the result may be waiting in the recorder's queue.
-const QUEUE_GRACE: Nanos = 30 * SECOND;
+/// How much more is allowed while the result may be waiting in the recorder's queue. An agent that keeps up with
+/// intervals of the default length gets through them in this time, even if they all close at once.
+const QUEUE_GRACE: Nanos = 60 * SECOND;
 
 /// How often the time of a lasting refusal is stored, which is the most that a kill can lose of it.
 const OUTAGE_CHECKPOINT: Nanos = 60 * SECOND;

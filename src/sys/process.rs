@@ -41,6 +41,21 @@ pub(crate) fn lower_priority() {
     unsafe { libc::nice(10) };
 }
 
+/// Has the calling thread run sooner when it wakes on a busy core, and get no more of that core (Linux 6.12).
+pub(crate) fn ask_for_short_slices() {
+    const SHORTEST_SLICE: u64 = 100_000;
+    // SAFETY: `sched_attr` holds only integers, for which zero is valid. The kernel reads as much of it as its `size`
+    // says, and a failure changes nothing.
+    unsafe {
+        let mut wanted: libc::sched_attr = std::mem::zeroed();
+        wanted.size = size_of_val(&wanted) as u32;
+        wanted.sched_flags = libc::SCHED_FLAG_KEEP_POLICY as u64;
+        wanted.sched_nice = libc::getpriority(libc::PRIO_PROCESS, 0);
+        wanted.sched_runtime = SHORTEST_SLICE;
+        libc::syscall(libc::SYS_sched_setattr, 0, &raw const wanted, 0);
+    }
+}
+
 fn outcome(code: libc::c_int) -> io::Result<()> {
     if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(code)) }
 }
