@@ -60,7 +60,9 @@ pub fn many() {
     let each = |bytes| bytes as f64 / 1024.0 / f64::from(SESSIONS);
     let beyond = each(most - configured);
     println!("  a session takes {:.1} KiB while disabled, and at most {beyond:.1} more", each(configured));
-    println!("  {} alarms; {}", sender.alarms(), sender.totals());
+    let [sent, lost] = sender.sent_and_lost();
+    println!("  in the closed intervals: {sent} sent, {lost} lost, {} alarms", sender.alarms());
+    println!("  in the open and the stored ones: {}", sender.totals());
     restart(&mut sender, "running, with a history");
 }
 

@@ -12,6 +12,7 @@ use crate::machine::Steal;
 
 const STAMP: &str = "urn:ietf:params:xml:ns:yang:ietf-stamp";
 const ALARMS: &str = "urn:ietf:params:xml:ns:yang:ietf-alarms";
+const RESULTS: &str = "urn:ippmd:yang:ippmd-results";
 pub const OURS: &str = "urn:ippmd:yang:ippmd-stamp";
 
 /// The sessions in one edit, which fit the default budget of memory.
@@ -54,7 +55,7 @@ pub struct Load {
     steal: String,
 }
 
-/// Over every interval of every session.
+/// Over the open interval of every session, and those in its history.
 #[derive(Default)]
 pub struct Totals {
     sent: u64,
@@ -149,6 +150,14 @@ impl Sender {
             self.add_counts(first..self.sessions.min(first + READ as u32), &mut totals);
         }
         totals
+    }
+
+    /// The probes of every closed interval, and how many were lost. The history may not have room for them all.
+    pub fn sent_and_lost(&mut self) -> [u64; 2] {
+        let state = self.client.get(&format!("<tests xmlns='{RESULTS}'><test><totals/></test></tests>"));
+        let counts = |leaf| state.texts(&format!("tests/test/totals/{leaf}"));
+        ["sent-packets", "loss-count"]
+            .map(|leaf| counts(leaf).iter().map(|it| it.parse::<u64>().unwrap()).sum())
     }
 
     /// How many alarms have been raised, the cleared ones too.
