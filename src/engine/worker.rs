@@ -83,7 +83,13 @@ impl Mailbox {
 
     /// Done here and not by a command, so that a failure can refuse a commit.
     pub fn watch(&self, socket: &Socket, key: usize) -> io::Result<()> {
-        Ok(self.0.epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, key as u64))?)
+        self.0.watch(socket, key)
+    }
+}
+
+impl Channels {
+    fn watch(&self, socket: &Socket, key: usize) -> io::Result<()> {
+        Ok(self.epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, key as u64))?)
     }
 }
 
@@ -106,6 +112,8 @@ pub(super) struct Worker {
     tasks: Tasks,
     datagrams: Batch,
     load: LoadDetector,
+    /// A busy thread reads one shared socket in every pass, and spares the kernel telling of each datagram there.
+    polled: Option<usize>,
     stopped: bool,
 }
 
@@ -139,6 +147,7 @@ impl Worker {
             tasks: Tasks::new(),
             datagrams: Batch::for_datagrams(),
             load: LoadDetector::default(),
+            polled: None,
             stopped: false,
         }
     }
@@ -152,7 +161,7 @@ impl Worker {
         process::ask_for_short_slices();
         while !self.stopped {
             let mut looked = clock::monotonic();
-            let is_busy = self.load.is_busy(looked);
+            let is_busy = self.load.is_busy(looked) || !self.stop_polling();
             if is_busy && all_read && !commands_wait {
                 looked = self.sleep_while_busy(looked);
             }
@@ -168,11 +177,19 @@ impl Worker {
                     cache::prefetch(&**port);
                 }
             }
+            if let Some(key) = self.polled {
+                all_read &= self.read(key, EpollFlags::EPOLLIN);
+            }
             for event in &events[..count] {
                 match event.data() {
                     TIMER => looked = looked.max(self.armed.unwrap_or_default().min(clock::monotonic())),
                     WAKEUP => commands_wait = true,
-                    key => all_read &= self.read(key as usize, event.events()),
+                    key => {
+                        all_read &= self.read(key as usize, event.events());
+                        if is_busy && self.polled.is_none() && self.datagrams.lengths().count() > 1 {
+                            self.start_polling(key as usize);
+                        }
+                    }
                 }
             }
             // Under a flood the sockets are never empty, and still probes must time out.
@@ -189,6 +206,23 @@ impl Worker {
                 commands_wait = done == COMMANDS_PER_PASS;
             }
         }
+    }
+
+    fn start_polling(&mut self, key: usize) {
+        let port = self.ports.get(key).and_then(Option::as_ref).filter(|port| port.is_shared());
+        if port.is_some_and(|port| self.channels.epoll.delete(port.socket()).is_ok()) {
+            self.polled = Some(key);
+        }
+    }
+
+    /// Returns whether every socket is watched now. The kernel may lack the memory.
+    fn stop_polling(&mut self) -> bool {
+        if let Some(key) = self.polled
+            && self.ports[key].as_ref().is_none_or(|port| self.channels.watch(port.socket(), key).is_ok())
+        {
+            self.polled = None;
+        }
+        self.polled.is_none()
     }
 
     /// Sleeps, without watching the sockets, for as long as the tasks can bear. Returns the time afterwards.
@@ -333,6 +367,7 @@ impl Worker {
     pub fn close_socket(&mut self, key: usize) {
         // What waits here may be for a task that stays, on another socket of the port.
         self.read(key, EpollFlags::EPOLLIN);
+        self.polled = self.polled.filter(|&polled| polled != key);
         if let Some(port) = self.ports[key].take() {
             // It fails only for a socket that is not watched.
             let _ = self.channels.epoll.delete(port.socket());
