@@ -1,7 +1,6 @@
 //! Arguments that `probe` and `reflect` share.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -25,9 +24,9 @@ pub(super) struct HostArgs {
     /// The priority that queueing disciplines see on our packets
     #[arg(long, value_parser = parse_number)]
     priority: Option<u32>,
-    /// The error of this host's clock, where the time daemon tells the kernel none
+    /// The error of this host's synchronized clock, where the time daemon tells the kernel none
     #[arg(long, value_name = "MICROSECONDS")]
-    clock_error_us: Option<NonZeroU32>,
+    clock_error_us: Option<clock::StatedError>,
 }
 
 impl HostArgs {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
 
-pub(crate) use quality::{Settings, quality};
+pub(crate) use quality::{Settings, StatedError, quality};
 
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 

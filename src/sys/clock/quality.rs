@@ -11,7 +11,7 @@
 //!
 //! An estimate is whole microseconds, so one under 1 µs cannot be told from none. The kernel adds 500 µs a second to `maxerror`, up to 16 s.
 
-use std::num::NonZeroU32;
+use std::str::FromStr;
 
 use parking_lot::RwLock;
 use serde::Deserialize;
@@ -37,7 +37,30 @@ pub(crate) struct Settings {
     /// Overrides the kernel.
     pub synchronized: Option<bool>,
     /// The error of the synchronized clock, unless the daemon estimates more.
-    pub error_us: Option<NonZeroU32>,
+    pub error_us: Option<StatedError>,
+}
+
+/// Read as microseconds.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "i64")]
+pub(crate) struct StatedError(Nanos);
+
+impl TryFrom<i64> for StatedError {
+    type Error = &'static str;
+
+    fn try_from(micros: i64) -> Result<Self, Self::Error> {
+        let nanos =
+            Some(micros.saturating_mul(MICROSECOND)).filter(|nanos| (1..=UNKNOWN_ERROR).contains(nanos));
+        nanos.map(Self).ok_or("a clock's error is a whole number of microseconds, from 1 to 16000000")
+    }
+}
+
+impl FromStr for StatedError {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse::<i64>().unwrap_or(0).try_into()
+    }
 }
 
 impl Settings {
@@ -59,7 +82,7 @@ pub(crate) fn quality() -> ClockQuality {
 
 /// Whether the clock is synchronized, and its error.
 fn judge(status: libc::c_int, estimate: Nanos, bound: Nanos, stated: Settings) -> (bool, Nanos) {
-    let stated_error = stated.error_us.map(|micros| Nanos::from(micros.get()) * MICROSECOND);
+    let stated_error = stated.error_us.map(|StatedError(nanos)| nanos);
     let has_estimate = (1..UNKNOWN_ERROR).contains(&estimate);
     // ntpd, which sets `STA_PLL`, gives tiny errors while it is still looking for a server.
     let is_chrony = estimate < UNKNOWN_ERROR && status & libc::STA_PLL == 0;
@@ -104,8 +127,15 @@ mod tests {
     }
 
     #[test]
+    fn a_stated_error_lies_between_a_microsecond_and_that_of_a_free_clock() {
+        let read = ["0", "0.5", "-1", "1", "16000000", "16000001"]
+            .map(|it| it.parse().ok().map(|StatedError(it)| it));
+        assert_eq!(read, [None, None, None, Some(US), Some(UNKNOWN_ERROR), None]);
+    }
+
+    #[test]
     fn the_settings_say_what_the_kernel_cannot_know() {
-        let error = Settings { synchronized: None, error_us: NonZeroU32::new(2) };
+        let error = Settings { synchronized: None, error_us: "2".parse().ok() };
         assert_eq!(judge(0, UNKNOWN_ERROR, 500 * US, error), (true, 17 * US));
         assert_eq!(judge(0, 40 * US, 9000 * US, error), (true, 40 * US));
         let unsteered = |stated| judge(STA_UNSYNC, UNKNOWN_ERROR, UNKNOWN_ERROR, stated);
