@@ -23,7 +23,7 @@ from stamp_model import KEY_CHAIN, NTP_TO_UNIX, SECURITY, commit, expect, leaves
 KERNEL = ours("kernel", "true")
 IP_RECVTTL = 12
 # The time daemon's estimate would differ from one reply to the next.
-STEADY_CLOCK = "[clock]\nsynchronized = true\nerror-us = 60000000\n"
+STEADY_CLOCK = "[clock]\nsynchronized = true\nerror-us = 15000000\n"
 UNKNOWN_TLV = bytes.fromhex("80 c8 0004 01020304")
 
 
@@ -341,7 +341,8 @@ def test_nothing_is_answered_in_the_kernel_while_ipsec_has_a_policy(far):
 
 def test_the_state_says_why_the_socket_answers(hosts, start_agent):
     near, far = hosts
-    session = far.connect(start_agent(prefix=[*far.prefix, *UNPRIVILEGED]))
+    agent = start_agent(prefix=[*far.prefix, *UNPRIVILEGED])
+    session = far.connect(agent)
     commit(session, reflector(KERNEL, reflector_udp_port=8620))
     commit(session, KEY_CHAIN, reflector(KERNEL, SECURITY, session_id=2, reflector_udp_port=8621))
     with closing(Peer(near, near.ipv4, far.ipv4, 8620)) as peer:
@@ -349,6 +350,7 @@ def test_the_state_says_why_the_socket_answers(hosts, start_agent):
     unprivileged, authenticated = state(session).iterfind(".//{*}listener")
     expect(unprivileged, {"answered-by": "socket", "sent-packets": 5, "kernel-sent-packets": 0})
     assert "the kernel reflector needs CAP_BPF" in text(unprivileged, "kernel-reason")
+    assert "the kernel reflector needs CAP_BPF" in agent.log.read_text()
     expect(authenticated, {"answered-by": "socket", "kernel-reason": "the kernel cannot authenticate"})
 
 
