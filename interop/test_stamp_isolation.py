@@ -98,6 +98,7 @@ def test_a_wait_for_arp_is_never_delay_though_sends_fail_beside_it(link):
         link.sending,
         sender(session_id=2, interval=3000, **FOREVER, **link.ends | {"reflector_ip": "203.0.113.1"}),
     )
+    link.near.ip(f"ntable change name arp_cache dev {LINK} mcast_probes 60")
     link.far.ip(f"link set {LINK} arp off")
     commit(link.sending, sender(number_of_packets=1, **link.ends))
     wait_for(lambda: text(stats_of(link.sending, 1), "sent-packets") == "1", "the probe")
