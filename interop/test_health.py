@@ -79,10 +79,8 @@ def test_a_repeating_twamp_test_keeps_its_availability_and_its_one_info_series(h
     """Each run lasts half a second, and it takes more than two of them to decide an outage."""
     near, far = hosts
     client, server = (start_agent(prefix=host.prefix, settings=PROMETHEUS) for host in hosts)
-    with far.entered():
-        commit(server.connect(), tw.twamp(server=leaves(admin_state="true")))
-    with near.entered():
-        session = client.connect()
+    commit(far.connect(server), tw.twamp(server=leaves(admin_state="true")))
+    session = near.connect(client)
     session.create_subscription()
     request = tw.request(reflector_ip=far.ipv4, repeat=4294967295, repeat_interval=0, timeout=1)
     window = tw.ours(loss_threshold=200, availability=leaves(slot_length=250, consecutive_slots=5))

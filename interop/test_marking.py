@@ -44,10 +44,8 @@ def path(start_agent, key):
         peer = {"address": f"{near.ipv4}:830", "user": USER, "identity": key, "host-key": host_key(marker)}
         settings = "[marking-peers.near]\n" + "".join(f"{name} = '{value}'\n" for name, value in peer.items())
         clearer = start_agent(prefix=far.prefix, settings=settings)
-        with near.entered():
-            up = marker.connect()
-        with far.entered():
-            down = clearer.connect()
+        up = near.connect(marker)
+        down = far.connect(clearer)
         yield SimpleNamespace(
             near=near, middle=middle, far=far, marker=marker, clearer=clearer, up=up, down=down
         )
@@ -169,8 +167,7 @@ def test_traffic_flows_unmarked_once_the_agent_is_killed_and_blocks_survive(path
     wait_for(lambda: text(state(path.down), "measurement/status") == "waiting", "the peer to be missed")
 
     path.marker.start()
-    with path.near.entered():
-        stored = state(path.marker.connect())
+    stored = state(path.near.connect(path.marker))
     assert sum(int(packets.text) for packets in stored.iterfind(".//{*}cell/{*}packets")) == 3
     wait_for(lambda: text(state(path.down), "measurement/status") == "running", "the peer")
 
@@ -199,8 +196,7 @@ def test_a_measurement_has_health_and_alarms_like_any_test(path):
 def test_a_flow_follows_its_interface_as_that_comes_and_goes(start_agent):
     with unjoined(1, 2) as (near, far):
         agent = start_agent(prefix=near.prefix)
-        with near.entered():
-            session = agent.connect()
+        session = near.connect(agent)
         commit(session, marking(flow("mark")))
         for _ in range(2):
             wait_for(
@@ -215,8 +211,7 @@ def test_a_flow_follows_its_interface_as_that_comes_and_goes(start_agent):
 def test_without_the_privilege_a_flow_is_refused_and_the_rest_works(start_agent):
     with unjoined(1) as (host,):
         agent = start_agent(prefix=[*host.prefix, *UNPRIVILEGED])
-        with host.entered():
-            session = agent.connect()
+        session = host.connect(agent)
         with pytest.raises(RPCError, match="marking needs CAP_BPF"):
             commit(session, marking(flow("mark", interface="lo")))
         commit(session, reflector(reflector_udp_port=8620))

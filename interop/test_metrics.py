@@ -65,8 +65,7 @@ def test_the_table_is_the_published_one():
 @pytest.mark.parametrize("family", ["ipv4", "ipv6"])
 def test_each_udp_stream_has_its_fixed_parameters_on_the_wire(wire, start_agent, family):
     agent = start_agent(prefix=wire.far.prefix)
-    with wire.far.entered():
-        commit(agent.connect(), twamp_model.twamp(server="<admin-state>true</admin-state>"))
+    commit(wire.far.connect(agent), twamp_model.twamp(server="<admin-state>true</admin-state>"))
     # Each carrier has a stream, and the periodic ones lose their probes 10 to 12.
     streams = {
         100: ([1, 2], "--light"),

@@ -30,8 +30,7 @@ def ends(hosts, start_agent):
     sessions = []
     for host in hosts:
         agent = start_agent(prefix=host.prefix)
-        with host.entered():
-            sessions.append(agent.connect())
+        sessions.append(host.connect(agent))
     return sessions
 
 
