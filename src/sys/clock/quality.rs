@@ -9,7 +9,8 @@
 //! | systemd-timesyncd | Yes | Zero | Zero |
 //! | linuxptp | Yes | Left at 16 s | Zero |
 //!
-//! An estimate is whole microseconds, so one under 1 µs cannot be told from none. The kernel adds 500 µs a second to `maxerror`, up to 16 s.
+//! An estimate is whole microseconds, so one under 1 µs cannot be told from none. The kernel adds 500 µs a second to
+//! `maxerror`, up to 16 s.
 
 use std::str::FromStr;
 
