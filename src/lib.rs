@@ -36,6 +36,7 @@ mod auth;
 mod budget;
 #[cfg(feature = "capture")]
 mod capture;
+mod compact;
 mod datastore;
 mod embed;
 mod engine;

@@ -17,6 +17,9 @@ pub(crate) type Nanos = i64;
 pub(crate) const MICROSECOND: Nanos = 1000;
 pub(crate) const MILLISECOND: Nanos = 1_000_000;
 pub(crate) const SECOND: Nanos = 1_000_000_000;
+pub(crate) const MINUTE: Nanos = 60 * SECOND;
+pub(crate) const HOUR: Nanos = 60 * MINUTE;
+pub(crate) const DAY: Nanos = 24 * HOUR;
 
 /// Seconds from the NTP epoch, 1900, to the Unix epoch.
 const NTP_TO_UNIX: i64 = 2_208_988_800;
@@ -92,6 +95,21 @@ impl Add<Nanos> for Monotonic {
 
     fn add(self, span: Nanos) -> Self {
         Self(self.0.saturating_add(span))
+    }
+}
+
+/// A stretch of time in which a path was found available, or was found unavailable.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Span<T = Timestamp> {
+    pub start: T,
+    pub end: T,
+    pub is_available: bool,
+}
+
+impl Span<Monotonic> {
+    /// The same on the wall clock, as that stands `now`.
+    pub fn on_wall_clock(self, now: &Now) -> Span {
+        Span { start: now.wall_at(self.start), end: now.wall_at(self.end), is_available: self.is_available }
     }
 }
 
@@ -211,6 +229,19 @@ pub(crate) fn date_and_time(time: DateTime<chrono::Utc>) -> String {
     time.to_rfc3339_opts(SecondsFormat::Micros, true)
 }
 
+/// A span of time in its two largest units, such as "3 h 20 min". Below a minute it has milliseconds.
+pub(crate) fn in_words(span: Nanos) -> String {
+    let units = [(DAY, "d"), (HOUR, "h"), (MINUTE, "min"), (SECOND, "s")];
+    match units.windows(2).find(|pair| span >= pair[0].0) {
+        Some(&[(large, name), (small, _)]) if span % large < small => format!("{} {name}", span / large),
+        Some(&[(large, first), (small, second)]) => {
+            format!("{} {first} {} {second}", span / large, span % large / small)
+        }
+        _ if (1..MILLISECOND).contains(&span) => "under 1 ms".to_owned(),
+        _ => format!("{} s", (span / MILLISECOND) as f64 / 1000.0),
+    }
+}
+
 pub(crate) fn nanos(duration: Duration) -> Nanos {
     Nanos::try_from(duration.as_nanos()).unwrap_or(Nanos::MAX)
 }
@@ -265,6 +296,12 @@ mod tests {
         let quality = ClockQuality { synchronized: true, error: 1000, tai_offset: 0 };
         assert!(ErrorEstimate::new(quality, Format::Ntp).is_synchronized());
         assert!(!ErrorEstimate::new(quality, Format::Ptp).is_synchronized());
+    }
+
+    #[test]
+    fn a_span_in_words_has_its_two_largest_units() {
+        let spans = [0, 5, 12_500_400_000, MINUTE, 3 * HOUR + 20 * MINUTE + SECOND, 31 * DAY + MINUTE];
+        assert_eq!(spans.map(in_words), ["0 s", "under 1 ms", "12.5 s", "1 min", "3 h 20 min", "31 d"]);
     }
 
     #[test]

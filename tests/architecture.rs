@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use regex_lite::Regex;
 
 /// The parts that may import another of their own row.
-const WITHIN_A_ROW: [(&str, &str); 6] = [
+const WITHIN_A_ROW: [(&str, &str); 7] = [
     ("web", "restconf"),
     ("metrics", "stamp"),
     ("metrics", "twamp"),
     ("results", "alarms"),
     ("sys", "time"),
+    ("compact", "time"),
     ("budget", "sys"),
 ];
 

@@ -9,7 +9,7 @@ use super::schedule::Schedule;
 use super::task::{Io, Task};
 use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
 use crate::sys::udp::{Datagram, Departure, Envelope};
-use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
 
 /// How long a run stays open after its last reply, so that a copy of that reply is counted too.
 const LINGER: Nanos = 20_000_000;
@@ -18,6 +18,9 @@ const LINGER: Nanos = 20_000_000;
 /// be only a little later than that before it is overdue.
 const SPREAD_EACH: Nanos = 200_000;
 const LONGEST_SPREAD: Nanos = 4 * SECOND;
+
+/// A prober that is woken this much too late has not been running: the process was paused, or starved.
+const STANDSTILL: Nanos = SECOND;
 
 /// The packets of one protocol.
 pub(crate) trait Codec: Send + 'static {
@@ -46,6 +49,8 @@ pub(crate) enum Event {
     /// An interval is complete. It is the `last` if its run is over.
     Interval {
         tally: Box<Tally>,
+        /// The time that has been decided since the interval before.
+        spans: Vec<Span>,
         last: bool,
         /// The run was stopped before its time.
         is_cut_short: bool,
@@ -253,6 +258,7 @@ impl<C: Codec> Prober<C> {
             self.plan_run(now + turn.map_or(0, |turn| (turn.offset - now.0).rem_euclid(turn.period)));
         }
         let now = io.now();
+        self.note_standstill(now.monotonic);
         match self.phase {
             Phase::Pending if self.pacer.due() <= now.monotonic => self.begin_run(&now),
             Phase::Lingering { until } if until <= now.monotonic => {
@@ -273,6 +279,7 @@ impl<C: Codec> Prober<C> {
     /// See [`Task::receive`].
     pub(super) fn take_reply(&mut self, datagram: &Datagram<'_>, io: &mut impl ProberIo) -> bool {
         let now = io.recently();
+        self.note_standstill(now.monotonic);
         let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
             return false;
         };
@@ -304,9 +311,19 @@ impl<C: Codec> Prober<C> {
 
     pub(super) fn halt(&mut self, io: &mut impl ProberIo) {
         let now = io.now();
+        self.note_standstill(now.monotonic);
         self.settle(&now, io);
         self.end_run(&now, RunEnd::CutShort);
         self.detector = FaultDetector::default();
+    }
+
+    fn note_standstill(&mut self, now: Monotonic) {
+        let Some(due) = self.deadline().filter(|&due| now - due >= STANDSTILL) else { return };
+        match (&mut self.window, &mut self.meter) {
+            (Some(window), _) => window.leave_out(due..now),
+            (None, Some(meter)) => meter.leave_out(due..now),
+            (None, None) => {}
+        }
     }
 
     fn plan_run(&mut self, start: Monotonic) {
@@ -433,7 +450,8 @@ impl<C: Codec> Prober<C> {
                 (self.sink)(Event::Path { available, since: now.wall_at(since) });
             }
             let Some(tally) = interval else { return };
-            (self.sink)(Event::Interval { tally, last: meter.current().is_none(), is_cut_short });
+            let spans = meter.take_spans(now);
+            (self.sink)(Event::Interval { tally, spans, last: meter.current().is_none(), is_cut_short });
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Time is cut into short slots, each of high loss or not. A window of consecutive high-loss slots makes
 //! the path unavailable from the start of that window, and a window without any makes it available again.
-//! Time is credited once its state is decided, which may be in the next measurement interval.
+//! Time is credited once its state is decided, which may be in the next measurement interval. The spans that go
+//! with it say where that time lies.
 //!
 //! The window goes on from run to run of a test. The pause between two runs belongs to the slot before it.
 //! It counts toward the window only if the whole run before it and the first slot after it agree.
@@ -10,9 +11,14 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::distribution::Percent;
 use super::summary::AvailableTime;
-use crate::time::{Monotonic, Nanos, SECOND};
+use crate::time::{Monotonic, Nanos, SECOND, Span};
+
+/// The spans that one interval can hand over. A path that changes more often than this has the rest unmeasured.
+const MAX_SPANS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct AvailabilityRule {
@@ -43,10 +49,10 @@ pub(crate) struct Availability {
     spanned: u32,
     /// Every slot of the present run is among them.
     is_run_contrary: bool,
-    /// The time between them that nothing was measured in, which is credited to neither state.
-    unmeasured: Nanos,
-    /// The pauses between them that followed such a run.
-    paused: Nanos,
+    /// Time that has yet to be decided, and in which nothing was measured.
+    gaps: Vec<Gap>,
+    /// The time that has been credited, and that nobody has taken.
+    spans: SmallVec<[Span<Monotonic>; 1]>,
     /// Nothing is being measured, and the time until the next probe is credited to neither state.
     is_interrupted: bool,
     /// The end of the last slot that was evaluated.
@@ -54,6 +60,14 @@ pub(crate) struct Availability {
     slot_end: Monotonic,
     probes: u64,
     failures: u64,
+}
+
+/// It is credited to neither state.
+#[derive(Clone, Debug)]
+struct Gap {
+    time: Range<Monotonic>,
+    /// It is the pause after a lost run, and so is part of the outage if one comes of it.
+    follows_loss: bool,
 }
 
 impl Availability {
@@ -66,8 +80,8 @@ impl Availability {
             contrary: 0,
             spanned: 0,
             is_run_contrary: true,
-            unmeasured: 0,
-            paused: 0,
+            gaps: Vec::new(),
+            spans: SmallVec::new(),
             is_interrupted: false,
             evaluated: start,
             slot_end: start,
@@ -98,7 +112,7 @@ impl Availability {
             let pause = start - self.evaluated;
             self.spanned = self.spanned.saturating_add(self.slots_in(pause));
             if self.available {
-                self.paused += pause.max(0);
+                self.gaps.push(Gap { time: self.evaluated..start, follows_loss: true });
             }
         }
         self.is_run_contrary = true;
@@ -109,6 +123,15 @@ impl Availability {
         self.end_slot(self.slot_end.min(at), time);
         self.decide(time);
         self.is_interrupted = true;
+    }
+
+    /// The sender stood still for this `time`.
+    pub fn leave_out(&mut self, time: Range<Monotonic>) {
+        match self.gaps.last_mut() {
+            _ if self.is_interrupted => {}
+            Some(last) if !last.follows_loss && last.time.end >= time.start => last.time.end = time.end,
+            _ => self.gaps.push(Gap { time, follows_loss: false }),
+        }
     }
 
     /// Adds a span of which only the totals are known. It stands for as many slots as fit in it.
@@ -122,7 +145,7 @@ impl Availability {
         time: &mut AvailableTime,
     ) {
         if span.start > self.evaluated && self.contrary > 0 {
-            self.unmeasured += span.start - self.evaluated;
+            self.gaps.push(Gap { time: self.evaluated..span.start, follows_loss: false });
             self.evaluated = span.start;
         } else if span.start != self.evaluated {
             self.decide(time);
@@ -172,13 +195,21 @@ impl Availability {
 
     /// Credits the evaluated slots to the present state.
     pub fn decide(&mut self, time: &mut AvailableTime) {
-        let span = self.evaluated - self.decided - std::mem::take(&mut self.unmeasured);
-        let paused = std::mem::take(&mut self.paused);
+        let mut next = self.decided;
+        if !self.gaps.is_empty() {
+            let mut gaps = std::mem::take(&mut self.gaps);
+            gaps.sort_unstable_by_key(|gap| gap.time.start);
+            let is_available = self.available;
+            for gap in gaps.iter().filter(|gap| is_available || !gap.follows_loss) {
+                self.credit(next, gap.time.start.min(self.evaluated), time);
+                next = next.max(gap.time.end);
+            }
+            gaps.retain(|gap| gap.time.end > self.evaluated);
+            self.gaps = gaps;
+        }
+        self.credit(next, self.evaluated, time);
         if self.available {
-            time.available = time.available.saturating_add((span - paused).max(0));
             time.high_loss_slots += u64::from(self.contrary);
-        } else {
-            time.unavailable = time.unavailable.saturating_add(span);
         }
         self.decided = self.evaluated;
         self.contrary = 0;
@@ -188,6 +219,25 @@ impl Availability {
 
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
         (!self.changes.is_empty()).then(|| self.changes.remove(0))
+    }
+
+    /// Where the time lies that has been credited since the last call.
+    pub fn take_spans(&mut self) -> impl Iterator<Item = Span<Monotonic>> + use<> {
+        std::mem::take(&mut self.spans).into_iter()
+    }
+
+    fn credit(&mut self, start: Monotonic, end: Monotonic, time: &mut AvailableTime) {
+        if start >= end {
+            return;
+        }
+        let sum = if self.available { &mut time.available } else { &mut time.unavailable };
+        *sum = sum.saturating_add(end - start);
+        let has_room = self.spans.len() < MAX_SPANS;
+        match self.spans.last_mut() {
+            Some(last) if last.end == start && last.is_available == self.available => last.end = end,
+            _ if has_room => self.spans.push(Span { start, end, is_available: self.available }),
+            _ => {}
+        }
     }
 
     fn skip_to(&mut self, start: Monotonic) {

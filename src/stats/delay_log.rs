@@ -8,6 +8,7 @@ use rand::RngExt;
 
 use super::distribution::Distribution;
 use super::meter::Method;
+use super::sketch::Sketch;
 use super::summary::{Bin, Delay, Direction, PerDirection, Percentile};
 use crate::sys::cache;
 use crate::time::Nanos;
@@ -21,6 +22,14 @@ const FIRST_FILING: std::ops::RangeInclusive<u16> = 320..=512;
 
 /// From then on it is filed at this length, which holds a packet thread up for only a few microseconds.
 const LATER_FILING: u16 = 32;
+
+/// What it takes, beside a [`Delay`], to add up the delays of several intervals.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Samples {
+    pub sketch: Sketch,
+    /// How many values the variation is of.
+    pub variations: u64,
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct DelayLog {
@@ -83,7 +92,7 @@ impl DelayLog {
         cache::prefetch_at(self.entries.as_ptr_range().end.wrapping_sub(1).cast::<[Entry; 2]>());
     }
 
-    pub fn summarize(&self, method: &Method) -> PerDirection<Option<Delay>> {
+    pub fn summarize(&self, method: &Method) -> PerDirection<Option<(Delay, Samples)>> {
         // Where every sample is still at hand, sorting them is cheaper than a sketch.
         let mut all = self.filed.as_deref().cloned().unwrap_or_else(|| Distributions::new(true, method));
         all.add_entries(&self.entries, self.origin, method);
@@ -153,20 +162,21 @@ impl Distributions {
         }
     }
 
-    fn delay_in(&self, direction: Direction, method: &Method) -> Option<Delay> {
+    fn delay_in(&self, direction: Direction, method: &Method) -> Option<(Delay, Samples)> {
         let delay = &self.delay[direction as usize];
         let variation = &self.variation[direction as usize];
         let spread = delay.spread()?;
         let wanted = &method.percentiles;
         let mut variations = variation.percentiles(wanted).into_iter();
-        let percentiles = wanted.iter().zip(delay.percentiles(wanted)).map(|(&percent, delay)| Percentile {
+        let (delays, sketch) = delay.percentiles_and_sketch(wanted);
+        let percentiles = wanted.iter().zip(delays).map(|(&percent, delay)| Percentile {
             percent,
             delay,
             variation: variations.next(),
             pdv: delay.saturating_sub(spread.min),
         });
         let bins = method.bins.iter().zip(&self.bins);
-        Some(Delay {
+        let figures = Delay {
             samples: delay.count(),
             min: spread.min,
             avg: spread.avg,
@@ -175,7 +185,8 @@ impl Distributions {
             variation: variation.spread(),
             percentiles: percentiles.collect(),
             bins: bins.map(|(&lower_bound, n)| Bin { lower_bound, count: n[direction as usize] }).collect(),
-        })
+        };
+        Some((figures, Samples { sketch, variations: variation.count() }))
     }
 }
 

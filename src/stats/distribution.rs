@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::sketch::{Range, Sketch};
 use super::summary::Spread;
+use crate::compact::{Compact, Reader, Writer};
 use crate::time::Nanos;
 
 #[derive(Clone, Debug)]
@@ -87,9 +89,9 @@ impl Distribution {
         (self.squares / count - (self.sum as f64 / count).powi(2)).max(0.0).sqrt().round() as Nanos
     }
 
-    /// The sample of nearest rank for each percentage (RFC 2330, Section 11.3), or nothing without samples.
-    pub fn percentiles(&self, wanted: &[Percent]) -> Vec<Nanos> {
-        let mut weighted: Vec<(Nanos, u32)> = match &self.samples {
+    /// The sample of nearest rank for each percentage, or nothing without samples; and the sketch of all samples.
+    pub fn percentiles_and_sketch(&self, wanted: &[Percent]) -> (Vec<Nanos>, Sketch) {
+        let mut weighted: Vec<(Nanos, u64)> = match &self.samples {
             Samples::Exact(all) => all
                 .blocks
                 .iter()
@@ -98,33 +100,24 @@ impl Distribution {
                 .map(|&sample| (sample, 1))
                 .collect(),
             Samples::Sketch(buckets) => {
-                buckets.iter().map(|bucket| (bucket.middle(self.origin), bucket.count())).collect()
+                buckets.iter().map(|bucket| (bucket.middle(self.origin), bucket.count().into())).collect()
             }
         };
         weighted.sort_unstable();
-        let at = |rank: u64| {
-            let mut seen = 0;
-            for &(value, weight) in &weighted {
-                seen += u64::from(weight);
-                if seen >= rank {
-                    return Some(match rank {
-                        1 => self.min,
-                        _ if rank == self.count => self.max,
-                        _ => value.clamp(self.min, self.max),
-                    });
-                }
-            }
-            None
-        };
-        wanted.iter().filter_map(|percent| at(percent.rank(self.count))).collect()
+        let at =
+            |percent: &Percent| percent.of_sorted(weighted.iter().copied(), self.count, self.min, self.max);
+        (wanted.iter().filter_map(at).collect(), Sketch::of_sorted(weighted))
+    }
+
+    pub fn percentiles(&self, wanted: &[Percent]) -> Vec<Nanos> {
+        self.percentiles_and_sketch(wanted).0
     }
 }
 
 /// A range of values and a count, packed into 32 bits.
 ///
-/// Each power of two is cut into 64 ranges, so the middle of a range is within 0.8% of all its values.
-/// A large sample is measured from zero or from the origin, whichever is nearer: that keeps the bound for the
-/// sample itself, and resolves small variation around a large delay.
+/// A large sample near the origin is measured from there, which resolves small variation around a large delay.
+/// Near is within a quarter of the sample: filing such a bucket in a [`Sketch`] then stays within 1% in all.
 #[derive(Clone, Copy, Debug)]
 struct Bucket(u32);
 
@@ -139,18 +132,15 @@ impl Bucket {
     /// The empty bucket for `sample`.
     fn of(sample: Nanos, origin: Nanos) -> Self {
         let (value, base) = match sample.checked_sub(origin).filter(|_| sample.unsigned_abs() >= Self::FINE) {
-            Some(offset) if offset.unsigned_abs() < sample.unsigned_abs() => (offset, Self::FROM_ORIGIN),
+            Some(offset) if offset.unsigned_abs() < sample.unsigned_abs() / 4 => (offset, Self::FROM_ORIGIN),
             _ => (sample, 0),
         };
-        let shift = (u64::BITS - value.unsigned_abs().leading_zeros()).saturating_sub(7);
-        let range = shift * 64 + (value.unsigned_abs() >> shift) as u32;
+        let Range(range) = Range::of(value.unsigned_abs());
         Self(base | if value < 0 { Self::NEGATIVE } else { 0 } | range << Self::COUNT_BITS)
     }
 
     fn middle(self, origin: Nanos) -> Nanos {
-        let range = (self.0 & !(Self::FROM_ORIGIN | Self::NEGATIVE)) >> Self::COUNT_BITS;
-        let shift = (range / 64).saturating_sub(1);
-        let magnitude = (u64::from(range - shift * 64) << shift) + (1 << shift >> 1);
+        let magnitude = Range((self.0 & !(Self::FROM_ORIGIN | Self::NEGATIVE)) >> Self::COUNT_BITS).middle();
         let base = if self.0 & Self::FROM_ORIGIN == 0 { 0 } else { origin };
         match self.0 & Self::NEGATIVE {
             0 => base.saturating_add_unsigned(magnitude),
@@ -186,6 +176,7 @@ impl Percent {
     pub const ZERO: Self = Self(0);
     const ONE: u32 = 100_000;
     const ALL: u128 = 100 * Self::ONE as u128;
+    const USUAL: [u32; 7] = [0, 5_000_000, 9_000_000, 9_500_000, 9_900_000, 9_990_000, 10_000_000];
 
     /// `part` of `whole`, rounded to the nearest; nothing if `whole` is zero.
     pub fn ratio(part: u64, whole: u64) -> Option<Self> {
@@ -194,12 +185,55 @@ impl Percent {
         Some(Self((2 * part * Self::ALL + whole).checked_div(2 * whole)?.min(Self::ALL) as u32))
     }
 
-    pub(super) fn is_exceeded_by(self, part: u64, whole: u64) -> bool {
+    /// What is left of 100%.
+    pub fn complement(self) -> Self {
+        Self(Self::ALL as u32 - self.0)
+    }
+
+    pub fn is_exceeded_by(self, part: u64, whole: u64) -> bool {
         u128::from(part) * Self::ALL > u128::from(whole) * u128::from(self.0)
     }
 
-    fn rank(self, count: u64) -> u64 {
-        ((u128::from(count) * u128::from(self.0)).div_ceil(Self::ALL) as u64).max(1)
+    /// The sample of nearest rank (RFC 2330, Section 11.3) among `count`, which are given as rising values with
+    /// their weights. The extremes are exact even where the values are not.
+    pub(super) fn of_sorted(
+        self,
+        samples: impl Iterator<Item = (Nanos, u64)>,
+        count: u64,
+        least: Nanos,
+        greatest: Nanos,
+    ) -> Option<Nanos> {
+        let rank = ((u128::from(count) * u128::from(self.0)).div_ceil(Self::ALL) as u64).max(1);
+        let mut seen = 0u64;
+        for (value, weight) in samples {
+            seen = seen.saturating_add(weight);
+            if seen >= rank {
+                return Some(match rank {
+                    1 => least,
+                    _ if rank == count => greatest,
+                    _ => value.min(greatest).max(least),
+                });
+            }
+        }
+        None
+    }
+}
+
+/// The usual ones take a few bits.
+impl Compact for Percent {
+    fn write(&self, out: &mut Writer) {
+        let usual = Self::USUAL.iter().position(|&usual| usual == self.0);
+        out.bits(usual.map_or(0, |index| index as u64 + 1), 3);
+        if usual.is_none() {
+            out.bits(self.0.into(), 24);
+        }
+    }
+
+    fn read(input: &mut Reader<'_>) -> Option<Self> {
+        match input.bits(3)?.checked_sub(1) {
+            Some(index) => Self::USUAL.get(index as usize).copied().map(Self),
+            None => Some(Self(input.bits(24)? as u32)).filter(|it| u128::from(it.0) <= Self::ALL),
+        }
     }
 }
 
@@ -277,6 +311,17 @@ mod tests {
             for (exact, near) in exact.into_iter().zip(of(false, samples).percentiles(&wanted)) {
                 assert!(exact.abs_diff(near) <= exact.unsigned_abs() / 100, "{near} for {exact}");
             }
+        }
+    }
+
+    #[test]
+    fn the_sketch_that_is_stored_is_within_one_percent_of_every_sample() {
+        let mut random = SmallRng::seed_from_u64(2);
+        for _ in 0..20_000 {
+            let samples = [(); 2].map(|()| random.random_range(1_000_000..9_000_000));
+            let sketch = of(false, samples).percentiles_and_sketch(&[]).1;
+            let is_near = |sample: Nanos| sketch.samples().any(|(it, _)| (it - sample).abs() <= sample / 100);
+            assert!(samples.into_iter().all(is_near), "{sketch:?} for {samples:?}");
         }
     }
 

@@ -10,14 +10,20 @@ mod delay_log;
 mod direction;
 mod distribution;
 mod meter;
+#[cfg(any(test, feature = "simulation"))]
+pub(crate) mod simulation;
+mod sketch;
+mod stored;
 mod summary;
 mod tally;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use availability::{Availability, AvailabilityRule};
+pub(crate) use delay_log::Samples;
 pub(crate) use distribution::Percent;
 pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, ReplyKind};
+pub(crate) use sketch::Sketch;
 pub(crate) use summary::{
     AvailableTime, Clock, Delay, Direction, Headers, Loss, PerDirection, Spread, Summary, TimestampSource,
 };

@@ -1,9 +1,9 @@
 //! The figures of one measurement interval. `docs/stamp.md` defines each.
 //!
-//! Their serialised form is stored as history and printed by `ippmd probe --json`. Fields may be added,
-//! and never renamed or removed. All spans of time are nanoseconds.
+//! Their serialised form is printed by `ippmd probe --json`, and is what format 1 stored as history. Fields may be
+//! added, and never renamed or removed. All spans of time are nanoseconds.
 
-use std::ops::Index;
+use std::ops::{Index, IndexMut};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,10 @@ impl Direction {
     pub fn name(self) -> &'static str {
         ["two-way", "forward", "backward"][self as usize]
     }
+
+    pub fn in_words(self) -> &'static str {
+        if self == Self::TwoWay { "round-trip" } else { self.name() }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,6 +67,16 @@ impl<T> Index<Direction> for PerDirection<T> {
 
     fn index(&self, direction: Direction) -> &T {
         [&self.two_way, &self.forward, &self.backward][direction as usize]
+    }
+}
+
+impl<T> IndexMut<Direction> for PerDirection<T> {
+    fn index_mut(&mut self, direction: Direction) -> &mut T {
+        match direction {
+            Direction::TwoWay => &mut self.two_way,
+            Direction::Forward => &mut self.forward,
+            Direction::Backward => &mut self.backward,
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::delay_log::{DelayLog, Delays};
+use super::delay_log::{DelayLog, Delays, Samples};
 use super::distribution::Percent;
 use super::meter::{Method, Observation, Reply};
 use super::summary::{
@@ -43,13 +43,21 @@ impl Tally {
     }
 
     pub fn summarize(&self) -> Summary {
+        self.summarize_with_samples().0
+    }
+
+    pub fn summarize_with_samples(&self) -> (Summary, PerDirection<Samples>) {
+        let mut delays = self.delays.summarize(&self.method);
+        let samples = PerDirection::from_fn(|direction| {
+            delays[direction].as_mut().map(|(_, samples)| std::mem::take(samples)).unwrap_or_default()
+        });
         let Counts { start_time, end_time, packets, availability, clock, instrument, path } =
             self.counts.clone();
         let mut summary = Summary {
             start_time,
             end_time,
             packets,
-            delay: self.delays.summarize(&self.method),
+            delay: PerDirection::from_fn(|direction| delays[direction].take().map(|(delay, _)| delay)),
             exact_percentiles: self.method.exact,
             loss: PerDirection::from_fn(|direction| self.loss_in(direction)),
             availability,
@@ -71,7 +79,7 @@ impl Tally {
         let one_way = [&summary.delay.forward, &summary.delay.backward];
         clock.one_way_trusted =
             !clock.stepped && one_way.iter().all(|it| it.as_ref().is_some_and(is_credible));
-        summary
+        (summary, samples)
     }
 
     fn loss_in(&self, direction: Direction) -> Option<Loss> {

@@ -1,9 +1,11 @@
 //! Settles probes in the order of sending, and gives up the intervals that are complete.
 
+use std::ops::Range;
+
 use super::super::direction::{Mark, Split};
 use super::super::summary::Direction;
 use super::{Meter, Probe, ProbeState, Tally};
-use crate::time::{Monotonic, Now};
+use crate::time::{Monotonic, Now, Span};
 
 /// With more probes than this in the window, the oldest is lost before its time.
 const MAX_WINDOW: usize = 1 << 18;
@@ -123,6 +125,16 @@ impl Meter {
     /// Whether the path has become available or unavailable, and since when.
     pub fn take_change(&mut self) -> Option<(bool, Monotonic)> {
         self.availability.take_change()
+    }
+
+    /// Where the time lies that has been found available or unavailable since the last call.
+    pub fn take_spans(&mut self, now: &Now) -> Vec<Span> {
+        self.availability.take_spans().map(|span| span.on_wall_clock(now)).collect()
+    }
+
+    /// The sender stood still for this `time`, which says nothing of the path.
+    pub fn leave_out(&mut self, time: Range<Monotonic>) {
+        self.availability.leave_out(time);
     }
 
     fn settle_first(&mut self, dropped: bool) {

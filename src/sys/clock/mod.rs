@@ -20,7 +20,11 @@ pub(crate) fn wall() -> Timestamp {
 
 /// Both clocks, without what only a packet thread's [`Now`] knows of them.
 pub(crate) fn now() -> Now {
-    Now { monotonic: monotonic(), wall: wall(), ..Now::default() }
+    /// Readings further apart than this were interrupted, and are not of one moment.
+    const SAME_MOMENT: Nanos = 100_000;
+    let read = || Now { monotonic: monotonic(), wall: wall(), ..Now::default() };
+    let first = read();
+    if monotonic() - first.monotonic <= SAME_MOMENT { first } else { read() }
 }
 
 /// A signal may end it early.
