@@ -34,7 +34,7 @@ lint:
 	cargo fmt --check
 	.venv/bin/ruff format --check
 	.venv/bin/ruff check
-	cargo clippy --locked --all-targets -- --deny warnings
+	cargo clippy --locked --all-targets --features simulation -- --deny warnings
 	cargo check --locked
 	cargo check --locked --no-default-features
 	.venv/bin/python scripts/check_licences.py
@@ -47,7 +47,7 @@ features:
 
 bench:
 	@scripts/setup compiler peers
-	cargo bench --locked
+	cargo bench --locked --features simulation
 
 # For SOAK_MINUTES, 20 by default. It needs root.
 soak: build

@@ -59,6 +59,9 @@ mod registry;
 #[cfg(feature = "restconf")]
 mod restconf;
 mod results;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
 #[cfg(feature = "cli")]
 mod spreadsheet;
 #[cfg(feature = "stamp")]

@@ -130,6 +130,18 @@ impl Agent {
         }
     }
 
+    #[cfg(feature = "simulation")]
+    pub fn results(&self) -> &Arc<crate::results::Results> {
+        &self.core.systems.results
+    }
+
+    /// Waits until all results so far are announced, written and rolled up.
+    #[cfg(feature = "simulation")]
+    pub fn settle(&self) {
+        self.results().settle();
+        self.core.datastore.notifier.flush();
+    }
+
     /// Completes if a part that the agent cannot do without has panicked.
     pub async fn failure(&self) -> Error {
         Error::Panicked(self.core.datastore.panic_monitor.failure().await)
@@ -159,7 +171,7 @@ impl Core {
         let folder = Folder::claim(&settings.state_dir)?;
         let store = ConfigStore::open(&folder, has_startup)?;
         // Replay is not worth the measurements that a refusal to start would cost.
-        let log = settings.datastore.retention().and_then(|retention| {
+        let log = settings.retention().and_then(|retention| {
             EventLog::open(&folder, retention)
                 .inspect_err(|cause| error!("there will be no replay: {cause}"))
                 .ok()

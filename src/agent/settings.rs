@@ -106,6 +106,15 @@ impl Settings {
         Ok(settings)
     }
 
+    /// Of the replay log, if there is to be one.
+    pub(super) fn retention(&self) -> Option<Retention> {
+        (self.datastore.replay_events > 0).then(|| Retention {
+            records: self.datastore.replay_events.into(),
+            bytes: u64::from(self.datastore.replay_mib.get()) << 20,
+            flush_time: self.history.flush_time(),
+        })
+    }
+
     pub(super) fn admits_nobody(&self) -> bool {
         self.users.is_empty() && self.socket.is_none()
     }
@@ -167,15 +176,6 @@ impl Default for Settings {
             #[cfg(feature = "marking")]
             marking_peers: super::peers::Peers::default(),
         }
-    }
-}
-
-impl DatastoreSettings {
-    pub fn retention(&self) -> Option<Retention> {
-        (self.replay_events > 0).then(|| Retention {
-            records: self.replay_events.into(),
-            bytes: u64::from(self.replay_mib.get()) << 20,
-        })
     }
 }
 

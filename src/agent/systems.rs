@@ -47,6 +47,7 @@ pub(super) fn start(
         datastore,
         alarms.clone(),
         std::mem::take(&mut extensions.observers),
+        cfg_select! { feature = "prometheus" => settings.prometheus.delay_bounds(), _ => Vec::new() },
     )?);
     let components: Vec<Arc<dyn Component>> = vec![
         alarms,
@@ -79,6 +80,7 @@ pub(super) fn check(configuration: &Node) -> Result<(), yang::Error> {
     let checks: &[Check] = &[
         crate::netconf::check,
         alarms::check,
+        results::check,
         #[cfg(feature = "stamp")]
         crate::stamp::check,
         #[cfg(feature = "twamp")]

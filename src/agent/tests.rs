@@ -4,7 +4,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use super::{Agent, Extensions, Settings, load_schema};
-use crate::results::Storage;
+use crate::results::{File, Storage};
 
 /// One constraint that the analysis cannot follow makes every edit of every module slow.
 #[test]
@@ -19,8 +19,8 @@ async fn the_heartbeat_waits_for_a_recorder_that_is_stuck() {
     let settings = Settings::parse(settings, &folder.path().join("settings.toml")).unwrap();
     let agent = Agent::start(settings, Extensions::default()).await.unwrap();
     let (release, stuck) = mpsc::channel::<()>();
-    let series = agent.core.systems.results.series(Storage { folder: "", prefix: "test" }, "stuck", 1);
-    series.append((), move |_, (), _| _ = stuck.recv());
+    let series = agent.core.systems.results.series(Storage { file: File::MAIN, prefix: "test" }, "stuck", 1);
+    series.append(true, move |_, _, _| _ = stuck.recv());
 
     let heartbeat = std::thread::spawn(agent.heartbeat());
     std::thread::sleep(Duration::from_millis(1500));

@@ -22,9 +22,14 @@ pub(super) struct AlarmList {
     purged: BTreeMap<Arc<AlarmKey>, Arc<Alarm>>,
     /// Until there is one, no alarm is shelved or un-shelved, and notifications are withheld.
     control: Option<Control>,
+    /// Asked about the alarms that no shelf of the control takes.
+    pub maintenance: Option<Maintenance>,
     capacity: Capacity,
     events: Vec<Event>,
 }
+
+/// Names the shelf for a resource that is under maintenance.
+pub(crate) type Maintenance = Box<dyn Fn(&str) -> Option<String> + Send>;
 
 #[derive(Clone, Copy)]
 pub(super) struct Capacity {
@@ -62,7 +67,14 @@ pub(super) struct NotListed;
 
 impl AlarmList {
     pub fn new(table: Table, capacity: Capacity) -> Self {
-        Self { table, purged: BTreeMap::new(), control: None, capacity, events: Vec::new() }
+        Self {
+            table,
+            purged: BTreeMap::new(),
+            control: None,
+            maintenance: None,
+            capacity,
+            events: Vec::new(),
+        }
     }
 
     pub fn table(&self) -> &Table {
@@ -89,6 +101,11 @@ impl AlarmList {
     /// Puts `control` in force, also for the alarms that there are.
     pub fn configure(&mut self, control: Control, now: Timestamp) {
         self.control = Some(control);
+        self.reconsider_all(now);
+    }
+
+    /// Brings every alarm in line with the control and with maintenance.
+    pub fn reconsider_all(&mut self, now: Timestamp) {
         self.transaction(now, |list| {
             for (key, alarm) in list.table.clone().iter() {
                 list.reconsider(key, alarm, now);
@@ -215,9 +232,7 @@ impl AlarmList {
 
     /// As [`Self::record_status`], for an alarm that is in neither list.
     fn add(&mut self, key: Arc<AlarmKey>, mut alarm: Alarm, before: Option<Severity>, now: Timestamp) {
-        if let Some(shelf) = self.control.as_ref().and_then(|control| control.shelf_for(&key)) {
-            move_to(&mut alarm, Some(shelf), now);
-        }
+        move_to(&mut alarm, self.shelf_for(&key).as_deref(), now);
         self.record_status(key, alarm, before);
     }
 
@@ -235,12 +250,17 @@ impl AlarmList {
         self.table.insert(key, alarm);
     }
 
+    fn shelf_for(&self, key: &AlarmKey) -> Option<String> {
+        let configured = self.control.as_ref()?.shelf_for(key).map(String::from);
+        configured.or_else(|| self.maintenance.as_ref()?(&key.resource))
+    }
+
     /// Brings an alarm in line with the control.
     fn reconsider(&mut self, key: &Arc<AlarmKey>, listed: &Alarm, now: Timestamp) {
         let Some(control) = &self.control else { return };
         let mut alarm = listed.clone();
         alarm.keep_status_changes(control.max_status_changes);
-        if let Some(change) = move_to(&mut alarm, control.shelf_for(key), now) {
+        if let Some(change) = move_to(&mut alarm, self.shelf_for(key).as_deref(), now) {
             self.events.push(Event::Shelving { key: key.clone(), change });
         }
         self.notify(key, &mut alarm);

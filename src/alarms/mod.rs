@@ -35,7 +35,7 @@ use tracing::error;
 use control::Control;
 pub(crate) use inventory::Declaration;
 use inventory::Inventory;
-use list::{AlarmList, Capacity};
+use list::{AlarmList, Capacity, Maintenance};
 use storage::Storage;
 use table::Table;
 pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
@@ -105,6 +105,15 @@ impl Alarms {
         }
         writer.list.update(updates, now());
         self.commit(&mut writer);
+    }
+
+    /// Has `maintenance` asked about each new alarm, and about all at [`Self::follow_maintenance`].
+    pub fn set_maintenance(&self, maintenance: Maintenance) {
+        self.writer.lock().list.maintenance = Some(maintenance);
+    }
+
+    pub fn follow_maintenance(&self) {
+        self.change(AlarmList::reconsider_all);
     }
 
     /// Every alarm that is not cleared, shelved or not.

@@ -36,7 +36,7 @@ impl Storage {
         let shared = handover.clone();
         let background = BackgroundWriter::start("alarms", move || {
             let (table, is_last) = match &*shared.lock() {
-                Handover { recovered: Some(_), .. } => return,
+                Handover { recovered: Some(_), .. } => return None,
                 Handover { table, is_last, .. } => (table.clone(), *is_last),
             };
             let save = if is_last { Persistence::flush } else { Persistence::save };
@@ -44,6 +44,7 @@ impl Storage {
             let mut handover = shared.lock();
             handover.recovered = recovered;
             handover.is_failing = persistence.is_failing();
+            None
         });
         (Self { handover, background }, table)
     }

@@ -34,6 +34,7 @@ impl Datastore {
         // From here on a panic leaves what runs at odds with what is stored.
         let _guard = self.panic_monitor.guard("a commit");
         plans.into_iter().for_each(|plan| plan.apply());
+        components.iter().for_each(|component| component.applied(write == Write::Final));
         self.publish_running(writer, next, client);
         Ok(())
     }
@@ -63,6 +64,7 @@ impl Datastore {
                 }
             }
         }
+        self.components().iter().for_each(|component| component.applied(true));
     }
 
     pub(super) fn commit_startup(
@@ -141,7 +143,7 @@ impl Datastore {
             // RFC 6470 has no notification for it.
             Store::Candidate => return,
         };
-        self.notifier.publish(|root| {
+        self.notifier.publish_change(|root| {
             ietf_netconf_notifications::Writer::of(root).netconf_config_change(|event| {
                 event.datastore(datastore).changed_by(|by| match client {
                     Some(client) => client.describe(by.as_common_session_parms()),
@@ -154,7 +156,5 @@ impl Datastore {
                 }
             });
         });
-        // So that a change which was acknowledged can be replayed after a crash.
-        self.notifier.wait_briefly();
     }
 }

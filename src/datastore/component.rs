@@ -1,5 +1,6 @@
 //! What a measurement system implements to be configured, read and called through the datastores.
 
+use super::Access;
 use crate::budget::Reservation;
 use crate::yang::{Builder, Error, Node, Path, Step};
 
@@ -14,6 +15,10 @@ pub(crate) trait Component: Send + Sync {
     fn prepare(&self, _change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
         Ok(Box::new(|| ()))
     }
+
+    /// Called once every component has applied a change. Unless it `is_final`, a rollback or a restart may yet undo
+    /// it, so what cannot be undone waits for a change that is.
+    fn applied(&self, _is_final: bool) {}
 
     /// Adds its state below the root. Every read calls this, so whatever is long must be a lazy list.
     fn state(&self, root: &mut Builder);
@@ -86,6 +91,8 @@ pub(crate) struct Call<'a> {
     pub input: &'a Node,
     /// The name of the user who calls.
     pub user: &'a str,
+    /// For an output that repeats data, which only those may see who may read that.
+    pub access: &'a Access,
     /// To add to before building an output that can be long.
     pub memory: &'a Reservation,
 }

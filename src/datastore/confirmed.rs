@@ -106,7 +106,7 @@ impl Datastore {
     }
 
     fn notify_confirm_event(&self, what: ConfirmEvent, client: Option<&Client>, timeout: Option<u32>) {
-        self.notifier.publish(|root| {
+        self.notifier.publish_change(|root| {
             ietf_netconf_notifications::Writer::of(root).netconf_confirmed_commit(|event| {
                 event.confirm_event(what).timeout(timeout);
                 if let Some(client) = client {

@@ -222,7 +222,10 @@ impl Datastore {
         self.schema.validate_call(call, &view.running)?;
         let mut output = Builder::new(output);
         let outcome = self.components().iter().find_map(|component| {
-            component.invoke(&Call { path: &path, input, user: &client.user, memory }, &mut output)
+            component.invoke(
+                &Call { path: &path, input, user: &client.user, access: &access, memory },
+                &mut output,
+            )
         });
         let unsupported = || {
             Error::new(

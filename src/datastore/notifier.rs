@@ -2,10 +2,11 @@
 //!
 //! A subscriber is only a position in the stream. It reads recent events from memory and older ones from
 //! the replay log, so one that is slow costs no more memory than the others and holds up nobody. The log is
-//! written in the background, from the same recent events.
+//! filled in the background, from the same recent events, and is written to the disk in batches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
 use chrono::{DateTime, SubsecRound, Utc};
 use parking_lot::{Mutex, MutexGuard};
@@ -13,14 +14,14 @@ use slab::Slab;
 use tokio::sync::watch;
 use tracing::{error, info};
 
-use crate::store::{BackgroundWriter, EventLog, Record, STALL};
+use crate::store::{BackgroundWriter, Class, EventLog, Record, STALL};
 use crate::yang::xml::Element;
 use crate::yang::{Builder, Node, Schema, XmlWriter};
 
 /// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
 const RECENT_BYTES: usize = 4 << 20;
 
-/// How much of a batch is gathered for one transaction of the log.
+/// How much of a batch is gathered before the log's thread is woken.
 const BATCH_BYTES: usize = RECENT_BYTES / 16;
 
 /// A handle on the stream. Its clones share it.
@@ -40,6 +41,14 @@ struct Log {
     background: BackgroundWriter,
 }
 
+struct LogWriter {
+    file: Arc<Mutex<EventLog>>,
+    recent: Arc<Mutex<Recent>>,
+    /// When the oldest event that waits in the log's memory must be written.
+    due: Option<Instant>,
+    is_failing: bool,
+}
+
 struct Recent {
     events: VecDeque<Arc<Event>>,
     bytes: usize,
@@ -50,6 +59,8 @@ struct Recent {
     unstored: Option<u64>,
     /// Of the events since the log last took any.
     unstored_bytes: usize,
+    /// The log is to write what it has without further delay.
+    must_flush: bool,
     /// The calls of [`Notifier::in_batch`] that are under way.
     batches: usize,
     replay: Option<Replay>,
@@ -79,6 +90,7 @@ impl Notifier {
             positions: Slab::new(),
             unstored: next_number,
             unstored_bytes: 0,
+            must_flush: false,
             batches: 0,
             replay: file.as_ref().map(Replay::of),
         }));
@@ -91,14 +103,33 @@ impl Notifier {
     /// In a burst this slows down to the disk's pace, so it is not for packet threads. It never waits for a
     /// subscriber.
     pub fn publish(&self, fill: impl FnOnce(&mut Builder)) {
-        self.publish_at_once(fill);
-        if self.0.recent.lock().unstored_bytes > RECENT_BYTES / 4 {
-            self.flush();
-        }
+        self.publish_paced(Class::Other, fill);
+    }
+
+    /// The same for what a test has measured. The replay log has an allowance for these alone.
+    pub fn publish_result(&self, fill: impl FnOnce(&mut Builder)) {
+        self.publish_paced(Class::Result, fill);
+    }
+
+    /// The same for a change of the configuration, which is stored before this returns if the disk is quick.
+    pub(super) fn publish_change(&self, fill: impl FnOnce(&mut Builder)) {
+        self.publish_paced(Class::Change, fill);
+        self.wait_for_log(BackgroundWriter::wait_briefly, true);
     }
 
     /// The same for an event that comes alone, such as a login. It waits for nothing.
     pub fn publish_at_once(&self, fill: impl FnOnce(&mut Builder)) {
+        self.push(Class::Other, fill);
+    }
+
+    fn publish_paced(&self, class: Class, fill: impl FnOnce(&mut Builder)) {
+        self.push(class, fill);
+        if self.0.recent.lock().unstored_bytes > RECENT_BYTES / 4 {
+            self.wait_for_log(BackgroundWriter::wait_unless_stalled, false);
+        }
+    }
+
+    fn push(&self, class: Class, fill: impl FnOnce(&mut Builder)) {
         let mut root = Builder::new(&self.0.schema.root);
         fill(&mut root);
         let tree = root.finish();
@@ -106,7 +137,7 @@ impl Notifier {
         let xml = XmlWriter::to_string(&self.0.schema, &tree);
         let is_stalled = self.0.log.as_ref().is_some_and(|log| log.background.is_stalled());
         let mut recent = self.0.recent.lock();
-        recent.push(xml, tree, is_stalled);
+        recent.push(class, xml, tree, is_stalled);
         let is_gathering = recent.batches > 0 && recent.unstored_bytes < BATCH_BYTES;
         drop(recent);
         if !is_gathering {
@@ -115,7 +146,7 @@ impl Notifier {
         self.wake();
     }
 
-    /// Lets the log take what `publish` publishes in a few transactions, and not in one for each event.
+    /// Lets the log take what `publish` publishes in a few goes, and not in one for each event.
     pub fn in_batch(&self, publish: impl FnOnce()) {
         self.0.recent.lock().batches += 1;
         publish();
@@ -129,16 +160,16 @@ impl Notifier {
         }
     }
 
-    /// Waits until the log has what was published, as long as the disk is quick.
-    pub fn wait_briefly(&self) {
-        self.wake_log();
-        self.0.log.iter().for_each(|log| log.background.wait_briefly());
+    /// Waits until what was published is on the disk, unless that has stalled.
+    pub fn flush(&self) {
+        self.wait_for_log(BackgroundWriter::wait_unless_stalled, true);
     }
 
-    /// The same, unless the disk has stalled.
-    pub fn flush(&self) {
-        self.wake_log();
-        self.0.log.iter().for_each(|log| log.background.wait_unless_stalled());
+    fn wait_for_log(&self, wait: fn(&BackgroundWriter), must_flush: bool) {
+        let Some(log) = &self.0.log else { return };
+        self.0.recent.lock().must_flush |= must_flush;
+        log.background.wake();
+        wait(&log.background);
     }
 
     pub fn replay(&self) -> Option<Replay> {
@@ -156,16 +187,18 @@ impl Notifier {
 
     /// A position at the first kept event that is not older than `start`, or else after the last event.
     pub(super) fn cursor(&self, start: Option<DateTime<Utc>>) -> Result<Cursor, String> {
-        let mut first = None;
-        let file = self.0.log.as_ref().filter(|_| start.is_some()).map(Log::lock).transpose()?;
-        if let Some((file, start)) = file.as_ref().zip(start) {
+        let (mut first, mut aged_numbers) = (None, None);
+        let mut file = self.0.log.as_ref().filter(|_| start.is_some()).map(Log::lock).transpose()?;
+        if let Some((file, start)) = file.as_mut().zip(start) {
+            aged_numbers = Some(file.aged_numbers());
             first = file.first_since(start).map_err(|cause| cause.to_string())?;
         }
         let mut recent = self.0.recent.lock();
         let unstored = recent.unstored().find(|event| start.is_some_and(|start| event.record.time >= start));
         let first_live = recent.next_number;
         let position = first.or(unstored.map(|event| event.record.number)).unwrap_or(first_live);
-        Ok(Cursor { notifier: self.clone(), slot: recent.positions.insert(position), position, first_live })
+        let slot = recent.positions.insert(position);
+        Ok(Cursor { notifier: self.clone(), slot, position, first_live, aged_numbers })
     }
 }
 
@@ -178,18 +211,8 @@ impl Replay {
 impl Log {
     fn start(file: EventLog, recent: Arc<Mutex<Recent>>) -> Self {
         let file = Arc::new(Mutex::new(file));
-        let for_thread = file.clone();
-        let mut is_failing = false;
-        let background = BackgroundWriter::start("replay-log", move || {
-            let Some(written) = store(&mut for_thread.lock(), &recent) else { return };
-            match (&written, is_failing) {
-                (Err(cause), false) => error!("notifications are not being stored for replay: {cause}"),
-                (Ok(()), true) => info!("notifications are being stored for replay again"),
-                _ => {}
-            }
-            is_failing = written.is_err();
-        });
-        Self { file, background }
+        let mut writer = LogWriter { file: file.clone(), recent, due: None, is_failing: false };
+        Self { file, background: BackgroundWriter::start("replay-log", move || writer.run()) }
     }
 
     fn lock(&self) -> Result<MutexGuard<'_, EventLog>, String> {
@@ -198,30 +221,47 @@ impl Log {
     }
 }
 
-/// Appends the events that the log lacks, if there are any.
-fn store(file: &mut EventLog, recent: &Mutex<Recent>) -> Option<Result<(), String>> {
-    let (events, expected, next_number) = {
-        let mut recent = recent.lock();
-        recent.unstored_bytes = 0;
-        let events: Vec<_> = recent.unstored().cloned().collect();
-        (events, recent.unstored.filter(|&first| first < recent.next_number)?, recent.next_number)
-    };
-    let written = file.append(events.iter().map(|event| &event.record)).map_err(|cause| cause.to_string());
-    let mut recent = recent.lock();
-    recent.unstored = Some(next_number);
-    recent.replay = Some(Replay::of(file));
-    recent.trim(false);
-    Some(match next_number - expected - events.len() as u64 {
-        0 => written,
-        missed => Err(format!("the disk fell behind, and {missed} are missing")),
-    })
+impl LogWriter {
+    /// Hands the log the events that it lacks, and has them written if that is due.
+    fn run(&mut self) -> Option<Instant> {
+        let mut file = self.file.lock();
+        let (events, expected, next_number, must_flush) = {
+            let mut recent = self.recent.lock();
+            recent.unstored_bytes = 0;
+            let events: Vec<_> = recent.unstored().cloned().collect();
+            (events, recent.unstored?, recent.next_number, std::mem::take(&mut recent.must_flush))
+        };
+        for event in &events {
+            file.append(event.record.clone());
+            self.due.get_or_insert_with(|| Instant::now() + file.flush_time());
+        }
+        let is_due = self.due.take_if(|due| must_flush || file.needs_flush() || *due <= Instant::now());
+        let written = match next_number - expected - events.len() as u64 {
+            0 => is_due.map(|_| file.flush().map_err(|cause| cause.to_string())),
+            missed => {
+                self.due = Some(Instant::now());
+                Some(Err(format!("the disk fell behind, and {missed} are missing")))
+            }
+        };
+        match (&written, self.is_failing) {
+            (Some(Err(cause)), false) => error!("notifications are not being stored for replay: {cause}"),
+            (Some(Ok(())), true) => info!("notifications are being stored for replay again"),
+            _ => {}
+        }
+        self.is_failing = written.map_or(self.is_failing, |written| written.is_err());
+        let mut recent = self.recent.lock();
+        recent.unstored = Some(next_number);
+        recent.replay = Some(Replay::of(&file));
+        recent.trim(false);
+        self.due
+    }
 }
 
 impl Recent {
-    fn push(&mut self, xml: String, tree: Node, is_log_stalled: bool) {
+    fn push(&mut self, class: Class, xml: String, tree: Node, is_log_stalled: bool) {
         self.bytes += xml.len();
         self.unstored_bytes += xml.len();
-        let record = Record { number: self.next_number, time: Utc::now().trunc_subsecs(6), xml };
+        let record = Record { number: self.next_number, time: Utc::now().trunc_subsecs(6), class, xml };
         self.next_number += 1;
         self.events.push_back(Arc::new(Event { record, tree: Some(tree) }));
         self.trim(is_log_stalled);
@@ -252,6 +292,8 @@ pub(super) struct Cursor {
     position: u64,
     /// The number of the first event published after the cursor was made.
     first_live: u64,
+    /// What had aged when its replay began. That is passed over, while what ages before it is read is an overrun.
+    aged_numbers: Option<[u64; 3]>,
 }
 
 /// The next event is neither in memory nor in the log.
@@ -277,7 +319,17 @@ impl Cursor {
         if in_memory.is_some() {
             return Ok(in_memory);
         }
-        let record = log.as_ref().and_then(|log| log.lock().ok()?.get(number).ok()?).ok_or(Overrun)?;
+        let mut file = log.as_ref().and_then(|log| log.lock().ok()).ok_or(Overrun)?;
+        let record = file.next_from(number).ok().flatten().ok_or(Overrun)?;
+        if record.number > number {
+            let (then, now) = (self.aged_numbers.ok_or(Overrun)?, file.aged_numbers());
+            let has_aged_since = then.into_iter().zip(now).any(|(then, now)| now > then && now >= number);
+            if has_aged_since || then.into_iter().all(|aged| aged < record.number - 1) {
+                return Err(Overrun);
+            }
+            self.position = record.number + 1;
+        }
+        drop(file);
         let tree = Element::parse(&record.xml).and_then(|element| schema.read_event(&element)).ok();
         Ok(Some(Arc::new(Event { record, tree })))
     }

@@ -94,7 +94,7 @@ impl Persistence {
                 return Err(Error::new(Tag::OperationFailed, message).at(unit.path.clone()));
             }
         }
-        self.store.write(write, units.into_iter().map(|unit| row(schema, unit))).map_err(|cause| {
+        self.store.write(write, units.iter().map(|unit| row(schema, unit))).map_err(|cause| {
             error!("the configuration cannot be stored: {cause}");
             Error::new(
                 Tag::ResourceDenied,
@@ -110,14 +110,14 @@ impl Persistence {
     }
 }
 
-fn row(schema: &Schema, Unit { mut path, after, rank, .. }: Unit) -> Row {
-    let own = path.to_string();
-    path.pop();
+fn row(schema: &Schema, Unit { path, after, rank, .. }: &Unit) -> Row {
+    let mut parent = path.clone();
+    parent.pop();
     Row {
-        path: own,
-        parent: path.to_string(),
-        rank,
-        xml: after.map(|node| XmlWriter::to_string(schema, &node)),
+        path: path.to_string(),
+        parent: parent.to_string(),
+        rank: *rank,
+        xml: after.as_ref().map(|node| XmlWriter::to_string(schema, node)),
     }
 }
 

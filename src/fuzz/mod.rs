@@ -11,7 +11,7 @@ use crate::datastore::Filter;
 use crate::yang::file::parse_configuration;
 use crate::yang::xpath::XPath;
 use crate::yang::{Node, Pattern, Place, Schema};
-use crate::{agent, datastore};
+use crate::{agent, datastore, results};
 
 /// A parser, and inputs that it takes.
 pub struct Target {
@@ -30,6 +30,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "configuration", run: agent::fuzz::configuration, seeds: seeds::configuration },
     Target { name: "xpath", run: xpath, seeds: seeds::xpath },
     Target { name: "pattern", run: pattern, seeds: seeds::pattern },
+    Target { name: "history", run: results::fuzz::stored, seeds: results::fuzz::stored_seeds },
+    Target { name: "times", run: results::fuzz::times, seeds: results::fuzz::time_seeds },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
     #[cfg(feature = "stamp")]

@@ -186,7 +186,7 @@ impl Driver {
     async fn notify(&self, record: Record, message: String) {
         let notifier = self.notifier.clone();
         let publish = move || {
-            notifier.publish(|root| {
+            notifier.publish_result(|root| {
                 ippmd_lmap::Writer::of(root)
                     .action_result(|out| record.write_notification(out.message(message)));
             });

@@ -114,7 +114,7 @@ impl Component for Marking {
             }
         }
         Ok(Box::new(move || {
-            self.0.results.open(kind::BLOCKS);
+            self.0.results.open(kind::FILE);
             let mut points = self.0.points.lock();
             let was_idle = points.names().next().is_none();
             let due_before = points.due();

@@ -9,7 +9,7 @@ use super::block::{Block, Cell, CellId, Doubt, Sample};
 use super::flow::Method;
 use crate::time::{Nanos, Timestamp};
 
-/// The result of one block. Its serialised form is both stored and printed.
+/// The result of one block. Its JSON is printed, and is what format 1 stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Outcome<D: Ord = Doubt> {
     pub block: u64,

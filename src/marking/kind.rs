@@ -1,13 +1,14 @@
 //! Measurements as a kind of test: one that has only the forward direction, and a block for its interval.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::join::Outcome;
 use super::measurements::Point;
 use super::state;
+use crate::compact::{self, compact_struct};
 use crate::datastore::Notifier;
 use crate::results::{self, Definition, DirectionFigures, Ends, Figures, Interval, Kind, Metric, Model};
-use crate::results::{Statistic, Statistics, Storage, Threshold};
+use crate::results::{Aggregate, File, Statistic, Statistics, Storage, Subject, Threshold};
 use crate::stats::{AvailableTime, Direction, Percent};
 use crate::time::{Monotonic, Now};
 use crate::yang::model::ippmd_marking::marking::{MEASUREMENT, measurement};
@@ -15,17 +16,19 @@ use crate::yang::model::ippmd_marking::{self, MARKING};
 use crate::yang::{Error, Node};
 
 /// Marking has a history file of its own, so that its blocks do not push out the intervals of other tests.
-const FOLDER: &str = "marking";
+pub(super) const FILE: File = File { folder: "marking", read_format_1 };
 
 /// Where the blocks of flows are kept.
-pub(super) const BLOCKS: Storage = Storage { folder: FOLDER, prefix: "flow" };
+pub(super) const BLOCKS: Storage = Storage { file: FILE, prefix: "flow" };
+
+const MEASUREMENTS: &str = "measurement";
 
 const MEDIAN: f64 = 50.0;
 
 pub(super) struct MarkingKind;
 
 /// A result as it is stored.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub(super) struct Record {
     #[serde(flatten)]
     outcome: Outcome,
@@ -34,6 +37,8 @@ pub(super) struct Record {
     has_one_clock: bool,
     availability: Option<AvailableTime>,
 }
+
+compact_struct!(Record { outcome, has_one_clock, availability });
 
 impl Kind for MarkingKind {
     fn protocol(&self) -> &'static str {
@@ -48,11 +53,11 @@ impl Kind for MarkingKind {
     }
 
     fn storage(&self) -> Storage {
-        Storage { folder: FOLDER, prefix: "measurement" }
+        Storage { file: FILE, prefix: MEASUREMENTS }
     }
 
-    fn read_record(&self, record: &str) -> serde_json::Result<Figures> {
-        Ok(serde_json::from_str::<Record>(record)?.figures())
+    fn read_record(&self, record: &[u8]) -> Option<Figures> {
+        Some(results::from_record::<Record>(record)?.figures())
     }
 }
 
@@ -118,17 +123,23 @@ impl Interval for Record {
         figures
     }
 
-    fn record(&mut self, availability: AvailableTime) -> String {
+    fn record(&mut self, availability: AvailableTime) -> Vec<u8> {
         self.availability = Some(availability);
-        results::to_record(self)
+        compact::to_bytes(self)
     }
 
     fn announce(&self, test: &str, id: u32, notifier: &Notifier) {
-        notifier.publish(|root| {
+        notifier.publish_result(|root| {
             ippmd_marking::Writer::of(root)
                 .marking_result(|out| state::result(out.measurement(test).id(id).as_result(), &self.outcome));
         });
     }
+}
+
+/// A result that was stored without its availability has packets, and its time is unmeasured.
+fn read_format_1(series: &str, record: &str) -> Option<(Aggregate, AvailableTime)> {
+    let figures = MarkingKind.read_record(record.as_bytes()).filter(|_| series.starts_with(MEASUREMENTS))?;
+    Some((Aggregate::of(&figures), figures.availability.unwrap_or_default()))
 }
 
 pub(super) fn definition(node: &Node) -> Definition {
@@ -138,11 +149,16 @@ pub(super) fn definition(node: &Node) -> Definition {
     Definition {
         history_size: measurement.as_status().history_size(),
         availability: results::config::availability(measurement.as_availability_parameters()),
-        ..Definition::read_parts(measurement.as_identification(), measurement.as_thresholds(), ends)
+        ..Definition::read_parts(
+            measurement.as_identification(),
+            measurement.as_thresholds(),
+            measurement.as_objectives(),
+            ends,
+        )
     }
 }
 
-/// Refuses a threshold on a figure that marking never gives.
+/// Refuses a threshold or an objective on a figure that marking never gives.
 pub(super) fn check(measurement: &Node) -> Result<(), Error> {
     let lacks = |threshold: &Threshold| match threshold.metric {
         _ if threshold.direction != Direction::Forward => Some("marking measures only the direction forward"),
@@ -153,5 +169,11 @@ pub(super) fn check(measurement: &Node) -> Result<(), Error> {
         Metric::Variation(Statistic::Percentile(_)) => Some("marking's delay variation has no percentiles"),
         _ => None,
     };
-    definition(measurement).check(|threshold| lacks(threshold).map(String::from))
+    let definition = definition(measurement);
+    if let Some(objective) = definition.objectives.iter().find(|it| matches!(it.subject, Subject::Delay(..)))
+    {
+        let cause = "marking times too few packets for a percentile of their delay";
+        return Err(results::config::invalid(format!("objective {:?}: {cause}", objective.name)));
+    }
+    definition.check(|threshold| lacks(threshold).map(String::from))
 }

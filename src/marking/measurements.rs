@@ -73,7 +73,7 @@ impl Measurements {
     pub fn change_flows(&mut self, flows: &[(String, Option<Node>)], points: &Points) {
         for (name, node) in flows {
             let Some(node) = node else {
-                self.flows.remove(name).inspect(|flow| flow.blocks.delete());
+                self.flows.remove(name).inspect(|flow| self.results.remove_series(&flow.blocks));
                 continue;
             };
             let size = marking::flow::Reader::of(node).as_status().history_size();
@@ -149,7 +149,7 @@ impl Measurements {
             if let Some(local) = self.flows.get(&point.flow).filter(|_| peer.is_none()) {
                 let flow = point.flow.clone();
                 local.blocks.append(block.clone(), move |id, block, notifier| {
-                    notifier.publish(|root| {
+                    notifier.publish_result(|root| {
                         ippmd_marking::Writer::of(root)
                             .marking_block(|out| state::block(out.flow(flow).id(id).as_block(), block));
                     });

@@ -26,6 +26,7 @@ pub(crate) mod remote;
 mod selector;
 mod state;
 mod status;
+mod stored;
 #[cfg(test)]
 mod tests;
 

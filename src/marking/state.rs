@@ -9,6 +9,7 @@ use super::component::MarkingState;
 use super::flow::Colour;
 use super::join::{Figures, Outcome};
 use super::measurements::LocalFlow;
+use crate::compact::Compact;
 use crate::results::Series;
 use crate::time::MILLISECOND;
 use crate::yang::model::ippmd_marking::groupings::{block, cell_id, figures, result, status};
@@ -70,7 +71,7 @@ fn ids(history: &Arc<Series>) -> impl Fn() -> Vec<Key> + use<> {
     move || history.ids().into_iter().map(Key::new).collect()
 }
 
-fn record<T: DeserializeOwned>(history: &Series, key: &Key) -> Option<T> {
+fn record<T: Compact + DeserializeOwned>(history: &Series, key: &Key) -> Option<T> {
     history.record(key.parse()?)
 }
 

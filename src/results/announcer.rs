@@ -24,7 +24,7 @@ const THRESHOLD_ALARMS: [AlarmType; 2] = [AlarmType::ThresholdCrossed, AlarmType
 pub(super) struct Announcer {
     pub notifier: Notifier,
     schema: Arc<Schema>,
-    alarms: Arc<Alarms>,
+    pub alarms: Arc<Alarms>,
     /// For the next [`Self::update_alarms`].
     updates: Vec<Update>,
 }

@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 
+use super::calendar::{RangeText, Zone};
 use super::definition::{Definition, Ends, Label};
+use super::objectives::{Objective, Subject};
 use super::thresholds::{Metric, Statistic, Threshold};
 use crate::alarms::Severity;
 use crate::engine::{self, BindError, StartError};
@@ -10,10 +12,11 @@ use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
 use crate::sys::udp::Treatment;
 use crate::time::{MILLISECOND, Nanos};
 use crate::yang::model::ippmd_results as model;
+use crate::yang::model::ippmd_results::groupings::objectives::{self, objective};
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
     availability_parameters, identification, measurement_parameters, monitoring_parameters, packet_steering,
-    probe_treatment,
+    probe_treatment, time_range,
 };
 use crate::yang::typed::{Union, convert};
 use crate::yang::{Error, Tag};
@@ -50,13 +53,16 @@ impl Definition {
     /// Reads `monitoring-parameters`. It refuses nothing, so that a test which cannot run is still named.
     pub fn read(test: monitoring_parameters::Reader<'_>, ends: Ends) -> Self {
         let history_size = test.history_size().into();
-        Self { history_size, ..Self::read_parts(test.as_identification(), test.as_thresholds(), ends) }
+        let parts =
+            Self::read_parts(test.as_identification(), test.as_thresholds(), test.as_objectives(), ends);
+        Self { history_size, ..parts }
     }
 
     /// As [`Self::read`], for a model that has its own history size.
     pub fn read_parts(
         test: identification::Reader<'_>,
         thresholds: thresholds::Reader<'_>,
+        objectives: objectives::Reader<'_>,
         ends: Ends,
     ) -> Self {
         let labels = test.label().iter().map(|it| Label { name: it.name().into(), value: it.value().into() });
@@ -67,6 +73,7 @@ impl Definition {
             labels,
             ends,
             thresholds: thresholds.threshold().iter().map(read_threshold).collect(),
+            objectives: objectives.objective().iter().map(read_objective).collect(),
             ..Self::default()
         }
     }
@@ -78,6 +85,12 @@ impl Definition {
             {
                 let (first, second) = (&other.name, &label.name);
                 return Err(invalid(format!("the labels {first:?} and {second:?} are one to Prometheus")));
+            }
+        }
+        for objective in &self.objectives {
+            let lacking = like_threshold(objective).and_then(|threshold| lacks(&threshold));
+            if let Some(cause) = objective.fault().map(String::from).or(lacking) {
+                return Err(invalid(format!("objective {:?}: {cause}", objective.name)));
             }
         }
         match self.thresholds.iter().find_map(|threshold| Some((&threshold.name, lacks(threshold)?))) {
@@ -102,6 +115,15 @@ pub(crate) fn probes_lack(method: &Method, threshold: &Threshold) -> Option<Stri
     }
 }
 
+/// Also gives the zone that its times are in.
+pub(super) fn read_time_range<'a>(
+    given: time_range::Reader<'a>,
+    default_zone: &Zone,
+) -> Result<(RangeText<'a>, Zone), Error> {
+    let zone = given.time_zone().map_or_else(|| Ok(default_zone.clone()), Zone::parse).map_err(invalid)?;
+    Ok((RangeText { from: given.from(), to: given.to(), period: given.period() }, zone))
+}
+
 fn read_threshold(entry: threshold::Reader<'_>) -> Threshold {
     let statistic = match entry.statistic() {
         Union::Named(threshold::Statistic::Average) => Statistic::Average,
@@ -117,17 +139,41 @@ fn read_threshold(entry: threshold::Reader<'_>) -> Threshold {
             threshold::Metric::LossRatio => Metric::LossRatio,
             threshold::Metric::RemarkedPackets => Metric::RemarkedPackets,
         },
-        direction: match entry.direction() {
-            model::Direction::TwoWay => Direction::TwoWay,
-            model::Direction::Forward => Direction::Forward,
-            model::Direction::Backward => Direction::Backward,
-        },
+        direction: entry.direction().into(),
         raise,
         clear: entry.clear().and_then(|text| text.parse().ok()).unwrap_or(raise),
         severity: entry.severity().into(),
     }
 }
 
+fn read_objective(entry: objective::Reader<'_>) -> Objective {
+    let direction = entry.direction().into();
+    Objective {
+        name: entry.name().to_owned(),
+        subject: match entry.metric() {
+            model::ObjectiveMetric::Availability => Subject::Availability,
+            model::ObjectiveMetric::LossRatio => Subject::Loss(direction),
+            model::ObjectiveMetric::Delay => {
+                Subject::Delay(direction, entry.percentile().parse().unwrap_or_default())
+            }
+        },
+        limit: entry.limit().parse().unwrap_or_default(),
+        critical_limit: entry.critical_limit().and_then(|text| text.parse().ok()),
+    }
+}
+
+/// A threshold that needs the same figure, unless every test has that.
+fn like_threshold(objective: &Objective) -> Option<Threshold> {
+    let (metric, direction) = match objective.subject {
+        Subject::Availability => return None,
+        Subject::Loss(direction) => (Metric::LossRatio, direction),
+        Subject::Delay(direction, _) => (Metric::Delay(Statistic::Average), direction),
+    };
+    let (name, limit) = (objective.name.clone(), objective.limit);
+    Some(Threshold { name, metric, direction, raise: limit, clear: limit, severity: Severity::Minor })
+}
+
+convert!(model::Direction => Direction: TwoWay, Forward, Backward);
 convert!(model::Severity => Severity: Indeterminate, Warning, Minor, Major, Critical);
 convert!(Severity => model::Severity: Indeterminate, Warning, Minor, Major, Critical);
 

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use super::objectives::Objective;
 use super::thresholds::Threshold;
 use crate::stats::AvailabilityRule;
 
@@ -19,6 +20,7 @@ pub(crate) struct Definition {
     pub ends: Ends,
     pub history_size: u32,
     pub thresholds: Vec<Threshold>,
+    pub objectives: Vec<Objective>,
     /// For intervals that come without availability of their own.
     pub availability: AvailabilityRule,
 }

@@ -1,16 +1,17 @@
 //! The figures of an interval, in the form that every kind of test has.
 //!
 //! Thresholds, health and the views know no other. What was not measured is absent, and never zero. The
-//! serialised form is stored, so fields may be added and never renamed.
+//! JSON is what format 1 stored, so no field is renamed.
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use crate::compact::compact_struct;
 use crate::stats::{AvailableTime, Direction, PerDirection, Percent, Spread, Summary};
 use crate::time::{Nanos, Timestamp};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct Figures {
     pub start_time: Option<Timestamp>,
@@ -25,17 +26,14 @@ pub(crate) struct Figures {
     /// Left out by a system that judges no slots of its own. The interval is then judged as a whole.
     pub availability: Option<AvailableTime>,
     /// Why the interval says nothing about the path.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub doubt: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct DirectionFigures {
     /// One-way loss is left out if some loss has no known direction.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub lost: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub loss: Option<Percent>,
     /// The least and the most that the loss can be, where packets may or may not have been lost in this direction.
     #[serde(skip)]
@@ -44,24 +42,32 @@ pub(crate) struct DirectionFigures {
     pub delay: Statistics,
     pub variation: Statistics,
     /// On arrival.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub dscp: Option<u8>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub remarked: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default)]
 pub(crate) struct Statistics {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub min: Option<Nanos>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub avg: Option<Nanos>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub max: Option<Nanos>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub percentiles: Vec<(Percent, Nanos)>,
 }
+
+compact_struct!(Figures {
+    start_time,
+    end_time,
+    reflector,
+    sent,
+    received,
+    unsent,
+    directions,
+    availability,
+    doubt
+});
+compact_struct!(DirectionFigures { lost, loss, loss_bounds, delay, variation, dscp, remarked });
+compact_struct!(Statistics { min, avg, max, percentiles });
 
 /// What an interval shows of the path.
 #[derive(Clone, Copy, Debug, PartialEq)]

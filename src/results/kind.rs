@@ -1,10 +1,16 @@
 //! What a measurement system supplies so that its tests can be judged, stored and shown.
 
+use super::aggregate::Aggregate;
 use super::figures::Figures;
 use super::findings::PathChange;
+use super::history::ReadFormat1;
+use super::probes;
+use super::series::from_record;
 use super::thresholds::ThresholdChange;
+use crate::compact;
 use crate::datastore::Notifier;
 use crate::stats::{AvailableTime, Summary};
+use crate::time::Span;
 
 /// A kind of test. Only [`Self::protocol`] and [`Self::model`] are needed: the rest is for a kind whose own
 /// model has a history and notifications.
@@ -15,12 +21,12 @@ pub(crate) trait Kind: Sync {
     fn model(&self) -> Model;
 
     fn storage(&self) -> Storage {
-        Storage { folder: "", prefix: self.protocol() }
+        Storage { file: File::MAIN, prefix: self.protocol() }
     }
 
     /// Reads what [`Interval::record`] wrote.
-    fn read_record(&self, record: &str) -> serde_json::Result<Figures> {
-        serde_json::from_str(record)
+    fn read_record(&self, record: &[u8]) -> Option<Figures> {
+        from_record(record)
     }
 
     fn announce_threshold(&self, _test: &str, _change: &ThresholdChange, _notifier: &Notifier) {}
@@ -40,18 +46,39 @@ pub(crate) struct Model {
 /// Where a series is stored.
 #[derive(Clone, Copy)]
 pub(crate) struct Storage {
-    /// Of its history file, within the history's folder.
-    pub folder: &'static str,
+    pub file: File,
     /// Of its name in that file.
     pub prefix: &'static str,
+}
+
+/// A history file.
+#[derive(Clone, Copy)]
+pub(crate) struct File {
+    /// Within the history's folder.
+    pub folder: &'static str,
+    pub read_format_1: ReadFormat1,
+}
+
+impl File {
+    pub const MAIN: Self = Self { folder: "", read_format_1: probes::read_format_1 };
 }
 
 /// A closed interval. Its methods are called on the recorder's thread, in this order.
 pub(crate) trait Interval: Send {
     fn figures(&self) -> Figures;
 
+    /// What reports get of it.
+    fn aggregate(&mut self, figures: &Figures) -> Aggregate {
+        Aggregate::of(figures)
+    }
+
+    /// Where the available and unavailable time lies, if its figures have any of their own.
+    fn take_spans(&mut self) -> Vec<Span> {
+        Vec::new()
+    }
+
     /// What to store, now that its availability is known.
-    fn record(&mut self, availability: AvailableTime) -> String;
+    fn record(&mut self, availability: AvailableTime) -> Vec<u8>;
 
     /// Sends the notification of the kind's own model. The interval is in the history by now.
     fn announce(&self, _test: &str, _id: u32, _notifier: &Notifier) {}
@@ -67,8 +94,8 @@ impl Interval for Figures {
         self.clone()
     }
 
-    fn record(&mut self, availability: AvailableTime) -> String {
+    fn record(&mut self, availability: AvailableTime) -> Vec<u8> {
         self.availability = Some(availability);
-        super::series::to_record(self)
+        compact::to_bytes(self)
     }
 }

@@ -9,42 +9,57 @@
 //!
 //! Each test's monitor makes a verdict of that. The recorder's thread stores the intervals, watches for overdue
 //! ones, and then announces results, changes of health and alarms. Views read a [`Snapshot`], which [`state`]
-//! writes as `/tests`.
+//! writes as `/tests`. The [`history`] rolls intervals up, and a [`report`] adds up what it holds.
 
 mod agent_alarms;
+mod aggregate;
 mod announcer;
+pub(crate) mod calendar;
 pub(crate) mod config;
 mod definition;
 mod figures;
 mod findings;
-mod history_file;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod histogram;
+mod history;
 mod kind;
+mod maintenance;
 mod monitor;
+mod objectives;
 mod probes;
 mod queue;
+mod ranges;
 mod recorder;
 #[cfg(feature = "twamp")]
 pub(crate) mod registered;
 mod registry;
+mod report;
 mod series;
+mod shelving;
 pub(crate) mod state;
 mod status;
 mod test;
+mod test_table;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 mod thresholds;
 
+pub(crate) use aggregate::Aggregate;
 pub(crate) use definition::{Definition, Ends};
 pub(crate) use figures::{DirectionFigures, Figures, Statistics};
 pub(crate) use findings::PathChange;
-pub(crate) use kind::{Interval, Kind, Model, Storage};
+pub(crate) use histogram::DelayHistogram;
+pub(crate) use history::Settings;
+pub(crate) use kind::{File, Interval, Kind, Model, Storage};
 pub(crate) use monitor::Snapshot;
+pub(crate) use objectives::Subject;
 pub(crate) use probes::{Record, SessionParameters, Timing};
 pub(crate) use recorder::Observer;
-pub(crate) use registry::{MODULES, Results, Settings};
-pub(crate) use series::{Series, to_record};
+pub(crate) use registry::{MODULES, Results, check};
+pub(crate) use series::{Series, from_record};
 pub(crate) use status::{Fault, Health, Status};
 pub(crate) use test::Test;
 pub(crate) use thresholds::{Metric, Statistic, Threshold, ThresholdChange};

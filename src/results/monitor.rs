@@ -12,7 +12,7 @@ use super::findings::{Findings, HealthSince, Latest, PathChange};
 use super::status::{Activity, Fault, Health, Status};
 use super::thresholds::{Crossings, ThresholdChange};
 use crate::stats::{Availability, AvailableTime};
-use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
 
 /// How much later than its period a result may come. It covers a handshake, and a start that was spread.
 pub(super) const GRACE: Nanos = 5 * SECOND;
@@ -51,6 +51,8 @@ pub(super) struct Monitor {
     has_new_ends: bool,
     /// Judges the intervals that come without availability.
     window: Option<Box<Availability>>,
+    /// The time that this window or a refusal has decided, and that is not yet stored.
+    spans: Vec<Span>,
     totals: Totals,
     changes: Changes,
 }
@@ -102,6 +104,19 @@ pub(crate) struct Snapshot {
     pub totals: Totals,
 }
 
+impl Changes {
+    /// Whether one of them raises or clears an alarm, which the stored findings must then agree with, or ends a test,
+    /// whose results will not come again.
+    pub fn are_urgent(&self) -> bool {
+        self.list.iter().any(|change| match change {
+            Change::Health { verdict: Verdict { health, .. }, previous } => {
+                health.is_broken() || *health == Health::Stopped || previous.is_some_and(Health::is_broken)
+            }
+            Change::Threshold(_) | Change::Path(_) => true,
+        })
+    }
+}
+
 impl Snapshot {
     /// The figures of the latest interval, unless they would pass a broken test off as working.
     pub fn figures(&self) -> Option<&Figures> {
@@ -128,6 +143,7 @@ impl Monitor {
             caveat: None,
             outage_counted: None,
             window: None,
+            spans: Vec::new(),
             totals: Totals::default(),
             changes: Changes::default(),
         };
@@ -284,6 +300,19 @@ impl Monitor {
         self.outage_counted.is_some()
     }
 
+    pub fn take_spans(&mut self) -> Vec<Span> {
+        std::mem::take(&mut self.spans)
+    }
+
+    pub fn definition(&self) -> &Arc<Definition> {
+        &self.definition
+    }
+
+    /// The findings as they are stored. A test that gives no more results may outlast its last one in the history.
+    pub fn record(&self) -> Vec<u8> {
+        self.findings.to_record(!self.status.is_measuring())
+    }
+
     pub fn is_overdue(&self) -> bool {
         self.is_overdue
     }
@@ -398,6 +427,10 @@ impl Monitor {
         self.outage_counted = Some(now.monotonic);
         self.totals.unavailable += now.monotonic - counted;
         self.findings.unreported_outage += now.monotonic - counted;
+        let mut last = self.spans.pop();
+        let outage = Span { start: counted, end: now.monotonic, is_available: false };
+        let ended = outage.on_wall_clock(now).follow(&mut last);
+        self.spans.extend(ended.into_iter().chain(last));
     }
 
     fn follow_path(&mut self, since: Timestamp) {
@@ -417,6 +450,7 @@ impl Monitor {
         let window = self.window.get_or_insert_with(|| Box::new(Availability::new(rule, start, available)));
         let failures = figures.overall().lost.unwrap_or(0).saturating_add(figures.unsent);
         window.add_interval(start..end, figures.sent.saturating_add(figures.unsent), failures, &mut time);
+        self.spans.extend(window.take_spans().map(|span| span.on_wall_clock(&Now::default())));
         if let Some((available, since)) = window.take_change() {
             self.set_path(PathChange { available, since: Timestamp(since.0) });
         }

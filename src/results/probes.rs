@@ -3,26 +3,28 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 
+use super::aggregate::{Aggregate, Extent};
 use super::figures::Figures;
 use super::findings::PathChange;
 use super::kind::Interval;
-use super::series::to_record;
 use super::status::{Fault, Status};
 use super::test::Test;
+use crate::compact::{self, Compact, Reader, Writer};
 use crate::datastore::Notifier;
 use crate::engine::{Event, ProberFault, ProberState, SILENCE, Schedule, Stage};
-use crate::stats::{AvailableTime, Summary};
+use crate::stats::{AvailableTime, PerDirection, Samples, Summary, Tally};
 use crate::sys::clock;
-use crate::time::{Nanos, SECOND};
+use crate::time::{Nanos, SECOND, Span};
 
 /// A result stays fresh for at most this much of the loss threshold. A test that waits longer for one reply
 /// measures nothing meanwhile.
 const LONGEST_FRESH_WAIT: Nanos = 60 * SECOND;
 
 /// How a session is set up. Each interval is stored with this, since the configuration may change.
-pub(crate) trait SessionParameters: Serialize + Send + Sync + 'static {
+pub(crate) trait SessionParameters: Compact + Send + Sync + 'static {
     fn reflector(&self) -> SocketAddr;
 
     /// Sends the result in the notification of the kind's own model.
@@ -30,10 +32,17 @@ pub(crate) trait SessionParameters: Serialize + Send + Sync + 'static {
 }
 
 /// An interval as it is stored.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Record<P, S = Summary> {
+#[derive(Deserialize)]
+pub(crate) struct Record<P> {
     pub parameters: P,
-    pub summary: S,
+    pub summary: Summary,
+}
+
+/// An interval on its way to the history.
+pub(crate) struct ProbeInterval<P> {
+    record: Record<Arc<P>>,
+    samples: Option<PerDirection<Samples>>,
+    spans: Vec<Span>,
 }
 
 impl<P: SessionParameters> Record<P> {
@@ -42,23 +51,62 @@ impl<P: SessionParameters> Record<P> {
     }
 }
 
-impl<P: SessionParameters> Interval for Record<Arc<P>> {
-    fn figures(&self) -> Figures {
-        Figures::of_probes(&self.summary, self.parameters.reflector())
+impl<P: Compact> Compact for Record<P> {
+    fn write(&self, out: &mut Writer) {
+        out.put(&self.parameters).put(&self.summary);
     }
 
-    fn record(&mut self, availability: AvailableTime) -> String {
-        self.summary.availability = availability;
-        to_record(&Record { parameters: &*self.parameters, summary: &self.summary })
+    fn read(input: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { parameters: input.take()?, summary: input.take()? })
+    }
+}
+
+impl<P> ProbeInterval<P> {
+    pub fn new(parameters: Arc<P>, tally: &Tally, spans: Vec<Span>) -> Self {
+        let (summary, samples) = tally.summarize_with_samples();
+        Self { record: Record { parameters, summary }, samples: Some(samples), spans }
+    }
+}
+
+impl<P: SessionParameters> Interval for ProbeInterval<P> {
+    fn figures(&self) -> Figures {
+        Figures::of_probes(&self.record.summary, self.record.parameters.reflector())
+    }
+
+    fn aggregate(&mut self, figures: &Figures) -> Aggregate {
+        let mut aggregate = Aggregate::of_probes(figures, &self.record.summary, self.samples.take());
+        // Its start is on the clock from before the step. It goes where its time does.
+        if let Some((first, last)) = self.spans.first().zip(self.spans.last())
+            && self.record.summary.clock.stepped
+        {
+            aggregate.extent = Extent::new(first.start, last.end);
+        }
+        aggregate
+    }
+
+    fn take_spans(&mut self) -> Vec<Span> {
+        std::mem::take(&mut self.spans)
+    }
+
+    fn record(&mut self, availability: AvailableTime) -> Vec<u8> {
+        self.record.summary.availability = availability;
+        compact::to_bytes(&self.record)
     }
 
     fn announce(&self, test: &str, id: u32, notifier: &Notifier) {
-        self.parameters.announce(test, id, &self.summary, notifier);
+        self.record.parameters.announce(test, id, &self.record.summary, notifier);
     }
 
     fn summary(&self) -> Option<&Summary> {
-        Some(&self.summary)
+        Some(&self.record.summary)
     }
+}
+
+/// In format 1 the main history file had only tests of probes.
+pub(super) fn read_format_1(_series: &str, record: &str) -> Option<(Aggregate, AvailableTime)> {
+    let Record::<IgnoredAny> { summary, .. } = serde_json::from_str(record).ok()?;
+    let figures = Figures::of_probes(&summary, SocketAddr::from(([0; 4], 0)));
+    Some((Aggregate::of_probes(&figures, &summary, None), summary.availability))
 }
 
 impl Test {
@@ -70,12 +118,10 @@ impl Test {
         parameters: &Arc<P>,
     ) -> Option<ProberState> {
         match event {
-            Event::Interval { tally, is_cut_short, .. } => {
+            Event::Interval { tally, spans, is_cut_short, .. } => {
                 let parameters = parameters.clone();
-                self.close_interval((!is_cut_short).then(clock::monotonic), move || Record {
-                    parameters,
-                    summary: tally.summarize(),
-                });
+                let ended = (!is_cut_short).then(clock::monotonic);
+                self.close_interval(ended, move || ProbeInterval::new(parameters, &tally, spans));
             }
             Event::Path { available, since } => self.set_path(PathChange { available, since }),
             Event::State(state) => return Some(state),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::history_file::HistoryFile;
+use super::history::HistoryFile;
 use super::series::Series;
 use super::test::{Job, Test};
 use crate::datastore::Notifier;
@@ -39,11 +39,12 @@ pub(super) enum Message {
     Review(Arc<Test>),
     Record {
         series: Arc<Series>,
-        text: String,
+        record: Vec<u8>,
         skipped: u32,
         announce: AnnounceRecord,
     },
-    Delete(Arc<Series>),
+    /// The maintenance windows have changed, and with them when to look at them next.
+    Maintenance,
     /// A file to write from now on.
     File(Arc<HistoryFile>),
     /// These are all the tests that the agent has started with.

@@ -6,27 +6,33 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::agent_alarms::AgentAlarms;
+use super::aggregate::Aggregate;
 use super::announcer::Announcer;
-use super::history_file::HistoryFile;
+use super::histogram::DelayHistogram;
+use super::history::{HistoryFile, Pending, Urgency};
 use super::kind::Interval;
 use super::monitor::{Changes, Monitor, Snapshot};
 use super::queue::{AnnounceRecord, Message, Queue};
-use super::series::to_record;
+use super::shelving::Shelving;
 use super::test::{Job, Test};
+use crate::compact;
 use crate::stats::Summary;
+use crate::store::history::NewInterval;
 use crate::sys::clock;
-use crate::time::{Monotonic, Nanos, SECOND};
+use crate::time::{Monotonic, Nanos, Now, SECOND};
 
-/// Messages whose writes share a transaction.
+/// Messages that are taken before any of them is announced.
 const BATCH: usize = 256;
 
 /// A commit asks for a review of each test that it touches. The recorder lets them gather for this long, so that
 /// the commit does not pay for waking it each time.
 const GATHERING: Duration = Duration::from_millis(1);
 
-/// How often the clock's state is looked at while any test runs or an alarm of the agent stands. Otherwise the
-/// thread has no timer.
+/// How often the clock is looked at while any test runs, an alarm of the agent stands or there is a maintenance
+/// window. Otherwise the thread has no timer.
 const CLOCK_CHECK: Nanos = 10 * SECOND;
 
 /// Gets the protocol, test, number and figures of each closed interval of probes, on the recorder's thread.
@@ -36,6 +42,9 @@ pub(super) struct Recorder {
     queue: Arc<Queue>,
     announcer: Announcer,
     observers: Vec<Observer>,
+    shelving: Arc<Shelving>,
+    /// Of the tests' histograms. Without any, there are none.
+    delay_bounds: Arc<[Nanos]>,
     files: Vec<Arc<HistoryFile>>,
     deadlines: Deadlines,
     agent_alarms: AgentAlarms,
@@ -52,11 +61,19 @@ enum Announcement {
 }
 
 impl Recorder {
-    pub fn new(queue: Arc<Queue>, announcer: Announcer, observers: Vec<Observer>) -> Self {
+    pub fn new(
+        queue: Arc<Queue>,
+        announcer: Announcer,
+        observers: Vec<Observer>,
+        shelving: Arc<Shelving>,
+        delay_bounds: Arc<[Nanos]>,
+    ) -> Self {
         Self {
             queue,
             announcer,
             observers,
+            shelving,
+            delay_bounds,
             files: Vec::new(),
             deadlines: Deadlines::default(),
             agent_alarms: AgentAlarms::default(),
@@ -67,11 +84,9 @@ impl Recorder {
     pub fn run(mut self, inbox: &mpsc::Receiver<Message>) {
         let mut is_stopping = false;
         while !is_stopping {
-            let next_look = || self.announcer.has_agent_alarm().then(|| clock::monotonic() + CLOCK_CHECK);
-            let first = match self.deadlines.first().or_else(next_look) {
-                Some(deadline) => {
-                    let wait = (deadline - clock::monotonic()).clamp(0, CLOCK_CHECK);
-                    inbox.recv_timeout(Duration::from_nanos(wait.unsigned_abs()))
+            let first = match self.time_to_wait() {
+                Some(wait) => {
+                    inbox.recv_timeout(Duration::from_nanos(wait.clamp(0, CLOCK_CHECK).unsigned_abs()))
                 }
                 None => inbox.recv().map_err(RecvTimeoutError::from),
             };
@@ -80,6 +95,10 @@ impl Recorder {
             }
             is_stopping = matches!(first, Err(RecvTimeoutError::Disconnected));
             self.queue.set_busy(true);
+            let now = clock::wall();
+            if self.shelving.time_to_edge(now) == Some(0) && self.shelving.follow(now) {
+                self.announcer.alarms.follow_maintenance();
+            }
             // A file that can be opened again has the numbers that the batch's series go on from.
             self.files.iter().filter(|file| file.fault().is_some()).for_each(|file| file.commit());
             let (mut finished, mut waiting) = (Vec::new(), Vec::new());
@@ -91,13 +110,14 @@ impl Recorder {
                         finished.push(test);
                     }
                     Message::Review(test) => self.review(&test),
-                    Message::Record { series, text, skipped, announce } => {
-                        let id = series.next_id(skipped);
-                        series.write_record(id, text);
-                        series.write_head(String::new());
-                        self.announcements.push(Announcement::Record(id, announce));
+                    Message::Record { series, record, skipped, announce } => {
+                        let number = series.next_id(skipped);
+                        let intervals = vec![NewInterval { number, aggregate: Vec::new(), record }];
+                        let pending = Pending { intervals, time: Some(now), ..Pending::default() };
+                        series.write(Vec::new(), pending, Urgency::Batched);
+                        self.announcements.push(Announcement::Record(number, announce));
                     }
-                    Message::Delete(series) => series.write_deletion(),
+                    Message::Maintenance => {}
                     Message::File(file) => self.files.push(file),
                     Message::Ready(tests) => self.announcements.push(Announcement::Start(tests)),
                     Message::Flush(reader) => waiting.push(reader),
@@ -117,21 +137,24 @@ impl Recorder {
         }
     }
 
+    fn time_to_wait(&self) -> Option<Nanos> {
+        let next_test = self.deadlines.first().map(|deadline| deadline - clock::monotonic());
+        let next_look = next_test.or_else(|| self.announcer.has_agent_alarm().then_some(CLOCK_CHECK));
+        next_look.into_iter().chain(self.shelving.time_to_edge(clock::wall())).min()
+    }
+
     fn work(&mut self, test: &Arc<Test>, job: Job) {
         if test.is_removed.load(SeqCst) {
             return;
         }
-        let must_store = !matches!(job, Job::Status { .. });
+        let mut pending = (!matches!(job, Job::Status { .. })).then(Pending::default);
         match job {
             Job::Interval { make, ended, skipped } => {
                 let (mut interval, id) = (make(), test.series.next_id(skipped));
-                let figures = interval.figures();
-                let mut monitor = test.monitor.lock();
-                let availability = monitor.close_interval(id, figures, ended);
-                // A reader must not find the new figures beside the old verdict.
-                monitor.advance(&clock::now(), true);
-                drop(monitor);
-                test.series.write_record(id, interval.record(availability));
+                let (closed, aggregate) =
+                    close_interval(&test.monitor, id, &mut *interval, ended, clock::now);
+                self.add_to_histogram(test, &aggregate);
+                pending = Some(closed);
                 self.announcements.push(Announcement::Interval(test.clone(), id, interval));
             }
             Job::Path(change) => test.monitor.lock().set_path(change),
@@ -141,42 +164,57 @@ impl Recorder {
             Job::Restart { at } => test.monitor.lock().restart(&at),
             Job::Remove => return self.remove(test),
         }
-        self.update(test, must_store);
+        self.update(test, pending);
+    }
+
+    fn add_to_histogram(&self, test: &Test, interval: &Aggregate) {
+        if !self.delay_bounds.is_empty() && interval.sketches.two_way.count() > 0 {
+            let new = || Box::new(DelayHistogram::new(self.delay_bounds.clone()));
+            test.histogram.lock().get_or_insert_with(new).add(interval);
+        }
     }
 
     fn review(&mut self, test: &Arc<Test>) {
         if !test.is_removed.load(SeqCst) {
-            self.update(test, false);
+            self.update(test, None);
         }
     }
 
-    /// Brings the test's verdict and its deadline up to date, and stores its findings if they have changed.
-    fn update(&mut self, test: &Arc<Test>, must_store: bool) {
+    /// Brings the test's verdict and its deadline up to date.
+    fn update(&mut self, test: &Arc<Test>, pending: Option<Pending>) {
         let (now, mut monitor) = (clock::now(), test.monitor.lock());
         monitor.advance(&now, test.queued.load(SeqCst) > 0);
         self.deadlines.set(test, monitor.deadline(now.monotonic));
-        let findings =
-            (must_store || monitor.has_changes() || monitor.is_refused()).then(|| monitor.findings().clone());
-        self.take_changes(test, &mut monitor);
-        drop(monitor);
-        if let Some(findings) = findings {
-            test.series.write_head(to_record(&findings));
-        }
+        self.store_and_announce(test, &mut monitor, pending);
     }
 
+    /// Its history stays until the commit is final, and a rollback goes on from there.
     fn remove(&mut self, test: &Arc<Test>) {
         test.is_removed.store(true, SeqCst);
-        test.series.write_deletion();
         self.deadlines.set(test, None);
         let mut monitor = test.monitor.lock();
         monitor.retire();
-        self.take_changes(test, &mut monitor);
+        self.store_and_announce(test, &mut monitor, None);
         self.announcements.push(Announcement::Removal(test.clone(), monitor.snapshot()));
     }
 
-    fn take_changes(&mut self, test: &Arc<Test>, monitor: &mut Monitor) {
-        if monitor.has_changes() {
-            let changes = monitor.take_changes();
+    /// Stores the findings along with `pending`, or if they have changed.
+    fn store_and_announce(&mut self, test: &Arc<Test>, monitor: &mut Monitor, pending: Option<Pending>) {
+        let spans = monitor.take_spans();
+        let changes = monitor.has_changes().then(|| monitor.take_changes());
+        let urgency = match &changes {
+            Some(changes) if changes.are_urgent() => Urgency::Now,
+            Some(changes) if !changes.list.is_empty() => Urgency::Soon,
+            // The time of a refusal comes here only once a minute.
+            None if !spans.is_empty() && pending.is_none() => Urgency::Soon,
+            _ => Urgency::Batched,
+        };
+        if pending.is_some() || changes.is_some() || !spans.is_empty() {
+            let mut pending = pending.unwrap_or_default();
+            pending.spans.splice(..0, spans);
+            test.series.write(monitor.record(), pending, urgency);
+        }
+        if let Some(changes) = changes {
             self.announcements.push(Announcement::Changes(test.clone(), changes, monitor.snapshot()));
         }
     }
@@ -205,6 +243,30 @@ impl Recorder {
         }
         announcer.update_alarms();
     }
+}
+
+/// Has the monitor judge an interval, and returns what is stored of it.
+pub(super) fn close_interval(
+    monitor: &Mutex<Monitor>,
+    number: u32,
+    interval: &mut dyn Interval,
+    ended: Option<Monotonic>,
+    now: impl FnOnce() -> Now,
+) -> (Pending, Aggregate) {
+    let figures = interval.figures();
+    let aggregate = interval.aggregate(&figures);
+    let mut monitor = monitor.lock();
+    let availability = monitor.close_interval(number, figures, ended);
+    // A reader must not find the new figures beside the old verdict.
+    monitor.advance(&now(), true);
+    drop(monitor);
+    let stored = NewInterval {
+        number,
+        aggregate: compact::to_bytes(&aggregate),
+        record: interval.record(availability),
+    };
+    let time = Some(aggregate.extent.end);
+    (Pending { intervals: vec![stored], spans: interval.take_spans(), time, ..Pending::default() }, aggregate)
 }
 
 /// When each test must next be looked at. A test is known by its address.

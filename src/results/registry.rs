@@ -1,8 +1,7 @@
 //! The list of all tests, with which each measurement system registers its own.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::io;
-use std::num::NonZeroU32;
 use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,41 +9,35 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::Deserialize;
 
 use super::announcer::Announcer;
 use super::definition::Definition;
-use super::findings::Findings;
-use super::history_file::HistoryFile;
-use super::kind::{Kind, Storage};
+use super::findings::{Findings, Latest};
+use super::history::{HistoryFile, Settings};
+use super::kind::{File, Kind, Storage};
+use super::maintenance::Reporting;
 use super::queue::{Message, Queue};
 use super::recorder::{Observer, Recorder};
 use super::series::Series;
-use super::state;
+use super::shelving::Shelving;
 use super::status::Status;
 use super::test::{Job, Test};
+use super::test_table::Tests;
+use super::{report, state};
 use crate::alarms::{Alarms, Declaration};
-use crate::datastore::{Call, Component, Datastore};
+use crate::datastore::{Call, Change, Component, Datastore, Plan};
 use crate::store::STALL;
-use crate::sys::process;
-use crate::yang::{Builder, Error, ImplementedModule, Key, Path, Schema, Step, model};
+use crate::store::history::Resumed;
+use crate::sys::{clock, process};
+use crate::time::Nanos;
+use crate::yang::{Builder, Error, ImplementedModule, Node, Path, Schema, Step, model};
 
-pub(crate) const MODULES: &[ImplementedModule] = &[model::ippmd_results::MODULE];
+pub(crate) const MODULES: &[ImplementedModule] =
+    &[model::ippmd_results::MODULE, model::ippmd_reports::MODULE];
 
-/// The `[history]` table of the settings.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(crate) struct Settings {
-    /// By default the state folder.
-    pub dir: Option<PathBuf>,
-    /// Of each history file. Beyond this the oldest intervals are dropped, whatever their test.
-    pub max_mib: NonZeroU32,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { dir: None, max_mib: const { NonZeroU32::new(256).unwrap() } }
-    }
+/// Refuses what a commit of `configuration` would.
+pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
+    Reporting::read(configuration).fault.map_or(Ok(()), Err)
 }
 
 /// Dropping it records what is queued, and ends the recorder's thread.
@@ -53,16 +46,24 @@ pub(crate) struct Results {
     /// The first is in `folder` itself.
     files: Mutex<Vec<Arc<HistoryFile>>>,
     folder: PathBuf,
-    max_bytes: u64,
+    settings: Settings,
+    unconfirmed: Mutex<Unconfirmed>,
+    shelving: Arc<Shelving>,
     queue: Arc<Queue>,
     schema: Arc<Schema>,
     alarms: Arc<Alarms>,
     thread: Option<JoinHandle<()>>,
 }
 
-/// By their keys in `/tests`.
+/// What the commits since the last final one have done. A rollback must find the history as it was.
 #[derive(Default)]
-pub(super) struct Tests(Mutex<BTreeMap<Key, Arc<Test>>>);
+struct Unconfirmed {
+    added: Vec<Arc<Series>>,
+    /// By name, with the test if the series is one's.
+    deleted: HashMap<Arc<str>, (Arc<Series>, Option<Arc<Test>>)>,
+    /// The present commit may have moved a test into an open maintenance window, or out of it.
+    has_relabelled: bool,
+}
 
 /// Whether results are being kept.
 pub(crate) struct Recording {
@@ -72,17 +73,24 @@ pub(crate) struct Recording {
 }
 
 impl Results {
-    /// A history that cannot be opened is no error: it raises an alarm, and is tried again.
+    /// A history that cannot be opened is no error: it raises an alarm, and is tried again. Tests have a histogram
+    /// if there are `delay_bounds`.
     pub fn start(
         settings: &Settings,
         state_dir: &FilePath,
         datastore: &Datastore,
         alarms: Arc<Alarms>,
         observers: Vec<Observer>,
+        delay_bounds: Vec<Nanos>,
     ) -> io::Result<Self> {
+        let tests = Arc::new(Tests::default());
+        let shelving = Arc::new(Shelving::new(tests.clone(), datastore.schema.clone()));
+        let for_alarms = Arc::downgrade(&shelving);
+        alarms.set_maintenance(Box::new(move |resource| for_alarms.upgrade()?.shelf(resource)));
         let (queue, inbox) = Queue::new();
         let announcer = Announcer::new(datastore.notifier.clone(), datastore.schema.clone(), alarms.clone());
-        let recorder = Recorder::new(queue.clone(), announcer, observers);
+        let recorder =
+            Recorder::new(queue.clone(), announcer, observers, shelving.clone(), delay_bounds.into());
         let guard = datastore.panic_monitor.guard("the recorder of results");
         let thread = std::thread::Builder::new().name("results".into()).spawn(move || {
             let _guard = guard;
@@ -90,16 +98,18 @@ impl Results {
             recorder.run(&inbox);
         })?;
         let results = Self {
-            tests: Arc::default(),
+            tests,
             files: Mutex::default(),
             folder: settings.dir.as_deref().unwrap_or(state_dir).to_owned(),
-            max_bytes: u64::from(settings.max_mib.get()) << 20,
+            settings: settings.clone(),
+            unconfirmed: Mutex::default(),
+            shelving,
             queue,
             schema: datastore.schema.clone(),
             alarms,
             thread: Some(thread),
         };
-        results.file("");
+        results.file(File::MAIN);
         Ok(results)
     }
 
@@ -112,10 +122,17 @@ impl Results {
         status: Status,
     ) -> Arc<Test> {
         let declarations = self.declare_thresholds(&definition);
-        let (series, findings) = self.claim(kind.storage(), id, definition.history_size);
-        let test = Arc::new(Test::new(kind, id, series, Findings::parse(&findings), definition, status));
+        let (series, predecessor, (head, newest)) = self.claim(kind.storage(), id, definition.history_size);
+        let findings = match predecessor {
+            Some(deleted) => deleted.monitor.lock().findings().without_alarms(),
+            None => Findings::parse(&head.findings).with_latest(newest.and_then(|(id, record)| {
+                Some(Latest { id, figures: kind.read_record(&record)?.for_views() })
+            })),
+        };
+        let test = Arc::new(Test::new(kind, id, series, findings, definition, status));
         *test.declarations.lock() = declarations;
-        self.tests.0.lock().insert(key(&test), test.clone());
+        self.tests.insert(kind, test.clone());
+        self.unconfirmed.lock().has_relabelled = true;
         test.request_review();
         test
     }
@@ -123,14 +140,18 @@ impl Results {
     /// Changes what the configuration says of a test. Alarms whose thresholds are gone are cleared.
     pub fn define(&self, test: &Arc<Test>, definition: Definition) {
         *test.declarations.lock() = self.declare_thresholds(&definition);
+        let has_other_labels = test.definition().labels != definition.labels;
+        self.unconfirmed.lock().has_relabelled |= has_other_labels;
         test.define(definition);
     }
 
-    /// The test was deleted: its alarms are cleared, and its history is dropped.
+    /// The test was deleted: its alarms are cleared, and once the commit is final its history is dropped.
     pub fn remove(&self, test: &Arc<Test>) {
-        self.tests.0.lock().remove(&key(test));
+        self.tests.remove(test);
         test.declarations.lock().clear();
         test.post(Job::Remove);
+        let series = test.series.clone();
+        self.unconfirmed.lock().deleted.insert(series.name.clone(), (series, Some(test.clone())));
     }
 
     /// A history of records that are not a test's.
@@ -138,14 +159,19 @@ impl Results {
         self.claim(storage, name, size).0
     }
 
-    /// Opens the file of `storage` now, so that a system need not hold its locks while the disk is used.
-    pub fn open(&self, storage: Storage) {
-        self.file(storage.folder);
+    /// Drops such a history, once the commit is final.
+    pub fn remove_series(&self, series: &Arc<Series>) {
+        self.unconfirmed.lock().deleted.insert(series.name.clone(), (series.clone(), None));
+    }
+
+    /// Opens `file` now, so that a system need not hold its locks while the disk is used.
+    pub fn open(&self, file: File) {
+        self.file(file);
     }
 
     /// Every test, in the order of `/tests`.
     pub fn tests(&self) -> Vec<Arc<Test>> {
-        self.tests.0.lock().values().cloned().collect()
+        self.tests.after(None)
     }
 
     pub fn recording(&self) -> Recording {
@@ -161,21 +187,42 @@ impl Results {
         self.queue.is_closing.store(true, SeqCst);
     }
 
+    #[cfg(feature = "simulation")]
+    pub fn settle(&self) {
+        self.heartbeat();
+        self.files().iter().for_each(|file| file.settle());
+    }
+
     fn declare_thresholds(&self, definition: &Definition) -> Vec<Declaration> {
         definition.thresholds.iter().map(|it| self.alarms.declare(it.alarm_type(), &it.name)).collect()
     }
 
-    fn claim(&self, Storage { folder, prefix }: Storage, name: &str, size: u32) -> (Arc<Series>, String) {
-        Series::claim(format!("{prefix}/{name}"), size, self.file(folder), self.queue.clone())
+    /// Also returns the test that had the series until an unconfirmed commit deleted it, or else what was stored.
+    fn claim(&self, storage: Storage, name: &str, size: u32) -> (Arc<Series>, Option<Arc<Test>>, Resumed) {
+        let name = format!("{}/{name}", storage.prefix);
+        if let Some((series, test)) = self.unconfirmed.lock().deleted.remove(&*name) {
+            series.set_size(size);
+            return (series, test, Resumed::default());
+        }
+        let (series, stored) = Series::claim(&name, size, self.file(storage.file), self.queue.clone());
+        self.unconfirmed.lock().added.push(series.clone());
+        (series, None, stored)
+    }
+
+    fn files(&self) -> Vec<Arc<HistoryFile>> {
+        self.files.lock().clone()
     }
 
     /// Opens it when it is first needed. Only the start and commits do that, and they take turns.
-    fn file(&self, name: &str) -> Arc<HistoryFile> {
+    fn file(&self, File { folder: name, read_format_1 }: File) -> Arc<HistoryFile> {
         let folder = if name.is_empty() { self.folder.clone() } else { self.folder.join(name) };
         if let Some(file) = self.files.lock().iter().find(|file| file.folder == folder) {
             return file.clone();
         }
-        let file = Arc::new(HistoryFile::open(folder, self.max_bytes));
+        let tests = Arc::downgrade(&self.tests);
+        let policies =
+            move |series: &str| tests.upgrade().map(|tests| tests.policy(series)).unwrap_or_default();
+        let file = Arc::new(HistoryFile::open(folder, &self.settings, read_format_1, Box::new(policies)));
         self.files.lock().push(file.clone());
         self.queue.post(Message::File(file.clone()));
         file
@@ -183,20 +230,55 @@ impl Results {
 }
 
 impl Component for Results {
+    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
+        if Reporting::of(&change.before) == Reporting::of(&change.after) {
+            return Ok(Box::new(|| ()));
+        }
+        let reporting = Reporting::read(&change.after);
+        match &reporting.fault {
+            Some(fault) if !change.forced => return Err(fault.clone()),
+            Some(fault) => tracing::error!(cause = ?fault.to_string(), "there will be no reports"),
+            None => {}
+        }
+        Ok(Box::new(move || {
+            self.tests.set_reporting(reporting);
+            if self.shelving.follow(clock::wall()) {
+                self.alarms.follow_maintenance();
+            }
+            self.queue.post(Message::Maintenance);
+        }))
+    }
+
+    fn applied(&self, is_final: bool) {
+        let has_relabelled = std::mem::take(&mut self.unconfirmed.lock().has_relabelled);
+        if has_relabelled && self.shelving.has_open_window() {
+            self.alarms.follow_maintenance();
+        }
+        if is_final {
+            let Unconfirmed { added, deleted, .. } = std::mem::take(&mut *self.unconfirmed.lock());
+            deleted.values().for_each(|(series, _)| series.delete());
+            added.iter().for_each(|series| series.confirm());
+            if !deleted.is_empty() || !added.is_empty() {
+                self.files().iter().for_each(|file| file.commit());
+            }
+        }
+    }
+
     fn state(&self, root: &mut Builder) {
         state::test_list(root, &self.tests);
     }
 
     fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
         state::get_history(call, &self.tests, output)
+            .or_else(|| report::invoke(call, &self.tests, &self.schema, output))
     }
 
     fn source_of(&self, path: &[Step]) -> Option<Path> {
-        let test = self.tests.get(&state::test_key(path)?)?;
-        Path::to_entry(&self.schema, test.kind.model().results, &[&test.id])
+        self.tests.get(&state::test_key(path)?)?.results_path(&self.schema)
     }
 
     fn ready(&self) {
+        self.files().iter().for_each(|file| file.forget_provisional());
         self.queue.post(Message::Ready(self.tests()));
     }
 
@@ -206,7 +288,7 @@ impl Component for Results {
             test.request_review();
         }
         self.queue.flush_within(2 * STALL);
-        self.files.lock().clone().iter().for_each(|file| file.flush());
+        self.files().iter().for_each(|file| file.close());
     }
 
     fn heartbeat(&self) {
@@ -220,18 +302,4 @@ impl Drop for Results {
         // A panic has already been reported by its thread.
         let _ = self.thread.take().map(JoinHandle::join);
     }
-}
-
-impl Tests {
-    pub fn keys(&self) -> Vec<Key> {
-        self.0.lock().keys().cloned().collect()
-    }
-
-    pub fn get(&self, key: &Key) -> Option<Arc<Test>> {
-        self.0.lock().get(key).cloned()
-    }
-}
-
-fn key(test: &Test) -> Key {
-    Key::new(test.protocol()).and(&test.id)
 }

@@ -1,41 +1,65 @@
 //! Numbered records in a history file: the intervals of a test, or whatever else a system keeps.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
-use serde::Serialize;
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
-use super::history_file::HistoryFile;
+use super::history::{HistoryFile, Kept, Pending, Urgency};
 use super::queue::{Message, Queue};
+use crate::compact::{self, Compact};
 use crate::datastore::Notifier;
-use crate::store::history::{Head, Write};
+use crate::store::history::{Head, Resumed};
 
 pub(crate) struct Series {
-    name: String,
-    file: Arc<HistoryFile>,
+    pub(super) name: Arc<str>,
+    pub(super) file: Arc<HistoryFile>,
     pub(super) queue: Arc<Queue>,
     last_id: AtomicU32,
     /// How many of the latest records are kept.
     size: AtomicU32,
     /// Records that found the queue full. Their numbers are left out, so that the gap shows.
     skipped: AtomicU32,
+    /// Held while a write is handed to the file, so that none can follow a deletion.
+    stage: Mutex<Stage>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// The commit that made it may yet be undone.
+    Provisional {
+        is_stored: bool,
+    },
+    Confirmed,
+    Deleted,
 }
 
 impl Series {
-    /// Also returns the findings that were stored with it.
+    /// Also returns what was stored with it.
     pub(super) fn claim(
-        name: String,
+        name: &str,
         size: u32,
         file: Arc<HistoryFile>,
         queue: Arc<Queue>,
-    ) -> (Arc<Self>, String) {
-        let Head { last_interval, findings } = file.claim(&name).unwrap_or_default();
-        let series =
-            Self { name, file, queue, last_id: last_interval.into(), size: size.into(), skipped: 0.into() };
-        (Arc::new(series), findings)
+    ) -> (Arc<Self>, Resumed) {
+        let stored = file.claim(name);
+        let stage = match &stored {
+            Some((head, _)) if !head.is_provisional => Stage::Confirmed,
+            _ => Stage::Provisional { is_stored: stored.is_some() },
+        };
+        let stored = stored.unwrap_or_default();
+        let series = Self {
+            name: name.into(),
+            file,
+            queue,
+            last_id: stored.0.last_number.into(),
+            size: size.into(),
+            skipped: 0.into(),
+            stage: Mutex::new(stage),
+        };
+        (Arc::new(series), stored)
     }
 
     pub fn set_size(&self, size: u32) {
@@ -43,20 +67,15 @@ impl Series {
     }
 
     /// Has the recorder store a record that is not judged, and then call `announce` with its number.
-    pub fn append<T: Serialize + Send + 'static>(
+    pub fn append<T: Compact + Send + 'static>(
         self: &Arc<Self>,
-        record: T,
+        value: T,
         announce: impl FnOnce(u32, &T, &Notifier) + Send + 'static,
     ) {
         let Some(skipped) = self.admit() else { return };
-        let text = to_record(&record);
-        let announce = Box::new(move |id, notifier: &Notifier| announce(id, &record, notifier));
-        self.queue.post(Message::Record { series: self.clone(), text, skipped, announce });
-    }
-
-    /// Drops all its records.
-    pub fn delete(self: &Arc<Self>) {
-        self.queue.post(Message::Delete(self.clone()));
+        let record = compact::to_bytes(&value);
+        let announce = Box::new(move |id, notifier: &Notifier| announce(id, &value, notifier));
+        self.queue.post(Message::Record { series: self.clone(), record, skipped, announce });
     }
 
     /// Why nothing is being stored.
@@ -66,25 +85,19 @@ impl Series {
 
     /// The numbers of the records in the history, rising.
     pub fn ids(&self) -> Vec<u32> {
-        let kept = self.kept();
-        if kept.is_empty() {
-            return Vec::new();
+        self.file.numbers(&self.kept())
+    }
+
+    pub fn record<T: Compact + DeserializeOwned>(&self, id: u32) -> Option<T> {
+        self.read(id, from_record)
+    }
+
+    pub(super) fn read<T>(&self, id: u32, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+        let parsed = parse(&self.file.record(&self.kept(), id)?);
+        if parsed.is_none() {
+            tracing::warn!("interval {id} of {:?} is unreadable", self.name);
         }
-        let mut ids = self.file.numbers(&self.name);
-        ids.retain(|id| kept.contains(id));
-        ids
-    }
-
-    pub fn record<T: DeserializeOwned>(&self, id: u32) -> Option<T> {
-        self.read(id, |text| serde_json::from_str(text))
-    }
-
-    pub(super) fn read<T>(&self, id: u32, parse: impl FnOnce(&str) -> serde_json::Result<T>) -> Option<T> {
-        let id = Some(id).filter(|id| self.kept().contains(id))?;
-        let text = self.file.record(&self.name, id)?;
-        let unreadable =
-            |error: &_| tracing::warn!("interval {id} of {:?} is unreadable: {error}", self.name);
-        parse(&text).inspect_err(unreadable).ok()
+        parsed
     }
 
     /// How many records were skipped before the next one, unless that finds the queue full too.
@@ -97,43 +110,61 @@ impl Series {
         None
     }
 
-    /// For the recorder's thread, as are the methods that write.
+    /// For the recorder's thread, as is [`Self::write`].
     pub(super) fn next_id(&self, skipped: u32) -> u32 {
-        // The file may have become readable only after the series was claimed.
-        let stored = self.file.claim(&self.name).map_or(0, |head| head.last_interval);
-        let id = self.last_id.load(SeqCst).max(stored).wrapping_add(skipped).wrapping_add(1);
+        let id = self.last_id().wrapping_add(skipped).wrapping_add(1);
         self.last_id.store(id, SeqCst);
         id
     }
 
-    pub(super) fn write_record(&self, id: u32, record: String) {
-        let keep = self.size.load(SeqCst);
-        self.file.push(Write::Interval {
-            series: self.name.clone(),
-            number: id,
-            record: record.into(),
-            keep,
-        });
+    /// Stores `findings`, and the intervals and spans that `pending` has.
+    pub(super) fn write(&self, findings: Vec<u8>, pending: Pending, mut urgency: Urgency) {
+        let mut stage = self.stage.lock();
+        match &mut *stage {
+            Stage::Deleted => return,
+            Stage::Provisional { is_stored } => *is_stored = true,
+            Stage::Confirmed => {}
+        }
+        // Until the file has the series, a restart would begin its numbers anew.
+        if pending.intervals.iter().any(|interval| interval.number == 1) {
+            urgency = urgency.max(Urgency::Soon);
+        }
+        let (last_number, keep) = (self.last_id(), self.size.load(SeqCst));
+        let head = Head { last_number, keep, is_provisional: *stage != Stage::Confirmed, findings };
+        self.file.push(&self.name, Pending { head: Some(head), ..pending }, urgency);
     }
 
-    pub(super) fn write_head(&self, findings: String) {
-        let stored = self.file.claim(&self.name).map_or(0, |head| head.last_interval);
-        let last_interval = self.last_id.fetch_max(stored, SeqCst).max(stored);
-        self.file.push(Write::Head { series: self.name.clone(), head: Head { last_interval, findings } });
+    /// The commit that made it stands.
+    pub(super) fn confirm(&self) {
+        let mut stage = self.stage.lock();
+        let Stage::Provisional { is_stored } = *stage else { return };
+        *stage = Stage::Confirmed;
+        if is_stored {
+            self.file.push(&self.name, Pending { confirms: true, ..Pending::default() }, Urgency::Soon);
+        }
     }
 
-    pub(super) fn write_deletion(&self) {
-        self.file.push(Write::Forget { series: self.name.clone() });
+    /// Drops all its records, and those that are still on their way.
+    pub(super) fn delete(&self) {
+        let mut stage = self.stage.lock();
+        *stage = Stage::Deleted;
+        self.file.claim(&self.name);
+        self.file.push(&self.name, Pending { forgets: true, ..Pending::default() }, Urgency::Now);
     }
 
-    /// The file follows a smaller size only at the next record.
-    fn kept(&self) -> RangeInclusive<u32> {
-        let last = self.last_id.load(SeqCst);
-        last.saturating_sub(self.size.load(SeqCst)).saturating_add(1)..=last
+    /// The file may have become readable, or been replaced, since the series was claimed.
+    fn last_id(&self) -> u32 {
+        let stored = self.file.claim(&self.name).map_or(0, |(head, _)| head.last_number);
+        self.last_id.fetch_max(stored, SeqCst).max(stored)
+    }
+
+    /// The file follows a smaller size only when it is next rolled up.
+    fn kept(&self) -> Kept {
+        Kept { name: self.name.clone(), last: self.last_id(), size: self.size.load(SeqCst) }
     }
 }
 
-/// The stored form of a value.
-pub(crate) fn to_record(value: &impl Serialize) -> String {
-    serde_json::to_string(value).expect("every map in it has string keys")
+/// Reads the stored form of a value, or the JSON that format 1 had for it.
+pub(crate) fn from_record<T: Compact + DeserializeOwned>(record: &[u8]) -> Option<T> {
+    compact::from_bytes(record).or_else(|| serde_json::from_slice(record).ok())
 }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::definition::Definition;
 use super::figures::Figures;
 use super::findings::{Findings, PathChange};
+use super::histogram::DelayHistogram;
 use super::kind::{Interval, Kind};
 use super::monitor::{Monitor, Snapshot};
 use super::queue::Message;
@@ -18,6 +19,7 @@ use crate::alarms::Declaration;
 use crate::stats::Availability;
 use crate::sys::clock;
 use crate::time::{Monotonic, Now};
+use crate::yang::{Path, Schema};
 
 /// It lasts over all the runs and restarts of a configured test.
 ///
@@ -38,6 +40,8 @@ pub(crate) struct Test {
     is_available: AtomicBool,
     /// The sliding window between two runs that have a prober each.
     window: Mutex<Option<Box<Availability>>>,
+    /// Only if the settings ask for histograms, and once it has had a delay.
+    pub(super) histogram: Mutex<Option<Box<DelayHistogram>>>,
 }
 
 pub(super) enum Job {
@@ -70,6 +74,7 @@ impl Test {
             queued: 0.into(),
             is_removed: false.into(),
             window: Mutex::default(),
+            histogram: Mutex::default(),
         }
     }
 
@@ -157,6 +162,20 @@ impl Test {
             self.request_review();
         }
         monitor.snapshot()
+    }
+
+    /// Its round-trip delays since the agent started.
+    pub fn delay_histogram(&self) -> Option<Box<DelayHistogram>> {
+        self.histogram.lock().clone()
+    }
+
+    /// Whoever may not read this does not see the test.
+    pub(super) fn results_path(&self, schema: &Schema) -> Option<Path> {
+        Path::to_entry(schema, self.kind.model().results, &[&self.id])
+    }
+
+    pub(super) fn definition(&self) -> Arc<Definition> {
+        self.monitor.lock().definition().clone()
     }
 
     pub(super) fn stored_figures(&self, id: u32) -> Option<Figures> {

@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::findings::Findings;
 use super::monitor::{Change, Monitor};
-use super::{Definition, Figures, Health, PathChange, Snapshot, Status, to_record};
+use super::{Definition, Figures, Health, PathChange, Snapshot, Status};
 use crate::engine::testing::{Path, at};
 use crate::engine::{Event, ProberState};
 use crate::stats::AvailableTime;
@@ -132,7 +132,7 @@ impl Bench {
 
     /// Keeps only what is stored. The system must then say what the test does.
     pub fn restart_agent(&mut self, status: Status) {
-        let findings = Findings::parse(&to_record(self.monitor.findings()));
+        let findings = Findings::parse(&self.monitor.findings().to_record(true));
         let definition = Definition::clone(&self.snapshot().definition);
         self.monitor = Monitor::new(definition, status, findings, &at(self.now));
         self.forget_results();

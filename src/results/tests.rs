@@ -352,7 +352,8 @@ fn a_test_that_finishes_without_a_reply_says_so() {
 fn a_stored_crossing_is_handed_to_the_alarm_list_at_the_start() {
     let stored = r#"{"alarms":{"lossy":{"raised":true,"since":"2026-12-21T17:37:14Z","value":20.0}}}"#;
     let now = at(Default::default());
-    let mut monitor = Monitor::new(lossy_to("a"), Status::scheduled(SECOND), Findings::parse(stored), &now);
+    let mut monitor =
+        Monitor::new(lossy_to("a"), Status::scheduled(SECOND), Findings::parse(stored.as_bytes()), &now);
     assert!(monitor.take_changes().rewords_alarms);
     assert_eq!(monitor.snapshot().crossings.raised().collect::<Vec<_>>(), ["lossy"]);
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::figures::{Figures, Statistics};
 use crate::alarms::Severity;
+use crate::compact::{Compact, Reader, Writer, compact_struct};
 use crate::stats::{Direction, Percent};
 use crate::time::Timestamp;
 
@@ -38,10 +39,10 @@ pub(crate) enum Statistic {
 
 /// How each threshold that has been judged stands, by its name. It is stored, so that an alarm raised
 /// before a restart clears after it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 pub(crate) struct Crossings(BTreeMap<String, Crossing>);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct Crossing {
     pub raised: bool,
@@ -49,13 +50,10 @@ pub(crate) struct Crossing {
     /// The figure that was judged last.
     pub value: f64,
     /// The figure that raised it. Absent in what release 0.1.0 stored.
-    #[serde(skip_serializing_if = "Option::is_none")]
     raised_by: Option<f64>,
     /// The level that it was above, which an edit may have changed since.
-    #[serde(skip_serializing_if = "Option::is_none")]
     raised_above: Option<f64>,
     /// What re-marked packets then arrived with.
-    #[serde(skip_serializing_if = "Option::is_none")]
     arrived_with: Option<u8>,
 }
 
@@ -128,6 +126,18 @@ impl Crossings {
     }
 }
 
+compact_struct!(Crossing { raised, since, value, raised_by, raised_above, arrived_with });
+
+impl Compact for Crossings {
+    fn write(&self, out: &mut Writer) {
+        out.put(&Vec::from_iter(self.0.clone()));
+    }
+
+    fn read(input: &mut Reader<'_>) -> Option<Self> {
+        input.list(Reader::take::<(String, Crossing)>).map(Self)
+    }
+}
+
 impl Threshold {
     /// The least and the most that the figure can be. They differ where loss has no known direction, and
     /// then there is no figure if the threshold lies between them.
@@ -172,8 +182,7 @@ impl Threshold {
 
     /// Such as "mean round-trip delay is 12.5 ms".
     fn describe_figure(&self, value: f64) -> String {
-        let direction =
-            if self.direction == Direction::TwoWay { "round-trip" } else { self.direction.name() };
+        let direction = self.direction.in_words();
         let subject = match self.metric {
             Metric::Delay(statistic) => format!("{} {direction} delay", statistic.name()),
             Metric::Variation(statistic) => format!("{} {direction} delay variation", statistic.name()),
@@ -195,7 +204,7 @@ impl Threshold {
 
 impl Metric {
     /// A value with its unit. It is not rounded, so that it never reads as equal to a threshold that it crossed.
-    fn quantity(self, value: f64) -> String {
+    pub(super) fn quantity(self, value: f64) -> String {
         match self {
             Self::LossRatio => format!("{value}%"),
             Self::RemarkedPackets if value == 1.0 => "1 packet".to_owned(),

@@ -23,3 +23,5 @@ pub(crate) mod tlv;
 
 pub(crate) use component::{MODULES, Stamp, check};
 pub(crate) use oneshot::OneShot;
+#[cfg(feature = "simulation")]
+pub(crate) use state::{StampKind, simulation::simulated_parameters};

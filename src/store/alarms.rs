@@ -7,10 +7,9 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
-use super::{Error, Format};
+use super::{Disk, Error, Format, Journal};
 
-/// Durable, since nobody would know to repeat an acknowledgement that a power cut took.
-const FORMAT: Format = Format { file: "alarms.db", migrations: MIGRATIONS, durable: true };
+const FORMAT: Format = Format { file: "alarms.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
 
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE alarms (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, record TEXT NOT NULL) STRICT;
@@ -26,6 +25,7 @@ const MIGRATIONS: &[&str] = &["
 
 pub(crate) struct AlarmStore {
     connection: Connection,
+    disk: Disk,
 }
 
 #[derive(Debug, PartialEq)]
@@ -61,7 +61,7 @@ impl AlarmStore {
     }
 
     pub fn open(folder: &Path) -> Result<Self, Error> {
-        Ok(Self { connection: super::open(folder, &FORMAT)? })
+        Ok(Self { connection: super::open(folder, &FORMAT)?, disk: Disk::of(folder) })
     }
 
     /// The record about the list as a whole; empty until one is written.
@@ -85,6 +85,7 @@ impl AlarmStore {
 
     /// Does all of `writes` or none.
     pub fn write(&mut self, writes: impl IntoIterator<Item = Write>) -> Result<(), Error> {
+        self.disk.check_room()?;
         let transaction = self.connection.transaction()?;
         let run = |sql, values: &[&dyn rusqlite::ToSql]| transaction.prepare_cached(sql)?.execute(values);
         for write in writes {

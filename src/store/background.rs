@@ -21,7 +21,7 @@ pub(crate) struct BackgroundWriter {
 }
 
 struct Work {
-    write: Mutex<Box<dyn FnMut() + Send>>,
+    write: Mutex<Box<dyn FnMut() -> Option<Instant> + Send>>,
     progress: Mutex<Progress>,
     changed: Condvar,
 }
@@ -36,8 +36,8 @@ struct Progress {
 }
 
 impl BackgroundWriter {
-    /// `write` stores whatever is waiting when it is called.
-    pub fn start(name: &str, write: impl FnMut() + Send + 'static) -> Self {
+    /// `write` stores whatever is due when it is called, and says when to call it again if nobody asks before.
+    pub fn start(name: &str, write: impl FnMut() -> Option<Instant> + Send + 'static) -> Self {
         let write = Mutex::new(Box::new(write) as Box<_>);
         let work = Arc::new(Work { write, progress: Mutex::default(), changed: Condvar::new() });
         let for_thread = work.clone();
@@ -50,7 +50,10 @@ impl BackgroundWriter {
 
     /// Has `write` called soon.
     pub fn wake(&self) {
-        let Some(thread) = &self.thread else { return self.work.write.lock()() };
+        let Some(thread) = &self.thread else {
+            self.work.write.lock()();
+            return;
+        };
         // Otherwise it would pass for a stalled disk, for ever.
         assert!(!thread.is_finished(), "a thread that writes to the disk has panicked");
         self.work.progress.lock().requested += 1;
@@ -99,15 +102,20 @@ impl Drop for BackgroundWriter {
 impl Work {
     fn run(&self) {
         let mut progress = self.progress.lock();
+        let mut due = None;
         loop {
-            self.changed.wait_while(&mut progress, |it| it.done == it.requested && !it.is_stopping);
+            let is_idle = |it: &mut Progress| it.done == it.requested && !it.is_stopping;
+            match due {
+                Some(due) => _ = self.changed.wait_while_until(&mut progress, is_idle, due),
+                None => self.changed.wait_while(&mut progress, is_idle),
+            }
             if progress.is_stopping {
                 return;
             }
             let requested = progress.requested;
             progress.busy_since = Some(Instant::now());
             drop(progress);
-            self.write.lock()();
+            due = self.write.lock()();
             progress = self.progress.lock();
             progress.busy_since = None;
             progress.done = requested;
@@ -126,7 +134,8 @@ mod tests {
     fn a_write_that_hangs_holds_up_nobody_and_later_ones_follow_it() {
         let (permit, permits) = mpsc::channel();
         let (report, written) = mpsc::channel();
-        let writer = BackgroundWriter::start("test", move || report.send(permits.recv().unwrap()).unwrap());
+        let writer =
+            BackgroundWriter::start("test", move || report.send(permits.recv().unwrap()).ok().and(None));
         writer.wake();
         assert!(!writer.wait(PATIENCE));
         writer.wake();

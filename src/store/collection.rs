@@ -5,9 +5,9 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
-use super::{Error, Format};
+use super::{Error, Format, Journal};
 
-const FORMAT: Format = Format { file: "collected.db", migrations: MIGRATIONS, durable: true };
+const FORMAT: Format = Format { file: "collected.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
 
 /// Ids rise and are never used twice, so that an export can go on where the last one ended.
 const MIGRATIONS: &[&str] = &["

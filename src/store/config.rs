@@ -7,11 +7,12 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
-use super::{Error, Format};
+use super::reserve::Reserve;
+use super::{Error, Format, Journal};
 
 const FORMAT: Format = Format {
     file: "config.db",
-    durable: true,
+    journal: Journal::WriteAhead,
     migrations: &["
         CREATE TABLE running (path TEXT PRIMARY KEY, parent TEXT NOT NULL, rank INTEGER NOT NULL, xml TEXT NOT NULL);
         CREATE TABLE startup (path TEXT PRIMARY KEY, parent TEXT NOT NULL, rank INTEGER NOT NULL, xml TEXT NOT NULL);
@@ -28,6 +29,7 @@ const UNDO: &str = "
 
 pub(crate) struct ConfigStore {
     connection: Connection,
+    reserve: Reserve,
     /// Whether a rollback could not be written, and must be before anything else is.
     owes_undo: bool,
     is_new: bool,
@@ -61,6 +63,22 @@ pub(crate) enum Write {
 impl ConfigStore {
     /// With `has_startup`, running begins as a copy of startup; the first time, startup as one of running.
     pub fn open(folder: &Path, has_startup: bool) -> Result<Self, Error> {
+        let mut reserve = Reserve::new(folder);
+        let opened = match Self::connect(folder, has_startup) {
+            Err(error) if error.is_disk_full() => {
+                reserve.release();
+                Self::connect(folder, has_startup)
+            }
+            outcome => outcome,
+        };
+        let (connection, is_new) = opened?;
+        let mut store = Self { connection, reserve, owes_undo: false, is_new };
+        store.renew_reserve();
+        Ok(store)
+    }
+
+    /// Also says whether the store is new.
+    fn connect(folder: &Path, has_startup: bool) -> Result<(Connection, bool), Error> {
         let mut connection = super::open(folder, &FORMAT)?;
         let transaction = connection.transaction()?;
         let query = "SELECT has_startup, is_new, EXISTS (SELECT * FROM undo) FROM facts";
@@ -79,7 +97,7 @@ impl ConfigStore {
             }
         })?;
         transaction.commit()?;
-        Ok(Self { connection, owes_undo: false, is_new })
+        Ok((connection, is_new))
     }
 
     /// Whether nothing has ever been written, as opposed to all having been deleted.
@@ -104,7 +122,36 @@ impl ConfigStore {
     }
 
     /// Writes all the rows or none, and returns once they are on the disk.
-    pub fn write(&mut self, write: Write, rows: impl Iterator<Item = Row>) -> Result<(), Error> {
+    pub fn write(&mut self, write: Write, rows: impl Iterator<Item = Row> + Clone) -> Result<(), Error> {
+        match self.write_once(write, rows.clone()) {
+            Err(error) if error.is_disk_full() => {
+                self.reserve.release();
+                self.limit_log();
+                // The log can then start over, in the space that it has.
+                let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
+                self.write_once(write, rows)
+            }
+            outcome => {
+                if !self.reserve.is_held() {
+                    self.renew_reserve();
+                }
+                outcome
+            }
+        }
+    }
+
+    fn renew_reserve(&mut self) {
+        self.reserve.renew();
+        self.limit_log();
+    }
+
+    /// Without a reserve the log is emptied after each write, so that what space there is goes to the rows.
+    fn limit_log(&self) {
+        let pages = if self.reserve.is_held() { 1000 } else { 1 };
+        let _ = self.connection.pragma_update(None, "wal_autocheckpoint", pages);
+    }
+
+    fn write_once(&mut self, write: Write, rows: impl Iterator<Item = Row>) -> Result<(), Error> {
         let transaction = self.connection.transaction()?;
         if self.owes_undo {
             transaction.execute_batch(UNDO)?;

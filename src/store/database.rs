@@ -1,10 +1,11 @@
 //! Opens a database file, and brings its format up to date.
 
 use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 
 use super::Error;
 
@@ -17,8 +18,17 @@ pub(crate) struct Format {
     /// The SQL that makes each version from the one before. The format's version is their number, so a
     /// released one never changes: add another.
     pub migrations: &'static [&'static str],
-    /// Whether a transaction must survive a power cut. Any transaction survives the agent being killed.
-    pub durable: bool,
+    pub journal: Journal,
+}
+
+/// How a transaction is made to survive a kill or a power cut.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Journal {
+    /// A write-ahead log, for quick small transactions.
+    WriteAhead,
+    /// A rollback journal, for a large file that is appended to in batches. New pages are then written only once.
+    /// Such a file is not checked when it is opened, which would read it whole: damage shows when it is met.
+    Rollback,
 }
 
 /// Opens the file in `folder`, making it if it is missing. One that is damaged or too new is left untouched.
@@ -27,12 +37,33 @@ pub(crate) fn open(folder: &Path, format: &Format) -> Result<Connection, Error> 
     if !path.try_exists().map_err(|cause| Error::Io { path: path.clone(), cause })? {
         create(folder, &path, format)?;
     }
-    let damaged = |cause: String| Error::Damaged { path: path.clone(), cause };
+    let journal = folder.join(format!("{}-journal", format.file));
+    if is_foreign(&journal, &path).unwrap_or(false) {
+        set_aside(&journal).map_err(|cause| Error::Io { path: journal, cause })?;
+    }
+    match open_with_locking(&path, format, "NORMAL") {
+        // The index of a write-ahead log is a shared mapping, which JFFS2 does not have. One who locks all others
+        // out keeps it in memory.
+        Err(Error::Open { cause, .. }) if lacks_shared_memory(&cause) => {
+            open_with_locking(&path, format, "EXCLUSIVE")
+        }
+        outcome => outcome,
+    }
+}
+
+fn lacks_shared_memory(error: &rusqlite::Error) -> bool {
+    let codes = [ffi::SQLITE_IOERR_SHMOPEN, ffi::SQLITE_IOERR_SHMSIZE, ffi::SQLITE_IOERR_SHMMAP];
+    error.sqlite_error().is_some_and(|error| codes.contains(&error.extended_code.get()))
+}
+
+fn open_with_locking(path: &Path, format: &Format, locking_mode: &str) -> Result<Connection, Error> {
+    let damaged = |cause: String| Error::Damaged { path: path.to_owned(), cause };
     let fault = |cause: rusqlite::Error| match cause.sqlite_error_code() {
         Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => damaged(cause.to_string()),
-        _ => Error::Open { path: path.clone(), cause },
+        _ => Error::Open { path: path.to_owned(), cause },
     };
-    let mut connection = connect(&path).map_err(fault)?;
+    let mut connection = connect(path).map_err(fault)?;
+    connection.pragma_update(None, "locking_mode", locking_mode).map_err(fault)?;
     let number = |name| connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0)).map_err(fault);
     let found = number("user_version")?;
     let known = format.migrations.len() as u32;
@@ -40,33 +71,30 @@ pub(crate) fn open(folder: &Path, format: &Format) -> Result<Connection, Error> 
         return Err(damaged("it is empty, or not a file of ippmd".into()));
     }
     if found > known {
-        return Err(Error::Newer { path, found, known });
+        return Err(Error::Newer { path: path.to_owned(), found, known });
     }
-    let verdict: String =
-        connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(fault)?;
-    if verdict != "ok" {
-        return Err(damaged(verdict.replace('\n', " ")));
+    if format.journal != Journal::Rollback {
+        let verdict: String =
+            connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(fault)?;
+        if verdict != "ok" {
+            return Err(damaged(verdict.replace('\n', " ")));
+        }
     }
     configure(&connection, format).map_err(fault)?;
     migrate(&mut connection, format, found as usize).map_err(fault)?;
     Ok(connection)
 }
 
-/// A further connection to a file that [`open`] has just checked, which takes as long as reading it whole.
-pub(super) fn open_again(folder: &Path, format: &Format) -> Result<Connection, Error> {
-    let path = folder.join(format.file);
-    let connection =
-        connect(&path).and_then(|connection| configure(&connection, format).map(|()| connection));
-    connection.map_err(|cause| Error::Open { path, cause })
-}
-
 fn configure(connection: &Connection, format: &Format) -> rusqlite::Result<()> {
-    let synchronous = if format.durable { "FULL" } else { "NORMAL" };
-    let settings = format!(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA cache_size = -256;
-         PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON"
-    );
-    connection.execute_batch(&settings)
+    connection.execute_batch(match format.journal {
+        // The cache holds all that a batch changes, so that no page is written before the end.
+        Journal::Rollback => "PRAGMA journal_mode = TRUNCATE; PRAGMA cache_size = -1536",
+        _ => "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4194304; PRAGMA cache_size = -256",
+    })?;
+    connection
+        .execute_batch("PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON")?;
+    // The first read of a new log is what maps its index.
+    connection.pragma_query(None, "user_version", |_| Ok(()))
 }
 
 /// The size of the pages that hold something.
@@ -87,11 +115,43 @@ fn create(folder: &Path, path: &Path, format: &Format) -> Result<(), Error> {
     });
     built.map_err(|cause| Error::Open { path: draft.clone(), cause })?;
     // The journal of a file that was moved away must not be replayed into this one.
-    let journal = folder.join(format!("{}-wal", format.file));
-    if journal.exists() {
-        fs::rename(&journal, journal.with_added_extension("orphan")).map_err(fault)?;
+    for journal in ["wal", "journal"].map(|kind| folder.join(format!("{}-{kind}", format.file))) {
+        if journal.metadata().is_ok_and(|found| found.len() > 0) {
+            set_aside(&journal).map_err(fault)?;
+        }
     }
     fs::rename(&draft, path).and_then(|()| File::open(folder)?.sync_all()).map_err(fault)
+}
+
+/// Whether a kill left this rollback journal to another copy of the file, which a saved one has since replaced.
+/// SQLite would undo the transaction in the wrong one, and so destroy it.
+///
+/// Both have the first page, which counts the commits. See <https://sqlite.org/fileformat.html>.
+fn is_foreign(journal: &Path, database: &Path) -> io::Result<bool> {
+    const MAGIC: u32 = 0xd9d5_05f9;
+    const COMMITS: u64 = 24;
+    /// A copy of that count, which shows a header to be whole.
+    const COMMITS_AGAIN: u64 = 92;
+    let number = |file: &File, offset| {
+        let mut bytes = [0; 4];
+        file.read_exact_at(&mut bytes, offset).map(|()| u32::from_be_bytes(bytes))
+    };
+    let (journal, database) = (File::open(journal)?, File::open(database)?);
+    let commits = number(&database, COMMITS)?;
+    if number(&journal, 0)? != MAGIC || number(&database, COMMITS_AGAIN)? != commits {
+        return Ok(false);
+    }
+    let (pages, start, page_size) = (number(&journal, 8)?, number(&journal, 20)?, number(&journal, 24)?);
+    for offset in (0..pages.into()).map(|index: u64| u64::from(start) + index * (u64::from(page_size) + 8)) {
+        if number(&journal, offset)? == 1 {
+            return Ok(commits.wrapping_sub(number(&journal, offset + 4 + COMMITS)?) > 1);
+        }
+    }
+    Ok(false)
+}
+
+fn set_aside(journal: &Path) -> io::Result<()> {
+    fs::rename(journal, journal.with_added_extension("orphan"))
 }
 
 fn connect(path: &Path) -> rusqlite::Result<Connection> {
@@ -117,7 +177,7 @@ mod tests {
     use super::*;
 
     const FIRST: &str = "CREATE TABLE t (a); INSERT INTO t VALUES (7)";
-    const ONE: Format = Format { file: "t.db", migrations: &[FIRST], durable: true };
+    const ONE: Format = Format { file: "t.db", migrations: &[FIRST], journal: Journal::WriteAhead };
     const TWO: Format = Format { migrations: &[FIRST, "ALTER TABLE t ADD b DEFAULT 8"], ..ONE };
 
     #[test]
@@ -128,6 +188,27 @@ mod tests {
         assert_eq!(sum, Ok(15));
         assert!(matches!(open(folder.path(), &ONE), Err(Error::Newer { found: 2, known: 1, .. })));
         assert_eq!(fs::metadata(folder.path().join("t.db")).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn the_journal_of_a_kill_undoes_its_own_file_and_spares_a_saved_one() {
+        const LARGE: Format = Format { journal: Journal::Rollback, ..ONE };
+        let folder = tempfile::tempdir().unwrap();
+        let files = ["t.db", "t.db-journal"].map(|name| folder.path().join(name));
+        let read = || files.each_ref().map(|path| fs::read(path).unwrap());
+        let connection = open(folder.path(), &LARGE).unwrap();
+        let saved = fs::read(&files[0]).unwrap();
+        connection.execute_batch("UPDATE t SET a = 8; UPDATE t SET a = 9").unwrap();
+        connection.execute_batch("BEGIN; UPDATE t SET a = zeroblob(99999); PRAGMA user_version = 1").unwrap();
+        connection.cache_flush().unwrap();
+        let [own, journal] = read();
+        drop(connection);
+        for (database, expected) in [(own, 9), (saved, 7)] {
+            files.iter().zip([&database, &journal]).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+            let value =
+                open(folder.path(), &LARGE).unwrap().query_row("SELECT a FROM t", [], |row| row.get(0));
+            assert_eq!(value, Ok(expected));
+        }
     }
 
     #[test]

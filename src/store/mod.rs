@@ -9,19 +9,24 @@ mod background;
 pub(crate) mod collection;
 mod config;
 mod database;
+mod disk;
 mod events;
 mod folder;
 pub(crate) mod history;
 #[cfg(feature = "lmap")]
 pub(crate) mod queue;
+mod reserve;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub(crate) use background::{BackgroundWriter, STALL};
 pub(crate) use config::{ConfigStore, Row, Table, Write};
-pub(crate) use database::{Format, open};
-pub(crate) use events::{EventLog, Record, Retention};
+pub(crate) use database::{Format, Journal, open};
+use disk::Disk;
+#[cfg(any(test, fuzzing))]
+pub(crate) use events::chunk::fuzz as fuzz_events;
+pub(crate) use events::{Class, EventLog, Record, Retention};
 pub(crate) use folder::Folder;
 
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +41,27 @@ pub(crate) enum Error {
     Damaged { path: PathBuf, cause: String },
     #[error("{} has format {found}, from a newer ippmd; this one reads up to format {known}", path.display())]
     Newer { path: PathBuf, found: u32, known: u32 },
+    #[error("the disk is full")]
+    DiskFull,
+    #[error("a stored {0} cannot be read")]
+    Unreadable(&'static str),
     #[error(transparent)]
     Sql(#[from] rusqlite::Error),
+}
+
+impl Error {
+    /// Names the file, if this is damage that was met while using it.
+    fn in_file(self, path: &Path) -> Self {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
+        let is_damage = match &self {
+            Self::Sql(cause) => matches!(cause.sqlite_error_code(), Some(DatabaseCorrupt | NotADatabase)),
+            other => matches!(other, Self::Unreadable(_)),
+        };
+        if is_damage { Self::Damaged { path: path.to_owned(), cause: self.to_string() } } else { self }
+    }
+
+    fn is_disk_full(&self) -> bool {
+        let (Self::Sql(cause) | Self::Open { cause, .. }) = self else { return false };
+        cause.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull)
+    }
 }

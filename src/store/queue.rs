@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::database::bytes_in_use;
-use super::{Error, Format};
+use super::{Disk, Error, Format, Journal};
 
-const FORMAT: Format = Format { file: "lmap.db", migrations: MIGRATIONS, durable: true };
+const FORMAT: Format = Format { file: "lmap.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
 
 /// An id is never used twice, or a cursor would pass over a new record.
 const MIGRATIONS: &[&str] = &["
@@ -33,6 +33,7 @@ pub(crate) const SHARED: &str = "";
 
 pub(crate) struct QueueStore {
     connection: Connection,
+    disk: Disk,
     usage: Arc<Mutex<Usage>>,
 }
 
@@ -69,7 +70,7 @@ impl QueueStore {
                 usage.last_id = usage.last_id.max(row.get(3)?);
             }
         }
-        Ok(Self { connection, usage: Arc::new(Mutex::new(usage)) })
+        Ok(Self { connection, disk: Disk::of(folder), usage: Arc::new(Mutex::new(usage)) })
     }
 
     pub fn usage(&self) -> Arc<Mutex<Usage>> {
@@ -118,6 +119,9 @@ impl QueueStore {
         addresses: &[(Arc<str>, Arc<str>)],
         limit: u64,
     ) -> Result<bool, Error> {
+        if !addresses.is_empty() {
+            self.disk.check_room()?;
+        }
         let transaction = self.connection.transaction()?;
         let mut changes = Vec::new();
         if let Some((reader, through)) = taken {

@@ -16,23 +16,32 @@ use crate::time::Timestamp;
 const MAX_NAME_BYTES: usize = 128;
 /// The series of one test, and its snapshot.
 const TEST_BYTES: usize = 4 << 10;
+const BUCKET_BYTES: usize = 128;
 
 pub(super) struct Exposition {
     datastore: Arc<Datastore>,
     results: Arc<Results>,
     max_tests: usize,
+    /// Of each test's histogram; zero if they have none.
+    delay_buckets: usize,
     started: Timestamp,
 }
 
 impl Exposition {
-    pub fn new(datastore: Arc<Datastore>, results: Arc<Results>, max_tests: usize) -> Self {
-        Self { datastore, results, max_tests, started: Timestamp::now() }
+    pub fn new(
+        datastore: Arc<Datastore>,
+        results: Arc<Results>,
+        max_tests: usize,
+        delay_buckets: usize,
+    ) -> Self {
+        Self { datastore, results, max_tests, delay_buckets, started: Timestamp::now() }
     }
 
     /// The text, once there is memory for it. However many tests there are, one text at a time can be had.
     pub fn reserve_and_write(&self) -> Result<Reserved, Denied> {
         let budget = &self.datastore.budget;
-        let estimate = self.results.tests().len().min(self.max_tests) * TEST_BYTES;
+        let estimate =
+            self.results.tests().len().min(self.max_tests) * (TEST_BYTES + self.delay_buckets * BUCKET_BYTES);
         let memory = budget.reserve(Purpose::Request, estimate.min(budget.largest_request() / 2))?;
         Ok(Reserved::new(self.to_text(), memory))
     }
@@ -47,11 +56,12 @@ impl Exposition {
         let alarms: usize = all.iter().map(|(snapshot, _)| snapshot.crossings.raised().count()).sum();
         let shown =
             all.into_iter().filter(|(_, test)| test.id().len() <= MAX_NAME_BYTES).take(self.max_tests);
-        let tests: Vec<_> = shown
-            .map(|(snapshot, test)| {
-                (format!("protocol=\"{}\",test=\"{}\"", test.protocol(), escape(test.id())), snapshot)
-            })
-            .collect();
+        let (mut tests, mut histograms) = (Vec::new(), Vec::new());
+        for (snapshot, test) in shown {
+            let labels = format!("protocol=\"{}\",test=\"{}\"", test.protocol(), escape(test.id()));
+            histograms.extend(test.delay_histogram().map(|histogram| (labels.clone(), histogram)));
+            tests.push((labels, snapshot));
+        }
 
         out.family(
             "ippmd_build_info",
@@ -85,6 +95,9 @@ impl Exposition {
         );
         self.process(&mut out);
         test_series::write(&mut out, &tests);
+        if self.delay_buckets > 0 {
+            test_series::write_histograms(&mut out, &histograms);
+        }
         for MetricFamily { name, help, label, samples } in self.datastore.metrics() {
             let shown =
                 samples.iter().filter(|(thing, _)| thing.len() <= MAX_NAME_BYTES).take(self.max_tests);

@@ -13,7 +13,8 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -24,12 +25,20 @@ use crate::budget::Reserved;
 use crate::datastore::Datastore;
 use crate::net::{Admission, ListenError, Listener, Within};
 use crate::results::Results;
+use crate::time::{MICROSECOND, Nanos};
 
 const MAX_CONNECTIONS: usize = 16;
 /// For a whole connection, which serves one request.
 const CONNECTION_TIME: Duration = Duration::from_secs(60);
 /// Anyone who can connect can ask, so after making a text the exporter stays idle this many times as long.
 const IDLE_FACTOR: u32 = 9;
+
+/// From within a building to over a satellite.
+const DELAY_BUCKETS_US: [u32; 20] = [
+    100, 200, 500, 1000, 2000, 3000, 5000, 7000, 10_000, 15_000, 20_000, 30_000, 50_000, 70_000, 100_000,
+    150_000, 200_000, 300_000, 500_000, 1_000_000,
+];
+const MAX_DELAY_BUCKETS: usize = 64;
 
 /// The `[prometheus]` table of the settings.
 #[derive(Clone, Debug, Deserialize)]
@@ -38,6 +47,9 @@ pub(crate) struct Settings {
     pub listen: Vec<SocketAddr>,
     /// How many tests get series of their own.
     max_tests: Within<0, 100_000>,
+    delay_histogram: bool,
+    #[serde(deserialize_with = "bounds")]
+    delay_buckets_us: Vec<u32>,
 }
 
 pub(crate) struct Exporter {
@@ -62,7 +74,12 @@ impl Exporter {
     ) -> Result<Self, ListenError> {
         let listeners = Listener::bind_all(&settings.listen)?;
         let endpoint = Arc::new(Endpoint {
-            exposition: Exposition::new(datastore, results, settings.max_tests.count()),
+            exposition: Exposition::new(
+                datastore,
+                results,
+                settings.max_tests.count(),
+                settings.delay_bounds().len(),
+            ),
             next_allowed: Mutex::new(Instant::now()),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
@@ -143,8 +160,28 @@ impl Endpoint {
     }
 }
 
+impl Settings {
+    /// Of the tests' histograms, if they are to have any.
+    pub fn delay_bounds(&self) -> Vec<Nanos> {
+        let bounds = self.delay_buckets_us.iter().filter(|_| self.delay_histogram);
+        bounds.map(|&micros| Nanos::from(micros) * MICROSECOND).collect()
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
-        Self { listen: Vec::new(), max_tests: Within(10_000) }
+        let delay_buckets_us = DELAY_BUCKETS_US.into();
+        Self { listen: Vec::new(), max_tests: Within(10_000), delay_histogram: false, delay_buckets_us }
+    }
+}
+
+fn bounds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u32>, D::Error> {
+    let bounds = Vec::deserialize(deserializer)?;
+    if (1..=MAX_DELAY_BUCKETS).contains(&bounds.len()) && bounds.is_sorted_by(|a, b| a < b) {
+        Ok(bounds)
+    } else {
+        Err(D::Error::custom(format!(
+            "give 1 to {MAX_DELAY_BUCKETS} bounds, each greater than the one before"
+        )))
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::text::{Text, escape, seconds};
-use crate::results::{DirectionFigures, Ends, Figures, Health, Snapshot};
+use crate::results::{DelayHistogram, DirectionFigures, Ends, Figures, Health, Snapshot};
 use crate::stats::{Direction, Percent};
 
 /// One test's `protocol` and `test` labels, and what is known of it.
@@ -89,6 +89,23 @@ pub(super) fn write(out: &mut Text, tests: &[Labelled]) {
         "Packets of the latest interval that arrived with another DSCP than they left with.",
         |figures| figures.remarked.map(|count| count as f64),
     );
+}
+
+pub(super) fn write_histograms(out: &mut Text, tests: &[(String, Box<DelayHistogram>)]) {
+    const NAME: &str = "ippmd_test_round_trip_seconds";
+    out.heading(NAME, "The round-trip delay of each packet in closed intervals.", "histogram");
+    for (labels, histogram) in tests {
+        let buckets = histogram.cumulative().map(|(bound, count)| {
+            let bound = bound.map_or_else(|| "+Inf".to_owned(), |bound| seconds(bound).to_string());
+            (format!("{labels},le=\"{bound}\""), count)
+        });
+        out.samples(&format!("{NAME}_bucket"), buckets);
+        out.samples(&format!("{NAME}_sum"), [(labels, histogram.sum as f64 / 1e9)]);
+        out.samples(
+            &format!("{NAME}_count"),
+            histogram.cumulative().last().map(|(_, count)| (labels, count)),
+        );
+    }
 }
 
 /// They come from the configuration alone, so that the series lasts as long as that does.

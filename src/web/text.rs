@@ -19,8 +19,19 @@ impl Text {
         help: &str,
         samples: impl IntoIterator<Item = (impl AsRef<str>, impl Display)>,
     ) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.heading(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
+        self.samples(name, samples);
+    }
+
+    pub fn heading(&mut self, name: &str, help: &str, kind: &str) {
         self.0 += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+    }
+
+    pub fn samples(
+        &mut self,
+        name: &str,
+        samples: impl IntoIterator<Item = (impl AsRef<str>, impl Display)>,
+    ) {
         for (labels, value) in samples {
             let written = match labels.as_ref() {
                 "" => writeln!(self.0, "{name} {value}"),

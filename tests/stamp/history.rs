@@ -17,12 +17,13 @@ fn history_keeps_the_latest_intervals_and_its_numbers_rise_across_restarts() {
     lab.agent.kill();
     let mut lab = lab.restart();
     let after = lab.await_sender(1, "status=idle");
-    assert_eq!(after.texts("history-stats/session-id"), ["4", "5", "6"]);
+    // As many numbers are left out as a kill may have lost.
+    assert_eq!(after.texts("history-stats/session-id"), ["4", "5", "66"]);
     assert_eq!(after.texts("history-stats/dscp"), ["0", "5", "5"]);
     assert_eq!(after.all("history-stats")[..2], before.all("history-stats")[1..]);
 
     lab.commit(&session.clone().set("repeat=0 dscp-value=5 +history-size=1"));
-    assert_eq!(lab.sender(1).texts("history-stats/session-id"), ["6"]);
+    assert_eq!(lab.sender(1).texts("history-stats/session-id"), ["66"]);
     lab.client.edit(&session.deletion());
     lab.commit(&session.set("repeat=0"));
     assert_eq!(lab.await_sender(1, "status=idle").texts("history-stats/session-id"), ["1"]);

@@ -17,7 +17,8 @@ use crate::yang::{Builder, Node, Path, Place, Schema, Step, XmlWriter, testing};
 
 const TESTS: &str = "module t { namespace urn:t; prefix t; container tests { config false;
     list test { key 'protocol id'; leaf protocol { type string; } leaf id { type string; } } } }";
-const RETENTION: Retention = Retention { records: 100, bytes: 1 << 20 };
+const RETENTION: Retention =
+    Retention { records: 100, bytes: 1 << 20, flush_time: std::time::Duration::ZERO };
 
 struct Fixture {
     alarms: Arc<Alarms>,
@@ -50,9 +51,9 @@ impl Fixture {
     /// The name of each notification so far, and its resource if it has one.
     fn notifications(&self) -> Vec<String> {
         self.alarms.notifier.flush();
-        let (log, next) = EventLog::open(self.folder.path(), RETENTION).unwrap();
+        let (mut log, next) = EventLog::open(self.folder.path(), RETENTION).unwrap();
         let describe = |number| {
-            let element = Element::parse(&log.get(number).unwrap().unwrap().xml).unwrap();
+            let element = Element::parse(&log.next_from(number).unwrap().unwrap().xml).unwrap();
             let resource = element.children.first().map_or("", |resource| &resource.text);
             format!("{} {resource}", element.name).trim_end().to_owned()
         };

@@ -76,7 +76,7 @@ impl Access {
         self.is_unrestricted() || self.may_read_last(&place.path())
     }
 
-    pub(super) fn may_read(&self, path: &[Step]) -> bool {
+    pub fn may_read(&self, path: &[Step]) -> bool {
         (1..=path.len()).all(|length| self.may_read_last(&path[..length]))
     }
 

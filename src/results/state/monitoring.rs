@@ -61,7 +61,7 @@ fn path_state(is_up: bool) -> PathState {
 }
 
 /// The canonical form, if the type can hold it. It ends at about a day of nanoseconds.
-fn threshold_value(value: f64) -> Option<String> {
+pub(in crate::results) fn threshold_value(value: f64) -> Option<String> {
     let point = if value.fract() == 0.0 { ".0" } else { "" };
     (value.abs() < 9e13).then(|| format!("{value}{point}"))
 }

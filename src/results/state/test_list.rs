@@ -4,10 +4,14 @@ use std::sync::Arc;
 
 use super::{figures, monitoring};
 use crate::datastore::Call;
+use crate::results::calendar::Zone;
+use crate::results::config::{invalid, read_time_range};
 use crate::results::monitor::Verdict;
-use crate::results::registry::Tests;
 use crate::results::status::Activity;
+use crate::results::test_table::Tests;
 use crate::results::{Definition, Health, Test};
+use crate::sys::clock;
+use crate::time::Nanos;
 use crate::yang::model::ippmd_results::groupings::summary;
 use crate::yang::model::ippmd_results::tests::test::{self, get_history};
 use crate::yang::model::ippmd_results::{self as model};
@@ -42,28 +46,43 @@ pub(in crate::results) fn get_history(
     tests: &Tests,
     output: &mut Builder,
 ) -> Option<Result<(), Error>> {
-    let after = get_history::called(call.path, call.input)?.after();
-    let out = get_history::output::Writer::of(output);
+    let input = get_history::called(call.path, call.input)?;
     // A test that was deleted just now has no history.
-    let Some(test) = test::Reader::key_in(call.path).and_then(|key| tests.get(&key)) else {
-        return Some(Ok(()));
-    };
+    let test = test::Reader::key_in(call.path).and_then(|key| tests.get(&key));
+    Some(test.map_or(Ok(()), |test| write_history(call, input, &test, &tests.reporting().zone, output)))
+}
+
+fn write_history(
+    call: &Call<'_>,
+    input: get_history::Reader<'_>,
+    test: &Test,
+    default_zone: &Zone,
+    output: &mut Builder,
+) -> Result<(), Error> {
+    let out = get_history::output::Writer::of(output);
+    let (range, zone) = read_time_range(input.as_time_range(), default_zone)?;
+    let range = range
+        .is_given()
+        .then(|| range.resolve(&zone, clock::wall(), Nanos::MAX))
+        .transpose()
+        .map_err(invalid)?;
     test.catch_up(false);
     let mut ids = test.series.ids();
-    ids.retain(|&id| Some(id) > after);
-    if ids.len() > HISTORY_PAGE {
-        ids.truncate(HISTORY_PAGE);
-        out.continue_after(ids.last());
-    }
-    if let Err(denied) = call.memory.add(ids.len() * INTERVAL_BYTES) {
-        return Some(Err(denied.into()));
-    }
+    ids.retain(|&id| Some(id) > input.after());
+    call.memory.add(ids.len().min(HISTORY_PAGE) * INTERVAL_BYTES)?;
+    let mut written = Vec::new();
     for id in ids {
-        if let Some(stored) = test.stored_figures(id) {
+        if written.len() == HISTORY_PAGE {
+            out.continue_after(written.last());
+            break;
+        }
+        let Some(stored) = test.stored_figures(id) else { continue };
+        if range.as_ref().is_none_or(|range| range.contains(&stored.start_time.unwrap_or(stored.end_time))) {
             out.interval(id, |out| figures::write(out.as_figures(), &stored));
+            written.push(id);
         }
     }
-    Some(Ok(()))
+    Ok(())
 }
 
 pub(in crate::results) fn health_change(

@@ -4,8 +4,9 @@
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use crate::compact::compact_struct;
 use crate::results::state::{address, interval_detail};
 use crate::stats::{Delay, Loss, Percent, Spread, Summary};
 use crate::time::Format;
@@ -18,8 +19,8 @@ use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state::tes
 };
 use crate::yang::model::ippmd_stamp::stamp_result;
 
-/// How a test was set up. It is stored with each interval, so fields may be added and never renamed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// How a test was set up. It is stored with each interval, in format 1 as JSON, so no field is renamed.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 pub(in crate::stamp) struct Parameters {
     pub sender: SocketAddr,
     pub reflector: SocketAddr,
@@ -33,6 +34,8 @@ pub(in crate::stamp) struct Parameters {
     /// The low, mid and high one.
     pub percentiles: [Option<Percent>; 3],
 }
+
+compact_struct!(Parameters { sender, reflector, zone, padding, interval, dscp, format, percentiles });
 
 /// Defines a function that writes one of the three forms of an interval. Only a closed one has an end time.
 ///

@@ -10,7 +10,7 @@ use crate::yang::model::ietf_stamp::stamp::stamp_session_sender as sender;
 use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state as sender_state;
 use crate::yang::model::{ietf_stamp, ippmd_stamp};
 
-pub(in crate::stamp) struct StampKind;
+pub(crate) struct StampKind;
 
 impl Kind for StampKind {
     fn protocol(&self) -> &'static str {
@@ -33,8 +33,8 @@ impl Kind for StampKind {
         }
     }
 
-    fn read_record(&self, record: &str) -> serde_json::Result<Figures> {
-        Ok(serde_json::from_str::<Record<Parameters>>(record)?.figures())
+    fn read_record(&self, record: &[u8]) -> Option<Figures> {
+        Some(results::from_record::<Record<Parameters>>(record)?.figures())
     }
 
     fn announce_threshold(&self, test: &str, change: &ThresholdChange, notifier: &Notifier) {
@@ -60,7 +60,7 @@ impl SessionParameters for Parameters {
     }
 
     fn announce(&self, test: &str, id: u32, summary: &Summary, notifier: &Notifier) {
-        notifier.publish(|root| {
+        notifier.publish_result(|root| {
             ippmd_stamp::Writer::of(root).stamp_result(|out| {
                 interval::result(out.session_id(session_id(test)).interval_id(id), self, summary);
             });

@@ -4,11 +4,13 @@ mod interval;
 mod kind;
 mod reflector;
 mod sender;
+#[cfg(feature = "simulation")]
+pub(super) mod simulation;
 
 use std::sync::Arc;
 
 pub(super) use interval::Parameters;
-pub(super) use kind::StampKind;
+pub(crate) use kind::StampKind;
 pub(super) use reflector::ListenerView;
 pub(super) use sender::SenderView;
 

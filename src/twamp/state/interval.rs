@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use crate::compact::compact_struct;
 use crate::registry::{Decimal, Entry, Traffic};
 use crate::results::registered;
 use crate::results::state::{address, interval_figures};
@@ -11,8 +12,8 @@ use crate::stats::Summary;
 use crate::twamp::mode::{Mode, Modes};
 use crate::yang::model::ippmd_twamp::groupings::interval;
 
-/// The session of a run. It is stored with each interval, so fields may be added and never renamed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// The session of a run. It is stored with each interval, in format 1 as JSON, so no field is renamed.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 pub(in crate::twamp) struct Parameters {
     pub sid: String,
     /// As on the wire.
@@ -24,9 +25,11 @@ pub(in crate::twamp) struct Parameters {
     pub packet_size: usize,
     pub dscp: u8,
     /// The IDs of the registered metrics that it gives.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub metrics: Vec<u16>,
 }
+
+compact_struct!(Parameters { sid, mode, sender, reflector, zone, packet_size, dscp, metrics });
 
 pub(super) fn write(out: &mut interval::Writer, parameters: &Parameters, summary: &Summary) {
     let zone = parameters.zone.as_deref();

@@ -31,8 +31,8 @@ impl Kind for TwampKind {
         }
     }
 
-    fn read_record(&self, record: &str) -> serde_json::Result<Figures> {
-        Ok(serde_json::from_str::<Record<Parameters>>(record)?.figures())
+    fn read_record(&self, record: &[u8]) -> Option<Figures> {
+        Some(results::from_record::<Record<Parameters>>(record)?.figures())
     }
 
     fn announce_threshold(&self, test: &str, change: &ThresholdChange, notifier: &Notifier) {
@@ -58,7 +58,7 @@ impl SessionParameters for Parameters {
     }
 
     fn announce(&self, test: &str, id: u32, summary: &Summary, notifier: &Notifier) {
-        notifier.publish(|root| {
+        notifier.publish_result(|root| {
             ippmd_twamp::Writer::of(root).twamp_result(|out| {
                 interval::write(out.test_session(test).interval_id(id).as_interval(), self, summary)
             });

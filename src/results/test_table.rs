@@ -1,0 +1,82 @@
+//! The tests that there are, and what the configuration says of them all.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::history::Policy;
+use super::kind::Kind;
+use super::maintenance::Reporting;
+use super::test::Test;
+use crate::yang::Key;
+
+#[derive(Default)]
+pub(super) struct Tests {
+    /// By their keys in `/tests`.
+    by_key: Mutex<BTreeMap<Key, Arc<Test>>>,
+    /// The protocol for each prefix of a series' name.
+    protocols: Mutex<BTreeMap<&'static str, &'static str>>,
+    reporting: Mutex<Arc<Reporting>>,
+}
+
+impl Tests {
+    pub fn key(protocol: &str, id: &str) -> Key {
+        Key::new(protocol).and(id)
+    }
+
+    pub fn insert(&self, kind: &dyn Kind, test: Arc<Test>) {
+        self.protocols.lock().insert(kind.storage().prefix, kind.protocol());
+        self.by_key.lock().insert(Self::key(test.protocol(), &test.id), test);
+    }
+
+    pub fn remove(&self, test: &Test) {
+        self.by_key.lock().remove(&Self::key(test.protocol(), &test.id));
+    }
+
+    pub fn keys(&self) -> Vec<Key> {
+        self.by_key.lock().keys().cloned().collect()
+    }
+
+    pub fn get(&self, key: &Key) -> Option<Arc<Test>> {
+        self.by_key.lock().get(key).cloned()
+    }
+
+    /// In the order of `/tests`, from the one that follows `key`.
+    pub fn after(&self, key: Option<Key>) -> Vec<Arc<Test>> {
+        let start = key.map_or(Bound::Unbounded, Bound::Excluded);
+        self.by_key.lock().range((start, Bound::Unbounded)).map(|(_, test)| test.clone()).collect()
+    }
+
+    pub fn reporting(&self) -> Arc<Reporting> {
+        self.reporting.lock().clone()
+    }
+
+    pub fn set_reporting(&self, reporting: Reporting) {
+        *self.reporting.lock() = Arc::new(reporting);
+    }
+
+    /// A series that is no test's has no objectives and no windows.
+    pub fn policy(&self, series: &str) -> Policy {
+        let key = series
+            .split_once('/')
+            .and_then(|(prefix, id)| Some(Self::key(self.protocols.lock().get(prefix)?, id)));
+        let reporting = self.reporting();
+        match key.and_then(|key| self.get(&key)) {
+            Some(test) => reporting.policy(&test),
+            None => Policy { zone: reporting.zone.clone(), ..Policy::default() },
+        }
+    }
+}
+
+impl Reporting {
+    pub fn policy(&self, test: &Test) -> Policy {
+        let definition = test.definition();
+        let covering = self
+            .windows
+            .iter()
+            .filter(|it| it.selection.takes(test.protocol(), &test.id, &definition.labels));
+        Policy { windows: covering.cloned().collect(), zone: self.zone.clone(), definition }
+    }
+}

@@ -1,0 +1,54 @@
+//! The free space of the file system that a folder is on. Results, events and alarms leave some to the configuration.
+
+use std::path::{Path, PathBuf};
+
+use nix::sys::statvfs::statvfs;
+
+use super::Error;
+
+/// What is left free, or a tenth of the disk if that is less.
+const MARGIN: u64 = 16 << 20;
+
+pub(crate) struct Disk(PathBuf);
+
+/// In bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Space {
+    pub total: u64,
+    pub available: u64,
+}
+
+impl Disk {
+    pub(super) fn of(folder: &Path) -> Self {
+        Self(folder.to_owned())
+    }
+
+    /// A file system that does not tell is taken to be endless, and gives its answer to a write.
+    pub(super) fn space(&self) -> Space {
+        let told = statvfs(&self.0).ok().filter(|disk| disk.blocks() > 0).map(|disk| {
+            let bytes = |blocks| u128::from(blocks) * u128::from(disk.fragment_size());
+            [disk.blocks(), disk.blocks_available()]
+                .map(|blocks| bytes(blocks).try_into().unwrap_or(u64::MAX))
+        });
+        let [total, available] = told.unwrap_or([u64::MAX; 2]);
+        Space { total, available }
+    }
+
+    /// Refuses if a write would eat into the margin.
+    pub fn check_room(&self) -> Result<(), Error> {
+        let space = self.space();
+        if space.available < space.margin() { Err(Error::DiskFull) } else { Ok(()) }
+    }
+}
+
+impl Space {
+    /// How much a file that can make room within itself may still grow. It leaves twice the margin more, for
+    /// journals and for the files that cannot.
+    pub fn for_growth(self) -> u64 {
+        self.available.saturating_sub(3 * self.margin())
+    }
+
+    fn margin(self) -> u64 {
+        MARGIN.min(self.total / 10)
+    }
+}
