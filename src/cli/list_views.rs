@@ -1,6 +1,7 @@
 //! The views of `ippmd show` that are of one module's own list, and not of tests.
 
-use super::show::{Kind, ListView};
+use super::columns::ListView;
+use super::table::Kind;
 
 pub(super) const SCHEDULES: ListView = ListView {
     list: "lmap/schedules/schedule",

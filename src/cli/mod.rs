@@ -2,6 +2,8 @@
 
 #[cfg(feature = "lmap")]
 mod collect;
+mod columns;
+mod connection;
 mod demo;
 mod hash_password;
 mod list_views;
@@ -17,8 +19,11 @@ mod packet_args;
 mod probe;
 #[cfg(feature = "stamp")]
 mod reflect;
+mod report;
 mod serve;
 pub(crate) mod show;
+mod table;
+mod time_range;
 mod validate;
 mod yang;
 
@@ -51,6 +56,8 @@ enum Command {
     Collect(collect::Args),
     /// Show the tests, results, alarms, schedules or clients of a running agent
     Show(show::Args),
+    /// Report availability, loss, delay and objectives over a range of time
+    Report(report::Args),
     /// Pass standard input and output to the agent on this machine, as OpenSSH's netconf subsystem
     Subsystem(local::Args),
     /// Write man pages and shell completions
@@ -83,6 +90,7 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "metrics")]
         Command::Metrics(args) => metrics::run(args),
         Command::Show(args) => show::run(args),
+        Command::Report(args) => report::run(args),
         Command::Subsystem(args) => local::run(args),
         Command::Manuals(args) => manuals::run(args),
         #[cfg(feature = "marking")]

@@ -2,10 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::columns::{Column, all, cells, headings, nest, text};
-use super::output::{Cell, Kind, Table};
 use super::selection::Selection;
-use super::test_views::KEYS;
+use crate::cli::columns::{Column, KEYS, all, cells, headings, nest, text};
+use crate::cli::table::{Cell, Kind, Table};
 use crate::yang::xml::Element;
 
 /// The `operator-state` of those in the second is `shelved`.

@@ -2,7 +2,7 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::columns::{all, labels, nest, text};
+use crate::cli::columns::{all, labels, nest, text};
 use crate::results::Health;
 use crate::yang::xml::{self, Element};
 
@@ -18,6 +18,8 @@ pub(super) struct Selection {
     /// Only tests of this health, or of any of several
     #[arg(long, value_delimiter = ',', value_parser = health_parser())]
     health: Vec<Health>,
+    #[command(flatten)]
+    pub range: crate::cli::time_range::Args,
 }
 
 impl Selection {

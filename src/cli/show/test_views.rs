@@ -4,13 +4,12 @@
 
 use std::cmp::Reverse;
 
-use super::columns::{Column, all, cells, headings, text};
-use super::output::{Kind, Table};
 use super::selection::{self, Selection};
+use crate::cli::columns::{Column, KEYS, all, cells, headings, text};
+use crate::cli::table::{Kind, Table};
+use crate::cli::time_range;
 use crate::results::Health;
 use crate::yang::xml::{self, Element};
-
-pub(super) const KEYS: &[Column] = &[("protocol", Kind::Text, "protocol"), ("test", Kind::Text, "id")];
 
 const STATUS: &[Column] = &[
     ("status", Kind::Text, "status"),
@@ -113,12 +112,13 @@ pub(super) fn results_table() -> Table {
 }
 
 /// The request for a test's intervals, from the one `after` on.
-pub(super) fn history_request(test: &Element, after: Option<&str>) -> String {
+pub(super) fn history_request(test: &Element, range: &time_range::Args, after: Option<&str>) -> String {
     let mut content = String::new();
     for key in ["protocol", "id"] {
         xml::push_element(&mut content, key, text(test, key).unwrap_or_default());
     }
     content += "<get-history>";
+    content += &range.to_xml();
     if let Some(after) = after {
         xml::push_element(&mut content, "after", after);
     }

@@ -1,19 +1,15 @@
 //! What each view asks the agent for.
 
-use std::time::Duration;
-
 use anyhow::{Context, bail};
-use tokio::time::timeout;
 
-use super::columns::{ListView, all, nest};
-use super::output::Table;
 use super::selection::Selection;
 use super::{alarm_view, test_views};
+use crate::cli::columns::{ListView, all, nest};
+use crate::cli::connection::call;
 use crate::cli::list_views;
+use crate::cli::table::Table;
 use crate::netconf::client::{self, Client};
 use crate::yang::xml::Element;
-
-const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// An agent from before `/tests` only imports its module, and would seem to have no tests.
 const IMPORTED_MODULES: &str = "yang-library/module-set/import-only-module";
@@ -34,6 +30,9 @@ pub(super) enum View {
 
 impl View {
     pub async fn read(self, client: &mut Client, selection: &Selection) -> anyhow::Result<Table> {
+        if selection.range.is_given() && self != Self::Results {
+            bail!("a range of time is only for the view `results`");
+        }
         Ok(match self {
             Self::Tests => test_views::tests_table(
                 &get_tests(client, &test_views::tests_filter(selection)).await?,
@@ -55,7 +54,9 @@ async fn read_results(client: &mut Client, selection: &Selection) -> anyhow::Res
     for test in selection.tests(&data) {
         let mut after = None;
         loop {
-            after = match call(client, &test_views::history_request(test, after.as_deref())).await? {
+            after = match call(client, &test_views::history_request(test, &selection.range, after.as_deref()))
+                .await?
+            {
                 // The test was deleted meanwhile.
                 Err(client::Error::Refused { tag, .. }) if tag == "data-missing" => None,
                 reply => test_views::add_history(&mut table, test, &reply?),
@@ -86,8 +87,4 @@ async fn get_tests(client: &mut Client, filter: &str) -> anyhow::Result<Element>
 async fn get(client: &mut Client, filter: &str) -> anyhow::Result<Element> {
     let reply = call(client, &format!("<get><filter type='subtree'>{filter}</filter></get>")).await??;
     reply.children.into_iter().find(|child| child.name == "data").context("the agent's reply has no data")
-}
-
-async fn call(client: &mut Client, request: &str) -> anyhow::Result<Result<Element, client::Error>> {
-    timeout(REPLY_TIMEOUT, client.call(request)).await.context("the agent does not answer")
 }

@@ -1,13 +1,16 @@
 //! Columns whose cells are leaves of a reply, and the list views that are made of nothing else.
 
-use super::output::{Cell, Kind, Table};
+use super::table::{Cell, Kind, Table};
 use crate::yang::xml::Element;
 
-/// A column's name and kind, and the path of its leaf.
-pub(in crate::cli) type Column = (&'static str, Kind, &'static str);
+/// A column's name and kind, and the path of its leaf. In a path, `list[key]` is one entry.
+pub(super) type Column = (&'static str, Kind, &'static str);
+
+/// What tells one test from another.
+pub(super) const KEYS: &[Column] = &[("protocol", Kind::Text, "protocol"), ("test", Kind::Text, "id")];
 
 /// A row for each entry of a list. The first column is what a name picks by.
-pub(in crate::cli) struct ListView {
+pub(super) struct ListView {
     pub list: &'static str,
     pub columns: &'static [Column],
 }
@@ -48,7 +51,14 @@ pub(super) fn labels(test: &Element) -> impl Iterator<Item = (&str, &str)> {
 }
 
 pub(super) fn text<'a>(top: &'a Element, path: &str) -> Option<&'a str> {
-    path.split('/').try_fold(top, Element::child).map(|leaf| leaf.text.as_str())
+    let child =
+        |parent: &'a Element, step: &str| match step.strip_suffix(']').and_then(|it| it.split_once('[')) {
+            Some((list, key)) => {
+                all(parent, list).into_iter().find(|it| it.children.first().is_some_and(|it| it.text == key))
+            }
+            None => parent.child(step),
+        };
+    path.split('/').try_fold(top, child).map(|leaf| leaf.text.as_str())
 }
 
 pub(super) fn all<'a>(top: &'a Element, path: &str) -> Vec<&'a Element> {

@@ -17,7 +17,7 @@ pub(super) struct Table {
 pub(super) type Cell = Option<String>;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::cli) enum Kind {
+pub(super) enum Kind {
     Text,
     Identity,
     Time,
@@ -26,7 +26,10 @@ pub(in crate::cli) enum Kind {
     /// How many of the leaves are true.
     RaisedCount,
     Decimal,
+    /// A delay, which people get in microseconds.
     Nanos,
+    /// Nanoseconds that people get in days, hours and so on.
+    Duration,
     /// A JSON object.
     Labels,
 }
@@ -38,15 +41,23 @@ pub(super) enum Format {
     Csv,
 }
 
+impl Format {
+    pub fn chosen(json: bool, csv: bool) -> Self {
+        match (json, csv) {
+            (true, _) => Self::Json,
+            (_, true) => Self::Csv,
+            _ => Self::Table,
+        }
+    }
+}
+
 impl Table {
     /// CSV has its header only if this `is_first`.
     pub fn write(&self, format: Format, is_first: bool, out: &mut impl Write) -> io::Result<()> {
         match format {
             Format::Table if self.rows.is_empty() => writeln!(out, "There are none.")?,
             Format::Table => self.write_aligned(out)?,
-            Format::Json => {
-                writeln!(out, "{}", self.rows.iter().map(|row| self.object(row)).collect::<Value>())?
-            }
+            Format::Json => writeln!(out, "{}", self.objects().collect::<Value>())?,
             Format::Csv => {
                 let header =
                     is_first.then(|| self.columns.iter().map(|(name, _)| (*name).to_owned()).collect());
@@ -67,6 +78,11 @@ impl Table {
         self.columns.iter().position(|(name, _)| *name == column).expect("a view names its own columns")
     }
 
+    /// The rows as JSON.
+    pub fn objects(&self) -> impl Iterator<Item = Value> {
+        self.rows.iter().map(|row| self.object(row))
+    }
+
     fn object(&self, row: &[Cell]) -> Value {
         let value = |kind, text: &str| match kind {
             Kind::Text | Kind::Identity | Kind::Time => Some(text.into()),
@@ -83,7 +99,8 @@ impl Table {
         for at in self.columns_for_people() {
             let (name, kind) = self.columns[at];
             let name = name.replace("forward", "fwd").replace("backward", "bwd").to_uppercase();
-            let heading = name.replace("-NS", " µs").replace("-PERCENT", " %").replace('-', " ");
+            let unit = if kind == Kind::Duration { "" } else { " µs" };
+            let heading = name.replace("-NS", unit).replace("-PERCENT", " %").replace('-', " ");
             let cells: Vec<_> = [heading]
                 .into_iter()
                 .chain(
@@ -94,7 +111,10 @@ impl Table {
                 .collect();
             let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0).min(60);
             for (line, cell) in lines.iter_mut().zip(cells) {
-                *line += &if matches!(kind, Kind::Count | Kind::RaisedCount | Kind::Decimal | Kind::Nanos) {
+                *line += &if matches!(
+                    kind,
+                    Kind::Count | Kind::RaisedCount | Kind::Decimal | Kind::Nanos | Kind::Duration
+                ) {
                     format!("{cell:>width$}  ")
                 } else {
                     format!("{cell:<width$}  ")
@@ -119,6 +139,7 @@ impl Table {
 fn for_people(kind: Kind, text: &str) -> String {
     match (kind, text.parse::<f64>(), text.parse::<chrono::DateTime<chrono::Utc>>()) {
         (Kind::Nanos, Ok(nanos), _) => format!("{:.1}", nanos / 1000.0),
+        (Kind::Duration, Ok(nanos), _) => crate::time::in_words(nanos as i64),
         (Kind::Time, _, Ok(time)) => time.to_rfc3339_opts(chrono::SecondsFormat::Secs, true),
         (Kind::Labels, ..) => {
             let labels: BTreeMap<String, String> = serde_json::from_str(text).unwrap_or_default();
@@ -130,7 +151,7 @@ fn for_people(kind: Kind, text: &str) -> String {
 }
 
 /// A name must not be able to steer the terminal, or to reverse the figures that follow it.
-fn without_controls(text: &str) -> String {
+pub(super) fn without_controls(text: &str) -> String {
     let is_control =
         |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.chars().flat_map(|c| if is_control(c) { c.escape_default().collect() } else { vec![c] }).collect()

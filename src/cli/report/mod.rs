@@ -1,0 +1,216 @@
+//! `ippmd report`: what the history of a running agent says of a range of time.
+
+mod html;
+mod plot;
+mod tables;
+
+use std::io::{self, BufWriter, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+
+use self::tables::{List, Tables};
+use super::columns::{all, text};
+use super::table::Format;
+use super::{connection, time_range};
+use crate::netconf::client;
+use crate::results::calendar::Zone;
+use crate::time::Timestamp;
+use crate::yang::xml::{self, Element};
+
+const NAMESPACE: &str = "urn:ippmd:yang:ippmd-reports";
+
+#[derive(clap::Args)]
+#[command(after_help = "Without a range it covers the last 24 hours.")]
+pub(super) struct Args {
+    /// Only the tests with these ids
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+    /// Only those ids of this kind of test, such as stamp
+    #[arg(long, requires = "ids")]
+    protocol: Option<String>,
+    /// Only tests with this label. Given several times, they must have them all
+    #[arg(long, value_name = "NAME[=VALUE]")]
+    label: Vec<String>,
+    #[command(flatten)]
+    range: time_range::Args,
+    /// Also give the figures of each part of the range
+    #[arg(long, value_parser = ["minute", "quarter-hour", "hour", "day", "month"])]
+    step: Option<String>,
+    /// Print only this list, with a row for each of its entries
+    #[arg(long, value_enum, conflicts_with = "html")]
+    list: Option<List>,
+    /// Print an array of objects, on one line
+    #[arg(long, group = "format")]
+    json: bool,
+    /// Print comma-separated values
+    #[arg(long, group = "format")]
+    csv: bool,
+    /// Print a web page with plots, which needs no other file
+    #[arg(long, group = "format")]
+    html: bool,
+    /// The heading of that page
+    #[arg(long, requires = "html")]
+    title: Option<String>,
+    #[command(flatten)]
+    agent: connection::Args,
+}
+
+/// What a report covers, as the agent has understood it.
+struct Scope {
+    from: Timestamp,
+    to: Timestamp,
+    /// UTC if this machine does not know the agent's.
+    zone: Zone,
+    /// The coarsest resolution at which any test's packets were cut, at the start and at the end.
+    resolutions: [usize; 2],
+}
+
+const RESOLUTIONS: [&str; 4] = ["interval", "quarter-hour", "hour", "day"];
+
+pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    connection::run(async {
+        let out = &mut BufWriter::new(io::stdout().lock());
+        if args.html {
+            let mut page = html::Page::default();
+            let scope = args.read(|scope, test| page.add(scope, test)).await?;
+            page.write(args.title.as_deref().unwrap_or("Service level report"), &scope, out)?;
+        } else {
+            let mut tables = Tables::new(Format::chosen(args.json, args.csv));
+            let scope = args.read(|scope, test| tables.add(scope, test)).await?;
+            let steps_alone = (args.csv && args.step.is_some()).then_some(List::Steps);
+            tables.write(args.list.or(steps_alone), &scope, out)?;
+        }
+        Ok(out.flush()?)
+    })
+}
+
+impl Args {
+    /// Hands over each test of the report, which comes in several replies.
+    async fn read(&self, mut take: impl FnMut(&Scope, &Element)) -> anyhow::Result<Scope> {
+        let mut client = self.agent.connect().await?;
+        let (mut range, mut after) = (self.range.clone(), String::new());
+        let (mut resolutions, mut has_tests) = ([0; 2], false);
+        loop {
+            let request = format!(
+                "<get-report xmlns='{NAMESPACE}'>{}{}{after}</get-report>",
+                range.to_xml(),
+                self.to_xml()
+            );
+            let reply = match connection::call(&mut client, &request).await? {
+                Err(client::Error::Refused { tag, .. })
+                    if ["unknown-namespace", "operation-not-supported"].contains(&&*tag) =>
+                {
+                    bail!("the agent is older than this command, and makes no reports")
+                }
+                Err(client::Error::Refused { reason, .. }) => bail!(reason),
+                reply => reply?,
+            };
+            let mut scope = Scope::of(&reply, resolutions).context("the agent's reply has no range")?;
+            for test in all(&reply, "test") {
+                scope.note_resolutions(test);
+                take(&scope, test);
+                has_tests = true;
+            }
+            let Some(last) = reply.child("continue-after") else {
+                if !has_tests {
+                    eprintln!("ippmd: the agent has no such test that you may read");
+                }
+                client.close().await?;
+                return Ok(scope);
+            };
+            (range.from, range.to, range.period) =
+                (Some(scope.from.to_string()), Some(scope.to.to_string()), None);
+            after = entry("after", ["protocol", "id"].map(|key| (key, text(last, key))));
+            resolutions = scope.resolutions;
+        }
+    }
+
+    fn to_xml(&self) -> String {
+        let protocol = self.protocol.as_deref().unwrap_or("*");
+        let mut entries: Vec<_> = self
+            .ids
+            .iter()
+            .map(|id| entry("test", [("protocol", Some(protocol)), ("id", Some(id))]))
+            .collect();
+        for label in &self.label {
+            let (name, value) =
+                label.split_once('=').map_or((&**label, None), |(name, value)| (name, Some(value)));
+            entries.push(entry("label", [("name", Some(name)), ("value", value)]));
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        let mut content = entries.concat();
+        if let Some(step) =
+            self.step.as_deref().or((self.html || self.list == Some(List::Steps)).then_some("automatic"))
+        {
+            xml::push_element(&mut content, "step", step);
+        }
+        content
+    }
+}
+
+impl Scope {
+    fn of(reply: &Element, resolutions: [usize; 2]) -> Option<Self> {
+        let zone = text(reply, "time-zone").and_then(|name| Zone::parse(name).ok()).unwrap_or_default();
+        Some(Self { from: time(reply, "from")?, to: time(reply, "to")?, zone, resolutions })
+    }
+
+    fn note_resolutions(&mut self, test: &Element) {
+        for (coarsest, leaf) in self.resolutions.iter_mut().zip(["from-resolution", "to-resolution"]) {
+            let own = RESOLUTIONS.iter().position(|&name| text(test, leaf) == Some(name));
+            *coarsest = own.unwrap_or(0).max(*coarsest);
+        }
+    }
+
+    fn describe_range(&self) -> String {
+        format!(
+            "From {} to {} ({})",
+            self.zone.format(self.from),
+            self.zone.format(self.to),
+            self.zone.name()
+        )
+    }
+
+    fn describe_resolutions(&self) -> String {
+        let [start, end] = self.resolutions.map(|index| RESOLUTIONS[index]);
+        format!("Time is exact. Packets were cut by the {start} at the start, and by the {end} at the end.")
+    }
+}
+
+fn entry(name: &str, leaves: [(&str, Option<&str>); 2]) -> String {
+    let mut content = String::new();
+    for (leaf, value) in leaves {
+        if let Some(value) = value {
+            xml::push_element(&mut content, leaf, value);
+        }
+    }
+    format!("<{name}>{content}</{name}>")
+}
+
+fn time(entry: &Element, leaf: &str) -> Option<Timestamp> {
+    text(entry, leaf)?.parse().ok()
+}
+
+fn number(entry: &Element, path: &str) -> Option<f64> {
+    text(entry, path)?.parse().ok()
+}
+
+/// The worst of a test's objectives, if it has any.
+fn verdict(test: &Element) -> Option<&'static str> {
+    let verdicts = all(test, "objective/verdict");
+    ["missed", "unknown", "met"].into_iter().find(|&wanted| verdicts.iter().any(|it| it.text == wanted))
+}
+
+/// A figure of an objective, with its unit.
+fn quantity(objective: &Element, leaf: &str) -> Option<String> {
+    let value = number(objective, leaf)?;
+    Some(if text(objective, "metric") == Some("delay") { delay(value) } else { format!("{value}%") })
+}
+
+/// To three digits, which is all that a percentile has.
+fn delay(nanos: f64) -> String {
+    let (value, unit) = if nanos.abs() < 1e6 { (nanos / 1e3, "µs") } else { (nanos / 1e6, "ms") };
+    let decimals = [100.0, 10.0].into_iter().take_while(|&bound| value.abs() < bound).count();
+    format!("{value:.decimals$} {unit}")
+}
