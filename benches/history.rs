@@ -153,8 +153,12 @@ fn timed_start(agent: &mut Agent) -> (f64, u64) {
 
 /// The bytes of a table's pages, used or not, for each of the things that `count` selects.
 fn kept(file: &Path, table: &str, count: &str) -> i64 {
-    let sql = format!("SELECT sum(pgsize) / (SELECT {count}) FROM dbstat WHERE name = '{table}'");
-    rusqlite::Connection::open(file).unwrap().query_row(&sql, [], |row| row.get(0)).unwrap()
+    let connection = rusqlite::Connection::open(file).unwrap();
+    let number = |sql: &str| connection.query_row(sql, [], |row| row.get::<_, i64>(0)).unwrap();
+    let (things, free) = (number(&format!("SELECT {count}")), number("PRAGMA freelist_count"));
+    // It is never committed.
+    connection.execute_batch(&format!("BEGIN; DROP TABLE {table}")).unwrap();
+    (number("PRAGMA freelist_count") - free) * number("PRAGMA page_size") / things
 }
 
 /// A field of a file in `/proc`.

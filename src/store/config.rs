@@ -64,17 +64,14 @@ impl ConfigStore {
     /// With `has_startup`, running begins as a copy of startup; the first time, startup as one of running.
     pub fn open(folder: &Path, has_startup: bool) -> Result<Self, Error> {
         let mut reserve = Reserve::new(folder);
-        let opened = match Self::connect(folder, has_startup) {
-            Err(error) if error.is_disk_full() => {
-                reserve.release();
-                Self::connect(folder, has_startup)
+        let (connection, is_new) = loop {
+            match Self::connect(folder, has_startup) {
+                Err(error) if error.is_disk_full() && reserve.release() => {}
+                outcome => break outcome?,
             }
-            outcome => outcome,
         };
-        let (connection, is_new) = opened?;
-        let mut store = Self { connection, reserve, owes_undo: false, is_new };
-        store.renew_reserve();
-        Ok(store)
+        reserve.renew();
+        Ok(Self { connection, reserve, owes_undo: false, is_new })
     }
 
     /// Also says whether the store is new.
@@ -123,32 +120,34 @@ impl ConfigStore {
 
     /// Writes all the rows or none, and returns once they are on the disk.
     pub fn write(&mut self, write: Write, rows: impl Iterator<Item = Row> + Clone) -> Result<(), Error> {
-        match self.write_once(write, rows.clone()) {
-            Err(error) if error.is_disk_full() => {
-                self.reserve.release();
-                self.limit_log();
-                // The log can then start over, in the space that it has.
-                let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
-                self.write_once(write, rows)
-            }
-            outcome => {
-                if !self.reserve.is_held() {
-                    self.renew_reserve();
+        let outcome = match self.write_once(write, rows.clone()) {
+            Err(error) if error.is_disk_full() => self.write_on_full_disk(write, rows),
+            outcome => outcome,
+        };
+        self.reserve.renew();
+        outcome
+    }
+
+    /// Each attempt begins with an empty log, whose space it has again, and takes more of the reserve.
+    fn write_on_full_disk(
+        &mut self,
+        write: Write,
+        rows: impl Iterator<Item = Row> + Clone,
+    ) -> Result<(), Error> {
+        let held = self.reserve.held();
+        loop {
+            let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
+            match self.write_once(write, rows.clone()) {
+                Err(error) if error.is_disk_full() && self.reserve.release() => {}
+                Err(error) => {
+                    // An edit that is too large must leave the reserve to those that are not.
+                    let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+                    self.reserve.grow_to(held);
+                    return Err(error);
                 }
-                outcome
+                Ok(()) => return Ok(()),
             }
         }
-    }
-
-    fn renew_reserve(&mut self) {
-        self.reserve.renew();
-        self.limit_log();
-    }
-
-    /// Without a reserve the log is emptied after each write, so that what space there is goes to the rows.
-    fn limit_log(&self) {
-        let pages = if self.reserve.is_held() { 1000 } else { 1 };
-        let _ = self.connection.pragma_update(None, "wal_autocheckpoint", pages);
     }
 
     fn write_once(&mut self, write: Write, rows: impl Iterator<Item = Row>) -> Result<(), Error> {

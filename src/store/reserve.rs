@@ -1,8 +1,8 @@
-//! A file that only holds space. It is given up when something else has filled the disk, so that the configuration
-//! can still be changed.
+//! A file that only holds space. It is given up bit by bit when something else has filled the disk, so that the
+//! configuration can still be changed.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -10,44 +10,63 @@ use super::Disk;
 
 /// Its size, or a 32nd of the disk if that is less.
 const BYTES: u64 = 1 << 20;
+/// What is given up at a time, since whatever fills the disk will take all that a commit leaves.
+const PORTION: u64 = 64 << 10;
 
 pub(super) struct Reserve {
     path: PathBuf,
     disk: Disk,
-    is_held: bool,
+    size: u64,
+    /// The bytes that the file has.
+    held: u64,
 }
 
 impl Reserve {
     pub fn new(folder: &Path) -> Self {
-        let path = folder.join("config.reserve");
-        Self { is_held: path.exists(), path, disk: Disk::of(folder) }
+        let (path, disk) = (folder.join("config.reserve"), Disk::of(folder));
+        let held = path.metadata().map_or(0, |file| file.len());
+        Self { size: BYTES.min(disk.space().total / 32), held, path, disk }
     }
 
-    pub fn is_held(&self) -> bool {
-        self.is_held
+    pub fn held(&self) -> u64 {
+        self.held
     }
 
-    /// Takes the space, if it is not held and the disk has room.
+    pub fn is_whole(&self) -> bool {
+        self.held >= self.size
+    }
+
+    /// Takes back what was given up, if the disk has room to spare.
     pub fn renew(&mut self) {
-        if !self.is_held && self.disk.check_room().is_ok() {
-            let draft = self.path.with_added_extension("new");
-            self.is_held = self.fill(&draft).and_then(|()| fs::rename(&draft, &self.path)).is_ok();
-            let _ = fs::remove_file(draft);
+        if !self.is_whole() && self.disk.check_room().is_ok() {
+            self.grow_to(self.size);
         }
     }
 
-    pub fn release(&mut self) {
-        if std::mem::take(&mut self.is_held) && fs::remove_file(&self.path).is_ok() {
+    /// As far as the disk lets it. The bytes are random, since flash file systems compress.
+    pub fn grow_to(&mut self, size: u64) {
+        let Ok(mut file) = File::options().append(true).create(true).mode(0o600).open(&self.path) else {
+            return;
+        };
+        let mut block = [0u8; 4096];
+        while self.held < size {
+            rand::fill(&mut block);
+            let Ok(written @ 1..) = file.write(&block) else { return };
+            self.held += written as u64;
+        }
+    }
+
+    /// False if there is nothing left to give.
+    pub fn release(&mut self) -> bool {
+        let rest = self.held.saturating_sub(PORTION);
+        let shorten = || File::options().write(true).open(&self.path)?.set_len(rest);
+        if self.held == 0 || shorten().is_err() {
+            return false;
+        }
+        if self.is_whole() {
             tracing::warn!("the disk is full, and the configuration now uses its reserve");
         }
-    }
-
-    /// With random bytes, since flash file systems compress.
-    fn fill(&self, path: &Path) -> io::Result<()> {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-        let mut block = [0u8; 4096];
-        rand::fill(&mut block);
-        let blocks = BYTES.min(self.disk.space().total / 32) / block.len() as u64;
-        (0..blocks).try_for_each(|_| file.write_all(&block))
+        self.held = rest;
+        true
     }
 }

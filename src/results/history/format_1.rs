@@ -20,8 +20,10 @@ pub(super) fn convert(read: ReadFormat1, series: &str, record: &str, last: Optio
         parts.reverse();
     }
     // Time that was still undecided at the end is counted by the next interval, which then reaches back.
-    let mut start = extent.start.min(extent.end + -time.available.saturating_add(time.unavailable));
-    if let Some(last) = last.filter(|last| last.end > start && last.end < extent.end) {
+    let length = time.available.saturating_add(time.unavailable);
+    let mut start = extent.start.min(extent.end + -length);
+    // A small overlap comes of that, and a large one of a clock that was set back.
+    if let Some(last) = last.filter(|last| (0..length / 2).contains(&(last.end - start))) {
         start = last.end;
     }
     let mut spans = Vec::new();

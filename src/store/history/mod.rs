@@ -284,9 +284,11 @@ impl History {
     }
 
     pub fn drop_intervals(&mut self, ids: impl IntoIterator<Item = i64>) -> Result<(), Error> {
-        let sql = "DELETE FROM intervals WHERE id = ? RETURNING length(aggregate) + length(record)";
+        // Not by RETURNING, with which SQLite would write the pages that become free.
+        let sql = "SELECT length(aggregate) + length(record) FROM intervals WHERE id = ?";
         for id in ids {
             let bytes: Vec<i64> = self.rows(sql, [id], |row| row.get(0))?;
+            self.run("DELETE FROM intervals WHERE id = ?", [id])?;
             self.facts.bytes[Resolution::Interval as usize] -= bytes.iter().sum::<i64>();
         }
         Ok(())

@@ -65,17 +65,18 @@ impl History {
     /// Drops some of a period's rollups, or all, and returns how many. A day takes with it the spans up to its end.
     pub fn drop_rollups(&mut self, period: Period) -> Result<usize, Error> {
         let table = period.resolution.table();
-        let sql = format!(
-            "DELETE FROM {table} WHERE key IN (SELECT key FROM {table} WHERE key BETWEEN ? AND ? LIMIT ?)
-             RETURNING length(parts)"
-        );
+        let sql =
+            format!("SELECT key, length(parts) FROM {table} WHERE key BETWEEN ? AND ? ORDER BY key LIMIT ?");
         let values = params![period.key(0), period.key(u32::MAX.into()), DROPPED_AT_ONCE];
-        let lengths: Vec<i64> = self.rows(&sql, values, |row| row.get(0))?;
-        self.facts.bytes[period.resolution as usize] -= lengths.iter().sum::<i64>();
+        let dropped: Vec<(i64, i64)> = self.rows(&sql, values, |row| row.try_into())?;
+        if let Some(&(last, _)) = dropped.last() {
+            self.run(&format!("DELETE FROM {table} WHERE key BETWEEN ? AND ?"), [period.key(0), last])?;
+        }
+        self.facts.bytes[period.resolution as usize] -= dropped.iter().map(|(_, length)| length).sum::<i64>();
         if period.resolution == Resolution::Day {
             self.drop_spans_before(period.time().end)?;
         }
-        Ok(lengths.len())
+        Ok(dropped.len())
     }
 
     /// Notes that the rollups of a series have its intervals up to this id.
