@@ -60,6 +60,14 @@ def session(agent: Agent) -> Iterator[Manager]:
         session.close_session()
 
 
+@pytest.fixture(scope="session")
+def faulty(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
+    """What an agent runs under to have the faults that further variables name."""
+    library = tmp_path_factory.mktemp("faults") / "faults.so"
+    run("cc", "-shared", "-fPIC", ROOT / "interop/machine_faults.c", "-o", library)
+    return ["env", f"LD_PRELOAD={library}"]
+
+
 @pytest.fixture
 def hosts() -> Iterator[list[Host]]:
     """Two network namespaces, joined by a link."""

@@ -89,12 +89,12 @@ class Agent:
         """Whether `stop` or `kill` has been called since the last start."""
         return self.process.stdout.closed
 
-    def connect(self) -> manager.Manager:
-        """Opens an ncclient session as the administrator."""
+    def connect(self, user: str = USER) -> manager.Manager:
+        """Opens an ncclient session, by default as the administrator."""
         return manager.connect(
             host="127.0.0.1",
             port=self.port,
-            username=USER,
+            username=user,
             key_filename=str(self.key),
             hostkey_verify=False,
             allow_agent=False,
@@ -133,8 +133,8 @@ def lint(
     """Fails unless yanglint accepts these top-level nodes, in XML or JSON, under all the modules.
 
     `kind` is yanglint's `--type`: `data` for configuration with its state, `config`, `get` for
-    a part of either, or `nc-notif` for a `<notification>`. `context` is the data that a
-    notification's `when` and leafref statements refer to.
+    a part of either, `reply` for an operation with its output, or `nc-notif` for a
+    `<notification>`. `context` is the data that a notification's `when` and leafref statements refer to.
     """
     nodes, context = nodes if isinstance(nodes, dict) else list(nodes), list(context)
     assert nodes, "there is nothing to lint"

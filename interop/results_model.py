@@ -1,15 +1,17 @@
 """What every kind of test has: thresholds, an entry in /tests, alarms and Prometheus series."""
 
+import json
 from collections.abc import Sequence
 
 from lxml import etree
 from ncclient.manager import Manager
 
-from harness import Agent, run
+from harness import IPPMD, Agent, run
 from secure import port_of
-from stamp_model import leaves
+from stamp_model import leaves, ours
 
 RESULTS = "urn:ippmd:yang:ippmd-results"
+REPORTS = "urn:ippmd:yang:ippmd-reports"
 ALARMS = "urn:ietf:params:xml:ns:yang:ietf-alarms"
 PROMETHEUS = "[prometheus]\nlisten = ['127.0.0.1:0']\n"
 CURL = ["curl", "-q", "-s", "--noproxy", "*"]
@@ -18,6 +20,24 @@ CURL = ["curl", "-q", "-s", "--noproxy", "*"]
 def threshold(name: str, metric: str, level: float, **more: object) -> str:
     """The content of a `threshold`."""
     return leaves(name=name, metric=metric, **{"raise": level}, **more)
+
+
+def objective(name: str, metric: str, limit: float, **more: object) -> str:
+    """Of a STAMP session."""
+    return ours("objective", leaves(name=name, metric=metric, limit=limit, **more))
+
+
+def reporting(*content: str) -> str:
+    return f'<reporting xmlns="{REPORTS}">{"".join(content)}</reporting>'
+
+
+def printed(agent: Agent, *arguments: str) -> str:
+    """What an `ippmd` command prints that asks this agent."""
+    return run(IPPMD, *arguments, "--state-dir", agent.state_dir)
+
+
+def rows(agent: Agent, *arguments: str) -> list[dict]:
+    return json.loads(printed(agent, *arguments, "--json"))
 
 
 def entry(session: Manager, test_id: object) -> etree._Element:

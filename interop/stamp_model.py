@@ -48,8 +48,11 @@ def commit(session: Manager, *parts: str) -> None:
     session.edit_config(f'<config xmlns="{NETCONF}">{"".join(parts)}</config>', target="running")
 
 
-def state(session: Manager) -> etree._Element:
-    return session.get(("subtree", STATE_FILTER)).data_ele[0]
+def state(session: Manager, part: str = "") -> etree._Element:
+    """All of it, or one container that ippmd-stamp adds to that of the sender."""
+    below = f"<stamp-session-sender-state>{ours(part, '')}</stamp-session-sender-state>"
+    wanted = f'<stamp-state xmlns="{STAMP}">{below}</stamp-state>' if part else STATE_FILTER
+    return session.get(("subtree", wanted)).data_ele[0]
 
 
 def event(session: Manager, name: str) -> etree._Element:

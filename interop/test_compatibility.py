@@ -20,6 +20,8 @@ from lxml import etree
 
 import fleet
 from harness import IPPMD, ROOT, run
+from results_model import objective, reporting
+from stamp_model import commit, sender
 
 RELEASED = ROOT / "interop/released"
 
@@ -94,14 +96,20 @@ def members(name, value):
 
 
 def outputs(start_agent):
-    agent = start_agent(settings="prometheus.listen = ['127.0.0.1:0']")
+    agent = start_agent(settings="prometheus.listen = ['127.0.0.1:0']\nprometheus.delay-histogram = true")
     with agent.connect() as session:
         fleet.configure(session)
+        window = "<name>w</name><start>2020-01-01T00:00:00Z</start><end>2020-01-01T00:00:01Z</end>"
+        daily = (
+            f"<maintenance-window>{window}<recurrence><every>day</every></recurrence></maintenance-window>"
+        )
+        commit(session, reporting(daily), sender(objective("o", "availability", 99), session_id=2))
         port = session.get_config("running").data_ele.findtext(".//{*}reflector-udp-port")
     commands = {
         "probe": ["probe", f"127.0.0.1:{port}", "-c", "3", "-i", "1ms"],
         "probe-metric": ["probe", f"127.0.0.1:{port}", "--metric", "12", "--duration", "0.1"],
         "metrics": ["metrics"],
+        "report": ["report", "--step", "day", "--state-dir", agent.state_dir],
         **{
             f"show-{it}": ["show", it, "--state-dir", agent.state_dir]
             for it in ("tests", "results", "alarms", "clients")

@@ -42,9 +42,11 @@ def after_mounting(commands):
 
 
 @as_root
-def test_a_full_disk_stops_recording_and_edits_but_no_test_and_all_resumes(start_agent, tmp_path):
+def test_a_full_disk_stops_recording_and_large_edits_but_no_test_and_all_resumes(start_agent, tmp_path):
     agent = start_agent(
-        prefix=after_mounting(f"mount -t tmpfs -o size=8m none {tmp_path}"), state_dir=tmp_path
+        prefix=after_mounting(f"mount -t tmpfs -o size=8m none {tmp_path}"),
+        state_dir=tmp_path,
+        settings="history.flush-seconds = 1",
     )
     session, filler = agent.connect(), Path(f"/proc/{agent.process.pid}/root{tmp_path}/filler")
     measure(session)

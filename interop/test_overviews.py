@@ -3,16 +3,15 @@
 import csv
 import io
 import json
-import os
 import re
 import socket
 import subprocess
 from urllib.parse import quote
 
-import lxml.html
 import pytest
 
 import fleet
+from browser import browse
 from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
 from results_model import CURL, PROMETHEUS, samples
 from secure import port_of
@@ -145,22 +144,8 @@ def viewed(start_restconf, tmp_path):
     agent, _ = start_restconf(f"[users.viewer]\npassword-hash = '{hashed}'\ngroups = ['noc']")
 
     def page(fragment=""):
-        flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-        flags += " disable-component-update"
-        flags += " disable-sync no-proxy-server ignore-certificate-errors virtual-time-budget=3000 dump-dom"
-        flags += " no-sandbox" if os.geteuid() == 0 else ""
         url = f"https://viewer:secret@127.0.0.1:{port_of(agent, 'RESTCONF')}/#{quote(fragment, safe='')}"
-        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        command = [
-            "chromium",
-            *(f"--{flag}" for flag in flags.split()),
-            no_names,
-            f"--user-data-dir={tmp_path}",
-            url,
-        ]
-        document = lxml.html.fromstring(
-            subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE).stdout
-        )
+        document = browse(url, tmp_path)
         assert document.get_element_by_id("trouble").text is None
         return document
 

@@ -5,10 +5,9 @@ import socket
 from contextlib import ExitStack
 from pathlib import Path
 
-import pytest
-
-from harness import PATIENCE, ROOT, USER, run, wait_for
+from harness import PATIENCE, USER, wait_for
 from local import Local, edit_config
+from results_model import entry
 from secure import port_of
 from stamp_model import event, state, text
 from test_faults import measure
@@ -17,21 +16,13 @@ NACM = "urn:ietf:params:xml:ns:yang:ietf-netconf-acm"
 GROUP = f'<nacm xmlns="{NACM}"><groups><group><name>g</name></group></groups></nacm>'
 
 
-@pytest.fixture(scope="session")
-def faulty(tmp_path_factory):
-    """What an agent runs under to have the faults that further variables name."""
-    library = tmp_path_factory.mktemp("faults") / "faults.so"
-    run("cc", "-shared", "-fPIC", ROOT / "interop/machine_faults.c", "-o", library)
-    return ["env", f"LD_PRELOAD={library}"]
-
-
 def stored_intervals(session):
     return [int(it.text) for it in state(session).iterfind(".//{*}history-stats/{*}session-id")]
 
 
 def test_a_stalled_disk_holds_up_only_commits_and_loses_nothing(start_agent, faulty, tmp_path):
     stall = tmp_path / "stall"
-    agent = start_agent(prefix=[*faulty, f"STALL_WHILE={stall}"])
+    agent = start_agent(prefix=[*faulty, f"STALL_WHILE={stall}"], settings="history.flush-seconds = 1")
     session = agent.connect()
     measure(session)
     began = text(session.take_notification(timeout=PATIENCE).notification_ele, "eventTime")
@@ -40,7 +31,7 @@ def test_a_stalled_disk_holds_up_only_commits_and_loses_nothing(start_agent, fau
         with Local(agent) as editor:
             editor.send(edit_config(GROUP))
             with agent.connect() as another:
-                assert stored_intervals(another)[0] == 1
+                assert text(entry(another, 1), "health") == "ok"
 
             def reported_stall():
                 with agent.connect() as another:
