@@ -24,7 +24,7 @@ MIB = 1 << 20
 LIMITS = (
     "datastore = { replay-events = 2000, replay-mib = 8 }\nhistory.max-mib = 8\nlmap.queue-bytes = 8388608\n"
 )
-BOUNDS = {"events.db": 8 * MIB, "history.db": 8 * MIB, "lmap.db": 8 * MIB, "-wal": 8 * MIB}
+BOUNDS = dict.fromkeys(["events.db", "history.db", "lmap.db", "-wal", "-journal"], 8 * MIB)
 SPARE_DESCRIPTORS = 4
 
 
