@@ -7,10 +7,18 @@ use std::path::Path;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 
-use super::Error;
+use super::{Disk, Error};
 
 /// "ippm", in the header of each of our files.
 const APPLICATION_ID: u32 = 0x6970_706d;
+
+/// Beyond this a write-ahead log is emptied into its file. It is a 64th of the disk if that is less.
+const MAX_LOG_BYTES: u64 = 4 << 20;
+const PAGE_BYTES: u64 = 4096;
+
+/// A file is rewritten smaller, which takes its content in memory, if it has this much free and no more in use.
+const WORTH_SHRINKING: u64 = 1 << 20;
+const MAX_SHRUNK_BYTES: u64 = 16 << 20;
 
 /// One kind of database file.
 pub(crate) struct Format {
@@ -80,16 +88,21 @@ fn open_with_locking(path: &Path, format: &Format, locking_mode: &str) -> Result
             return Err(damaged(verdict.replace('\n', " ")));
         }
     }
-    configure(&connection, format).map_err(fault)?;
+    configure(&connection, format, &Disk::of(path)).map_err(fault)?;
     migrate(&mut connection, format, found as usize).map_err(fault)?;
     Ok(connection)
 }
 
-fn configure(connection: &Connection, format: &Format) -> rusqlite::Result<()> {
-    connection.execute_batch(match format.journal {
+fn configure(connection: &Connection, format: &Format, disk: &Disk) -> rusqlite::Result<()> {
+    let log_bytes = MAX_LOG_BYTES.min(disk.space().total / 64);
+    connection.execute_batch(&match format.journal {
         // The cache holds all that a batch changes, so that no page is written before the end.
-        Journal::Rollback => "PRAGMA journal_mode = TRUNCATE; PRAGMA cache_size = -1536",
-        _ => "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4194304; PRAGMA cache_size = -256",
+        Journal::Rollback => "PRAGMA journal_mode = TRUNCATE; PRAGMA cache_size = -1536".to_owned(),
+        Journal::WriteAhead => format!(
+            "PRAGMA journal_mode = WAL; PRAGMA cache_size = -256;
+             PRAGMA journal_size_limit = {log_bytes}; PRAGMA wal_autocheckpoint = {}",
+            (log_bytes * 15 / 16).div_ceil(PAGE_BYTES)
+        ),
     })?;
     connection
         .execute_batch("PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON")?;
@@ -99,8 +112,25 @@ fn configure(connection: &Connection, format: &Format) -> rusqlite::Result<()> {
 
 /// The size of the pages that hold something.
 pub(super) fn bytes_in_use(connection: &Connection) -> rusqlite::Result<u64> {
+    Ok(bytes_of(connection, "PRAGMA page_count")? - bytes_of(connection, "PRAGMA freelist_count")?)
+}
+
+/// Gives the disk back a file's free pages, if they are most of it. Otherwise only this file could use them.
+pub(super) fn shrink(connection: &Connection) {
+    let attempt = || -> rusqlite::Result<()> {
+        let (used, free) = (bytes_in_use(connection)?, bytes_of(connection, "PRAGMA freelist_count")?);
+        if free >= WORTH_SHRINKING.max(3 * used) && used <= MAX_SHRUNK_BYTES {
+            connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?;
+        }
+        Ok(())
+    };
+    // A failure leaves the file as it was.
+    let _ = attempt();
+}
+
+fn bytes_of(connection: &Connection, pages: &str) -> rusqlite::Result<u64> {
     let read = |sql| connection.prepare_cached(sql)?.query_row([], |row| row.get::<_, u32>(0).map(u64::from));
-    Ok((read("PRAGMA page_count")? - read("PRAGMA freelist_count")?) * read("PRAGMA page_size")?)
+    Ok(read(pages)? * read("PRAGMA page_size")?)
 }
 
 /// Builds the file under another name, so that one which exists was whole once, and an empty one is damage.

@@ -36,14 +36,21 @@ impl Disk {
 
     /// Refuses if a write would eat into the margin.
     pub fn check_room(&self) -> Result<(), Error> {
+        self.check_room_to_grow(0)
+    }
+
+    /// For a file that holds so many bytes, and would go on growing. Unless it is small it leaves twice the margin,
+    /// so that it does not stop the others.
+    pub(super) fn check_room_to_grow(&self, held: u64) -> Result<(), Error> {
         let space = self.space();
-        if space.available < space.margin() { Err(Error::DiskFull) } else { Ok(()) }
+        let margins = if held > space.margin() / 4 { 2 } else { 1 };
+        if space.available < margins * space.margin() { Err(Error::DiskFull) } else { Ok(()) }
     }
 }
 
 impl Space {
     /// How much a file that can make room within itself may still grow. It leaves twice the margin more, for
-    /// journals and for the files that cannot.
+    /// journals and for the other files.
     pub fn for_growth(self) -> u64 {
         self.available.saturating_sub(3 * self.margin())
     }

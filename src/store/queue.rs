@@ -11,7 +11,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::database::bytes_in_use;
+use super::database::{bytes_in_use, shrink};
 use super::{Disk, Error, Format, Journal};
 
 const FORMAT: Format = Format { file: "lmap.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
@@ -120,7 +120,8 @@ impl QueueStore {
         limit: u64,
     ) -> Result<bool, Error> {
         if !addresses.is_empty() {
-            self.disk.check_room()?;
+            let held = self.usage.lock().allocated;
+            self.disk.check_room_to_grow(held)?;
         }
         let transaction = self.connection.transaction()?;
         let mut changes = Vec::new();
@@ -143,6 +144,7 @@ impl QueueStore {
         let allocated = bytes_in_use(&transaction)?;
         let last_id = transaction.last_insert_rowid();
         transaction.commit()?;
+        shrink(&self.connection);
         let mut usage = self.usage.lock();
         changes.into_iter().for_each(|(schedule, action, change)| usage.add(schedule, action, change));
         usage.allocated = allocated;
@@ -155,6 +157,7 @@ impl QueueStore {
     /// Drops all that waits at one address.
     pub fn discard(&mut self, schedule: &str, action: &str) -> Result<(), Error> {
         let length = delete(&self.connection, schedule, action, i64::MAX)?;
+        shrink(&self.connection);
         let allocated = bytes_in_use(&self.connection)?;
         let mut usage = self.usage.lock();
         usage.add(schedule, action, -length);
@@ -296,6 +299,18 @@ mod tests {
 
         add(&mut store, SHARED, "d");
         assert_eq!([&quick, &slow, &other].map(|reader| waiting(&store, reader)), ["d", "d", ""]);
+    }
+
+    #[test]
+    fn a_queue_that_has_drained_gives_its_room_back_to_the_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = QueueStore::open(folder.path()).unwrap();
+        (0..50).for_each(|_| add(&mut store, "a", &"r".repeat(100_000)));
+        add(&mut store, "a", "last");
+        take(&mut store, &reader("a", &[]), 50);
+        let files = std::fs::read_dir(folder.path()).unwrap();
+        assert!(files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>() < 100 << 10);
+        assert_eq!(waiting(&store, &reader("a", &[])), "last");
     }
 
     #[test]

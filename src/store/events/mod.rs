@@ -15,6 +15,7 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use rusqlite::{Connection, OptionalExtension, params};
 
+use super::database::shrink;
 use super::{Disk, Error, Format, Journal};
 
 /// A chunk's key is its class and the number of its last record. The records of a class up to `aged_number` have made
@@ -128,6 +129,7 @@ impl EventLog {
             aged: aged.map(time),
         };
         log.convert_format_1()?;
+        shrink(&log.connection);
         for class in Class::ALL {
             let sql = "SELECT key - ?1 FROM chunks WHERE key BETWEEN ?1 AND ?2 ORDER BY key DESC LIMIT 1";
             let found = log.connection.query_row(sql, class.keys_from(0), |row| row.get::<_, i64>(0));
@@ -159,7 +161,15 @@ impl EventLog {
     pub fn flush(&mut self) -> Result<(), Error> {
         let chunks = self.take_chunks();
         self.disk.check_room()?;
-        self.write(&chunks, Self::age)
+        let held = self.held.iter().map(|held| held.bytes as u64).sum();
+        let limit = self.retention.bytes;
+        let mut max_bytes = [limit / 2, limit / 4, limit / 4].map(|bytes| bytes as i64);
+        if self.disk.check_room_to_grow(held).is_err() {
+            // The largest class makes room for what is added.
+            let largest = (0..3).max_by_key(|&class| self.held[class].bytes).unwrap_or(0);
+            max_bytes[largest] = max_bytes[largest].min(self.held[largest].bytes);
+        }
+        self.write(&chunks, |log| log.age(max_bytes))
     }
 
     /// The number of the first record that is not older than `start`.
@@ -273,9 +283,8 @@ impl EventLog {
     }
 
     /// Drops the oldest records of each class that is over its allowance. Its latest chunk is never too large.
-    fn age(&mut self) -> Result<(), Error> {
-        for class in Class::ALL {
-            let max_bytes = (self.retention.bytes / if class == Class::Result { 2 } else { 4 }) as i64;
+    fn age(&mut self, max_bytes: [i64; 3]) -> Result<(), Error> {
+        for (class, max_bytes) in Class::ALL.into_iter().zip(max_bytes) {
             let held = &mut self.held[class as usize];
             while held.records > self.retention.records as i64 || held.bytes > max_bytes {
                 let sql = "SELECT key, records FROM chunks WHERE key BETWEEN ? AND ? LIMIT 1";
@@ -315,9 +324,7 @@ impl EventLog {
                 None => "DROP TABLE events".to_owned(),
             };
             for (number, micros, xml) in rows {
-                let is_change =
-                    ["<netconf-config-change", "<netconf-confirmed-commit"].map(|it| xml.starts_with(it));
-                let class = if is_change.contains(&true) { Class::Change } else { Class::Result };
+                let class = Class::of_format_1(&xml);
                 self.append(Record { number: number as u64, time: time(micros), class, xml });
             }
             let chunks = self.take_chunks();
@@ -330,6 +337,16 @@ impl EventLog {
 impl Class {
     const ALL: [Self; 3] = [Self::Result, Self::Change, Self::Other];
     const NUMBER_BITS: u32 = 56;
+
+    fn of_format_1(xml: &str) -> Self {
+        match xml.split([' ', '>']).next().and_then(|tag| tag.strip_prefix('<')).unwrap_or_default() {
+            "netconf-config-change" | "netconf-confirmed-commit" => Self::Change,
+            "stamp-result" | "twamp-result" | "marking-block" | "marking-result" | "action-result" => {
+                Self::Result
+            }
+            _ => Self::Other,
+        }
+    }
 
     fn key(self, number: u64) -> i64 {
         (self as i64) << Self::NUMBER_BITS | number as i64

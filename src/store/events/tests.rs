@@ -49,12 +49,17 @@ fn a_log_of_format_1_is_converted_whole() {
     let folder = tempfile::tempdir().unwrap();
     let old = Format { migrations: &FORMAT.migrations[..1], journal: Journal::WriteAhead, ..FORMAT };
     let rows = "WITH RECURSIVE n(i) AS (SELECT 5 UNION SELECT i + 1 FROM n WHERE i < 604)
-                INSERT INTO events SELECT i, i, iif(i = 9, '<netconf-config-change/>', '<r>' || i || '</r>') FROM n";
+                INSERT INTO events SELECT i, i, CASE i WHEN 9 THEN '<netconf-config-change a/>' WHEN 11 THEN '<stamp-alarm>'
+                ELSE '<stamp-result>' || i || printf('%3000s', '') END FROM n";
     crate::store::open(folder.path(), &old).unwrap().execute_batch(rows).unwrap();
 
     let (mut log, next) = EventLog::open(folder.path(), RETENTION).unwrap();
     assert_eq!((numbers(&mut log), next), (Vec::from_iter(5..=604), 605));
-    assert_eq!(log.next_from(300).unwrap(), Some(record(300, Class::Result, "<r>300</r>")));
+    assert_eq!(
+        log.next_from(300).unwrap(),
+        Some(record(300, Class::Result, &format!("<stamp-result>300{:3000}", "")))
+    );
+    assert!(folder.path().join(FORMAT.file).metadata().unwrap().len() < 100 << 10);
     log.flush().unwrap();
-    assert_eq!(numbers(&mut log), [9, 602, 603, 604]);
+    assert_eq!(numbers(&mut log), [9, 11, 602, 603, 604]);
 }
