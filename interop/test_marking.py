@@ -11,8 +11,8 @@ from ncclient.operations import RPCError
 
 from harness import IPPMD, USER, lint, run, wait_for
 from namespaces import LINK, UNPRIVILEGED, join, three_hosts, unjoined
-from results_model import entry, threshold
-from stamp_model import commit, event, expect, leaves, reflector, text
+from results_model import entry, rows, threshold
+from stamp_model import NETCONF, commit, event, expect, leaves, reflector, text
 
 MARKING = "urn:ippmd:yang:ippmd-marking"
 EF, AF11 = 46, 10
@@ -216,3 +216,17 @@ def test_without_the_privilege_a_flow_is_refused_and_the_rest_works(start_agent)
             commit(session, marking(flow("mark", interface="lo")))
         commit(session, reflector(reflector_udp_port=8620))
         assert "1 received" in run(*host.prefix, IPPMD, "probe", "127.0.0.1:8620", "-c", "1")
+
+
+def test_a_measurement_that_a_kill_has_undone_leaves_no_history(path):
+    points = leaves(upstream=leaves(peer="near", flow="f"), downstream=leaves(flow="f"))
+    far = marking(flow("clear"), leaves(measurement=leaves(name="m") + points))
+    commit(path.up, marking(flow("mark")))
+    path.down.edit_config(f'<config xmlns="{NETCONF}">{far}</config>')
+    path.down.commit(confirmed=True)
+    wait_for(lambda: len(rows(path.clearer, "show", "results")) > 6, "results that have been stored")
+    path.clearer.kill()
+    path.clearer.start()
+    path.marker.stop()
+    commit(path.far.connect(path.clearer), far)
+    assert rows(path.clearer, "show", "results") == []

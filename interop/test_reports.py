@@ -103,9 +103,9 @@ def test_a_report_agrees_with_the_firewall_and_a_window_declared_afterwards_excu
     lint([get_report(session, "<step>automatic</step>")], "reply")
 
     start, end = (datetime.fromisoformat(outage[edge]) for edge in ("start", "end"))
-    margin, covered = timedelta(seconds=0.2), "<test><protocol>stamp</protocol><id>2</id></test>"
+    margin, covered = timedelta(seconds=1.2), "<test><protocol>stamp</protocol><id>2</id></test>"
     commit(session, window("fibre", start - margin, end + margin, covered))
-    before, after = (start - 10 * margin).isoformat(), (end + 10 * margin).isoformat()
+    before, after = (start - 2 * margin).isoformat(), (end + 2 * margin).isoformat()
     once, excused = rows(agent, "report", "--from", before, "--to", after)
     assert (once["excluded-ns"], excused["unavailable-ns"], excused["outage-count"]) == (0, 0, 0)
     assert excused["excluded-lost"] >= 300 and excused["outages"][0]["excluded-ns"] == outage["length-ns"]

@@ -61,20 +61,27 @@ def run_once(agent, session, **options):
     await_end(session)
 
 
+@contextlib.contextmanager
+def small_disk(start_agent, path):
+    """An agent with its state on 32 MiB, and that folder as this process sees it."""
+    # The mounts last as long as this process, so that the agent can be started again on them.
+    mount = after_mounting(f"mount -t tmpfs -o size=32m none {path}")
+    with subprocess.Popen([*mount, "cat"], stdin=subprocess.PIPE) as holder:
+        folder = Path(f"/proc/{holder.pid}/root{path}")
+        wait_for(lambda: shutil.disk_usage(folder).total == 32 << 20, "the mount")
+        enter = ["nsenter", f"--mount=/proc/{holder.pid}/ns/mnt"]
+        agent = start_agent(prefix=enter, state_dir=path, settings="history.flush-seconds = 10")
+        agent.state_dir = folder
+        yield agent, folder
+        agent.stop()
+
+
 @as_root
 def test_commits_succeed_on_a_full_disk_of_32_mib(start_agent, tmp_path):
-    # The mounts last as long as this process, so that the agent can be started again on them.
-    with subprocess.Popen(
-        [*after_mounting(f"mount -t tmpfs -o size=32m none {tmp_path}"), "cat"], stdin=subprocess.PIPE
-    ) as holder:
-        folder = Path(f"/proc/{holder.pid}/root{tmp_path}")
-        wait_for(lambda: shutil.disk_usage(folder).total == 32 << 20, "the mount")
+    with small_disk(start_agent, tmp_path) as (agent, folder):
         (folder / "firmware").write_bytes(bytes(18 << 20))
-        enter = ["nsenter", f"--mount=/proc/{holder.pid}/ns/mnt"]
-        agent = start_agent(prefix=enter, state_dir=tmp_path, settings="history.flush-seconds = 10")
         session = agent.connect()
         commit(session, *on_loopback(40, number_of_packets=1, interval=1000, repeat="forever"))
-        agent.state_dir = folder
 
         def oldest_has_made_room():
             assert text(state(session, "history"), "recording") == "true"
@@ -98,7 +105,20 @@ def test_commits_succeed_on_a_full_disk_of_32_mib(start_agent, tmp_path):
         session = agent.connect()
         commit(session, group("after"))
         assert len(session.get_config("running").data_ele.findall(".//{*}group")) == 302
+
+
+@as_root
+def test_a_deletion_on_a_short_disk_outlasts_a_restart(start_agent, tmp_path):
+    with small_disk(start_agent, tmp_path) as (agent, folder):
+        session = agent.connect()
+        run_once(agent, session)
+        (folder / "filler").write_bytes(bytes(shutil.disk_usage(folder).free - (1 << 20)))
+        commit(session, DELETION)
         agent.stop()
+        (folder / "filler").unlink()
+        agent.start()
+        run_once(agent, agent.connect())
+        assert (numbers(agent), rows(agent, "report")[0]["sent"]) == ([1], 3)
 
 
 def test_results_and_alarms_go_on_while_the_disk_of_the_history_is_frozen(start_agent, faulty, tmp_path):

@@ -98,18 +98,27 @@ impl Add<Nanos> for Monotonic {
     }
 }
 
-/// A stretch of time in which a path was found available, or was found unavailable.
+/// A stretch of time in which one thing was found of a path.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Span<T = Timestamp> {
     pub start: T,
     pub end: T,
-    pub is_available: bool,
+    pub kind: SpanKind,
+}
+
+/// The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum SpanKind {
+    Unavailable = 0,
+    Available = 1,
+    /// Unavailable because the far end refused the test, so there were no packets.
+    Refused = 2,
 }
 
 impl Span<Monotonic> {
     /// The same on the wall clock, as that stands `now`.
     pub fn on_wall_clock(self, now: &Now) -> Span {
-        Span { start: now.wall_at(self.start), end: now.wall_at(self.end), is_available: self.is_available }
+        Span { start: now.wall_at(self.start), end: now.wall_at(self.end), kind: self.kind }
     }
 }
 

@@ -26,6 +26,8 @@ pub(super) struct Extent {
     /// Of the interval that starts last.
     pub last_start: Timestamp,
     pub end: Timestamp,
+    /// The sum of the intervals' lengths.
+    pub length: Nanos,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -49,6 +51,8 @@ pub(super) struct Sum {
     pub min: Nanos,
     pub max: Nanos,
     pub total: i128,
+    /// For some of the samples, their mean stands in for `min` and `max`.
+    pub lacks_extremes: bool,
 }
 
 /// The intervals that were held to one objective (RFC 9544, Section 3.1).
@@ -138,14 +142,19 @@ impl Aggregate {
 
     /// Nothing unless the sketch has every sample.
     pub(super) fn percentile(&self, direction: Direction, percent: Percent) -> Option<Nanos> {
-        let (delay, sketch) = (&self.delay[direction], &self.sketches[direction]);
-        sketch.percentile(percent, delay.min, delay.max).filter(|_| sketch.count() == delay.count)
+        let (least, greatest) = self.delay[direction].extremes().filter(|_| self.has_sketch(direction))?;
+        self.sketches[direction].percentile(percent, least, greatest)
+    }
+
+    pub(super) fn has_sketch(&self, direction: Direction) -> bool {
+        self.sketches[direction].count() == self.delay[direction].count
     }
 }
 
 impl Extent {
     pub fn new(start: Timestamp, end: Timestamp) -> Self {
-        Self { start, last_start: start, end: end.max(start + 1) }
+        let end = end.max(start + 1);
+        Self { start, last_start: start, end, length: end - start }
     }
 
     pub fn union(self, other: Self) -> Self {
@@ -153,6 +162,7 @@ impl Extent {
             start: self.start.min(other.start),
             last_start: self.last_start.max(other.last_start),
             end: self.end.max(other.end),
+            length: self.length.saturating_add(other.length),
         }
     }
 }
@@ -202,11 +212,21 @@ impl Packets {
 }
 
 impl Sum {
-    /// The mean stands in for extremes that are not known.
     fn of(statistics: &Statistics, count: u64) -> Self {
         let Some(avg) = statistics.avg.filter(|_| count > 0) else { return Self::default() };
         let (min, max) = (statistics.min.unwrap_or(avg), statistics.max.unwrap_or(avg));
-        Self { count, min, max, total: i128::from(avg) * i128::from(count) }
+        Self {
+            count,
+            min,
+            max,
+            total: i128::from(avg) * i128::from(count),
+            lacks_extremes: statistics.max.is_none(),
+        }
+    }
+
+    /// The least and the greatest sample, if they are known.
+    pub fn extremes(&self) -> Option<(Nanos, Nanos)> {
+        (self.count > 0 && !self.lacks_extremes).then_some((self.min, self.max))
     }
 
     /// Rounded to the nearest nanosecond.
@@ -223,6 +243,7 @@ impl Sum {
                 add(&mut self.count, other.count);
                 (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
                 self.total = self.total.saturating_add(other.total);
+                self.lacks_extremes |= other.lacks_extremes;
             }
         }
     }
@@ -261,13 +282,15 @@ impl Compact for Extent {
     fn write(&self, out: &mut Writer) {
         out.put(&self.start)
             .relative(self.last_start.0, self.start.0)
-            .relative(self.end.0, self.last_start.0);
+            .relative(self.end.0, self.last_start.0)
+            .relative(self.length, self.end - self.start);
     }
 
     fn read(input: &mut Reader<'_>) -> Option<Self> {
         let start: Timestamp = input.take()?;
         let last_start = input.relative(start.0)?;
-        Some(Self { start, last_start: Timestamp(last_start), end: Timestamp(input.relative(last_start)?) })
+        let end = Timestamp(input.relative(last_start)?);
+        Some(Self { start, last_start: Timestamp(last_start), end, length: input.relative(end - start)? })
     }
 }
 
@@ -277,7 +300,7 @@ impl Compact for Sum {
         out.put(&self.count);
         if let Some(mean) = self.total.checked_div_euclid(self.count.into()) {
             out.put(&self.min).relative(self.max, self.min).relative(mean as Nanos, self.min);
-            out.put(&(self.total.rem_euclid(self.count.into()) as u64));
+            out.put(&(self.total.rem_euclid(self.count.into()) as u64)).put(&self.lacks_extremes);
         }
     }
 
@@ -289,6 +312,6 @@ impl Compact for Sum {
         let min = input.take()?;
         let (max, mean) = (input.relative(min)?, input.relative(min)?);
         let total = (i128::from(mean) * i128::from(count)).checked_add(input.take::<u64>()?.into())?;
-        Some(Self { count, min, max, total })
+        Some(Self { count, min, max, total, lacks_extremes: input.take()? })
     }
 }

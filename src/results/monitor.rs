@@ -12,7 +12,7 @@ use super::findings::{Findings, HealthSince, Latest, PathChange};
 use super::status::{Activity, Fault, Health, Status};
 use super::thresholds::{Crossings, ThresholdChange};
 use crate::stats::{Availability, AvailableTime};
-use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Span, SpanKind, Timestamp};
 
 /// How much later than its period a result may come. It covers a handshake, and a start that was spread.
 pub(super) const GRACE: Nanos = 5 * SECOND;
@@ -23,6 +23,9 @@ const QUEUE_GRACE: Nanos = 60 * SECOND;
 
 /// How often the time of a lasting refusal is stored, which is the most that a kill can lose of it.
 const OUTAGE_CHECKPOINT: Nanos = 60 * SECOND;
+
+/// If a refusal has not been looked at for this long, the agent stood still, and knows nothing of that time.
+const STANDSTILL: Nanos = OUTAGE_CHECKPOINT + QUEUE_GRACE;
 
 /// Changes that may wait for the recorder. Beyond that the oldest go unannounced.
 const MAX_CHANGES: usize = 256;
@@ -47,6 +50,8 @@ pub(super) struct Monitor {
     caveat: Option<Arc<str>>,
     /// While the far end refuses the test: how far that time has been counted.
     outage_counted: Option<Monotonic>,
+    /// When that was last looked at.
+    outage_checked: Monotonic,
     /// The ends have been edited, and the restart that goes with that is yet to come.
     has_new_ends: bool,
     /// Judges the intervals that come without availability.
@@ -142,6 +147,7 @@ impl Monitor {
             doubt: None,
             caveat: None,
             outage_counted: None,
+            outage_checked: now.monotonic,
             window: None,
             spans: Vec::new(),
             totals: Totals::default(),
@@ -423,12 +429,16 @@ impl Monitor {
     }
 
     fn count_outage(&mut self, now: &Now) {
+        let checked = std::mem::replace(&mut self.outage_checked, now.monotonic);
         let Some(counted) = self.outage_counted.filter(|&counted| counted < now.monotonic) else { return };
         self.outage_counted = Some(now.monotonic);
+        if now.monotonic - checked > STANDSTILL {
+            return;
+        }
         self.totals.unavailable += now.monotonic - counted;
         self.findings.unreported_outage += now.monotonic - counted;
         let mut last = self.spans.pop();
-        let outage = Span { start: counted, end: now.monotonic, is_available: false };
+        let outage = Span { start: counted, end: now.monotonic, kind: SpanKind::Refused };
         let ended = outage.on_wall_clock(now).follow(&mut last);
         self.spans.extend(ended.into_iter().chain(last));
     }

@@ -84,8 +84,8 @@ impl Objective {
 
     /// How the packets stand to `limit`. An objective of availability counts none.
     pub(super) fn count_packets(&self, packets: &Aggregate, limit: f64) -> Counts {
-        match self.subject {
-            Subject::Availability => Counts::default(),
+        let counts = match self.subject {
+            Subject::Availability => return Counts::default(),
             Subject::Loss(direction) => {
                 let (lost, offered) = packets.packets.loss(direction);
                 let is_one_way = direction != Direction::TwoWay;
@@ -96,9 +96,9 @@ impl Objective {
             Subject::Delay(direction, _) => {
                 let (delay, sketch, limit) =
                     (&packets.delay[direction], &packets.sketches[direction], limit as Nanos);
-                let (good, bad) = match delay {
-                    _ if delay.max <= limit => (delay.count, 0),
-                    _ if delay.min > limit => (0, delay.count),
+                let (good, bad) = match delay.extremes() {
+                    Some((_, greatest)) if greatest <= limit => (delay.count, 0),
+                    Some((least, _)) if least > limit => (0, delay.count),
                     // A sample can lie a 512th of itself outside its range.
                     _ => (
                         sketch.count_where(|values| *values.end() <= limit - limit / 512),
@@ -111,7 +111,8 @@ impl Objective {
                     unsure: packets.packets.received.saturating_sub(good).saturating_sub(bad),
                 }
             }
-        }
+        };
+        counts + Counts::unsure(packets.packets.unsent)
     }
 
     /// `worst` and `best` are the same but for what may or may not belong to the range.
@@ -166,6 +167,10 @@ impl Aggregate {
 }
 
 impl Counts {
+    pub fn unsure(count: u64) -> Self {
+        Self { unsure: count, ..Self::default() }
+    }
+
     pub fn total(self) -> u64 {
         self.good.saturating_add(self.bad).saturating_add(self.unsure)
     }

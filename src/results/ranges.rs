@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::time::{Nanos, Span, Timestamp};
+use crate::time::{Nanos, Span, SpanKind, Timestamp};
 
 /// In order, and apart from each other.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -13,6 +13,8 @@ pub(super) struct Ranges(Vec<Range<Timestamp>>);
 pub(super) struct Timeline {
     pub available: Ranges,
     pub unavailable: Ranges,
+    /// The part of the unavailable time that has no packets.
+    pub refused: Ranges,
 }
 
 impl Ranges {
@@ -58,11 +60,18 @@ impl FromIterator<Range<Timestamp>> for Ranges {
 
 impl Timeline {
     pub fn of(spans: &[Span]) -> Self {
-        let ranges = |wanted| -> Ranges {
-            spans.iter().filter(|span| span.is_available == wanted).map(|span| span.start..span.end).collect()
+        let ranges = |kinds: &[SpanKind]| -> Ranges {
+            spans.iter().filter(|span| kinds.contains(&span.kind)).map(|span| span.start..span.end).collect()
         };
-        let unavailable = ranges(false);
-        Self { available: ranges(true).without(&unavailable), unavailable }
+        let unavailable = ranges(&[SpanKind::Unavailable, SpanKind::Refused]);
+        let available = ranges(&[SpanKind::Available]).without(&unavailable);
+        Self { available, unavailable, refused: ranges(&[SpanKind::Refused]) }
+    }
+
+    pub fn without(&self, time: &Ranges) -> Self {
+        let [available, unavailable, refused] =
+            [&self.available, &self.unavailable, &self.refused].map(|ranges| ranges.without(time));
+        Self { available, unavailable, refused }
     }
 }
 
@@ -72,10 +81,10 @@ mod tests {
 
     #[test]
     fn time_that_was_lived_twice_counts_once_and_at_its_worst() {
-        let span =
-            |start, end, is_available| Span { start: Timestamp(start), end: Timestamp(end), is_available };
-        let spans = [span(20, 60, true), span(0, 30, true), span(25, 28, false), span(70, 80, false)];
-        let Timeline { available, unavailable } = Timeline::of(&spans);
+        use SpanKind::{Available, Refused, Unavailable};
+        let spans = [(20, 60, Available), (0, 30, Available), (25, 28, Refused), (70, 80, Unavailable)]
+            .map(|(start, end, kind)| Span { start: Timestamp(start), end: Timestamp(end), kind });
+        let Timeline { available, unavailable, .. } = Timeline::of(&spans);
         let bounds = Timestamp(10)..Timestamp(75);
         assert_eq!((available.time_within(&bounds), unavailable.time_within(&bounds)), (47, 8));
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -48,6 +49,8 @@ pub(crate) struct Results {
     folder: PathBuf,
     settings: Settings,
     unconfirmed: Mutex<Unconfirmed>,
+    /// The tests of the stored configuration have claimed their series.
+    is_ready: AtomicBool,
     shelving: Arc<Shelving>,
     queue: Arc<Queue>,
     schema: Arc<Schema>,
@@ -103,6 +106,7 @@ impl Results {
             folder: settings.dir.as_deref().unwrap_or(state_dir).to_owned(),
             settings: settings.clone(),
             unconfirmed: Mutex::default(),
+            is_ready: false.into(),
             shelving,
             queue,
             schema: datastore.schema.clone(),
@@ -204,7 +208,12 @@ impl Results {
             series.set_size(size);
             return (series, test, Resumed::default());
         }
-        let (series, stored) = Series::claim(&name, size, self.file(storage.file), self.queue.clone());
+        let file = self.file(storage.file);
+        // The start could not do this if the file was not open then.
+        if self.is_ready.load(SeqCst) {
+            file.forget_if_provisional(&name);
+        }
+        let (series, stored) = Series::claim(&name, size, file, self.queue.clone());
         self.unconfirmed.lock().added.push(series.clone());
         (series, None, stored)
     }
@@ -257,6 +266,7 @@ impl Component for Results {
         if is_final {
             let Unconfirmed { added, deleted, .. } = std::mem::take(&mut *self.unconfirmed.lock());
             deleted.values().for_each(|(series, _)| series.delete());
+            self.tests.forget_removed();
             added.iter().for_each(|series| series.confirm());
             if !deleted.is_empty() || !added.is_empty() {
                 self.files().iter().for_each(|file| file.commit());
@@ -278,6 +288,7 @@ impl Component for Results {
     }
 
     fn ready(&self) {
+        self.is_ready.store(true, SeqCst);
         self.files().iter().for_each(|file| file.forget_provisional());
         self.queue.post(Message::Ready(self.tests()));
     }

@@ -16,6 +16,8 @@ use crate::yang::Key;
 pub(super) struct Tests {
     /// By their keys in `/tests`.
     by_key: Mutex<BTreeMap<Key, Arc<Test>>>,
+    /// Those whose deletion may yet be undone, and whose intervals are still rolled up.
+    removed: Mutex<BTreeMap<Key, Arc<Test>>>,
     /// The protocol for each prefix of a series' name.
     protocols: Mutex<BTreeMap<&'static str, &'static str>>,
     reporting: Mutex<Arc<Reporting>>,
@@ -31,8 +33,14 @@ impl Tests {
         self.by_key.lock().insert(Self::key(test.protocol(), &test.id), test);
     }
 
-    pub fn remove(&self, test: &Test) {
-        self.by_key.lock().remove(&Self::key(test.protocol(), &test.id));
+    pub fn remove(&self, test: &Arc<Test>) {
+        let key = Self::key(test.protocol(), &test.id);
+        self.removed.lock().insert(key.clone(), test.clone());
+        self.by_key.lock().remove(&key);
+    }
+
+    pub fn forget_removed(&self) {
+        self.removed.lock().clear();
     }
 
     pub fn keys(&self) -> Vec<Key> {
@@ -63,7 +71,7 @@ impl Tests {
             .split_once('/')
             .and_then(|(prefix, id)| Some(Self::key(self.protocols.lock().get(prefix)?, id)));
         let reporting = self.reporting();
-        match key.and_then(|key| self.get(&key)) {
+        match key.and_then(|key| self.get(&key).or_else(|| self.removed.lock().get(&key).cloned())) {
             Some(test) => reporting.policy(&test),
             None => Policy { zone: reporting.zone.clone(), ..Policy::default() },
         }

@@ -273,6 +273,15 @@ fn the_time_of_a_refusal_is_unavailable_and_outlasts_a_restart() {
 }
 
 #[test]
+fn a_refusal_does_not_go_on_while_the_agent_stands_still() {
+    let mut bench = Bench::new(Definition::default(), Status::refused("no".into(), Default::default()));
+    bench.wait(20 * SECOND);
+    bench.wait(3600 * SECOND);
+    bench.wait(5 * SECOND);
+    assert_eq!(bench.snapshot().totals.unavailable, 25 * SECOND);
+}
+
+#[test]
 fn a_fault_keeps_its_start_over_a_restart() {
     let failed = Status::waiting(Fault::agent("no address"));
     let mut bench = Bench::new(Definition::default(), failed.clone());

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use super::distribution::Percent;
 use super::summary::AvailableTime;
-use crate::time::{Monotonic, Nanos, SECOND, Span};
+use crate::time::{Monotonic, Nanos, SECOND, Span, SpanKind};
 
 /// The spans that one interval can hand over. A path that changes more often than this has the rest unmeasured.
 const MAX_SPANS: usize = 4096;
@@ -125,11 +125,13 @@ impl Availability {
         self.is_interrupted = true;
     }
 
-    /// The sender stood still for this `time`.
+    /// Nothing is known of this `time`.
     pub fn leave_out(&mut self, time: Range<Monotonic>) {
         match self.gaps.last_mut() {
             _ if self.is_interrupted => {}
-            Some(last) if !last.follows_loss && last.time.end >= time.start => last.time.end = time.end,
+            Some(last) if !last.follows_loss && (last.time.start..=last.time.end).contains(&time.start) => {
+                last.time.end = last.time.end.max(time.end);
+            }
             _ => self.gaps.push(Gap { time, follows_loss: false }),
         }
     }
@@ -230,12 +232,15 @@ impl Availability {
         if start >= end {
             return;
         }
-        let sum = if self.available { &mut time.available } else { &mut time.unavailable };
+        let (sum, kind) = match self.available {
+            true => (&mut time.available, SpanKind::Available),
+            false => (&mut time.unavailable, SpanKind::Unavailable),
+        };
         *sum = sum.saturating_add(end - start);
         let has_room = self.spans.len() < MAX_SPANS;
         match self.spans.last_mut() {
-            Some(last) if last.end == start && last.is_available == self.available => last.end = end,
-            _ if has_room => self.spans.push(Span { start, end, is_available: self.available }),
+            Some(last) if last.end == start && last.kind == kind => last.end = end,
+            _ if has_room => self.spans.push(Span { start, end, kind }),
             _ => {}
         }
     }

@@ -144,12 +144,10 @@ fn outages(scope: &Scope, test: &Element) -> String {
         [cells, vec![duration(outage, "excluded-time")]].concat()
     };
     let rows: Vec<_> = all(test, "outage").into_iter().map(row).collect();
-    let rest = match number(test, "outage-count").unwrap_or(0.0) as usize {
-        0 if rows.is_empty() => "<h3>Outages</h3><p>None was found.</p>".to_owned(),
-        total if total > rows.len() => format!("<p>These are the first of {total}.</p>"),
-        _ => String::new(),
-    };
-    section("Outages", &["Start", "End", "Length", "In maintenance"], rows) + &rest
+    if rows.is_empty() {
+        return "<h3>Outages</h3><p>None was found.</p>".to_owned();
+    }
+    section("Outages", &["Start", "End", "Length", "In maintenance"], rows)
 }
 
 fn maintenance(scope: &Scope, test: &Element) -> String {

@@ -89,12 +89,12 @@ impl Args {
     /// Hands over each test of the report, which comes in several replies.
     async fn read(&self, mut take: impl FnMut(&Scope, &Element)) -> anyhow::Result<Scope> {
         let mut client = self.agent.connect().await?;
-        let (mut range, mut after) = (self.range.clone(), String::new());
+        let mut after = String::new();
         let (mut resolutions, mut has_tests) = ([0; 2], false);
         loop {
             let request = format!(
                 "<get-report xmlns='{NAMESPACE}'>{}{}{after}</get-report>",
-                range.to_xml(),
+                self.range.to_xml(),
                 self.to_xml()
             );
             let reply = match connection::call(&mut client, &request).await? {
@@ -119,9 +119,7 @@ impl Args {
                 client.close().await?;
                 return Ok(scope);
             };
-            (range.from, range.to, range.period) =
-                (Some(scope.from.to_string()), Some(scope.to.to_string()), None);
-            after = entry("after", ["protocol", "id"].map(|key| (key, text(last, key))));
+            after = entry("after", ["protocol", "id", "time"].map(|key| (key, text(last, key))));
             resolutions = scope.resolutions;
         }
     }
@@ -178,7 +176,7 @@ impl Scope {
     }
 }
 
-fn entry(name: &str, leaves: [(&str, Option<&str>); 2]) -> String {
+fn entry<const N: usize>(name: &str, leaves: [(&str, Option<&str>); N]) -> String {
     let mut content = String::new();
     for (leaf, value) in leaves {
         if let Some(value) = value {

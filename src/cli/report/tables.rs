@@ -202,10 +202,25 @@ impl Tables {
             writeln!(out, "{}\n{}\n", scope.describe_range(), scope.describe_resolutions())?;
         }
         match (self.format, list) {
-            (Format::Json, None) => self.write_nested(out),
-            (Format::Table, None) => self.write_all(out),
-            (format, list) => self.tables[list.unwrap_or(List::Tests) as usize].write(format, true, out),
+            (Format::Json, None) => self.write_nested(out)?,
+            (Format::Table, None) => self.write_all(out)?,
+            (format, list) => self.tables[list.unwrap_or(List::Tests) as usize].write(format, true, out)?,
         }
+        if self.format == Format::Table {
+            self.notes().try_for_each(|note| writeln!(out, "\n{note}."))?;
+        } else if list.is_some_and(|list| list != List::Tests) {
+            self.notes().for_each(|note| eprintln!("ippmd: {note}"));
+        }
+        Ok(())
+    }
+
+    fn notes(&self) -> impl Iterator<Item = String> {
+        let tests = &self.tables[List::Tests as usize];
+        let notes = tests.position("notes");
+        tests.rows.iter().filter_map(move |row| {
+            let [protocol, id, notes] = [0, 1, notes].map(|index| row[index].as_deref());
+            Some(without_controls(&format!("{} test {}: {}", protocol?, id?, notes?)).to_string())
+        })
     }
 
     fn write_all(&self, out: &mut impl Write) -> io::Result<()> {
@@ -215,12 +230,6 @@ impl Tables {
             let name = list.names().0;
             writeln!(out, "\n{}{}:", name[..1].to_uppercase(), &name[1..])?;
             table.write(Format::Table, true, out)?;
-        }
-        let notes = tests.position("notes");
-        for row in &tests.rows {
-            if let (Some(protocol), Some(id), Some(notes)) = (&row[0], &row[1], &row[notes]) {
-                writeln!(out, "\n{}", without_controls(&format!("{protocol} test {id}: {notes}.")))?;
-            }
         }
         Ok(())
     }

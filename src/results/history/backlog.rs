@@ -107,12 +107,10 @@ impl Backlog {
     }
 
     /// What was not written is lost, but for deletions and confirmations: a test that takes the name of a deleted
-    /// one must not inherit its history. Returns the number of intervals that were lost.
-    pub fn end_writing(&mut self, is_written: bool) -> usize {
+    /// one must not inherit its history.
+    pub fn end_writing(&mut self, is_written: bool) {
         let writing = std::mem::take(&mut self.writing);
-        let mut lost = 0;
-        for (name, Pending { forgets, confirms, intervals, .. }) in writing.iter().filter(|_| !is_written) {
-            lost += intervals.len();
+        for (name, Pending { forgets, confirms, .. }) in writing.iter().filter(|_| !is_written) {
             if *forgets || *confirms {
                 self.bytes += if self.pending.contains_key(name) { 0 } else { Pending::default().bytes() };
                 let pending = self.pending.entry(name.clone()).or_default();
@@ -120,7 +118,6 @@ impl Backlog {
                 pending.forgets |= *forgets;
             }
         }
-        lost
     }
 
     /// Lets `change` take away from what waits for a series.

@@ -4,7 +4,7 @@ use crate::compact;
 use crate::results::aggregate::Aggregate;
 use crate::stats::AvailableTime;
 use crate::store::history::OldInterval;
-use crate::time::Span;
+use crate::time::{Span, SpanKind};
 
 /// Given the name of a series and one of its records. Nothing if that is not the interval of a test.
 pub(crate) type ReadFormat1 = fn(&str, &str) -> Option<(Aggregate, AvailableTime)>;
@@ -15,8 +15,8 @@ pub(super) fn convert(read: ReadFormat1, series: &str, record: &str, last: Optio
     let Some((mut aggregate, time)) = read(series, record) else { return OldInterval::default() };
     aggregate.old_intervals = 1;
     let extent = aggregate.extent;
-    let mut parts = [(time.available, true), (time.unavailable, false)];
-    if last.is_some_and(|last| !last.is_available) {
+    let mut parts = [(time.available, SpanKind::Available), (time.unavailable, SpanKind::Unavailable)];
+    if last.is_some_and(|last| last.kind != SpanKind::Available) {
         parts.reverse();
     }
     // Time that was still undecided at the end is counted by the next interval, which then reaches back.
@@ -27,8 +27,8 @@ pub(super) fn convert(read: ReadFormat1, series: &str, record: &str, last: Optio
         start = last.end;
     }
     let mut spans = Vec::new();
-    for (length, is_available) in parts.into_iter().filter(|&(length, _)| length > 0) {
-        spans.push(Span { start, end: start + length, is_available });
+    for (length, kind) in parts.into_iter().filter(|&(length, _)| length > 0) {
+        spans.push(Span { start, end: start + length, kind });
         start = start + length;
     }
     OldInterval { aggregate: compact::to_bytes(&aggregate), spans }

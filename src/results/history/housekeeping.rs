@@ -98,7 +98,7 @@ impl Housekeeping {
                     Some(last) => self.tasks.push_front(Task::RollUp { after: last.id, current, is_early }),
                     None => {
                         history.set_rolled_up_to(current);
-                        self.plan_expiry(history)?;
+                        self.plan_expiry(history, current)?;
                     }
                 }
                 self.make_room(history)?;
@@ -127,10 +127,11 @@ impl Housekeeping {
     }
 
     /// The periods of one resolution go together with all others of the same hour or day. A report can use them only
-    /// if they are all there.
-    fn plan_expiry(&mut self, history: &History) -> Result<(), Error> {
+    /// if they are all there. Those that a wrong clock has left in the future do not count.
+    fn plan_expiry(&mut self, history: &History, current: Period) -> Result<(), Error> {
         for resolution in Resolution::OF_ROLLUPS {
-            let all = history.periods(resolution.period_at(Timestamp(0)), usize::MAX)?;
+            let mut all = history.periods(resolution.period_at(Timestamp(0)), usize::MAX)?;
+            all.retain(|period| period.time().start <= current.time().end);
             let Some(surplus) = all.len().checked_sub(self.settings.periods(resolution)) else { continue };
             let parent =
                 |period: &Period| resolution.coarser().unwrap_or(resolution).period_at(period.time().start);
@@ -161,21 +162,29 @@ impl Housekeeping {
 
     /// False if there is nothing left to drop.
     fn drop_oldest(&mut self, history: &mut History) -> Result<bool, Error> {
+        if history.is_mostly_spans() && history.drop_oldest_spans()? {
+            self.warn_of_early_loss();
+            return Ok(true);
+        }
         for resolution in history.largest_first() {
             if resolution == Resolution::Interval {
                 if self.drop_oldest_intervals(history)? {
                     return Ok(true);
                 }
             } else if let Some(oldest) = history.periods(resolution.period_at(Timestamp(0)), 1)?.pop() {
-                if !std::mem::replace(&mut self.has_warned, true) {
-                    tracing::warn!(
-                        "the history is at `max-mib` or at the size of its disk, so rollups go early"
-                    );
-                }
+                self.warn_of_early_loss();
                 return history.drop_rollups(oldest).map(|_| true);
             }
         }
         Ok(false)
+    }
+
+    fn warn_of_early_loss(&mut self) {
+        if !std::mem::replace(&mut self.has_warned, true) {
+            tracing::warn!(
+                "the history is at `max-mib` or at the size of its disk, so its oldest goes early"
+            );
+        }
     }
 
     /// No interval goes before it is rolled up.

@@ -121,11 +121,18 @@ impl HistoryFile {
 
     /// Deletes the series that nobody has claimed and that an unconfirmed commit made, since the start has undone it.
     pub fn forget_provisional(&self) {
-        let undone: Vec<_> = self.state.heads.lock().extract_if(|_, (head, _)| head.is_provisional).collect();
-        for (name, _) in undone {
+        let undone = |(name, (head, _)): (&String, &Resumed)| head.is_provisional.then(|| name.clone());
+        let undone: Vec<_> = self.state.heads.lock().iter().filter_map(undone).collect();
+        undone.iter().for_each(|name| self.forget_if_provisional(name));
+        self.commit();
+    }
+
+    /// The same for one series.
+    pub fn forget_if_provisional(&self, name: &str) {
+        if self.state.heads.lock().get(name).is_some_and(|(head, _)| head.is_provisional) {
+            self.claim(name);
             self.push(&name.into(), Pending { forgets: true, ..Pending::default() }, Urgency::Now);
         }
-        self.commit();
     }
 
     pub fn fault(&self) -> Option<String> {

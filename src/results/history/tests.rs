@@ -6,7 +6,7 @@ use crate::compact;
 use crate::results::aggregate::Aggregate;
 use crate::results::{Figures, File};
 use crate::store::history::{Head, Resolution};
-use crate::time::{DAY, MINUTE, Timestamp};
+use crate::time::{DAY, MINUTE, SECOND, SpanKind, Timestamp};
 
 fn open(folder: &Path, settings: &str) -> HistoryFile {
     let policies = Box::new(|_: &str| Policy::default());
@@ -21,7 +21,7 @@ fn push(file: &HistoryFile, series: &str, number: u32, keep: u32, record: &str) 
     let pending = Pending {
         head: Some(Head { last_number: number, keep, is_provisional: false, findings: record.into() }),
         intervals: vec![NewInterval { number, aggregate, record: record.into() }],
-        spans: vec![Span { start, end, is_available: true }],
+        spans: vec![Span { start, end, kind: SpanKind::Available }],
         time: Some(end),
         ..Pending::default()
     };
@@ -84,6 +84,45 @@ fn at_the_size_limit_no_interval_goes_before_it_is_rolled_up() {
     assert!(numbers.len() > 100 && numbers.iter().copied().eq(1401 - numbers.len() as u32..=1400));
     assert_eq!(packets(&file, "s"), 1400);
     assert!(folder.path().join("history.db").metadata().unwrap().len() < 1300 << 10);
+}
+
+#[test]
+fn a_path_that_flaps_loses_its_own_oldest_spans_and_nothing_else() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = open(folder.path(), "max-mib = 1");
+    (1..=100).for_each(|number| push(&file, "s", number, 99, ""));
+    for round in 0..20 {
+        let span = |second: i64| Span {
+            start: Timestamp(second * SECOND),
+            end: Timestamp((second + 1) * SECOND),
+            kind: [SpanKind::Available, SpanKind::Unavailable][second as usize % 2],
+        };
+        let spans = (round * 4000..(round + 1) * 4000).map(span).collect();
+        let pending =
+            Pending { head: Some(Head::default()), spans, time: Some(Timestamp(0)), ..Pending::default() };
+        file.push(&"flaps".into(), pending, Urgency::Now);
+        file.settle();
+    }
+    let spans = |name| {
+        file.view(name, |it| it.history.spans(&it.stored.unwrap(), &(Timestamp(0)..Timestamp(DAY)))).unwrap()
+    };
+    let flaps = spans("flaps");
+    assert!(
+        (20_000..50_000).contains(&flaps.len())
+            && flaps[0].start == Timestamp((80_000 - flaps.len() as i64) * SECOND)
+    );
+    assert_eq!((packets(&file, "s"), spans("s").len(), file.numbers(&kept("s", 99)).len()), (100, 1, 99));
+}
+
+#[test]
+fn what_a_clock_has_left_in_the_future_takes_no_days_from_the_present() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = open(folder.path(), "keep-days = 1");
+    for number in [100_000, 102_000, 104_000, 106_000, 10, 30, 50] {
+        push(&file, "s", number, 1, "");
+        file.settle();
+    }
+    assert_eq!(packets(&file, "s"), 3);
 }
 
 #[test]

@@ -54,7 +54,9 @@ impl Writer {
     pub fn run(&mut self) -> Option<Instant> {
         let state = self.state.clone();
         let is_closing = state.is_closing.load(SeqCst);
-        let obstacle = self.connect(&mut state.history.lock()).err();
+        let room = self.connect(&mut state.history.lock());
+        let is_open = room.is_ok();
+        let obstacle = room.flatten().err();
         // While results are being lost, that is told at once, and so is its end.
         let is_all_due = is_closing || obstacle.is_some() || state.fault.lock().is_some();
         let mut names = state.backlog.lock().take_due(is_all_due).into_iter();
@@ -62,9 +64,14 @@ impl Writer {
         while names.len() > 0 {
             let mut history = state.history.lock();
             let batch = state.backlog.lock().begin_writing(&mut names);
-            let usable = history.as_mut().filter(|_| obstacle.is_none());
-            let is_written = usable.is_some_and(|history| self.write(history, &batch));
-            state.unrecorded.fetch_add(state.backlog.lock().end_writing(is_written) as u64, SeqCst);
+            let has_room = obstacle.is_none();
+            let usable = history.as_mut().filter(|_| is_open);
+            let is_written = usable.is_some_and(|history| self.write(history, &batch, has_room));
+            if !(is_written && has_room) {
+                let lost: usize = batch.values().map(|pending| pending.intervals.len()).sum();
+                state.unrecorded.fetch_add(lost as u64, SeqCst);
+            }
+            state.backlog.lock().end_writing(is_written);
             is_all_written &= is_written;
         }
         match state.history.lock().as_mut().filter(|_| obstacle.is_none()) {
@@ -86,20 +93,24 @@ impl Writer {
         if has_housekeeping { Some(Instant::now()) } else { state.backlog.lock().due() }
     }
 
-    fn write(&mut self, history: &mut History, batch: &BTreeMap<Arc<str>, Pending>) -> bool {
+    /// Without room it still writes what takes none: deletions, and the numbers that have been used.
+    fn write(&mut self, history: &mut History, batch: &BTreeMap<Arc<str>, Pending>, has_room: bool) -> bool {
         let outcome = history.write(|history| {
             for (name, Pending { forgets, head, intervals, spans, confirms, .. }) in batch {
                 if *forgets {
                     history.forget(name)?;
                 }
-                if let Some(head) = head {
-                    history.append(name, head, intervals, spans)?;
+                match head {
+                    Some(head) if has_room => history.append(name, head, intervals, spans)?,
+                    Some(head) => history.set_head(name, head)?,
+                    None => {}
                 }
                 if *confirms {
                     history.confirm(name)?;
                 }
             }
-            let Some(time) = batch.values().filter_map(|pending| pending.time).max() else { return Ok(()) };
+            let time = batch.values().filter_map(|pending| pending.time).max();
+            let Some(time) = time.filter(|_| has_room) else { return Ok(()) };
             let intervals = batch.values().flat_map(|pending| &pending.intervals);
             self.housekeeping.follow(
                 history,
@@ -109,7 +120,8 @@ impl Writer {
         });
         match &outcome {
             Ok(()) => self.failure = None,
-            Err(error) => self.fail(error),
+            Err(error) if has_room => self.fail(error),
+            Err(_) => {}
         }
         outcome.is_ok()
     }
@@ -120,15 +132,16 @@ impl Writer {
         self.failure = Some(if is_damage { Failure::Damage } else { Failure::Write }(error.to_string()));
     }
 
-    /// Opens the file, if it is not open or has been replaced. An error says why nothing can be written.
-    fn connect(&mut self, connected: &mut Option<History>) -> Result<(), String> {
+    /// Opens the file, if it is not open or has been replaced. An error says why nothing can be written, and one
+    /// within why nothing can be added.
+    fn connect(&mut self, connected: &mut Option<History>) -> Result<Result<(), String>, String> {
         let history = match connected.take().filter(|history| !history.is_replaced()) {
             Some(history) => connected.insert(history),
             None => connected.insert(self.open()?),
         };
         match &self.failure {
             Some(Failure::Damage(cause)) => Err(cause.clone()),
-            _ => history.disk.check_room().map_err(|error| error.to_string()),
+            _ => Ok(history.disk.check_room().map_err(|error| error.to_string())),
         }
     }
 

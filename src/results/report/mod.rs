@@ -22,8 +22,8 @@ use super::history::{HistoryFile, Policy};
 use super::maintenance::Window;
 use super::ranges::{Ranges, Timeline};
 use crate::stats::Direction;
-use crate::store::history::Resolution;
-use crate::time::{Nanos, Span, Timestamp};
+use crate::store::history::{MAX_SPANS, Resolution};
+use crate::time::{Nanos, Span, SpanKind, Timestamp, in_words};
 
 /// The occurrences of maintenance windows that a report can have for one test.
 const MAX_OCCURRENCES: usize = 100_000;
@@ -34,7 +34,8 @@ struct Question<'a> {
     policy: &'a Policy,
     /// The start of each step, and then the end of the last.
     edges: &'a [Timestamp],
-    /// The test is up, and this is the end of its latest interval: what follows is not missing, only not yet in.
+    /// The range ends now, and the test has been up since its latest interval ended at this time: what follows is
+    /// not missing, only not yet in.
     in_progress_from: Option<Timestamp>,
 }
 
@@ -58,13 +59,15 @@ struct Part {
     resolutions: [Resolution; 2],
 }
 
-/// These add up to the length of a range.
+/// The first four add up to the length of a range.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 struct Time {
     available: Nanos,
     unavailable: Nanos,
     excluded: Nanos,
     unmeasured: Nanos,
+    /// A part of the unavailable time.
+    refused: Nanos,
 }
 
 #[derive(Debug, PartialEq)]
@@ -99,10 +102,7 @@ impl Report {
             read.map_err(|cause| format!("the history cannot be read: {cause}"))?;
 
         let found = Timeline::of(&spans);
-        let counted = Timeline {
-            available: found.available.without(&excluded),
-            unavailable: found.unavailable.without(&excluded),
-        };
+        let counted = found.without(&excluded);
         let time_of = |range: &Range<Timestamp>| Time::of(range, &counted, &excluded);
         let mut whole =
             Part::new(range.clone(), time_of(&range), [packets.resolutions[0], packets.last_resolution()]);
@@ -121,7 +121,7 @@ impl Report {
         let missing = whole.time.unmeasured - in_progress.map_or(0, |rest| time_of(&rest).unmeasured);
         let objectives = policy.definition.objectives.iter();
         let is_latest = |outage: &Range<Timestamp>| {
-            last_span.is_some_and(|it: Span| !it.is_available && it.end == outage.end)
+            last_span.is_some_and(|it: Span| it.kind != SpanKind::Available && it.end == outage.end)
         };
         let outage =
             |range| Outage { excluded: excluded.time_within(&range), is_latest: is_latest(&range), range };
@@ -131,7 +131,7 @@ impl Report {
         };
         Ok(Self {
             verdicts: objectives.map(|objective| Verdict::of(objective, &whole, missing, &packets)).collect(),
-            notes: notes(&whole, &packets),
+            notes: notes(&whole, &packets, spans.len()),
             outages: found.unavailable.within(&range).map(outage).collect(),
             maintenance: maintenance.into_iter().filter_map(in_range).collect(),
             whole,
@@ -148,10 +148,11 @@ impl Part {
 
 impl Time {
     fn of(range: &Range<Timestamp>, counted: &Timeline, excluded: &Ranges) -> Self {
-        let [available, unavailable, excluded] =
-            [&counted.available, &counted.unavailable, excluded].map(|ranges| ranges.time_within(range));
+        let [available, unavailable, refused, excluded] =
+            [&counted.available, &counted.unavailable, &counted.refused, excluded]
+                .map(|ranges| ranges.time_within(range));
         let unmeasured = (range.end - range.start) - available - unavailable - excluded;
-        Self { available, unavailable, excluded, unmeasured }
+        Self { available, unavailable, excluded, unmeasured, refused }
     }
 }
 
@@ -176,16 +177,34 @@ fn occurrences(
     Ok(all)
 }
 
-fn notes(whole: &Part, packets: &Packets) -> Vec<String> {
-    let Aggregate { old_intervals, intervals, delay, sketches, .. } = &whole.counted;
+fn notes(whole: &Part, packets: &Packets, spans: usize) -> Vec<String> {
+    let Aggregate { old_intervals, intervals, delay, extent, .. } = &whole.counted;
     let mut notes = Vec::new();
+    if spans >= MAX_SPANS {
+        notes.push(format!(
+            "the path changed over {MAX_SPANS} times, and the time after that is given as unmeasured: ask for a \
+             shorter range"
+        ));
+    }
+    if whole.time.refused > 0 {
+        notes.push(format!(
+            "the far end refused the test for {}: that time is unavailable, and has no packets and no intervals",
+            in_words(whole.time.refused)
+        ));
+    }
+    if *intervals > 1 && extent.length < whole.time.probed() / 2 {
+        notes.push(format!(
+            "its runs took only {} of {}: a pause counts as the run before it, and an outage within one goes unseen",
+            in_words(extent.length),
+            in_words(whole.time.probed())
+        ));
+    }
     if *old_intervals > 0 {
         notes.push(format!(
             "{old_intervals} of its {intervals} intervals were stored by an earlier release, without a sketch of their \
              delays: there are no delay percentiles, and their outages are timed only to within an interval"
         ));
-    } else if Direction::ALL.into_iter().any(|direction| sketches[direction].count() < delay[direction].count)
-    {
+    } else if !Direction::ALL.into_iter().all(|direction| whole.counted.has_sketch(direction)) {
         notes.push(
             "this kind of test keeps no sketch of its delays: there are no delay percentiles".to_owned(),
         );

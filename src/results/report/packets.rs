@@ -36,7 +36,10 @@ struct Gatherer<'a> {
 #[derive(Clone, Copy, PartialEq)]
 enum Maintenance {
     None,
+    /// They lie wholly in it.
     All,
+    /// Each touches it, so they are excluded, but not all their packets belong to it.
+    Touched,
     Some,
 }
 
@@ -155,7 +158,7 @@ impl Gatherer<'_> {
             *crossed = resolution.max(*crossed);
         }
         if let Some(step) = middle.checked_sub(1).and_then(|index| packets.steps.get_mut(index)) {
-            step[usize::from(maintenance == Maintenance::All)].merge(part);
+            step[usize::from(matches!(maintenance, Maintenance::All | Maintenance::Touched))].merge(part);
             if maintenance == Maintenance::Some {
                 packets.mixed_with_maintenance = packets.mixed_with_maintenance.max(Some(resolution));
             }
@@ -164,7 +167,7 @@ impl Gatherer<'_> {
             _ if self.policy.definition.objectives.is_empty() => {}
             Maintenance::All => {}
             Maintenance::None if first > 0 && last < self.edges.len() => packets.certain.merge(part),
-            Maintenance::None | Maintenance::Some => packets.uncertain.merge(part),
+            _ => packets.uncertain.merge(part),
         }
     }
 
@@ -181,11 +184,12 @@ impl Gatherer<'_> {
 
     /// Which of its intervals touch a maintenance window.
     fn maintenance_of(&self, part: &Aggregate) -> Maintenance {
-        let Extent { start, last_start, end } = part.extent;
+        let Extent { start, last_start, end, .. } = part.extent;
         match self.maintenance.within(&(start..end)).next() {
             None => Maintenance::None,
+            Some(covered) if covered == (start..end) => Maintenance::All,
             Some(covered) if part.intervals == 1 || covered.start == start && covered.end > last_start => {
-                Maintenance::All
+                Maintenance::Touched
             }
             Some(_) => Maintenance::Some,
         }

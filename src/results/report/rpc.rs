@@ -12,11 +12,11 @@ use crate::results::objectives::{Objective, Outcome, Subject};
 use crate::results::report::verdicts::Verdict;
 use crate::results::state::threshold_value;
 use crate::results::test_table::Tests;
-use crate::results::{Health, Test};
+use crate::results::{Health, Snapshot, Test};
 use crate::stats::{Direction, Percent};
 use crate::store::history::Resolution;
 use crate::sys::clock;
-use crate::time::DAY;
+use crate::time::{DAY, Timestamp};
 use crate::yang::model::ippmd_reports::get_report::{self, output};
 use crate::yang::model::ippmd_reports::groupings::{direction_figures, figures};
 use crate::yang::model::{ippmd_reports, ippmd_results};
@@ -57,7 +57,9 @@ fn answer(
         return Err(failed(format!("the configuration of reporting cannot be used: {fault}")));
     }
     let (range, zone) = read_time_range(input.as_time_range(), &reporting.zone)?;
-    let range = range.resolve(&zone, clock::wall(), DAY).map_err(invalid)?;
+    let first_asked = input.after().and_then(|after| after.time().parse().ok());
+    let now = clock::wall().min(first_asked.unwrap_or(Timestamp(i64::MAX)));
+    let range = range.resolve(&zone, now, DAY).map_err(invalid)?;
     let divisions = steps::divisions(&range, input.step(), &zone).map_err(invalid)?;
     let selection = Selection::read(input.as_selection());
     let mut percentiles: Vec<Percent> = input.percentile().filter_map(|text| text.parse().ok()).collect();
@@ -73,13 +75,12 @@ fn answer(
             continue;
         }
         if let Some(last) = last.as_ref().filter(|_| bytes >= PAGE_BYTES) {
-            out.continue_after(|out| _ = out.protocol(last.protocol()).id(last.id()));
+            out.continue_after(|out| _ = out.protocol(last.protocol()).id(last.id()).time(now));
             break;
         }
         test.catch_up(false);
         let (policy, snapshot) = (reporting.policy(&test), test.snapshot());
-        let latest_end = snapshot.latest.as_ref().map(|latest| latest.figures.end_time);
-        let in_progress_from = latest_end.filter(|_| snapshot.verdict.health.is_up());
+        let in_progress_from = up_since_latest(&snapshot).filter(|_| range.end == now);
         let make = |edges| {
             let question = Question { series: &test.series.name, policy: &policy, edges, in_progress_from };
             Report::make(&test.series.file, &question).map_err(failed)
@@ -93,6 +94,7 @@ fn answer(
         if input.step().is_none() {
             report.steps.clear();
         }
+        report.note_long_lists();
         call.memory.add(report.bytes())?;
         bytes += report.bytes();
         out.test(test.protocol(), test.id(), |out| {
@@ -103,7 +105,23 @@ fn answer(
     Ok(())
 }
 
+/// The end of the test's latest interval, if the test is up and its path has been so since.
+fn up_since_latest(snapshot: &Snapshot) -> Option<Timestamp> {
+    let end = snapshot.latest.as_ref()?.figures.end_time;
+    (snapshot.verdict.health.is_up() && snapshot.path_since.is_none_or(|since| since <= end)).then_some(end)
+}
+
 impl Report {
+    fn note_long_lists(&mut self) {
+        for (name, count) in
+            [("outages", self.outages.len()), ("maintenance windows", self.maintenance.len())]
+        {
+            if count > MAX_LISTED {
+                self.notes.push(format!("only the first {MAX_LISTED} of its {count} {name} are listed"));
+            }
+        }
+    }
+
     fn bytes(&self) -> usize {
         let listed = self.outages.len().min(MAX_LISTED) + self.maintenance.len().min(MAX_LISTED);
         (1 + self.steps.len()) * FIGURES_BYTES + (listed + 3 * self.verdicts.len()) * ENTRY_BYTES
@@ -207,12 +225,13 @@ fn write_direction(
         out.loss_count(counted.packets.loss(direction).0).loss_ratio(counted.packets.loss_ratio(direction));
     }
     let (delay, variation) = (&counted.delay[direction], &counted.variation[direction]);
-    if delay.count > 0 {
-        out.samples(delay.count).min_delay(delay.min).avg_delay(delay.mean()).max_delay(delay.max);
-    }
-    if variation.count > 0 {
-        out.avg_variation(variation.mean()).max_variation(variation.max);
-    }
+    let (least, greatest) = delay.extremes().unzip();
+    out.samples(Some(delay.count).filter(|&count| count > 0 && counted.has_sketch(direction)))
+        .min_delay(least)
+        .avg_delay(delay.mean())
+        .max_delay(greatest)
+        .avg_variation(variation.mean())
+        .max_variation(variation.extremes().map(|(_, greatest)| greatest));
     for &percent in percentiles {
         if let Some(delay) = counted.percentile(direction, percent) {
             out.percentile(percent, |out| _ = out.delay(delay));

@@ -83,12 +83,18 @@ impl Meter {
             let end = current.end.map_or(now.monotonic, |end| end.min(now.monotonic));
             current.end_at(end, now.wall_at(end));
         }
-        while let Some(probe) = self.window.front() {
-            if let ProbeState::Pending { .. } = probe.state {
+        let mut unsettled_since = None;
+        while let Some(&Probe { sent, state, .. }) = self.window.front() {
+            if let ProbeState::Pending { .. } = state {
                 self.interval_of(self.first).tally.loss[Direction::TwoWay as usize].end();
                 self.gap.abandoned += 1;
+                unsettled_since.get_or_insert(sent);
                 self.pop(false);
             } else {
+                // Or the slot before them would reach up to this probe, across what may have been an outage.
+                if let Some(since) = unsettled_since.take() {
+                    self.availability.leave_out(since..sent);
+                }
                 self.settle_first(false);
             }
         }

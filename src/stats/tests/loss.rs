@@ -102,6 +102,16 @@ fn a_stop_leaves_probes_in_flight_unsettled() {
 }
 
 #[test]
+fn the_time_of_probes_that_a_stop_leaves_unsettled_is_not_available() {
+    let patient = Link::new().with(|link| {
+        link.method.loss_threshold = 900 * SECOND;
+        link.stop = Some(10 * SECOND);
+    });
+    let Summary { packets, availability, .. } = patient.out(20..80, &[]).once(100);
+    assert_eq!((packets.unsettled, availability.available, availability.unavailable), (60, 4 * SECOND, 0));
+}
+
+#[test]
 fn with_no_probe_settled_there_is_no_loss_ratio() {
     let summary = Link::new().with(|link| link.stop = Some(450 * MS)).out(0..5, &[]).once(5);
     assert_eq!((summary.packets.unsettled, summary.loss.two_way.unwrap().percent), (5, None));

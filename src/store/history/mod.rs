@@ -19,6 +19,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub(crate) use format_1::OldInterval;
 pub(crate) use rollups::{Period, Resolution};
+pub(crate) use spans::MAX_SPANS;
 
 use super::database::bytes_in_use;
 use super::{Disk, Error, Format, Journal};
@@ -41,7 +42,7 @@ const MIGRATIONS: &[&str] = &[
          keep INTEGER NOT NULL DEFAULT 0, last_number INTEGER NOT NULL DEFAULT 0, skipped INTEGER NOT NULL DEFAULT 0,
          is_provisional INTEGER NOT NULL DEFAULT 0, findings BLOB NOT NULL DEFAULT x'',
          newest INTEGER NOT NULL DEFAULT 0, rolled_up INTEGER NOT NULL DEFAULT 0,
-         span_start INTEGER, span_end INTEGER, span_is_available INTEGER
+         span_start INTEGER, span_end INTEGER, span_kind INTEGER
      ) STRICT;
      CREATE TABLE intervals (
          id INTEGER PRIMARY KEY, series INTEGER NOT NULL, number INTEGER NOT NULL, previous INTEGER NOT NULL,
@@ -51,15 +52,15 @@ const MIGRATIONS: &[&str] = &[
      CREATE TABLE hours (key INTEGER PRIMARY KEY, parts BLOB NOT NULL) STRICT;
      CREATE TABLE days (key INTEGER PRIMARY KEY, parts BLOB NOT NULL) STRICT;
      CREATE TABLE spans (
-         series INTEGER NOT NULL, end INTEGER NOT NULL, start INTEGER NOT NULL, is_available INTEGER NOT NULL,
-         PRIMARY KEY (series, end, start, is_available)
+         series INTEGER NOT NULL, end INTEGER NOT NULL, start INTEGER NOT NULL, kind INTEGER NOT NULL,
+         PRIMARY KEY (series, end, start, kind)
      ) STRICT, WITHOUT ROWID;
      CREATE TABLE facts (
          last_interval INTEGER NOT NULL, rolled_up_to INTEGER NOT NULL, skipped INTEGER NOT NULL,
          at_risk INTEGER NOT NULL, interval_bytes INTEGER NOT NULL, quarter_hour_bytes INTEGER NOT NULL,
-         hour_bytes INTEGER NOT NULL, day_bytes INTEGER NOT NULL
+         hour_bytes INTEGER NOT NULL, day_bytes INTEGER NOT NULL, spans INTEGER NOT NULL
      ) STRICT;
-     INSERT INTO facts VALUES (0, 0, 0, 0, 0, 0, 0, 0);",
+     INSERT INTO facts VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0);",
 ];
 
 /// The least that a short disk limits the history to. With less room than that, recording stops.
@@ -85,6 +86,8 @@ struct Facts {
     at_risk: i64,
     /// What each resolution holds.
     bytes: [i64; 4],
+    /// The rows of that table.
+    spans: i64,
 }
 
 /// What a series carries over a restart, even if all its intervals have been dropped.
@@ -122,8 +125,7 @@ pub(crate) struct NewInterval {
     pub record: Vec<u8>,
 }
 
-const SERIES: &str =
-    "SELECT id, name, keep, newest, rolled_up, span_start, span_end, span_is_available FROM series";
+const SERIES: &str = "SELECT id, name, keep, newest, rolled_up, span_start, span_end, span_kind FROM series";
 
 impl History {
     /// `convert` is given the series and the record of each interval that format 1 stored.
@@ -133,8 +135,8 @@ impl History {
     ) -> Result<Self, Error> {
         let connection = super::open(folder, &FORMAT)?;
         let facts = connection.query_row("SELECT * FROM facts", [], |row| {
-            let (last_interval, rolled_up_to, skipped, at_risk, a, b, c, d) = row.try_into()?;
-            Ok(Facts { last_interval, rolled_up_to, skipped, at_risk, bytes: [a, b, c, d] })
+            let (last_interval, rolled_up_to, skipped, at_risk, a, b, c, d, spans) = row.try_into()?;
+            Ok(Facts { last_interval, rolled_up_to, skipped, at_risk, bytes: [a, b, c, d], spans })
         })?;
         let path = folder.join(FORMAT.file);
         let mut history = Self { connection, disk: Disk::of(folder), path, identity: (0, 0), facts };
@@ -156,10 +158,11 @@ impl History {
         let write = || {
             self.run("BEGIN", [])?;
             let outcome = work(self)?;
-            let Facts { last_interval, rolled_up_to, skipped, at_risk, bytes: [a, b, c, d] } = self.facts;
+            let Facts { last_interval, rolled_up_to, skipped, at_risk, bytes: [a, b, c, d], spans } =
+                self.facts;
             let sql = "UPDATE facts SET (last_interval, rolled_up_to, skipped, at_risk, interval_bytes,
-                       quarter_hour_bytes, hour_bytes, day_bytes) = (?, ?, ?, ?, ?, ?, ?, ?)";
-            self.run(sql, [last_interval, rolled_up_to, skipped, at_risk, a, b, c, d])?;
+                       quarter_hour_bytes, hour_bytes, day_bytes, spans) = (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+            self.run(sql, [last_interval, rolled_up_to, skipped, at_risk, a, b, c, d, spans])?;
             self.run("COMMIT", [])?;
             Ok(outcome)
         };
@@ -228,10 +231,15 @@ impl History {
             }
         };
         self.add_to(&mut series, intervals, spans)?;
+        self.set_head(name, head)
+    }
+
+    /// Does nothing if the series is missing.
+    pub fn set_head(&mut self, name: &str, head: &Head) -> Result<(), Error> {
         let Head { last_number, keep, is_provisional, findings } = head;
         let sql = "UPDATE series SET (last_number, skipped, keep, is_provisional, findings) = (?, ?, ?, ?, ?)
-                   WHERE id = ?";
-        self.run(sql, params![last_number, self.facts.skipped, keep, is_provisional, findings, series.id])
+                   WHERE name = ?";
+        self.run(sql, params![last_number, self.facts.skipped, keep, is_provisional, findings, name])
     }
 
     /// Says that the commit which made a series stands.
@@ -243,7 +251,7 @@ impl History {
         let Some(series) = self.series(name)? else { return Ok(()) };
         let intervals = self.intervals(&series, 0, usize::MAX)?;
         self.drop_intervals(intervals.iter().map(|&(id, _)| id))?;
-        self.run("DELETE FROM spans WHERE series = ?", [series.id])?;
+        self.delete_spans("series = ?", [series.id])?;
         self.run("DELETE FROM series WHERE id = ?", [series.id])
     }
 
@@ -323,10 +331,9 @@ impl History {
         }
         self.add_spans(series, spans)?;
         let span = series.last_span;
-        let sql =
-            "UPDATE series SET (newest, span_start, span_end, span_is_available) = (?, ?, ?, ?) WHERE id = ?";
+        let sql = "UPDATE series SET (newest, span_start, span_end, span_kind) = (?, ?, ?, ?) WHERE id = ?";
         let (start, end) = span.map(|it| (it.start.0, it.end.0)).unzip();
-        self.run(sql, params![series.newest, start, end, span.map(|it| it.is_available), series.id])
+        self.run(sql, params![series.newest, start, end, span.map(|it| it.kind as u8), series.id])
     }
 
     fn identity(&self) -> Option<(u64, i64)> {
@@ -355,10 +362,9 @@ impl StoredSeries {
     }
 
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let (id, name, keep, newest, rolled_up, start, end, is_available) = row.try_into()?;
-        let last_span = Option::zip(start, end)
-            .zip(is_available)
-            .map(|((start, end), is_available)| spans::span((start, end, is_available)));
+        let (id, name, keep, newest, rolled_up, start, end, kind) = row.try_into()?;
+        let last_span =
+            Option::zip(start, end).zip(kind).map(|((start, end), kind)| spans::span((start, end, kind)));
         Ok(Self { id, name, keep, newest, rolled_up, last_span })
     }
 }

@@ -1,5 +1,6 @@
 //! A real meter, monitor and history file on a virtual clock, held to a list of every probe.
 
+mod doubts;
 mod oracle;
 mod scenario;
 
