@@ -97,7 +97,10 @@ fn report() {
         let output =
             command.arg("report").args(arguments).arg("--state-dir").arg(agent.state_dir()).output().unwrap();
         let seconds = start.elapsed().as_secs_f64();
-        assert_eq!(String::from_utf8(output.stdout).unwrap().matches("stamp").count(), TESTS as usize);
+        assert_eq!(
+            String::from_utf8(output.stdout).unwrap().matches("127.0.0.1:61000").count(),
+            TESTS as usize
+        );
         println!(
             "  report {}: {seconds:.2} s; the agent grows by {} MiB, to {}; no command has taken over {}",
             arguments.join(" "),

@@ -116,6 +116,8 @@ pub(crate) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    const WINDOW: u32 = 57;
+
     pub fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, position: 0 }
     }
@@ -124,16 +126,25 @@ impl<'a> Reader<'a> {
         T::read(self)
     }
 
+    /// Up to 64.
     pub fn bits(&mut self, count: u32) -> Option<u64> {
-        let value = (self.peek() & ((1 << count) - 1)) as u64;
-        self.position += count as usize;
-        (self.position <= self.bytes.len() * 8).then_some(value)
+        if count > Self::WINDOW {
+            return Some(self.bits(32)? | self.bits(count - 32)? << 32);
+        }
+        let value = self.peek() & ((1 << count) - 1);
+        self.skip(count).map(|()| value)
     }
 
+    #[inline(always)]
     pub fn small(&mut self) -> Option<u64> {
-        let length = Some(self.peek().trailing_zeros()).filter(|&length| length < 64)?;
-        self.position += length as usize + 1;
-        Some((1 << length | self.bits(length)?) - 1)
+        let window = self.peek();
+        let length = window.trailing_zeros();
+        // Sketches are made of these, and most of a report's time goes to reading them.
+        if 2 * length < Self::WINDOW {
+            let value = 1 << length | (window >> (length + 1)) & ((1 << length) - 1);
+            return self.skip(2 * length + 1).map(|()| value - 1);
+        }
+        self.long_small()
     }
 
     pub fn relative(&mut self, base: i64) -> Option<i64> {
@@ -145,15 +156,30 @@ impl<'a> Reader<'a> {
         (0..self.small()?).map(|_| item(self)).collect()
     }
 
-    /// The next 120 bits or more, with zeros beyond the end.
-    fn peek(&self) -> u128 {
+    pub fn remaining_bits(&self) -> usize {
+        (self.bytes.len() * 8).saturating_sub(self.position)
+    }
+
+    fn long_small(&mut self) -> Option<u64> {
+        let length = (0..64).find(|_| self.bits(1) != Some(0))?;
+        Some((1 << length | self.bits(length)?) - 1)
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, bits: u32) -> Option<()> {
+        self.position += bits as usize;
+        (self.position <= self.bytes.len() * 8).then_some(())
+    }
+
+    /// The next [`Self::WINDOW`] bits or more, with zeros beyond the end.
+    #[inline(always)]
+    fn peek(&self) -> u64 {
         let rest = self.bytes.get(self.position / 8..).unwrap_or_default();
-        let window = rest.first_chunk().copied().unwrap_or_else(|| {
-            let mut padded = [0; 16];
-            padded[..rest.len()].copy_from_slice(rest);
-            padded
-        });
-        u128::from_le_bytes(window) >> (self.position % 8)
+        let window = match rest.first_chunk() {
+            Some(&bytes) => u64::from_le_bytes(bytes),
+            None => rest.iter().rev().fold(0, |window, &byte| window << 8 | u64::from(byte)),
+        };
+        window >> (self.position % 8)
     }
 }
 
@@ -336,6 +362,22 @@ mod tests {
         let bytes = to_bytes(&value);
         assert_eq!(from_bytes(&bytes), Some(value));
         assert!((0..bytes.len()).all(|length| from_bytes::<Extremes>(&bytes[..length]).is_none()));
+    }
+
+    #[test]
+    fn a_small_number_of_any_size_comes_back_from_any_position() {
+        for (offset, size) in (0..8).flat_map(|offset| (0..64).map(move |size| (offset, size))) {
+            let values = [(1 << size) - 1, (u64::MAX >> (63 - size)) - 1];
+            let mut out = Writer::default();
+            out.bits(0, offset);
+            values.iter().for_each(|&value| out.small(value));
+            let bytes = out.finish();
+            let mut input = Reader::new(&bytes);
+            assert_eq!(
+                [input.bits(offset), input.small(), input.small()],
+                [0, values[0], values[1]].map(Some)
+            );
+        }
     }
 
     #[test]

@@ -8,11 +8,10 @@ use socket2::{Domain, Socket, Type};
 use super::Carrier;
 use crate::engine::unspecified;
 use crate::registry::{Entry, Method, Traffic};
-use crate::time::{MICROSECOND, Nanos, SECOND, Timestamp};
+use crate::time::{DAY, MICROSECOND, Nanos, SECOND, Timestamp};
 
 /// The registry gives spans of time four decimals.
 const RESOLUTION: Nanos = 100 * MICROSECOND;
-const DAY: Nanos = 86_400 * SECOND;
 
 /// What is absent takes its default. A port of zero is absent.
 pub(crate) struct Request {

@@ -51,18 +51,20 @@ impl Sketch {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        if other.0.is_empty() {
-            return;
-        }
-        let mut merged = Vec::with_capacity(self.0.len().max(other.0.len()) + 8);
-        let mut own = self.0.iter().copied().peekable();
+        let (known, mut index) = (self.0.len(), 0);
         for &(range, count) in &other.0 {
-            merged.extend(std::iter::from_fn(|| own.next_if(|&(lower, _)| lower < range)));
-            let same = own.next_if(|&(same, _)| same == range);
-            merged.push((range, count.saturating_add(same.map_or(0, |(_, count)| count))));
+            while index < known && self.0[index].0 < range {
+                index += 1;
+            }
+            match self.0[..known].get_mut(index) {
+                Some((same, sum)) if *same == range => *sum = sum.saturating_add(count),
+                _ => self.0.push((range, count)),
+            }
         }
-        merged.extend(own);
-        self.0 = merged;
+        // The sum of many soon has every range that another can bring.
+        if known > 0 && self.0.len() > known {
+            self.0.sort_by_key(|&(range, _)| range);
+        }
     }
 }
 
@@ -78,14 +80,16 @@ impl Compact for Sketch {
     }
 
     fn read(input: &mut Reader<'_>) -> Option<Self> {
-        let mut next = 0;
-        let ranges = input.list(|input| {
-            let range = u32::try_from(input.small()?).ok()?.checked_add(next)?;
-            next = range.checked_add(1)?;
-            (Range(range) <= Range::of(Nanos::MAX.unsigned_abs()))
-                .then_some((Range(range), input.small()? + 1))
-        });
-        ranges.map(Self)
+        let (length, mut next) = (input.small()?, 0);
+        let last = Range::of(Nanos::MAX.unsigned_abs()).0;
+        let mut ranges = Vec::with_capacity(length.min(input.remaining_bits() as u64 / 2) as usize);
+        for _ in 0..length {
+            let range =
+                u32::try_from(input.small()?).ok()?.checked_add(next).filter(|&range| range <= last)?;
+            ranges.push((Range(range), input.small()? + 1));
+            next = range + 1;
+        }
+        Some(Self(ranges))
     }
 }
 

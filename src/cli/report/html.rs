@@ -97,8 +97,15 @@ fn objectives(test: &Element) -> String {
         ];
         first.into_iter().chain(counts.map(|kind| count(objective, &format!("{kind}-intervals")))).collect()
     };
-    let headings =
-        ["Objective", "Measured", "Verdict", "Intervals within", "Violated", "Severely", "Not judged"];
+    let headings = [
+        "Objective",
+        "Measured",
+        "Verdict",
+        "Intervals within",
+        "Violated",
+        "Severely violated",
+        "Not judged",
+    ];
     section("Objectives", &headings, all(test, "objective").into_iter().map(row).collect())
 }
 

@@ -178,7 +178,7 @@ fn occurrences(
 }
 
 fn notes(whole: &Part, packets: &Packets, spans: usize) -> Vec<String> {
-    let Aggregate { old_intervals, intervals, delay, extent, .. } = &whole.counted;
+    let Aggregate { old_intervals, intervals, delay, extent, packets: counts, .. } = &whole.counted;
     let mut notes = Vec::new();
     if spans >= MAX_SPANS {
         notes.push(format!(
@@ -208,6 +208,10 @@ fn notes(whole: &Part, packets: &Packets, spans: usize) -> Vec<String> {
         notes.push(
             "this kind of test keeps no sketch of its delays: there are no delay percentiles".to_owned(),
         );
+    }
+    let undirected = counts.lost_in_unknown_direction();
+    if undirected > 0 && counts.forward_lost.is_some() {
+        notes.push(format!("{undirected} of its {} lost packets have no known direction", counts.lost));
     }
     if (1..delay.two_way.count).contains(&delay.forward.count) {
         let (trusted, all) = (delay.forward.count, delay.two_way.count);
