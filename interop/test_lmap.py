@@ -172,7 +172,8 @@ def reflector_port():
 def test_each_result_is_stored_once_through_outages_lost_answers_and_a_kill(
     start_agent, relay, reflector_port, tmp_path
 ):
-    agent, collector = start_agent(settings=relay.settings), relay.collector
+    # The kill must spare the replay log.
+    agent, collector = start_agent(settings=f"history.flush-seconds = 0\n{relay.settings}"), relay.collector
     options = {"target": "127.0.0.1", "port": reflector_port, "count": 3, "interval-us": 1000}
     stamp = action("a", "stamp", options, "<destination>report</destination>")
     configure(agent.connect(), measuring(stamp, "json"))

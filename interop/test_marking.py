@@ -40,7 +40,9 @@ def path(start_agent, key):
         middle.ip("link add bridge type bridge")
         for words in "near master bridge", "far master bridge", "dev bridge up":
             middle.ip(f"link set {words}")
-        marker = start_agent(prefix=near.prefix, arguments=["--listen", f"{near.ipv4}:830"])
+        # Some tests kill it, and then look for its blocks.
+        at_once = "history.flush-seconds = 0"
+        marker = start_agent(prefix=near.prefix, settings=at_once, arguments=["--listen", f"{near.ipv4}:830"])
         peer = {"address": f"{near.ipv4}:830", "user": USER, "identity": key, "host-key": host_key(marker)}
         settings = "[marking-peers.near]\n" + "".join(f"{name} = '{value}'\n" for name, value in peer.items())
         clearer = start_agent(prefix=far.prefix, settings=settings)

@@ -3,6 +3,7 @@
 import csv
 import io
 import subprocess
+import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -10,10 +11,11 @@ from lxml import etree
 from ncclient.operations import RPCError
 
 import fleet
+import twamp_model as tw
 from browser import browse
 from harness import IPPMD, PATIENCE, ROOT, lint, wait_for
 from loopback import STAMP, free_udp_ports
-from results_model import PROMETHEUS, REPORTS, alarms, objective, printed, reporting, rows, samples
+from results_model import PROMETHEUS, REPORTS, alarms, entry, objective, printed, reporting, rows, samples
 from stamp_model import commit, event, leaves, ours, reflector, sender, text
 from test_faults import measure
 
@@ -147,6 +149,20 @@ def test_alarms_are_shelved_while_a_window_is_open_also_over_a_restart(agent):
     assert alarms(session).find(".//{*}shelved-alarm") is None
 
 
+def test_a_refusal_is_reported_up_to_now(agent, session):
+    began, dead = datetime.now(UTC), tw.loopback_address()
+    client = tw.connection(tw.request(reflector_ip=dead), server_ip=dead)
+    sent = tw.sender(number_of_packets=5, periodic_interval=0.02)
+    commit(session, tw.twamp(client=client, session_sender=sent))
+    wait_for(lambda: text(entry(session, "t"), "health") == "down", "the refusal")
+    down = datetime.now(UTC)
+    time.sleep(1)
+    (test,) = rows(agent, "report", "--from", began.isoformat())
+    (outage,) = test["outages"]
+    assert datetime.fromisoformat(outage["end"]) > down + timedelta(seconds=0.9) and outage["ongoing"]
+    assert "has no packets and no intervals" in test["notes"] and "its health is down" in test["notes"]
+
+
 def test_every_format_keeps_text_as_text(agent, session, tmp_path):
     fleet.configure(session)
     described = ours("description", "&lt;b&gt;Acme&lt;/b&gt;") + ours("label", label("customer", "acme"))
@@ -161,6 +177,7 @@ def test_every_format_keeps_text_as_text(agent, session, tmp_path):
     ]
     assert [it["test"] for it in rows(agent, "report", "--label", "customer=acme")] == ["1"]
     assert [it["test"] for it in rows(agent, "report", "3", fleet.NAME)] == ["3", fleet.NAME]
+    assert [it["test"] for it in rows(agent, "report", "--protocol", "twamp")] == [fleet.NAME]
     table = list(csv.DictReader(io.StringIO(printed(agent, "report", "--csv"))))
     assert (table[3]["test"], table[0]["p99-ns"], table[1]["p99-ns"]) == (
         f"'{fleet.NAME}",
@@ -224,6 +241,8 @@ def test_a_user_gets_no_report_on_a_test_that_they_may_not_read(start_agent, key
         (["--from", "2020-11", "--to", "2020-11"], "is empty"),
         (["--time-zone", "Mars/Olympus"], "knows no time zone"),
         (["--from", "30d", "--step", "minute"], "over 1000 such steps"),
+        (["99"], 'no test "99"'),
+        (["--label", "customer=acm", "--csv"], "no test that fits"),
     ],
 )
 def test_a_request_that_makes_no_sense_says_why(agent, arguments, cause):
@@ -248,6 +267,15 @@ def test_an_objective_or_a_window_that_makes_no_sense_is_refused(session):
         (
             window("w", now, now + timedelta(days=2), "<recurrence><every>day</every></recurrence>"),
             "comes again",
+        ),
+        (
+            window(
+                "w",
+                now,
+                now + timedelta(hours=1),
+                leaves(recurrence=leaves(every="day", until="2020-01-01T00:00:00Z")),
+            ),
+            "until is before",
         ),
         (reporting("<time-zone>CEST</time-zone>"), "knows no time zone"),
     ]:

@@ -166,7 +166,7 @@ def test_the_unit_reloads_with_no_program_but_the_shell_and_keeps_the_documented
     run(*reload, env={"PATH": "/nowhere"})
     wait_for(lambda: "the users are reloaded" in agent.log.read_text(), "the reload")
 
-    (documented,) = re.findall(r'^dir = "(.*?)"', (ROOT / "docs/stamp.md").read_text(), re.MULTILINE)
+    (documented,) = re.findall(r'^dir = "(.*?)"', (ROOT / "docs/history.md").read_text(), re.MULTILINE)
     assert (documented, unit["RuntimeDirectoryPreserve"]) == (f"/run/{unit['RuntimeDirectory']}", "yes")
 
 

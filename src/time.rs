@@ -116,9 +116,12 @@ pub(crate) enum SpanKind {
 }
 
 impl Span<Monotonic> {
-    /// The same on the wall clock, as that stands `now`.
+    /// The same on the wall clock, as that stands `now`. It is rounded to milliseconds, since the two clocks cannot be
+    /// read at one instant, and a slot that began on the second would otherwise begin just before it.
     pub fn on_wall_clock(self, now: &Now) -> Span {
-        Span { start: now.wall_at(self.start), end: now.wall_at(self.end), kind: self.kind }
+        let round =
+            |time| Timestamp((now.wall_at(time) + MILLISECOND / 2).0.div_euclid(MILLISECOND) * MILLISECOND);
+        Span { start: round(self.start), end: round(self.end), kind: self.kind }
     }
 }
 

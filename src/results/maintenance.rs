@@ -109,9 +109,13 @@ impl Window {
             if first.end - first.start > given.every().shortest() {
                 return Err("it lasts until it comes again".into());
             }
+            let until = given.until().map(time).transpose()?;
+            if until.is_some_and(|until| until < first.start) {
+                return Err("its until is before its start".into());
+            }
             recurrence = Some(Recurrence {
                 every: given.every(),
-                until: given.until().map(time).transpose()?,
+                until,
                 zone: given.time_zone().map_or_else(|| Ok(default_zone.clone()), Zone::parse)?,
             });
         }

@@ -306,6 +306,10 @@ impl Monitor {
         self.outage_counted.is_some()
     }
 
+    pub fn spans(&self) -> &[Span] {
+        &self.spans
+    }
+
     pub fn take_spans(&mut self) -> Vec<Span> {
         std::mem::take(&mut self.spans)
     }

@@ -62,11 +62,14 @@ pub(crate) struct Results {
 #[derive(Default)]
 struct Unconfirmed {
     added: Vec<Arc<Series>>,
-    /// By name, with the test if the series is one's.
-    deleted: HashMap<Arc<str>, (Arc<Series>, Option<Arc<Test>>)>,
+    /// By the name of the series.
+    deleted: HashMap<Arc<str>, Deleted>,
     /// The present commit may have moved a test into an open maintenance window, or out of it.
     has_relabelled: bool,
 }
+
+/// A series, and its test if it is one's.
+type Deleted = (Arc<Series>, Option<Arc<Test>>);
 
 /// Whether results are being kept.
 pub(crate) struct Recording {

@@ -4,10 +4,11 @@ mod html;
 mod plot;
 mod tables;
 
+use std::collections::HashSet;
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 use self::tables::{List, Tables};
 use super::columns::{all, text};
@@ -26,8 +27,8 @@ pub(super) struct Args {
     /// Only the tests with these ids
     #[arg(value_name = "ID")]
     ids: Vec<String>,
-    /// Only those ids of this kind of test, such as stamp
-    #[arg(long, requires = "ids")]
+    /// Only this kind of test, such as stamp
+    #[arg(long)]
     protocol: Option<String>,
     /// Only tests with this label. Given several times, they must have them all
     #[arg(long, value_name = "NAME[=VALUE]")]
@@ -90,7 +91,7 @@ impl Args {
     async fn read(&self, mut take: impl FnMut(&Scope, &Element)) -> anyhow::Result<Scope> {
         let mut client = self.agent.connect().await?;
         let mut after = String::new();
-        let (mut resolutions, mut has_tests) = ([0; 2], false);
+        let (mut resolutions, mut found) = ([0; 2], HashSet::new());
         loop {
             let request = format!(
                 "<get-report xmlns='{NAMESPACE}'>{}{}{after}</get-report>",
@@ -107,16 +108,21 @@ impl Args {
                 reply => reply?,
             };
             let mut scope = Scope::of(&reply, resolutions).context("the agent's reply has no range")?;
-            for test in all(&reply, "test") {
+            let is_wanted = |test: &&Element| {
+                self.protocol.as_deref().is_none_or(|it| text(test, "protocol") == Some(it))
+            };
+            for test in all(&reply, "test").into_iter().filter(is_wanted) {
                 scope.note_resolutions(test);
                 take(&scope, test);
-                has_tests = true;
+                found.extend(text(test, "id").map(String::from));
             }
             let Some(last) = reply.child("continue-after") else {
-                if !has_tests {
-                    eprintln!("ippmd: the agent has no such test that you may read");
-                }
                 client.close().await?;
+                // An empty report must not reach a customer unnoticed.
+                if let Some(id) = self.ids.iter().find(|&id| !found.contains(id)) {
+                    bail!("the agent has no test {id:?} that fits and that you may read");
+                }
+                ensure!(!found.is_empty(), "the agent has no test that fits and that you may read");
                 return Ok(scope);
             };
             after = entry("after", ["protocol", "id", "time"].map(|key| (key, text(last, key))));

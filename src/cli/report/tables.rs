@@ -36,6 +36,7 @@ const FIGURES: &[Column] = &[
     ("sent", Kind::Count, "sent-packets"),
     ("received", Kind::Count, "rcv-packets"),
     ("unsent", Kind::Count, "unsent-packets"),
+    ("unsettled", Kind::Count, "unsettled-packets"),
     ("lost", Kind::Count, "loss-count"),
     ("loss-percent", Kind::Decimal, "loss-ratio"),
     ("unknown-direction-lost", Kind::Count, "loss-unknown-direction"),

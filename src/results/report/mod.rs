@@ -28,6 +28,9 @@ use crate::time::{Nanos, Span, SpanKind, Timestamp, in_words};
 /// The occurrences of maintenance windows that a report can have for one test.
 const MAX_OCCURRENCES: usize = 100_000;
 
+/// The interval in progress is overlooked only if it is no more than this part of the range.
+const MAX_IN_PROGRESS_PART: Nanos = 10;
+
 /// What is asked about one test.
 struct Question<'a> {
     series: &'a str,
@@ -37,13 +40,18 @@ struct Question<'a> {
     /// The range ends now, and the test has been up since its latest interval ended at this time: what follows is
     /// not missing, only not yet in.
     in_progress_from: Option<Timestamp>,
+    /// Those that the history has not been given yet.
+    latest_spans: &'a [Span],
 }
+
+/// One time that a maintenance window is open.
+type Occurrence = (Arc<Window>, Range<Timestamp>);
 
 struct Report {
     whole: Part,
     steps: Vec<Part>,
     outages: Vec<Outage>,
-    maintenance: Vec<(Arc<Window>, Range<Timestamp>)>,
+    maintenance: Vec<Occurrence>,
     /// One for each objective.
     verdicts: Vec<Verdict>,
     notes: Vec<String>,
@@ -74,14 +82,14 @@ struct Time {
 struct Outage {
     range: Range<Timestamp>,
     excluded: Nanos,
-    /// Nothing is known of the time after it.
+    /// No end of it is known, within the range or after.
     is_latest: bool,
 }
 
 impl Report {
     /// An error says why there can be none.
     fn make(file: &HistoryFile, question: &Question<'_>) -> Result<Self, String> {
-        let &Question { series, policy, edges, in_progress_from } = question;
+        let &Question { series, policy, edges, in_progress_from, latest_spans } = question;
         let range = edges[0]..edges[edges.len() - 1];
         let maintenance = occurrences(policy, &range)?;
         let excluded: Ranges = maintenance.iter().map(|(_, range)| range.clone()).collect();
@@ -92,7 +100,7 @@ impl Report {
             if let Some(series) = &view.stored {
                 spans = view.history.spans(series, &range)?;
             }
-            for &span in &view.unwritten_spans {
+            for &span in view.unwritten_spans.iter().chain(latest_spans) {
                 spans.extend(span.follow(&mut last));
             }
             spans.extend(last);
@@ -116,16 +124,20 @@ impl Report {
             steps.push(Part { counted: counted.clone(), excluded: excluded.clone(), ..step });
         }
 
-        let in_progress =
-            in_progress_from.filter(|&from| from < range.end).map(|from| from.max(range.start)..range.end);
+        let in_progress = in_progress_from.map(|from| from..range.end).filter(|rest| {
+            (1..=(range.end - range.start) / MAX_IN_PROGRESS_PART).contains(&(rest.end - rest.start))
+        });
         let missing = whole.time.unmeasured - in_progress.map_or(0, |rest| time_of(&rest).unmeasured);
+        let missing = if missing > Span::JITTER { missing } else { 0 };
         let objectives = policy.definition.objectives.iter();
         let is_latest = |outage: &Range<Timestamp>| {
-            last_span.is_some_and(|it: Span| it.kind != SpanKind::Available && it.end == outage.end)
+            last_span.is_some_and(|it: Span| {
+                it.kind != SpanKind::Available && (it.start..=it.end).contains(&outage.end)
+            })
         };
         let outage =
             |range| Outage { excluded: excluded.time_within(&range), is_latest: is_latest(&range), range };
-        let in_range = |(window, time): (Arc<Window>, Range<Timestamp>)| {
+        let in_range = |(window, time): Occurrence| {
             Some((window, time.start.max(range.start)..time.end.min(range.end)))
                 .filter(|(_, time)| !time.is_empty())
         };
@@ -157,10 +169,7 @@ impl Time {
 }
 
 /// In the order of their starts. They reach a day beyond the range, as a rollup that it cuts may.
-fn occurrences(
-    policy: &Policy,
-    range: &Range<Timestamp>,
-) -> Result<Vec<(Arc<Window>, Range<Timestamp>)>, String> {
+fn occurrences(policy: &Policy, range: &Range<Timestamp>) -> Result<Vec<Occurrence>, String> {
     let day = Resolution::Day.length();
     let around = range.start + -day..range.end + day;
     let all = policy

@@ -81,8 +81,15 @@ fn answer(
         test.catch_up(false);
         let (policy, snapshot) = (reporting.policy(&test), test.snapshot());
         let in_progress_from = up_since_latest(&snapshot).filter(|_| range.end == now);
+        let latest_spans = test.monitor.lock().spans().to_vec();
         let make = |edges| {
-            let question = Question { series: &test.series.name, policy: &policy, edges, in_progress_from };
+            let question = Question {
+                series: &test.series.name,
+                policy: &policy,
+                edges,
+                in_progress_from,
+                latest_spans: &latest_spans,
+            };
             Report::make(&test.series.file, &question).map_err(failed)
         };
         let mut report = make(&divisions[0])?;
@@ -95,6 +102,13 @@ fn answer(
             report.steps.clear();
         }
         report.note_long_lists();
+        if range.end == now && snapshot.verdict.health.is_broken() {
+            let (health, reason) =
+                (snapshot.verdict.health, snapshot.verdict.reason.as_deref().unwrap_or_default());
+            report
+                .notes
+                .push(format!("its health is {health}, which the figures may not show yet: {reason}"));
+        }
         call.memory.add(report.bytes())?;
         bytes += report.bytes();
         out.test(test.protocol(), test.id(), |out| {
@@ -203,6 +217,7 @@ fn write_figures(out: &mut figures::Writer, part: &Part, percentiles: &[Percent]
         .sent_packets(packets.sent)
         .rcv_packets(packets.received)
         .unsent_packets(packets.unsent)
+        .unsettled_packets(packets.unsettled)
         .loss_count(packets.lost)
         .loss_ratio(packets.loss_ratio(Direction::TwoWay))
         .loss_unknown_direction(packets.lost_in_unknown_direction())

@@ -63,8 +63,11 @@ fn report_on(intervals: &[Figures], spans: &[(Range<i64>, SpanKind)], window: Op
     let definition = Arc::new(Definition { objectives, ..Definition::default() });
     let policy = Policy { definition, windows: Vec::from_iter(window), ..Policy::default() };
     let edges = [Timestamp(0), Timestamp(2 * HOUR)];
-    Report::make(&file, &Question { series: "s", policy: &policy, edges: &edges, in_progress_from: None })
-        .unwrap()
+    Report::make(
+        &file,
+        &Question { series: "s", policy: &policy, edges: &edges, in_progress_from: None, latest_spans: &[] },
+    )
+    .unwrap()
 }
 
 fn outcomes(report: &Report) -> Vec<Outcome> {

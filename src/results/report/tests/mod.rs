@@ -134,11 +134,18 @@ fn violated_intervals_are_counted_at_any_age() {
 #[test]
 fn only_the_interval_in_progress_of_a_test_that_is_up_is_not_held_against_it() {
     let (agent, _) = &*AFTER_400_DAYS.lock();
-    let edges = [at("2026-04-20T06:00"), at("2026-04-20T12:04")];
     let policy = Policy { windows: vec![window("2000-01-01T00:00", 1, None)], ..agent.policy.lock().clone() };
-    for (in_progress_from, outcome) in [(Some(at("2026-04-20T12:00")), Met), (None, Unknown)] {
-        let question =
-            Question { series: scenario::SERIES, policy: &policy, edges: &edges, in_progress_from };
+    for (from, is_up, outcome) in [("06:00", true, Met), ("06:00", false, Unknown), ("11:30", true, Unknown)]
+    {
+        let edges = [at(&format!("2026-04-20T{from}")), at("2026-04-20T12:04")];
+        let in_progress_from = is_up.then(|| at("2026-04-20T12:00"));
+        let question = Question {
+            series: scenario::SERIES,
+            policy: &policy,
+            edges: &edges,
+            in_progress_from,
+            latest_spans: &[],
+        };
         let report = Report::make(&agent.file, &question).unwrap();
         assert_eq!((report.whole.time.unmeasured, report.verdicts[0].outcome), (4 * MINUTE, outcome));
     }

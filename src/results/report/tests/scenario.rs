@@ -131,8 +131,11 @@ pub fn run() -> (Agent, Oracle) {
 impl Agent {
     pub fn report(&self, edges: &[Timestamp]) -> Report {
         let policy = self.policy.lock().clone();
-        Report::make(&self.file, &Question { series: SERIES, policy: &policy, edges, in_progress_from: None })
-            .unwrap()
+        Report::make(
+            &self.file,
+            &Question { series: SERIES, policy: &policy, edges, in_progress_from: None, latest_spans: &[] },
+        )
+        .unwrap()
     }
 
     fn new() -> Self {
