@@ -2,7 +2,7 @@
 
 use crate::yang::xml;
 
-#[derive(Clone, clap::Args)]
+#[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct Args {
     /// The start: 2026-11-05T08:00:00Z, 2026-11-05T08:00, 2026-11-05, 2026-11, or a span before now such as 24h or 7d

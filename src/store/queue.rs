@@ -144,7 +144,9 @@ impl QueueStore {
         let allocated = bytes_in_use(&transaction)?;
         let last_id = transaction.last_insert_rowid();
         transaction.commit()?;
-        shrink(&self.connection);
+        if taken.is_some() {
+            shrink(&self.connection);
+        }
         let mut usage = self.usage.lock();
         changes.into_iter().for_each(|(schedule, action, change)| usage.add(schedule, action, change));
         usage.allocated = allocated;

@@ -54,17 +54,18 @@ impl Writer {
     pub fn run(&mut self) -> Option<Instant> {
         let state = self.state.clone();
         let is_closing = state.is_closing.load(SeqCst);
-        let room = self.connect(&mut state.history.lock());
-        let is_open = room.is_ok();
-        let obstacle = room.flatten().err();
+        let (is_open, obstacle) = match self.connect(&mut state.history.lock()) {
+            Ok(history) => (true, history.disk.check_room().err().map(|error| error.to_string())),
+            Err(cause) => (false, Some(cause)),
+        };
+        let has_room = obstacle.is_none();
         // While results are being lost, that is told at once, and so is its end.
-        let is_all_due = is_closing || obstacle.is_some() || state.fault.lock().is_some();
+        let is_all_due = is_closing || !has_room || state.fault.lock().is_some();
         let mut names = state.backlog.lock().take_due(is_all_due).into_iter();
         let mut is_all_written = true;
         while names.len() > 0 {
             let mut history = state.history.lock();
             let batch = state.backlog.lock().begin_writing(&mut names);
-            let has_room = obstacle.is_none();
             let usable = history.as_mut().filter(|_| is_open);
             let is_written = usable.is_some_and(|history| self.write(history, &batch, has_room));
             if !(is_written && has_room) {
@@ -74,7 +75,7 @@ impl Writer {
             state.backlog.lock().end_writing(is_written);
             is_all_written &= is_written;
         }
-        match state.history.lock().as_mut().filter(|_| obstacle.is_none()) {
+        match state.history.lock().as_mut().filter(|_| has_room) {
             Some(history) if is_closing && is_all_written => {
                 history.set_at_risk(0);
                 let _ = history.write(|_| Ok(()));
@@ -132,16 +133,15 @@ impl Writer {
         self.failure = Some(if is_damage { Failure::Damage } else { Failure::Write }(error.to_string()));
     }
 
-    /// Opens the file, if it is not open or has been replaced. An error says why nothing can be written, and one
-    /// within why nothing can be added.
-    fn connect(&mut self, connected: &mut Option<History>) -> Result<Result<(), String>, String> {
+    /// Opens the file, if it is not open or has been replaced. An error says why nothing can be written.
+    fn connect<'a>(&mut self, connected: &'a mut Option<History>) -> Result<&'a History, String> {
         let history = match connected.take().filter(|history| !history.is_replaced()) {
             Some(history) => connected.insert(history),
             None => connected.insert(self.open()?),
         };
         match &self.failure {
             Some(Failure::Damage(cause)) => Err(cause.clone()),
-            _ => Ok(history.disk.check_room().map_err(|error| error.to_string())),
+            _ => Ok(history),
         }
     }
 

@@ -22,7 +22,7 @@ use super::history::{HistoryFile, Policy};
 use super::maintenance::Window;
 use super::ranges::{Ranges, Timeline};
 use crate::stats::Direction;
-use crate::store::history::{MAX_SPANS, Resolution};
+use crate::store::history::{MAX_SPANS_READ, Resolution};
 use crate::time::{Nanos, Span, SpanKind, Timestamp, in_words};
 
 /// The occurrences of maintenance windows that a report can have for one test.
@@ -189,9 +189,9 @@ fn occurrences(policy: &Policy, range: &Range<Timestamp>) -> Result<Vec<Occurren
 fn notes(whole: &Part, packets: &Packets, spans: usize) -> Vec<String> {
     let Aggregate { old_intervals, intervals, delay, extent, packets: counts, .. } = &whole.counted;
     let mut notes = Vec::new();
-    if spans >= MAX_SPANS {
+    if spans >= MAX_SPANS_READ {
         notes.push(format!(
-            "the path changed over {MAX_SPANS} times, and the time after that is given as unmeasured: ask for a \
+            "the path changed over {MAX_SPANS_READ} times, and the time after that is given as unmeasured: ask for a \
              shorter range"
         ));
     }

@@ -19,7 +19,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub(crate) use format_1::OldInterval;
 pub(crate) use rollups::{Period, Resolution};
-pub(crate) use spans::MAX_SPANS;
+pub(crate) use spans::MAX_SPANS_READ;
 
 use super::database::bytes_in_use;
 use super::{Disk, Error, Format, Journal};

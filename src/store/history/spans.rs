@@ -10,17 +10,17 @@ use crate::store::Error;
 use crate::time::{MILLISECOND, Nanos, Span, SpanKind, Timestamp};
 
 /// The spans that are read at once.
-pub(crate) const MAX_SPANS: usize = 100_000;
+pub(crate) const MAX_SPANS_READ: usize = 100_000;
 /// About what a row takes.
 const SPAN_BYTES: i64 = 28;
 /// The most that one step of making room drops.
 const DROPPED_AT_ONCE: i64 = 1 << 15;
 
 impl History {
-    /// The first [`MAX_SPANS`] that reach into `range`, and the last. They overlap where the clock was set back.
+    /// The first [`MAX_SPANS_READ`] that reach into `range`, and the last. They overlap where the clock was set back.
     pub fn spans(&self, series: &StoredSeries, range: &Range<Timestamp>) -> Result<Vec<Span>, Error> {
         let sql = "SELECT start, end, kind FROM spans WHERE series = ? AND end > ? AND start < ? ORDER BY end LIMIT ?";
-        let values = [series.id, range.start.0, range.end.0, MAX_SPANS as i64];
+        let values = [series.id, range.start.0, range.end.0, MAX_SPANS_READ as i64];
         let mut spans = self.rows(sql, values, |row| row.try_into().map(span))?;
         spans.extend(series.last_span.filter(|last| last.end > range.start && last.start < range.end));
         Ok(spans)
