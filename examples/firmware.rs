@@ -4,7 +4,7 @@
 
 use std::error::Error;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ippmd::lmap::{Capability, Outcome, Run, Table, Task};
 use ippmd::{Agent, Authenticator, Commit, Module, Role, TestResult};
@@ -52,7 +52,7 @@ impl Authenticator for Root {
 
 #[derive(Default)]
 struct Fan {
-    percent: AtomicU64,
+    percent: AtomicUsize,
 }
 
 impl Module for Fan {

@@ -11,11 +11,11 @@ use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use portable_atomic::AtomicU64;
 
 use crate::sys::memory;
 

@@ -1,8 +1,9 @@
 //! Counts the open files of measurement, so that it leaves some for management.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU64;
 
 use super::BindError;
 
@@ -33,7 +34,8 @@ impl Files {
     }
 
     fn claim_within(self: &Arc<Self>, most: u64) -> Result<FileClaim, BindError> {
-        let claimed = self.claimed.try_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1));
+        let claimed =
+            self.claimed.fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1));
         claimed.map(|_| FileClaim(self.clone())).map_err(|_| BindError::TooManyFiles(self.limit))
     }
 }

@@ -32,7 +32,7 @@ mod worker;
 
 use std::io;
 use std::num::NonZeroUsize;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
 #[cfg(feature = "metrics")]
@@ -44,6 +44,7 @@ use handle::Attached;
 pub(crate) use handle::{Handle, Replicas};
 pub(crate) use pacer::Stream;
 pub(crate) use pending_summary::PendingSummary;
+use portable_atomic::AtomicU64;
 pub(crate) use prober::{Codec, Event, Prober, Progress, Rejection};
 pub(crate) use prober_state::{ProberFault, ProberState, SILENCE, Stage};
 pub(crate) use routes::{Role, Route};

@@ -4,10 +4,11 @@ use std::hash::{Hash, Hasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::RawEntryMut;
+use portable_atomic::AtomicI64;
 
 use super::offload::{KernelEntry, KernelPeer};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};

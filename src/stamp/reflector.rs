@@ -6,8 +6,9 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU64;
 
 use super::counters::{Counters, Discard};
 use super::keys::{KeyChain, Secret};
@@ -170,7 +171,7 @@ impl Reflector {
             let [now, gap, burst] = [now.monotonic.0, gap, SECOND / 10].map(Nanos::cast_unsigned);
             let take = |allowed: u64| (allowed <= now + burst).then(|| allowed.max(now) + gap);
             let allowed = self.kernel.as_ref().map_or(&*self.allowed, |kernel| kernel.allowed());
-            allowed.try_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
+            allowed.fetch_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
         }
         Ok((probe, secret))
     }

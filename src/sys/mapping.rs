@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::ptr::NonNull;
-use std::sync::atomic::AtomicU64;
+
+use portable_atomic::AtomicU64;
 
 /// The values of an eBPF array, each of `WORDS` words that either side may change at any time.
 pub(crate) struct SharedArray<const WORDS: usize>(NonNull<[[AtomicU64; WORDS]]>);

@@ -15,11 +15,12 @@ mod writer;
 use std::collections::{HashMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 
 use backlog::Backlog;
 pub(super) use backlog::Pending;

@@ -22,13 +22,14 @@ mod layout;
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, mpsc};
 
 use layout::{control, entry, peer};
 use nix::sys::eventfd::EventFd;
 use parking_lot::Mutex;
+use portable_atomic::{AtomicI64, AtomicU64};
 
 use crate::engine::Engine;
 use crate::sys::clock;
