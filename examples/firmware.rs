@@ -4,7 +4,7 @@
 
 use std::error::Error;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use ippmd::lmap::{Capability, Outcome, Run, Table, Task};
 use ippmd::{Agent, Authenticator, Commit, Module, Role, TestResult};
@@ -52,7 +52,7 @@ impl Authenticator for Root {
 
 #[derive(Default)]
 struct Fan {
-    percent: AtomicUsize,
+    percent: AtomicU32,
 }
 
 impl Module for Fan {
@@ -72,7 +72,7 @@ impl Module for Fan {
         let configuration: Value = serde_json::from_str(configuration).map_err(|error| error.to_string())?;
         match configuration["acme-fan:fan"]["percent"].as_u64().ok_or("the fan has no speed")? {
             1..20 => Err("the fan stalls below 20 percent".into()),
-            percent => Ok(Box::new(move || self.percent.store(percent, Ordering::Relaxed))),
+            percent => Ok(Box::new(move || self.percent.store(percent as u32, Ordering::Relaxed))),
         }
     }
 
