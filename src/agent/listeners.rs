@@ -37,7 +37,7 @@ impl Listeners {
     }
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
-        self.addresses.push(("NETCONF", self.ssh.listen(&settings.listen)?));
+        self.addresses.push(("NETCONF", self.ssh.listen(&settings.listen, &settings.network_instance)?));
         #[cfg(feature = "netconf-tls")]
         if settings.netconf_tls.is_on() {
             self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, core.netconf.clone(), core)?;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+use crate::sys::scope::Instance;
 use crate::auth::UserSettings;
 use crate::budget::Budget;
 use crate::net::Within;
@@ -23,6 +24,8 @@ pub(crate) struct Settings {
     pub state_dir: PathBuf,
     /// For NETCONF over SSH.
     pub listen: Vec<SocketAddr>,
+    /// Of that, and of each other listener and Call Home that names none.
+    pub network_instance: Instance,
     /// For NETCONF from this machine; by default in the state folder.
     pub socket: Option<PathBuf>,
     pub yang_dir: Option<PathBuf>,
@@ -90,6 +93,7 @@ impl Settings {
             let message = format!("`{name}` is empty; give the path of a file, or leave the setting out");
             return Err(FileError::new(file, Error::new(Tag::InvalidValue, message)));
         }
+        settings.inherit_network_instance();
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
         #[cfg(feature = "tls-server")]
@@ -117,6 +121,16 @@ impl Settings {
 
     pub(super) fn admits_nobody(&self) -> bool {
         self.users.is_empty() && self.socket.is_none()
+    }
+
+    fn inherit_network_instance(&mut self) {
+        self.call_home.iter_mut().for_each(|manager| manager.inherit(&self.network_instance));
+        #[cfg(feature = "netconf-tls")]
+        self.netconf_tls.inherit(&self.network_instance);
+        #[cfg(feature = "restconf")]
+        self.restconf.inherit(&self.network_instance);
+        #[cfg(feature = "prometheus")]
+        self.prometheus.network_instance.get_or_insert(self.network_instance.clone());
     }
 
     /// A setting that must name a file, and would name the folder of the settings.
@@ -151,6 +165,7 @@ impl Default for Settings {
         Self {
             state_dir: "/var/lib/ippmd".into(),
             listen: vec![(Ipv6Addr::UNSPECIFIED, 830).into()],
+            network_instance: Instance::default(),
             socket: None,
             #[cfg(feature = "prometheus")]
             prometheus: Default::default(),

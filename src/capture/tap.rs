@@ -28,15 +28,16 @@ pub(crate) struct Tap {
 
 impl Tap {
     /// The kernel passes on little else than the packets from and to `host`, and tunnels that may hold them.
-    pub fn open(interface: &str, host: IpAddr) -> Result<Self, String> {
-        let index = nix::net::if_::if_nametoindex(interface)
-            .map_err(|_| format!("there is no interface named {interface}"))?;
-        let scope = Scope { has_tunnels: true, has_other_protocols: true };
-        let socket =
-            sys::tap::open(index, &filter::program(host, scope)).map_err(|cause| match cause.kind() {
-                io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
-                _ => format!("cannot watch {interface}: {cause}"),
-            })?;
+    pub fn open(place: &sys::scope::Scope, host: IpAddr) -> Result<Self, String> {
+        let interface = place.interface.as_deref().unwrap_or_default();
+        let place = place.resolve().map_err(|error| error.to_string())?;
+        let index = place.id.device().ok_or("there is no interface to watch")?;
+        let program = filter::program(host, Scope { has_tunnels: true, has_other_protocols: true });
+        let opened = place.enter(|| sys::tap::open(index, &program)).map_err(|error| error.to_string())?;
+        let socket = opened.map_err(|cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied => format!("watching {interface} needs CAP_NET_RAW"),
+            _ => format!("cannot watch {interface}: {cause}"),
+        })?;
         Ok(Self { socket, host, buffer: [0; _], control: nix::cmsg_space!(TimeSpec) })
     }
 

@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
+use crate::sys::scope::{Instance, Scope};
 use crate::engine::{self, Engine, Replicas};
 use crate::stamp::counters::{Counters, Discard};
 use crate::stamp::keys::KeyChain;
@@ -26,6 +27,9 @@ pub(super) struct Args {
     /// Answer only on this interface
     #[arg(short = 'I', long, value_name = "NAME")]
     interface: Option<Box<str>>,
+    /// Answer in this VRF, or else in this namespace of `ip netns`
+    #[arg(long, value_name = "NAME", conflicts_with = "kernel")]
+    network_instance: Option<Instance>,
     /// Copy each probe's sequence number, instead of counting each sender's replies
     #[arg(long)]
     stateless: bool,
@@ -66,10 +70,12 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let panic_monitor = PanicMonitor::default();
     let engine = Engine::start(&engine::Settings::default(), &panic_monitor)?;
     let limits = PeerLimits::new(Options { stateful: !args.stateless, ..Options::default() });
+    let instance = args.network_instance.clone().unwrap_or_default();
+    let scope = Scope { instance, interface: args.interface.clone() };
     let mut reflectors = Vec::new();
     for text in &args.listen {
         for address in resolve(text, DEFAULT_PORT)? {
-            let pattern = pattern(address, args.interface.clone())?;
+            let pattern = pattern(address, scope.clone())?;
             reflectors.push(pattern.attach(
                 &engine,
                 pattern.bind(&engine)?,
@@ -99,16 +105,17 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn pattern(address: SocketAddr, interface: Option<Box<str>>) -> anyhow::Result<Pattern> {
+fn pattern(address: SocketAddr, scope: Scope) -> anyhow::Result<Pattern> {
     let zone = match address {
         SocketAddr::V6(address) if address.scope_id() != 0 => {
-            let name = engine::interface_name(address.scope_id());
+            let name = scope.interface_name(address.scope_id());
             Some(name.with_context(|| format!("there is no interface with index {}", address.scope_id()))?)
         }
         _ => None,
     };
     let local = Some(address.ip()).filter(|&address| address != Ipv6Addr::UNSPECIFIED);
-    Ok(Pattern { port: address.port(), local, interface: zone.or(interface), ..Pattern::default() })
+    let scope = Scope { interface: zone.or(scope.interface), ..scope };
+    Ok(Pattern { port: address.port(), local, scope, ..Pattern::default() })
 }
 
 fn totals(reflectors: &[Replicas<Reflector>], engine: &Engine) -> String {

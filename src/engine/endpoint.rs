@@ -3,33 +3,18 @@
 use std::net::SocketAddr;
 use std::{fmt, io};
 
-use nix::net::if_::{if_indextoname, if_nametoindex};
+use crate::sys::scope::{Scope, ScopeError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Endpoint {
     /// Port zero picks a free port.
     pub address: SocketAddr,
-    /// Also the zone of a link-local address.
-    pub interface: Option<Box<str>>,
-}
-
-impl Endpoint {
-    pub(super) fn interface_index(&self) -> Option<u32> {
-        if_nametoindex(self.interface.as_deref()?).ok()
-    }
-}
-
-pub(crate) fn interface_name(index: u32) -> Option<Box<str>> {
-    Some(if_indextoname(index).ok()?.to_str().ok().filter(|name| !name.is_empty())?.into())
+    pub scope: Scope,
 }
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.address)?;
-        if let Some(name) = &self.interface {
-            write!(f, " on {name}")?;
-        }
-        Ok(())
+        write!(f, "{}{}", self.address, self.scope)
     }
 }
 
@@ -37,10 +22,10 @@ impl fmt::Display for Endpoint {
 pub(crate) enum BindError {
     #[error("{0} is in use by another program")]
     InUse(Endpoint),
-    #[error("the address {} is not on this machine", .0.address.ip())]
+    #[error("the address {} is not {}", .0.address.ip(), whereabouts(&.0.scope))]
     NoAddress(Endpoint),
-    #[error("there is no interface named {0}")]
-    NoInterface(Box<str>),
+    #[error(transparent)]
+    Scope(#[from] ScopeError),
     #[error("this machine has no IPv6")]
     NoFamily,
     #[error("binding {0} is not permitted; a port below 1024 needs CAP_NET_BIND_SERVICE")]
@@ -59,18 +44,29 @@ pub(crate) enum BindError {
 impl BindError {
     pub fn new(endpoint: &Endpoint, error: io::Error) -> Self {
         let endpoint = endpoint.clone();
+        let error = match error.downcast() {
+            Ok(error) => return Self::Scope(error),
+            Err(error) => error,
+        };
         match error.raw_os_error() {
             Some(libc::EADDRINUSE) => Self::InUse(endpoint),
             Some(libc::EADDRNOTAVAIL) => Self::NoAddress(endpoint),
-            Some(libc::ENODEV) => Self::NoInterface(endpoint.interface.unwrap_or_default()),
+            Some(libc::ENODEV) => Self::Scope(endpoint.scope.missing()),
             Some(libc::EAFNOSUPPORT) => Self::NoFamily,
             Some(libc::EACCES) => Self::NotPermitted(endpoint),
             _ => Self::Other(endpoint, error),
         }
     }
 
-    /// Whether the machine only lacks an address or an interface, which may yet appear.
+    /// Whether the machine only lacks an address, an interface or a network instance, which may yet appear.
     pub fn is_not_on_host(&self) -> bool {
-        matches!(self, Self::NoAddress(_) | Self::NoInterface(_) | Self::NoFamily)
+        match self {
+            Self::Scope(error) => error.is_missing(),
+            error => matches!(error, Self::NoAddress(_) | Self::NoFamily),
+        }
     }
+}
+
+fn whereabouts(scope: &Scope) -> String {
+    scope.instance.name().map_or("on this machine".to_owned(), |name| format!("in {name}"))
 }

@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{BindError, Endpoint, interface_name};
+use super::{BindError, Endpoint};
+use crate::sys::scope::Scope;
 use crate::sys::udp::{MAX_PAYLOAD, is_unicast};
 
 /// Why a sender cannot start.
@@ -36,7 +37,7 @@ pub(crate) fn check_ends(source: &Endpoint, reflector: SocketAddr, size: usize) 
     let ends = [source.address, reflector];
     let has_zone = |end: &SocketAddr| matches!(end, SocketAddr::V6(end) if end.scope_id() != 0);
     if let Some(end) = ends.iter().find(|end| is_link_local(end.ip()))
-        && source.interface.is_none()
+        && source.scope.interface.is_none()
         && !ends.iter().any(has_zone)
     {
         return Err(StartError::NoZone(end.ip()));
@@ -51,10 +52,10 @@ pub(crate) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
-/// The interface that a link-local address is on.
+/// The interface that a link-local address is on, if the resolver has given it a zone.
 pub(crate) fn zone(address: SocketAddr) -> Option<Box<str>> {
     match address {
-        SocketAddr::V6(address) => interface_name(address.scope_id()),
+        SocketAddr::V6(address) => Scope::default().interface_name(address.scope_id()),
         SocketAddr::V4(_) => None,
     }
 }

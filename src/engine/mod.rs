@@ -5,7 +5,8 @@
 //! queue. It waits for the packet threads; they never wait for it. A thread with no deadline sleeps.
 //!
 //! On one UDP port number, everything to and from one peer lives on one thread. Datagrams find their task by
-//! [`Route`], whichever socket of that port they arrive on. So any mix of senders and reflectors can share a port.
+//! [`Route`], whichever socket of that port and network instance they arrive on. So any mix of senders and reflectors
+//! can share a port.
 
 mod clock;
 mod endpoint;
@@ -37,7 +38,7 @@ use std::thread::JoinHandle;
 
 #[cfg(feature = "metrics")]
 pub(crate) use clock::Clock;
-pub(crate) use endpoint::{BindError, Endpoint, interface_name};
+pub(crate) use endpoint::{BindError, Endpoint};
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
 pub(crate) use files::{FileClaim, Files};
 use handle::Attached;
@@ -145,7 +146,7 @@ impl Engine {
         route: Route,
         bindings: Vec<Binding>,
     ) -> Replicas<T> {
-        let placements = self.sockets.place_listener(route.port, &bindings);
+        let placements = self.sockets.place_listener(&bindings);
         let place = |placement| self.place(Box::new(make()), Role::Listener, route, placement);
         Replicas::new(placements.into_iter().map(place).collect(), bindings)
     }

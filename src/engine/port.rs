@@ -7,12 +7,12 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::endpoint::Endpoint;
 use super::files::{FileClaim, Files};
 use super::transmitter::{Origin, SendReports, Transmitter};
+use crate::sys::scope::{NetworkId, ResolvedScope};
 use crate::sys::socket;
 use crate::sys::udp::{Envelope, Outbox, Socket};
 use crate::time::{Monotonic, Now, SECOND, Timestamp};
@@ -23,7 +23,8 @@ const MAX_OVERFLOWS: usize = 256;
 pub(super) struct Port {
     main: Transmitter,
     spare: Option<Box<Spare>>,
-    pub endpoint: Endpoint,
+    pub address: SocketAddr,
+    scope: ResolvedScope,
     /// How many listeners are attached to it.
     pub listeners: usize,
     /// The slot of the task that was last woken with it, as a hint.
@@ -48,11 +49,12 @@ struct Spare {
 }
 
 impl Port {
-    pub fn new(socket: Arc<Socket>, endpoint: Endpoint, is_first: bool) -> Self {
+    pub fn new(socket: Arc<Socket>, address: SocketAddr, scope: ResolvedScope, is_first: bool) -> Self {
         Self {
             main: Transmitter::new(socket),
             spare: None,
-            endpoint,
+            address,
+            scope,
             listeners: 0,
             latest_sender: 0,
             is_first,
@@ -68,6 +70,10 @@ impl Port {
         &self.main.socket
     }
 
+    pub fn network(&self) -> NetworkId {
+        self.scope.id.network
+    }
+
     pub fn prefetch(&self) {
         self.main.prefetch();
     }
@@ -78,8 +84,8 @@ impl Port {
 
     /// Leaves out a source address and an interface that the socket has anyway.
     pub fn fit(&self, envelope: Envelope) -> Envelope {
-        let interface = if self.endpoint.interface.is_some() { 0 } else { envelope.interface };
-        let is_needed = interface != 0 || self.endpoint.address.ip().is_unspecified();
+        let interface = if self.scope.id.interface != 0 { 0 } else { envelope.interface };
+        let is_needed = interface != 0 || self.address.ip().is_unspecified();
         Envelope { source: envelope.source.filter(|_| is_needed), interface, ..envelope }
     }
 
@@ -125,7 +131,7 @@ impl Port {
     /// What the sender itself lacks, if that is why a send failed, and not the network.
     pub fn own_fault(&mut self, error: &io::Error, envelope: &Envelope, now: &Now) -> Option<String> {
         if !self.has_address(now.monotonic) {
-            return Some(format!("no interface has the address {}", self.endpoint.address.ip()));
+            return Some(format!("no interface has the address {}", self.address.ip()));
         }
         match error.raw_os_error() {
             Some(libc::EMSGSIZE) => Some(match self.path_mtu(envelope) {
@@ -164,7 +170,7 @@ impl Port {
             io::Error::other(format!("the socket's send buffer is full, and no other can be opened: {cause}"))
         };
         let file = files.claim().map_err(|error| explain(&error))?;
-        let socket = Socket::join_group(self.endpoint.address, self.endpoint.interface.as_deref());
+        let socket = Socket::join_group(self.address, &self.scope);
         let transmitter = Transmitter::new(Arc::new(socket.map_err(|error| explain(&error))?));
         let spare = Spare { transmitter, next_check: now + SECOND, _file: file };
         attempt(&mut self.spare.insert(Box::new(spare)).transmitter, reports)
@@ -182,22 +188,21 @@ impl Port {
         if let Some((_, answer)) = self.address_check.filter(|&(asked, _)| now - asked < SECOND) {
             return answer;
         }
-        let is_gone =
-            UdpSocket::bind(self.any_port()).is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable);
+        let is_gone = self.bind_any_port().is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable);
         self.address_check = Some((now, !is_gone));
         !is_gone
     }
 
     fn path_mtu(&self, envelope: &Envelope) -> io::Result<usize> {
-        let socket = Socket::new(self.endpoint.address.ip(), self.endpoint.interface.as_deref())?;
-        socket.bind(self.any_port())?;
-        socket.into_path_mtu(envelope)
+        self.bind_any_port()?.into_path_mtu(envelope)
     }
 
-    fn any_port(&self) -> SocketAddr {
-        let mut address = self.endpoint.address;
+    fn bind_any_port(&self) -> io::Result<Socket> {
+        let mut address = self.address;
         address.set_port(0);
-        address
+        let socket = Socket::new(address.ip(), &self.scope)?;
+        socket.bind(address)?;
+        Ok(socket)
     }
 
     /// Returns how many datagrams the kernel has dropped since the last look.
@@ -228,7 +233,7 @@ impl Port {
 
 #[cfg(test)]
 mod tests {
-    use std::net::Ipv4Addr;
+    use std::net::{Ipv4Addr, UdpSocket};
 
     use super::*;
     use crate::sys::udp::Departure;
@@ -238,9 +243,9 @@ mod tests {
         let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
         let open = receiver.local_addr().unwrap();
         let forbidden = (Ipv4Addr::new(127, 255, 255, 255), open.port()).into();
-        let socket = Socket::new(open.ip(), None).unwrap();
+        let socket = Socket::new(open.ip(), &ResolvedScope::default()).unwrap();
         let address = socket.bind((open.ip(), 0).into()).unwrap();
-        let mut port = Port::new(Arc::new(socket), Endpoint { address, interface: None }, true);
+        let mut port = Port::new(Arc::new(socket), address, ResolvedScope::default(), true);
         let (mut outbox, mut reports) = (Outbox::new(), SendReports::new());
         for (token, destination) in (1..).zip([open, forbidden, open, open]) {
             let mut envelope = Envelope { departure: Some(Departure::Queued), ..Envelope::to(destination) };

@@ -8,6 +8,7 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
 use crate::sys::cache;
+use crate::sys::scope::NetworkId;
 
 /// The datagrams that a task wants. What is absent matches anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -17,6 +18,9 @@ pub(crate) struct Route {
     pub peer: Option<IpAddr>,
     pub peer_port: Option<u16>,
 }
+
+/// A route in the network that it applies to.
+type Key = (NetworkId, Route);
 
 /// Which of two tasks with the same route is asked first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,44 +48,45 @@ pub(super) struct Routes {
     hasher: RandomState,
     /// By task.
     entries: Vec<Entry>,
-    /// The port and the task of each listener.
-    listeners: BTreeSet<(u16, usize)>,
+    /// The network, the port and the task of each listener.
+    listeners: BTreeSet<(NetworkId, u16, usize)>,
     /// How many tasks use each combination of fields, so that the others cost no look-up.
     shapes: [usize; 8],
 }
 
 #[derive(Clone, Copy)]
 struct Entry {
-    route: Route,
+    key: Key,
     role: Role,
-    /// With the same route.
+    /// With the same key.
     next: Option<u32>,
 }
 
 impl Routes {
-    pub fn insert(&mut self, route: Route, role: Role, task: usize) {
-        let entry = Entry { route, role, next: None };
+    pub fn insert(&mut self, network: NetworkId, route: Route, role: Role, task: usize) {
+        let key = (network, route);
+        let entry = Entry { key, role, next: None };
         self.entries.resize(self.entries.len().max(task + 1), entry);
-        let mut tasks: Vec<_> = self.with_route(route).collect();
+        let mut tasks: Vec<_> = self.with_key(key).collect();
         tasks.insert(tasks.partition_point(|&other| self.entries[other].role <= role), task);
-        self.unlink(route);
+        self.unlink(key);
         self.entries[task] = entry;
-        self.link(route, &tasks);
+        self.link(key, &tasks);
         self.shapes[route.shape()] += 1;
-        self.listeners.extend((role == Role::Listener).then_some((route.port, task)));
+        self.listeners.extend((role == Role::Listener).then_some((network, route.port, task)));
     }
 
     pub fn remove(&mut self, task: usize) {
-        let route = self.entries[task].route;
-        let others: Vec<_> = self.with_route(route).filter(|&other| other != task).collect();
-        self.unlink(route);
-        self.link(route, &others);
+        let key @ (network, route) = self.entries[task].key;
+        let others: Vec<_> = self.with_key(key).filter(|&other| other != task).collect();
+        self.unlink(key);
+        self.link(key, &others);
         self.shapes[route.shape()] -= 1;
-        self.listeners.remove(&(route.port, task));
+        self.listeners.remove(&(network, route.port, task));
     }
 
-    pub fn listeners(&self, port: u16) -> impl Iterator<Item = usize> {
-        self.listeners.range((port, 0)..=(port, usize::MAX)).map(|&(_, task)| task)
+    pub fn listeners(&self, network: NetworkId, port: u16) -> impl Iterator<Item = usize> {
+        self.listeners.range((network, port, 0)..=(network, port, usize::MAX)).map(|&(.., task)| task)
     }
 
     pub fn role(&self, task: usize) -> Role {
@@ -94,42 +99,42 @@ impl Routes {
     }
 
     /// The first task that exchanges packets between just these two ends.
-    pub fn session(&self, peer: SocketAddr, local: SocketAddr) -> Option<usize> {
-        self.with_route(Route::between(local, peer)).next()
+    pub fn session(&self, network: NetworkId, peer: SocketAddr, local: SocketAddr) -> Option<usize> {
+        self.with_key((network, Route::between(local, peer))).next()
     }
 
-    pub fn matching(&self, peer: SocketAddr, local: SocketAddr) -> impl Iterator<Item = usize> {
+    pub fn matching(&self, network: NetworkId, peer: SocketAddr, local: SocketAddr) -> impl Iterator<Item = usize> {
         let routes = PRECEDENCE.into_iter().filter(|&shape| self.shapes[shape] > 0).map(move |shape| Route {
             port: local.port(),
             local: (shape & LOCAL != 0).then(|| local.ip()),
             peer: (shape & PEER != 0).then(|| peer.ip()),
             peer_port: (shape & PEER_PORT != 0).then(|| peer.port()),
         });
-        routes.flat_map(|route| self.with_route(route))
+        routes.flat_map(move |route| self.with_key((network, route)))
     }
 
-    fn with_route(&self, route: Route) -> impl Iterator<Item = usize> {
+    fn with_key(&self, key: Key) -> impl Iterator<Item = usize> {
         let first =
-            self.table.find(self.hasher.hash_one(route), |&task| self.entries[task as usize].route == route);
+            self.table.find(self.hasher.hash_one(key), |&task| self.entries[task as usize].key == key);
         std::iter::successors(first.copied(), |&task| self.entries[task as usize].next)
             .map(|task| task as usize)
     }
 
-    fn unlink(&mut self, route: Route) {
-        let has_route = |&task: &u32| self.entries[task as usize].route == route;
-        if let Ok(first) = self.table.find_entry(self.hasher.hash_one(route), has_route) {
+    fn unlink(&mut self, key: Key) {
+        let has_key = |&task: &u32| self.entries[task as usize].key == key;
+        if let Ok(first) = self.table.find_entry(self.hasher.hash_one(key), has_key) {
             first.remove();
         }
     }
 
-    fn link(&mut self, route: Route, tasks: &[usize]) {
+    fn link(&mut self, key: Key, tasks: &[usize]) {
         let mut first = None;
         for &task in tasks.iter().rev() {
             self.entries[task].next = first.replace(task as u32);
         }
         if let Some(first) = first {
-            let hash = |&task: &u32| self.hasher.hash_one(self.entries[task as usize].route);
-            self.table.insert_unique(self.hasher.hash_one(route), first, hash);
+            let hash = |&task: &u32| self.hasher.hash_one(self.entries[task as usize].key);
+            self.table.insert_unique(self.hasher.hash_one(key), first, hash);
         }
     }
 }
@@ -158,17 +163,21 @@ mod tests {
         let local = "192.0.2.2:862".parse().unwrap();
         let exact = Route::between(local, peer);
         let any = Route { port: 862, local: None, peer: None, peer_port: None };
+        let own = NetworkId::default();
+        let red = NetworkId { vrf: 7, ..own };
         let mut routes = Routes::default();
-        routes.insert(any, Role::Listener, 4);
-        routes.insert(Route { local: exact.local, ..any }, Role::Listener, 3);
-        routes.insert(Route { peer: exact.peer, ..any }, Role::Listener, 2);
-        routes.insert(exact, Role::Listener, 1);
-        routes.insert(exact, Role::Session, 0);
-        routes.insert(Route { peer_port: Some(50001), ..exact }, Role::Session, 5);
-        routes.insert(Route { port: 863, ..any }, Role::Listener, 6);
-        assert_eq!(routes.matching(peer, local).collect::<Vec<_>>(), [0, 1, 2, 3, 4]);
+        routes.insert(own, any, Role::Listener, 4);
+        routes.insert(own, Route { local: exact.local, ..any }, Role::Listener, 3);
+        routes.insert(own, Route { peer: exact.peer, ..any }, Role::Listener, 2);
+        routes.insert(own, exact, Role::Listener, 1);
+        routes.insert(own, exact, Role::Session, 0);
+        routes.insert(own, Route { peer_port: Some(50001), ..exact }, Role::Session, 5);
+        routes.insert(own, Route { port: 863, ..any }, Role::Listener, 6);
+        routes.insert(red, exact, Role::Session, 7);
+        assert_eq!(routes.matching(red, peer, local).collect::<Vec<_>>(), [7]);
+        assert_eq!(routes.matching(own, peer, local).collect::<Vec<_>>(), [0, 1, 2, 3, 4]);
         routes.remove(0);
         routes.remove(4);
-        assert_eq!(routes.matching(peer, local).collect::<Vec<_>>(), [1, 2, 3]);
+        assert_eq!(routes.matching(own, peer, local).collect::<Vec<_>>(), [1, 2, 3]);
     }
 }

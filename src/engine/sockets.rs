@@ -2,7 +2,7 @@
 //!
 //! A port number starts on one thread, its home. It becomes *shared* with its first listener, or once one of its
 //! sockets has two sessions. Each of its endpoints then gets a socket on every thread, and the kernel steers a datagram
-//! to the thread of its source.
+//! to the thread of its source. Each network namespace has ports of its own, while VRFs share those of their namespace.
 
 use std::collections::HashMap;
 use std::io;
@@ -20,6 +20,7 @@ use super::files::{FileClaim, Files};
 use super::port::Port;
 use super::routes::Route;
 use super::worker::Mailbox;
+use crate::sys::scope::{ResolvedScope, ScopeId};
 use crate::sys::udp::{Peer, Socket, Steering};
 
 /// A port that has sessions on more local addresses than this when it becomes shared stays on its home thread. Each
@@ -37,8 +38,9 @@ struct Lease {
 
 /// The sockets that are bound to one endpoint.
 struct SocketGroup {
+    /// With the names that it was first bound by.
     endpoint: Endpoint,
-    interface: Option<u32>,
+    scope: ResolvedScope,
     /// In the order of binding. The first is on the home thread, and each further one on the next thread.
     members: Mutex<SmallVec<[Member; 1]>>,
     tasks: AtomicUsize,
@@ -61,14 +63,20 @@ pub(super) struct Table {
 
 #[derive(Default)]
 struct Open {
-    ports: HashMap<u16, PortSockets>,
+    ports: HashMap<PortId, PortSockets>,
     /// A packet thread may still hold a socket that is no longer listed.
     closing: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct PortId {
+    namespace: u32,
+    number: u16,
+}
+
 #[derive(Default)]
 struct PortSockets {
-    endpoints: HashMap<Endpoint, Entry>,
+    endpoints: HashMap<(SocketAddr, ScopeId), Entry>,
     /// Once it is shared, and for as long as it has a socket.
     steering: Option<Steering>,
 }
@@ -88,18 +96,13 @@ impl Binding {
     /// Whether another binding has the same sockets, or the port is shared.
     pub fn is_shared(&self) -> bool {
         let open = self.0.open.lock();
-        let port = open.ports.get(&self.address().port());
+        let port = open.ports.get(&self.0.group.port());
         Arc::strong_count(&self.0) > 1 || port.is_some_and(|port| port.steering.is_some())
     }
 
-    /// The index that the endpoint's interface had when the socket was opened.
-    pub fn interface(&self) -> Option<u32> {
-        self.0.group.interface
-    }
-
-    /// Whether the interface has gone since. The socket is then deaf, even to a new one of the same name.
-    pub fn is_stale(&self) -> bool {
-        self.0.group.endpoint.interface_index() != self.interface()
+    /// What the endpoint's scope resolved to.
+    pub fn scope(&self) -> ScopeId {
+        self.0.group.scope.id
     }
 
     /// A task that was placed with it has ended.
@@ -110,15 +113,15 @@ impl Binding {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let endpoint = &self.group.endpoint;
+        let key = self.group.key();
         let mut open = self.open.lock();
-        if let Some(PortSockets { endpoints, .. }) = open.ports.get_mut(&endpoint.address.port()) {
-            // Its interface may have been made anew, and the endpoint bound again.
-            if endpoints.get(endpoint).is_some_and(|entry| Arc::ptr_eq(&entry.group, &self.group)) {
-                endpoints.remove(endpoint);
+        if let Some(PortSockets { endpoints, .. }) = open.ports.get_mut(&self.group.port()) {
+            // The endpoint may have been bound again while this waited for the lock.
+            if endpoints.get(&key).is_some_and(|entry| Arc::ptr_eq(&entry.group, &self.group)) {
+                endpoints.remove(&key);
             }
             if endpoints.is_empty() {
-                open.ports.remove(&endpoint.address.port());
+                open.ports.remove(&self.group.port());
             }
         }
         open.closing = true;
@@ -132,24 +135,23 @@ impl Table {
     }
 
     pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
-        let interface = endpoint.interface_index();
+        let scope = endpoint.scope.resolve()?;
         let mut open = self.open.lock();
         if std::mem::take(&mut open.closing) {
             self.mailboxes.iter().for_each(Mailbox::flush);
         }
-        let port = open.ports.get(&endpoint.address.port());
-        let same = port.and_then(|port| port.endpoints.get(endpoint));
-        if let Some(lease) =
-            same.filter(|it| it.group.interface == interface).and_then(|it| it.lease.upgrade())
-        {
+        let port = open.ports.get(&PortId::new(endpoint.address, scope.id));
+        let same = port.and_then(|port| port.endpoints.get(&(endpoint.address, scope.id)));
+        if let Some(lease) = same.and_then(|it| it.lease.upgrade()) {
             return Ok(Binding(lease));
         }
         let file = self.files.claim()?;
-        let (socket, address) = open_socket(endpoint, port).map_err(|error| self.explain(endpoint, error))?;
+        let (socket, address) =
+            open_socket(endpoint.address, &scope, port).map_err(|error| self.explain(endpoint, error))?;
         let endpoint = Endpoint { address, ..endpoint.clone() };
-        let group = SocketGroup { endpoint, interface, members: Mutex::default(), tasks: 0.into() };
+        let group = SocketGroup { endpoint, scope, members: Mutex::default(), tasks: 0.into() };
         self.add_member(&group, socket, file)?;
-        if let Some(steering) = open.ports.get(&address.port()).and_then(|port| port.steering.as_ref()) {
+        if let Some(steering) = open.ports.get(&group.port()).and_then(|port| port.steering.as_ref()) {
             if steering.sockets > 1 {
                 self.spread(&group, steering, Files::claim).inspect_err(|_| group.close_from(0))?;
             }
@@ -158,7 +160,7 @@ impl Table {
         let group = Arc::new(group);
         let lease = Arc::new(Lease { group: group.clone(), open: self.open.clone() });
         let entry = Entry { lease: Arc::downgrade(&lease), group: group.clone(), peer: None };
-        open.ports.entry(address.port()).or_default().endpoints.insert(group.endpoint.clone(), entry);
+        open.ports.entry(group.port()).or_default().endpoints.insert(group.key(), entry);
         Ok(Binding(lease))
     }
 
@@ -168,11 +170,11 @@ impl Table {
         let peer = route.peer.map(|address| Peer { address, port: route.peer_port });
         let mut open = self.open.lock();
         let mut number = 0;
-        if let Some(port) = open.ports.get_mut(&route.port) {
+        if let Some(port) = open.ports.get_mut(&group.port()) {
             if group.tasks.load(Relaxed) > 0 {
                 self.share(port);
             }
-            if let Some(entry) = port.endpoints.get_mut(&group.endpoint) {
+            if let Some(entry) = port.endpoints.get_mut(&group.key()) {
                 entry.peer = peer;
             }
             if let Some((steering, peer)) = port.steering.as_mut().zip(peer) {
@@ -191,9 +193,9 @@ impl Table {
     }
 
     /// Every thread that gets datagrams of the port.
-    pub fn place_listener(&self, port: u16, bindings: &[Binding]) -> Vec<Placement> {
+    pub fn place_listener(&self, bindings: &[Binding]) -> Vec<Placement> {
         let mut open = self.open.lock();
-        if let Some(port) = open.ports.get_mut(&port) {
+        if let Some(port) = bindings.first().and_then(|first| open.ports.get_mut(&first.0.group.port())) {
             self.share(port);
         }
         let mut placements: Vec<Placement> = Vec::new();
@@ -255,13 +257,12 @@ impl Table {
         claim: fn(&Arc<Files>) -> Result<FileClaim, BindError>,
     ) -> Result<(), BindError> {
         let explain = |error| self.explain(&group.endpoint, error);
-        let Endpoint { address, interface } = &group.endpoint;
         group.steer(&Steering::FIRST_ONLY).map_err(explain)?;
         for _ in 1..steering.sockets {
             let file = claim(&self.files)?;
             self.add_member(
                 group,
-                Socket::join_group(*address, interface.as_deref()).map_err(explain)?,
+                Socket::join_group(group.endpoint.address, &group.scope).map_err(explain)?,
                 file,
             )?;
         }
@@ -282,12 +283,13 @@ impl Table {
     fn add_member(&self, group: &SocketGroup, socket: Socket, file: FileClaim) -> Result<(), BindError> {
         let mut members = group.members.lock();
         // Scattered, since ports are often numbered in steps of two or ten.
-        let home = u32::from(group.endpoint.address.port()).wrapping_mul(0x9e37_79b9) >> 16;
+        let PortId { namespace, number } = group.port();
+        let home = u32::from(number).wrapping_add(namespace).wrapping_mul(0x9e37_79b9) >> 16;
         let mailbox = self.mailboxes[(home as usize + members.len()) % self.mailboxes.len()].clone();
         let member = Member { socket: Arc::new(socket), mailbox, _file: file };
         let key = member.key();
         member.mailbox.watch(&member.socket, key).map_err(|error| self.explain(&group.endpoint, error))?;
-        let port = Box::new(Port::new(member.socket.clone(), group.endpoint.clone(), members.is_empty()));
+        let port = Box::new(Port::new(member.socket.clone(), group.endpoint.address, group.scope.clone(), members.is_empty()));
         member.mailbox.post(move |worker| worker.open_socket(key, port));
         members.push(member);
         Ok(())
@@ -301,7 +303,21 @@ impl Table {
     }
 }
 
+impl PortId {
+    fn new(address: SocketAddr, scope: ScopeId) -> Self {
+        Self { namespace: scope.network.namespace, number: address.port() }
+    }
+}
+
 impl SocketGroup {
+    fn port(&self) -> PortId {
+        PortId::new(self.endpoint.address, self.scope.id)
+    }
+
+    fn key(&self) -> (SocketAddr, ScopeId) {
+        (self.endpoint.address, self.scope.id)
+    }
+
     /// Also lets further sockets join.
     fn steer(&self, steering: &Steering) -> io::Result<()> {
         let members = self.members.lock();
@@ -335,22 +351,22 @@ fn key_of(socket: &Socket) -> usize {
 ///
 /// Our own sockets may overlap, such as one on every address and one on a single address. They allow it
 /// only for the moment of binding, so that no other program can join them, nor they another program.
-fn open_socket(endpoint: &Endpoint, port: Option<&PortSockets>) -> io::Result<(Socket, SocketAddr)> {
-    let interface = endpoint.interface.as_deref();
-    let socket = Socket::new(endpoint.address.ip(), interface)?;
-    let address = match socket.bind(endpoint.address) {
+fn open_socket(wanted: SocketAddr, scope: &ResolvedScope, port: Option<&PortSockets>) -> io::Result<(Socket, SocketAddr)> {
+    let socket = Socket::new(wanted.ip(), scope)?;
+    let address = match socket.bind(wanted) {
         Ok(address) => {
             // The kernel makes a group only as a socket binds. Later, that socket would take datagrams of running tests.
             socket.allow_group(true)?;
-            socket.begin_group(address, interface)?;
+            socket.begin_group(address, scope)?;
             address
         }
         Err(error) => {
-            let own = endpoint.address.ip();
+            let own = wanted.ip();
             let overlaps = |entry: &&Entry| {
                 let other = entry.group.endpoint.address.ip();
                 own.is_ipv4() == other.is_ipv4()
                     && (own == other || own.is_unspecified() || other.is_unspecified())
+                    && scope.id.may_conflict_with(entry.group.scope.id)
             };
             let mut others = Vec::new();
             for entry in port.into_iter().flat_map(|port| port.endpoints.values()).filter(overlaps) {
@@ -362,7 +378,7 @@ fn open_socket(endpoint: &Endpoint, port: Option<&PortSockets>) -> io::Result<(S
             let all = || others.iter().map(Arc::as_ref).chain([&socket]);
             let allow = |allow| all().try_for_each(|socket| socket.allow_overlap(allow));
             socket.allow_group(true)?;
-            let outcome = allow(true).and_then(|()| socket.bind(endpoint.address));
+            let outcome = allow(true).and_then(|()| socket.bind(wanted));
             allow(false)?;
             outcome?
         }

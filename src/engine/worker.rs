@@ -303,19 +303,20 @@ impl Worker {
         let now = tasks.clock.now();
         self.load.count(self.datagrams.lengths().count(), now.monotonic);
         let listening = port.listeners > 0;
+        let network = port.network();
         tasks.is_batching =
             self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
         let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
         if port.is_shared() && !listening {
             let sources = self.datagrams.sources();
-            expected.extend(sources.filter_map(|source| self.routes.session(source, port.endpoint.address)));
+            expected.extend(sources.filter_map(|source| self.routes.session(network, source, port.address)));
         }
-        for (done, datagram) in self.datagrams.datagrams(port.endpoint.address).enumerate() {
+        for (done, datagram) in self.datagrams.datagrams(port.address).enumerate() {
             tasks.prefetch_following(&expected, done);
             if datagram.to_group && !port.is_first {
                 continue;
             }
-            let matching = || self.routes.matching(datagram.source, datagram.destination);
+            let matching = || self.routes.matching(network, datagram.source, datagram.destination);
             let mut declined_by = None;
             let mut claimed = false;
             for index in matching() {
@@ -382,11 +383,12 @@ impl Worker {
         route: Route,
         sockets: SmallVec<[usize; 2]>,
     ) {
+        let network = self.ports[sockets[0]].as_deref().map(Port::network).unwrap_or_default();
         let index = self.tasks.insert(id, task, sockets);
-        self.routes.insert(route, role, index);
+        self.routes.insert(network, route, role, index);
         self.count_listeners(index, 1);
         if let Some(peer) = route.peer.filter(|_| role == Role::Session) {
-            for listener in self.routes.listeners(route.port) {
+            for listener in self.routes.listeners(network, route.port) {
                 self.tasks.slots[listener].task.session_attached(peer, route.port);
             }
         }

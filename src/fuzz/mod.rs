@@ -36,7 +36,6 @@ pub const TARGETS: &[Target] = &[
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
     #[cfg(feature = "stamp")]
     Target { name: "stamp", run: crate::stamp::fuzz::packets, seeds: seeds::stamp },
-    #[cfg(feature = "kernel-reflector")]
     Target { name: "netlink", run: crate::sys::netlink::fuzz, seeds: crate::sys::netlink::fuzz_seeds },
     #[cfg(feature = "twamp")]
     Target { name: "twamp", run: crate::twamp::fuzz::conversation, seeds: seeds::twamp },

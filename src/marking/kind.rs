@@ -145,7 +145,7 @@ fn read_format_1(series: &str, record: &str) -> Option<(Aggregate, AvailableTime
 pub(super) fn definition(node: &Node) -> Definition {
     let measurement = measurement::Reader::of(node);
     let [source, target] = Point::both(node).map(|point| Some(point.to_string()));
-    let ends = Ends { source, target, dscp: None };
+    let ends = Ends { source, target, ..Ends::default() };
     Definition {
         history_size: measurement.as_status().history_size(),
         availability: results::config::availability(measurement.as_availability_parameters()),

@@ -10,6 +10,7 @@ use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE, header_buffer}
 use tokio_util::sync::CancellationToken;
 
 use super::{Instrument, NOT_BEGUN, Report, Request, Value};
+use crate::sys::scope::Scope;
 use crate::engine::{
     BindError, Codec, Endpoint, Engine, Event, Io, PendingSummary, Prober, Rejection, Replicas, Route,
     Schedule, Stream, Task, check_ends,
@@ -81,7 +82,7 @@ pub(super) async fn measure(
         request.is_calibration.then(|| Responder::attach(engine, request.target.ip())).transpose()?;
     let server = own_server.as_ref().map_or(request.target_or(port), |it| it.bindings()[0].address());
     let address = request.source_or(if request.is_calibration { 0 } else { port })?;
-    let endpoint = Endpoint { address, interface: request.interface.clone() };
+    let endpoint = Endpoint { address, scope: request.scope.clone() };
     check_ends(&endpoint, server, 0).map_err(|error| error.to_string())?;
     let binding = engine.bind(&endpoint).map_err(|error| match error {
         BindError::InUse(_) | BindError::NotPermitted(_) if address.port() == port => {
@@ -243,7 +244,7 @@ struct Responder;
 
 impl Responder {
     fn attach(engine: &Engine, address: IpAddr) -> Result<Replicas<Self>, String> {
-        let binding = engine.bind(&Endpoint { address: (address, 0).into(), interface: None });
+        let binding = engine.bind(&Endpoint { address: (address, 0).into(), scope: Scope::default() });
         let binding = binding.map_err(|error| error.to_string())?;
         let route =
             Route { port: binding.address().port(), local: Some(address), peer: None, peer_port: None };

@@ -38,7 +38,7 @@ pub(super) struct Pinger {
 pub(super) fn measure(request: &Request, size: usize, stop: &CancellationToken) -> Result<Report, String> {
     let interval = request.interval.unwrap_or(SECOND);
     let count = request.count.unwrap_or(10);
-    let endpoint = Endpoint { address: request.source_or(0)?, interface: request.interface.clone() };
+    let endpoint = Endpoint { address: request.source_or(0)?, scope: request.scope.clone() };
     check_ends(&endpoint, request.target, size).map_err(|error| error.to_string())?;
     let link = Link::open(&endpoint, request.target)?;
     let mut clock = Clock::new();
@@ -150,8 +150,9 @@ struct Link {
 impl Link {
     /// An unprivileged socket if the system allows this group one, and else a raw one.
     fn open(endpoint: &Endpoint, destination: SocketAddr) -> Result<Self, String> {
+        let scope = endpoint.scope.resolve().map_err(|error| error.to_string())?;
         let open = |is_raw| {
-            Socket::icmp(destination.ip(), endpoint.interface.as_deref(), is_raw).map(|it| (it, is_raw))
+            Socket::icmp(destination.ip(), &scope, is_raw).map(|it| (it, is_raw))
         };
         let explain = |cause: io::Error| match cause.kind() {
             io::ErrorKind::PermissionDenied => {

@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Type};
 
 use super::Carrier;
+use crate::sys::scope::Scope;
 use crate::engine::unspecified;
 use crate::registry::{Entry, Method, Traffic};
 use crate::time::{DAY, MICROSECOND, Nanos, SECOND, Timestamp};
@@ -18,7 +19,7 @@ pub(crate) struct Request {
     pub entries: Vec<&'static Entry>,
     pub source: Option<SocketAddr>,
     pub target: SocketAddr,
-    pub interface: Option<Box<str>>,
+    pub scope: Scope,
     pub start: Option<Timestamp>,
     pub duration: Option<Nanos>,
     /// incT, or Reciprocal_lambda.
@@ -56,6 +57,7 @@ impl Request {
             ),
             ("a capture file", self.file.is_some() && !is_tcp),
             ("STAMP or TWAMP options", self.carrier.is_some() && (!is_udp || self.is_calibration)),
+            ("a network instance", !self.scope.instance.is_default() && (self.is_calibration || self.file.is_some())),
             ("a calibration run", self.is_calibration && is_tcp),
         ];
         if let Some((what, _)) = misplaced.iter().find(|(_, is_misplaced)| *is_misplaced) {
@@ -102,10 +104,8 @@ impl Request {
         if !given.ip().is_unspecified() {
             return Ok(given);
         }
-        let routed = Socket::new(Domain::for_address(self.target), Type::DGRAM, None).and_then(|socket| {
-            if let Some(name) = &self.interface {
-                socket.bind_device(Some(name.as_bytes()))?;
-            }
+        let scope = self.scope.resolve().map_err(|error| error.to_string())?;
+        let routed = scope.socket(Domain::for_address(self.target), Type::DGRAM, None).and_then(|socket| {
             // This sends nothing.
             socket.connect(&self.target_or(1).into())?;
             socket.local_addr()

@@ -65,20 +65,20 @@ pub(super) async fn measure(
                 ..Profile::new(target)
             };
             let schedule = schedule(is_stateful);
-            let interface = request.interface;
+            let scope = request.scope;
             by_stamp(
                 engine,
-                oneshot::Options { profile, schedule, source: Some(source), interface, traced: false },
+                oneshot::Options { profile, schedule, source: Some(source), scope, traced: false },
                 stop,
             )
             .await?
         }
         Carrier::Twamp { mode_policy, is_stateless, reflector_port, zero_addresses } => {
-            let interface = request.interface.or_else(|| engine::zone(target));
+            let scope = request.scope.or_interface(engine::zone(target));
             let session_request = SessionRequest {
                 sender_port: Some(source.port()).filter(|&port| port != 0),
                 reflector_port,
-                interface: interface.clone(),
+                interface: scope.interface.clone(),
                 timeout: (loss_threshold / SECOND) as u32,
                 padding: Padding::UpTo(payload),
                 ..SessionRequest::new(target.ip(), schedule(!is_stateless))
@@ -86,7 +86,7 @@ pub(super) async fn measure(
             let target = Target {
                 client: Some(source.ip()),
                 server: target,
-                interface,
+                scope,
                 dscp: 0,
                 mode_policy,
                 zero_addresses,

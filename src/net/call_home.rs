@@ -1,20 +1,17 @@
 //! Call Home (RFC 8071): the agent makes the TCP connection, and is then the server as usual.
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::net::{TcpStream, lookup_host};
-use tokio::time::{sleep, timeout};
+use tokio::net::TcpStream;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{info, warn};
 
-use super::CallHome;
+use super::{CallHome, connect};
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-/// For each of the manager's addresses.
-const CONNECT_TIME: Duration = Duration::from_secs(10);
 
 /// Stays connected to `manager` until `stopping`. `serve` says whether the manager logged in.
 pub(crate) async fn keep_calling<F>(
@@ -28,11 +25,13 @@ pub(crate) async fn keep_calling<F>(
 {
     let host = manager.host.0.as_str();
     let port = manager.port.map_or(default_port, |port| port.0 as u16);
+    let instance = manager.network_instance.clone().unwrap_or_default();
+    let place = instance.suffix();
     let mut backoff = Backoff::new(manager.max_backoff_seconds.seconds());
-    while let Some(connected) = stopping.run_until_cancelled(connect(host, port)).await {
+    while let Some(connected) = stopping.run_until_cancelled(connect(host, port, &instance)).await {
         let outcome = match connected {
             Ok((socket, address)) => {
-                info!("called home to {host} at {address}");
+                info!("called home to {host} at {address}{place}");
                 // In a task of its own, so that not even a panic ends the calling.
                 if tasks.spawn(serve(socket, address)).await.unwrap_or(false) {
                     backoff.reset();
@@ -47,22 +46,9 @@ pub(crate) async fn keep_calling<F>(
             return;
         }
         let wait = backoff.next(rand::random());
-        warn!("call home to {host} port {port}: {outcome}; calling again in {:.1} s", wait.as_secs_f64());
+        warn!("call home to {host} port {port}{place}: {outcome}; calling again in {:.1} s", wait.as_secs_f64());
         stopping.run_until_cancelled(sleep(wait)).await;
     }
-}
-
-/// Looks the name up anew, so that a manager can move, and tries its addresses in turn.
-async fn connect(host: &str, port: u16) -> io::Result<(TcpStream, SocketAddr)> {
-    let mut failure = io::Error::other("the name has no address");
-    for address in lookup_host((host, port)).await? {
-        match timeout(CONNECT_TIME, TcpStream::connect(address)).await {
-            Ok(Ok(socket)) => return Ok((socket, address)),
-            Ok(Err(error)) => failure = error,
-            Err(_) => failure = io::ErrorKind::TimedOut.into(),
-        }
-    }
-    Err(failure)
 }
 
 /// Waits that double, each shortened by up to half so that a fleet does not call all at once.

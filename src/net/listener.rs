@@ -5,42 +5,50 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{Admission, Full, Permit};
+use crate::sys::scope::{Instance, Scope, ScopeError, ScopeId, ScopeWatch};
 
 const BACKLOG: i32 = 1024;
 /// When the process is out of files, the waiting connection stays ready and `accept` fails at once.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(1);
 const TIME_BETWEEN_WARNINGS: Duration = Duration::from_secs(5);
 
 pub(crate) struct Listener {
-    /// With the port that was bound.
+    /// With the port that was bound, once it has been.
     pub address: SocketAddr,
-    socket: TcpListener,
+    scope: Scope,
+    /// Whether it may take `0.0.0.0` for `[::]`, on a kernel without IPv6.
+    may_fall_back: bool,
+    /// Absent while its network instance is.
+    socket: Option<(TcpListener, ScopeWatch)>,
+    /// Why it has no socket, as that was last logged.
+    fault: String,
     warnings: WarningLimiter,
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}{}", hint(cause))]
+#[error("cannot listen on {address}{scope}: {cause}{}", hint(cause))]
 pub(crate) struct ListenError {
     address: SocketAddr,
+    scope: Scope,
     cause: io::Error,
 }
 
 impl Listener {
-    /// Binds each address. A kernel without IPv6 costs only the IPv6 ones, as long as one address is left.
-    pub fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<Self>, ListenError> {
+    /// Binds each address. A kernel without IPv6 costs only the IPv6 ones, as long as one address is left. A
+    /// network instance that does not exist is waited for.
+    pub fn bind_all(addresses: &[SocketAddr], instance: &Instance) -> Result<Vec<Self>, ListenError> {
         let mut listeners = Vec::new();
         let mut unsupported = None;
         for &address in addresses {
             let is_ipv4_twin = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
-            let bound =
-                if addresses.iter().any(is_ipv4_twin) { Self::open(address) } else { Self::bind(address) };
-            match bound {
+            match Self::new(address, instance, !addresses.iter().any(is_ipv4_twin)) {
                 Err(error) if error.lacks_family() => {
                     warn!("{error}");
                     unsupported = Some(error);
@@ -53,36 +61,63 @@ impl Listener {
 
     /// On a kernel without IPv6, `[::]` stands for `0.0.0.0`.
     pub fn bind(address: SocketAddr) -> Result<Self, ListenError> {
-        match Self::open(address) {
-            Err(error) if error.lacks_family() && address.ip().is_unspecified() => {
-                Self::open((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        Self::new(address, &Instance::default(), true)
+    }
+
+    fn new(address: SocketAddr, instance: &Instance, may_fall_back: bool) -> Result<Self, ListenError> {
+        let mut listener = Self {
+            address,
+            scope: Scope::of(instance.clone()),
+            may_fall_back,
+            socket: None,
+            fault: String::new(),
+            warnings: WarningLimiter::default(),
+        };
+        match listener.open() {
+            Err(error) if error.lacks_instance() => listener.log_fault(&error),
+            opened => opened?,
+        }
+        Ok(listener)
+    }
+
+    fn open(&mut self) -> Result<(), ListenError> {
+        let (socket, address, id) = match listen(self.address, &self.scope) {
+            Err(error) if self.may_fall_back && error.lacks_family() && self.address.ip().is_unspecified() => {
+                listen((Ipv4Addr::UNSPECIFIED, self.address.port()).into(), &self.scope)
             }
-            bound => bound,
+            listening => listening,
+        }?;
+        self.address = address;
+        self.socket = Some((socket, ScopeWatch::new(self.scope.clone(), id)));
+        Ok(())
+    }
+
+    fn log_fault(&mut self, error: &ListenError) {
+        let fault = error.to_string();
+        if fault != self.fault {
+            warn!("{fault}; trying again every second");
+            self.fault = fault;
         }
     }
 
-    /// `[::]` takes IPv4 too, unless another socket, such as our own on `0.0.0.0`, has that side of the port.
-    fn open(address: SocketAddr) -> Result<Self, ListenError> {
-        let listen = |only_v6| {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-            socket.set_reuse_address(true)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(only_v6)?;
+    /// Listens anew whenever its network instance has been made anew.
+    async fn next_connection(&mut self) -> io::Result<(TcpStream, SocketAddr)> {
+        loop {
+            match &mut self.socket {
+                Some((socket, watch)) => tokio::select! {
+                    accepted = socket.accept() => return accepted,
+                    () = watch.stale() => self.socket = None,
+                },
+                None => sleep(RETRY).await,
             }
-            match socket.bind(&address.into()) {
-                // At boot the agent may start before the interface has its address.
-                Err(cause) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
-                    socket.set_freebind_v4(true)?;
-                    socket.bind(&address.into())?;
-                    warn!("no interface has the address {}; clients can connect once one does", address.ip());
+            match self.open() {
+                Ok(()) => {
+                    self.fault.clear();
+                    info!("listening on {}{}", self.address, self.scope);
                 }
-                bound => bound?,
+                Err(error) => self.log_fault(&error),
             }
-            socket.listen(BACKLOG)?;
-            let socket = TcpListener::from_std(socket.into())?;
-            Ok(Self { address: socket.local_addr()?, socket, warnings: WarningLimiter::default() })
-        };
-        listen(false).or_else(|_: io::Error| listen(true)).map_err(|cause| ListenError { address, cause })
+        }
     }
 
     pub async fn accept(
@@ -90,7 +125,7 @@ impl Listener {
         admission: &Arc<Admission>,
     ) -> (TcpStream, SocketAddr, Result<Permit, Full>) {
         loop {
-            match self.socket.accept().await {
+            match self.next_connection().await {
                 Ok((socket, mut address)) => {
                     // An IPv4 client of an IPv6 socket is shown by its own address.
                     address.set_ip(address.ip().to_canonical());
@@ -109,7 +144,38 @@ impl Listener {
     }
 }
 
+/// `[::]` takes IPv4 too, unless another socket, such as our own on `0.0.0.0`, has that side of the port.
+fn listen(address: SocketAddr, scope: &Scope) -> Result<(TcpListener, SocketAddr, ScopeId), ListenError> {
+    let listen = |only_v6| {
+        let scope = scope.resolve()?;
+        let socket = scope.socket(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        socket.set_reuse_address(true)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(only_v6)?;
+        }
+        match socket.bind(&address.into()) {
+            // At boot the agent may start before the interface has its address.
+            Err(cause) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
+                socket.set_freebind_v4(true)?;
+                socket.bind(&address.into())?;
+                warn!("no interface has the address {}; clients can connect once one does", address.ip());
+            }
+            bound => bound?,
+        }
+        socket.listen(BACKLOG)?;
+        let socket = TcpListener::from_std(socket.into())?;
+        let bound = socket.local_addr()?;
+        Ok((socket, bound, scope.id))
+    };
+    let listening = listen(false).or_else(|_: io::Error| listen(true));
+    listening.map_err(|cause| ListenError { address, scope: scope.clone(), cause })
+}
+
 impl ListenError {
+    fn lacks_instance(&self) -> bool {
+        self.cause.get_ref().and_then(|cause| cause.downcast_ref()).is_some_and(ScopeError::is_missing)
+    }
+
     fn lacks_family(&self) -> bool {
         self.cause.raw_os_error() == Some(libc::EAFNOSUPPORT)
     }

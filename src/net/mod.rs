@@ -2,6 +2,7 @@
 
 mod admission;
 mod call_home;
+mod connect;
 mod listener;
 mod settings;
 #[cfg(feature = "tls-server")]
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use admission::{Admission, Full, Permit};
 pub(crate) use call_home::keep_calling;
+pub(crate) use connect::connect;
 pub(crate) use listener::{ListenError, Listener};
 pub(crate) use settings::{CallHome, Within};
 use socket2::{SockRef, TcpKeepalive};

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::sys::scope::Instance;
+
 /// A manager that the agent connects to (RFC 8071).
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -12,6 +14,7 @@ pub(crate) struct CallHome {
     pub(crate) host: Host,
     /// By default the one that is assigned to the protocol.
     pub(crate) port: Option<Within<1, 65_535>>,
+    pub(crate) network_instance: Option<Instance>,
     #[serde(default = "Within::of::<30>")]
     pub(crate) keepalive_interval_seconds: Within<1, 7200>,
     #[serde(default = "Within::of::<3>")]
@@ -19,6 +22,13 @@ pub(crate) struct CallHome {
     /// The wait between calls starts at a second and doubles up to this.
     #[serde(default = "Within::of::<60>")]
     pub(crate) max_backoff_seconds: Within<1, 86_400>,
+}
+
+impl CallHome {
+    /// Takes `instance`, unless it names one.
+    pub(crate) fn inherit(&mut self, instance: &Instance) {
+        self.network_instance.get_or_insert(instance.clone());
+    }
 }
 
 /// A whole number from `MIN` to `MAX`.

@@ -15,6 +15,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, info};
 
 use super::{Admission, CallHome, ListenError, Listener, Permit, Within};
+use crate::sys::scope::Instance;
 use crate::auth::certificates::Credentials;
 use crate::auth::{Users, tls};
 
@@ -54,6 +55,7 @@ pub(crate) struct Caller {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     pub listen: Vec<SocketAddr>,
+    pub network_instance: Option<Instance>,
     pub call_home: Vec<CallHome>,
     /// A RESTCONF connection can hold a thread.
     max_connections: Within<1, 256>,
@@ -96,7 +98,7 @@ impl Server {
         let mut config = credentials.server(profile.needs_certificate)?;
         config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
         config.max_fragment_size = profile.max_record;
-        let listeners = Listener::bind_all(&settings.listen)?;
+        let listeners = Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
         let acceptor = Arc::new(config).into();
         let login_time = settings.login_timeout_seconds.seconds();
         let context = Arc::new(ServerContext {
@@ -202,6 +204,12 @@ impl Caller {
 }
 
 impl Settings {
+    /// Takes `instance` unless it names one, and hands its own on to its managers.
+    pub fn inherit(&mut self, instance: &Instance) {
+        let own = self.network_instance.get_or_insert(instance.clone());
+        self.call_home.iter_mut().for_each(|manager| manager.inherit(own));
+    }
+
     pub fn is_on(&self) -> bool {
         !self.listen.is_empty() || !self.call_home.is_empty()
     }
@@ -211,6 +219,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: Vec::new(),
+network_instance: None,
             call_home: Vec::new(),
             max_connections: Within(256),
             max_pending_logins: Within(128),

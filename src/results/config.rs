@@ -7,15 +7,16 @@ use super::definition::{Definition, Ends, Label};
 use super::objectives::{Objective, Subject};
 use super::thresholds::{Metric, Statistic, Threshold};
 use crate::alarms::Severity;
-use crate::engine::{self, BindError, StartError};
+use crate::engine::{BindError, StartError};
 use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
+use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{MILLISECOND, Nanos};
 use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::objectives::{self, objective};
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
-    availability_parameters, identification, measurement_parameters, monitoring_parameters, packet_steering,
+    availability_parameters, identification, measurement_parameters, monitoring_parameters, network_instance, packet_steering,
     probe_treatment, time_range,
 };
 use crate::yang::typed::{Union, convert};
@@ -186,11 +187,11 @@ pub(crate) fn end(address: &str, port: Option<u16>) -> String {
     }
 }
 
-/// A value of the `inet:ip-address` leaf or leaf-list `name`. A zone names the `interface`.
+/// A value of the `inet:ip-address` leaf or leaf-list `name`. A zone names the interface of `scope`.
 pub(crate) fn parse_address(
     name: &str,
     text: &str,
-    interface: &mut Option<Box<str>>,
+    scope: &mut Scope,
 ) -> Result<IpAddr, Error> {
     // What a mandatory leaf reads as in a stored configuration that lacks it.
     if text.is_empty() {
@@ -198,8 +199,8 @@ pub(crate) fn parse_address(
     }
     let (address, zone) = text.split_once('%').map_or((text, None), |(address, zone)| (address, Some(zone)));
     if let Some(zone) = zone {
-        let zone = zone.parse().ok().and_then(engine::interface_name).unwrap_or_else(|| zone.into());
-        let known = interface.get_or_insert(zone.clone());
+        let zone = zone.parse().ok().and_then(|index| scope.interface_name(index)).unwrap_or_else(|| zone.into());
+        let known = scope.interface.get_or_insert(zone.clone());
         if *known != zone {
             return Err(invalid(format!("{name} is on {zone}, but the session is on {known}")));
         }
@@ -207,6 +208,10 @@ pub(crate) fn parse_address(
     let address: IpAddr =
         address.parse().map_err(|_| invalid(format!("{name} {text} is not an IP address")))?;
     Ok(address.to_canonical())
+}
+
+pub(crate) fn instance(given: network_instance::Reader<'_>) -> Instance {
+    Instance::named(given.network_instance())
 }
 
 pub(crate) fn packet_steering(given: packet_steering::Reader<'_>) -> Treatment {

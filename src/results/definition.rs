@@ -5,6 +5,7 @@ use std::fmt::Write;
 use super::objectives::Objective;
 use super::thresholds::Threshold;
 use crate::stats::AvailabilityRule;
+use crate::sys::scope::Instance;
 
 /// How much of an id and of the labels a title has. An alarm's text is limited, and must keep room for the
 /// description, the ends and the cause.
@@ -37,13 +38,14 @@ pub(crate) struct Ends {
     pub source: Option<String>,
     pub target: Option<String>,
     pub dscp: Option<u8>,
+    pub instance: Instance,
 }
 
 impl Definition {
     /// Names the test for someone who has nothing else to go by.
     pub(super) fn title(&self, protocol: &str, id: &str) -> String {
         let mut title = format!("{protocol} test {}", shortened(id, TITLE_ID_CHARS));
-        let Ends { source, target, dscp } = &self.ends;
+        let Ends { source, target, dscp, instance } = &self.ends;
         let labels = self.labels.iter().map(|Label { name, value }| format!("{name}={value}"));
         let labels = shortened(&labels.collect::<Vec<_>>().join(", "), TITLE_LABEL_CHARS);
         let parts = [
@@ -51,6 +53,7 @@ impl Definition {
             (!labels.is_empty()).then(|| format!("[{labels}]")),
             source.as_ref().map(|source| format!("from {source}")),
             target.as_ref().map(|target| format!("to {target}")),
+            instance.name().map(|name| format!("in {name}")),
             dscp.map(|dscp| format!("with DSCP {dscp}")),
         ];
         for part in parts.into_iter().flatten() {

@@ -10,6 +10,7 @@ use super::chains::Chains;
 use super::listeners::Listeners;
 use super::senders::Senders;
 use super::state;
+use crate::sys::scope::StalenessCheck;
 use crate::datastore::{Call, Change, Component, Plan, StateLock};
 use crate::engine::Engine;
 use crate::results::Results;
@@ -135,16 +136,17 @@ impl Drop for Stamp {
 }
 
 impl StampState {
-    /// Sleeps without a timer while no session waits for a socket or depends on an interface.
+    /// Sleeps without a timer while no session waits for a socket or depends on an interface or a network instance.
     fn watch_sockets(&self) {
         let mut is_stopped = self.turn.lock();
         while !*is_stopped {
             if self.tables.read().needs_socket_checks() {
                 let due = std::time::Instant::now() + RETRY;
                 self.changed.wait_while_until(&mut is_stopped, |is_stopped| !*is_stopped, due);
+                let mut check = StalenessCheck::default();
                 self.tables.change(|tables| {
-                    tables.listeners.reopen_sockets(&self.services.engine);
-                    tables.senders.reopen_sockets(&self.services);
+                    tables.listeners.reopen_sockets(&self.services.engine, &mut check);
+                    tables.senders.reopen_sockets(&self.services, &mut check);
                 });
             } else {
                 self.changed.wait(&mut is_stopped);

@@ -11,6 +11,7 @@ use super::peers::{Options, PeerId, PeerLimits, PeerView};
 use super::reflector::Reflector;
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
+use crate::sys::scope::{NetworkId, StalenessCheck};
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Engine, Replicas};
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
@@ -130,16 +131,16 @@ impl Listeners {
     }
 
     /// Tries again to open the sockets that are missing or stale.
-    pub fn reopen_sockets(&mut self, engine: &Engine) {
+    pub fn reopen_sockets(&mut self, engine: &Engine, check: &mut StalenessCheck) {
         let mut failures = BindFailures::default();
         let mut has_changed = false;
         for id in std::mem::take(&mut self.socket_checks) {
             let Some(listener) = self.entries.get_mut(&id) else { continue };
             if let Ok(entry @ Entry { pattern, .. }) = &listener.entry
-                && listener.run.needs_socket()
+                && listener.run.needs_socket(&pattern.scope, check)
             {
                 let bindings =
-                    failures.attempt(pattern.local, pattern.interface.as_deref(), || entry.bind(engine));
+                    failures.attempt(pattern.local, &pattern.scope, || entry.bind(engine));
                 listener.launch(bindings, engine, &self.limits);
                 listener.use_kernel(&mut self.offload, engine);
                 has_changed |= matches!(listener.run, Run::Attached(_));
@@ -206,7 +207,7 @@ impl Plan {
 
 impl Listener {
     fn needs_socket_checks(&self) -> bool {
-        self.entry.is_ok() && self.run.needs_socket_checks()
+        self.entry.as_ref().is_ok_and(|entry| self.run.needs_socket_checks(&entry.pattern.scope))
     }
 
     fn launch(&mut self, bindings: Result<Vec<Binding>, String>, engine: &Engine, limits: &Arc<PeerLimits>) {
@@ -224,6 +225,10 @@ impl Listener {
     fn use_kernel(&mut self, offload: &mut Weak<Offload>, engine: &Engine) {
         let (Ok(Entry { behaviour, .. }), Run::Attached(handle)) = (&self.entry, &self.run) else { return };
         if !behaviour.uses_kernel || behaviour.keys.is_some() || matches!(self.kernel, Some(Ok(_))) {
+            return;
+        }
+        if handle.bindings().iter().any(|binding| binding.scope().network != NetworkId::default()) {
+            self.kernel = Some(Err("the kernel answers only in the default network instance".to_owned()));
             return;
         }
         let entry = offload.upgrade().map_or_else(|| Offload::start(engine), Ok).and_then(|loaded| {

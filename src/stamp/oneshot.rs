@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use super::sender::{Profile, Sender};
 use super::tlv::request::Answers;
+use crate::sys::scope::Scope;
 use crate::engine::{
     Endpoint, Engine, Event, Handle, Prober, Progress, Schedule, StartError, check_ends, unspecified,
 };
@@ -14,7 +15,7 @@ pub(crate) struct Options {
     pub schedule: Schedule,
     /// By default the route's address. Port zero picks a free port.
     pub source: Option<SocketAddr>,
-    pub interface: Option<Box<str>>,
+    pub scope: Scope,
     /// The sink is told of each probe, and not only of the result.
     pub traced: bool,
 }
@@ -34,7 +35,7 @@ impl OneShot {
         sink: impl FnMut(Event) + Send + 'static,
     ) -> Result<Self, StartError> {
         let address = options.source.unwrap_or((unspecified(options.profile.reflector.ip()), 0).into());
-        let endpoint = Endpoint { address, interface: options.interface.clone() };
+        let endpoint = Endpoint { address, scope: options.scope.clone() };
         check_ends(&endpoint, options.profile.reflector, options.profile.packet_size())?;
         let binding = engine.bind(&endpoint)?;
         let prober = Sender::prober(options.profile.clone(), options.schedule.clone(), sink);

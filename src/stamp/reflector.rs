@@ -16,6 +16,7 @@ use super::offload::{KernelEntry, Offer};
 use super::peers::{PeerId, PeerLimits, PeerView, Peers};
 use super::tlv;
 use super::tlv::answer::{self, Context, Outcome, Policy};
+use crate::sys::scope::Scope;
 use crate::engine::packet::{Header, Layout, Probe, Reply};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Role, Route, Task, is_link_local};
 use crate::sys::clock;
@@ -52,14 +53,14 @@ pub(crate) struct Pattern {
     pub local: Option<IpAddr>,
     pub peer: Option<IpAddr>,
     pub peer_port: Option<u16>,
-    pub interface: Option<Box<str>>,
+    pub scope: Scope,
 }
 
 impl Pattern {
     /// Opens a socket for each address family that can match. All have the same port.
     pub fn bind(&self, engine: &Engine) -> Result<Vec<Binding>, BindError> {
         let bind = |address: IpAddr, port| {
-            engine.bind(&Endpoint { address: (address, port).into(), interface: self.interface.clone() })
+            engine.bind(&Endpoint { address: (address, port).into(), scope: self.scope.clone() })
         };
         let ipv4 = Ipv4Addr::UNSPECIFIED.into();
         let ipv6 = Ipv6Addr::UNSPECIFIED.into();
@@ -83,7 +84,7 @@ impl Pattern {
     ) -> Replicas<Reflector> {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
-        let interface = bindings.first().and_then(Binding::interface);
+        let interface = bindings.first().map(|binding| binding.scope().interface).filter(|&index| index != 0);
         let allowed = Arc::new(AtomicU64::new(0));
         let reflector = || Reflector {
             behaviour: behaviour.clone(),

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
+use crate::sys::scope::{Scope, StalenessCheck};
 use crate::datastore::Change;
 use crate::engine::{BindError, Binding};
 use crate::yang::model::ietf_stamp::{self, stamp};
@@ -66,7 +67,7 @@ impl<'a, S: Definition> RoleChange<'a, S> {
         }
     }
 
-    /// As [`Self::refuse_unless_forced`], except that an address or an interface that may yet appear refuses nothing.
+    /// As [`Self::refuse_unless_forced`], except that what may yet appear on this host refuses nothing.
     pub fn refuse_binding_unless_forced<T>(
         &self,
         session: Reader<'a, S>,
@@ -88,41 +89,41 @@ pub(super) enum Run<T> {
 }
 
 impl<T: AsRef<[Binding]>> Run<T> {
-    /// Whether it waits, or would have to if its interface were made anew.
-    pub fn needs_socket_checks(&self) -> bool {
+    /// Whether it waits, or would have to if a part of its `scope` were made anew.
+    pub fn needs_socket_checks(&self, scope: &Scope) -> bool {
         match self {
             Self::Disabled => false,
             Self::Waiting(_) => true,
-            Self::Attached(handle) => handle.as_ref().iter().any(|binding| binding.interface().is_some()),
+            Self::Attached(_) => !scope.is_default(),
         }
     }
 
-    pub fn needs_socket(&self) -> bool {
+    pub fn needs_socket(&self, scope: &Scope, check: &mut StalenessCheck) -> bool {
         match self {
             Self::Disabled => false,
             Self::Waiting(_) => true,
-            Self::Attached(handle) => handle.as_ref().iter().any(Binding::is_stale),
+            Self::Attached(handle) => handle.as_ref().iter().any(|it| check.is_stale(scope, it.scope())),
         }
     }
 }
 
 /// What one round of retries has found missing, so that a thousand sessions on it cost one attempt.
 #[derive(Default)]
-pub(super) struct BindFailures(HashMap<(Option<IpAddr>, Option<Box<str>>), String>);
+pub(super) struct BindFailures(HashMap<(Option<IpAddr>, Scope), String>);
 
 impl BindFailures {
     pub fn attempt<T>(
         &mut self,
         address: Option<IpAddr>,
-        interface: Option<&str>,
+        scope: &Scope,
         bind: impl FnOnce() -> Result<T, BindError>,
     ) -> Result<T, String> {
-        let place = (address, interface.map(Box::from));
+        let place = (address, scope.clone());
         if let Some(reason) = self.0.get(&place) {
             return Err(reason.clone());
         }
         bind().map_err(|error| {
-            if matches!(error, BindError::NoAddress(_) | BindError::NoInterface(_)) {
+            if matches!(error, BindError::NoAddress(_) | BindError::Scope(_)) {
                 self.0.insert(place, error.to_string());
             }
             error.to_string()

@@ -10,6 +10,7 @@ use super::config::{self, Test};
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
+use crate::sys::scope::StalenessCheck;
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Endpoint, Handle, Prober, ProberState};
 use crate::results::config::invalid;
@@ -167,14 +168,15 @@ impl Senders {
     }
 
     /// Tries again to open the sockets that are missing or stale.
-    pub fn reopen_sockets(&mut self, services: &Services) {
+    pub fn reopen_sockets(&mut self, services: &Services, check: &mut StalenessCheck) {
         let mut failures = BindFailures::default();
         let mut ready = Vec::new();
         for &id in &self.socket_checks {
-            let Some(session) = self.sessions.get_mut(&id).filter(|it| it.run.needs_socket()) else {
-                continue;
-            };
+            let Some(session) = self.sessions.get_mut(&id) else { continue };
             let Ok(test @ Test { source, .. }) = &session.test else { continue };
+            if !session.run.needs_socket(&source.scope, check) {
+                continue;
+            }
             if let Run::Attached(old) = &session.run {
                 // A test that has finished is not run again.
                 let progress = old.call(|prober, _| prober.progress()).unwrap_or_default();
@@ -182,7 +184,7 @@ impl Senders {
                 session.run = Run::Disabled;
             }
             let bind = || test.bind(&services.engine);
-            match failures.attempt(Some(source.address.ip()), source.interface.as_deref(), bind) {
+            match failures.attempt(Some(source.address.ip()), &source.scope, bind) {
                 Ok(binding) => ready.push((id, binding)),
                 Err(reason) => session.wait(reason),
             }
@@ -307,7 +309,7 @@ impl Session {
     }
 
     fn needs_socket_checks(&self) -> bool {
-        self.test.is_ok() && self.run.needs_socket_checks()
+        self.test.as_ref().is_ok_and(|test| self.run.needs_socket_checks(&test.source.scope))
     }
 
     fn wait(&mut self, reason: String) {

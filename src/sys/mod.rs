@@ -9,9 +9,9 @@ pub(crate) mod clock;
 #[cfg(feature = "stamp")]
 pub(crate) mod mapping;
 pub(crate) mod memory;
-#[cfg(feature = "kernel-reflector")]
 pub(crate) mod netlink;
 pub(crate) mod process;
+pub(crate) mod scope;
 pub(crate) mod socket;
 #[cfg(feature = "metrics")]
 pub(crate) mod tap;

@@ -62,12 +62,12 @@ impl Twamp {
         let steps = [commit.after.server().to_step()];
         let Roles { server, server_state, .. } = &*self.roles;
         let policy = commit.refuse_unless_forced(&steps, config::policy(commit.after).and_then(permitted))?;
-        let wanted = policy.iter().flatten().next().map_or(&[][..], |policy| &policy.listen);
+        let opened = match &policy {
+            Ok(Some(policy)) => server_state.lock().listeners.prepare(server, policy).map_err(Error::from),
+            _ => Ok(Default::default()),
+        };
         // At start-up each listener tries for itself, and says why it fails.
-        let opened = commit.refuse_unless_forced(
-            &steps,
-            server_state.lock().listeners.prepare(wanted).map_err(Error::from),
-        )?;
+        let opened = commit.refuse_unless_forced(&steps, opened)?;
         Ok(move || {
             let mut server_state = server_state.lock();
             server_state.is_configured = is_configured;

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
+use crate::sys::scope::Scope;
 use crate::engine::{BindError, Binding, Endpoint, Engine};
 
 /// RFC 8545.
@@ -17,24 +18,24 @@ const ATTEMPTS: usize = 256;
 pub(super) fn bind(
     engine: &Engine,
     address: SocketAddr,
-    interface: Option<&str>,
+    scope: &Scope,
 ) -> Result<Binding, BindError> {
-    engine.bind(&Endpoint { address, interface: interface.map(Box::from) })
+    engine.bind(&Endpoint { address, scope: scope.clone() })
 }
 
 /// A socket on a dynamic port that no other test has.
 pub(super) fn bind_dynamic(
     engine: &Engine,
     ip: IpAddr,
-    interface: Option<&str>,
+    scope: &Scope,
 ) -> Result<Binding, BindError> {
-    let attempt = || bind(engine, SocketAddr::new(ip, rand::random_range(DYNAMIC)), interface);
+    let attempt = || bind(engine, SocketAddr::new(ip, rand::random_range(DYNAMIC)), scope);
     let is_taken = |outcome: &Result<Binding, BindError>| match outcome {
         Ok(binding) => binding.is_shared(),
         Err(error) => matches!(error, BindError::InUse(_)),
     };
     std::iter::repeat_with(attempt).take(ATTEMPTS).find(|outcome| !is_taken(outcome)).unwrap_or_else(|| {
-        let endpoint = Endpoint { address: SocketAddr::new(ip, 0), interface: interface.map(Box::from) };
+        let endpoint = Endpoint { address: SocketAddr::new(ip, 0), scope: scope.clone() };
         Err(BindError::Other(endpoint, std::io::Error::other("no dynamic port is free")))
     })
 }

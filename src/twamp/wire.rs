@@ -46,6 +46,12 @@ impl Wire {
         }
     }
 
+    /// For a connection in a namespace that was deleted, which an orderly close would keep alive.
+    pub fn reset_on_drop(&self) {
+        // If it fails, the namespace only lasts longer.
+        let _ = socket2::SockRef::from(&self.0).set_linger(Some(Duration::ZERO));
+    }
+
     /// Writes `last`, and waits briefly for the peer to close. Closing with input unread would reset the
     /// connection, and the peer might never see our last words.
     pub async fn close(mut self, last: &[u8]) {

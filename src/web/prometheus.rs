@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::exposition::Exposition;
+use crate::sys::scope::Instance;
 use crate::budget::Reserved;
 use crate::datastore::Datastore;
 use crate::net::{Admission, ListenError, Listener, Within};
@@ -45,6 +46,7 @@ const MAX_DELAY_BUCKETS: usize = 64;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     pub listen: Vec<SocketAddr>,
+    pub network_instance: Option<Instance>,
     /// How many tests get series of their own.
     max_tests: Within<0, 100_000>,
     delay_histogram: bool,
@@ -72,7 +74,7 @@ impl Exporter {
         datastore: Arc<Datastore>,
         results: Arc<Results>,
     ) -> Result<Self, ListenError> {
-        let listeners = Listener::bind_all(&settings.listen)?;
+        let listeners = Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
         let endpoint = Arc::new(Endpoint {
             exposition: Exposition::new(
                 datastore,
@@ -171,7 +173,8 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         let delay_buckets_us = DELAY_BUCKETS_US.into();
-        Self { listen: Vec::new(), max_tests: Within(10_000), delay_histogram: false, delay_buckets_us }
+        Self { listen: Vec::new(),
+network_instance: None, max_tests: Within(10_000), delay_histogram: false, delay_buckets_us }
     }
 }
 

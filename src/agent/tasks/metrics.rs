@@ -74,7 +74,7 @@ impl Metrics {
             entries: self.chosen(run)?,
             source: Some(source),
             target,
-            interface: options.text("interface")?.map(Into::into),
+            scope: super::options::scope(&mut options)?,
             start: options.read("start", str::parse)?,
             duration: options.read("duration", seconds)?,
             interval: options.read("interval", seconds)?,

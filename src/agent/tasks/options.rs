@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use tokio::task::spawn_blocking;
 use zeroize::Zeroizing;
 
+use crate::sys::scope::Scope;
 use crate::auth::shared_key;
 use crate::engine::{Schedule, Stream};
 use crate::lmap::Options;
@@ -22,7 +23,7 @@ pub(super) struct TestOptions {
     host: String,
     port: u16,
     pub source: Option<IpAddr>,
-    pub interface: Option<Box<str>>,
+    pub scope: Scope,
     /// The UDP payload.
     pub size: Option<usize>,
     pub dscp: u8,
@@ -51,7 +52,7 @@ impl TestOptions {
             host,
             port: options.number("port", 1..=u16::MAX)?.unwrap_or(DEFAULT_PORT),
             source: options.read("source", str::parse)?,
-            interface: options.text("interface")?.map(Into::into),
+            scope: scope(options)?,
             size: options.number("size", 1..=MAX_PAYLOAD)?,
             dscp: options.number("dscp", 0..=63)?.unwrap_or(0),
             ttl: options.number("ttl", 1..=u8::MAX)?.unwrap_or(DEFAULT_TTL),
@@ -67,6 +68,13 @@ impl TestOptions {
     pub async fn target(&self) -> Result<SocketAddr, String> {
         resolve(&self.host, self.port, self.source).await
     }
+}
+
+pub(super) fn scope(options: &mut Options) -> Result<Scope, String> {
+    Ok(Scope {
+        instance: options.read("network-instance", str::parse)?.unwrap_or_default(),
+        interface: options.text("interface")?.map(Into::into),
+    })
 }
 
 /// The first of a host's addresses that suits the source.

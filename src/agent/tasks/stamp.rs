@@ -48,10 +48,10 @@ impl Stamp {
         if common.size.is_some_and(|wanted| wanted < size) {
             return Err(format!("these probes need a size of at least {size} bytes"));
         }
-        let TestOptions { source, interface, schedule, .. } = common;
+        let TestOptions { source, scope, schedule, .. } = common;
         let source = source.map(|source| (source, 0).into());
         let (pending, sink) = PendingSummary::new();
-        let options = oneshot::Options { profile, schedule, source, interface, traced: false };
+        let options = oneshot::Options { profile, schedule, source, scope, traced: false };
         let test = OneShot::start(&self.engine, &options, sink).map_err(|error| error.to_string())?;
         let summary =
             pending.or_else(run.stopped(), || test.stop()).await.ok_or("the test ended without a result")?;

@@ -68,10 +68,10 @@ impl Twamp {
         let common = TestOptions::read(&mut options, !is_stateless)?;
         options.finish()?;
         let server = common.target().await?;
-        let interface = common.interface.or_else(|| engine::zone(server));
+        let scope = common.scope.or_interface(engine::zone(server));
         let request = SessionRequest {
             reflector_port,
-            interface: interface.clone(),
+            interface: scope.interface.clone(),
             timeout: ((common.schedule.method.loss_threshold + SECOND - 1) / SECOND) as u32,
             dscp: common.dscp,
             ttl: common.ttl,
@@ -80,7 +80,7 @@ impl Twamp {
             ..SessionRequest::new(server.ip(), common.schedule)
         };
         Ok((
-            Target { client: common.source, server, interface, dscp: 0, mode_policy, zero_addresses },
+            Target { client: common.source, server, scope, dscp: 0, mode_policy, zero_addresses },
             request,
         ))
     }

@@ -16,6 +16,7 @@ use live::{Live, Style};
 use summary::Outcome;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
+use crate::sys::scope::{Instance, Scope};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;
@@ -59,6 +60,9 @@ pub(super) struct Args {
     /// Send through this interface
     #[arg(short = 'I', long, value_name = "NAME")]
     interface: Option<Box<str>>,
+    /// Measure in this VRF, or else in this namespace of `ip netns`
+    #[arg(long, value_name = "NAME")]
+    network_instance: Option<Instance>,
     /// Use IPv4 only
     #[arg(short = '4', conflicts_with = "ipv6")]
     ipv4: bool,
@@ -167,7 +171,7 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
     let packet_size = profile.packet_size();
     let (live, sink) = Live::new(style, schedule.count, reflector);
     let options =
-        Options { profile, schedule, source, interface: args.interface.clone(), traced: style.is_traced() };
+        Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
     let test = OneShot::start(engine, &options, sink)?;
 
     live.heading(&format!("{} to {}, {packet_size} bytes", protocol.to_uppercase(), args.target));
@@ -191,6 +195,10 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
 }
 
 impl Args {
+    fn scope(&self) -> Scope {
+        Scope { instance: self.network_instance.clone().unwrap_or_default(), interface: self.interface.clone() }
+    }
+
     fn treatment(&self) -> io::Result<Treatment> {
         Ok(Treatment { may_fragment: self.fragment, ..self.host.treatment()? })
     }

@@ -61,11 +61,11 @@ pub(super) async fn measure(
     let zone = source.into_iter().chain([server]).find_map(engine::zone);
     let own = &args.twamp;
     let style = args.style();
-    let interface = args.interface.clone().or(zone);
+    let scope = args.scope().or_interface(zone);
     let target = Target {
         client: source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified()),
         server,
-        interface: interface.clone(),
+        scope: scope.clone(),
         dscp: 0,
         mode_policy: own.mode_policy(&args.key)?,
         zero_addresses: own.zero_addresses,
@@ -76,7 +76,7 @@ pub(super) async fn measure(
     let request = SessionRequest {
         sender_port: source.map(|source| source.port()).filter(|&port| port != 0),
         reflector_port: own.reflector_port,
-        interface,
+        interface: scope.interface,
         timeout: args.timeout.cast_unsigned().div_ceil(SECOND.cast_unsigned()) as u32,
         dscp: args.dscp,
         ttl: args.ttl,

@@ -26,7 +26,7 @@ const DEFAULT_WATCH: Nanos = 60 * SECOND;
 const LIVE_DISORDER: Nanos = 50 * MILLISECOND;
 
 pub(super) fn measure(request: &Request, stop: &CancellationToken) -> Result<Report, String> {
-    let observer = match (&request.file, &request.interface) {
+    let observer = match (&request.file, &request.scope.interface) {
         (Some(path), None) => {
             read(path, request, stop).map_err(|cause| format!("{} {cause}", capture::name(path)))?
         }
@@ -97,7 +97,7 @@ fn watch(interface: &str, request: &Request, stop: &CancellationToken) -> Result
     let mut observer = Observer::new(request.source, request.target, LIVE_DISORDER);
     observer.is_live = true;
     let mut drops = DropLog::new(clock::wall());
-    let mut tap = Tap::open(interface, request.target.ip())?;
+    let mut tap = Tap::open(&request.scope, request.target.ip())?;
     let end = clock::monotonic() + request.duration.unwrap_or(DEFAULT_WATCH);
     let offsets = clock::Offsets::read();
     let mut has_tunnels = true;

@@ -23,6 +23,7 @@ use tokio_util::task::TaskTracker;
 use self::connection::Origin;
 pub(crate) use self::settings::Limits;
 use super::transport::Service;
+use crate::sys::scope::Instance;
 use crate::auth::{self, HostKeys, Users};
 use crate::budget::Budget;
 use crate::net::{self, Admission, CallHome, ListenError, Listener};
@@ -73,8 +74,8 @@ impl Server {
     }
 
     /// Accepts clients on `addresses` from now on, and returns those that were bound, with their ports.
-    pub(crate) fn listen(&self, addresses: &[SocketAddr]) -> Result<Vec<SocketAddr>, ListenError> {
-        let listeners = Listener::bind_all(addresses)?;
+    pub(crate) fn listen(&self, addresses: &[SocketAddr], instance: &Instance) -> Result<Vec<SocketAddr>, ListenError> {
+        let listeners = Listener::bind_all(addresses, instance)?;
         let bound = listeners.iter().map(|listener| listener.address).collect();
         for listener in listeners {
             self.context.tasks.spawn(listener::run(self.context.clone(), listener));

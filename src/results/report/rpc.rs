@@ -154,6 +154,7 @@ fn write_test(
         .source(definition.ends.source.as_ref())
         .target(definition.ends.target.as_ref())
         .dscp(definition.ends.dscp)
+        .network_instance(definition.ends.instance.name())
         .outage_count(report.outages.iter().filter(|it| it.excluded < it.range.end - it.range.start).count())
         .note(&report.notes);
     for label in &definition.labels {

@@ -130,6 +130,7 @@ fn summary(out: &mut summary::Writer, definition: &Definition, verdict: &Verdict
         .source(ends.source.as_ref())
         .target(ends.target.as_ref())
         .dscp(ends.dscp)
+        .network_instance(ends.instance.name())
         .health(verdict.health)
         .reason(verdict.reason.as_ref())
         .since(verdict.since);

@@ -3,8 +3,9 @@
 use std::num::NonZeroU32;
 
 use super::{security, tlv_keys};
+use crate::sys::scope::Scope;
 use crate::engine::{BindError, Binding, Engine, StartError, is_link_local};
-use crate::results::config::{packet_steering, parse_address};
+use crate::results::config::{instance, packet_steering, parse_address};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
 use crate::stamp::peers;
@@ -61,9 +62,10 @@ pub(in crate::stamp) fn reflector_options(reflector: stamp_session_reflector::Re
 }
 
 fn pattern(session: test_session::Reader<'_>) -> Result<Pattern, Error> {
-    let mut interface = session.interface().map(Box::from);
+    let instance = instance(session.as_network_instance());
+    let mut scope = Scope { instance, interface: session.interface().map(Box::from) };
     let mut address =
-        |name, text: Option<&str>| text.map(|text| parse_address(name, text, &mut interface)).transpose();
+        |name, text: Option<&str>| text.map(|text| parse_address(name, text, &mut scope)).transpose();
     let local = address(test_session::REFLECTOR_IP, session.reflector_ip().other())?;
     let peer = address(test_session::SENDER_IP, session.sender_ip().other())?;
     if let Some(group) = local.into_iter().chain(peer).find(|&it| !is_unicast(it) && !it.is_unspecified()) {
@@ -72,11 +74,11 @@ fn pattern(session: test_session::Reader<'_>) -> Result<Pattern, Error> {
     if let Some((local, peer)) = local.zip(peer).filter(|(local, peer)| local.is_ipv4() != peer.is_ipv4()) {
         return Err(StartError::Families(peer, local).into());
     }
-    if let Some(local) = local.filter(|&local| is_link_local(local) && interface.is_none()) {
+    if let Some(local) = local.filter(|&local| is_link_local(local) && scope.interface.is_none()) {
         return Err(StartError::NoZone(local).into());
     }
     let port = session.reflector_udp_port();
-    Ok(Pattern { port, local, peer, peer_port: session.sender_udp_port().other(), interface })
+    Ok(Pattern { port, local, peer, peer_port: session.sender_udp_port().other(), scope })
 }
 
 fn policy(

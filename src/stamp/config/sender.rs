@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{security, tlv_keys};
+use crate::sys::scope::Scope;
 use crate::engine::packet::Layout;
 use crate::engine::{BindError, Binding, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
-use crate::results::config::{invalid, parse_address};
+use crate::results::config::{instance, invalid, parse_address};
 use crate::results::{self, Definition, Ends, Metric, Threshold};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
@@ -36,13 +37,14 @@ pub(in crate::stamp) struct Test {
 
 impl Test {
     pub fn read(session: test_session::Reader<'_>, chains: &Lookup<'_>) -> Result<Self, Error> {
-        let mut interface = session.interface().map(Box::from);
+        let instance = instance(session.as_network_instance());
+        let mut scope = Scope { instance, interface: session.interface().map(Box::from) };
         let mut end =
-            |name, ip, port| parse_address(name, ip, &mut interface).map(|ip| SocketAddr::new(ip, port));
+            |name, ip, port| parse_address(name, ip, &mut scope).map(|ip| SocketAddr::new(ip, port));
         let ends = session.as_session_parameters();
         let from = end(test_session::SENDER_IP, ends.sender_ip(), ends.sender_udp_port())?;
         let to = end(test_session::REFLECTOR_IP, ends.reflector_ip(), ends.reflector_udp_port())?;
-        let source = Endpoint { address: from, interface };
+        let source = Endpoint { address: from, scope };
         let profile = profile(session, to, chains)?;
         check_ends(&source, to, profile.packet_size())?;
 
@@ -53,7 +55,7 @@ impl Test {
         let parameters = Parameters {
             sender: from,
             reflector: to,
-            zone: source.interface.clone().filter(|_| is_link_local(from.ip()) || is_link_local(to.ip())),
+            zone: source.scope.interface.clone().filter(|_| is_link_local(from.ip()) || is_link_local(to.ip())),
             padding: session.packet_padding_size(),
             interval: session.interval().unwrap_or(DEFAULT_INTERVAL),
             dscp: profile.dscp,
@@ -84,6 +86,7 @@ pub(in crate::stamp) fn definition(session: test_session::Reader<'_>) -> Definit
         source: Some(results::config::end(addresses.sender_ip(), Some(addresses.sender_udp_port()))),
         target: Some(results::config::end(addresses.reflector_ip(), Some(addresses.reflector_udp_port()))),
         dscp: Some(session.dscp_value()),
+        instance: instance(session.as_network_instance()),
     };
     Definition::read(session.as_monitoring_parameters(), ends)
 }

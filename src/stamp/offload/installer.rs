@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 
 use super::layout::{self, Egress, MAX_ENTRIES, MAX_PEERS, control, peer};
 use super::{MAX_OFFERS, Message, Offer, Offload, SharedState};
-use crate::engine::{Engine, FileClaim, Files, interface_name};
+use crate::engine::{Engine, FileClaim, Files};
 use crate::sys::mapping::SharedArray;
 use crate::sys::netlink::{Link, Netlink, RouteQuery};
 use crate::sys::{bpf, clock};
@@ -310,20 +310,20 @@ impl Installer {
     /// Fails unless its frames have Ethernet headers.
     fn link(&mut self, index: u32) -> Result<Link, String> {
         let link = match self.links.entry(index) {
-            Entry::Occupied(known) => *known.get(),
+            Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {
-                *new.insert(self.netlink.link(index).map_err(|it| format!("interface {index}: {it}"))?)
+                new.insert(self.netlink.link(index).map_err(|it| format!("interface {index}: {it}"))?)
             }
         };
         match link.kind {
-            libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => Ok(link),
-            _ => Err(format!("{} is not an Ethernet interface", interface_name(index).unwrap_or_default())),
+            libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => Ok(link.clone()),
+            _ => Err(format!("{} is not an Ethernet interface", link.name)),
         }
     }
 
     fn attach(&mut self, index: u32) -> Result<(), String> {
         if let Entry::Vacant(hook) = self.hooks.entry(index) {
-            let name = interface_name(index).ok_or("its interface has gone")?;
+            let name = self.netlink.link(index).map_err(|_| "its interface has gone")?.name;
             let file = self.files.claim().map_err(|error| error.to_string())?;
             // Last, so that the programs of others, which may filter, come first.
             hook.insert((self.object.attach(NAME, &name, TcAttachType::Ingress, LinkOrder::last())?, file));

@@ -7,6 +7,7 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
 use super::control::Control;
 use super::{DEFAULT_TTL, Socket};
+use crate::sys::scope::ResolvedScope;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Envelope {
@@ -125,7 +126,7 @@ impl Treatment {
         if self.fwmark == 0 && self.priority.is_none() {
             return Ok(());
         }
-        let socket = Socket::new(Ipv4Addr::UNSPECIFIED.into(), None)?;
+        let socket = Socket::new(Ipv4Addr::UNSPECIFIED.into(), &ResolvedScope::default())?;
         SendOptions::default().change(&socket, SendOptions { treatment: self, tos: 0 })
     }
 }

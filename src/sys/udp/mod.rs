@@ -20,6 +20,7 @@ use socket2::{Domain, Protocol, SockAddr, Type};
 pub(crate) use steering::{Peer, Steering};
 
 use super::check;
+use super::scope::ResolvedScope;
 use crate::time::Timestamp;
 
 /// The largest payload that both IPv4 and IPv6 can carry.
@@ -43,9 +44,9 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    /// An unbound socket of the family of `address`, on one interface or on all.
-    pub fn new(address: IpAddr, interface: Option<&str>) -> io::Result<Self> {
-        let socket = Self::open(address, interface, Type::DGRAM, None)?;
+    /// An unbound socket of the family of `address`.
+    pub fn new(address: IpAddr, scope: &ResolvedScope) -> io::Result<Self> {
+        let socket = Self::open(address, scope, Type::DGRAM, None)?;
         if address.is_ipv6() {
             socket.set(IPPROTO_IPV6, libc::IPV6_V6ONLY, 1)?;
         }
@@ -54,19 +55,19 @@ impl Socket {
 
     /// The same for ICMP echo. A raw one gets all ICMP, and for IPv4 with its IP header (`icmp(7)`).
     #[cfg(feature = "metrics")]
-    pub fn icmp(address: IpAddr, interface: Option<&str>, is_raw: bool) -> io::Result<Self> {
+    pub fn icmp(address: IpAddr, scope: &ResolvedScope, is_raw: bool) -> io::Result<Self> {
         let protocol = if address.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
-        Self::open(address, interface, if is_raw { Type::RAW } else { Type::DGRAM }, Some(protocol))
+        Self::open(address, scope, if is_raw { Type::RAW } else { Type::DGRAM }, Some(protocol))
     }
 
     fn open(
         address: IpAddr,
-        interface: Option<&str>,
+        scope: &ResolvedScope,
         kind: Type,
         protocol: Option<Protocol>,
     ) -> io::Result<Self> {
         let domain = if address.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
-        let inner = socket2::Socket::new(domain, kind.nonblocking(), protocol)?;
+        let inner = scope.socket(domain, kind.nonblocking(), protocol)?;
         let socket = Self { inner, is_ipv4: address.is_ipv4() };
         if address.is_ipv4() {
             for option in [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL, libc::IP_RECVFRAGSIZE] {
@@ -92,9 +93,6 @@ impl Socket {
         }
         socket.allow_fragmentation(false)?;
         socket.set(SOL_SOCKET, libc::SO_TIMESTAMPING, NUMBERED_TIMESTAMPING as c_int)?;
-        if let Some(name) = interface {
-            socket.inner.bind_device(Some(name.as_bytes()))?;
-        }
         Ok(socket)
     }
 
@@ -116,21 +114,18 @@ impl Socket {
     }
 
     /// A further socket in the group of one at `address` that allows it.
-    pub fn join_group(address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
-        let socket = Self::new(address.ip(), interface)?;
+    pub fn join_group(address: SocketAddr, scope: &ResolvedScope) -> io::Result<Self> {
+        let socket = Self::new(address.ip(), scope)?;
         socket.allow_group(true)?;
         socket.bind(address)?;
         Ok(socket)
     }
 
     /// Makes it a group of one, by binding another socket beside it for a moment. It must allow that.
-    pub fn begin_group(&self, address: SocketAddr, interface: Option<&str>) -> io::Result<()> {
-        let other = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    pub fn begin_group(&self, address: SocketAddr, scope: &ResolvedScope) -> io::Result<()> {
+        let other = scope.socket(Domain::for_address(address), Type::DGRAM, None)?;
         if !self.is_ipv4 {
             other.set_only_v6(true)?;
-        }
-        if let Some(name) = interface {
-            other.bind_device(Some(name.as_bytes()))?;
         }
         other.set_reuse_port(true)?;
         other.bind(&address.into())

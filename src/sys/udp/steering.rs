@@ -128,11 +128,11 @@ mod tests {
             exceptions.push(Peer { address: [127, 0, 0, 2].into(), port: None });
             let steering = Steering { sockets: 3, exceptions };
 
-            let first = Socket::new(peer_of(&senders[0]).address, None).unwrap();
+            let first = Socket::new(peer_of(&senders[0]).address, &Default::default()).unwrap();
             let address = first.bind(SocketAddr::new(peer_of(&senders[0]).address, 0)).unwrap();
             first.allow_group(true).unwrap();
             let mut group = vec![first];
-            group.extend((0..3).map(|_| Socket::join_group(address, None).unwrap()));
+            group.extend((0..3).map(|_| Socket::join_group(address, &Default::default()).unwrap()));
             group[0].steer(&steering).unwrap();
 
             let (mut batch, mut counts) = (Batch::for_datagrams(), [0; 3]);

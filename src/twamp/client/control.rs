@@ -5,12 +5,14 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use socket2::{Domain, Type};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::dialogue::Dialogue;
 use super::handshake::Offer;
 use super::{Failure, Padding, SessionRequest, Target};
+use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Route, StartError};
 use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
 use crate::net;
@@ -37,6 +39,7 @@ pub(in crate::twamp) struct Control {
     wire: Wire,
     dialogue: Dialogue,
     target: Target,
+    scope_watch: ScopeWatch,
     pub negotiated: Negotiated,
 }
 
@@ -63,7 +66,7 @@ impl Control {
     pub async fn open(target: &Target) -> Result<Self, Failure> {
         let connected =
             timeout(RESPONSE_TIMEOUT, connect(target)).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
-        let stream = connected.map_err(|error| Failure::Connect(target.server, error))?;
+        let (stream, scope) = connected.map_err(|error| Failure::Connect(target.server, error))?;
         let local = stream.local_addr()?;
         let mut wire = Wire::new(stream)?;
         let mut channel = Channel::default();
@@ -87,7 +90,9 @@ impl Control {
         channel.write(&offer.set_up.encode());
         let server_start_time = exchange(&mut wire, &mut channel, |it| it, |it| offer.poll(it)).await?;
         let negotiated = Negotiated { local, mode, set_up: offer.set_up.clone(), server_start_time };
-        Ok(Self { wire, dialogue: offer.into_dialogue(channel), target: target.clone(), negotiated })
+        let scope_watch = ScopeWatch::new(target.scope.clone(), scope);
+        let dialogue = offer.into_dialogue(channel);
+        Ok(Self { wire, dialogue, target: target.clone(), scope_watch, negotiated })
     }
 
     pub fn is_individual(&self) -> bool {
@@ -104,8 +109,9 @@ impl Control {
         let (padding, reflected_length) = lengths(request, mode)?;
         let own = request.sender.unwrap_or(self.negotiated.local.ip());
         let link_local = is_link_local(own) || is_link_local(request.reflector);
-        let interface = request.interface.clone().or(self.target.interface.clone().filter(|_| link_local));
-        let source = Endpoint { address: (own, request.sender_port.unwrap_or(0)).into(), interface };
+        let interface = request.interface.clone().or(self.target.scope.interface.clone().filter(|_| link_local));
+        let scope = Scope { interface, ..self.target.scope.clone() };
+        let source = Endpoint { address: (own, request.sender_port.unwrap_or(0)).into(), scope };
         let packet_size = mode.probe_header().saturating_add(padding);
         check_ends(&source, (request.reflector, 0).into(), packet_size)?;
         let binding = bind(engine, &source).map_err(StartError::from)?;
@@ -136,7 +142,7 @@ impl Control {
         let reflector = (request.reflector, answer.port).into();
         let traffic_class = request.dscp << 2 | request.ecn;
         let sid = answer.sid;
-        let zone = source.interface;
+        let zone = source.scope.interface;
         let dscp = request.dscp;
         let packets = self.dialogue.packets(sid);
         let random_padding = request.random_padding;
@@ -186,9 +192,15 @@ impl Control {
 
     /// Waits until the connection breaks. It can be cancelled.
     pub async fn broken(&mut self) -> Failure {
-        match self.wire.fill(&mut self.dialogue.channel).await {
-            Ok(()) => Failure::Protocol("sent a message that answers nothing"),
-            Err(error) => error.into(),
+        tokio::select! {
+            read = self.wire.fill(&mut self.dialogue.channel) => match read {
+                Ok(()) => Failure::Protocol("sent a message that answers nothing"),
+                Err(error) => error.into(),
+            },
+            () = self.scope_watch.stale() => {
+                self.wire.reset_on_drop();
+                Failure::ScopeGone(self.target.scope.clone())
+            }
         }
     }
 
@@ -236,27 +248,26 @@ fn lengths(request: &SessionRequest, mode: Mode) -> Result<(usize, u16), Failure
 
 fn bind(engine: &Engine, source: &Endpoint) -> Result<Binding, BindError> {
     match source.address.port() {
-        0 => ports::bind_dynamic(engine, source.address.ip(), source.interface.as_deref()),
+        0 => ports::bind_dynamic(engine, source.address.ip(), &source.scope),
         _ => engine.bind(source),
     }
 }
 
-async fn connect(target: &Target) -> io::Result<TcpStream> {
-    let socket = if target.server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    tcp::set_dscp(&socket, target.dscp)?;
+async fn connect(target: &Target) -> io::Result<(TcpStream, ScopeId)> {
     let explain = |error| {
         let address = (target.client.unwrap_or(unspecified(target.server.ip())), 0).into();
-        io::Error::other(BindError::new(&Endpoint { address, interface: target.interface.clone() }, error))
+        io::Error::other(BindError::new(&Endpoint { address, scope: target.scope.clone() }, error))
     };
-    if let Some(name) = &target.interface {
-        socket.bind_device(Some(name.as_bytes())).map_err(explain)?;
-    }
+    let scope = target.scope.resolve().map_err(|error| explain(error.into()))?;
+    let socket = scope.socket(Domain::for_address(target.server), Type::STREAM.nonblocking(), None);
+    let socket = TcpSocket::from_std_stream(socket.map_err(explain)?.into());
+    tcp::set_dscp(&socket, target.dscp)?;
     if let Some(client) = target.client {
         socket.bind((client, 0).into()).map_err(explain)?;
     }
     let stream = socket.connect(target.server).await?;
     net::keep_alive(&stream, KEEPALIVE, KEEPALIVES)?;
-    Ok(stream)
+    Ok((stream, scope.id))
 }
 
 /// Writes what waits in the channel of `party`, and reads until `poll` has its answer.

@@ -60,7 +60,7 @@ impl Connection {
         let failure = match world.path {
             Path::NoAddress => Failure::Sender(StartError::Bind(BindError::NoAddress(Endpoint {
                 address: server,
-                interface: None,
+                scope: Default::default(),
             }))),
             Path::Drops if bench.now - since < 30 * SECOND => {
                 return self.round = Some(Round::Connecting(setup, since));

@@ -30,6 +30,7 @@ use super::channel::Forged;
 use super::message::Accept;
 use super::mode::Modes;
 use super::wire;
+use crate::sys::scope::Scope;
 use crate::engine::{BindError, Schedule, StartError, Stream};
 use crate::registry::PERIODIC_START_WINDOW;
 use crate::sys::udp::{DEFAULT_TTL, Treatment};
@@ -40,7 +41,8 @@ use crate::time::{Format, Monotonic, Nanos, Now};
 pub(crate) struct Target {
     pub client: Option<IpAddr>,
     pub server: SocketAddr,
-    pub interface: Option<Box<str>>,
+    /// Its network instance is that of its sessions too.
+    pub scope: Scope,
     pub dscp: u8,
     pub mode_policy: ModePolicy,
     /// Requests name no addresses (RFC 5357, Section 3.5).
@@ -88,6 +90,8 @@ pub(crate) enum Padding {
 pub(crate) enum Failure {
     #[error("cannot connect to {0}: {1}")]
     Connect(SocketAddr, io::Error),
+    #[error("the connection{0} has lost its interface or its network instance")]
+    ScopeGone(Scope),
     #[error("the server closed the connection")]
     Closed,
     #[error("the server closed the connection within a message")]
@@ -169,11 +173,8 @@ impl Failure {
     /// Whether the cause is on this side, and not the server or the way to it.
     fn is_local(&self) -> bool {
         match self {
-            Self::Connect(_, error) => {
-                error.get_ref().is_some_and(|cause| cause.is::<BindError>())
-                    || matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
-            }
-            Self::NoKey | Self::Contradictory(_) | Self::TooShort { .. } | Self::Sender(_) => true,
+            Self::Connect(_, error) => error.get_ref().is_some_and(|cause| cause.is::<BindError>()),
+            Self::ScopeGone(_) | Self::NoKey | Self::Contradictory(_) | Self::TooShort { .. } | Self::Sender(_) => true,
             _ => false,
         }
     }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::metrics;
+use crate::sys::scope::Scope;
 use crate::engine::{Endpoint, Schedule, Stream, check_ends, unspecified};
-use crate::results::config::{invalid, parse_address};
+use crate::results::config::{instance, invalid, parse_address};
 use crate::results::{self, Definition, Ends};
 use crate::stats::{Intervals, Method};
 use crate::time::{Nanos, SECOND};
@@ -20,15 +21,15 @@ const LONGEST_WAIT: u32 = 3600;
 
 /// Without its preferences and its key.
 pub(super) fn target(connection: ctrl_connection::Reader<'_>) -> Result<Target, Error> {
-    let mut interface = None;
-    let client = own_address(ctrl_connection::CLIENT_IP, connection.client_ip(), &mut interface)?;
-    let server = parse_address(ctrl_connection::SERVER_IP, connection.server_ip(), &mut interface)?;
+    let mut scope = Scope::of(instance(connection.as_network_instance()));
+    let client = own_address(ctrl_connection::CLIENT_IP, connection.client_ip(), &mut scope)?;
+    let server = parse_address(ctrl_connection::SERVER_IP, connection.server_ip(), &mut scope)?;
     let server = SocketAddr::new(server, connection.server_tcp_port());
     if server.port() == 0 {
         return Err(invalid("server-tcp-port cannot be 0".into()));
     }
     let address = (client.unwrap_or(unspecified(server.ip())), 0).into();
-    check_ends(&Endpoint { address, interface: interface.clone() }, server, 0)?;
+    check_ends(&Endpoint { address, scope: scope.clone() }, server, 0)?;
     let mode_policy = ModePolicy {
         preferences: Vec::new(),
         dscp_ecn: connection.dscp_ecn_monitoring(),
@@ -36,7 +37,7 @@ pub(super) fn target(connection: ctrl_connection::Reader<'_>) -> Result<Target, 
         max_count_exponent: connection.as_max_count_exponent().max_count_exponent(),
     };
     let dscp = connection.control_packet_dscp();
-    Ok(Target { client, server, interface, dscp, mode_policy, zero_addresses: connection.zero_addresses() })
+    Ok(Target { client, server, scope, dscp, mode_policy, zero_addresses: connection.zero_addresses() })
 }
 
 /// A request without its session is checked all the same.
@@ -45,10 +46,10 @@ pub(super) fn plan(
     session: Option<test_session::Reader<'_>>,
     target: &Target,
 ) -> Result<Option<Plan>, Error> {
-    let mut interface = None;
-    let sender = own_address(test_session_request::SENDER_IP, request_node.sender_ip(), &mut interface)?;
+    let mut scope = Scope::of(target.scope.instance.clone());
+    let sender = own_address(test_session_request::SENDER_IP, request_node.sender_ip(), &mut scope)?;
     let reflector =
-        parse_address(test_session_request::REFLECTOR_IP, request_node.reflector_ip(), &mut interface)?;
+        parse_address(test_session_request::REFLECTOR_IP, request_node.reflector_ip(), &mut scope)?;
     if sender.is_none() && reflector.is_ipv4() != target.server.is_ipv4() {
         return Err(invalid("sender-ip is needed, since reflector-ip and server-ip differ in family".into()));
     }
@@ -58,8 +59,9 @@ pub(super) fn plan(
         return Err(invalid("with zero-addresses, a test runs between client-ip and server-ip".into()));
     }
     let address = (sender.unwrap_or(unspecified(reflector)), 0).into();
-    let zone = interface.clone().or(target.interface.clone());
-    check_ends(&Endpoint { address, interface: zone }, (reflector, 0).into(), 0)?;
+    let interface = scope.interface.clone();
+    let scope = scope.or_interface(target.scope.interface.clone());
+    check_ends(&Endpoint { address, scope }, (reflector, 0).into(), 0)?;
 
     let Some(session) = session else { return Ok(None) };
     // A deviation keeps it to the 32 bits that the wire has for seconds.
@@ -104,6 +106,7 @@ pub(super) fn ends(
         source: source.map(|address| results::config::end(address, request.sender_udp_port().other())),
         target: Some(results::config::end(request.reflector_ip(), request.reflector_udp_port())),
         dscp: Some(request.test_packet_dscp()),
+        instance: instance(connection.as_network_instance()),
     }
 }
 
@@ -133,16 +136,17 @@ pub(super) fn schedule(session: test_session::Reader<'_>, timeout: u32) -> Resul
 
 pub(super) fn source(request: &SessionRequest, target: &Target) -> Endpoint {
     let ip = request.sender.or(target.client).unwrap_or(unspecified(request.reflector));
-    let interface = request.interface.clone().or(target.interface.clone());
-    Endpoint { address: (ip, request.sender_port.unwrap_or(0)).into(), interface }
+    let interface = request.interface.clone().or(target.scope.interface.clone());
+    let scope = Scope { interface, ..target.scope.clone() };
+    Endpoint { address: (ip, request.sender_port.unwrap_or(0)).into(), scope }
 }
 
 /// An unspecified address leaves the choice to us, as none does.
 fn own_address(
     name: &str,
     text: Option<&str>,
-    interface: &mut Option<Box<str>>,
+    scope: &mut Scope,
 ) -> Result<Option<IpAddr>, Error> {
-    let address = text.map(|text| parse_address(name, text, interface)).transpose()?;
+    let address = text.map(|text| parse_address(name, text, scope)).transpose()?;
     Ok(address.filter(|ip| !ip.is_unspecified()))
 }

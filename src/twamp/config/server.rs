@@ -1,8 +1,10 @@
 //! `server` and `session-reflector`.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{keys, modes};
+use crate::sys::scope::{Instance, Scope};
 use crate::auth::Sources;
 use crate::engine::{Endpoint, StartError, is_link_local};
 use crate::results::config::{invalid, packet_steering, parse_address};
@@ -37,8 +39,14 @@ pub(in crate::twamp) fn policy(twamp: twamp::Reader<'_>) -> Result<Option<Policy
         None if keys.is_empty() => Modes::OPEN,
         None => Modes::ENCRYPTED | Modes::AUTHENTICATED | Modes::MIXED,
     };
+    let mut instances: BTreeSet<_> = server.network_instance().map(Instance::named).collect();
+    if instances.is_empty() {
+        instances.insert(Instance::default());
+    }
+    let listen: Result<Vec<_>, _> = instances.iter().map(|instance| listen(server, instance)).collect();
     let policy = Policy {
-        listen: listen(server)?,
+        listen: listen?.concat(),
+        instances,
         dscp: server.control_packet_dscp(),
         count_exponent,
         max_count_exponent,
@@ -69,25 +77,25 @@ pub(in crate::twamp) fn policy(twamp: twamp::Reader<'_>) -> Result<Option<Policy
 }
 
 /// Without the addresses that an unspecified one covers.
-fn listen(server: server::Reader<'_>) -> Result<Vec<Endpoint>, Error> {
+fn listen(server: server::Reader<'_>, instance: &Instance) -> Result<Vec<Endpoint>, Error> {
     let port = server.server_tcp_port();
     let mut endpoints = Vec::new();
     for text in server.listen_address() {
-        let mut interface = None;
-        let ip = parse_address(server::LISTEN_ADDRESS, text, &mut interface)?;
+        let mut scope = Scope::of(instance.clone());
+        let ip = parse_address(server::LISTEN_ADDRESS, text, &mut scope)?;
         if !is_unicast(ip) && !ip.is_unspecified() {
             return Err(StartError::NotUnicast(ip).into());
         }
-        if is_link_local(ip) && interface.is_none() {
+        if is_link_local(ip) && scope.interface.is_none() {
             return Err(StartError::NoZone(ip).into());
         }
-        let endpoint = Endpoint { address: (ip, port).into(), interface };
+        let endpoint = Endpoint { address: (ip, port).into(), scope };
         if !endpoints.contains(&endpoint) {
             endpoints.push(endpoint);
         }
     }
     let everywhere = [SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)), (Ipv6Addr::UNSPECIFIED, port).into()]
-        .map(|address| Endpoint { address, interface: None });
+        .map(|address| Endpoint { address, scope: Scope::of(instance.clone()) });
     if endpoints.is_empty() {
         return Ok(everywhere.into());
     }

@@ -10,7 +10,8 @@ use tokio::time::timeout;
 use super::dialogue::{Dialogue, ProtocolViolation};
 use super::handshake::{self, PendingClient};
 use super::sessions::SessionAllocator;
-use super::{Ends, Policy, Refusal, Server};
+use super::{Ends, Network, Policy, Refusal, Server};
+use crate::sys::scope::{Instance, ScopeWatch};
 use crate::engine::FileClaim;
 use crate::sys::clock;
 use crate::sys::tcp;
@@ -24,6 +25,7 @@ use crate::twamp::wire::{self, Wire};
 /// What the state shows of a connection.
 #[derive(Clone)]
 pub(in crate::twamp) struct Connection {
+    pub instance: Instance,
     pub greeting: Greeting,
     pub max_count_exponent: u8,
     pub dscp: u8,
@@ -56,17 +58,18 @@ enum Fault {
 /// A connection's entry in the server's table, given up on drop.
 struct ConnectionSlot {
     server: Arc<Server>,
+    network: Network,
     ends: Ends,
     _file: FileClaim,
 }
 
 /// Serves a new connection, or turns it away.
-pub(super) fn accept(server: &Arc<Server>, stream: TcpStream, remote: SocketAddr) {
+pub(super) fn accept(server: &Arc<Server>, network: &Network, stream: TcpStream, remote: SocketAddr) {
     let Some(policy) = server.policy() else { return };
-    match ConnectionSlot::take(server, &policy, &stream, remote) {
+    match ConnectionSlot::take(server, network, &policy, &stream, remote) {
         Ok((slot, greeting)) => drop(tokio::spawn(slot.serve(stream, policy, greeting))),
         Err(fault) => {
-            server.note_failure(remote.ip(), |it| &mut it.refused_connections, fault.to_string());
+            server.note_failure(remote.ip(), network, |it| &mut it.refused_connections, fault.to_string());
             // A greeting without modes (RFC 4656, Section 3.1). A new socket has room for it, or is dead.
             let _ = stream.into_std().and_then(|mut stream| stream.write(&Greeting::default().encode()));
         }
@@ -76,14 +79,16 @@ pub(super) fn accept(server: &Arc<Server>, stream: TcpStream, remote: SocketAddr
 impl ConnectionSlot {
     fn take(
         server: &Arc<Server>,
+        network: &Network,
         policy: &Policy,
         stream: &TcpStream,
         remote: SocketAddr,
     ) -> Result<(Self, Greeting), Fault> {
         policy.admit(remote.ip())?;
         let mut connections = server.connections.lock();
-        let first = Ends { remote: (remote.ip(), 0).into(), local: (Ipv4Addr::UNSPECIFIED, 0).into() };
-        let of_client = connections.range(first..).take_while(|(ends, _)| ends.remote.ip() == remote.ip());
+        let ends = Ends { network: network.id.network, remote, local: stream.local_addr()? };
+        let first = Ends { remote: (remote.ip(), 0).into(), local: (Ipv4Addr::UNSPECIFIED, 0).into(), ..ends };
+        let of_client = connections.range(first..).take_while(|(other, _)| other.client() == ends.client());
         policy.max_connections.check(connections.len(), of_client.count())?;
         let file = server.services.engine.claim_file().map_err(Refusal::from)?;
 
@@ -91,12 +96,11 @@ impl ConnectionSlot {
         tcp::set_dscp(stream, dscp)?;
         let (challenge, salt) = rand::random();
         let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
-        let ends = Ends { remote, local: stream.local_addr()? };
         let max_count_exponent = policy.max_count_exponent;
         let state =
-            Connection { greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
+            Connection { instance: network.scope.instance.clone(), greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
         connections.insert(ends, state);
-        Ok((Self { server: server.clone(), ends, _file: file }, greeting))
+        Ok((Self { server: server.clone(), network: network.clone(), ends, _file: file }, greeting))
     }
 
     async fn serve(self, stream: TcpStream, policy: Arc<Policy>, greeting: Greeting) {
@@ -109,7 +113,7 @@ impl ConnectionSlot {
         let last_output = match outcome.unwrap_or(Err(Fault::SlowHandshake)) {
             Ok((pending_client, keys)) => {
                 server.statistics.lock().accepted_connections += 1;
-                let allocator = SessionAllocator { server: server.clone(), connection: self.ends };
+                let allocator = SessionAllocator { server: server.clone(), network: self.network.clone(), connection: self.ends };
                 let mut dialogue = Dialogue::new(
                     channel,
                     pending_client.mode,
@@ -119,7 +123,7 @@ impl ConnectionSlot {
                     clock::now().monotonic,
                 );
                 if let Err(fault) = self.serve_commands(&mut wire, &mut dialogue, &pending_client).await {
-                    server.note_failure(client, |it| &mut it.broken_connections, fault.to_string());
+                    server.note_failure(client, &self.network, |it| &mut it.broken_connections, fault.to_string());
                 }
                 dialogue.channel.take_output()
             }
@@ -127,7 +131,7 @@ impl ConnectionSlot {
                 if let Fault::Refused(refusal) = &fault {
                     handshake::refuse(refusal.accept, &mut channel);
                 }
-                server.note_failure(client, |it| &mut it.refused_connections, fault.to_string());
+                server.note_failure(client, &self.network, |it| &mut it.refused_connections, fault.to_string());
                 channel.take_output()
             }
         };
@@ -167,9 +171,13 @@ impl ConnectionSlot {
         pending_client: &PendingClient,
     ) -> Result<(), Fault> {
         let mut policies = self.server.policy.subscribe();
+        let mut scope_watch = ScopeWatch::new(self.network.scope.clone(), self.network.id);
         loop {
             let policy = policies.borrow_and_update().clone().ok_or(Fault::Revoked("the server is off"))?;
             policy.admit(self.ends.remote.ip())?;
+            if !policy.instances.contains(&self.network.scope.instance) {
+                return Err(Fault::Revoked("its network instance is no longer served"));
+            }
             if pending_client.key.as_ref().is_some_and(|(id, secret)| policy.keys.get(id) != Some(secret)) {
                 return Err(Fault::Revoked("its key was changed or removed"));
             }
@@ -188,6 +196,10 @@ impl ConnectionSlot {
                 read = wire.fill(&mut dialogue.channel) => read,
                 _ = policies.changed() => Ok(()),
                 () = sleep_until(Some(deadline)) => Ok(()),
+                () = scope_watch.stale() => {
+                    wire.reset_on_drop();
+                    return Err(Fault::Revoked("its network instance has gone"));
+                }
             };
             return match read {
                 Ok(()) => continue,

@@ -1,18 +1,19 @@
 //! The server's TCP sockets.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Type};
+use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use super::{Server, connection};
-use crate::engine::{BindError, Endpoint};
+use super::{Network, Policy, Server, connection};
+use crate::engine::{BindError, Endpoint, FileClaim};
+use crate::sys::scope::{Instance, ScopeId, ScopeWatch};
 use crate::sys::tcp;
 
 const BACKLOG: i32 = 1024;
@@ -27,19 +28,27 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 pub(in crate::twamp) struct Listeners(HashMap<Endpoint, Listener>);
 
 struct Listener {
-    /// Or why there is none. The task accepts from a copy.
-    socket: Arc<Mutex<Result<TcpListener, String>>>,
+    socket: SocketSlot,
     task: JoinHandle<()>,
+}
+
+/// The socket, or why there is none.
+type SocketSlot = Arc<Mutex<Result<Arc<Socket>, String>>>;
+
+pub(in crate::twamp) struct Socket {
+    inner: TcpListener,
+    scope: ScopeId,
+    _file: FileClaim,
 }
 
 impl Listeners {
     /// Opens the sockets that are new, as far as their addresses are there and our own are not in the way.
-    pub fn prepare(&self, wanted: &[Endpoint]) -> Result<HashMap<Endpoint, TcpListener>, BindError> {
+    pub fn prepare(&self, server: &Server, policy: &Policy) -> Result<HashMap<Endpoint, Socket>, BindError> {
         let mut opened = HashMap::new();
-        for endpoint in wanted.iter().filter(|endpoint| !self.0.contains_key(endpoint)) {
-            match listen(endpoint) {
+        for endpoint in policy.listen.iter().filter(|endpoint| !self.0.contains_key(endpoint)) {
+            match Socket::open(endpoint, server, policy) {
                 Ok(socket) => drop(opened.insert(endpoint.clone(), socket)),
-                Err(BindError::InUse(_)) if self.holds_overlap_of(endpoint.address) => {}
+                Err(BindError::InUse(_)) if self.holds_overlap_of(endpoint) => {}
                 Err(error) if error.is_not_on_host() => {}
                 Err(error) => return Err(error),
             }
@@ -48,24 +57,28 @@ impl Listeners {
     }
 
     /// Follows the server's policy. The sockets that it no longer names are closed when this returns.
-    pub fn apply(&mut self, server: &Arc<Server>, mut opened: HashMap<Endpoint, TcpListener>) {
+    pub fn apply(&mut self, server: &Arc<Server>, mut opened: HashMap<Endpoint, Socket>) {
         let policy = server.policy();
-        let wanted = policy.as_ref().map_or(&[][..], |policy| &policy.listen);
+        let wanted: HashSet<_> = policy.iter().flat_map(|policy| &policy.listen).collect();
         for (_, Listener { task, .. }) in self.0.extract_if(|endpoint, _| !wanted.contains(endpoint)) {
             task.abort();
             server.services.wait(async { drop(task.await) });
         }
-        for endpoint in wanted {
-            let listener = self.0.entry(endpoint.clone()).or_insert_with(|| {
-                let socket = opened.remove(endpoint).map_or_else(|| listen(endpoint), Ok);
-                let socket = Arc::new(Mutex::new(socket.map_err(|error| error.to_string())));
+        let Some(policy) = &policy else { return };
+        for listener in self.0.values() {
+            if let Ok(socket) = &*listener.socket.lock() {
+                // Each connection sets its own mark again, and a socket that finds the port taken says so.
+                let _ = follow(&SockRef::from(&socket.inner), policy);
+            }
+        }
+        for endpoint in &policy.listen {
+            self.0.entry(endpoint.clone()).or_insert_with(|| {
+                let socket = opened.remove(endpoint).map_or_else(|| Socket::open(endpoint, server, policy), Ok);
+                let socket = Arc::new(Mutex::new(socket.map(Arc::new).map_err(|error| error.to_string())));
                 let task =
                     server.services.runtime.spawn(run(server.clone(), endpoint.clone(), socket.clone()));
                 Listener { socket, task }
             });
-            if let Ok(socket) = &*listener.socket.lock() {
-                mark(socket, server);
-            }
         }
     }
 
@@ -73,67 +86,79 @@ impl Listeners {
     pub fn view(&self) -> Vec<(Endpoint, Option<String>)> {
         let view = |(endpoint, listener): (&Endpoint, &Listener)| {
             let socket = listener.socket.lock();
-            let address = socket.iter().find_map(|it| it.local_addr().ok()).unwrap_or(endpoint.address);
+            let address = socket.iter().find_map(|it| it.inner.local_addr().ok()).unwrap_or(endpoint.address);
             (Endpoint { address, ..endpoint.clone() }, socket.as_ref().err().cloned())
         };
         let mut views: Vec<_> = self.0.iter().map(view).collect();
-        views.sort_by_key(|(endpoint, _)| endpoint.address);
+        views.sort_by_key(|(endpoint, _)| (endpoint.scope.instance.clone(), endpoint.address));
         views
     }
 
-    fn holds_overlap_of(&self, address: SocketAddr) -> bool {
-        self.0.iter().any(|(Endpoint { address: own, .. }, listener)| {
+    fn holds_overlap_of(&self, Endpoint { address, scope }: &Endpoint) -> bool {
+        self.0.iter().any(|(Endpoint { address: own, scope: own_scope }, listener)| {
             let either_is_any = own.ip().is_unspecified() || address.ip().is_unspecified();
+            let either_is_default = own_scope.instance.is_default() || scope.instance.is_default();
             (own.port(), own.is_ipv4()) == (address.port(), address.is_ipv4())
                 && (either_is_any || own.ip() == address.ip())
+                && (either_is_default || own_scope.instance == scope.instance)
                 && listener.socket.lock().is_ok()
         })
     }
 }
 
-async fn run(server: Arc<Server>, endpoint: Endpoint, socket: Arc<Mutex<Result<TcpListener, String>>>) {
-    let listener = loop {
-        let copy = socket.lock().iter().find_map(|socket| socket.try_clone().ok());
-        match copy.map(tokio::net::TcpListener::from_std) {
-            Some(Ok(listener)) => break listener,
-            _ => sleep(RETRY).await,
-        }
-        let mut socket = socket.lock();
-        if socket.is_err() {
-            *socket = listen(&endpoint).map_err(|error| error.to_string());
-            if let Ok(socket) = &*socket {
-                mark(socket, &server);
+impl Socket {
+    fn open(endpoint: &Endpoint, server: &Server, policy: &Policy) -> Result<Self, BindError> {
+        let scope = endpoint.scope.resolve()?;
+        let file = server.services.engine.claim_file()?;
+        let open = || -> io::Result<_> {
+            let socket = scope.socket(Domain::for_address(endpoint.address), Type::STREAM.nonblocking(), None)?;
+            socket.set_reuse_address(true)?;
+            if endpoint.address.is_ipv6() {
+                socket.set_only_v6(true)?;
             }
-        }
-    };
-    loop {
-        match listener.accept().await {
-            Ok((stream, remote)) => connection::accept(&server, stream, remote),
-            Err(_) => sleep(PAUSE_AFTER_ERROR).await,
+            follow(&socket, policy)?;
+            tcp::save_syn(&socket)?;
+            socket.bind(&endpoint.address.into())?;
+            socket.listen(BACKLOG)?;
+            let _runtime = server.services.runtime.enter();
+            TcpListener::from_std(socket.into())
+        };
+        let inner = open().map_err(|error| BindError::new(endpoint, error))?;
+        Ok(Self { inner, scope: scope.id, _file: file })
+    }
+
+    /// Returns once its interface or its network instance has gone.
+    async fn accept_until_stale(&self, endpoint: &Endpoint, server: &Arc<Server>) {
+        let network = Network::of_listener(&endpoint.scope, self.scope);
+        let mut watch = ScopeWatch::new(endpoint.scope.clone(), self.scope);
+        loop {
+            tokio::select! {
+                accepted = self.inner.accept() => match accepted {
+                    Ok((stream, remote)) => connection::accept(server, &network, stream, remote),
+                    Err(_) => sleep(PAUSE_AFTER_ERROR).await,
+                },
+                () = watch.stale() => return,
+            }
         }
     }
 }
 
-/// Gives the SYN-ACK the configured DSCP too.
-fn mark(socket: &TcpListener, server: &Server) {
-    // Each connection sets its own mark again, and reports a failure.
-    let _ = tcp::set_dscp(socket, server.policy().and_then(|policy| policy.dscp).unwrap_or(0));
+async fn run(server: Arc<Server>, endpoint: Endpoint, slot: SocketSlot) {
+    loop {
+        let socket = slot.lock().clone();
+        match socket {
+            Ok(socket) => socket.accept_until_stale(&endpoint, &server).await,
+            Err(_) => sleep(RETRY).await,
+        }
+        let Some(policy) = server.policy() else { return };
+        *slot.lock() = Socket::open(&endpoint, &server, &policy).map(Arc::new).map_err(|it| it.to_string());
+    }
 }
 
-fn listen(endpoint: &Endpoint) -> Result<TcpListener, BindError> {
-    let open = || -> io::Result<_> {
-        let socket = Socket::new(Domain::for_address(endpoint.address), Type::STREAM.nonblocking(), None)?;
-        socket.set_reuse_address(true)?;
-        if endpoint.address.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        if let Some(name) = &endpoint.interface {
-            socket.bind_device(Some(name.as_bytes()))?;
-        }
-        tcp::save_syn(&socket)?;
-        socket.bind(&endpoint.address.into())?;
-        socket.listen(BACKLOG)?;
-        Ok(socket.into())
-    };
-    open().map_err(|error| BindError::new(endpoint, error))
+/// Gives the SYN-ACK the configured DSCP too.
+///
+/// Linux takes a listener in the default instance for the rival of those in VRFs, unless all of them allow that.
+fn follow(socket: &socket2::Socket, policy: &Policy) -> io::Result<()> {
+    socket.set_reuse_port(policy.instances.len() > 1 && policy.instances.contains(&Instance::default()))?;
+    tcp::set_dscp(socket, policy.dscp.unwrap_or(0))
 }

@@ -6,7 +6,7 @@ pub(super) mod handshake;
 mod listeners;
 mod sessions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -21,6 +21,7 @@ use super::crypto::Secret;
 use super::message::Accept;
 use super::mode::Modes;
 use super::services::Services;
+use crate::sys::scope::{Instance, NetworkId, Scope, ScopeId};
 use crate::auth::Sources;
 use crate::engine::Endpoint;
 use crate::sys::clock;
@@ -43,6 +44,8 @@ pub(super) struct Server {
 
 /// The configuration of the server and the reflector.
 pub(super) struct Policy {
+    pub instances: BTreeSet<Instance>,
+    /// In each of them.
     pub listen: Vec<Endpoint>,
     pub dscp: Option<u8>,
     pub count_exponent: u8,
@@ -70,9 +73,17 @@ pub(super) struct Limit {
     pub per_client: usize,
 }
 
+/// Where a connection has come in, and its sessions are bound.
+#[derive(Clone)]
+pub(super) struct Network {
+    pub scope: Scope,
+    id: ScopeId,
+}
+
 /// The two ends of a connection or of a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ends {
+    pub network: NetworkId,
     pub remote: SocketAddr,
     pub local: SocketAddr,
 }
@@ -84,7 +95,7 @@ pub(super) struct Statistics {
     pub broken_connections: u64,
     pub accepted_sessions: u64,
     pub refused_sessions: u64,
-    pub last_failure: Option<(Timestamp, IpAddr, String)>,
+    pub last_failure: Option<(Timestamp, IpAddr, Instance, String)>,
     warned: Option<Monotonic>,
 }
 
@@ -122,15 +133,32 @@ impl Server {
         }
     }
 
-    fn note_failure(&self, client: IpAddr, counter: fn(&mut Statistics) -> &mut u64, reason: String) {
+    fn note_failure(&self, client: IpAddr, network: &Network, counter: fn(&mut Statistics) -> &mut u64, reason: String) {
         let mut statistics = self.statistics.lock();
         let now = clock::monotonic();
         *counter(&mut statistics) += 1;
         if statistics.warned.is_none_or(|warned| now - warned >= TIME_BETWEEN_WARNINGS) {
             statistics.warned = Some(now);
-            tracing::warn!("TWAMP client {client}: {reason}");
+            tracing::warn!("TWAMP client {client}{}: {reason}", network.scope.instance.suffix());
         }
-        statistics.last_failure = Some((clock::wall(), client, reason));
+        statistics.last_failure = Some((clock::wall(), client, network.scope.instance.clone(), reason));
+    }
+}
+
+impl Network {
+    /// The listener's interface is left out, unless it is what leads to a VRF.
+    fn of_listener(scope: &Scope, id: ScopeId) -> Self {
+        match id.network.vrf {
+            0 => Self { scope: Scope::of(scope.instance.clone()), id: ScopeId { interface: 0, ..id } },
+            _ => Self { scope: scope.clone(), id },
+        }
+    }
+}
+
+impl Ends {
+    /// The same address in two networks is two clients.
+    fn client(&self) -> (NetworkId, IpAddr) {
+        (self.network, self.remote.ip())
     }
 }
 

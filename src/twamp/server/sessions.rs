@@ -8,8 +8,9 @@ use std::sync::Arc;
 use tokio::task::AbortHandle;
 
 use super::dialogue::Reflectors;
-use super::{Ends, Policy, Refusal, Server};
-use crate::engine::{self, BindError, Binding, Engine, Handle, Route, is_link_local};
+use super::{Ends, Network, Policy, Refusal, Server};
+use crate::sys::scope::{Instance, NetworkId, Scope};
+use crate::engine::{BindError, Binding, Engine, Handle, Route, is_link_local};
 use crate::sys::clock;
 use crate::sys::udp::is_unicast;
 use crate::time::{Format, Monotonic, Nanos};
@@ -22,11 +23,12 @@ use crate::twamp::services::sleep_until;
 #[derive(Default)]
 pub(in crate::twamp) struct Sessions {
     by_ends: BTreeMap<Ends, Session>,
-    per_client: HashMap<IpAddr, usize>,
+    per_client: HashMap<(NetworkId, IpAddr), usize>,
 }
 
 pub(in crate::twamp) struct Session {
     pub sid: Sid,
+    pub instance: Instance,
     pub connection: Ends,
     pub dscp: u8,
     pub phase: Phase,
@@ -43,6 +45,7 @@ pub(in crate::twamp) enum Phase {
 /// Grants the sessions of one connection.
 pub(super) struct SessionAllocator {
     pub server: Arc<Server>,
+    pub network: Network,
     pub connection: Ends,
 }
 
@@ -75,27 +78,27 @@ impl Sessions {
     }
 
     /// A socket for `path`, on the port that was asked for if that will do (RFC 5357, Section 3.5).
-    fn bind(&self, engine: &Engine, path: &Path, interface: Option<&str>) -> Result<Binding, BindError> {
-        let Ends { remote, local } = path.wanted;
+    fn bind(&self, engine: &Engine, path: &Path, scope: &Scope) -> Result<Binding, BindError> {
+        let Ends { remote, local, .. } = path.wanted;
         // A session that takes any port would take the probes of other tests on a shared one.
         let permitted =
             ports::DYNAMIC.contains(&local.port()) || local.port() == ports::WELL_KNOWN && !path.any_port;
         let asked = (permitted && remote != local && !self.by_ends.contains_key(&path.wanted))
-            .then(|| ports::bind(engine, local, interface).ok())
+            .then(|| ports::bind(engine, local, scope).ok())
             .flatten()
             .filter(|binding| !(path.any_port && binding.is_shared()));
-        asked.map_or_else(|| ports::bind_dynamic(engine, local.ip(), interface), Ok)
+        asked.map_or_else(|| ports::bind_dynamic(engine, local.ip(), scope), Ok)
     }
 
     fn insert(&mut self, ends: Ends, session: Session) {
         self.remove(&ends);
-        *self.per_client.entry(session.client()).or_default() += 1;
+        *self.per_client.entry(session.connection.client()).or_default() += 1;
         self.by_ends.insert(ends, session);
     }
 
     fn remove(&mut self, ends: &Ends) {
         let Some(session) = self.by_ends.remove(ends) else { return };
-        if let Entry::Occupied(mut count) = self.per_client.entry(session.client()) {
+        if let Entry::Occupied(mut count) = self.per_client.entry(session.connection.client()) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();
@@ -111,10 +114,6 @@ impl Sessions {
 impl Session {
     pub fn counters(&self) -> Counters {
         self.reflector.call(|reflector, _| reflector.counters()).unwrap_or_default()
-    }
-
-    fn client(&self) -> IpAddr {
-        self.connection.remote.ip()
     }
 }
 
@@ -134,9 +133,9 @@ impl Reflectors for SessionAllocator {
         request: &Request,
         packets: impl FnOnce(Sid) -> Packets,
     ) -> Result<(SessionGuard, Sid, u16), Refusal> {
-        let Self { server, connection } = self;
+        let Self { server, network, connection } = self;
         let engine = &server.services.engine;
-        let client = connection.remote.ip();
+        let client = connection.client();
         let mut sessions = server.sessions.lock();
         let policy = server.policy().filter(|policy| policy.reflecting);
         let policy = policy.ok_or_else(|| Refusal::new(Accept::Failure, "the reflector is off"))?;
@@ -144,7 +143,7 @@ impl Reflectors for SessionAllocator {
         // A client that repeats a test on the same ports has no more use for the session that it has stopped.
         if sessions
             .get(&path.wanted)
-            .is_some_and(|old| matches!(old.phase, Phase::Stopped(_)) && old.client() == client)
+            .is_some_and(|old| matches!(old.phase, Phase::Stopped(_)) && old.connection.client() == client)
         {
             sessions.remove(&path.wanted);
         }
@@ -152,7 +151,7 @@ impl Reflectors for SessionAllocator {
             .max_sessions
             .check(sessions.by_ends.len(), sessions.per_client.get(&client).map_or(0, |&count| count))?;
 
-        let binding = sessions.bind(engine, &path, path.interface(connection)?.as_deref())?;
+        let binding = sessions.bind(engine, &path, &path.scope(connection, network)?)?;
         let ends = Ends { local: binding.address(), ..path.wanted };
         let sid = Sid::new(ends.local.ip(), Format::Ntp.encode(clock::wall(), 0), rand::random());
         let exact = Route::between(ends.local, ends.remote);
@@ -161,14 +160,15 @@ impl Reflectors for SessionAllocator {
             engine.attach(Reflector::new(packets(sid), request.dscp, policy.treatment), route, binding);
         let connection = *connection;
         let dscp = request.dscp;
-        sessions.insert(ends, Session { sid, connection, dscp, phase: Phase::Accepted, reflector });
+        let instance = network.scope.instance.clone();
+        sessions.insert(ends, Session { sid, instance, connection, dscp, phase: Phase::Accepted, reflector });
         server.statistics.lock().accepted_sessions += 1;
         Ok((SessionGuard { server: server.clone(), ends, sid }, sid, ends.local.port()))
     }
 
     fn refused(&self, refusal: &Refusal) {
         let reason = format!("a session was refused: {refusal}");
-        self.server.note_failure(self.connection.remote.ip(), |it| &mut it.refused_sessions, reason);
+        self.server.note_failure(self.connection.remote.ip(), &self.network, |it| &mut it.refused_sessions, reason);
     }
 
     fn start(&self, grants: &[&SessionGuard]) {
@@ -227,19 +227,19 @@ impl Path {
         }
         let remote = (sender, request.sender.port()).into();
         let local = (receiver, request.receiver.port()).into();
-        Ok(Self { wanted: Ends { remote, local }, any_port: translated || request.sender.port() == 0 })
+        Ok(Self { wanted: Ends { remote, local, ..*connection }, any_port: translated || request.sender.port() == 0 })
     }
 
     /// A request has no zones, so link-local addresses are on the link of its connection.
-    fn interface(&self, connection: &Ends) -> Result<Option<Box<str>>, Refusal> {
+    fn scope(&self, connection: &Ends, network: &Network) -> Result<Scope, Refusal> {
         if !is_link_local(self.wanted.local.ip()) && !is_link_local(self.wanted.remote.ip()) {
-            return Ok(None);
+            return Ok(network.scope.clone());
         }
         let zone = [connection.remote, connection.local].into_iter().find_map(|end| match end {
-            SocketAddr::V6(end) => engine::interface_name(end.scope_id()),
+            SocketAddr::V6(end) => network.scope.interface_name(end.scope_id()),
             SocketAddr::V4(_) => None,
         });
-        zone.map(Some)
+        zone.map(|zone| network.scope.clone().or_interface(Some(zone)))
             .ok_or_else(|| Refusal::unsupported("a link-local session needs a link-local connection"))
     }
 }

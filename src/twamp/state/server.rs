@@ -4,6 +4,9 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
 use super::{binary, entries, keys};
+use crate::sys::scope::NetworkId;
+use crate::engine::Endpoint;
+use crate::yang::model::ippmd_twamp::groupings::listeners;
 use crate::results::state::address;
 use crate::twamp::component::Roles;
 use crate::twamp::mode::Modes;
@@ -22,10 +25,11 @@ pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
     }
     out.server(|out| {
         out.reason(server_state.fault.as_ref()).modes(server.policy().map(|it| it.modes));
-        for (endpoint, reason) in server_state.listeners.view() {
-            out.listener(address(endpoint.address, endpoint.interface.as_deref()), |out| {
-                out.port(endpoint.address.port()).listening(reason.is_none()).reason(reason);
-            });
+        for listeners in server_state.listeners.view().chunk_by(|a, b| a.0.scope.instance == b.0.scope.instance) {
+            match listeners[0].0.scope.instance.name() {
+                None => write_listeners(out.as_listeners(), listeners),
+                Some(name) => _ = out.instance_state(name, |out| write_listeners(out.as_listeners(), listeners)),
+            }
         }
         out.statistics(|out| statistics(out, &server.statistics.lock()));
         out.lazy_ctrl_connection(
@@ -41,15 +45,23 @@ pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
     });
 }
 
+fn write_listeners(out: &mut listeners::Writer, listeners: &[(Endpoint, Option<String>)]) {
+    for (endpoint, reason) in listeners {
+        out.listener(address(endpoint.address, endpoint.scope.interface.as_deref()), |out| {
+            out.port(endpoint.address.port()).listening(reason.is_none()).reason(reason.as_ref());
+        });
+    }
+}
+
 fn statistics(out: &mut statistics::Writer, statistics: &Statistics) {
     out.accepted_connections(statistics.accepted_connections)
         .refused_connections(statistics.refused_connections)
         .broken_connections(statistics.broken_connections)
         .accepted_sessions(statistics.accepted_sessions)
         .refused_sessions(statistics.refused_sessions);
-    if let Some((time, client, reason)) = &statistics.last_failure {
+    if let Some((time, client, instance, reason)) = &statistics.last_failure {
         out.last_failure(|out| {
-            out.time(time).client_ip(client).reason(reason);
+            out.time(time).client_ip(client).network_instance(instance.name()).reason(reason);
         });
     }
 }
@@ -61,6 +73,7 @@ fn connection(server: &Server, key: &Key, out: &mut ctrl_connection::Writer) -> 
     } else {
         ServerCtrlConnectionState::Active
     })
+    .network_instance(connection.instance.name())
     .control_packet_dscp(connection.dscp)
     .count(connection.greeting.count.ilog2())
     .max_count_exponent(connection.max_count_exponent)
@@ -79,7 +92,7 @@ fn connection(server: &Server, key: &Key, out: &mut ctrl_connection::Writer) -> 
 fn session(server: &Server, key: &Key, out: &mut test_session::Writer) -> Option<()> {
     let sessions = server.sessions.lock();
     let session = sessions.get(&ends(key)?)?;
-    let Ends { remote, local } = session.connection;
+    let Ends { network, remote, local } = session.connection;
     let counters = session.counters();
     let status = match session.phase {
         Phase::Accepted => Status::Accepted,
@@ -87,9 +100,10 @@ fn session(server: &Server, key: &Key, out: &mut test_session::Writer) -> Option
         Phase::Stopped(_) => Status::Stopped,
     };
     out.sid(session.sid)
+        .network_instance(session.instance.name())
         .parent_connection_client_ip(address(remote, None))
         .parent_connection_client_tcp_port(remote.port())
-        .parent_connection_server_ip(address(local, None))
+        .parent_connection_server_ip(own_address(network, local))
         .parent_connection_server_tcp_port(local.port())
         .test_packet_dscp(session.dscp)
         .sent_packets(counters.sent as u32)
@@ -110,8 +124,18 @@ fn session(server: &Server, key: &Key, out: &mut test_session::Writer) -> Option
     Some(())
 }
 
-fn key(Ends { remote, local }: &Ends) -> Key {
-    Key::new(address(*remote, None)).and(remote.port()).and(address(*local, None)).and(local.port())
+fn key(Ends { network, remote, local }: &Ends) -> Key {
+    Key::new(address(*remote, None)).and(remote.port()).and(own_address(*network, *local)).and(local.port())
+}
+
+/// The standard keys are addresses and ports, which two networks may have in common. So outside the default one,
+/// the server's address gets a zone (RFC 4007, Section 11) of three numbers: namespace, VRF and interface.
+fn own_address(network: NetworkId, local: SocketAddr) -> String {
+    let interface = if let SocketAddr::V6(local) = local { local.scope_id() } else { 0 };
+    match network == NetworkId::default() {
+        true => address(local, None),
+        false => format!("{}%{}x{}x{interface}", local.ip(), network.namespace, network.vrf),
+    }
 }
 
 /// Undoes [`key`].
@@ -121,10 +145,17 @@ fn ends(key: &Key) -> Option<Ends> {
         let text = values.next()?;
         let port = values.next()?.parse().ok()?;
         let (ip, zone) = text.split_once('%').unwrap_or((text, "0"));
+        let numbers: Vec<u32> = zone.split('x').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+        let (network, interface) = match numbers[..] {
+            [interface] => (NetworkId::default(), interface),
+            [namespace, vrf, interface] => (NetworkId { namespace, vrf }, interface),
+            _ => return None,
+        };
         Some(match ip.parse().ok()? {
-            IpAddr::V6(ip) => SocketAddrV6::new(ip, port, 0, zone.parse().ok()?).into(),
-            ip => SocketAddr::new(ip, port),
+            IpAddr::V6(ip) => (network, SocketAddrV6::new(ip, port, 0, interface).into()),
+            ip => (network, SocketAddr::new(ip, port)),
         })
     };
-    Some(Ends { remote: end()?, local: end()? })
+    let ((_, remote), (network, local)) = (end()?, end()?);
+    Some(Ends { network, remote, local })
 }
