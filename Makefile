@@ -7,7 +7,7 @@ export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin
 FEATURES := kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
 FUZZ_SECONDS ?= 600
 
-.PHONY: build package demo test lint features bench soak installed fuzz
+.PHONY: build package demo test guest-test lint features bench soak installed fuzz
 .NOTPARALLEL:
 
 # Leaves target/release/ippmd.
@@ -25,9 +25,14 @@ demo:
 	cargo run --locked -- demo
 
 test:
-	@scripts/setup compiler clients python peers
+	@scripts/setup compiler clients python peers guest
 	cargo test --locked
 	.venv/bin/pytest
+
+guest-test:
+	@scripts/setup compiler clients python guest
+	cargo build --locked
+	.venv/bin/pytest interop/test_guest_*.py
 
 lint:
 	@scripts/setup compiler python

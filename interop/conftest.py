@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from ncclient.manager import Manager
 
+from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
 from namespaces import Host, two_hosts
 from secure import Authority, Curl
@@ -16,6 +17,12 @@ from stamp_model import commit, reflector
 
 def pytest_report_header() -> list[str]:
     return [f"agent: {IPPMD}", f"standard modules: {', '.join(map(str, STANDARD_YANG))}"]
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    for item in items:
+        if "booted_guest" in item.fixturenames:
+            item.add_marker(pytest.mark.timeout(600))
 
 
 @pytest.fixture(scope="session")
@@ -28,7 +35,7 @@ def key(tmp_path_factory: pytest.TempPathFactory) -> Path:
 
 @pytest.fixture
 def start_agent(tmp_path_factory: pytest.TempPathFactory, key: Path) -> Iterator[Callable[..., Agent]]:
-    """Starts an agent at each call, which takes `Agent`'s keyword arguments."""
+    """Starts an agent at each call, which takes `Agent`'s keyword arguments, and the `guest` to run in."""
 
     def finish(agent: Agent) -> None:
         print(agent.log.read_text())  # pytest shows this only if the test failed
@@ -37,8 +44,9 @@ def start_agent(tmp_path_factory: pytest.TempPathFactory, key: Path) -> Iterator
 
     with ExitStack() as cleanup:
 
-        def start(**options: object) -> Agent:
-            agent = Agent(tmp_path_factory.mktemp("agent"), key, **options)
+        def start(guest: Guest | None = None, **options: object) -> Agent:
+            folder = tmp_path_factory.mktemp("agent")
+            agent = GuestAgent(guest, folder, key, **options) if guest else Agent(folder, key, **options)
             cleanup.callback(finish, agent)
             return agent
 
@@ -84,6 +92,19 @@ def link(hosts: list[Host], start_agent: Callable[..., Agent]) -> SimpleNamespac
     near, far = hosts
     ends = dict(sender_ip=near.ipv4, sender_udp_port=50000, reflector_ip=far.ipv4)
     return SimpleNamespace(near=near, far=far, sending=sessions[0], reflecting=sessions[1], ends=ends)
+
+
+@pytest.fixture(scope="session")
+def booted_guest(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Guest]:
+    with booted(tmp_path_factory.getbasetemp()) as guest:
+        yield guest
+
+
+@pytest.fixture
+def guest(booted_guest: Guest) -> Guest:
+    """Linux 6.1 with the host's programs, and no link but `lo`. It shares `tmp_path` with the host."""
+    booted_guest.reset()
+    return booted_guest
 
 
 @pytest.fixture(scope="session")

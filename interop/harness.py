@@ -9,8 +9,9 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
+import pytest
 from lxml import etree
 from ncclient import manager
 
@@ -33,6 +34,7 @@ class Agent:
     """One `ippmd serve` on a free loopback port, with `USER` as its administrator.
 
     `prefix` goes before the command (`ip netns exec NAME`, say), and `arguments` after it.
+    With `listen=None`, the settings say where it listens.
     """
 
     def __init__(
@@ -44,11 +46,14 @@ class Agent:
         arguments: Sequence[str | Path] = (),
         prefix: Sequence[str] = (),
         state_dir: Path | None = None,
+        listen: str | None = "127.0.0.1:0",
+        program: Path = IPPMD,
     ) -> None:
-        self.key = key
+        self.key, self.prefix, self.program = key, prefix, program
         self.state_dir = state_dir or folder / "state"
         self.log = folder / "agent.log"
-        self.command = [*prefix, IPPMD, "serve", "--state-dir", self.state_dir, "--listen", "127.0.0.1:0"]
+        self.command = [*prefix, program, "serve", "--state-dir", self.state_dir]
+        self.command += ["--listen", listen] if listen else []
         self.command += ["--user", f"{USER}={key}.pub", *arguments]
         if settings is not None:
             (folder / "settings.toml").write_text(settings)
@@ -57,16 +62,24 @@ class Agent:
 
     def start(self) -> None:
         """Starts the agent, on a new port if it has run before, and waits until it is ready."""
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, stderr=log, text=True)
-        readable, _, _ = select.select([self.process.stdout], [], [], PATIENCE)
-        line = self.process.stdout.readline() if readable else ""
-        ready = re.match(r"ippmd ready: NETCONF on 127\.0\.0\.1:(\d+)", line)
+        line = self.spawn()
+        ready = re.match(r"ippmd ready: NETCONF on (\S+):(\d+)", line)
         if not ready:
             self.kill()
             raise AssertionError(f"no ready line, but {line!r}\n{self.log.read_text()}")
         self.ready = line
-        self.port = int(ready[1])
+        self.address, self.port = ready[1].strip("[]"), int(ready[2])
+
+    def spawn(self) -> str:
+        """Starts the process, and returns the first line that it prints."""
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, stderr=log, text=True)
+        readable, _, _ = select.select([self.process.stdout], [], [], PATIENCE)
+        return self.process.stdout.readline() if readable else ""
+
+    def run(self, *command: str | Path) -> str:
+        """Runs a command on the agent's machine."""
+        return run(*command)
 
     def stop(self) -> None:
         """Stops the agent with SIGTERM, and fails unless it was alive and ends cleanly."""
@@ -91,8 +104,11 @@ class Agent:
 
     def connect(self, user: str = USER) -> manager.Manager:
         """Opens an ncclient session, by default as the administrator."""
+        return self.log_in(user)
+
+    def log_in(self, user: str, **transport: object) -> manager.Manager:
         return manager.connect(
-            host="127.0.0.1",
+            host=self.address,
             port=self.port,
             username=user,
             key_filename=str(self.key),
@@ -100,6 +116,7 @@ class Agent:
             allow_agent=False,
             look_for_keys=False,
             timeout=PATIENCE,
+            **transport,
         )
 
 
@@ -116,6 +133,12 @@ def run(*command: str | Path, stdin: str = "", **options: object) -> str:
     )
     assert done.returncode == 0, f"{command[0]} ended with status {done.returncode}\n{done.stdout}"
     return done.stdout
+
+
+def skip_unless_ci(reason: str) -> NoReturn:
+    """For a test that lacks something which CI has."""
+    assert os.environ.get("CI") != "true", f"this test must run under CI=true: {reason}"
+    pytest.skip(reason)
 
 
 def wait_for(condition: Callable[[], T], what: str) -> T:

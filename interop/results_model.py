@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from lxml import etree
 from ncclient.manager import Manager
 
-from harness import IPPMD, Agent, run
+from harness import Agent, run
 from secure import port_of
 from stamp_model import leaves, ours
 
@@ -33,7 +33,7 @@ def reporting(*content: str) -> str:
 
 def printed(agent: Agent, *arguments: str) -> str:
     """What an `ippmd` command prints that asks this agent."""
-    return run(IPPMD, *arguments, "--state-dir", agent.state_dir)
+    return agent.run(agent.program, *arguments, "--state-dir", agent.state_dir)
 
 
 def rows(agent: Agent, *arguments: str) -> list[dict]:
