@@ -41,6 +41,7 @@ fn build() -> Result<(), Box<dyn Error>> {
 
     libyang::compile(&out)?;
     compile_bpf("marking", "src/marking/bpf", "marking")?;
+    compile_bpf("marking", "src/marking/bpf", "hook")?;
     compile_bpf("kernel-reflector", "src/stamp/offload/bpf", "reflector")?;
     Ok(())
 }

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::sys::scope::Instance;
 use crate::auth::UserSettings;
 use crate::budget::Budget;
 use crate::net::Within;
 use crate::netconf::{self, ssh};
 use crate::store::Retention;
 use crate::sys::clock;
+use crate::sys::scope::Instance;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};

@@ -8,7 +8,6 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
-use crate::sys::scope::{Instance, Scope};
 use crate::engine::{self, Engine, Replicas};
 use crate::stamp::counters::{Counters, Discard};
 use crate::stamp::keys::KeyChain;
@@ -16,6 +15,7 @@ use crate::stamp::offload::Offload;
 use crate::stamp::peers::{Options, PeerLimits};
 use crate::stamp::reflector::{Behaviour, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
+use crate::sys::scope::{Instance, Scope};
 use crate::time::Format;
 use crate::vitals::PanicMonitor;
 

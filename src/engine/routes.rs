@@ -103,7 +103,12 @@ impl Routes {
         self.with_key((network, Route::between(local, peer))).next()
     }
 
-    pub fn matching(&self, network: NetworkId, peer: SocketAddr, local: SocketAddr) -> impl Iterator<Item = usize> {
+    pub fn matching(
+        &self,
+        network: NetworkId,
+        peer: SocketAddr,
+        local: SocketAddr,
+    ) -> impl Iterator<Item = usize> {
         let routes = PRECEDENCE.into_iter().filter(|&shape| self.shapes[shape] > 0).map(move |shape| Route {
             port: local.port(),
             local: (shape & LOCAL != 0).then(|| local.ip()),

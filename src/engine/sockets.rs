@@ -289,7 +289,12 @@ impl Table {
         let member = Member { socket: Arc::new(socket), mailbox, _file: file };
         let key = member.key();
         member.mailbox.watch(&member.socket, key).map_err(|error| self.explain(&group.endpoint, error))?;
-        let port = Box::new(Port::new(member.socket.clone(), group.endpoint.address, group.scope.clone(), members.is_empty()));
+        let port = Box::new(Port::new(
+            member.socket.clone(),
+            group.endpoint.address,
+            group.scope.clone(),
+            members.is_empty(),
+        ));
         member.mailbox.post(move |worker| worker.open_socket(key, port));
         members.push(member);
         Ok(())
@@ -351,7 +356,11 @@ fn key_of(socket: &Socket) -> usize {
 ///
 /// Our own sockets may overlap, such as one on every address and one on a single address. They allow it
 /// only for the moment of binding, so that no other program can join them, nor they another program.
-fn open_socket(wanted: SocketAddr, scope: &ResolvedScope, port: Option<&PortSockets>) -> io::Result<(Socket, SocketAddr)> {
+fn open_socket(
+    wanted: SocketAddr,
+    scope: &ResolvedScope,
+    port: Option<&PortSockets>,
+) -> io::Result<(Socket, SocketAddr)> {
     let socket = Socket::new(wanted.ip(), scope)?;
     let address = match socket.bind(wanted) {
         Ok(address) => {

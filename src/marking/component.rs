@@ -108,7 +108,7 @@ impl Component for Marking {
             for (name, flow) in valid(&added) {
                 hooks.push(
                     points
-                        .hook(flow)
+                        .place(flow)
                         .map_err(|cause| flow_refusal(root, name, Tag::OperationFailed, &cause))?,
                 );
             }

@@ -6,12 +6,14 @@ use std::ops::Range;
 use super::names::named;
 use super::packet::mix;
 use super::selector::Selector;
+use crate::sys::scope::Scope;
 use crate::time::{MILLISECOND, Nanos};
 use crate::yang::model::ippmd_marking::{self, marking::flow};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Flow {
-    pub(super) interface: String,
+    /// It names the interface.
+    pub(super) scope: Scope,
     pub(super) direction: Direction,
     pub(super) role: Role,
     pub(super) selector: Selector,
@@ -121,7 +123,7 @@ impl Flow {
         }
         let classes: Vec<_> = (0..64).step_by(4).map(|dscp| Class::of(dscp).in_low_bits()).collect();
         let flow = Self {
-            interface: String::new(),
+            scope: Scope::default(),
             direction: Direction::Ingress,
             role: Role::Observe,
             selector: Selector { dscps: Class::codepoints_of(&classes), ..Selector::ANY },

@@ -12,6 +12,7 @@ mod entry;
 mod flow;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod hooks;
 mod join;
 mod kernel;
 mod kind;

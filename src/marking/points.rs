@@ -1,17 +1,18 @@
 //! The flows of this agent: runs them in the kernel, and closes their blocks when they are due.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use nix::net::if_::if_nametoindex;
-use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::block::{Block, Doubt};
 use super::block_builder::BlockBuilder;
-use super::flow::{Direction, Flow};
-use super::kernel::{Hook, Kernel};
+use super::config::overlap_with;
+use super::flow::Flow;
+use super::hooks::{Hooks, Placement, Unplaced};
+use super::kernel::Kernel;
 use crate::sys::clock::{self, Offsets};
+use crate::sys::scope::StalenessCheck;
 use crate::time::{MILLISECOND, Nanos, Timestamp};
 
 /// An entry is read this long after it settles, in case a processor was held up between clock and count.
@@ -25,11 +26,9 @@ pub(super) type Closed = Vec<(String, Block)>;
 
 pub(super) struct Points {
     points: BTreeMap<String, Point>,
-    /// Hooks live as long as a flow uses them, and the program as long as a hook does.
-    hooks: HashMap<(u32, Direction), Weak<Hook>>,
-    kernel: Weak<Mutex<Kernel>>,
+    hooks: Hooks,
     offsets: Offsets,
-    /// When the clock and the counters were last found in order.
+    /// When the clock, the hooks and the counters were last found in order.
     last_checked: Timestamp,
 }
 
@@ -42,7 +41,7 @@ struct Point {
 
 struct Run {
     flow: Arc<Flow>,
-    hook: Arc<Hook>,
+    placement: Placement,
     serial: u32,
     builder: BlockBuilder,
     /// The first block that has not been closed.
@@ -53,8 +52,7 @@ impl Points {
     pub fn new() -> Self {
         Self {
             points: BTreeMap::new(),
-            hooks: HashMap::new(),
-            kernel: Weak::new(),
+            hooks: Hooks::default(),
             offsets: Offsets::read(),
             last_checked: clock::wall(),
         }
@@ -77,27 +75,18 @@ impl Points {
         Some(self.points.get(name)?.run.as_ref().map(drop).map_err(String::clone))
     }
 
-    /// The program at a flow's interface, where it does nothing until a flow is started. `None` while there
+    /// Attaches the program at a flow's interface, where it does nothing until a flow is started. `None` while there
     /// is no such interface.
-    pub fn hook(&mut self, flow: &Flow) -> Result<Option<Arc<Hook>>, String> {
-        let Ok(index) = if_nametoindex(flow.interface.as_str()) else { return Ok(None) };
-        if let Some(hook) = self.hooks.get(&(index, flow.direction)).and_then(Weak::upgrade) {
-            return Ok(Some(hook));
+    pub fn place(&mut self, flow: &Flow) -> Result<Option<Placement>, String> {
+        match self.hooks.place(flow, self.offsets.tai) {
+            Err(Unplaced::Missing(_)) => Ok(None),
+            placed => placed.map(Some).map_err(Unplaced::into_reason),
         }
-        let kernel = match self.kernel.upgrade() {
-            Some(kernel) => kernel,
-            None => Arc::new(Mutex::new(Kernel::load(self.offsets.tai)?)),
-        };
-        self.kernel = Arc::downgrade(&kernel);
-        let hook = Arc::new(Hook::attach(kernel, &flow.interface, index, flow.direction)?);
-        self.hooks.retain(|_, hook| hook.strong_count() > 0);
-        self.hooks.insert((index, flow.direction), Arc::downgrade(&hook));
-        Ok(Some(hook))
     }
 
     /// Ends the flows in `removed` and starts those in `added`. Returns the last blocks of the former.
     pub fn change(&mut self, removed: &[String], added: Vec<(String, Result<Arc<Flow>, String>)>) -> Closed {
-        let mut closed = self.follow_clock();
+        let mut closed = self.follow_host();
         let now = clock::wall();
         let mut ended = Vec::new();
         for name in removed {
@@ -118,24 +107,10 @@ impl Points {
 
     /// Follows the clock and the interfaces, and closes the blocks that are due.
     pub fn poll(&mut self) -> Closed {
-        let mut closed = self.follow_clock();
-        let now = clock::wall();
-        let mut indexes = HashMap::new();
-        let mut ended = Vec::new();
-        for (name, point) in &mut self.points {
-            let Ok(Run { flow, hook, .. }) = &point.run else { continue };
-            let index =
-                indexes.entry(flow.interface.clone()).or_insert_with(|| if_nametoindex(&*flow.interface));
-            if *index != Ok(hook.index)
-                && let Ok(run) = std::mem::replace(&mut point.run, Err(String::new()))
-            {
-                run.halt();
-                ended.push((name.clone(), run));
-            }
-        }
+        let mut closed = self.follow_host();
         let waiting = self.points.iter().filter(|(_, point)| point.run.is_err());
         self.start(waiting.map(|(name, _)| name.clone()).collect());
-        closed.extend(self.collect(ended, now));
+        closed.extend(self.collect(Vec::new(), clock::wall()));
         closed
     }
 
@@ -150,13 +125,16 @@ impl Points {
 
     /// Starts these flows, or notes why each has to wait.
     fn start(&mut self, names: Vec<String>) {
-        let mut hooks = HashMap::new();
+        let mut placements = HashMap::new();
         for name in names {
             let Some(flow) = self.points.get(&name).and_then(|point| point.flow.clone()) else { continue };
-            let hook = hooks.entry((flow.interface.clone(), flow.direction)).or_insert_with(|| {
-                self.hook(&flow)?.ok_or_else(|| format!("there is no interface {}", flow.interface))
+            let placement = placements
+                .entry((flow.scope.clone(), flow.direction))
+                .or_insert_with(|| self.hooks.place(&flow, self.offsets.tai).map_err(Unplaced::into_reason));
+            let run = placement.clone().and_then(|placement| match self.rival(&flow, &placement) {
+                Some(other) => Err(overlap_with(other)),
+                None => Run::start(flow, placement),
             });
-            let run = hook.clone().and_then(|hook| Run::start(flow, hook));
             let Some(point) = self.points.get_mut(&name) else { continue };
             match (&point.run, &run) {
                 (Err(before), Err(cause)) if before != cause => warn!(flow = name, "not running: {cause}"),
@@ -167,39 +145,69 @@ impl Points {
         }
     }
 
-    /// After a step of the clock, the open blocks end as partial ones, and counting begins anew.
-    fn follow_clock(&mut self) -> Closed {
+    /// A running flow that takes the same packets, and that the configuration did not show: it names the interface
+    /// in another way, as by its VRF.
+    fn rival(&self, flow: &Flow, placement: &Placement) -> Option<&str> {
+        let is_rival = |run: &Run| {
+            run.placement.hook.number == placement.hook.number
+                && run.flow.scope != flow.scope
+                && run.flow.selector.overlaps(&flow.selector)
+        };
+        self.points.iter().find(|(_, point)| point.run.as_ref().is_ok_and(is_rival)).map(|(name, _)| &**name)
+    }
+
+    /// Ends the flows that have lost their interface or their hook, and after a step of the clock starts the others
+    /// anew. Nobody knows when either happened, so every block that was open at the last check is partial.
+    fn follow_host(&mut self) -> Closed {
+        let mut check = StalenessCheck::default();
+        let mut attached = HashMap::new();
+        let mut ended = self.take_runs(|Run { flow, placement: Placement { hook, scope }, .. }| {
+            check.is_stale(&flow.scope, *scope)
+                || !*attached.entry(hook.number).or_insert_with(|| hook.is_attached())
+        });
+        ended.iter().for_each(|(_, run)| run.halt());
+        ended.extend(self.follow_clock());
+        if ended.is_empty() { Closed::new() } else { self.collect(ended, self.last_checked) }
+    }
+
+    /// Returns the runs that it has replaced.
+    fn follow_clock(&mut self) -> Vec<(String, Run)> {
         let now = Offsets::read();
         if !now.has_stepped_from(&self.offsets) {
-            return Closed::new();
+            return Vec::new();
         }
         self.offsets = now;
-        let Some(kernel) = self.kernel.upgrade() else { return Closed::new() };
+        let Some(kernel) = self.hooks.kernel() else { return Vec::new() };
         warn!("the clock has stepped, so the open blocks are partial");
         kernel.lock().set_clock_offset(now.tai);
-        let mut ended = Vec::new();
-        for (name, point) in &mut self.points {
-            if point.run.is_ok()
-                && let Ok(run) = std::mem::replace(&mut point.run, Err(String::new()))
-            {
-                ended.push((name.clone(), run));
-            }
-        }
+        let ended = self.take_runs(|_| true);
         // One at a time, so that each flow's marks go uncleared for only a moment.
         for (name, old) in &ended {
             old.halt();
             self.points
                 .entry(name.clone())
-                .and_modify(|it| it.run = Run::start(old.flow.clone(), old.hook.clone()));
+                .and_modify(|it| it.run = Run::start(old.flow.clone(), old.placement.clone()));
         }
-        self.collect(ended, self.last_checked)
+        ended
+    }
+
+    fn take_runs(&mut self, mut is_wanted: impl FnMut(&Run) -> bool) -> Vec<(String, Run)> {
+        let mut taken = Vec::new();
+        for (name, point) in &mut self.points {
+            if point.run.as_ref().is_ok_and(&mut is_wanted)
+                && let Ok(run) = std::mem::replace(&mut point.run, Err(String::new()))
+            {
+                taken.push((name.clone(), run));
+            }
+        }
+        taken
     }
 
     /// Closes what is due of the running flows, and all that is left of those that were halted after `end`.
     fn collect(&mut self, mut ended: Vec<(String, Run)>, end: Timestamp) -> Closed {
         let now = clock::wall();
         let mut closed = Closed::new();
-        let Some(kernel) = self.kernel.upgrade() else { return closed };
+        let Some(kernel) = self.hooks.kernel() else { return closed };
         if ended.is_empty() && self.due().is_none_or(|due| due > now) {
             self.note_overflow(&kernel.lock(), &mut [], now);
             return closed;
@@ -246,17 +254,17 @@ impl Points {
 }
 
 impl Run {
-    fn start(flow: Arc<Flow>, hook: Arc<Hook>) -> Result<Self, String> {
+    fn start(flow: Arc<Flow>, placement: Placement) -> Result<Self, String> {
         let before = clock::wall();
-        let serial = hook.kernel.lock().add(&flow, hook.index)?;
-        let mut run = Self { builder: BlockBuilder::new(flow.clone()), flow, hook, serial, next: 0 };
+        let serial = placement.hook.kernel.lock().add(&flow, placement.hook.number)?;
+        let mut run = Self { builder: BlockBuilder::new(flow.clone()), flow, placement, serial, next: 0 };
         run.builder.began(clock::wall());
         run.next = run.number_at(before);
         Ok(run)
     }
 
     fn halt(&self) {
-        self.hook.kernel.lock().remove(self.serial);
+        self.placement.hook.kernel.lock().remove(self.serial);
     }
 
     fn number_at(&self, time: Timestamp) -> u64 {

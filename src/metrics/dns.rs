@@ -10,13 +10,13 @@ use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE, header_buffer}
 use tokio_util::sync::CancellationToken;
 
 use super::{Instrument, NOT_BEGUN, Report, Request, Value};
-use crate::sys::scope::Scope;
 use crate::engine::{
     BindError, Codec, Endpoint, Engine, Event, Io, PendingSummary, Prober, Rejection, Replicas, Route,
     Schedule, Stream, Task, check_ends,
 };
 use crate::registry::{Decimal, Output};
 use crate::stats::{Method, Reply, ReplyKind};
+use crate::sys::scope::Scope;
 use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{MILLISECOND, Monotonic, Nanos, Now, SECOND, Timestamp};
 

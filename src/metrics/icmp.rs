@@ -151,9 +151,7 @@ impl Link {
     /// An unprivileged socket if the system allows this group one, and else a raw one.
     fn open(endpoint: &Endpoint, destination: SocketAddr) -> Result<Self, String> {
         let scope = endpoint.scope.resolve().map_err(|error| error.to_string())?;
-        let open = |is_raw| {
-            Socket::icmp(destination.ip(), &scope, is_raw).map(|it| (it, is_raw))
-        };
+        let open = |is_raw| Socket::icmp(destination.ip(), &scope, is_raw).map(|it| (it, is_raw));
         let explain = |cause: io::Error| match cause.kind() {
             io::ErrorKind::PermissionDenied => {
                 "ICMP needs a group in net.ipv4.ping_group_range, or CAP_NET_RAW".into()

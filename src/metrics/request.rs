@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use socket2::{Domain, Type};
 
 use super::Carrier;
-use crate::sys::scope::Scope;
 use crate::engine::unspecified;
 use crate::registry::{Entry, Method, Traffic};
+use crate::sys::scope::Scope;
 use crate::time::{DAY, MICROSECOND, Nanos, SECOND, Timestamp};
 
 /// The registry gives spans of time four decimals.
@@ -57,7 +57,10 @@ impl Request {
             ),
             ("a capture file", self.file.is_some() && !is_tcp),
             ("STAMP or TWAMP options", self.carrier.is_some() && (!is_udp || self.is_calibration)),
-            ("a network instance", !self.scope.instance.is_default() && (self.is_calibration || self.file.is_some())),
+            (
+                "a network instance",
+                !self.scope.instance.is_default() && (self.is_calibration || self.file.is_some()),
+            ),
             ("a calibration run", self.is_calibration && is_tcp),
         ];
         if let Some((what, _)) = misplaced.iter().find(|(_, is_misplaced)| *is_misplaced) {

@@ -46,7 +46,10 @@ pub(crate) async fn keep_calling<F>(
             return;
         }
         let wait = backoff.next(rand::random());
-        warn!("call home to {host} port {port}{place}: {outcome}; calling again in {:.1} s", wait.as_secs_f64());
+        warn!(
+            "call home to {host} port {port}{place}: {outcome}; calling again in {:.1} s",
+            wait.as_secs_f64()
+        );
         stopping.run_until_cancelled(sleep(wait)).await;
     }
 }

@@ -15,7 +15,11 @@ const CONNECT_TIME: Duration = Duration::from_secs(10);
 
 /// Looks the name up anew, so that the host can move, and tries its addresses in turn. The system's resolver works
 /// in the agent's own network instance, whichever the connection is made in.
-pub(crate) async fn connect(host: &str, port: u16, instance: &Instance) -> io::Result<(TcpStream, SocketAddr)> {
+pub(crate) async fn connect(
+    host: &str,
+    port: u16,
+    instance: &Instance,
+) -> io::Result<(TcpStream, SocketAddr)> {
     let scope = Scope::of(instance.clone()).resolve()?;
     let mut failure = io::Error::other("the name has no address");
     for address in lookup_host((host, port)).await? {

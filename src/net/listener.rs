@@ -82,7 +82,9 @@ impl Listener {
 
     fn open(&mut self) -> Result<(), ListenError> {
         let (socket, address, id) = match listen(self.address, &self.scope) {
-            Err(error) if self.may_fall_back && error.lacks_family() && self.address.ip().is_unspecified() => {
+            Err(error)
+                if self.may_fall_back && error.lacks_family() && self.address.ip().is_unspecified() =>
+            {
                 listen((Ipv4Addr::UNSPECIFIED, self.address.port()).into(), &self.scope)
             }
             listening => listening,

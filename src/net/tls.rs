@@ -15,9 +15,9 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, info};
 
 use super::{Admission, CallHome, ListenError, Listener, Permit, Within};
-use crate::sys::scope::Instance;
 use crate::auth::certificates::Credentials;
 use crate::auth::{Users, tls};
+use crate::sys::scope::Instance;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const KEEPALIVE_COUNT: u32 = 3;
@@ -98,7 +98,8 @@ impl Server {
         let mut config = credentials.server(profile.needs_certificate)?;
         config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
         config.max_fragment_size = profile.max_record;
-        let listeners = Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
+        let listeners =
+            Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
         let acceptor = Arc::new(config).into();
         let login_time = settings.login_timeout_seconds.seconds();
         let context = Arc::new(ServerContext {
@@ -219,7 +220,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: Vec::new(),
-network_instance: None,
+            network_instance: None,
             call_home: Vec::new(),
             max_connections: Within(256),
             max_pending_logins: Within(128),

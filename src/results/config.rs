@@ -16,8 +16,8 @@ use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::objectives::{self, objective};
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
-    availability_parameters, identification, measurement_parameters, monitoring_parameters, network_instance, packet_steering,
-    probe_treatment, time_range,
+    availability_parameters, identification, measurement_parameters, monitoring_parameters, network_instance,
+    packet_steering, probe_treatment, time_range,
 };
 use crate::yang::typed::{Union, convert};
 use crate::yang::{Error, Tag};
@@ -188,18 +188,15 @@ pub(crate) fn end(address: &str, port: Option<u16>) -> String {
 }
 
 /// A value of the `inet:ip-address` leaf or leaf-list `name`. A zone names the interface of `scope`.
-pub(crate) fn parse_address(
-    name: &str,
-    text: &str,
-    scope: &mut Scope,
-) -> Result<IpAddr, Error> {
+pub(crate) fn parse_address(name: &str, text: &str, scope: &mut Scope) -> Result<IpAddr, Error> {
     // What a mandatory leaf reads as in a stored configuration that lacks it.
     if text.is_empty() {
         return Err(invalid(format!("{name} is missing")));
     }
     let (address, zone) = text.split_once('%').map_or((text, None), |(address, zone)| (address, Some(zone)));
     if let Some(zone) = zone {
-        let zone = zone.parse().ok().and_then(|index| scope.interface_name(index)).unwrap_or_else(|| zone.into());
+        let zone =
+            zone.parse().ok().and_then(|index| scope.interface_name(index)).unwrap_or_else(|| zone.into());
         let known = scope.interface.get_or_insert(zone.clone());
         if *known != zone {
             return Err(invalid(format!("{name} is on {zone}, but the session is on {known}")));

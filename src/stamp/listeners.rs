@@ -11,9 +11,9 @@ use super::peers::{Options, PeerId, PeerLimits, PeerView};
 use super::reflector::Reflector;
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
-use crate::sys::scope::{NetworkId, StalenessCheck};
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Engine, Replicas};
+use crate::sys::scope::{NetworkId, StalenessCheck};
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::test_session;
 use crate::yang::{Error, Key};
 
@@ -139,8 +139,7 @@ impl Listeners {
             if let Ok(entry @ Entry { pattern, .. }) = &listener.entry
                 && listener.run.needs_socket(&pattern.scope, check)
             {
-                let bindings =
-                    failures.attempt(pattern.local, &pattern.scope, || entry.bind(engine));
+                let bindings = failures.attempt(pattern.local, &pattern.scope, || entry.bind(engine));
                 listener.launch(bindings, engine, &self.limits);
                 listener.use_kernel(&mut self.offload, engine);
                 has_changed |= matches!(listener.run, Run::Attached(_));

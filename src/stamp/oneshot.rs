@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use super::sender::{Profile, Sender};
 use super::tlv::request::Answers;
-use crate::sys::scope::Scope;
 use crate::engine::{
     Endpoint, Engine, Event, Handle, Prober, Progress, Schedule, StartError, check_ends, unspecified,
 };
+use crate::sys::scope::Scope;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Options {

@@ -16,10 +16,10 @@ use super::offload::{KernelEntry, Offer};
 use super::peers::{PeerId, PeerLimits, PeerView, Peers};
 use super::tlv;
 use super::tlv::answer::{self, Context, Outcome, Policy};
-use crate::sys::scope::Scope;
 use crate::engine::packet::{Header, Layout, Probe, Reply};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Role, Route, Task, is_link_local};
 use crate::sys::clock;
+use crate::sys::scope::Scope;
 use crate::sys::udp::{Datagram, Departure, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
 

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
-use crate::sys::scope::{Scope, StalenessCheck};
 use crate::datastore::Change;
 use crate::engine::{BindError, Binding};
+use crate::sys::scope::{Scope, StalenessCheck};
 use crate::yang::model::ietf_stamp::{self, stamp};
 use crate::yang::typed::{Definition, List, Reader};
 use crate::yang::{Error, Step};

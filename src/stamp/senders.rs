@@ -10,11 +10,11 @@ use super::config::{self, Test};
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
-use crate::sys::scope::StalenessCheck;
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Endpoint, Handle, Prober, ProberState};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
+use crate::sys::scope::StalenessCheck;
 use crate::yang::model::ietf_stamp::stamp::stamp_session_sender::test_session;
 use crate::yang::{Error, Key, Node, Tag};
 

@@ -21,11 +21,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::exposition::Exposition;
-use crate::sys::scope::Instance;
 use crate::budget::Reserved;
 use crate::datastore::Datastore;
 use crate::net::{Admission, ListenError, Listener, Within};
 use crate::results::Results;
+use crate::sys::scope::Instance;
 use crate::time::{MICROSECOND, Nanos};
 
 const MAX_CONNECTIONS: usize = 16;
@@ -74,7 +74,8 @@ impl Exporter {
         datastore: Arc<Datastore>,
         results: Arc<Results>,
     ) -> Result<Self, ListenError> {
-        let listeners = Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
+        let listeners =
+            Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
         let endpoint = Arc::new(Endpoint {
             exposition: Exposition::new(
                 datastore,
@@ -173,8 +174,13 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         let delay_buckets_us = DELAY_BUCKETS_US.into();
-        Self { listen: Vec::new(),
-network_instance: None, max_tests: Within(10_000), delay_histogram: false, delay_buckets_us }
+        Self {
+            listen: Vec::new(),
+            network_instance: None,
+            max_tests: Within(10_000),
+            delay_histogram: false,
+            delay_buckets_us,
+        }
     }
 }
 

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use tokio::task::spawn_blocking;
 use zeroize::Zeroizing;
 
-use crate::sys::scope::Scope;
 use crate::auth::shared_key;
 use crate::engine::{Schedule, Stream};
 use crate::lmap::Options;
 use crate::stats::Method;
+use crate::sys::scope::Scope;
 use crate::sys::udp::{DEFAULT_TTL, MAX_PAYLOAD, Treatment};
 use crate::time::{MICROSECOND, MILLISECOND, SECOND};
 use crate::yang::file::read_text;

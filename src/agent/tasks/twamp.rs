@@ -79,10 +79,7 @@ impl Twamp {
             padding: common.size.map_or(Padding::Even, Padding::UpTo),
             ..SessionRequest::new(server.ip(), common.schedule)
         };
-        Ok((
-            Target { client: common.source, server, scope, dscp: 0, mode_policy, zero_addresses },
-            request,
-        ))
+        Ok((Target { client: common.source, server, scope, dscp: 0, mode_policy, zero_addresses }, request))
     }
 
     async fn measure(&self, run: &Run) -> Result<Outcome, String> {

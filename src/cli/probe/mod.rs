@@ -16,7 +16,6 @@ use live::{Live, Style};
 use summary::Outcome;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
-use crate::sys::scope::{Instance, Scope};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;
@@ -24,6 +23,7 @@ use crate::stamp::oneshot::Options;
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::Method;
+use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
 
@@ -170,8 +170,7 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
     let protocol = if args.light { "twamp-light" } else { "stamp" };
     let packet_size = profile.packet_size();
     let (live, sink) = Live::new(style, schedule.count, reflector);
-    let options =
-        Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
+    let options = Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
     let test = OneShot::start(engine, &options, sink)?;
 
     live.heading(&format!("{} to {}, {packet_size} bytes", protocol.to_uppercase(), args.target));
@@ -196,7 +195,10 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
 
 impl Args {
     fn scope(&self) -> Scope {
-        Scope { instance: self.network_instance.clone().unwrap_or_default(), interface: self.interface.clone() }
+        Scope {
+            instance: self.network_instance.clone().unwrap_or_default(),
+            interface: self.interface.clone(),
+        }
     }
 
     fn treatment(&self) -> io::Result<Treatment> {

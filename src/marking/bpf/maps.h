@@ -36,8 +36,7 @@ struct control {
 
 struct bucket_key {
     union selector selector;
-    u32 ifindex;
-    u16 shape, egress;
+    u32 hook, shape;
 };
 
 /* The flows that differ only in port ranges, DSCP or VLAN priority: their slots plus one, or zero. */

@@ -22,10 +22,9 @@ INLINE int takes(const struct flow *flow, const struct packet *packet)
 }
 
 /* One look-up for each shape, however many flows there are. The agent sees to it that no two flows overlap. */
-NOINLINE const struct flow *find_flow(const struct control *control, const struct packet *packet,
-                                      u32 ifindex, u32 egress)
+NOINLINE const struct flow *find_flow(const struct control *control, const struct packet *packet, u32 hook)
 {
-    struct bucket_key key = { .ifindex = ifindex, .egress = egress };
+    struct bucket_key key = { .hook = hook };
     for (u32 shape = 0; shape < MAX_SHAPES && shape < control->shapes_used; shape++) {
         if (control->shapes[shape].words[4] == ~0ull)
             continue;
@@ -109,14 +108,16 @@ NOINLINE u32 mark(struct __sk_buff *skb, struct packet *packet, struct sighting 
     return rewrite(skb, packet, flow->field, value) ? code : NO_CODE;
 }
 
-INLINE void handle(struct __sk_buff *skb, u32 egress, int is_ethernet)
+INLINE void handle(struct __sk_buff *skb, int is_ethernet)
 {
     struct packet packet = {};
-    u32 zero = 0;
+    /* See hook.c. */
+    u32 zero = 0, hook = skb->tc_classid;
+    skb->tc_classid = 0;
     const struct control *settings = map_lookup(&control, &zero);
     if (!settings || !read_packet(skb, &packet, is_ethernet))
         return;
-    const struct flow *flow = find_flow(settings, &packet, skb->ifindex, egress);
+    const struct flow *flow = find_flow(settings, &packet, hook);
     if (!flow)
         return;
     count_segments(skb, &packet);
@@ -142,14 +143,14 @@ INLINE void handle(struct __sk_buff *skb, u32 egress, int is_ethernet)
         rewrite(skb, &packet, flow->field, flow->field == DSCP ? flow->original[code >> 4 & 63] : 0);
 }
 
-#define PROGRAM(name, egress, is_ethernet)                 \
-    SECTION("classifier") int name(struct __sk_buff *skb)  \
-    {                                                      \
-        handle(skb, egress, is_ethernet);                  \
-        return TCX_NEXT;                                   \
-    }
+SECTION("classifier") int ippmd_ether(struct __sk_buff *skb)
+{
+    handle(skb, 1);
+    return TCX_NEXT;
+}
 
-PROGRAM(ippmd_ether_in, 0, 1)
-PROGRAM(ippmd_ether_out, 1, 1)
-PROGRAM(ippmd_ip_in, 0, 0)
-PROGRAM(ippmd_ip_out, 1, 0)
+SECTION("classifier") int ippmd_ip(struct __sk_buff *skb)
+{
+    handle(skb, 0);
+    return TCX_NEXT;
+}

@@ -6,6 +6,8 @@ use super::flow::{Class, Field, Flow, Matrix, Meter, Method, Role};
 use super::kernel::Shapes;
 use super::selector::{Prefix, Selector};
 use crate::capture::WITH_PORTS;
+use crate::results::config::instance;
+use crate::sys::scope::Scope;
 use crate::time::{MILLISECOND, Nanos};
 use crate::yang::model::ippmd_marking;
 use crate::yang::model::ippmd_marking::groupings::meter;
@@ -30,7 +32,7 @@ fn read(node: flow::Reader<'_>, role: Role) -> Result<Flow, String> {
     let method = Method::from(node.method());
     let matrix = Matrix::from(node.matrix());
     let mut flow = Flow {
-        interface: node.interface().into(),
+        scope: Scope::of(instance(node.as_network_instance())).or_interface(Some(node.interface().into())),
         direction: node.direction().into(),
         role,
         selector: selector(node.r#match())?,
@@ -144,10 +146,7 @@ pub(super) fn check_together<'a>(
     }
     for (name, flow) in added {
         if let Some((other, _)) = all.iter().find(|(_, other)| overlap(flow, other)) {
-            return Err((
-                name,
-                format!("it takes some of the same packets or codepoints as the flow {other:?}"),
-            ));
+            return Err((name, overlap_with(other)));
         }
         shapes.count(flow).map_err(|cause| (name, cause))?;
         all.push((name, flow));
@@ -156,7 +155,11 @@ pub(super) fn check_together<'a>(
 }
 
 fn overlap(a: &Flow, b: &Flow) -> bool {
-    a.direction == b.direction && a.selector.overlaps(&b.selector) && a.interface == b.interface
+    a.direction == b.direction && a.selector.overlaps(&b.selector) && a.scope == b.scope
+}
+
+pub(super) fn overlap_with(other: &str) -> String {
+    format!("it takes some of the same packets or codepoints as the flow {other:?}")
 }
 
 pub(super) fn flow_refusal(root: marking::Reader<'_>, name: &str, tag: Tag, cause: &str) -> Error {

@@ -2,7 +2,7 @@
 
 use crate::capture::UNTAGGED;
 use crate::marking::entry::{Key, Kind, Tally};
-use crate::marking::flow::{Class, Code, Direction, Field, Flow, Meter};
+use crate::marking::flow::{Class, Code, Field, Flow, Meter};
 use crate::marking::selector::Selector;
 use crate::time::{Nanos, SECOND};
 
@@ -45,8 +45,8 @@ pub(super) fn control(clock_offset: Nanos, shapes: &[Option<Fields>; MAX_SHAPES]
     pack(&[&clock_offset.to_ne_bytes(), &used.to_ne_bytes(), masks.as_flattened()])
 }
 
-pub(super) fn bucket_key(values: &Fields, index: u32, shape: usize, direction: Direction) -> BucketKey {
-    pack(&[values, &index.to_ne_bytes(), &(shape as u16).to_ne_bytes(), &(direction as u16).to_ne_bytes()])
+pub(super) fn bucket_key(values: &Fields, hook: u16, shape: usize) -> BucketKey {
+    pack(&[values, [hook.into(), shape as u32].map(u32::to_ne_bytes).as_flattened()])
 }
 
 pub(super) fn flow(flow: &Flow, serial: u32) -> FlowBytes {

@@ -4,7 +4,7 @@ mod hook;
 mod layout;
 mod shapes;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::error::Error;
 
 use aya::EbpfLoader;
@@ -22,7 +22,8 @@ use crate::time::{Nanos, Timestamp};
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/marking.o"));
 
-const PURPOSE: &str = "marking";
+/// Linux 6.1 lets a program read the TAI clock.
+const PURPOSE: bpf::Purpose = bpf::Purpose { name: "marking", oldest_kernel: [6, 1] };
 
 /// Room for counters and samples, of 136 bytes each. Every processor has counters of its own.
 const ENTRIES_PER_PROCESSOR: u32 = 1 << 15;
@@ -30,6 +31,10 @@ const MAX_ENTRIES: u32 = 1 << 19;
 
 pub(super) struct Kernel {
     programs: bpf::Object,
+    /// Making one reads all of the kernel's types, so the hooks share this one.
+    loader: EbpfLoader<'static>,
+    /// The numbers that hooks have.
+    hooks: HashSet<u16>,
     control: Array<MapData, layout::Control>,
     buckets: maps::HashMap<MapData, BucketKey, Bucket>,
     flows: Array<MapData, layout::FlowBytes>,
@@ -53,13 +58,13 @@ struct Installed {
 impl Kernel {
     /// `clock_offset` is TAI less UTC.
     pub fn load(clock_offset: Nanos) -> Result<Self, String> {
-        Self::load_with(&mut EbpfLoader::new(), clock_offset)
+        Self::load_with(EbpfLoader::new(), clock_offset)
     }
 
-    fn load_with(loader: &mut EbpfLoader<'_>, clock_offset: Nanos) -> Result<Self, String> {
+    fn load_with(mut loader: EbpfLoader<'static>, clock_offset: Nanos) -> Result<Self, String> {
         let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u32);
         loader.map_max_entries("entries", processors.saturating_mul(ENTRIES_PER_PROCESSOR).min(MAX_ENTRIES));
-        let mut programs = bpf::Object::load(loader, PROGRAM, PURPOSE)?;
+        let mut programs = bpf::Object::load(&mut loader, PROGRAM, PURPOSE)?;
         Ok(Self {
             control: programs.take_map("control")?,
             buckets: programs.take_map("buckets")?,
@@ -68,6 +73,8 @@ impl Kernel {
             entries: programs.take_map("entries")?,
             full_at: programs.take_map("full_at")?,
             programs,
+            loader,
+            hooks: HashSet::new(),
             clock_offset,
             shapes: [([0; _], 0); _],
             installed: HashMap::new(),
@@ -75,13 +82,13 @@ impl Kernel {
         })
     }
 
-    /// Starts a flow at the interface with this index, and returns the serial number of its entries.
-    pub fn add(&mut self, flow: &Flow, index: u32) -> Result<u32, String> {
+    /// Starts a flow at the hook with this number, and returns the serial number of its entries.
+    pub fn add(&mut self, flow: &Flow, hook: u16) -> Result<u32, String> {
         let (mask, values) = layout::exact(&flow.selector);
         let known = self.shapes.iter().position(|&(known, users)| users > 0 && known == mask);
         let free = || self.shapes.iter().position(|&(_, users)| users == 0);
         let shape = known.or_else(free).ok_or_else(shapes::too_many_shapes)?;
-        let key = layout::bucket_key(&values, index, shape, flow.direction);
+        let key = layout::bucket_key(&values, hook, shape);
         let mut bucket = self.buckets.get(&key, 0).unwrap_or_default();
         let place = bucket.iter().position(|&slot| slot == 0).ok_or_else(shapes::too_many_alike)?;
         let mut serials = (1..=SLOTS).map(|step| self.last_serial.wrapping_add(step));
@@ -173,17 +180,19 @@ fn slot(serial: u32) -> u16 {
 }
 
 fn explain(action: &str, error: &(dyn Error + 'static)) -> String {
-    bpf::explain(PURPOSE, action, error)
+    PURPOSE.explain(action, error)
 }
 
 /// Runs the program on given frames, without attaching it.
 #[cfg(test)]
 impl Kernel {
-    /// The interface that the frames seem to arrive at.
-    pub const LOOPBACK: u32 = 1;
+    /// The hook that the frames seem to come from.
+    pub const NO_HOOK: u16 = 0;
 
     pub fn for_replay() -> Result<Self, String> {
-        Self::load_with(EbpfLoader::new().override_global("replays", &1_u32, true), 0)
+        let mut loader = EbpfLoader::new();
+        loader.override_global("replays", &1_u32, true);
+        Self::load_with(loader, 0)
     }
 
     /// Returns the frame as it is afterwards. `segment` is the payload of each segment of an offloaded one.
@@ -197,8 +206,7 @@ impl Kernel {
         let data_in = Some(frame);
         let ctx_in = Some(&context[..]);
         let options = TestRunOptions { data_in, ctx_in, data_out: Some(&mut after), ..TestRunOptions::new() };
-        let verdict =
-            self.programs.program("ippmd_ether_in").unwrap().test_run(options).unwrap().return_value;
+        let verdict = self.programs.program("ippmd_ether").unwrap().test_run(options).unwrap().return_value;
         assert_eq!(verdict as i32, -1, "every packet goes on");
         after
     }

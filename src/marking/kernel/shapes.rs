@@ -5,19 +5,20 @@ use foldhash::{HashMap, HashSet};
 
 use super::layout::{self, Fields, MAX_ALIKE, MAX_SHAPES};
 use crate::marking::flow::{Direction, Flow};
+use crate::sys::scope::Scope;
 
 /// Finds, without a kernel, whether flows would fit.
 #[derive(Default)]
 pub(in crate::marking) struct Shapes<'a> {
     masks: HashSet<Fields>,
-    alike: HashMap<(&'a str, Direction, Fields, Fields), usize>,
+    alike: HashMap<(&'a Scope, Direction, Fields, Fields), usize>,
 }
 
 impl<'a> Shapes<'a> {
     pub fn count(&mut self, flow: &'a Flow) -> Result<(), String> {
         let (mask, values) = layout::exact(&flow.selector);
         self.masks.insert(mask);
-        let alike = self.alike.entry((&flow.interface, flow.direction, mask, values)).or_default();
+        let alike = self.alike.entry((&flow.scope, flow.direction, mask, values)).or_default();
         *alike += 1;
         if *alike > MAX_ALIKE {
             return Err(too_many_alike());

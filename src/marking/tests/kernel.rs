@@ -29,7 +29,7 @@ fn load() -> Option<Kernel> {
 
 /// Returns the frames as they leave the point, and its count of them.
 fn pass(kernel: &mut Kernel, flow: &Arc<Flow>, frames: &Frames) -> (Frames, BlockBuilder) {
-    let serial = kernel.add(flow, Kernel::LOOPBACK).unwrap();
+    let serial = kernel.add(flow, Kernel::NO_HOOK).unwrap();
     let passed = frames.iter().map(|(time, bytes)| {
         let packet = packet(bytes);
         let segment = packet.tcp_headers().filter(|_| packet.length > MTU).map_or(0, |headers| MTU - headers);

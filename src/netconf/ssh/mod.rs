@@ -23,10 +23,10 @@ use tokio_util::task::TaskTracker;
 use self::connection::Origin;
 pub(crate) use self::settings::Limits;
 use super::transport::Service;
-use crate::sys::scope::Instance;
 use crate::auth::{self, HostKeys, Users};
 use crate::budget::Budget;
 use crate::net::{self, Admission, CallHome, ListenError, Listener};
+use crate::sys::scope::Instance;
 
 /// RFC 8071, Section 6.
 const CALL_HOME_PORT: u16 = 4334;
@@ -74,7 +74,11 @@ impl Server {
     }
 
     /// Accepts clients on `addresses` from now on, and returns those that were bound, with their ports.
-    pub(crate) fn listen(&self, addresses: &[SocketAddr], instance: &Instance) -> Result<Vec<SocketAddr>, ListenError> {
+    pub(crate) fn listen(
+        &self,
+        addresses: &[SocketAddr],
+        instance: &Instance,
+    ) -> Result<Vec<SocketAddr>, ListenError> {
         let listeners = Listener::bind_all(addresses, instance)?;
         let bound = listeners.iter().map(|listener| listener.address).collect();
         for listener in listeners {

@@ -3,7 +3,6 @@
 use std::num::NonZeroU32;
 
 use super::{security, tlv_keys};
-use crate::sys::scope::Scope;
 use crate::engine::{BindError, Binding, Engine, StartError, is_link_local};
 use crate::results::config::{instance, packet_steering, parse_address};
 use crate::stamp::chains::Lookup;
@@ -12,6 +11,7 @@ use crate::stamp::peers;
 use crate::stamp::reflector::{Behaviour, Pattern};
 use crate::stamp::state::SYNCHRONIZATION_SOURCES;
 use crate::stamp::tlv::answer::Policy;
+use crate::sys::scope::Scope;
 use crate::sys::udp::is_unicast;
 use crate::time::{Nanos, SECOND};
 use crate::yang::Error;

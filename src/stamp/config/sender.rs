@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{security, tlv_keys};
-use crate::sys::scope::Scope;
 use crate::engine::packet::Layout;
 use crate::engine::{BindError, Binding, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
 use crate::results::config::{instance, invalid, parse_address};
@@ -15,6 +14,7 @@ use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::state::Parameters;
 use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::{Intervals, Method, Percent};
+use crate::sys::scope::Scope;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::yang::Error;
 use crate::yang::model::ietf_stamp::SessionReflectorMode;
@@ -55,7 +55,11 @@ impl Test {
         let parameters = Parameters {
             sender: from,
             reflector: to,
-            zone: source.scope.interface.clone().filter(|_| is_link_local(from.ip()) || is_link_local(to.ip())),
+            zone: source
+                .scope
+                .interface
+                .clone()
+                .filter(|_| is_link_local(from.ip()) || is_link_local(to.ip())),
             padding: session.packet_padding_size(),
             interval: session.interval().unwrap_or(DEFAULT_INTERVAL),
             dscp: profile.dscp,

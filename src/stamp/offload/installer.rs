@@ -30,7 +30,8 @@ use crate::time::{ErrorEstimate, Format, MILLISECOND, Monotonic, Nanos, SECOND};
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/reflector.o"));
 const NAME: &str = "ippmd_reflect";
-const PURPOSE: &str = "the kernel reflector";
+/// Linux 6.6 has tcx.
+const PURPOSE: bpf::Purpose = bpf::Purpose { name: "the kernel reflector", oldest_kernel: [6, 6] };
 
 /// How often the program is told of the clock, and for how long that holds. So an agent that hangs stops answering too.
 const CLOCK_UPDATE: Nanos = SECOND;
@@ -77,7 +78,7 @@ struct Installed {
 pub(super) fn start(engine: &Engine) -> Result<Offload, String> {
     let mut object = bpf::Object::load(&mut EbpfLoader::new(), PROGRAM, PURPOSE)?;
     object.program(NAME)?;
-    let explain = |action: &'static str| move |error: io::Error| bpf::explain(PURPOSE, action, &error);
+    let explain = |action: &'static str| move |error: io::Error| PURPOSE.explain(action, &error);
     let shared = Arc::new(SharedState {
         control: map_array(&mut object, "control", 1)?,
         entries: map_array(&mut object, "entries", MAX_ENTRIES)?,
@@ -123,8 +124,7 @@ fn map_array<const WORDS: usize>(
     length: usize,
 ) -> Result<SharedArray<WORDS>, String> {
     let Map::Array(array) = object.take_untyped_map(name)? else { return Err(format!("{name} is no array")) };
-    SharedArray::map(array.fd(), length)
-        .map_err(|error| bpf::explain(PURPOSE, &format!("map {name}"), &error))
+    SharedArray::map(array.fd(), length).map_err(|error| PURPOSE.explain(&format!("map {name}"), &error))
 }
 
 fn find_obstacle() -> Option<String> {
@@ -252,7 +252,7 @@ impl Installer {
         let installed = self.egress(&offer).and_then(|egress| {
             self.attach(offer.interface)?;
             let flow = layout::flow(&offer, self.generation, [entry, peer], &egress);
-            self.map.insert(key, flow, 0).map_err(|error| bpf::explain(PURPOSE, "add a flow", &error))?;
+            self.map.insert(key, flow, 0).map_err(|error| PURPOSE.explain("add a flow", &error))?;
             Ok(egress)
         });
         match installed {
@@ -326,7 +326,8 @@ impl Installer {
             let name = self.netlink.link(index).map_err(|_| "its interface has gone")?.name;
             let file = self.files.claim().map_err(|error| error.to_string())?;
             // Last, so that the programs of others, which may filter, come first.
-            hook.insert((self.object.attach(NAME, &name, TcAttachType::Ingress, LinkOrder::last())?, file));
+            let link = bpf::link(self.object.program(NAME)?, &name, TcAttachType::Ingress, LinkOrder::last());
+            hook.insert((link.map_err(|error| PURPOSE.explain(&format!("attach to {name}"), &error))?, file));
         }
         Ok(())
     }

@@ -33,11 +33,13 @@ struct __sk_buff {
     u32 priority;
     u32 unused_b;
     u32 ifindex;
-    u32 unused_c[27];
+    u32 unused_c[7];
+    u32 tc_classid;
+    u32 unused_d[19];
     u64 tstamp;
     u32 wire_len;
     u32 gso_segs;
-    u64 unused_d;
+    u64 unused_e;
     u32 gso_size;
 };
 
@@ -50,7 +52,7 @@ struct bpf_spin_lock {
     u32 val;
 };
 
-enum { MAP_HASH = 1, MAP_ARRAY = 2 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PROG_ARRAY = 3 };
 enum { NO_PREALLOC = 1, MMAPABLE = 1 << 10, NOEXIST = 1 };
 enum { RECOMPUTE_CSUM = 1, PSEUDO_HEADER = 1 << 4, KEEP_ZERO_CSUM = 1 << 5, CSUM_LEVEL_QUERY = 0 };
 enum { PACKET_HOST = 0 };
@@ -75,6 +77,7 @@ static u32 (*const random_u32)(void) = (void *)7;
 static u32 (*const processor_id)(void) = (void *)8;
 static long (*const store_bytes)(struct __sk_buff *, u32 at, const void *from, u32 size, u64 flags) = (void *)9;
 static long (*const l4_csum_replace)(struct __sk_buff *, u32 at, u64 from, u64 to, u64 flags) = (void *)11;
+static long (*const tail_call)(struct __sk_buff *, void *programs, u32 index) = (void *)12;
 static long (*const load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 size) = (void *)26;
 static long (*const csum_diff)(const void *from, u32 from_size, const void *to, u32 to_size, u32 seed) = (void *)28;
 static long (*const change_tail)(struct __sk_buff *, u32 length, u64 flags) = (void *)38;

@@ -53,7 +53,6 @@ impl Netlink {
             Some(counts.get(..8)? != [0; 8])
         })
     }
-
 }
 
 fn unless_unsupported(opened: io::Result<Netlink>) -> io::Result<Option<Netlink>> {
@@ -62,4 +61,3 @@ fn unless_unsupported(opened: io::Result<Netlink>) -> io::Result<Option<Netlink>
         opened => opened.map(Some),
     }
 }
-

@@ -3,6 +3,8 @@
 //! A socket speaks for the network namespace that it was opened in.
 
 mod changes;
+#[cfg(feature = "marking")]
+mod filter;
 mod link;
 mod route;
 
@@ -10,6 +12,8 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
+#[cfg(feature = "marking")]
+pub(crate) use filter::Filter;
 pub(crate) use link::Link;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, NetlinkAddr, bind, recv, send};
@@ -36,7 +40,23 @@ impl Netlink {
     }
 
     fn request<T>(&self, kind: u16, body: &[u8], parse: impl FnOnce(&[u8]) -> Option<T>) -> io::Result<T> {
-        self.send(kind, 0, body)?;
+        self.request_with(kind, 0, body, parse)
+    }
+
+    /// For a request that has no answer but an acknowledgement.
+    #[cfg(feature = "marking")]
+    fn command(&self, kind: u16, flags: libc::c_int, body: &[u8]) -> io::Result<()> {
+        self.request_with(kind, libc::NLM_F_ACK | flags, body, |_| Some(()))
+    }
+
+    fn request_with<T>(
+        &self,
+        kind: u16,
+        flags: libc::c_int,
+        body: &[u8],
+        parse: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> io::Result<T> {
+        self.send(kind, flags, body)?;
         let mut buffer = [0; REPLY];
         let (kind, body) = messages(self.receive(&mut buffer)?).next().ok_or(Errno::EPROTO)?;
         check(kind, body)?;
@@ -134,6 +154,8 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(reply: &[u8]) {
     let _ = (route::parse(reply), link::parse(reply));
+    #[cfg(feature = "marking")]
+    filter::parse_program(reply);
     assert!(attributes(reply).map(|(_, value)| 4 + value.len()).sum::<usize>() <= reply.len());
     assert!(messages(reply).map(|(_, body)| HEADER + body.len()).sum::<usize>() <= reply.len());
 }

@@ -53,7 +53,6 @@ impl Netlink {
         }
         self.request(libc::RTM_GETROUTE, &request, parse)
     }
-
 }
 
 pub(super) fn parse(reply: &[u8]) -> Option<Route> {

@@ -12,10 +12,10 @@ use tokio::time::timeout;
 use super::dialogue::Dialogue;
 use super::handshake::Offer;
 use super::{Failure, Padding, SessionRequest, Target};
-use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Route, StartError};
 use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
 use crate::net;
+use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
 use crate::sys::tcp;
 use crate::sys::udp::Envelope;
 use crate::twamp::channel::Channel;
@@ -109,7 +109,8 @@ impl Control {
         let (padding, reflected_length) = lengths(request, mode)?;
         let own = request.sender.unwrap_or(self.negotiated.local.ip());
         let link_local = is_link_local(own) || is_link_local(request.reflector);
-        let interface = request.interface.clone().or(self.target.scope.interface.clone().filter(|_| link_local));
+        let interface =
+            request.interface.clone().or(self.target.scope.interface.clone().filter(|_| link_local));
         let scope = Scope { interface, ..self.target.scope.clone() };
         let source = Endpoint { address: (own, request.sender_port.unwrap_or(0)).into(), scope };
         let packet_size = mode.probe_header().saturating_add(padding);

@@ -30,9 +30,9 @@ use super::channel::Forged;
 use super::message::Accept;
 use super::mode::Modes;
 use super::wire;
-use crate::sys::scope::Scope;
 use crate::engine::{BindError, Schedule, StartError, Stream};
 use crate::registry::PERIODIC_START_WINDOW;
+use crate::sys::scope::Scope;
 use crate::sys::udp::{DEFAULT_TTL, Treatment};
 use crate::time::{Format, Monotonic, Nanos, Now};
 
@@ -174,7 +174,11 @@ impl Failure {
     fn is_local(&self) -> bool {
         match self {
             Self::Connect(_, error) => error.get_ref().is_some_and(|cause| cause.is::<BindError>()),
-            Self::ScopeGone(_) | Self::NoKey | Self::Contradictory(_) | Self::TooShort { .. } | Self::Sender(_) => true,
+            Self::ScopeGone(_)
+            | Self::NoKey
+            | Self::Contradictory(_)
+            | Self::TooShort { .. }
+            | Self::Sender(_) => true,
             _ => false,
         }
     }

@@ -19,7 +19,14 @@ pub(super) fn target(port: u16) -> Result<Target, NotRunning> {
     let mode_policy =
         ModePolicy { preferences: Vec::new(), dscp_ecn: false, key: None, max_count_exponent: 20 };
     let server = ([192, 0, 2, 2], port).into();
-    Ok(Target { client: None, server, scope: Default::default(), dscp: 0, mode_policy, zero_addresses: false })
+    Ok(Target {
+        client: None,
+        server,
+        scope: Default::default(),
+        dscp: 0,
+        mode_policy,
+        zero_addresses: false,
+    })
 }
 
 fn plan(repeats: u32, pause: Nanos) -> Plan {

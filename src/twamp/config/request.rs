@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::metrics;
-use crate::sys::scope::Scope;
 use crate::engine::{Endpoint, Schedule, Stream, check_ends, unspecified};
 use crate::results::config::{instance, invalid, parse_address};
 use crate::results::{self, Definition, Ends};
 use crate::stats::{Intervals, Method};
+use crate::sys::scope::Scope;
 use crate::time::{Nanos, SECOND};
 use crate::twamp::client::{ModePolicy, Padding, Plan, SessionRequest, Target};
 use crate::yang::Error;
@@ -142,11 +142,7 @@ pub(super) fn source(request: &SessionRequest, target: &Target) -> Endpoint {
 }
 
 /// An unspecified address leaves the choice to us, as none does.
-fn own_address(
-    name: &str,
-    text: Option<&str>,
-    scope: &mut Scope,
-) -> Result<Option<IpAddr>, Error> {
+fn own_address(name: &str, text: Option<&str>, scope: &mut Scope) -> Result<Option<IpAddr>, Error> {
     let address = text.map(|text| parse_address(name, text, scope)).transpose()?;
     Ok(address.filter(|ip| !ip.is_unspecified()))
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{keys, modes};
-use crate::sys::scope::{Instance, Scope};
 use crate::auth::Sources;
 use crate::engine::{Endpoint, StartError, is_link_local};
 use crate::results::config::{invalid, packet_steering, parse_address};
+use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::is_unicast;
 use crate::time::{Nanos, SECOND};
 use crate::twamp::mode::Modes;

@@ -11,9 +11,9 @@ use super::dialogue::{Dialogue, ProtocolViolation};
 use super::handshake::{self, PendingClient};
 use super::sessions::SessionAllocator;
 use super::{Ends, Network, Policy, Refusal, Server};
-use crate::sys::scope::{Instance, ScopeWatch};
 use crate::engine::FileClaim;
 use crate::sys::clock;
+use crate::sys::scope::{Instance, ScopeWatch};
 use crate::sys::tcp;
 use crate::twamp::channel::Channel;
 use crate::twamp::crypto::SessionKeys;
@@ -87,7 +87,8 @@ impl ConnectionSlot {
         policy.admit(remote.ip())?;
         let mut connections = server.connections.lock();
         let ends = Ends { network: network.id.network, remote, local: stream.local_addr()? };
-        let first = Ends { remote: (remote.ip(), 0).into(), local: (Ipv4Addr::UNSPECIFIED, 0).into(), ..ends };
+        let first =
+            Ends { remote: (remote.ip(), 0).into(), local: (Ipv4Addr::UNSPECIFIED, 0).into(), ..ends };
         let of_client = connections.range(first..).take_while(|(other, _)| other.client() == ends.client());
         policy.max_connections.check(connections.len(), of_client.count())?;
         let file = server.services.engine.claim_file().map_err(Refusal::from)?;
@@ -97,8 +98,15 @@ impl ConnectionSlot {
         let (challenge, salt) = rand::random();
         let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
         let max_count_exponent = policy.max_count_exponent;
-        let state =
-            Connection { instance: network.scope.instance.clone(), greeting, max_count_exponent, dscp, mode: None, keyed: None, in_servwait: false };
+        let state = Connection {
+            instance: network.scope.instance.clone(),
+            greeting,
+            max_count_exponent,
+            dscp,
+            mode: None,
+            keyed: None,
+            in_servwait: false,
+        };
         connections.insert(ends, state);
         Ok((Self { server: server.clone(), network: network.clone(), ends, _file: file }, greeting))
     }
@@ -113,7 +121,11 @@ impl ConnectionSlot {
         let last_output = match outcome.unwrap_or(Err(Fault::SlowHandshake)) {
             Ok((pending_client, keys)) => {
                 server.statistics.lock().accepted_connections += 1;
-                let allocator = SessionAllocator { server: server.clone(), network: self.network.clone(), connection: self.ends };
+                let allocator = SessionAllocator {
+                    server: server.clone(),
+                    network: self.network.clone(),
+                    connection: self.ends,
+                };
                 let mut dialogue = Dialogue::new(
                     channel,
                     pending_client.mode,
@@ -123,7 +135,12 @@ impl ConnectionSlot {
                     clock::now().monotonic,
                 );
                 if let Err(fault) = self.serve_commands(&mut wire, &mut dialogue, &pending_client).await {
-                    server.note_failure(client, &self.network, |it| &mut it.broken_connections, fault.to_string());
+                    server.note_failure(
+                        client,
+                        &self.network,
+                        |it| &mut it.broken_connections,
+                        fault.to_string(),
+                    );
                 }
                 dialogue.channel.take_output()
             }
@@ -131,7 +148,12 @@ impl ConnectionSlot {
                 if let Fault::Refused(refusal) = &fault {
                     handshake::refuse(refusal.accept, &mut channel);
                 }
-                server.note_failure(client, &self.network, |it| &mut it.refused_connections, fault.to_string());
+                server.note_failure(
+                    client,
+                    &self.network,
+                    |it| &mut it.refused_connections,
+                    fault.to_string(),
+                );
                 channel.take_output()
             }
         };

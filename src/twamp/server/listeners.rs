@@ -73,7 +73,8 @@ impl Listeners {
         }
         for endpoint in &policy.listen {
             self.0.entry(endpoint.clone()).or_insert_with(|| {
-                let socket = opened.remove(endpoint).map_or_else(|| Socket::open(endpoint, server, policy), Ok);
+                let socket =
+                    opened.remove(endpoint).map_or_else(|| Socket::open(endpoint, server, policy), Ok);
                 let socket = Arc::new(Mutex::new(socket.map(Arc::new).map_err(|error| error.to_string())));
                 let task =
                     server.services.runtime.spawn(run(server.clone(), endpoint.clone(), socket.clone()));
@@ -111,7 +112,8 @@ impl Socket {
         let scope = endpoint.scope.resolve()?;
         let file = server.services.engine.claim_file()?;
         let open = || -> io::Result<_> {
-            let socket = scope.socket(Domain::for_address(endpoint.address), Type::STREAM.nonblocking(), None)?;
+            let socket =
+                scope.socket(Domain::for_address(endpoint.address), Type::STREAM.nonblocking(), None)?;
             socket.set_reuse_address(true)?;
             if endpoint.address.is_ipv6() {
                 socket.set_only_v6(true)?;

@@ -21,10 +21,10 @@ use super::crypto::Secret;
 use super::message::Accept;
 use super::mode::Modes;
 use super::services::Services;
-use crate::sys::scope::{Instance, NetworkId, Scope, ScopeId};
 use crate::auth::Sources;
 use crate::engine::Endpoint;
 use crate::sys::clock;
+use crate::sys::scope::{Instance, NetworkId, Scope, ScopeId};
 use crate::sys::udp::Treatment;
 use crate::time::{Format, Monotonic, Nanos, SECOND, Timestamp};
 
@@ -133,7 +133,13 @@ impl Server {
         }
     }
 
-    fn note_failure(&self, client: IpAddr, network: &Network, counter: fn(&mut Statistics) -> &mut u64, reason: String) {
+    fn note_failure(
+        &self,
+        client: IpAddr,
+        network: &Network,
+        counter: fn(&mut Statistics) -> &mut u64,
+        reason: String,
+    ) {
         let mut statistics = self.statistics.lock();
         let now = clock::monotonic();
         *counter(&mut statistics) += 1;

@@ -9,9 +9,9 @@ use tokio::task::AbortHandle;
 
 use super::dialogue::Reflectors;
 use super::{Ends, Network, Policy, Refusal, Server};
-use crate::sys::scope::{Instance, NetworkId, Scope};
 use crate::engine::{BindError, Binding, Engine, Handle, Route, is_link_local};
 use crate::sys::clock;
+use crate::sys::scope::{Instance, NetworkId, Scope};
 use crate::sys::udp::is_unicast;
 use crate::time::{Format, Monotonic, Nanos};
 use crate::twamp::message::{Accept, Request, Sid};
@@ -168,7 +168,12 @@ impl Reflectors for SessionAllocator {
 
     fn refused(&self, refusal: &Refusal) {
         let reason = format!("a session was refused: {refusal}");
-        self.server.note_failure(self.connection.remote.ip(), &self.network, |it| &mut it.refused_sessions, reason);
+        self.server.note_failure(
+            self.connection.remote.ip(),
+            &self.network,
+            |it| &mut it.refused_sessions,
+            reason,
+        );
     }
 
     fn start(&self, grants: &[&SessionGuard]) {
@@ -227,7 +232,10 @@ impl Path {
         }
         let remote = (sender, request.sender.port()).into();
         let local = (receiver, request.receiver.port()).into();
-        Ok(Self { wanted: Ends { remote, local, ..*connection }, any_port: translated || request.sender.port() == 0 })
+        Ok(Self {
+            wanted: Ends { remote, local, ..*connection },
+            any_port: translated || request.sender.port() == 0,
+        })
     }
 
     /// A request has no zones, so link-local addresses are on the link of its connection.

@@ -4,10 +4,9 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
 use super::{binary, entries, keys};
-use crate::sys::scope::NetworkId;
 use crate::engine::Endpoint;
-use crate::yang::model::ippmd_twamp::groupings::listeners;
 use crate::results::state::address;
+use crate::sys::scope::NetworkId;
 use crate::twamp::component::Roles;
 use crate::twamp::mode::Modes;
 use crate::twamp::reflector::Discard;
@@ -16,6 +15,7 @@ use crate::yang::Key;
 use crate::yang::model::ietf_twamp::twamp::server::{ctrl_connection, statistics};
 use crate::yang::model::ietf_twamp::twamp::session_reflector::test_session::{self, Status};
 use crate::yang::model::ietf_twamp::{ServerCtrlConnectionState, twamp};
+use crate::yang::model::ippmd_twamp::groupings::listeners;
 
 pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
     let server = &roles.server;
@@ -25,10 +25,14 @@ pub(super) fn write(out: &mut twamp::Writer, roles: &Arc<Roles>) {
     }
     out.server(|out| {
         out.reason(server_state.fault.as_ref()).modes(server.policy().map(|it| it.modes));
-        for listeners in server_state.listeners.view().chunk_by(|a, b| a.0.scope.instance == b.0.scope.instance) {
+        for listeners in
+            server_state.listeners.view().chunk_by(|a, b| a.0.scope.instance == b.0.scope.instance)
+        {
             match listeners[0].0.scope.instance.name() {
                 None => write_listeners(out.as_listeners(), listeners),
-                Some(name) => _ = out.instance_state(name, |out| write_listeners(out.as_listeners(), listeners)),
+                Some(name) => {
+                    _ = out.instance_state(name, |out| write_listeners(out.as_listeners(), listeners))
+                }
             }
         }
         out.statistics(|out| statistics(out, &server.statistics.lock()));
