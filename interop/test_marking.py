@@ -23,10 +23,10 @@ def marking(*content):
     return f'<marking xmlns="{MARKING}">{"".join(content)}</marking>'
 
 
-def flow(role, more="", interface=LINK):
+def flow(role, more="", interface=LINK, name="f"):
     where = leaves(interface=interface, direction="egress" if role == "mark" else "ingress", role=role)
     classes = leaves(match=leaves(dscp=EF) + leaves(dscp=AF11), matrix="cos")
-    return leaves(flow=leaves(name="f", period=500, guard_band=200) + where + classes + more)
+    return leaves(flow=leaves(name=name, period=500, guard_band=200) + where + classes + more)
 
 
 def state(session):

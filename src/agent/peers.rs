@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::marking::remote::{self, Following, NAMESPACE, PeerEvent};
 use crate::netconf::client::{self, Client};
+use crate::sys::scope::Instance;
 use crate::time::Timestamp;
 use crate::yang::model::ippmd_marking::MARKING_BLOCK;
 use crate::yang::model::nc_notifications::NOTIFICATION_COMPLETE;
@@ -32,6 +33,7 @@ pub(crate) struct Peers(BTreeMap<String, Peer>);
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Peer {
     pub address: SocketAddr,
+    pub network_instance: Option<Instance>,
     pub user: String,
     /// Our private key.
     pub identity: PathBuf,
@@ -40,6 +42,10 @@ pub(crate) struct Peer {
 }
 
 impl Peers {
+    pub(super) fn network_instances(&mut self) -> impl Iterator<Item = &mut Option<Instance>> {
+        self.0.values_mut().map(|peer| &mut peer.network_instance)
+    }
+
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         self.0.values_mut().flat_map(|peer| [&mut peer.identity, &mut peer.host_key])
     }
@@ -79,13 +85,14 @@ impl Peer {
     }
 
     pub async fn log_in(&self) -> Result<Client, String> {
-        let Self { address, user, identity, host_key } = self;
+        let Self { address, network_instance, user, identity, host_key } = self;
+        let instance = network_instance.clone().unwrap_or_default();
         let key = load_secret_key(identity, None);
         let key =
             key.map_err(|cause| format!("cannot use the private key {}: {cause}", identity.display()))?;
         let host_key = PublicKey::read_openssh_file(host_key)
             .map_err(|cause| format!("cannot use the host key {}: {cause}", host_key.display()))?;
-        let client = with_timeout(Client::connect(*address, host_key, user, Arc::new(key))).await;
+        let client = with_timeout(Client::connect(*address, &instance, host_key, user, Arc::new(key))).await;
         client.map_err(|cause| format!("cannot log in to {address}: {cause}"))
     }
 

@@ -24,7 +24,7 @@ pub(crate) struct Settings {
     pub state_dir: PathBuf,
     /// For NETCONF over SSH.
     pub listen: Vec<SocketAddr>,
-    /// Of that, and of each other listener and Call Home that names none.
+    /// Of that, and of each other listener and management connection that names none.
     pub network_instance: Instance,
     /// For NETCONF from this machine; by default in the state folder.
     pub socket: Option<PathBuf>,
@@ -131,6 +131,14 @@ impl Settings {
         self.restconf.inherit(&self.network_instance);
         #[cfg(feature = "prometheus")]
         self.prometheus.network_instance.get_or_insert(self.network_instance.clone());
+        #[cfg(feature = "lmap")]
+        for channel in self.lmap.channels.values_mut() {
+            channel.network_instance.get_or_insert(self.network_instance.clone());
+        }
+        #[cfg(feature = "marking")]
+        for instance in self.marking_peers.network_instances() {
+            instance.get_or_insert(self.network_instance.clone());
+        }
     }
 
     /// A setting that must name a file, and would name the folder of the settings.

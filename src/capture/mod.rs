@@ -5,7 +5,6 @@
 //! could not decode.
 
 mod blocks;
-mod checksum;
 mod copies;
 mod decode;
 mod file;
@@ -28,7 +27,6 @@ mod tests;
 mod undecoded;
 
 pub(crate) use blocks::Drops;
-pub(crate) use checksum::checksum;
 pub(crate) use file::{Error, File};
 pub(crate) use frame::{Direction, Frame, Link};
 pub(crate) use input::{is_standard_input, name};

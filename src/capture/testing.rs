@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use super::decode::Decoder;
-use super::{Frame, Link, Packet, checksum};
+use super::{Frame, Link, Packet};
+use crate::sys::checksum::checksum;
 use crate::time::{Nanos, Timestamp};
 
 #[derive(Clone)]

@@ -9,6 +9,10 @@ pub(super) type Column = (&'static str, Kind, &'static str);
 /// What tells one test from another.
 pub(super) const KEYS: &[Column] = &[("protocol", Kind::Text, "protocol"), ("test", Kind::Text, "id")];
 
+/// Where a test runs.
+pub(super) const PLACE: &[Column] =
+    &[("network-instance", Kind::Text, "network-instance"), ("member-link", Kind::Text, "member-link")];
+
 /// A row for each entry of a list. The first column is what a name picks by.
 pub(super) struct ListView {
     pub list: &'static str,

@@ -71,7 +71,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let engine = Engine::start(&engine::Settings::default(), &panic_monitor)?;
     let limits = PeerLimits::new(Options { stateful: !args.stateless, ..Options::default() });
     let instance = args.network_instance.clone().unwrap_or_default();
-    let scope = Scope { instance, interface: args.interface.clone() };
+    let scope = Scope::of(instance).or_interface(args.interface.clone());
     let mut reflectors = Vec::new();
     for text in &args.listen {
         for address in resolve(text, DEFAULT_PORT)? {

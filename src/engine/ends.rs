@@ -15,6 +15,8 @@ pub(crate) enum StartError {
     Families(IpAddr, IpAddr),
     #[error("{0} is link-local, so it needs a zone or an interface")]
     NoZone(IpAddr),
+    #[error("a micro session needs an address of its own, and not {0}")]
+    Unspecified(IpAddr),
     #[error("a probe of {0} bytes is longer than the {MAX_PAYLOAD} that UDP can carry")]
     TooLong(usize),
     #[error(transparent)]
@@ -34,10 +36,14 @@ pub(crate) fn check_ends(source: &Endpoint, reflector: SocketAddr, size: usize) 
     if !is_unicast(from) && !from.is_unspecified() {
         return Err(StartError::NotUnicast(from));
     }
+    if from.is_unspecified() && source.scope.member_link.is_some() {
+        return Err(StartError::Unspecified(from));
+    }
     let ends = [source.address, reflector];
     let has_zone = |end: &SocketAddr| matches!(end, SocketAddr::V6(end) if end.scope_id() != 0);
     if let Some(end) = ends.iter().find(|end| is_link_local(end.ip()))
         && source.scope.interface.is_none()
+        && source.scope.member_link.is_none()
         && !ends.iter().any(has_zone)
     {
         return Err(StartError::NoZone(end.ip()));

@@ -30,6 +30,10 @@ impl<T: Task> Handle<T> {
         Self { task, binding }
     }
 
+    pub fn binding(&self) -> &Binding {
+        &self.binding
+    }
+
     /// Runs `action` on the task's thread and waits for it, so it must be brief. Returns nothing if the
     /// engine has stopped.
     pub fn call<R: Send + 'static>(

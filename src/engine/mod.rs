@@ -9,11 +9,13 @@
 //! can share a port.
 
 mod clock;
+mod closer;
 mod endpoint;
 mod ends;
 mod files;
 mod handle;
 mod load;
+mod micro_session;
 mod pacer;
 pub(crate) mod packet;
 mod pending_summary;
@@ -43,6 +45,7 @@ pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
 pub(crate) use files::{FileClaim, Files};
 use handle::Attached;
 pub(crate) use handle::{Handle, Replicas};
+pub(crate) use micro_session::{MemberId, MicroSender, MicroSessionIds};
 pub(crate) use pacer::Stream;
 pub(crate) use pending_summary::PendingSummary;
 use portable_atomic::AtomicU64;

@@ -74,6 +74,10 @@ impl Port {
         self.scope.id.network
     }
 
+    pub fn is_on_member_link(&self) -> bool {
+        self.network().member_link != 0
+    }
+
     pub fn prefetch(&self) {
         self.main.prefetch();
     }

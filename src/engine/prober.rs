@@ -8,6 +8,7 @@ use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
 use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
+use crate::sys::netlink::MacAddress;
 use crate::sys::udp::{Datagram, Departure, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
 
@@ -220,6 +221,11 @@ impl<C: Codec> Prober<C> {
         Self { phase: Phase::Idle, ..self }
     }
 
+    /// On a member link: where its probes go, as far as that is known. Each reply tells it too.
+    pub fn set_next_hop(&mut self, address: Option<MacAddress>) {
+        self.envelope.next_hop = address.or(self.envelope.next_hop);
+    }
+
     /// Begins anew, with all its repeats.
     pub fn start(&mut self, io: &mut impl ProberIo) {
         self.halt(io);
@@ -289,6 +295,7 @@ impl<C: Codec> Prober<C> {
             ReplyKind::Unknown => return false,
             ReplyKind::Answer { .. } => {
                 self.detector.answered();
+                self.set_next_hop(datagram.last_hop);
                 outcome = self.codec.inspect(datagram, &now);
             }
             ReplyKind::Duplicate => self.progress.duplicates += 1,

@@ -3,6 +3,7 @@
 //! A port number starts on one thread, its home. It becomes *shared* with its first listener, or once one of its
 //! sockets has two sessions. Each of its endpoints then gets a socket on every thread, and the kernel steers a datagram
 //! to the thread of its source. Each network namespace has ports of its own, while VRFs share those of their namespace.
+//! So has each member link, and those always stay on one thread.
 
 use std::collections::HashMap;
 use std::io;
@@ -20,7 +21,8 @@ use super::files::{FileClaim, Files};
 use super::port::Port;
 use super::routes::Route;
 use super::worker::Mailbox;
-use crate::sys::scope::{ResolvedScope, ScopeId};
+use crate::sys::netlink::MacAddress;
+use crate::sys::scope::{NetworkId, ResolvedScope, ScopeId};
 use crate::sys::udp::{Peer, Socket, Steering};
 
 /// A port that has sessions on more local addresses than this when it becomes shared stays on its home thread. Each
@@ -34,6 +36,9 @@ pub(crate) struct Binding(Arc<Lease>);
 struct Lease {
     group: Arc<SocketGroup>,
     open: Arc<Mutex<Open>>,
+    /// On a member link: the same endpoint on the whole aggregate. That keeps the port from other programs, and takes
+    /// the copy that the kernel's IP layer gets of each datagram.
+    aggregate: Option<Binding>,
 }
 
 /// The sockets that are bound to one endpoint.
@@ -71,6 +76,7 @@ struct Open {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct PortId {
     namespace: u32,
+    member_link: u32,
     number: u16,
 }
 
@@ -95,6 +101,9 @@ impl Binding {
 
     /// Whether another binding has the same sockets, or the port is shared.
     pub fn is_shared(&self) -> bool {
+        if self.0.aggregate.as_ref().is_some_and(Self::is_shared) {
+            return true;
+        }
         let open = self.0.open.lock();
         let port = open.ports.get(&self.0.group.port());
         Arc::strong_count(&self.0) > 1 || port.is_some_and(|port| port.steering.is_some())
@@ -103,6 +112,13 @@ impl Binding {
     /// What the endpoint's scope resolved to.
     pub fn scope(&self) -> ScopeId {
         self.0.group.scope.id
+    }
+
+    /// On a member link: see [`ResolvedScope::next_hop`].
+    pub fn next_hop(&self, destination: SocketAddr, waits: bool) -> Option<MacAddress> {
+        let scope = &self.0.aggregate.as_ref()?.0.group.scope;
+        let found = scope.next_hop(self.address(), destination, waits);
+        found.inspect_err(|cause| tracing::debug!("cannot find the way to {destination}: {cause}")).ok()?
     }
 
     /// A task that was placed with it has ended.
@@ -136,6 +152,23 @@ impl Table {
 
     pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
         let scope = endpoint.scope.resolve()?;
+        if scope.id.network.member_link == 0 {
+            return self.bind_within(endpoint, scope, None);
+        }
+        let aggregate = self.bind_within(endpoint, scope.without_member(), None)?;
+        self.bind_within(
+            &Endpoint { address: aggregate.address(), ..endpoint.clone() },
+            scope,
+            Some(aggregate),
+        )
+    }
+
+    fn bind_within(
+        &self,
+        endpoint: &Endpoint,
+        scope: ResolvedScope,
+        aggregate: Option<Binding>,
+    ) -> Result<Binding, BindError> {
         let mut open = self.open.lock();
         if std::mem::take(&mut open.closing) {
             self.mailboxes.iter().for_each(Mailbox::flush);
@@ -146,8 +179,11 @@ impl Table {
             return Ok(Binding(lease));
         }
         let file = self.files.claim()?;
-        let (socket, address) =
-            open_socket(endpoint.address, &scope, port).map_err(|error| self.explain(endpoint, error))?;
+        let opened = match aggregate {
+            Some(_) => Socket::on_member_link(endpoint.address, &scope).map(|it| (it, endpoint.address)),
+            None => open_socket(endpoint.address, &scope, port),
+        };
+        let (socket, address) = opened.map_err(|error| self.explain(endpoint, error))?;
         let endpoint = Endpoint { address, ..endpoint.clone() };
         let group = SocketGroup { endpoint, scope, members: Mutex::default(), tasks: 0.into() };
         self.add_member(&group, socket, file)?;
@@ -158,7 +194,7 @@ impl Table {
             self.allow_spare_sockets(&group, steering);
         }
         let group = Arc::new(group);
-        let lease = Arc::new(Lease { group: group.clone(), open: self.open.clone() });
+        let lease = Arc::new(Lease { group: group.clone(), open: self.open.clone(), aggregate });
         let entry = Entry { lease: Arc::downgrade(&lease), group: group.clone(), peer: None };
         open.ports.entry(group.port()).or_default().endpoints.insert(group.key(), entry);
         Ok(Binding(lease))
@@ -213,10 +249,10 @@ impl Table {
 
     /// The sessions that the port has stay on its home thread. So does everything, if it cannot be spread.
     fn share(&self, port: &mut PortSockets) {
-        if port.steering.is_some() {
+        let groups = || port.endpoints.values().map(|entry| &*entry.group);
+        if port.steering.is_some() || groups().any(|group| group.port().member_link != 0) {
             return;
         }
-        let groups = || port.endpoints.values().map(|entry| &*entry.group);
         let in_use = port.endpoints.values().filter(|entry| entry.group.tasks.load(Relaxed) > 0);
         let exceptions = in_use.filter_map(|entry| entry.peer).collect();
         let mut steering = Steering { sockets: self.mailboxes.len(), exceptions };
@@ -283,7 +319,7 @@ impl Table {
     fn add_member(&self, group: &SocketGroup, socket: Socket, file: FileClaim) -> Result<(), BindError> {
         let mut members = group.members.lock();
         // Scattered, since ports are often numbered in steps of two or ten.
-        let PortId { namespace, number } = group.port();
+        let PortId { namespace, number, .. } = group.port();
         let home = u32::from(number).wrapping_add(namespace).wrapping_mul(0x9e37_79b9) >> 16;
         let mailbox = self.mailboxes[(home as usize + members.len()) % self.mailboxes.len()].clone();
         let member = Member { socket: Arc::new(socket), mailbox, _file: file };
@@ -310,7 +346,8 @@ impl Table {
 
 impl PortId {
     fn new(address: SocketAddr, scope: ScopeId) -> Self {
-        Self { namespace: scope.network.namespace, number: address.port() }
+        let NetworkId { namespace, member_link, .. } = scope.network;
+        Self { namespace, member_link, number: address.port() }
     }
 }
 

@@ -72,6 +72,7 @@ impl VirtualProber {
                     to_group: false,
                     is_reassembled: false,
                     interface: 0,
+                    last_hop: None,
                     traffic_class: 0,
                     ttl: 255,
                     arrived: self.io.now.wall,

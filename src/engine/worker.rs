@@ -14,6 +14,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use smallvec::SmallVec;
 
+use super::closer::Closer;
 use super::files::Files;
 use super::load::{BUSY_SLEEP, LoadDetector};
 use super::port::Port;
@@ -114,6 +115,7 @@ pub(super) struct Worker {
     load: LoadDetector,
     /// A busy thread reads one shared socket in every pass, and spares the kernel telling of each datagram there.
     polled: Option<usize>,
+    closer: Closer,
     stopped: bool,
 }
 
@@ -148,6 +150,7 @@ impl Worker {
             datagrams: Batch::for_datagrams(),
             load: LoadDetector::default(),
             polled: None,
+            closer: Closer::default(),
             stopped: false,
         }
     }
@@ -304,8 +307,10 @@ impl Worker {
         self.load.count(self.datagrams.lengths().count(), now.monotonic);
         let listening = port.listeners > 0;
         let network = port.network();
+        // The aggregate's socket gets the same datagrams as that of a member link.
+        let is_copy = port.is_on_member_link();
         tasks.is_batching =
-            self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
+            !is_copy && self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
         let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
         if port.is_shared() && !listening {
             let sources = self.datagrams.sources();
@@ -330,7 +335,7 @@ impl Worker {
                 declined_by = declined_by.into_iter().chain([self.routes.role(index)]).min();
             }
             claimed = claimed || matching().any(|index| tasks.slots[index].task.count_stray(&datagram, &now));
-            self.discards.unclaimed += u64::from(listening && !claimed);
+            self.discards.unclaimed += u64::from(listening && !claimed && !is_copy);
             if tasks.queued() == REPLIES_PER_CALL {
                 tasks.send_queued(port);
             }
@@ -372,6 +377,9 @@ impl Worker {
         if let Some(port) = self.ports[key].take() {
             // It fails only for a socket that is not watched.
             let _ = self.channels.epoll.delete(port.socket());
+            if port.is_on_member_link() {
+                self.closer.close(port);
+            }
         }
     }
 

@@ -10,13 +10,14 @@ use hyper::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue, USER
 use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use zeroize::Zeroizing;
 
 use super::report::{Encoding, HOST_META, OPERATION, USUAL_ROOT};
 use super::settings::ChannelSettings;
 use crate::auth::tls::{self, Identity};
+use crate::net;
+use crate::sys::scope::Instance;
 use crate::yang::file::read_text;
 use crate::yang::xml::Element;
 
@@ -28,6 +29,7 @@ pub(super) struct Channel {
     pub authority: String,
     host: String,
     port: u16,
+    instance: Instance,
     /// The RESTCONF root, unless the URL leaves it to be found.
     root: Option<String>,
     connector: TlsConnector,
@@ -64,6 +66,7 @@ impl Channel {
             authority: authority.to_string(),
             host: authority.host().trim_matches(['[', ']']).to_owned(),
             port: port.ok_or("the URL's port is not valid")?,
+            instance: settings.network_instance.clone().unwrap_or_default(),
             root: (!path.is_empty()).then(|| path.strip_suffix(OPERATION).unwrap_or(path).to_owned()),
             authorization: settings.authorization_file.as_deref().map(read_authorization).transpose()?,
             connector: Arc::new(
@@ -109,8 +112,8 @@ impl Channel {
             request.header(HOST, &self.authority).header(USER_AGENT, super::VERSION.replace(' ', "/"));
         let request = request.body(Full::new(body)).map_err(|error| error.to_string())?;
         let name = ServerName::try_from(self.host.clone()).map_err(|error| error.to_string())?;
-        let stream =
-            TcpStream::connect((self.host.as_str(), self.port)).await.map_err(|error| error.to_string())?;
+        let connected = net::connect((self.host.as_str(), self.port), &self.instance).await;
+        let (stream, _) = connected.map_err(|error| error.to_string())?;
         _ = stream.set_nodelay(true);
         let stream = self.connector.connect(name, stream).await.map_err(|error| tls::explain(&error))?;
         let (mut sender, connection) =

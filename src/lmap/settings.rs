@@ -6,6 +6,8 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use crate::sys::scope::Instance;
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
@@ -91,6 +93,7 @@ impl Default for ProgramSettings {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct ChannelSettings {
     pub url: String,
+    pub network_instance: Option<Instance>,
     /// The authorities to trust, in the place of the system's.
     pub ca: Option<PathBuf>,
     pub certificate: Option<PathBuf>,

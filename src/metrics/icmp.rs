@@ -7,9 +7,9 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::{NOT_BEGUN, Report, Request, STOP_POLL_INTERVAL};
-use crate::capture::checksum;
 use crate::engine::{BindError, Clock, Endpoint, check_ends};
 use crate::stats::{Meter, Method, Reply, Summary};
+use crate::sys::checksum::checksum;
 use crate::sys::socket::{self, wait_for_input};
 use crate::sys::udp::{Batch, Departure, Envelope, Socket};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};

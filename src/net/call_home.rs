@@ -28,7 +28,7 @@ pub(crate) async fn keep_calling<F>(
     let instance = manager.network_instance.clone().unwrap_or_default();
     let place = instance.suffix();
     let mut backoff = Backoff::new(manager.max_backoff_seconds.seconds());
-    while let Some(connected) = stopping.run_until_cancelled(connect(host, port, &instance)).await {
+    while let Some(connected) = stopping.run_until_cancelled(connect((host, port), &instance)).await {
         let outcome = match connected {
             Ok((socket, address)) => {
                 info!("called home to {host} at {address}{place}");

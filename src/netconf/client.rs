@@ -17,6 +17,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::framing::{self, Decoder, Framing};
 use super::local::REFUSAL;
 use super::transport::Stream;
+use crate::net;
+use crate::sys::scope::Instance;
 use crate::yang::xml::{Element, NETCONF};
 
 /// From a peer, whose messages the agent holds in its own memory.
@@ -44,13 +46,16 @@ impl Client {
     /// Logs in to the server that holds `host_key`, and exchanges hellos.
     pub(crate) async fn connect(
         address: SocketAddr,
+        instance: &Instance,
         host_key: PublicKey,
         user: &str,
         key: Arc<PrivateKey>,
     ) -> Result<Self, Error> {
         let preferred = Preferred { key: vec![host_key.algorithm()].into(), ..Preferred::DEFAULT };
-        let config = Arc::new(Config { preferred, nodelay: true, ..Config::default() });
-        let mut connection = russh::client::connect(config, address, Pinned(host_key)).await?;
+        let config = Arc::new(Config { preferred, ..Config::default() });
+        let (stream, _) = net::connect(address, instance).await?;
+        stream.set_nodelay(true)?;
+        let mut connection = russh::client::connect_stream(config, stream, Pinned(host_key)).await?;
         if !connection.authenticate_publickey(user, PrivateKeyWithHashAlg::new(key, None)).await?.success() {
             return Err(Error::Login);
         }

@@ -16,8 +16,8 @@ use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::objectives::{self, objective};
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
 use crate::yang::model::ippmd_results::groupings::{
-    availability_parameters, identification, measurement_parameters, monitoring_parameters, network_instance,
-    packet_steering, probe_treatment, time_range,
+    availability_parameters, identification, measurement_parameters, member_link, monitoring_parameters,
+    network_instance, packet_steering, probe_treatment, time_range,
 };
 use crate::yang::typed::{Union, convert};
 use crate::yang::{Error, Tag};
@@ -209,6 +209,18 @@ pub(crate) fn parse_address(name: &str, text: &str, scope: &mut Scope) -> Result
 
 pub(crate) fn instance(given: network_instance::Reader<'_>) -> Instance {
     Instance::named(given.network_instance())
+}
+
+pub(crate) fn member_link(given: member_link::Reader<'_>) -> Option<&str> {
+    Some(given.member_link()).filter(|name| !name.is_empty())
+}
+
+/// Refuses what cannot be done on a member link.
+pub(crate) fn check_treatment(treatment: Treatment, scope: &Scope) -> Result<(), Error> {
+    match treatment.may_fragment && scope.member_link.is_some() {
+        true => Err(invalid("the probes of a micro session cannot be fragmented".into())),
+        false => Ok(()),
+    }
 }
 
 pub(crate) fn packet_steering(given: packet_steering::Reader<'_>) -> Treatment {

@@ -39,13 +39,14 @@ pub(crate) struct Ends {
     pub target: Option<String>,
     pub dscp: Option<u8>,
     pub instance: Instance,
+    pub member_link: Option<String>,
 }
 
 impl Definition {
     /// Names the test for someone who has nothing else to go by.
     pub(super) fn title(&self, protocol: &str, id: &str) -> String {
         let mut title = format!("{protocol} test {}", shortened(id, TITLE_ID_CHARS));
-        let Ends { source, target, dscp, instance } = &self.ends;
+        let Ends { source, target, dscp, instance, member_link } = &self.ends;
         let labels = self.labels.iter().map(|Label { name, value }| format!("{name}={value}"));
         let labels = shortened(&labels.collect::<Vec<_>>().join(", "), TITLE_LABEL_CHARS);
         let parts = [
@@ -53,6 +54,7 @@ impl Definition {
             (!labels.is_empty()).then(|| format!("[{labels}]")),
             source.as_ref().map(|source| format!("from {source}")),
             target.as_ref().map(|target| format!("to {target}")),
+            member_link.as_ref().map(|name| format!("on member link {name}")),
             instance.name().map(|name| format!("in {name}")),
             dscp.map(|dscp| format!("with DSCP {dscp}")),
         ];

@@ -16,13 +16,14 @@ pub(crate) enum Discard {
     BadDestination,
     Loop,
     RateLimit,
+    WrongMemberLink,
     SendError,
 }
 
 impl Discard {
-    pub const ALL: [Self; 8] = {
+    pub const ALL: [Self; 9] = {
         use Discard::*;
-        [TooShort, BadHmac, NoSendKey, BadSource, BadDestination, Loop, RateLimit, SendError]
+        [TooShort, BadHmac, NoSendKey, BadSource, BadDestination, Loop, RateLimit, WrongMemberLink, SendError]
     };
 
     pub(super) fn of(error: &std::io::Error) -> Self {
@@ -42,6 +43,7 @@ impl Discard {
             Self::BadDestination => "bad-destination",
             Self::Loop => "loop",
             Self::RateLimit => "rate-limit",
+            Self::WrongMemberLink => "wrong-member-link",
             Self::SendError => "send-error",
         }
     }

@@ -24,6 +24,7 @@ pub(crate) fn packets(payload: &[u8]) {
         to_group: false,
         is_reassembled: false,
         interface: 1,
+        last_hop: None,
         traffic_class: 0,
         ttl: 64,
         arrived: now.wall,
@@ -43,6 +44,7 @@ pub(crate) fn packets(payload: &[u8]) {
             reply_sequence: 0,
             counters: (1, 1),
             previous: Some((0, 1)),
+            micro_session: super::tlv::micro_session_ids(payload.get(layout.length..).unwrap_or_default()),
         };
         answer(
             &mut payload.get(Layout::new(false).length..).unwrap_or_default().to_vec(),
@@ -58,6 +60,7 @@ pub(crate) fn packets(payload: &[u8]) {
         direct_measurement: true,
         access_report: Some(AccessReport::default()),
         follow_up: true,
+        micro_session: true,
         keys: None,
     };
     let mut sender = Sender::new(Profile {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use super::chains::Lookup;
 use super::component::Tables;
 use super::config::{Entry, reflector_options};
+use super::members::MemberReflectors;
 use super::offload::{KernelEntry, Offload};
 use super::peers::{Options, PeerId, PeerLimits, PeerView};
 use super::reflector::Reflector;
@@ -32,6 +33,7 @@ struct Listener {
     /// Only a commit that could not be refused leaves an entry that cannot run.
     entry: Result<Entry, String>,
     run: Run<Replicas<Reflector>>,
+    members: MemberReflectors,
     /// Once it has asked for a place in the kernel: that, or why it has none.
     kernel: Option<Result<Arc<KernelEntry>, String>>,
 }
@@ -110,7 +112,12 @@ impl Listeners {
                 }
             }
             Step::Replace(entry, bindings) => {
-                let mut listener = Listener { entry, run: Run::Disabled, kernel: None };
+                let mut listener = Listener {
+                    entry,
+                    run: Run::Disabled,
+                    members: MemberReflectors::default(),
+                    kernel: None,
+                };
                 if let Some(bindings) = bindings {
                     listener.launch(bindings, engine, &self.limits);
                 }
@@ -143,6 +150,8 @@ impl Listeners {
                 listener.launch(bindings, engine, &self.limits);
                 listener.use_kernel(&mut self.offload, engine);
                 has_changed |= matches!(listener.run, Run::Attached(_));
+            } else {
+                listener.follow_members(engine, &self.limits);
             }
             if listener.needs_socket_checks() {
                 self.socket_checks.insert(id);
@@ -168,17 +177,22 @@ impl Listeners {
         let (status, reason, counters) = match &listener.run {
             Run::Disabled => (Status::Disabled, None, Default::default()),
             Run::Waiting(reason) => (Status::Waiting, Some(reason.clone()), Default::default()),
-            Run::Attached(handle) => (Status::Attached, None, Reflector::counters(handle)?),
+            Run::Attached(handle) => {
+                let counters = listener.members.counters(Reflector::counters(handle)?);
+                (Status::Attached, listener.members.fault.clone(), counters)
+            }
         };
         let format = listener.entry.as_ref().map(|entry| entry.behaviour.format).unwrap_or_default();
         Some(ListenerView { status, reason, counters, format, path: listener.path() })
     }
 
     pub fn peers(&self, id: u32) -> Vec<(PeerId, PeerView)> {
-        let Some(Listener { run: Run::Attached(handle), .. }) = self.entries.get(&id) else {
-            return Vec::new();
-        };
-        handle.call(|reflector, io| reflector.peers(&io.now())).unwrap_or_default().concat()
+        let reflectors = self.entries.get(&id).into_iter().flat_map(Listener::reflectors);
+        reflectors
+            .filter_map(|it| it.call(|reflector, io| reflector.peers(&io.now())))
+            .flatten()
+            .flatten()
+            .collect()
     }
 }
 
@@ -218,6 +232,20 @@ impl Listener {
             (Err(reason), _) => Run::Waiting(reason.clone()),
             (_, Err(reason)) => Run::Waiting(reason),
         };
+        self.members = MemberReflectors::default();
+        self.follow_members(engine, limits);
+    }
+
+    fn follow_members(&mut self, engine: &Engine, limits: &Arc<PeerLimits>) {
+        if let (Ok(entry), Run::Attached(_)) = (&self.entry, &self.run) {
+            self.members.follow(entry, engine, limits);
+        }
+    }
+
+    /// That for ordinary sessions, and those on member links.
+    fn reflectors(&self) -> impl Iterator<Item = &Replicas<Reflector>> {
+        let ordinary = if let Run::Attached(handle) = &self.run { Some(handle) } else { None };
+        ordinary.into_iter().chain(self.members.iter())
     }
 
     /// Loads the program if need be.
@@ -253,7 +281,7 @@ impl Listener {
     }
 
     fn adjust(&mut self, entry: &Entry) {
-        if let Run::Attached(handle) = &self.run {
+        for handle in self.reflectors() {
             let behaviour = entry.behaviour.clone();
             handle.post(|reflector, _| reflector.behaviour = behaviour);
         }

@@ -11,6 +11,7 @@ pub(crate) mod counters;
 pub(crate) mod fuzz;
 pub(crate) mod keys;
 mod listeners;
+mod members;
 pub(crate) mod offload;
 pub(crate) mod oneshot;
 pub(crate) mod peers;

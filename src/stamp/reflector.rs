@@ -17,7 +17,10 @@ use super::peers::{PeerId, PeerLimits, PeerView, Peers};
 use super::tlv;
 use super::tlv::answer::{self, Context, Outcome, Policy};
 use crate::engine::packet::{Header, Layout, Probe, Reply};
-use crate::engine::{BindError, Binding, Endpoint, Engine, Io, Replicas, Role, Route, Task, is_link_local};
+use crate::engine::{
+    BindError, Binding, Endpoint, Engine, Io, MemberId, MicroSessionIds, Replicas, Role, Route, Task,
+    is_link_local,
+};
 use crate::sys::clock;
 use crate::sys::scope::Scope;
 use crate::sys::udp::{Datagram, Departure, Envelope, Treatment};
@@ -54,6 +57,8 @@ pub(crate) struct Pattern {
     pub peer: Option<IpAddr>,
     pub peer_port: Option<u16>,
     pub scope: Scope,
+    /// Probes of micro sessions are left to the same pattern on their member link.
+    pub micro_sessions: bool,
 }
 
 impl Pattern {
@@ -84,11 +89,15 @@ impl Pattern {
     ) -> Replicas<Reflector> {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
-        let interface = bindings.first().map(|binding| binding.scope().interface).filter(|&index| index != 0);
+        let scope = bindings.first().map(Binding::scope).unwrap_or_default();
+        let member = MemberId::of(scope);
+        let interface = Some(scope.interface).filter(|&index| index != 0 && member.is_none());
         let allowed = Arc::new(AtomicU64::new(0));
         let reflector = || Reflector {
             behaviour: behaviour.clone(),
             kernel: None,
+            micro_sessions: self.micro_sessions,
+            member,
             interface,
             ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
             peers: Peers::new(limits.clone()),
@@ -105,6 +114,10 @@ pub(crate) struct Reflector {
     pub behaviour: Behaviour,
     /// It keeps one that it has had, whose counts are part of its own.
     pub kernel: Option<Arc<KernelEntry>>,
+    /// See [`Pattern::micro_sessions`].
+    micro_sessions: bool,
+    /// Present if it is on a member link.
+    member: Option<MemberId>,
     /// What it matches beyond its route: an interface, and only IPv4 or only IPv6.
     interface: Option<u32>,
     ipv4: Option<bool>,
@@ -147,6 +160,12 @@ impl Reflector {
             && (self.behaviour.ssid.is_none() || self.behaviour.ssid == ssid())
     }
 
+    /// Those of the probe, if the entry takes micro sessions.
+    fn micro_session_ids(&self, datagram: &Datagram<'_>) -> Option<MicroSessionIds> {
+        let tail = datagram.payload.get(self.layout().length..).filter(|_| self.micro_sessions)?;
+        tlv::micro_session_ids(tail)
+    }
+
     /// Checks a probe, and finds the key for its reply. Forgeries use up none of the rate limit.
     fn admit(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(Probe, Option<Secret>), Discard> {
         let layout = self.layout();
@@ -180,6 +199,9 @@ impl Reflector {
     fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
         let now = io.recently();
         let (probe, secret) = self.admit(datagram, &now)?;
+        let micro_session = (self.member.zip(self.micro_session_ids(datagram)))
+            .map(|(member, ids)| member.answer(ids).ok_or(Discard::WrongMemberLink))
+            .transpose()?;
         let layout = self.layout();
         let format = self.behaviour.format;
         let stateful = self.peers.limits.is_stateful();
@@ -211,18 +233,18 @@ impl Reflector {
                 reply_sequence: sequence,
                 counters: (earlier.wrapping_add(1), earlier.wrapping_add(1)),
                 previous: peer.departure.filter(|&(last, _)| stateful && last == sequence.wrapping_sub(1)),
+                micro_session,
             };
             outcome = answer::answer(tail, &context, &mut self.counters.flagged);
             peer.access_report = outcome.access_report.or(peer.access_report);
         }
         let envelope = Envelope {
-            source: Some(datagram.destination.ip()),
             // The probe may have come to the socket of another entry.
             interface: self.interface.unwrap_or(0),
             traffic_class: outcome.dscp.or(self.behaviour.dscp).unwrap_or(datagram.dscp()) << 2,
             treatment: self.behaviour.treatment.for_reply(length),
             departure: (outcome.follow_up && stateful).then_some(Departure::Transmitted),
-            ..Envelope::to(datagram.source)
+            ..Envelope::in_reply_to(datagram)
         };
         let header =
             Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, format) };
@@ -310,6 +332,10 @@ impl Task for Reflector {
     fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
         if !self.matches(datagram) {
             return false;
+        }
+        // The aggregate's socket and a member's both get each probe, and one of them answers it.
+        if self.micro_session_ids(datagram).is_some() != self.member.is_some() {
+            return true;
         }
         if let Err(discard) = self.reflect(datagram, io) {
             self.counters.discards[discard as usize] += 1;

@@ -6,9 +6,11 @@ use std::net::SocketAddr;
 use rand::Rng;
 
 use super::keys::KeyChain;
-use super::tlv::request::{Answers, ClassOfService, Exchange, Requests};
+use super::tlv::request::{Answers, Exchange, Requests};
 use crate::engine::packet::{self, Header, Layout, Probe};
-use crate::engine::{Binding, Codec, Engine, Event, Handle, Prober, Rejection, Route, Schedule};
+use crate::engine::{
+    Binding, Codec, Engine, Event, Handle, MemberId, MicroSender, Prober, Rejection, Route, Schedule,
+};
 use crate::stats::Reply;
 use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Nanos, Now, SECOND, Timestamp};
@@ -97,8 +99,13 @@ impl Sender {
         Prober::new(Self::new(profile), schedule, envelope, sink)
     }
 
-    pub fn attach(prober: Prober<Self>, engine: &Engine, binding: Binding) -> Handle<Prober<Self>> {
-        let route = Route::between(binding.address(), prober.codec.profile.reflector);
+    pub fn attach(mut prober: Prober<Self>, engine: &Engine, binding: Binding) -> Handle<Prober<Self>> {
+        let reflector = prober.codec.profile.reflector;
+        if let Some(member) = MemberId::of(binding.scope()) {
+            prober.codec.exchange.get_or_insert_default().micro_sender = Some(MicroSender::new(member));
+            prober.set_next_hop(binding.next_hop(reflector, true));
+        }
+        let route = Route::between(binding.address(), reflector);
         engine.attach(prober, route, binding)
     }
 
@@ -165,13 +172,18 @@ impl Codec for Sender {
         if let Some(keys) = &profile.keys {
             keys.verify_base(now.wall, &datagram.payload[..layout.length]).ok_or(Rejection::Unauthentic)?;
         }
+        let tail = self.tail(datagram.payload);
+        if let Some(Extensions { tlvs, .. }) = profile.extensions.as_ref().filter(|it| it.tlvs.micro_session)
+            && let Some(sender) = self.exchange.as_ref().and_then(|it| it.micro_sender)
+        {
+            sender.check(tlvs.micro_session_in(tail, reply.header.sequence, now))?;
+        }
         let mut measured = reply.measure(datagram, now).ok_or(Rejection::Unusable)?;
         let sent = profile.format.decode(reply.probe.timestamp, now.wall, now.quality.tai_offset);
         measured.predates_run = (1..EARLIER_RUNS).contains(&(self.run_began - sent));
         if let Some(Extensions { tlvs, .. }) = &profile.extensions
             && let Some(asked) = tlvs.class_of_service
-            && let Some(class) =
-                ClassOfService::find(self.tail(datagram.payload), tlvs, reply.header.sequence, now)
+            && let Some(class) = tlvs.class_of_service_in(tail, reply.header.sequence, now)
         {
             measured.forward.sent_dscp = Some(profile.dscp);
             measured.forward.dscp = Some(class.forward_dscp);

@@ -175,12 +175,12 @@ impl Senders {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
             let Ok(test @ Test { source, .. }) = &session.test else { continue };
             if !session.run.needs_socket(&source.scope, check) {
+                session.follow_next_hop();
                 continue;
             }
             if let Run::Attached(old) = &session.run {
                 // A test that has finished is not run again.
-                let progress = old.call(|prober, _| prober.progress()).unwrap_or_default();
-                session.stopped |= progress.current.is_none() && !progress.pending;
+                session.stopped |= is_finished(old);
                 session.run = Run::Disabled;
             }
             let bind = || test.bind(&services.engine);
@@ -312,6 +312,15 @@ impl Session {
         self.test.as_ref().is_ok_and(|test| self.run.needs_socket_checks(&test.source.scope))
     }
 
+    /// Tells a micro session what the kernel knows of its neighbour, whose address may change.
+    fn follow_next_hop(&self) {
+        let (Ok(test), Run::Attached(handle)) = (&self.test, &self.run) else { return };
+        if test.source.scope.member_link.is_some() && !is_finished(handle) {
+            let address = handle.binding().next_hop(test.profile.reflector, false);
+            handle.post(move |prober, _| prober.set_next_hop(address));
+        }
+    }
+
     fn wait(&mut self, reason: String) {
         if !matches!(&self.run, Run::Waiting(known) if *known == reason) {
             self.results.set_status(waiting_status(&reason, self.stopped));
@@ -335,6 +344,11 @@ impl Session {
         let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
         self.run = Run::Attached(Sender::attach(prober, &services.engine, binding));
     }
+}
+
+fn is_finished(handle: &Handle<Prober<Sender>>) -> bool {
+    let progress = handle.call(|prober, _| prober.progress()).unwrap_or_default();
+    progress.current.is_none() && !progress.pending
 }
 
 /// A session that was stopped, or has finished, misses nothing while it has no socket.

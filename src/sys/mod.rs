@@ -3,6 +3,7 @@
 #[cfg(feature = "bpf")]
 pub(crate) mod bpf;
 pub(crate) mod cache;
+pub(crate) mod checksum;
 #[cfg(feature = "lmap")]
 pub(crate) mod child;
 pub(crate) mod clock;

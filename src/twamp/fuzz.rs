@@ -5,7 +5,7 @@ use super::client;
 use super::crypto::SessionKeys;
 use super::message::{Greeting, Request, SetUp, Sid};
 use super::mode::{Mode, Modes};
-use super::packet::Packets;
+use super::packet::{PacketFormat, Packets, ReplyExtras};
 use super::server::Refusal;
 use super::server::dialogue::{Dialogue, Reflectors, Timers};
 use super::server::handshake::PendingClient;
@@ -19,6 +19,7 @@ struct AcceptAll;
 pub(crate) fn conversation(input: &[u8]) {
     let Some((&extensions, bytes)) = input.split_first() else { return };
     let Some(mode) = Mode::new(Modes(1 | u32::from(extensions & 0x17) << 4)) else { return };
+    let is_micro = extensions & 0x80 != 0;
     let fed = || {
         let mut channel = Channel::default();
         channel.feed(bytes);
@@ -37,6 +38,7 @@ pub(crate) fn conversation(input: &[u8]) {
     let sender = ([192, 0, 2, 1], 1).into();
     let receiver = ([192, 0, 2, 2], 2).into();
     let request = Request {
+        is_micro,
         sender,
         receiver,
         padding: 0,
@@ -59,15 +61,16 @@ pub(crate) fn conversation(input: &[u8]) {
 
     let secured = Mode::new(Modes(4 | u32::from(extensions & 0x17) << 4)).unwrap_or(mode);
     for packets in [
-        Packets::new(mode, None, Sid([0; 16])),
-        Packets::new(secured, Some(&SessionKeys::random()), Sid([0; 16])),
+        Packets::new(PacketFormat { mode, is_micro }, None, Sid([0; 16])),
+        Packets::new(PacketFormat { mode: secured, is_micro }, Some(&SessionKeys::random()), Sid([0; 16])),
     ] {
         _ = packets.read_reply(bytes);
-        if let Ok(probe) = packets.read_probe(bytes) {
+        if let Ok((probe, micro_session)) = packets.read_probe(bytes) {
             let reply = Reply { header: probe, ssid: 0, received: 1, probe, ttl: Some(1) };
+            let extras = ReplyExtras { traffic_class: Some(0), micro_session };
             let length =
-                packets.write_reply(&reply, bytes, 0, || Timestamp(0), &mut vec![0; bytes.len() + 200]);
-            assert_eq!(length, bytes.len().max(packets.mode.reply_header()));
+                packets.write_reply(&reply, bytes, extras, || Timestamp(0), &mut vec![0; bytes.len() + 200]);
+            assert_eq!(length, bytes.len().max(packets.format.reply_header()));
         }
     }
 }
@@ -75,7 +78,7 @@ pub(crate) fn conversation(input: &[u8]) {
 impl Reflectors for AcceptAll {
     type Session = ();
 
-    fn open(&self, request: &Request, _: impl FnOnce(Sid) -> Packets) -> Result<((), Sid, u16), Refusal> {
+    fn open(&self, request: &Request, _: impl Fn(Sid) -> Packets) -> Result<((), Sid, u16), Refusal> {
         let mut sid = [0; 16];
         sid[15] = request.dscp;
         Ok(((), Sid(sid), 862))

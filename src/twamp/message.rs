@@ -29,6 +29,7 @@ pub(super) mod command {
     pub const START_N_ACK: u8 = 8;
     pub const STOP_N: u8 = 9;
     pub const STOP_N_ACK: u8 = 10;
+    pub const REQUEST_MICRO: u8 = 11;
 }
 
 /// A session identifier. Its text form is 32 hexadecimal digits.
@@ -171,6 +172,8 @@ impl ServerStart {
 /// Request-TW-Session.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Request {
+    /// It is Request-TW-Micro-Sessions (RFC 9533, Section 4.1), for a session on each member link.
+    pub is_micro: bool,
     /// An unspecified address stands for that of the control connection.
     pub sender: SocketAddr,
     /// Of the same family.
@@ -205,6 +208,7 @@ impl Request {
             return Err("the Type-P descriptor is not a DSCP");
         }
         Ok(Self {
+            is_micro: octets(bytes, 0) == [command::REQUEST_MICRO],
             sender: SocketAddr::new(address(16)?, half(bytes, 12)),
             receiver: SocketAddr::new(address(32)?, half(bytes, 14)),
             padding: word(bytes, 64),
@@ -218,7 +222,8 @@ impl Request {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![0; Self::LENGTH];
-        put(&mut bytes, 0, [command::REQUEST, if self.receiver.is_ipv4() { 4 } else { 6 }]);
+        let command = if self.is_micro { command::REQUEST_MICRO } else { command::REQUEST };
+        put(&mut bytes, 0, [command, if self.receiver.is_ipv4() { 4 } else { 6 }]);
         for (end, port_at, address_at) in [(self.sender, 12, 16), (self.receiver, 14, 32)] {
             put(&mut bytes, port_at, end.port().to_be_bytes());
             match end.ip() {

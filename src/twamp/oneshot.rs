@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::client::{Control, Failure, SessionRequest, Target};
 use super::message::{Accept, Sid};
 use super::mode::Modes;
+use super::packet::PacketFormat;
 use super::sender::Sender;
 use crate::engine::{Engine, Event, Handle, Prober, Progress};
 
@@ -96,7 +97,7 @@ impl OneShot {
             None => {}
         }
         let wrong_padding = mode.has(Modes::REFLECT_OCTETS).then_some(counters.wrong_padding);
-        let reply_header = mode.reply_header();
+        let reply_header = PacketFormat::ordinary(mode).reply_header();
         let sid = sid.to_string();
         let mode = mode.bits().to_string();
         let forward_ecn = counters.forward_ecn;

@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 
-use super::packet::Packets;
+use super::packet::{Packets, ReplyExtras};
 use crate::engine::packet::{Header, Layout, Reply};
-use crate::engine::{Io, Rejection, Task};
+use crate::engine::{Io, MemberId, MicroSessionIds, Rejection, Task};
 use crate::sys::clock;
 use crate::sys::udp::{Datagram, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Monotonic, Now, Timestamp};
@@ -13,6 +13,8 @@ pub(super) struct Reflector {
     packets: Packets,
     dscp: u8,
     treatment: Treatment,
+    /// Present if it is on a member link.
+    member: Option<MemberId>,
     /// Probes are answered before this moment.
     open_until: Monotonic,
     counters: Counters,
@@ -40,6 +42,7 @@ pub(super) enum Discard {
     BadHmac,
     BadAddress,
     Loop,
+    WrongMemberLink,
     SendError,
 }
 
@@ -47,10 +50,30 @@ impl Discard {
     const COUNT: usize = Self::SendError as usize + 1;
 }
 
+impl Counters {
+    /// Of two micro sessions of one request.
+    pub fn merge(self, other: Self) -> Self {
+        let newer = if self.last_heard >= other.last_heard { self } else { other };
+        Self {
+            received: self.received + other.received,
+            sent: self.sent + other.sent,
+            discards: std::array::from_fn(|index| self.discards[index] + other.discards[index]),
+            ..newer
+        }
+    }
+}
+
 impl Reflector {
     /// It answers nothing until it is told for how long.
-    pub fn new(packets: Packets, dscp: u8, treatment: Treatment) -> Self {
-        Self { packets, dscp, treatment, open_until: Monotonic::default(), counters: Counters::default() }
+    pub fn new(packets: Packets, dscp: u8, treatment: Treatment, member: Option<MemberId>) -> Self {
+        Self {
+            packets,
+            dscp,
+            treatment,
+            member,
+            open_until: Monotonic::default(),
+            counters: Counters::default(),
+        }
     }
 
     pub fn answer_until(&mut self, end: Monotonic) {
@@ -61,7 +84,12 @@ impl Reflector {
         self.counters
     }
 
-    fn admit(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Header, Discard> {
+    /// Also gives the identifiers for the reply, in a micro session.
+    fn admit(
+        &self,
+        datagram: &Datagram<'_>,
+        now: &Now,
+    ) -> Result<(Header, Option<MicroSessionIds>), Discard> {
         if now.monotonic >= self.open_until {
             return Err(Discard::NotRunning);
         }
@@ -69,22 +97,25 @@ impl Reflector {
         if elsewhere || datagram.to_group || !datagram.has_unicast_source() {
             return Err(Discard::BadAddress);
         }
-        let probe = self.packets.read_probe(datagram.payload).map_err(|rejection| match rejection {
-            Rejection::Unauthentic => Discard::BadHmac,
-            Rejection::Foreign | Rejection::Unusable => Discard::TooShort,
-        })?;
+        let (probe, ids) =
+            self.packets.read_probe(datagram.payload).map_err(|rejection| match rejection {
+                Rejection::Unauthentic => Discard::BadHmac,
+                Rejection::Foreign | Rejection::Unusable => Discard::TooShort,
+            })?;
         // Where there is an HMAC, it keeps a reply from passing for a probe.
-        let as_reply =
-            Reply::parse(datagram.payload, Layout::OPEN).filter(|_| !self.packets.mode.protects_tests());
+        let as_reply = Reply::parse(datagram.payload, Layout::OPEN)
+            .filter(|_| !self.packets.format.mode.protects_tests());
         if as_reply.is_some_and(|reply| reply.answers_our_reply(Format::Ntp, now)) {
             return Err(Discard::Loop);
         }
-        Ok(probe)
+        let answer =
+            self.member.zip(ids).map(|(member, ids)| member.answer(ids).ok_or(Discard::WrongMemberLink));
+        Ok((probe, answer.transpose()?))
     }
 
     fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
         let now = io.recently();
-        let probe = self.admit(datagram, &now)?;
+        let (probe, micro_session) = self.admit(datagram, &now)?;
         let counters = &mut self.counters;
         // A reply that cannot be sent uses up its number, since it is lost on the way back.
         let sequence = counters.received as u32;
@@ -97,18 +128,12 @@ impl Reflector {
             Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, Format::Ntp) };
         let received = Format::Ntp.encode(datagram.arrived, 0);
         let reply = Reply { header, ssid: 0, received, probe, ttl: Some(datagram.ttl) };
-        let length = self.packets.write_reply(
-            &reply,
-            datagram.payload,
-            datagram.traffic_class,
-            clock::wall,
-            io.buffer,
-        );
+        let extras = ReplyExtras { traffic_class: Some(datagram.traffic_class), micro_session };
+        let length = self.packets.write_reply(&reply, datagram.payload, extras, clock::wall, io.buffer);
         let envelope = Envelope {
-            source: Some(datagram.destination.ip()),
             traffic_class: self.dscp << 2,
             treatment: self.treatment.for_reply(length),
-            ..Envelope::to(datagram.source)
+            ..Envelope::in_reply_to(datagram)
         };
         io.send(length, envelope, 0).map_err(|_| Discard::SendError)?;
         counters.sent += 1;

@@ -6,7 +6,7 @@ use rand::Rng;
 
 use super::packet::Packets;
 use crate::engine::packet::Header;
-use crate::engine::{Codec, Rejection};
+use crate::engine::{Codec, MicroSender, Rejection};
 use crate::stats::Reply;
 use crate::sys::udp::Datagram;
 use crate::time::{ErrorEstimate, Format, Now};
@@ -22,6 +22,7 @@ pub(super) struct Sender {
     pub random_padding: bool,
     /// What the padding begins with, and replies must echo (RFC 6038). No longer than the padding.
     pub reflected: Vec<u8>,
+    pub micro_sender: Option<MicroSender>,
     pub counters: RunCounters,
 }
 
@@ -40,7 +41,7 @@ pub(super) struct RunCounters {
 impl Sender {
     /// The UDP payload of a probe.
     pub fn packet_size(&self) -> usize {
-        self.packets.mode.probe_header() + self.padding
+        self.packets.format.probe_header() + self.padding
     }
 }
 
@@ -52,8 +53,9 @@ impl Codec for Sender {
     fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
         let timestamp = Format::Ntp.encode(now.wall, 0);
         let error_estimate = ErrorEstimate::new(now.quality, Format::Ntp);
-        self.packets.write_probe(Header { sequence, timestamp, error_estimate }, buffer);
-        let padding = &mut buffer[self.packets.mode.probe_header()..self.packet_size()];
+        let ids = self.micro_sender.as_mut().map(MicroSender::next_probe);
+        self.packets.write_probe(Header { sequence, timestamp, error_estimate }, ids, buffer);
+        let padding = &mut buffer[self.packets.format.probe_header()..self.packet_size()];
         let (reflected, rest) = padding.split_at_mut(self.reflected.len());
         reflected.copy_from_slice(&self.reflected);
         if self.random_padding {
@@ -66,9 +68,12 @@ impl Codec for Sender {
     }
 
     fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection> {
-        let (reply, forward_class) = self.packets.read_reply(datagram.payload)?;
+        let (reply, extras) = self.packets.read_reply(datagram.payload)?;
+        if let Some(sender) = &self.micro_sender {
+            sender.check(extras.micro_session)?;
+        }
         let mut reply = reply.measure(datagram, now).ok_or(Rejection::Unusable)?;
-        reply.forward.dscp = forward_class.map(|class| class >> 2);
+        reply.forward.dscp = extras.traffic_class.map(|class| class >> 2);
         // Type-P holds in both directions (RFC 5357, Section 3.5).
         let dscp = Some(self.traffic_class >> 2);
         reply.forward.sent_dscp = dscp;
@@ -77,12 +82,15 @@ impl Codec for Sender {
     }
 
     fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
-        let Ok((reply, forward_class)) = self.packets.read_reply(datagram.payload) else { return Ok(()) };
-        let padding = datagram.payload.get(self.packets.mode.reply_header()..).unwrap_or_default();
+        let Ok((reply, extras)) = self.packets.read_reply(datagram.payload) else { return Ok(()) };
+        if let Some((sender, ids)) = self.micro_sender.as_mut().zip(extras.micro_session) {
+            sender.learn(ids);
+        }
+        let padding = datagram.payload.get(self.packets.format.reply_header()..).unwrap_or_default();
         let counters = &mut self.counters;
         counters.received += 1;
         counters.last_received = Some(reply.probe.sequence);
-        counters.forward_ecn = forward_class.map(|class| class & ECN);
+        counters.forward_ecn = extras.traffic_class.map(|class| class & ECN);
         counters.ecn_changed +=
             u64::from(counters.forward_ecn.is_some_and(|ecn| ecn != self.traffic_class & ECN));
         counters.wrong_padding += u64::from(!padding.starts_with(&self.reflected));

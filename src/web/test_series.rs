@@ -111,7 +111,7 @@ pub(super) fn write_histograms(out: &mut Text, tests: &[(String, Box<DelayHistog
 /// They come from the configuration alone, so that the series lasts as long as that does.
 fn info_labels(labels: &str, test: &Snapshot) -> String {
     let definition = &test.definition;
-    let Ends { source, target, dscp, instance } = &definition.ends;
+    let Ends { source, target, dscp, instance, member_link } = &definition.ends;
     let instance = instance.name().map(str::to_owned);
     let dscp = dscp.map(|dscp| dscp.to_string());
     // `reflector` is the released name of `target`.
@@ -122,6 +122,7 @@ fn info_labels(labels: &str, test: &Snapshot) -> String {
         ("reflector", target),
         ("dscp", &dscp),
         ("network_instance", &instance),
+        ("member_link", member_link),
     ];
     let fixed = fixed.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value.as_ref()?)));
     let own = definition.labels.iter().map(|label| (format!("label_{}", label.identifier()), &label.value));

@@ -74,6 +74,7 @@ pub(super) fn scope(options: &mut Options) -> Result<Scope, String> {
     Ok(Scope {
         instance: options.read("network-instance", str::parse)?.unwrap_or_default(),
         interface: options.text("interface")?.map(Into::into),
+        member_link: None,
     })
 }
 

@@ -3,7 +3,8 @@
 
 use super::link::{self, CONTROL, IPV4, IPV6, LEAST_ETHERTYPE, MPLS};
 use super::{Cursor, Header, Next};
-use crate::capture::{Undecoded, checksum};
+use crate::capture::Undecoded;
+use crate::sys::checksum::checksum;
 
 /// Announces the associated channel (RFC 5586).
 const GAL: u32 = 13;

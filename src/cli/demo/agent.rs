@@ -67,7 +67,7 @@ impl Agent {
             bail!("the {} did not start:\n{}", self.name, fs::read_to_string(&self.log)?.trim_end());
         };
         let host_key = PublicKey::read_openssh_file(self.state_dir.join("ssh_host_ed25519_key.pub"))?;
-        let client = Client::connect(address, host_key, USER, self.key.clone()).await;
+        let client = Client::connect(address, &Default::default(), host_key, USER, self.key.clone()).await;
         Ok((client.with_context(|| format!("cannot log in to the {}", self.name))?, address))
     }
 

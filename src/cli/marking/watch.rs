@@ -53,6 +53,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 async fn watch(args: Args) -> Result<()> {
     let peer = |address, side: Side| Peer {
         address,
+        network_instance: None,
         user: args.user.clone(),
         identity: args.identity.clone(),
         host_key: args.host_keys[side as usize].clone(),

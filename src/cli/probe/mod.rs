@@ -198,6 +198,7 @@ impl Args {
         Scope {
             instance: self.network_instance.clone().unwrap_or_default(),
             interface: self.interface.clone(),
+            member_link: None,
         }
     }
 
@@ -225,6 +226,7 @@ impl Args {
         let keys = self.key.secret()?.map(|secret| KeyChain::of_one(&secret));
         let has = |tlv| self.tlv.contains(&tlv);
         let tlvs = Requests {
+            micro_session: false,
             location: has(Tlv::Location),
             timestamp_information: has(Tlv::TimestampInformation),
             class_of_service: has(Tlv::ClassOfService).then_some(self.dscp),

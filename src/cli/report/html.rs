@@ -39,7 +39,13 @@ impl Page {
             nanos(test, "two-way/percentile[99.0]/delay"),
         ]);
 
-        let ends = [("from", "source"), ("to", "target"), ("with DSCP", "dscp")];
+        let ends = [
+            ("from", "source"),
+            ("to", "target"),
+            ("on member link", "member-link"),
+            ("in", "network-instance"),
+            ("with DSCP", "dscp"),
+        ];
         let ends = ends.into_iter().filter_map(|(word, leaf)| Some(format!(" {word} {}", text(test, leaf)?)));
         let labels = labels(test).map(|(name, value)| format!(" · {name}={value}"));
         let facts = escape(&[key.clone()].into_iter().chain(ends).chain(labels).collect::<String>());

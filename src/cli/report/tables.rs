@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 use super::{Scope, quantity, time, verdict};
-use crate::cli::columns::{Column, KEYS, all, cells, headings, text};
+use crate::cli::columns::{Column, KEYS, PLACE, all, cells, headings, text};
 use crate::cli::table::{Cell, Format, Kind, Table, without_controls};
 use crate::yang::xml::Element;
 
@@ -124,7 +124,7 @@ impl List {
     fn table(self) -> Table {
         let (columns, for_people) = match self {
             Self::Tests => (
-                [headings(IDENTITY), SUMMARY.into(), headings(FIGURES)].concat(),
+                [headings(IDENTITY), SUMMARY.into(), headings(FIGURES), headings(PLACE)].concat(),
                 "protocol test verdict? description? availability-percent unavailable-ns excluded-ns unmeasured-ns \
                  sent lost loss-percent forward-lost? backward-lost? p50-ns? p99-ns? max-ns? variation-ns? \
                  forward-ns? backward-ns?",
@@ -165,7 +165,7 @@ impl List {
                     verdict(entry).map(String::from),
                     (!notes.is_empty()).then(|| notes.join("; ")),
                 ];
-                [cells(entry, IDENTITY), summary, cells(entry, FIGURES)].concat()
+                [cells(entry, IDENTITY), summary, cells(entry, FIGURES), cells(entry, PLACE)].concat()
             }
             Self::Objectives => cells(entry, OBJECTIVE),
             Self::Outages => stretch(OUTAGE),

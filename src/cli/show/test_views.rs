@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 
 use super::selection::{self, Selection};
-use crate::cli::columns::{Column, KEYS, all, cells, headings, text};
+use crate::cli::columns::{Column, KEYS, PLACE, all, cells, headings, text};
 use crate::cli::table::{Kind, Table};
 use crate::cli::time_range;
 use crate::results::Health;
@@ -57,7 +57,8 @@ const FURTHER_FIGURES: &[Column] = &[
 
 const INTERVAL: &[Column] = &[("interval", Kind::Count, "interval-id")];
 
-const TESTS_FOR_PEOPLE: &str = "protocol test health description? source? target dscp? sent loss-percent min-ns \
+const TESTS_FOR_PEOPLE: &str = "protocol test health description? source? target network-instance? member-link? \
+    dscp? sent loss-percent min-ns \
     avg-ns max-ns variation-ns forward-loss-percent? backward-loss-percent? forward-ns? backward-ns? alarms \
     labels? reason?";
 
@@ -65,7 +66,7 @@ const RESULTS_FOR_PEOPLE: &str = "protocol test interval end-time sent lost loss
     variation-ns forward-loss-percent? backward-loss-percent? forward-ns? backward-ns? unavailable-ns? doubt?";
 
 pub(super) fn tests_filter(selection: &Selection) -> String {
-    let own = VERDICT.iter().map(|&(.., path)| path);
+    let own = VERDICT.iter().chain(PLACE).map(|&(.., path)| path);
     selection.filter(&own.chain(["status", "path-state", "alarm/raised", "latest"]).collect::<Vec<_>>())
 }
 
@@ -93,11 +94,12 @@ pub(super) fn tests_table(data: &Element, selection: &Selection) -> Table {
             (latest, CHIEF_FIGURES),
             (test, VERDICT),
             (latest, FURTHER_FIGURES),
+            (test, PLACE),
         ];
         parts.into_iter().flat_map(|(entry, columns)| cells(entry, columns)).collect()
     };
     Table {
-        columns: headings(&[KEYS, STATUS, CHIEF_FIGURES, VERDICT, FURTHER_FIGURES].concat()),
+        columns: headings(&[KEYS, STATUS, CHIEF_FIGURES, VERDICT, FURTHER_FIGURES, PLACE].concat()),
         rows: tests.into_iter().map(row).collect(),
         for_people: Some(TESTS_FOR_PEOPLE),
     }

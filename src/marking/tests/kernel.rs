@@ -7,10 +7,10 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::capture::checksum;
 use crate::marking::Outcome;
 use crate::marking::block::Block;
 use crate::marking::kernel::Kernel;
+use crate::sys::checksum::checksum;
 use crate::time::Timestamp;
 
 const MTU: usize = 500;

@@ -27,6 +27,7 @@ fn answer(resolver: &mut Resolver, payload: &[u8]) -> Option<u32> {
         to_group: false,
         is_reassembled: false,
         interface: 0,
+        last_hop: None,
         traffic_class: 0,
         ttl: 0,
         arrived: crate::time::Timestamp(0),

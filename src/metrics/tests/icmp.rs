@@ -1,7 +1,7 @@
 use super::*;
-use crate::capture::checksum;
 use crate::metrics::icmp::Pinger;
 use crate::stats::Method;
+use crate::sys::checksum::checksum;
 
 /// Each request is answered after so many milliseconds, or never. Returns when they left, and the metrics.
 fn run(interval: i64, delays: &[Option<i64>]) -> (Vec<i64>, Report) {

@@ -155,6 +155,7 @@ fn write_test(
         .target(definition.ends.target.as_ref())
         .dscp(definition.ends.dscp)
         .network_instance(definition.ends.instance.name())
+        .member_link(definition.ends.member_link.as_ref())
         .outage_count(report.outages.iter().filter(|it| it.excluded < it.range.end - it.range.start).count())
         .note(&report.notes);
     for label in &definition.labels {

@@ -131,6 +131,7 @@ fn summary(out: &mut summary::Writer, definition: &Definition, verdict: &Verdict
         .target(ends.target.as_ref())
         .dscp(ends.dscp)
         .network_instance(ends.instance.name())
+        .member_link(ends.member_link.as_ref())
         .health(verdict.health)
         .reason(verdict.reason.as_ref())
         .since(verdict.since);

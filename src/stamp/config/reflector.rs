@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use super::{security, tlv_keys};
 use crate::engine::{BindError, Binding, Engine, StartError, is_link_local};
-use crate::results::config::{instance, packet_steering, parse_address};
+use crate::results::config::{instance, invalid, packet_steering, parse_address};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
 use crate::stamp::peers;
@@ -12,7 +12,7 @@ use crate::stamp::reflector::{Behaviour, Pattern};
 use crate::stamp::state::SYNCHRONIZATION_SOURCES;
 use crate::stamp::tlv::answer::Policy;
 use crate::sys::scope::Scope;
-use crate::sys::udp::is_unicast;
+use crate::sys::udp::{Socket, is_unicast};
 use crate::time::{Nanos, SECOND};
 use crate::yang::Error;
 use crate::yang::model::ietf_stamp::stamp::stamp_session_reflector::{self, test_session};
@@ -49,6 +49,9 @@ impl Entry {
 
     pub fn bind(&self, engine: &Engine) -> Result<Vec<Binding>, BindError> {
         self.behaviour.treatment.check_permission().map_err(BindError::Treatment)?;
+        if self.pattern.micro_sessions {
+            Socket::check_member_permission().map_err(BindError::Treatment)?;
+        }
         self.pattern.bind(engine)
     }
 }
@@ -63,7 +66,7 @@ pub(in crate::stamp) fn reflector_options(reflector: stamp_session_reflector::Re
 
 fn pattern(session: test_session::Reader<'_>) -> Result<Pattern, Error> {
     let instance = instance(session.as_network_instance());
-    let mut scope = Scope { instance, interface: session.interface().map(Box::from) };
+    let mut scope = Scope::of(instance).or_interface(session.interface().map(Box::from));
     let mut address =
         |name, text: Option<&str>| text.map(|text| parse_address(name, text, &mut scope)).transpose();
     let local = address(test_session::REFLECTOR_IP, session.reflector_ip().other())?;
@@ -77,8 +80,13 @@ fn pattern(session: test_session::Reader<'_>) -> Result<Pattern, Error> {
     if let Some(local) = local.filter(|&local| is_link_local(local) && scope.interface.is_none()) {
         return Err(StartError::NoZone(local).into());
     }
+    let micro_sessions = session.micro_sessions();
+    let has_address = local.is_some_and(|local| !local.is_unspecified());
+    if micro_sessions && !(has_address && scope.interface.is_some() && session.process_tlvs()) {
+        return Err(invalid("micro-sessions needs an interface, a reflector-ip and process-tlvs".into()));
+    }
     let port = session.reflector_udp_port();
-    Ok(Pattern { port, local, peer, peer_port: session.sender_udp_port().other(), scope })
+    Ok(Pattern { port, local, peer, peer_port: session.sender_udp_port().other(), scope, micro_sessions })
 }
 
 fn policy(

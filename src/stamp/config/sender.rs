@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{security, tlv_keys};
 use crate::engine::packet::Layout;
 use crate::engine::{BindError, Binding, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
-use crate::results::config::{instance, invalid, parse_address};
+use crate::results::config::{check_treatment, instance, invalid, member_link, parse_address};
 use crate::results::{self, Definition, Ends, Metric, Threshold};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
@@ -38,7 +38,8 @@ pub(in crate::stamp) struct Test {
 impl Test {
     pub fn read(session: test_session::Reader<'_>, chains: &Lookup<'_>) -> Result<Self, Error> {
         let instance = instance(session.as_network_instance());
-        let mut scope = Scope { instance, interface: session.interface().map(Box::from) };
+        let member_link = member_link(session.as_member_link()).map(Box::from);
+        let mut scope = Scope { instance, interface: session.interface().map(Box::from), member_link };
         let mut end =
             |name, ip, port| parse_address(name, ip, &mut scope).map(|ip| SocketAddr::new(ip, port));
         let ends = session.as_session_parameters();
@@ -47,6 +48,7 @@ impl Test {
         let source = Endpoint { address: from, scope };
         let profile = profile(session, to, chains)?;
         check_ends(&source, to, profile.packet_size())?;
+        check_treatment(profile.treatment, &source.scope)?;
 
         let given = session.as_stamp_session_percentile();
         let percentiles = [given.first_percentile(), given.second_percentile(), given.third_percentile()]
@@ -91,6 +93,7 @@ pub(in crate::stamp) fn definition(session: test_session::Reader<'_>) -> Definit
         target: Some(results::config::end(addresses.reflector_ip(), Some(addresses.reflector_udp_port()))),
         dscp: Some(session.dscp_value()),
         instance: instance(session.as_network_instance()),
+        member_link: member_link(session.as_member_link()).map(str::to_owned),
     };
     Definition::read(session.as_monitoring_parameters(), ends)
 }
@@ -104,6 +107,9 @@ fn profile(
     let is_stamp = session.protocol() == Protocol::Stamp;
     if keys.is_some() && !is_stamp {
         return Err(invalid("TWAMP Light has no authenticated mode; remove security, or use STAMP".into()));
+    }
+    if member_link(session.as_member_link()).is_some() && !is_stamp {
+        return Err(invalid("TWAMP Light has no micro sessions; remove member-link, or use STAMP".into()));
     }
     Ok(Profile {
         reflector,
@@ -137,6 +143,7 @@ fn extensions(
             direct_measurement: given.direct_measurement(),
             access_report: given.access_report().map(access_report),
             follow_up: given.follow_up_telemetry(),
+            micro_session: member_link(session.as_member_link()).is_some(),
             keys: tlv_keys(given.hmac_key_chain(), keys, chains)?,
         },
     })

@@ -70,6 +70,7 @@ fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) 
             .bad_destination(count(Discard::BadDestination))
             .r#loop(count(Discard::Loop))
             .rate_limit(count(Discard::RateLimit))
+            .wrong_member_link(count(Discard::WrongMemberLink))
             .send_error(count(Discard::SendError));
     });
     Some(())

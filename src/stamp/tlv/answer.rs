@@ -39,6 +39,8 @@ pub(crate) struct Context<'a> {
     pub counters: (u32, u32),
     /// The sequence number of the reply before this one, and when it left.
     pub previous: Option<(u32, u64)>,
+    /// For the reply, in a micro session.
+    pub micro_session: Option<MicroSessionIds>,
 }
 
 /// What the TLVs ask of the reflector beyond their answers.
@@ -141,7 +143,10 @@ impl Context<'_> {
                 value.iter_mut().take(12).for_each(|byte| *byte = 0);
                 return Err(MALFORMED);
             }
-            (LOCATION..=ACCESS_REPORT, _) => return Err(MALFORMED),
+            (MICRO_SESSION_ID, 4) => {
+                self.micro_session.ok_or(UNRECOGNIZED)?.write(value, MICRO_SESSION_FIELDS)
+            }
+            (LOCATION..=ACCESS_REPORT | MICRO_SESSION_ID, _) => return Err(MALFORMED),
             _ => return Err(UNRECOGNIZED),
         }
         Ok(())

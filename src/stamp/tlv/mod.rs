@@ -10,6 +10,7 @@ mod tests;
 use std::ops::Range;
 
 use super::keys::{HMAC_LENGTH, Key, KeyChain, Secret};
+use crate::engine::MicroSessionIds;
 use crate::engine::packet::field;
 use crate::time::Timestamp;
 
@@ -27,6 +28,10 @@ const DIRECT_MEASUREMENT: u8 = 5;
 const ACCESS_REPORT: u8 = 6;
 const FOLLOW_UP: u8 = 7;
 const HMAC: u8 = 8;
+/// RFC 9534.
+const MICRO_SESSION_ID: u8 = 11;
+/// Where its two identifiers lie.
+const MICRO_SESSION_FIELDS: [usize; 2] = [0, 2];
 
 /// The sub-TLVs of Location. A sender asks with the first of each group, and gets one of the others.
 mod location {
@@ -96,6 +101,12 @@ impl Tlv {
 /// No TLV has type zero, so looking at its header is enough, and keeps a walk linear.
 pub(super) fn is_plain_padding(bytes: &[u8]) -> bool {
     bytes.iter().take(HEADER).all(|&byte| byte == 0)
+}
+
+/// Those of a probe's Micro-session ID TLV, if it has a sound one.
+pub(super) fn micro_session_ids(tail: &[u8]) -> Option<MicroSessionIds> {
+    let value = Tlv::all(tail).find(|tlv| tlv.kind == MICRO_SESSION_ID)?.value.filter(|it| it.len() == 4)?;
+    MicroSessionIds::read(&tail[value], MICRO_SESSION_FIELDS)
 }
 
 /// What the HMAC TLV says of a tail (RFC 8972, Section 4.8).

@@ -6,6 +6,7 @@ use rand::Rng;
 use serde::Serialize;
 
 use super::*;
+use crate::engine::MicroSender;
 use crate::engine::packet::put;
 use crate::time::{Format, Monotonic, Nanos, Now, SECOND};
 
@@ -22,6 +23,7 @@ pub(crate) struct Requests {
     pub direct_measurement: bool,
     pub access_report: Option<AccessReport>,
     pub follow_up: bool,
+    pub micro_session: bool,
     /// If set, an HMAC TLV by these keys protects the others.
     pub keys: Option<KeyChain>,
 }
@@ -120,6 +122,7 @@ impl Requests {
     /// The type and length of each.
     fn wanted(&self) -> impl Iterator<Item = (u8, usize)> + use<> {
         let all = [
+            self.micro_session.then_some((MICRO_SESSION_ID, 4)),
             self.location.then_some((LOCATION, LOCATION_LENGTH)),
             self.timestamp_information.then_some((TIMESTAMP_INFORMATION, 4)),
             self.class_of_service.map(|_| (CLASS_OF_SERVICE, 4)),
@@ -135,6 +138,7 @@ impl Requests {
 #[derive(Debug, Default)]
 pub(crate) struct Exchange {
     pub answers: Answers,
+    pub micro_sender: Option<MicroSender>,
     /// The probes of this run, for Direct Measurement.
     sent: u32,
     /// How often the access report has been sent, and when it is due again.
@@ -172,6 +176,10 @@ impl Exchange {
                     open(value, &mut at, location::SOURCE_MAC, 8);
                     open(value, &mut at, location::DESTINATION_IP, 16);
                     open(value, &mut at, location::SOURCE_IP, 16);
+                }
+                (MICRO_SESSION_ID, ..) => {
+                    let ids = self.micro_sender.as_mut().map(MicroSender::next_probe);
+                    ids.unwrap_or_default().write(value, MICRO_SESSION_FIELDS);
                 }
                 (CLASS_OF_SERVICE, Some(dscp), _) => value[0] = dscp << 2,
                 (DIRECT_MEASUREMENT, ..) => put(value, 0, self.sent.to_be_bytes()),
@@ -250,6 +258,11 @@ impl Exchange {
                         FollowUp { sequence_number: number(0)?, timestamp, method: *value.get(12)? };
                     answers.follow_up = if wire == 0 { answers.follow_up } else { Some(follow_up) };
                 }
+                (MICRO_SESSION_ID, _) => {
+                    if let Some(sender) = &mut self.micro_sender {
+                        sender.learn(MicroSessionIds::read(value, MICRO_SESSION_FIELDS)?);
+                    }
+                }
                 (TIMESTAMP_INFORMATION, _) => return None,
                 _ => {}
             }
@@ -258,19 +271,37 @@ impl Exchange {
     }
 }
 
-impl ClassOfService {
-    /// The answer in the tail of a reply, if it has a usable one.
-    pub fn find(tail: &[u8], requests: &Requests, sequence: u32, now: &Now) -> Option<Self> {
+impl Requests {
+    /// The answer in the tail of the reply numbered `sequence`, if it has a usable one.
+    pub fn class_of_service_in(&self, tail: &[u8], sequence: u32, now: &Now) -> Option<ClassOfService> {
+        self.find(CLASS_OF_SERVICE, tail, sequence, now, ClassOfService::parse)
+    }
+
+    /// As [`Self::class_of_service_in`].
+    pub fn micro_session_in(&self, tail: &[u8], sequence: u32, now: &Now) -> Option<MicroSessionIds> {
+        self.find(MICRO_SESSION_ID, tail, sequence, now, |it| MicroSessionIds::read(it, MICRO_SESSION_FIELDS))
+    }
+
+    fn find<T>(
+        &self,
+        wanted: u8,
+        tail: &[u8],
+        sequence: u32,
+        now: &Now,
+        parse: fn(&[u8]) -> Option<T>,
+    ) -> Option<T> {
         let mut found = None;
-        usable(tail, requests, sequence, now, |kind, value| {
-            if kind == CLASS_OF_SERVICE {
-                found = Self::parse(value);
+        usable(tail, self, sequence, now, |kind, value| {
+            if kind == wanted {
+                found = parse(value);
             }
             Some(())
         });
         found
     }
+}
 
+impl ClassOfService {
     fn parse(value: &[u8]) -> Option<Self> {
         let fields = u32::from_be_bytes(value.try_into().ok()?);
         let arrived = (fields >> 18) as u8;

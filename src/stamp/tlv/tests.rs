@@ -7,11 +7,17 @@ use super::answer::{Context, Outcome, Policy, answer};
 use super::request::{AccessReport, Delivery, Exchange, Requests};
 use super::*;
 use crate::engine::packet::tests::hex;
+use crate::engine::{MemberId, MicroSender};
 use crate::sys::udp::Datagram;
 use crate::time::{Format, Monotonic, Now};
 
 /// The reply to probe 7, which came with DSCP 10 and ECN 1, is numbered 5.
-fn reflect(mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
+fn reflect(tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
+    reflect_on(None, tail, policy)
+}
+
+fn reflect_on(member: Option<MemberId>, mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
+    let micro_session = member.zip(micro_session_ids(&tail)).and_then(|(member, ids)| member.answer(ids));
     let datagram = Datagram {
         payload: &[],
         source: "192.0.2.1:50000".parse().unwrap(),
@@ -19,6 +25,7 @@ fn reflect(mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
         to_group: false,
         is_reassembled: false,
         interface: 1,
+        last_hop: None,
         traffic_class: 10 << 2 | 1,
         ttl: 64,
         arrived: Timestamp(0),
@@ -27,8 +34,16 @@ fn reflect(mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
     let datagram = &datagram;
     let now = &Now::default();
     let previous = Some((4, 0x83aa_7e81_8000_0000));
-    let context =
-        Context { policy, datagram, now, probe_sequence: 7, reply_sequence: 5, counters: (8, 6), previous };
+    let context = Context {
+        policy,
+        datagram,
+        now,
+        probe_sequence: 7,
+        reply_sequence: 5,
+        counters: (8, 6),
+        previous,
+        micro_session,
+    };
     let outcome = answer(&mut tail, &context, &mut Flagged::default());
     (tail, outcome)
 }
@@ -46,6 +61,7 @@ fn everything(keys: Option<KeyChain>) -> Requests {
             retransmissions: 2,
         }),
         follow_up: true,
+        micro_session: false,
         keys,
     }
 }
@@ -181,4 +197,29 @@ fn mangled_tlvs_are_answered_at_their_own_length() {
             assert_eq!(reflect(tail.clone(), &policy).0.len(), tail.len());
         }
     }
+}
+
+#[test]
+fn a_micro_session_names_both_member_links_as_figure_2_of_rfc_9534_does() {
+    let requests = Requests { micro_session: true, ..Requests::default() };
+    let now = &Now::default();
+    let micro_sender = MemberId::of_index(3).map(MicroSender::new);
+    let mut exchange = Exchange::default();
+    exchange.micro_sender = micro_sender;
+    let probe = |exchange: &mut Exchange| {
+        let mut tail = vec![0; requests.length()];
+        exchange.write(&mut tail, &requests, 7, false, now).unwrap();
+        tail
+    };
+    let first = probe(&mut exchange);
+    assert_eq!(first, hex("800b0004 0003 0000"));
+
+    let (unaware, _) = reflect(first.clone(), &Policy::default());
+    assert_eq!((&unaware, requests.micro_session_in(&unaware, 5, now)), (&first, None));
+
+    let (reply, _) = reflect_on(MemberId::of_index(9), first, &Policy::default());
+    assert_eq!(reply, hex("000b0004 0003 0009"));
+    exchange.read(&reply, &requests, 5, Format::Ntp, now);
+    assert_eq!(probe(&mut exchange), hex("800b0004 0003 0009"));
+    assert_eq!(reflect(hex("800b0002 0003"), &Policy::default()).0, hex("400b0002 0003"));
 }

@@ -26,6 +26,14 @@ impl Link {
         self.driver.as_deref() == Some("vrf")
     }
 
+    /// The index of the link aggregate that it is a member of.
+    pub fn aggregate(&self) -> Option<u32> {
+        self.master
+            .as_ref()
+            .filter(|(_, driver)| matches!(&**driver, "bond" | "team"))
+            .map(|&(index, _)| index)
+    }
+
     /// The index of the VRF device that it is, or that it belongs to.
     pub fn vrf(&self) -> Option<u32> {
         let master = self.master.as_ref().filter(|(_, driver)| **driver == *"vrf");
@@ -36,6 +44,14 @@ impl Link {
 impl Netlink {
     pub fn link(&self, index: u32) -> io::Result<Link> {
         self.request(libc::RTM_GETLINK, &request(index), parse)
+    }
+
+    /// Of a link aggregate. Any other interface has none.
+    pub fn member_links(&self, aggregate: u32) -> io::Result<Vec<Link>> {
+        let mut request = request(0);
+        push_attribute(&mut request, libc::IFLA_MASTER, &aggregate.to_ne_bytes());
+        let all = self.dump(libc::RTM_GETLINK, &request, parse)?;
+        Ok(all.into_iter().filter(|link| link.aggregate() == Some(aggregate)).collect())
     }
 
     pub fn link_named(&self, name: &str) -> io::Result<Option<Link>> {

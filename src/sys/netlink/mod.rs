@@ -6,6 +6,7 @@ mod changes;
 #[cfg(feature = "marking")]
 mod filter;
 mod link;
+mod neighbour;
 mod route;
 
 use std::io;
@@ -15,9 +16,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 #[cfg(feature = "marking")]
 pub(crate) use filter::Filter;
 pub(crate) use link::Link;
+pub(crate) use neighbour::{MacAddress, Neighbour};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, NetlinkAddr, bind, recv, send};
-pub(crate) use route::RouteQuery;
+pub(crate) use route::{Route, RouteQuery};
 use socket2::{Socket, Type};
 
 const HEADER: usize = 16;
@@ -61,6 +63,22 @@ impl Netlink {
         let (kind, body) = messages(self.receive(&mut buffer)?).next().ok_or(Errno::EPROTO)?;
         check(kind, body)?;
         parse(body).ok_or_else(|| Errno::EPROTO.into())
+    }
+
+    /// Asks for every object of a kind.
+    fn dump<T>(&self, kind: u16, body: &[u8], parse: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
+        self.send(kind, libc::NLM_F_DUMP, body)?;
+        let mut buffer = [0; REPLY];
+        let mut all = Vec::new();
+        loop {
+            for (kind, body) in messages(self.receive(&mut buffer)?) {
+                check(kind, body)?;
+                if i32::from(kind) == libc::NLMSG_DONE {
+                    return Ok(all);
+                }
+                all.push(parse(body).ok_or(Errno::EPROTO)?);
+            }
+        }
     }
 
     fn send(&self, kind: u16, flags: libc::c_int, body: &[u8]) -> io::Result<()> {
@@ -153,7 +171,7 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
 
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(reply: &[u8]) {
-    let _ = (route::parse(reply), link::parse(reply));
+    let _ = (route::parse(reply), link::parse(reply), neighbour::parse(reply));
     #[cfg(feature = "marking")]
     filter::parse_program(reply);
     assert!(attributes(reply).map(|(_, value)| 4 + value.len()).sum::<usize>() <= reply.len());

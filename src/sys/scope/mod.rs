@@ -2,6 +2,7 @@
 //!
 //! A [`Scope`] holds the names. Resolving it finds what has those names now, which may later be deleted or made anew.
 
+mod aggregate;
 mod instance;
 mod namespace;
 mod staleness;
@@ -21,6 +22,8 @@ pub(crate) struct Scope {
     pub instance: Instance,
     /// Also the zone of a link-local address.
     pub interface: Option<Box<str>>,
+    /// For a micro session. Its link aggregate is the interface, whether or not that is named.
+    pub member_link: Option<Box<str>>,
 }
 
 /// By default the agent's own instance, and any interface.
@@ -44,6 +47,8 @@ pub(crate) struct ScopeId {
 pub(crate) struct NetworkId {
     pub namespace: u32,
     pub vrf: u32,
+    /// Each member of a link aggregate has micro sessions with the same addresses and ports.
+    pub member_link: u32,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +57,10 @@ pub(crate) enum ScopeError {
     NoInstance(Box<str>),
     #[error("there is no interface named {0}{suffix}", suffix = .1.suffix())]
     NoInterface(Box<str>, Instance),
+    #[error("{0} is not a member of {1}")]
+    NoMember(Box<str>, Box<str>),
+    #[error("{0} is not a link aggregate with 1 to {max} members", max = aggregate::MAX_MEMBERS)]
+    NoAggregate(Box<str>),
     #[error("entering the network namespace {0} needs CAP_SYS_ADMIN")]
     NotPermitted(Box<str>),
     #[error(transparent)]
@@ -88,12 +97,15 @@ impl Scope {
             let link = resolved.netlink()?.link_named(name)?.filter(|it| vrf == 0 || it.vrf() == Some(vrf));
             resolved.bind_to(link.ok_or_else(|| self.missing())?);
         }
+        if let Some(name) = &self.member_link {
+            resolved.narrow_to_member(name, &self.instance)?;
+        }
         Ok(resolved)
     }
 
     /// What to say if the device that its sockets are bound to is not there.
     pub fn missing(&self) -> ScopeError {
-        match &self.interface {
+        match self.interface.as_ref().or(self.member_link.as_ref()) {
             Some(name) => ScopeError::NoInterface(name.clone(), self.instance.clone()),
             None => ScopeError::NoInstance(self.instance.to_string().into()),
         }
@@ -109,7 +121,7 @@ impl Scope {
 impl fmt::Display for Scope {
     /// What follows an address in a message.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(name) = &self.interface {
+        if let Some(name) = self.member_link.as_ref().or(self.interface.as_ref()) {
             write!(f, " on {name}")?;
         }
         f.write_str(&self.instance.suffix())
@@ -170,7 +182,10 @@ impl ScopeId {
 impl ScopeError {
     /// Whether the host only lacks something that may yet appear.
     pub fn is_missing(&self) -> bool {
-        matches!(self, Self::NoInstance(_) | Self::NoInterface(..))
+        matches!(
+            self,
+            Self::NoInstance(_) | Self::NoInterface(..) | Self::NoMember(..) | Self::NoAggregate(_)
+        )
     }
 }
 

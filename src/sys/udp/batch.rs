@@ -6,9 +6,13 @@ use std::os::fd::AsRawFd;
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
 use super::control::{self, Control};
+use super::headers::Headers;
 use super::{Socket, is_unicast};
 use crate::sys::clock;
+use crate::sys::netlink::MacAddress;
 use crate::time::Timestamp;
+
+const PACKET_TX_TIMESTAMP: c_int = 16;
 
 /// A datagram as it arrived.
 #[derive(Clone, Copy, Debug)]
@@ -19,7 +23,10 @@ pub(crate) struct Datagram<'a> {
     /// The destination is a broadcast or multicast address.
     pub to_group: bool,
     pub is_reassembled: bool,
+    /// Unknown on a member link.
     pub interface: u32,
+    /// Known only on a member link.
+    pub last_hop: Option<MacAddress>,
     /// The DSCP and ECN bits.
     pub traffic_class: u8,
     pub ttl: u8,
@@ -40,7 +47,7 @@ pub(crate) struct Batch {
 
 #[derive(Clone, Copy)]
 struct Slot {
-    /// Large enough for either family.
+    /// Large enough for either family, and for a link-layer address.
     source: libc::sockaddr_in6,
     buffer: libc::iovec,
     control: Control,
@@ -88,7 +95,7 @@ impl Batch {
 
     /// The datagrams that a socket bound to `local` has received.
     pub fn datagrams(&self, local: SocketAddr) -> impl Iterator<Item = Datagram<'_>> {
-        (0..self.count).map(move |index| {
+        (0..self.count).filter_map(move |index| {
             let length = (self.headers[index].msg_len as usize).min(self.stride);
             self.slots[index].datagram(&self.payloads[index * self.stride..][..length], local)
         })
@@ -138,7 +145,7 @@ impl Batch {
 }
 
 impl Slot {
-    fn datagram<'a>(&self, payload: &'a [u8], local: SocketAddr) -> Datagram<'a> {
+    fn datagram<'a>(&self, payload: &'a [u8], local: SocketAddr) -> Option<Datagram<'a>> {
         let mut datagram = Datagram {
             payload,
             source: self.source(),
@@ -146,6 +153,7 @@ impl Slot {
             to_group: false,
             is_reassembled: false,
             interface: 0,
+            last_hop: None,
             traffic_class: 0,
             ttl: 0,
             arrived: Timestamp::default(),
@@ -157,7 +165,26 @@ impl Slot {
         if !datagram.stamped_by_kernel {
             datagram.arrived = clock::wall();
         }
-        datagram
+        if c_int::from(self.source.sin6_family) == libc::AF_PACKET {
+            self.decapsulate(datagram)
+        } else {
+            Some(datagram)
+        }
+    }
+
+    /// A socket on a member link has received a whole IP packet. Nothing if that is damaged.
+    fn decapsulate<'a>(&self, packet: Datagram<'a>) -> Option<Datagram<'a>> {
+        let is_checked = self.control.messages().any(|(level, kind, data)| {
+            // The status comes first.
+            let status: u32 = control::read(data).unwrap_or(0);
+            (level, kind) == (libc::SOL_PACKET, libc::PACKET_AUXDATA)
+                && status & (libc::TP_STATUS_CSUM_VALID | libc::TP_STATUS_CSUMNOTREADY) != 0
+        });
+        let (Headers { source, destination, traffic_class, ttl }, payload) =
+            Headers::read(packet.payload, is_checked)?;
+        // A `sockaddr_ll` has its address four bytes into that of a `sockaddr_in6`.
+        let last_hop = self.source.sin6_addr.s6_addr[4..].first_chunk().copied();
+        Some(Datagram { payload, source, destination, traffic_class, ttl, last_hop, ..packet })
     }
 
     fn source(&self) -> SocketAddr {
@@ -176,7 +203,9 @@ impl Slot {
         for (level, kind, data) in self.control.messages() {
             match (level, kind) {
                 (SOL_SOCKET, libc::SCM_TIMESTAMPING) => time = timestamp(data),
-                (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
+                (IPPROTO_IP, libc::IP_RECVERR)
+                | (IPPROTO_IPV6, libc::IPV6_RECVERR)
+                | (libc::SOL_PACKET, PACKET_TX_TIMESTAMP) => {
                     number = control::read::<libc::sock_extended_err>(data)
                         .filter(|report| report.ee_origin == libc::SO_EE_ORIGIN_TIMESTAMPING)
                         .map(|report| report.ee_data);

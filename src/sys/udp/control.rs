@@ -53,7 +53,7 @@ macro_rules! plain {
         $(unsafe impl Plain for $name {})*
     };
 }
-plain!(u8, c_int, cmsghdr, libc::timespec, libc::in_pktinfo, libc::in6_pktinfo, libc::sock_extended_err);
+plain!(u8, c_int, cmsghdr, libc::timespec, libc::in_pktinfo, libc::in6_pktinfo, libc::sock_extended_err, u32);
 
 pub(super) fn read<T: Plain>(bytes: &[u8]) -> Option<T> {
     let bytes = bytes.get(..size_of::<T>())?;

@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
 use super::control::Control;
-use super::{DEFAULT_TTL, Socket};
+use super::{DEFAULT_TTL, Datagram, Socket};
+use crate::sys::netlink::MacAddress;
 use crate::sys::scope::ResolvedScope;
 
 #[derive(Clone, Copy, Debug)]
@@ -16,6 +17,8 @@ pub(crate) struct Envelope {
     pub source: Option<IpAddr>,
     /// With a source: the interface to leave by, for a socket that is bound to none. Zero is any.
     pub interface: u32,
+    /// Only for a socket on a member link, which broadcasts the frame if there is none.
+    pub next_hop: Option<MacAddress>,
     pub traffic_class: u8,
     pub ttl: u8,
     pub treatment: Treatment,
@@ -57,10 +60,20 @@ impl Envelope {
             destination,
             source: None,
             interface: 0,
+            next_hop: None,
             traffic_class: 0,
             ttl: DEFAULT_TTL,
             treatment: Treatment::default(),
             departure: None,
+        }
+    }
+
+    /// From where `datagram` went to where it came from.
+    pub fn in_reply_to(datagram: &Datagram<'_>) -> Self {
+        Self {
+            source: Some(datagram.destination.ip()),
+            next_hop: datagram.last_hop,
+            ..Self::to(datagram.source)
         }
     }
 
@@ -71,7 +84,7 @@ impl Envelope {
 
     /// Says only what differs from the socket's own settings, since each message costs the kernel time.
     pub(super) fn control(&self) -> Control {
-        let mut control = Control::EMPTY;
+        let mut control = self.departure_control();
         let (level, class, ttl) = match self.destination {
             SocketAddr::V4(_) => (IPPROTO_IP, libc::IP_TOS, libc::IP_TTL),
             SocketAddr::V6(_) => (IPPROTO_IPV6, libc::IPV6_TCLASS, libc::IPV6_HOPLIMIT),
@@ -102,6 +115,11 @@ impl Envelope {
             }
             None => {}
         }
+        control
+    }
+
+    pub(super) fn departure_control(&self) -> Control {
+        let mut control = Control::EMPTY;
         if let Some(departure) = self.departure {
             let stamp = match departure {
                 Departure::Queued => libc::SOF_TIMESTAMPING_TX_SCHED,
@@ -135,7 +153,8 @@ impl SendOptions {
     /// Makes `socket`, which has these options, have the `wanted` ones. After a failure these say what it has.
     pub fn change(&mut self, socket: &Socket, wanted: Self) -> io::Result<()> {
         let Treatment { fwmark, priority, may_fragment } = wanted.treatment;
-        if self.treatment.may_fragment != may_fragment {
+        let has_ip_layer = socket.member.is_none();
+        if has_ip_layer && self.treatment.may_fragment != may_fragment {
             socket.allow_fragmentation(may_fragment)?;
             self.treatment.may_fragment = may_fragment;
         }
@@ -143,7 +162,7 @@ impl SendOptions {
             socket.set(SOL_SOCKET, libc::SO_MARK, fwmark as c_int).map_err(explain("an fwmark"))?;
             self.treatment.fwmark = fwmark;
         }
-        if self.tos != wanted.tos {
+        if has_ip_layer && self.tos != wanted.tos {
             // That also sets the priority, so none is known to be in force.
             socket.set(IPPROTO_IP, libc::IP_TOS, wanted.tos.into())?;
             self.tos = wanted.tos;

@@ -5,6 +5,8 @@
 mod batch;
 mod control;
 mod envelope;
+mod headers;
+mod member;
 mod outbox;
 mod steering;
 
@@ -14,7 +16,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 pub(crate) use batch::{Batch, Datagram};
 pub(crate) use envelope::{Departure, Envelope, SendOptions, Treatment};
+#[cfg(any(test, fuzzing))]
+pub(crate) use headers::{fuzz, fuzz_seeds};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
+use member::MemberEnd;
 pub(crate) use outbox::Outbox;
 use socket2::{Domain, Protocol, SockAddr, Type};
 pub(crate) use steering::{Peer, Steering};
@@ -41,6 +46,8 @@ const NUMBERED_TIMESTAMPING: u32 = TIMESTAMPING | libc::SOF_TIMESTAMPING_OPT_ID;
 pub(crate) struct Socket {
     inner: socket2::Socket,
     is_ipv4: bool,
+    /// Present if it is on a member link. It then only sends, receives and tells of departures.
+    member: Option<Box<MemberEnd>>,
 }
 
 impl Socket {
@@ -68,7 +75,7 @@ impl Socket {
     ) -> io::Result<Self> {
         let domain = if address.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
         let inner = scope.socket(domain, kind.nonblocking(), protocol)?;
-        let socket = Self { inner, is_ipv4: address.is_ipv4() };
+        let socket = Self { inner, is_ipv4: address.is_ipv4(), member: None };
         if address.is_ipv4() {
             for option in [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL, libc::IP_RECVFRAGSIZE] {
                 socket.set(IPPROTO_IP, option, 1)?;
@@ -87,13 +94,17 @@ impl Socket {
             // The registered metrics fix the flow label at zero (RFC 8912, Section 4.2.2).
             socket.set(IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
         }
-        // Without CAP_NET_ADMIN the size is cut to net.core.rmem_max.
-        if socket.set(SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER).is_err() {
-            socket.set(SOL_SOCKET, libc::SO_RCVBUF, RECEIVE_BUFFER)?;
-        }
         socket.allow_fragmentation(false)?;
-        socket.set(SOL_SOCKET, libc::SO_TIMESTAMPING, NUMBERED_TIMESTAMPING as c_int)?;
+        socket.set_buffer_and_timestamps()?;
         Ok(socket)
+    }
+
+    fn set_buffer_and_timestamps(&self) -> io::Result<()> {
+        // Without CAP_NET_ADMIN the size is cut to net.core.rmem_max.
+        if self.set(SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER).is_err() {
+            self.set(SOL_SOCKET, libc::SO_RCVBUF, RECEIVE_BUFFER)?;
+        }
+        self.set(SOL_SOCKET, libc::SO_TIMESTAMPING, NUMBERED_TIMESTAMPING as c_int)
     }
 
     /// Returns the address with the port that was picked, if it was zero.
@@ -133,13 +144,14 @@ impl Socket {
 
     /// Applies to the socket's whole group, and fails for a socket that has never been in one.
     pub fn steer(&self, steering: &Steering) -> io::Result<()> {
-        let mut program = steering.program(self.is_ipv4);
-        let program = libc::sock_fprog { len: program.len() as _, filter: program.as_mut_ptr() };
-        self.set_option(SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)
+        self.set_program(libc::SO_ATTACH_REUSEPORT_CBPF, steering.program(self.is_ipv4))
     }
 
     /// The socket's options must be those of the envelope.
     pub fn send(&self, payload: &[u8], envelope: &Envelope) -> io::Result<()> {
+        if let Some(member) = &self.member {
+            return member.send(&self.inner, payload, envelope);
+        }
         let control = envelope.control();
         let destination = SockAddr::from(envelope.destination);
         let buffers = [io::IoSlice::new(payload)];
@@ -162,6 +174,10 @@ impl Socket {
         batch: &'a mut Batch,
         most: usize,
     ) -> impl Iterator<Item = (u32, Timestamp)> + use<'a> {
+        if self.member.is_some() {
+            // It has one once its link has gone down, and would be ready to read until that is taken.
+            let _ = self.inner.take_error();
+        }
         batch.fill(self, most, libc::MSG_ERRQUEUE);
         batch.departures()
     }
@@ -194,6 +210,11 @@ impl Socket {
             true => self.set(IPPROTO_IP, libc::IP_MTU_DISCOVER, discovery),
             false => self.set(IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, discovery),
         }
+    }
+
+    fn set_program(&self, option: c_int, mut program: Vec<libc::sock_filter>) -> io::Result<()> {
+        let program = libc::sock_fprog { len: program.len() as _, filter: program.as_mut_ptr() };
+        self.set_option(SOL_SOCKET, option, &program)
     }
 
     fn set(&self, level: c_int, option: c_int, value: c_int) -> io::Result<()> {

@@ -93,11 +93,11 @@ impl Steering {
     }
 }
 
-fn statement(code: u32, k: u32) -> sock_filter {
+pub(super) fn statement(code: u32, k: u32) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: 0, k }
 }
 
-fn words(address: IpAddr) -> SmallVec<[u32; 4]> {
+pub(super) fn words(address: IpAddr) -> SmallVec<[u32; 4]> {
     match address {
         IpAddr::V4(address) => SmallVec::from_slice(&[address.to_bits()]),
         IpAddr::V6(address) => {

@@ -13,7 +13,7 @@ use super::dialogue::Dialogue;
 use super::handshake::Offer;
 use super::{Failure, Padding, SessionRequest, Target};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Route, StartError};
-use crate::engine::{Schedule, check_ends, is_link_local, unspecified};
+use crate::engine::{MemberId, MicroSender, Schedule, check_ends, is_link_local, unspecified};
 use crate::net;
 use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
 use crate::sys::tcp;
@@ -22,6 +22,7 @@ use crate::twamp::channel::Channel;
 use crate::twamp::crypto::SessionKeys;
 use crate::twamp::message::{Accept, Greeting, Request, SetUp, Sid};
 use crate::twamp::mode::{Mode, Modes};
+use crate::twamp::packet::PacketFormat;
 use crate::twamp::ports;
 use crate::twamp::sender::Sender;
 use crate::twamp::state::Parameters;
@@ -106,14 +107,16 @@ impl Control {
         engine: &Engine,
     ) -> Result<AcceptedSession, Failure> {
         let mode = self.negotiated.mode;
-        let (padding, reflected_length) = lengths(request, mode)?;
+        let format = PacketFormat { mode, is_micro: request.member_link.is_some() };
+        let (padding, reflected_length) = lengths(request, format)?;
         let own = request.sender.unwrap_or(self.negotiated.local.ip());
         let link_local = is_link_local(own) || is_link_local(request.reflector);
         let interface =
             request.interface.clone().or(self.target.scope.interface.clone().filter(|_| link_local));
-        let scope = Scope { interface, ..self.target.scope.clone() };
+        let scope =
+            Scope { interface, member_link: request.member_link.clone(), ..self.target.scope.clone() };
         let source = Endpoint { address: (own, request.sender_port.unwrap_or(0)).into(), scope };
-        let packet_size = mode.probe_header().saturating_add(padding);
+        let packet_size = format.probe_header().saturating_add(padding);
         check_ends(&source, (request.reflector, 0).into(), packet_size)?;
         let binding = bind(engine, &source).map_err(StartError::from)?;
 
@@ -121,6 +124,7 @@ impl Control {
         let wanted = request.reflector_port.unwrap_or_else(|| rand::random_range(ports::DYNAMIC));
         let named = |ip: IpAddr| if self.target.zero_addresses { unspecified(ip) } else { ip };
         let message = Request {
+            is_micro: format.is_micro,
             sender: (named(own), sender.port()).into(),
             receiver: (named(request.reflector), wanted).into(),
             padding: padding as u32,
@@ -145,7 +149,9 @@ impl Control {
         let sid = answer.sid;
         let zone = source.scope.interface;
         let dscp = request.dscp;
-        let packets = self.dialogue.packets(sid);
+        let packets = self.dialogue.packets(format, sid);
+        let micro_sender = MemberId::of(binding.scope()).map(MicroSender::new);
+        let next_hop = binding.next_hop(reflector, true);
         let random_padding = request.random_padding;
         Ok(AcceptedSession {
             sid,
@@ -165,11 +171,13 @@ impl Control {
                 padding,
                 random_padding,
                 reflected,
+                micro_sender,
                 counters: Default::default(),
             },
             binding,
             envelope: Envelope {
                 traffic_class,
+                next_hop,
                 ttl: request.ttl,
                 treatment: request.treatment,
                 ..Envelope::to(reflector)
@@ -233,17 +241,17 @@ impl AcceptedSession {
 }
 
 /// Of the padding, and of the part of it that is to be reflected.
-fn lengths(request: &SessionRequest, mode: Mode) -> Result<(usize, u16), Failure> {
-    let reflected = if mode.has(Modes::REFLECT_OCTETS) { request.reflected_length } else { 0 };
-    let even = mode.least_padding(reflected.into());
+fn lengths(request: &SessionRequest, format: PacketFormat) -> Result<(usize, u16), Failure> {
+    let reflected = if format.mode.has(Modes::REFLECT_OCTETS) { request.reflected_length } else { 0 };
+    let even = format.least_padding(reflected.into());
     // RFC 6038, Section 4.2.
     let least = if reflected > 0 { even.max(usize::from(reflected) + 1) } else { 0 };
     let padding = match request.padding {
         Padding::Even => Some(even.max(least)),
         Padding::Octets(octets) => Some(octets),
-        Padding::UpTo(size) => size.checked_sub(mode.probe_header()),
+        Padding::UpTo(size) => size.checked_sub(format.probe_header()),
     };
-    let too_short = Failure::TooShort { size: mode.probe_header() + least, padding: least };
+    let too_short = Failure::TooShort { size: format.probe_header() + least, padding: least };
     Ok((padding.filter(|&padding| padding >= least).ok_or(too_short)?, reflected))
 }
 

@@ -12,7 +12,7 @@ use crate::twamp::message::{
     self, Accept, AcceptSession, BLOCK, MAX_SIDS, Request, Sid, SidList, StopSessions, command,
 };
 use crate::twamp::mode::{Mode, Modes};
-use crate::twamp::packet::Packets;
+use crate::twamp::packet::{PacketFormat, Packets};
 
 pub(in crate::twamp) struct Dialogue {
     pub channel: Channel,
@@ -43,8 +43,8 @@ impl Dialogue {
         self.mode.has(Modes::INDIVIDUAL)
     }
 
-    pub fn packets(&self, sid: Sid) -> Packets {
-        Packets::new(self.mode, self.keys.as_ref(), sid)
+    pub fn packets(&self, format: PacketFormat, sid: Sid) -> Packets {
+        Packets::new(format, self.keys.as_ref(), sid)
     }
 
     pub fn request(&mut self, request: &Request) {

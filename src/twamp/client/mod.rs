@@ -59,6 +59,8 @@ pub(crate) struct SessionRequest {
     pub reflector: IpAddr,
     pub reflector_port: Option<u16>,
     pub interface: Option<Box<str>>,
+    /// Makes it a micro session.
+    pub member_link: Option<Box<str>>,
     /// In NTP format, or zero.
     pub start_time: u64,
     /// Seconds.
@@ -141,6 +143,7 @@ impl SessionRequest {
             reflector,
             reflector_port: None,
             interface: None,
+            member_link: None,
             start_time: 0,
             timeout: 2,
             dscp: 0,

@@ -204,7 +204,7 @@ impl ConnectionReader<'_> {
         Ok(())
     }
 
-    /// Refuses a new request for a port that another program holds. The port is kept only during runs.
+    /// Refuses a new request for a port that another program holds, or a link that may not be used. The port is kept only during runs.
     fn try_port(
         &self,
         request: &SessionRequest,
@@ -217,7 +217,7 @@ impl ConnectionReader<'_> {
             != Some(request_node);
         match self
             .engine
-            .filter(|_| is_new && request.sender_port.is_some())
+            .filter(|_| is_new && (request.sender_port.is_some() || request.member_link.is_some()))
             .map(|it| it.bind(&source(request, target)))
         {
             Some(Err(error)) if !error.is_not_on_host() => Err(error.into()),

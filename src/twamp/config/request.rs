@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::metrics;
 use crate::engine::{Endpoint, Schedule, Stream, check_ends, unspecified};
-use crate::results::config::{instance, invalid, parse_address};
+use crate::results::config::{check_treatment, instance, invalid, member_link, parse_address};
 use crate::results::{self, Definition, Ends};
 use crate::stats::{Intervals, Method};
 use crate::sys::scope::Scope;
@@ -72,6 +72,7 @@ pub(super) fn plan(
         reflector,
         reflector_port: request_node.reflector_udp_port(),
         interface,
+        member_link: member_link(request_node.as_member_link()).map(Box::from),
         start_time: request_node.start_time(),
         timeout,
         dscp: request_node.test_packet_dscp(),
@@ -84,6 +85,7 @@ pub(super) fn plan(
         schedule: schedule(session, timeout)?,
         metrics: Vec::new(),
     };
+    check_treatment(request.treatment, &source(&request, target).scope)?;
     metrics::apply(request_node, session, &mut request).map_err(invalid)?;
     Ok(Some(Plan {
         request,
@@ -107,6 +109,7 @@ pub(super) fn ends(
         target: Some(results::config::end(request.reflector_ip(), request.reflector_udp_port())),
         dscp: Some(request.test_packet_dscp()),
         instance: instance(connection.as_network_instance()),
+        member_link: member_link(request.as_member_link()).map(str::to_owned),
     }
 }
 
@@ -137,7 +140,7 @@ pub(super) fn schedule(session: test_session::Reader<'_>, timeout: u32) -> Resul
 pub(super) fn source(request: &SessionRequest, target: &Target) -> Endpoint {
     let ip = request.sender.or(target.client).unwrap_or(unspecified(request.reflector));
     let interface = request.interface.clone().or(target.scope.interface.clone());
-    let scope = Scope { interface, ..target.scope.clone() };
+    let scope = Scope { interface, member_link: request.member_link.clone(), ..target.scope.clone() };
     Endpoint { address: (ip, request.sender_port.unwrap_or(0)).into(), scope }
 }
 

@@ -55,6 +55,7 @@ pub(in crate::twamp) fn policy(twamp: twamp::Reader<'_>) -> Result<Option<Policy
         clients: clients(server)?,
         third_party_senders: server.allow_third_party_senders(),
         translated_senders: server.allow_translated_senders(),
+        micro_sessions: server.allow_micro_sessions(),
         max_connections: Limit {
             name: server::MAX_CONNECTIONS,
             total: server.max_connections() as usize,

@@ -11,7 +11,7 @@ use crate::twamp::message::{
     self, Accept, AcceptSession, BLOCK, Request, Sid, SidList, StopSessions, command,
 };
 use crate::twamp::mode::{Mode, Modes};
-use crate::twamp::packet::Packets;
+use crate::twamp::packet::{PacketFormat, Packets};
 
 /// The Session-Reflector, as one connection sees it.
 pub(in crate::twamp) trait Reflectors {
@@ -22,7 +22,7 @@ pub(in crate::twamp) trait Reflectors {
     fn open(
         &self,
         request: &Request,
-        packets: impl FnOnce(Sid) -> Packets,
+        packets: impl Fn(Sid) -> Packets,
     ) -> Result<(Self::Session, Sid, u16), Refusal>;
 
     /// Notes a request that was refused.
@@ -151,7 +151,7 @@ impl<R: Reflectors> Dialogue<R> {
     fn handle_command(&mut self, now: &Now) -> Result<bool, ProtocolViolation> {
         let Some(first) = self.channel.peek() else { return Ok(false) };
         let length = match (first[0], self.mode.has(Modes::INDIVIDUAL)) {
-            (command::REQUEST, _) => Request::LENGTH,
+            (command::REQUEST | command::REQUEST_MICRO, _) => Request::LENGTH,
             (command::START | command::STOP, false) => BLOCK,
             (command::START_N | command::STOP_N, true) => {
                 SidList::length(&first).ok_or(ProtocolViolation::SidCount)?
@@ -171,7 +171,7 @@ impl<R: Reflectors> Dialogue<R> {
         }
         let Some(message) = self.channel.read_signed(length)? else { return Ok(false) };
         match first[0] {
-            command::REQUEST => self.request(&message, now),
+            command::REQUEST | command::REQUEST_MICRO => self.request(&message, now),
             command::START => self.start_all(now.monotonic),
             command::STOP => self.stop_all(said, now.monotonic)?,
             _ => self.start_or_stop(SidList::parse(&message), now.monotonic),
@@ -196,19 +196,20 @@ impl<R: Reflectors> Dialogue<R> {
 
     fn open(&mut self, request: &Request, now: &Now) -> Result<(Sid, u16), Refusal> {
         let mode = self.mode;
+        let format = PacketFormat { mode, is_micro: request.is_micro };
         let padding = request.padding as usize;
-        if padding > MAX_PAYLOAD - mode.probe_header() {
+        if padding > MAX_PAYLOAD - format.probe_header() {
             return Err(Refusal::unsupported(format!("{padding} octets of padding do not fit a datagram")));
         }
         // RFC 6038, Section 4.3.
-        let least = mode.least_padding(request.reflected_length.into());
+        let least = format.least_padding(request.reflected_length.into());
         if mode.has(Modes::REFLECT_OCTETS) && padding < least {
             return Err(Refusal::unsupported(format!(
                 "the padding must have at least {least} octets to be reflected"
             )));
         }
         let (reflector, sid, port) =
-            self.reflectors.open(request, |sid| Packets::new(mode, self.keys.as_ref(), sid))?;
+            self.reflectors.open(request, |sid| Packets::new(format, self.keys.as_ref(), sid))?;
         // Both times are the client's word, so neither may hold a session for longer than REFWAIT.
         let timeout =
             (((u128::from(request.timeout) * SECOND as u128) >> 32) as Nanos).min(self.timers.refwait);

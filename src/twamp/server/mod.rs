@@ -56,6 +56,7 @@ pub(super) struct Policy {
     pub clients: Option<Sources>,
     pub third_party_senders: bool,
     pub translated_senders: bool,
+    pub micro_sessions: bool,
     pub max_connections: Limit,
     pub max_sessions: Limit,
     pub timers: Timers,

@@ -9,7 +9,7 @@ use tokio::task::AbortHandle;
 
 use super::dialogue::Reflectors;
 use super::{Ends, Network, Policy, Refusal, Server};
-use crate::engine::{BindError, Binding, Engine, Handle, Route, is_link_local};
+use crate::engine::{BindError, Binding, Engine, Handle, MemberId, Route, is_link_local};
 use crate::sys::clock;
 use crate::sys::scope::{Instance, NetworkId, Scope};
 use crate::sys::udp::is_unicast;
@@ -32,7 +32,8 @@ pub(in crate::twamp) struct Session {
     pub connection: Ends,
     pub dscp: u8,
     pub phase: Phase,
-    reflector: Handle<Reflector>,
+    /// One, or for micro sessions one on each member link.
+    reflectors: Vec<Handle<Reflector>>,
 }
 
 pub(in crate::twamp) enum Phase {
@@ -113,7 +114,12 @@ impl Sessions {
 
 impl Session {
     pub fn counters(&self) -> Counters {
-        self.reflector.call(|reflector, _| reflector.counters()).unwrap_or_default()
+        let each = self.reflectors.iter().filter_map(|it| it.call(|reflector, _| reflector.counters()));
+        each.reduce(Counters::merge).unwrap_or_default()
+    }
+
+    fn answer_until(&self, end: Monotonic) {
+        self.reflectors.iter().for_each(|it| it.post(move |reflector, _| reflector.answer_until(end)));
     }
 }
 
@@ -131,7 +137,7 @@ impl Reflectors for SessionAllocator {
     fn open(
         &self,
         request: &Request,
-        packets: impl FnOnce(Sid) -> Packets,
+        packets: impl Fn(Sid) -> Packets,
     ) -> Result<(SessionGuard, Sid, u16), Refusal> {
         let Self { server, network, connection } = self;
         let engine = &server.services.engine;
@@ -151,17 +157,27 @@ impl Reflectors for SessionAllocator {
             .max_sessions
             .check(sessions.by_ends.len(), sessions.per_client.get(&client).map_or(0, |&count| count))?;
 
-        let binding = sessions.bind(engine, &path, &path.scope(connection, network)?)?;
-        let ends = Ends { local: binding.address(), ..path.wanted };
+        let scope = path.scope(connection, network)?;
+        let (local, bindings) = match request.is_micro {
+            true => path.bind_member_links(engine, &scope)?,
+            false => {
+                sessions.bind(engine, &path, &scope).map(|binding| (binding.address(), vec![binding]))?
+            }
+        };
+        let ends = Ends { local, ..path.wanted };
         let sid = Sid::new(ends.local.ip(), Format::Ntp.encode(clock::wall(), 0), rand::random());
         let exact = Route::between(ends.local, ends.remote);
         let route = Route { peer_port: exact.peer_port.filter(|_| !path.any_port), ..exact };
-        let reflector =
-            engine.attach(Reflector::new(packets(sid), request.dscp, policy.treatment), route, binding);
-        let connection = *connection;
         let dscp = request.dscp;
+        let attach = |binding: Binding| {
+            let member = MemberId::of(binding.scope());
+            engine.attach(Reflector::new(packets(sid), dscp, policy.treatment, member), route, binding)
+        };
+        let reflectors = bindings.into_iter().map(attach).collect();
+        let connection = *connection;
         let instance = network.scope.instance.clone();
-        sessions.insert(ends, Session { sid, instance, connection, dscp, phase: Phase::Accepted, reflector });
+        sessions
+            .insert(ends, Session { sid, instance, connection, dscp, phase: Phase::Accepted, reflectors });
         server.statistics.lock().accepted_sessions += 1;
         Ok((SessionGuard { server: server.clone(), ends, sid }, sid, ends.local.port()))
     }
@@ -181,7 +197,7 @@ impl Reflectors for SessionAllocator {
         for grant in grants {
             let Some(session) = sessions.of(grant) else { continue };
             session.phase = Phase::Running;
-            session.reflector.post(|reflector, _| reflector.answer_until(Monotonic(Nanos::MAX)));
+            session.answer_until(Monotonic(Nanos::MAX));
         }
         self.server.services.engine.flush();
     }
@@ -193,7 +209,7 @@ impl Reflectors for SessionAllocator {
     fn stop(&self, grant: SessionGuard, end: Monotonic) {
         let mut sessions = self.server.sessions.lock();
         let Some(session) = sessions.of(&grant) else { return drop(sessions) };
-        session.reflector.post(move |reflector, _| reflector.answer_until(end));
+        session.answer_until(end);
         let timer = tokio::spawn(async move {
             sleep_until(Some(end)).await;
             drop(grant);
@@ -213,6 +229,9 @@ impl Drop for SessionGuard {
 
 impl Path {
     fn of(request: &Request, connection: &Ends, policy: &Policy) -> Result<Self, Refusal> {
+        if request.is_micro && !policy.micro_sessions {
+            return Err(Refusal::unsupported("it asks for micro sessions; see allow-micro-sessions"));
+        }
         let client = connection.remote.ip();
         let said = request.sender.ip().to_canonical();
         let third_party = policy.third_party_senders && !said.is_unspecified();
@@ -236,6 +255,21 @@ impl Path {
             wanted: Ends { remote, local, ..*connection },
             any_port: translated || request.sender.port() == 0,
         })
+    }
+
+    /// A socket on each member of the link aggregate that leads to the sender, and their address. The port is never
+    /// shared, since the other tests on it would get copies of the probes.
+    fn bind_member_links(
+        &self,
+        engine: &Engine,
+        scope: &Scope,
+    ) -> Result<(SocketAddr, Vec<Binding>), BindError> {
+        let Ends { remote, local, .. } = self.wanted;
+        let scope = scope.towards(local, remote)?;
+        let members = scope.member_links()?;
+        let aggregate = ports::bind_dynamic(engine, local.ip(), &scope)?;
+        let bindings = members.iter().map(|(_, member)| ports::bind(engine, aggregate.address(), member));
+        Ok((aggregate.address(), bindings.collect::<Result<_, _>>()?))
     }
 
     /// A request has no zones, so link-local addresses are on the link of its connection.

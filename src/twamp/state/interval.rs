@@ -10,6 +10,7 @@ use crate::results::registered;
 use crate::results::state::{address, interval_figures};
 use crate::stats::Summary;
 use crate::twamp::mode::{Mode, Modes};
+use crate::twamp::packet::PacketFormat;
 use crate::yang::model::ippmd_twamp::groupings::interval;
 
 /// The session of a run. It is stored with each interval, in format 1 as JSON, so no field is renamed.
@@ -42,7 +43,8 @@ pub(super) fn write(out: &mut interval::Writer, parameters: &Parameters, summary
         .packet_size(parameters.packet_size)
         .dscp(parameters.dscp);
     interval_figures(out.as_interval_figures(), summary);
-    let reply_header = Mode::new(Modes(parameters.mode)).map_or(0, Mode::reply_header);
+    let reply_header =
+        Mode::new(Modes(parameters.mode)).map_or(0, |it| PacketFormat::ordinary(it).reply_header());
     let closed = parameters.metrics.iter().filter(|_| summary.end_time.is_some());
     for entry in closed.filter_map(|&id| Entry::with_id(id)) {
         let value = match entry.method.traffic {

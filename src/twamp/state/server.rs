@@ -123,6 +123,7 @@ fn session(server: &Server, key: &Key, out: &mut test_session::Writer) -> Option
             .bad_hmac(count(Discard::BadHmac))
             .bad_address(count(Discard::BadAddress))
             .r#loop(count(Discard::Loop))
+            .wrong_member_link(count(Discard::WrongMemberLink))
             .send_error(count(Discard::SendError));
     });
     Some(())
@@ -152,7 +153,7 @@ fn ends(key: &Key) -> Option<Ends> {
         let numbers: Vec<u32> = zone.split('x').map(|number| number.parse().ok()).collect::<Option<_>>()?;
         let (network, interface) = match numbers[..] {
             [interface] => (NetworkId::default(), interface),
-            [namespace, vrf, interface] => (NetworkId { namespace, vrf }, interface),
+            [namespace, vrf, interface] => (NetworkId { namespace, vrf, member_link: 0 }, interface),
             _ => return None,
         };
         Some(match ip.parse().ok()? {

@@ -11,6 +11,7 @@ use crate::twamp::client::handshake::Offer;
 use crate::twamp::crypto::Secret;
 use crate::twamp::message::{Accept, Greeting, Request, ServerStart, SetUp};
 use crate::twamp::mode::Modes;
+use crate::twamp::packet::{PacketFormat, ReplyExtras};
 use crate::twamp::server::handshake::PendingClient;
 
 /// The parts of each conversation by their names, under its title.
@@ -63,7 +64,8 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
     let mut client = offer.into_dialogue(client);
     server.feed(&parts["request"]);
     let request = Request::parse(&server.read_signed(Request::LENGTH).unwrap().unwrap()).unwrap();
-    assert_eq!((request.dscp, request.padding as usize), (46, mode.least_padding(0)));
+    let format = PacketFormat::ordinary(mode);
+    assert_eq!((request.dscp, request.padding as usize), (46, format.least_padding(0)));
     client.request(&request);
     assert_eq!(client.channel.take_output(), parts["request"]);
     client.channel.feed(&parts["accept"]);
@@ -78,16 +80,16 @@ fn replay(parts: &HashMap<&str, Vec<u8>>) -> Modes {
     client.stop(&[accepted.sid]);
     assert_eq!(client.channel.take_output(), parts["stop"]);
 
-    let packets = client.packets(accepted.sid);
+    let packets = client.packets(format, accepted.sid);
     let mut buffer = [0; 256];
-    let probe = packets.read_probe(&parts["probe"]).unwrap();
-    packets.write_probe(probe, &mut buffer);
-    assert_eq!(buffer[..mode.probe_header()], parts["probe"][..mode.probe_header()]);
+    let (probe, _) = packets.read_probe(&parts["probe"]).unwrap();
+    packets.write_probe(probe, None, &mut buffer);
+    assert_eq!(buffer[..format.probe_header()], parts["probe"][..format.probe_header()]);
     let (reply, _) = packets.read_reply(&parts["reply"]).unwrap();
     assert_eq!((probe.sequence, reply.header.sequence, reply.probe), (1, 1, probe));
     // The clock's nanoseconds cannot give back every fraction of another clock, so compare what is read.
     let sent = Format::Ntp.decode(reply.header.timestamp, Timestamp::now(), 0);
-    let length = packets.write_reply(&reply, &parts["probe"], 0, || sent, &mut buffer);
+    let length = packets.write_reply(&reply, &parts["probe"], ReplyExtras::default(), || sent, &mut buffer);
     let (again, _) = packets.read_reply(&buffer[..length]).unwrap();
     assert_eq!(
         (length, &buffer[..4], again.received),

@@ -38,11 +38,7 @@ impl Log {
 impl Reflectors for Log {
     type Session = Session;
 
-    fn open(
-        &self,
-        request: &Request,
-        _: impl FnOnce(Sid) -> Packets,
-    ) -> Result<(Session, Sid, u16), Refusal> {
+    fn open(&self, request: &Request, _: impl Fn(Sid) -> Packets) -> Result<(Session, Sid, u16), Refusal> {
         let port = request.receiver.port();
         self.set(port, "accepted".into());
         Ok((Session(self.clone(), port), sid(port), port))
@@ -81,6 +77,7 @@ fn request(port: u16) -> Request {
     let sender = ([192, 0, 2, 1], 50000).into();
     let receiver = ([192, 0, 2, 2], port).into();
     Request {
+        is_micro: false,
         sender,
         receiver,
         padding: 64,

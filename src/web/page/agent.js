@@ -3,8 +3,9 @@
 /**
  * @typedef {{loss?: number, mean?: number}} OneWay
  * @typedef {{name: string, url: string, health: string, reason: string, alarms: string[], description: string,
- *   labels: string[], source?: string, target?: string, dscp?: number, end?: string, loss?: number, min?: number,
- *   mean?: number, max?: number, variation?: number, forward: OneWay, backward: OneWay}} Test
+ *   labels: string[], source?: string, target?: string, memberLink?: string, instance?: string, dscp?: number,
+ *   end?: string, loss?: number, min?: number, mean?: number, max?: number, variation?: number, forward: OneWay,
+ *   backward: OneWay}} Test
  * @typedef {{start: number, end: number, sent: number, lost: number, isOneWay: boolean, min?: number,
  *   mean?: number, max?: number, percentiles: {percent: number, delay: number}[]}} Interval
  */
@@ -13,7 +14,8 @@
 export const HEALTHS = ["down", "failed", "degraded", "pending", "ok", "stopped"];
 
 const TESTS = "ippmd-results:tests/test";
-const FIELDS = "description;label;source;target;dscp;health;reason;alarm(name;raised);latest";
+const FIELDS =
+  "description;label;source;target;member-link;network-instance;dscp;health;reason;alarm(name;raised);latest";
 
 /** @returns {Promise<Test[]>} broken ones first, then those with alarms, then those with loss */
 export async function readTests() {
@@ -57,6 +59,8 @@ function test({ protocol, id, health = "failed", reason = "", description = "", 
     labels: label.map(({ name, value }) => `${name}=${value}`),
     source: more.source,
     target: more.target,
+    memberLink: more["member-link"],
+    instance: more["network-instance"],
     dscp: more.dscp,
     end: latest["end-time"],
     loss: number(latest["loss-ratio"]),

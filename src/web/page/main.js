@@ -55,7 +55,12 @@ function row(test, isChosen) {
   cell(test.health, "", [test.reason, alarms].filter(Boolean).join("; "));
   const link = element("a", { textContent: test.name, href: `#${encodeURIComponent(test.name)}` });
   cell(link, "", [test.description, ...test.labels].filter(Boolean).join(" · "));
-  const origin = [test.source && `from ${test.source}`, test.dscp !== undefined && `DSCP ${test.dscp}`];
+  const origin = [
+    test.source && `from ${test.source}`,
+    test.memberLink && `on ${test.memberLink}`,
+    test.instance && `in ${test.instance}`,
+    test.dscp !== undefined && `DSCP ${test.dscp}`,
+  ];
   cell(test.target ?? "–", "", origin.filter(Boolean).join(", "));
   cell(percent(test.loss), "figure");
   [test.min, test.mean, test.max, test.variation].forEach((delay) => cell(formatDelay(delay), "figure"));

@@ -1,0 +1,205 @@
+"""What a router's kernel has, on Linux 6.1: VRFs, link aggregates, and tc without tcx."""
+
+import json
+import re
+
+import pytest
+from ncclient.operations import RPCError
+
+import twamp_model
+from harness import lint, wait_for
+from instances import (
+    FAR,
+    NEAR,
+    STAMP_PORT,
+    TWAMP_PORT,
+    counts,
+    stamp,
+    stamp_reflector,
+    stamp_sender,
+    twamp_clients,
+    twamp_server,
+)
+from results_model import alarms, entry, threshold
+from stamp_model import commit, expect, leaves, ours, state, text
+from test_marking import CODEPOINTS, EF, flow, marking
+from test_marking import state as marking_state
+
+FUNCTIONS = f"""
+    vrf() {{ ip link add $1 up type vrf table $2; }}
+    join() {{
+        ip link add $1 up type veth peer name $2
+        ip link set $2 up
+    }}
+    # Gives an interface to a VRF, and an address to the interface.
+    place() {{
+        ip link set $1 master $2
+        ip address add $3/24 dev $1
+    }}
+    # Has netem lose a share of each test's probes, and nothing else.
+    lose() {{
+        tc qdisc add dev $1 root handle 1: prio priomap {"0 " * 16}
+        tc qdisc add dev $1 parent 1:2 netem loss $2
+        tc qdisc add dev $1 parent 1:3 netem loss $2
+        for test in {STAMP_PORT}:2 {TWAMP_PORT}:3; do
+            tc filter add dev $1 protocol ip u32 match ip protocol 17 0xff \\
+                match ip sport ${{test%:*}} 0xffff flowid 1:${{test#*:}}
+        done
+    }}
+"""
+BONDS = f"""
+    ip netns add far
+    ip link add bond type bond mode balance-xor
+    ip -n far link add bond type bond mode balance-xor
+    member() {{
+        ip link add $1 type veth peer name $1 netns far
+        ip link set $1 master bond
+        ip -n far link set $1 master bond
+    }}
+    member a; member b
+    ip link set bond up; ip -n far link set bond up
+    ip address add {NEAR}/24 dev bond; ip -n far address add {FAR}/24 dev bond
+    ip address add 2001:db8::1/64 dev bond nodad; ip -n far address add 2001:db8::2/64 dev bond nodad
+"""
+MICRO = ours("interface", "bond") + ours("micro-sessions", "true")
+
+
+def dropped(guest, link):
+    """By netem, of the STAMP test and of the TWAMP test."""
+    queues = json.loads(guest.run("tc", "-json", "-statistics", "qdisc", "show", "dev", link))
+    return [
+        it["drops"] for it in sorted(queues, key=lambda it: it.get("parent", "")) if it["kind"] == "netem"
+    ]
+
+
+def on(link):
+    return ours("member-link", link)
+
+
+def test_vrfs_keep_customers_and_management_apart(guest, start_agent):
+    def customer(name, table):
+        return f"""
+            vrf {name} {table}; vrf {name}-far {table + 1}; join {name}0 {name}1
+            place {name}0 {name} {NEAR}; place {name}1 {name}-far {FAR}"""
+
+    guest.sh(f"""{FUNCTIONS}
+        {customer("red", 10)}
+        lose red0 15%
+        vrf mgmt 1; vrf office 2; join mgmt0 office0; place mgmt0 mgmt {NEAR}; place office0 office {FAR}
+    """)
+    agent = start_agent(guest, settings="network-instance = 'mgmt'", listen="0.0.0.0:830")
+    session = agent.connect(prefix=["ip", "vrf", "exec", "office"], address=NEAR)
+    assert guest.dial(NEAR, 830, ["ip", "vrf", "exec", "red-far"]).recv(99) == b""
+    assert guest.dial("127.0.0.1", 830).recv(99) == b""
+
+    near, far = ["red", "blue"], ["red-far", "blue-far"]
+    commit(session, stamp(*map(stamp_reflector, (1, 2), far)), twamp_server(far))
+    expect(state(session), {"listener/status": "listening"})
+    assert "there is no VRF or network namespace named blue-far" in text(state(session), "reason")
+    guest.sh(f"{FUNCTIONS} {customer('blue', 20)}; lose blue0 50%")
+    wait_for(lambda: text(state(session), "reason") is None, "the reflector in the late VRF")
+    commit(session, stamp(*map(stamp_sender, (1, 2), near)), twamp_clients(*((it, it, "") for it in near)))
+    for number, name in (1, "red"), (2, "blue"):
+        found = [counts(session, number), counts(session, name)]
+        assert found == [(50, lost) for lost in dropped(guest, f"{name}0")]
+    assert min(dropped(guest, "blue0")) > 0
+    lint([state(session), twamp_model.state(session)])
+
+
+def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
+    guest.sh(f"{FUNCTIONS} {BONDS} lose b 50%")
+    session = start_agent(guest).connect()
+    reflectors = [
+        stamp_reflector(*it[:2], MICRO, reflector_ip=it[2])
+        for it in [(1, "far", FAR), (2, "far", "2001:db8::2")]
+    ]
+    commit(session, stamp(*reflectors), twamp_server(["far"], twamp_model.ours(allow_micro_sessions="true")))
+    lossy = ours("threshold", threshold("lossy", "loss-ratio", 1))
+    ipv6 = dict(sender_ip="2001:db8::1", reflector_ip="2001:db8::2")
+    senders = [stamp_sender(1, "default", on("a"), lossy), stamp_sender(2, "default", on("b"), lossy)]
+    senders += [
+        stamp_sender(3, "default", on("b"), **ipv6),
+        stamp_sender(4, "default", sender_udp_port=50004),
+    ]
+    clients = twamp_clients(*((it, "default", twamp_model.ours(member_link=it)) for it in "ab"))
+    commit(session, stamp(*senders), clients)
+
+    assert [counts(session, it) for it in (1, "a", 3, 4)] == [(50, 0)] * 4
+    assert [counts(session, 2), counts(session, "b")] == [(50, lost) for lost in dropped(guest, "b")]
+    assert min(dropped(guest, "b")) > 0
+    expect(entry(session, "b"), {"member-link": "b"})
+    wait_for(lambda: "on member link b" in (text(alarms(session), "alarm-text") or ""), "the alarm")
+    assert len(alarms(session).findall(".//{*}alarm")) == 1
+    # Each probe was answered once, though the bond's socket and a member's both saw it.
+    answered = [int(it.text) for it in state(session).iterfind(".//{*}listener/{*}sent-packets")]
+    assert answered == [150 - dropped(guest, "b")[0], 50]
+    assert {it.text for it in state(session).iterfind(".//{*}totals/{*}duplicate-packets")} == {"0"}
+    lint([state(session), twamp_model.state(session), entry(session, 2).getparent()])
+
+    commit(session, stamp_sender(5, "default", on("c"), number_of_packets="forever"))
+    expect(entry(session, 5), {"reason": "there is no interface named c"})
+    guest.sh("ip link add c type veth peer name c netns far; ip -n far link set c master bond")
+    wait_for(
+        lambda: text(entry(session, 5), "reason") == "c is not a member of a link aggregate", "the reason"
+    )
+    guest.sh("ip link set c master bond")
+    replies = "{*}test-session-state[{*}session-id='5']/{*}current-stats/{*}rcv-packets"
+    wait_for(lambda: int(state(session).findtext(f".//{replies}") or 0), "replies on the new member")
+
+
+def test_marking_counts_exactly_as_a_classic_tc_filter(guest, start_agent):
+    def ping(count):
+        guest.attempt(f"ip vrf exec red ping -q -c {count} -i 0.02 -W 1 -Q {EF << 2} {FAR}")
+
+    def total(leaf):
+        return sum(
+            int(it.text) for it in marking_state(session).iterfind(f".//{{*}}result/{{*}}cell/{{*}}{leaf}")
+        )
+
+    def filters():
+        return guest.sh("tc filter show dev near egress").count("ippmd_hook")
+
+    guest.sh(f"""{FUNCTIONS}
+        vrf red 10; ip netns add far; ip link add near up type veth peer name far netns far
+        place near red {NEAR}; ip -n far address add {FAR}/24 dev far; ip -n far link set far up
+        ip vrf exec red ping -c 1 {FAR}
+        tc qdisc add dev near root handle 1: prio priomap {"0 " * 16}
+        tc qdisc add dev near parent 1:2 netem loss 30%
+        tc filter add dev near protocol ip u32 match ip protocol 1 0xff flowid 1:2
+        ip netns exec far nft "table netdev t {{ chain c {{ type filter hook ingress device far priority 0
+            ip dscp {CODEPOINTS[EF]} counter; }}; }}"
+        tc qdisc add dev near ingress
+    """)
+    agent = start_agent(guest)
+    session = agent.connect()
+    up = flow("mark", leaves(network_instance="red"), interface="near", name="up")
+    down = flow("observe", leaves(network_instance="far"), interface="far", name="down")
+    points = leaves(name="m", upstream=leaves(flow="up"), downstream=leaves(flow="down"))
+    with pytest.raises(RPCError, match="it has the qdisc ingress"):
+        commit(session, marking(up))
+    guest.sh("tc qdisc delete dev near ingress")
+    commit(session, marking(up, down, leaves(measurement=points)))
+    results = ".//{*}result"
+    wait_for(
+        lambda: any(not text(it, "doubt") for it in marking_state(session).iterfind(results)), "a whole block"
+    )
+    ping(50)
+    (lost,) = dropped(guest, "near")
+    wait_for(lambda: (total("sent-packets"), total("lost-packets")) == (50, lost), "the counts of netem")
+    assert lost > 0
+
+    guest.sh("tc qdisc delete dev near clsact; tc qdisc delete dev near root")
+    wait_for(filters, "the filter to be put back")
+    agent.kill()
+    ping(5)
+    marked = re.search(r"packets (\d+)", guest.sh("ip netns exec far nft list ruleset"))[1]
+    assert (filters(), int(marked)) == (1, 50 - lost)
+    agent.start()
+    session = agent.connect()
+    expect(marking_state(session), {"flow/status": "running"})
+    assert filters() == 1
+
+    commit(session, stamp_reflector(1, "default", ours("kernel", "true")))
+    assert "needs Linux 6.6 or later, and this is 6.1" in text(state(session), "kernel-reason")
+    agent.stop()
+    assert filters() == 0
