@@ -33,8 +33,9 @@ def stamp_reflector(number: int, instance: str, *more: str, **values: object) ->
 def stamp_sender(number: int, instance: str, *more: str, **values: object) -> str:
     """By default 50 probes from `NEAR` to `FAR`."""
     ends = dict(sender_ip=NEAR, sender_udp_port=STAMP_PORT, reflector_ip=FAR)
-    values = dict(number_of_packets=50, interval=20_000, session_timeout=3) | ends | values
+    values = dict(number_of_packets=50, interval=20_000) | ends | values
     content = leaves(session_id=number, **values) + _in(instance) + "".join(more)
+    content += stamp_model.ours("loss-threshold", 3000)
     return f'<stamp xmlns="{STAMP}">{leaves(stamp_session_sender=leaves(test_session=content))}</stamp>'
 
 
@@ -57,7 +58,7 @@ def counts(session: Manager, test_id: object) -> tuple[int, int]:
     """The probes that a test has sent and lost, once it has a result."""
     wait_for(lambda: text(entry(session, test_id), "latest/sent-packets"), f"a result of {test_id}")
     latest = entry(session, test_id)
-    return int(text(latest, "latest/sent-packets")), int(text(latest, "latest/two-way/loss-count"))
+    return int(text(latest, "latest/sent-packets")), int(text(latest, "latest/loss-count"))
 
 
 def _in(instance: str) -> str:

@@ -49,15 +49,15 @@ FUNCTIONS = f"""
 """
 BONDS = f"""
     ip netns add far
-    ip link add bond type bond mode balance-xor
-    ip -n far link add bond type bond mode balance-xor
+    ip link add name bond type bond mode balance-xor
+    ip -n far link add name bond type bond mode balance-xor
     member() {{
-        ip link add $1 type veth peer name $1 netns far
-        ip link set $1 master bond
-        ip -n far link set $1 master bond
+        ip link add name $1 type veth peer name $1 netns far
+        ip link set dev $1 master bond
+        ip -n far link set dev $1 master bond
     }}
     member a; member b
-    ip link set bond up; ip -n far link set bond up
+    ip link set dev bond up; ip -n far link set dev bond up
     ip address add {NEAR}/24 dev bond; ip -n far address add {FAR}/24 dev bond
     ip address add 2001:db8::1/64 dev bond nodad; ip -n far address add 2001:db8::2/64 dev bond nodad
 """
@@ -138,11 +138,11 @@ def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
 
     commit(session, stamp_sender(5, "default", on("c"), number_of_packets="forever"))
     expect(entry(session, 5), {"reason": "there is no interface named c"})
-    guest.sh("ip link add c type veth peer name c netns far; ip -n far link set c master bond")
+    guest.sh("ip link add name c type veth peer name c netns far; ip -n far link set dev c master bond")
     wait_for(
         lambda: text(entry(session, 5), "reason") == "c is not a member of a link aggregate", "the reason"
     )
-    guest.sh("ip link set c master bond")
+    guest.sh("ip link set dev c master bond")
     replies = "{*}test-session-state[{*}session-id='5']/{*}current-stats/{*}rcv-packets"
     wait_for(lambda: int(state(session).findtext(f".//{replies}") or 0), "replies on the new member")
 

@@ -69,7 +69,7 @@ def test_two_customers_with_the_same_addresses_have_their_own_loss(home):
         assert any(f'network_instance="{near[0]}"' in it for it in samples(home.agent, home.host.prefix))
         lint([state(home.session), twamp_model.state(home.session), entry(home.session, 1).getparent()])
 
-        with pytest.raises(RPCError, match="[Uu]nique"):
+        with pytest.raises(RPCError, match=r"[Uu]nique"):
             commit(home.session, stamp_sender(3, near[0]))
         probe = [IPPMD, "probe", FAR, "-c", "1", "--network-instance", near[0]]
         assert "1 received" in run(*home.host.prefix, *probe)
@@ -84,8 +84,8 @@ def test_a_namespace_that_comes_late_or_is_made_anew_is_waited_for(home):
         forever = stamp_sender(1, near.name, number_of_packets="forever")
         commit(home.session, stamp(stamp_reflector(1, far.name), forever), twamp_server([far.name]))
         commit(home.session, twamp_clients(("t", near.name, ""), packets=10_000))
+        missing = f"there is no VRF or network namespace named {near.name}"
         for _ in range(2):
-            missing = f"there is no VRF or network namespace named {near.name}"
             for test in 1, "t":
                 wait_for(lambda it=test: missing in (text(entry(home.session, it), "reason") or ""), missing)
                 assert text(entry(home.session, test), "health") != "ok"
