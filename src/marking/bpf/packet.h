@@ -146,10 +146,12 @@ NOINLINE u64 hash_packet(struct __sk_buff *skb, const struct packet *packet)
     if (at < packet->end) {
         if (size > packet->end - at)
             size = packet->end - at;
-        /* The verifier must see the bounds on the very register that is passed. */
-        asm volatile("" : "+r"(size));
-        if (size > 0 && size <= sizeof content)
-            load_bytes(skb, at, content, size);
+        /* The verifier must see the bounds on the very register that is passed. That of Linux 6.1 learns nothing from
+         * a test for zero, so the one is added afterwards. */
+        u64 last = size - 1;
+        asm volatile("" : "+r"(last));
+        if (last < sizeof content)
+            load_bytes(skb, at, content, last + 1);
     }
     for (int i = 0; i < 8; i++)
         hash = mix(hash, BIG32(packet->selector.addresses[i]));
