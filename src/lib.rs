@@ -2,7 +2,8 @@
 //!
 //! [`Agent`] runs it inside a host program, which can add its own users ([`Authenticator`]), YANG modules
 //! ([`Module`]) and LMAP tasks, and take results as typed values ([`TestResult`]). `examples/firmware.rs` does
-//! all of that.
+//! all of that. A host with a management plane of its own drives the agent through a [`Session`], as
+//! `examples/in_process.rs` does.
 //!
 //! ```no_run
 //! # async fn run() -> Result<(), ippmd::Error> {
@@ -81,4 +82,7 @@ mod web;
 mod yang;
 
 pub use auth::{Authenticator, Role};
-pub use embed::{Agent, Builder, Commit, Delay, Error, Module, TestResult};
+pub use embed::{
+    Agent, Builder, Commit, Content, DefaultOperation, Delay, Encoding, Error, Module, Notification,
+    PreparedEdit, Rpc, RpcError, Session, Subscription, TestResult,
+};

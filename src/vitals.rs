@@ -23,7 +23,11 @@ impl PanicMonitor {
     /// Completes with the first part that has failed.
     pub async fn failure(&self) -> &'static str {
         self.failed.cancelled().await;
-        self.part.get().copied().unwrap_or_default()
+        self.failed_part().unwrap_or_default()
+    }
+
+    pub fn failed_part(&self) -> Option<&'static str> {
+        self.part.get().copied()
     }
 }
 

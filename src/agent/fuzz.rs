@@ -10,7 +10,7 @@ use crate::datastore::{self, Datastore, Notifier};
 use crate::netconf::{self, Netconf};
 use crate::store::ConfigStore;
 use crate::yang::Schema;
-use crate::yang::file::parse_configuration;
+use crate::yang::file::{parse_configuration, parse_event};
 
 static SCHEMA: LazyLock<Arc<Schema>> = LazyLock::new(|| Arc::new(load_schema(None).unwrap()));
 
@@ -39,7 +39,8 @@ impl Fixture {
             Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone(), Budget::default())
                 .unwrap(),
         );
-        let netconf = Arc::new(Netconf::new(datastore.clone(), netconf::Settings { indent: true }));
+        let netconf =
+            Arc::new(Netconf::new(datastore.clone(), netconf::Settings { indent: true, enabled: true }));
         datastore.start(vec![netconf.clone()]);
         Self {
             netconf,
@@ -77,6 +78,13 @@ pub(crate) fn netconf(input: &[u8]) {
 pub(crate) fn configuration(input: &[u8]) {
     let edit = parse_configuration(&SCHEMA, &String::from_utf8_lossy(input));
     _ = edit.and_then(|edit| datastore::check(&SCHEMA, &edit)).and_then(|valid| systems::check(&valid.tree));
+}
+
+/// An operation or notification from a host program.
+pub(crate) fn event(input: &[u8]) {
+    if let Ok(tree) = parse_event(&SCHEMA, &String::from_utf8_lossy(input)) {
+        assert!(tree.event().is_some(), "there is no operation or notification in {tree:?}");
+    }
 }
 
 #[cfg(feature = "restconf")]

@@ -8,7 +8,7 @@ use crate::netconf::{local, ssh};
 pub(super) struct Listeners {
     /// Each protocol that is on, and where it listens.
     pub addresses: Vec<(&'static str, Vec<SocketAddr>)>,
-    ssh: ssh::Server,
+    ssh: Option<ssh::Server>,
     local: Option<local::Server>,
     #[cfg(feature = "prometheus")]
     exporter: Option<crate::web::prometheus::Exporter>,
@@ -19,28 +19,28 @@ pub(super) struct Listeners {
 impl Listeners {
     /// Lets nobody in yet.
     pub fn new(settings: &Settings, core: &Core) -> Result<Self, Error> {
+        let ssh = core.netconf.clone().map(|netconf| {
+            let budget = core.datastore.budget.clone();
+            ssh::Server::new(&settings.state_dir, core.users.clone(), settings.ssh.clone(), netconf, budget)
+        });
         Ok(Self {
-            addresses: Vec::new(),
+            addresses: vec![("NETCONF", Vec::new())],
             local: None,
             #[cfg(feature = "prometheus")]
             exporter: None,
-            ssh: ssh::Server::new(
-                &settings.state_dir,
-                core.users.clone(),
-                settings.ssh.clone(),
-                core.netconf.clone(),
-                core.datastore.budget.clone(),
-            )?,
+            ssh: ssh.transpose()?,
             #[cfg(feature = "tls-server")]
             tls: Vec::new(),
         })
     }
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
-        self.addresses.push(("NETCONF", self.ssh.listen(&settings.listen)?));
+        if let Some(ssh) = &self.ssh {
+            self.addresses[0].1 = ssh.listen(&settings.listen)?;
+        }
         #[cfg(feature = "netconf-tls")]
-        if settings.netconf_tls.is_on() {
-            self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, core.netconf.clone(), core)?;
+        if let Some(netconf) = core.netconf.clone().filter(|_| settings.netconf_tls.is_on()) {
+            self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, netconf, core)?;
         }
         #[cfg(feature = "restconf")]
         if let Some(restconf) = &core.restconf {
@@ -58,14 +58,17 @@ impl Listeners {
             )?;
             self.addresses.push(("Prometheus", self.exporter.insert(exporter).addresses.clone()));
         }
+        let Some(netconf) = &core.netconf else { return Ok(()) };
         let socket = settings.socket.clone().unwrap_or_else(|| settings.state_dir.join(local::SOCKET));
-        match local::Server::listen(&socket, core.netconf.clone(), core.users.clone()) {
+        match local::Server::listen(&socket, netconf.clone(), core.users.clone()) {
             Ok(server) => self.local = Some(server),
             // The state folder may have too long a path, or be on a file system without sockets.
             Err(cause) if settings.socket.is_none() => tracing::warn!("{}", Error::Socket(socket, cause)),
             Err(cause) => return Err(Error::Socket(socket, cause)),
         }
-        settings.call_home.iter().for_each(|manager| self.ssh.call_home(manager.clone()));
+        if let Some(ssh) = &self.ssh {
+            settings.call_home.iter().for_each(|manager| ssh.call_home(manager.clone()));
+        }
         Ok(())
     }
 
@@ -82,7 +85,9 @@ impl Listeners {
         if let Some(local) = &self.local {
             local.shutdown().await;
         }
-        self.ssh.shutdown().await;
+        if let Some(ssh) = &self.ssh {
+            ssh.shutdown().await;
+        }
     }
 
     /// Returns the first address that it listens on.

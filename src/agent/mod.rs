@@ -29,7 +29,7 @@ use crate::datastore::{self, Component, Datastore, Notifier};
 use crate::netconf::{self, Netconf};
 use crate::store::{self, ConfigStore, EventLog, Folder};
 use crate::yang::file::{self, FileError};
-use crate::yang::{LoadError, Schema};
+use crate::yang::{ImplementedModule, LoadError, Schema};
 
 /// A running agent. End it with [`Self::stop`].
 pub(crate) struct Agent {
@@ -40,7 +40,8 @@ pub(crate) struct Agent {
 /// All but the transports. Making it and dropping it may block.
 struct Core {
     users: Arc<Users>,
-    netconf: Arc<Netconf>,
+    /// `None` if the settings turn it off.
+    netconf: Option<Arc<Netconf>>,
     #[cfg(feature = "restconf")]
     restconf: Option<Arc<crate::restconf::Restconf>>,
     datastore: Arc<Datastore>,
@@ -106,6 +107,10 @@ impl Agent {
         &self.listeners.addresses
     }
 
+    pub fn datastore(&self) -> &Arc<Datastore> {
+        &self.core.datastore
+    }
+
     /// Takes the users and their keys from `settings`, and ends the sessions of those who are gone.
     pub fn reload(&self, settings: &Settings) -> Result<(), Error> {
         if settings.admits_nobody() {
@@ -113,7 +118,7 @@ impl Agent {
         }
         let Core { users, netconf, .. } = &self.core;
         users.reload(&settings.users)?;
-        netconf.end_sessions(|user| users.role(user).is_none());
+        netconf.iter().for_each(|netconf| netconf.end_sessions(|user| users.role(user).is_none()));
         // Event streams look whether their user is still there.
         self.core.datastore.notifier.wake();
         Ok(())
@@ -163,9 +168,10 @@ impl Core {
         let users = Users::new(&settings.users, budget.clone())?.with_host(extensions.authenticator.take());
         let users = Arc::new(users);
         let has_startup = settings.datastore.startup;
+        let management = management_modules(has_startup);
         let schema = Arc::new(compile(
             settings.yang_dir.as_deref(),
-            has_startup,
+            if settings.netconf.enabled { &management } else { &[] },
             std::mem::take(&mut extensions.yang),
         )?);
         let folder = Folder::claim(&settings.state_dir)?;
@@ -179,9 +185,13 @@ impl Core {
         let notifier = Notifier::new(schema.clone(), log);
         let datastore =
             Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone(), budget)?);
-        let netconf = Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone()));
+        let netconf = settings
+            .netconf
+            .enabled
+            .then(|| Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone())));
 
-        let mut components: Vec<Arc<dyn Component>> = vec![netconf.clone()];
+        let mut components: Vec<Arc<dyn Component>> =
+            netconf.iter().map(|netconf| netconf.clone() as _).collect();
         #[cfg(feature = "restconf")]
         let restconf = settings.restconf.is_on().then(|| {
             Arc::new(crate::restconf::Restconf::new(
@@ -233,22 +243,25 @@ impl Drop for Core {
 
 /// The agent's modules, and those in `yang_dir`.
 pub(crate) fn load_schema(yang_dir: Option<&Path>) -> Result<Schema, LoadError> {
-    compile(yang_dir, false, Vec::new())
+    compile(yang_dir, &management_modules(false), Vec::new())
 }
 
-fn compile(yang_dir: Option<&Path>, has_startup: bool, texts: Vec<String>) -> Result<Schema, LoadError> {
-    Schema::load(
-        &[
-            &netconf::modules(has_startup)[..],
-            #[cfg(feature = "restconf")]
-            crate::restconf::MODULES,
-            datastore::MODULES,
-            &systems::modules(),
-        ]
-        .concat(),
-        yang_dir,
-        texts,
-    )
+/// Those of the management protocols.
+fn management_modules(has_startup: bool) -> Vec<ImplementedModule> {
+    [
+        &netconf::modules(has_startup)[..],
+        #[cfg(feature = "restconf")]
+        crate::restconf::MODULES,
+    ]
+    .concat()
+}
+
+fn compile(
+    yang_dir: Option<&Path>,
+    management: &[ImplementedModule],
+    texts: Vec<String>,
+) -> Result<Schema, LoadError> {
+    Schema::load(&[management, datastore::MODULES, &systems::modules()].concat(), yang_dir, texts)
 }
 
 /// Finds the faults of a configuration file that do not depend on the machine.

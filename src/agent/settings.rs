@@ -1,7 +1,7 @@
 //! The settings file: what concerns the agent itself, as opposed to the measurements that it is given.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +16,8 @@ use crate::sys::clock;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};
+
+const DEFAULT_LISTEN: &[SocketAddr] = &[SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 830)];
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -90,6 +92,9 @@ impl Settings {
             let message = format!("`{name}` is empty; give the path of a file, or leave the setting out");
             return Err(FileError::new(file, Error::new(Tag::InvalidValue, message)));
         }
+        settings
+            .check_ways_in()
+            .map_err(|message| FileError::new(file, Error::new(Tag::InvalidValue, message)))?;
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
         #[cfg(feature = "tls-server")]
@@ -116,7 +121,26 @@ impl Settings {
     }
 
     pub(super) fn admits_nobody(&self) -> bool {
-        self.users.is_empty() && self.socket.is_none()
+        self.netconf.enabled && self.users.is_empty() && self.socket.is_none()
+    }
+
+    /// Refuses a way in that is asked for, and that the agent would not open.
+    pub fn check_ways_in(&self) -> Result<(), String> {
+        let ways_in = [
+            ("listen", !self.listen.is_empty() && self.listen != DEFAULT_LISTEN),
+            ("call-home", !self.call_home.is_empty()),
+            ("socket", self.socket.is_some()),
+            #[cfg(feature = "netconf-tls")]
+            ("netconf-tls", self.netconf_tls.is_on()),
+            #[cfg(feature = "restconf")]
+            ("restconf", self.restconf.is_on()),
+        ];
+        match ways_in.into_iter().find(|&(_, is_on)| is_on && !self.netconf.enabled) {
+            Some((name, _)) => {
+                Err(format!("`{name}` lets a manager in, and `netconf.enabled = false` lets none in"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// A setting that must name a file, and would name the folder of the settings.
@@ -150,7 +174,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             state_dir: "/var/lib/ippmd".into(),
-            listen: vec![(Ipv6Addr::UNSPECIFIED, 830).into()],
+            listen: DEFAULT_LISTEN.into(),
             socket: None,
             #[cfg(feature = "prometheus")]
             prometheus: Default::default(),

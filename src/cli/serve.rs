@@ -122,6 +122,7 @@ impl Args {
             user.authorized_keys = Some(keys.clone());
             user.administrator = true;
         }
+        settings.check_ways_in().map_err(anyhow::Error::msg)?;
         Ok(settings)
     }
 }

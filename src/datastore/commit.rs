@@ -10,33 +10,49 @@ use crate::store::Write;
 use crate::yang::model::ietf_netconf::EditOperationType;
 use crate::yang::model::ietf_netconf_acm;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
-use crate::yang::{Difference, Error, Node, Path, Validated, differences};
+use crate::yang::{Difference, Error, Node, Path, Tag, Validated, differences};
 
 /// A change notification with more edits than this names only the top-level nodes that changed.
 const MAX_EDITS: usize = 1000;
 /// So does one whose paths repeat more than this of keys.
 const MAX_KEY_BYTES: usize = 1 << 20;
 
+/// Blocks until the client says whether a prepared commit is to be applied.
+pub(super) type Decision<'a> = Box<dyn FnOnce() -> bool + 'a>;
+
 impl Datastore {
     /// Makes `next` the running configuration, or changes nothing. `client` is `None` for the agent itself.
+    ///
+    /// A `decision` is awaited once the commit is prepared and stored provisionally, so that nothing can refuse it
+    /// any more. No other commit may then await confirmation.
     pub(super) fn commit_running(
         &self,
         writer: &mut Writer,
         next: Validated,
         write: Write,
         client: Option<&Client>,
+        decision: Option<Decision<'_>>,
     ) -> Result<(), Error> {
         let change = Change { before: writer.running.tree.clone(), after: next.tree.clone(), forced: false };
         let components = self.components();
         let plans =
             components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>()?;
-        writer.persistence.save(&self.schema, write, &change.before, &change.after)?;
+        let first_write = if decision.is_some() { Write::Provisional } else { write };
+        writer.persistence.save(&self.schema, first_write, &change.before, &change.after)?;
+        let stored = match decision.map(|decide| decide()) {
+            None => Ok(()),
+            Some(true) => writer.persistence.confirm(),
+            Some(false) => {
+                writer.persistence.roll_back();
+                return Err(Error::new(Tag::OperationFailed, "the edit was aborted"));
+            }
+        };
         // From here on a panic leaves what runs at odds with what is stored.
         let _guard = self.panic_monitor.guard("a commit");
         plans.into_iter().for_each(|plan| plan.apply());
-        components.iter().for_each(|component| component.applied(write == Write::Final));
+        components.iter().for_each(|component| component.applied(write == Write::Final && stored.is_ok()));
         self.publish_running(writer, next, client);
-        Ok(())
+        stored
     }
 
     /// Goes back to a configuration that the store can go back to. Nothing can refuse this.

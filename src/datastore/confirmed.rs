@@ -53,6 +53,7 @@ impl Datastore {
                 next,
                 if timer.is_some() { Write::Provisional } else { Write::Final },
                 Some(client),
+                None,
             )?;
             self.update_view(writer, |view| {
                 view.candidate = None;

@@ -1,5 +1,6 @@
 //! Changes that a client asks for, from the access check to the commit.
 
+use super::commit::Decision;
 use super::{Access, Client, Datastore, Query, Store, Writer};
 use crate::budget::Purpose;
 use crate::store::Write;
@@ -18,10 +19,11 @@ impl EditOptions {
 }
 
 /// A tree that is to replace a datastore's, and the edit that made it if one did.
-pub(super) struct Proposal {
+pub(super) struct Proposal<'a> {
     pub tree: Node,
     pub edit: Option<(Edit, Operation)>,
     pub test_only: bool,
+    pub decision: Option<Decision<'a>>,
 }
 
 impl Datastore {
@@ -35,16 +37,46 @@ impl Datastore {
         faults: &mut Faults,
     ) -> Result<(), Error> {
         self.change(client, target, |writer, access| {
-            let before = self.view().tree(target).clone();
-            access.check_unreadable(&edit, options.default, &before)?;
-            let tree = edit.apply(&before, options.default, faults);
-            faults.map(|error| access.redact(error));
-            let tree = tree?;
-            access.check_change(&before, &tree)?;
-            let proposal =
-                Proposal { tree, edit: Some((edit, options.default)), test_only: options.test_only };
+            let proposal = self.propose(access, target, edit, options, faults)?;
             self.replace(writer, client, target, proposal)
         })
+    }
+
+    /// Prepares an edit of running, and applies it for good if `decide` then says so. Other writers wait meanwhile.
+    pub fn edit_in_two_phases(
+        &self,
+        client: &Client,
+        edit: Edit,
+        default: Operation,
+        decide: impl FnOnce() -> bool,
+    ) -> Result<(), Error> {
+        self.change_for_good(client, Store::Running, |writer, access| {
+            let options = EditOptions { default, test_only: false };
+            let proposal = self.propose(access, Store::Running, edit, options, &mut Faults::stop())?;
+            self.replace(
+                writer,
+                client,
+                Store::Running,
+                Proposal { decision: Some(Box::new(decide)), ..proposal },
+            )
+        })
+    }
+
+    fn propose(
+        &self,
+        access: &Access,
+        target: Store,
+        edit: Edit,
+        EditOptions { default, test_only }: EditOptions,
+        faults: &mut Faults,
+    ) -> Result<Proposal<'static>, Error> {
+        let before = self.view().tree(target).clone();
+        access.check_unreadable(&edit, default, &before)?;
+        let tree = edit.apply(&before, default, faults);
+        faults.map(|error| access.redact(error));
+        let tree = tree?;
+        access.check_change(&before, &tree)?;
+        Ok(Proposal { tree, edit: Some((edit, default)), test_only, decision: None })
     }
 
     /// Replaces one datastore's content with another's.
@@ -72,7 +104,12 @@ impl Datastore {
                 tree = self.select(&tree, &Query::default(), access, &memory)?;
                 access.check_change(view.tree(target), &tree)?;
             }
-            self.replace(writer, client, target, Proposal { tree, edit: None, test_only: false })
+            self.replace(
+                writer,
+                client,
+                target,
+                Proposal { tree, edit: None, test_only: false, decision: None },
+            )
         })
     }
 
@@ -114,7 +151,7 @@ impl Datastore {
         let mut writer = self.writer.lock();
         let first = check(&self.schema, configuration)?;
         let tree = first.tree.clone();
-        self.commit_running(&mut writer, first, Write::Final, None)
+        self.commit_running(&mut writer, first, Write::Final, None, None)
             .map_err(|error| configuration.locate(error))?;
         match self.view().startup {
             Some(_) => self.commit_startup(&mut writer, tree, None),
@@ -135,14 +172,45 @@ impl Datastore {
         work(&mut writer, &access).map_err(|error| access.redact(error))
     }
 
+    /// The same for a client that can neither confirm nor save: a change of running is final, and saved to startup.
+    pub(super) fn change_for_good<T>(
+        &self,
+        client: &Client,
+        target: Store,
+        work: impl FnOnce(&mut Writer, &Access) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.change(client, target, |writer, access| {
+            let view = self.view();
+            let saves = target == Store::Running && view.startup.is_some();
+            if target == Store::Running && writer.unconfirmed.is_some() {
+                return Err(Error::new(
+                    Tag::InUse,
+                    "a commit is awaiting confirmation, and this edit would be undone with it",
+                ));
+            }
+            saves.then(|| view.check_unlocked(Store::Startup, client)).transpose()?;
+            let outcome = work(writer, access)?;
+            if saves {
+                self.commit_startup(writer, writer.running.tree.clone(), Some(client)).map_err(
+                    |mut error| {
+                        error.message =
+                            format!("running has changed, but startup has not: {}", error.message);
+                        error
+                    },
+                )?;
+            }
+            Ok(outcome)
+        })
+    }
+
     pub(super) fn replace(
         &self,
         writer: &mut Writer,
         client: &Client,
         target: Store,
-        proposal: Proposal,
+        proposal: Proposal<'_>,
     ) -> Result<(), Error> {
-        let Proposal { mut tree, edit, test_only } = proposal;
+        let Proposal { mut tree, edit, test_only, decision } = proposal;
         let given = edit.as_ref().map(|(edit, default)| (edit, *default));
         // RFC 7950, Section 8.3.3: the candidate need not be valid until it is validated or committed.
         if target == Store::Candidate && !test_only {
@@ -159,7 +227,7 @@ impl Datastore {
             Store::Startup => self.commit_startup(writer, next.tree, Some(client)),
             _ => {
                 let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };
-                self.commit_running(writer, next, write, Some(client))
+                self.commit_running(writer, next, write, Some(client), decision)
             }
         }
     }

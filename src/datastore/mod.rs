@@ -38,7 +38,9 @@ pub(crate) use locks::Lock;
 pub(crate) use notifier::Notifier;
 use persist::Persistence;
 pub(crate) use push::{Patch, Push, Trigger, Update};
-pub(crate) use read::{Defaults, Drain, Origins, Query, Source, with_defaults};
+pub(crate) use read::{
+    Defaults, Drain, Origins, Query, Source, input_with_defaults, leaf_value, with_defaults,
+};
 #[cfg(feature = "restconf")]
 pub(crate) use resource::{Conditions, Revision};
 pub(crate) use state_lock::StateLock;

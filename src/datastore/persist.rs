@@ -103,6 +103,16 @@ impl Persistence {
         })
     }
 
+    /// Makes final what was saved provisionally.
+    pub fn confirm(&mut self) -> Result<(), Error> {
+        self.store.confirm().map_err(|cause| {
+            let message =
+                format!("the edit is in effect, but a restart before the next commit undoes it: {cause}");
+            error!("{message}");
+            Error::new(Tag::ResourceDenied, message)
+        })
+    }
+
     pub fn roll_back(&mut self) {
         if let Err(cause) = self.store.roll_back() {
             error!("the rollback cannot be stored yet; it is in effect, and a restart keeps it: {cause}");

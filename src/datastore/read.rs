@@ -6,7 +6,10 @@ use super::filter::Pattern;
 use super::{Access, Client, Datastore, Filter, Store, View};
 use crate::budget::Reservation;
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
-use crate::yang::{Annotations, Builder, Error, Kind, Node, Origin, Place, Schema, Sink, TreeWriter};
+use crate::yang::xpath::{Visible, XPath};
+use crate::yang::{
+    Annotations, Builder, Error, Kind, Node, Origin, Place, Schema, Sink, Step, Tag, TreeWriter,
+};
 
 /// Something that can be read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,6 +74,14 @@ impl Datastore {
         let defaults = if in_use { Defaults::All } else { query.defaults };
         let root = self.root(&view, source).within(&self.budget)?;
         Output::new(query, defaults, &|place| access.sees(place), sink, drain).run(&root)
+    }
+
+    /// The value of the one leaf of the operational datastore that `xpath` selects, if the client may see it.
+    pub fn read_leaf(&self, client: &Client, xpath: &str) -> Result<Option<String>, Error> {
+        let view = self.view();
+        let access = self.access_in(&view, client);
+        let root = self.root(&view, Source::Operational).within(&self.budget)?;
+        leaf_value(&root, xpath, &|place| access.sees(place))
     }
 
     /// Writes a tree of configuration whole, as [`Self::read`] would.
@@ -147,6 +158,34 @@ pub(crate) fn with_defaults(schema: &Schema, configuration: &Node, module: &str)
     let root = Place::root(schema, Some(configuration.clone()), None, false);
     let query = Query { defaults: Defaults::All, ..Query::default() };
     gather(&root, &query, &|place| place.depth() > 1 || place.schema().module.name == module)
+}
+
+/// The operation's node in `call`, with the defaults in use.
+pub(crate) fn input_with_defaults(schema: &Schema, path: &[Step], input: &Node) -> Result<Node, Error> {
+    let mut call = Node::empty(&schema.root);
+    call.insert(&path[..path.len() - 1], input.clone(), 0);
+    let root = Place::root(schema, Some(call), None, false);
+    let query = Query { defaults: Defaults::All, ..Query::default() };
+    let is_on_the_way =
+        |place: &Place<'_>| path.get(place.depth() - 1).is_none_or(|step| step.schema == *place.schema());
+    Ok(gather(&root, &query, &is_on_the_way)?.find(path).unwrap_or(input).clone())
+}
+
+/// The value of the one leaf that `xpath` selects from `context`, if it selects any.
+pub(crate) fn leaf_value(
+    context: &Place<'_>,
+    xpath: &str,
+    visible: Visible<'_>,
+) -> Result<Option<String>, Error> {
+    let refuse = |cause| {
+        Err(Error::new(Tag::InvalidValue, format!("the XPath must select one leaf, and selects {cause}")))
+    };
+    match &XPath::parse_in(context.modules(), xpath, None)?.select(context, visible)?[..] {
+        [] => Ok(None),
+        [leaf] if leaf.schema().is_terminal() => Ok(leaf.node().map(|leaf| leaf.as_str().to_owned())),
+        [inner] => refuse(format!("\"{}\", which holds other nodes", inner.schema().name)),
+        several => refuse(format!("{} nodes", several.len())),
+    }
 }
 
 /// What is selected and visible below `root`, as a tree.

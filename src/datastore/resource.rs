@@ -56,17 +56,9 @@ impl Datastore {
         default: Operation,
         conditions: Conditions<'_>,
     ) -> Result<(bool, Revision), Error> {
-        self.change(client, store, |writer, access| {
+        self.change_for_good(client, store, |writer, access| {
             let view = self.view();
             let before = view.tree(store);
-            let saves = store == Store::Running && view.startup.is_some();
-            if store == Store::Running && writer.unconfirmed.is_some() {
-                return Err(Error::new(
-                    Tag::InUse,
-                    "a commit is awaiting confirmation, and this edit would be undone with it",
-                ));
-            }
-            saves.then(|| view.check_unlocked(Store::Startup, client)).transpose()?;
             access.check_unreadable(&edit, default, before)?;
             if Place::root(&self.schema, Some(before.clone()), None, false).find(conditions.exists).is_none()
             {
@@ -80,17 +72,8 @@ impl Datastore {
                 writer,
                 client,
                 store,
-                super::edit::Proposal { tree, edit: Some((edit, default)), test_only: false },
+                super::edit::Proposal { tree, edit: Some((edit, default)), test_only: false, decision: None },
             )?;
-            if saves {
-                self.commit_startup(writer, writer.running.tree.clone(), Some(client)).map_err(
-                    |mut error| {
-                        error.message =
-                            format!("running has changed, but startup has not: {}", error.message);
-                        error
-                    },
-                )?;
-            }
             Ok((!was_set, self.revision()))
         })
     }

@@ -1,23 +1,40 @@
 //! The library's face: what firmware needs to run an agent inside its own process.
 
+mod edit;
+mod error;
+mod handle;
 mod module;
 mod result;
+mod session;
+mod subscription;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub use module::{Commit, Module};
+pub use edit::{DefaultOperation, PreparedEdit};
+pub use error::RpcError;
+use handle::AgentHandle;
+pub use module::{Commit, Module, Rpc};
 pub use result::{Delay, TestResult};
+pub use session::{Content, Encoding, Session};
+pub use subscription::{Notification, Subscription};
+use tokio_util::sync::DropGuard;
 
 use crate::agent::{self, Extensions, Settings};
 use crate::auth::Authenticator;
+use crate::yang::module_name;
 
 /// A running agent. End it with [`Agent::stop`].
 ///
 /// It uses the caller's Tokio runtime, which needs I/O and timers, and starts threads of its own for
 /// packets, results and sessions. It handles no signals and installs no logger: its log goes to [`tracing`].
 /// It raises the process's soft limit on open files, and with glibc it calls `malloc_trim` after management work.
-pub struct Agent(agent::Agent);
+pub struct Agent {
+    /// Dropped first, since the agent's end waits for a prepared edit.
+    _stopping: DropGuard,
+    handle: Arc<AgentHandle>,
+    inner: agent::Agent,
+}
 
 /// An agent that has not started yet.
 #[must_use]
@@ -43,18 +60,26 @@ impl Agent {
 
     /// Where NETCONF over SSH listens, with the ports that were bound.
     pub fn netconf_addresses(&self) -> &[SocketAddr] {
-        &self.0.addresses()[0].1
+        &self.inner.addresses()[0].1
+    }
+
+    /// A way for the host to manage the agent in process, which gives data in `encoding`.
+    pub fn session(&self, encoding: Encoding) -> Session {
+        Session::new(self.handle.clone(), encoding)
     }
 
     /// Completes if a part that the agent cannot do without has panicked, a [`Commit`] or an observer of
     /// results among them. Stop the agent then, and start another: all that was committed is stored.
     pub async fn failure(&self) -> Error {
-        Error(self.0.failure().await)
+        Error(self.inner.failure().await)
     }
 
     /// Ends every session and test, records the last results, and releases the ports and the state folder.
+    ///
+    /// It aborts a prepared edit, and waits for the calls of a [`Session`] that are under way.
     pub async fn stop(self) {
-        self.0.stop().await;
+        self.handle.close().await;
+        self.inner.stop().await;
     }
 }
 
@@ -90,12 +115,15 @@ impl Builder {
 
     /// Resumes the stored configuration, and then lets clients in.
     pub async fn start(mut self) -> Result<Agent, Error> {
+        let names = self.modules.iter().filter_map(|module| module_name(module.yang())).collect();
         for module in self.modules {
             self.extensions.yang.push(module.yang().to_owned());
             self.extensions
                 .components
                 .push(Box::new(|schema, _| Arc::new(module::Adapter::new(module, schema.clone()))));
         }
-        agent::Agent::start(self.settings, self.extensions).await.map(Agent).map_err(Error)
+        let inner = agent::Agent::start(self.settings, self.extensions).await.map_err(Error)?;
+        let handle = Arc::new(AgentHandle::new(&inner, names));
+        Ok(Agent { _stopping: handle.stopping.clone().drop_guard(), handle, inner })
     }
 }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use tracing::error;
 
-use crate::datastore::{Change, Component, Plan, with_defaults};
+use crate::datastore::{Call, Change, Component, Plan, input_with_defaults, with_defaults};
 use crate::yang::{Builder, Error, JsonWriter, Node, Schema, Sink, Step, Tag, json, module_name};
 
 /// A YANG module of the host's, and the code behind its top-level nodes.
 ///
 /// The agent validates, stores and serves its configuration. The methods are called on threads that may block.
+/// They may send the module's notifications with [`Session::notify`](super::Session::notify), and must make no other
+/// call of a session.
 pub trait Module: Send + Sync + 'static {
     /// The text of the module. What it imports must be among the agent's modules, or in `yang-dir`.
     fn yang(&self) -> &str;
@@ -25,6 +27,25 @@ pub trait Module: Send + Sync + 'static {
     fn state(&self) -> String {
         "{}".to_owned()
     }
+
+    /// Runs one of the module's RPCs or actions, or gives `None` if it is not implemented.
+    ///
+    /// The output has the form of the input, or is `{}`. An error fails the call with its text.
+    fn invoke(&self, _rpc: &Rpc<'_>) -> Option<Result<String, String>> {
+        None
+    }
+}
+
+/// A call of an RPC or action. Its input is valid, and its user may make it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Rpc<'a> {
+    /// Such as `/acme-fan:self-test`, or for an action `/acme-fan:fans/fan[name='left']/self-test`.
+    pub path: &'a str,
+    /// JSON with the defaults in use, such as `{"acme-fan:self-test":{"seconds":5}}`.
+    pub input: &'a str,
+    /// Who calls.
+    pub user: &'a str,
 }
 
 /// Puts a prepared configuration into effect, once it is on the disk. It is dropped if the commit is not made.
@@ -44,6 +65,27 @@ impl Adapter {
     fn own<'a>(&'a self, root: &'a Node) -> impl Iterator<Item = &'a Node> {
         root.children().filter(|node| node.schema.module.name == self.name)
     }
+
+    /// `None` if the module does not implement the operation.
+    fn run(&self, call: &Call<'_>) -> Result<Option<String>, Error> {
+        let input = input_with_defaults(&self.schema, call.path, call.input)?;
+        let input = JsonWriter::to_string(&self.schema, &input);
+        let outcome =
+            self.module.invoke(&Rpc { path: &call.path.to_string(), input: &input, user: call.user });
+        outcome.transpose().map_err(|message| Error::new(Tag::OperationFailed, message).at(call.path.clone()))
+    }
+
+    fn add_output(&self, text: &str, output: &mut Builder) -> Result<(), Error> {
+        let operation = output.schema().clone();
+        for element in json::parse(&self.schema, text)? {
+            if *element.name != *operation.name || element.namespace != operation.module.namespace {
+                let message = format!("its one member must be \"{}:{}\"", self.name, operation.name);
+                return Err(Error::new(Tag::UnknownElement, message));
+            }
+            output.add_children_of(&self.schema.read_output(&operation, &element)?);
+        }
+        Ok(())
+    }
 }
 
 impl Component for Adapter {
@@ -62,6 +104,19 @@ impl Component for Adapter {
                 .map(Step::to)
                 .collect())),
         }
+    }
+
+    fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
+        if call.input.schema.module.name != self.name {
+            return None;
+        }
+        Some(self.run(call).transpose()?.and_then(|text| {
+            self.add_output(&text, output).map_err(|fault| {
+                let message =
+                    format!("the operation has run, but its output does not fit its module: {fault}");
+                Error::new(Tag::OperationFailed, message).at(call.path.clone())
+            })
+        }))
     }
 
     fn state(&self, root: &mut Builder) {

@@ -28,6 +28,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "framing", run: crate::netconf::fuzz::framing, seeds: seeds::framing },
     Target { name: "netconf", run: agent::fuzz::netconf, seeds: seeds::netconf },
     Target { name: "configuration", run: agent::fuzz::configuration, seeds: seeds::configuration },
+    Target { name: "event", run: agent::fuzz::event, seeds: seeds::event },
     Target { name: "xpath", run: xpath, seeds: seeds::xpath },
     Target { name: "pattern", run: pattern, seeds: seeds::pattern },
     Target { name: "history", run: results::fuzz::stored, seeds: results::fuzz::stored_seeds },

@@ -28,6 +28,14 @@ pub fn framing() -> Vec<Vec<u8>> {
     ])
 }
 
+pub fn event() -> Vec<Vec<u8>> {
+    bytes(&[
+        r#"{"ippmd-results:tests": {"test": [{"protocol": "stamp", "id": "1", "get-history": {"after": 3}}]}}"#,
+        "<health-change xmlns='urn:ippmd:yang:ippmd-results'><id>1</id><health>ok</health></health-change>",
+        r#"{"ippmd-reports:get-report": {}}"#,
+    ])
+}
+
 /// Operations, parted by form feeds.
 pub fn netconf() -> Vec<Vec<u8>> {
     const NMDA: &str = "xmlns='urn:ietf:params:xml:ns:yang:ietf-netconf-nmda' xmlns:d='urn:ietf:params:xml:ns:yang:ietf-datastores'";

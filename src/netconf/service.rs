@@ -26,11 +26,19 @@ const MAX_SESSIONS: usize = 1024;
 const SESSION_BYTES: usize = 96 << 10;
 
 /// The `[netconf]` table of the settings.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     /// Whether data has a line for each element, for tools that compare replies as text.
     pub indent: bool,
+    /// Without NETCONF, only a host program manages the agent.
+    pub enabled: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { indent: false, enabled: true }
+    }
 }
 
 /// The NETCONF server: a [`Service`] for the transports, and a component for the datastore.

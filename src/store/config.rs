@@ -26,12 +26,13 @@ const UNDO: &str = "
     DELETE FROM running WHERE path IN (SELECT path FROM undo);
     INSERT INTO running SELECT * FROM undo WHERE xml IS NOT NULL;
     DELETE FROM undo;";
+const CONFIRM: &str = "DELETE FROM undo WHERE true";
 
 pub(crate) struct ConfigStore {
     connection: Connection,
     reserve: Reserve,
-    /// Whether a rollback could not be written, and must be before anything else is.
-    owes_undo: bool,
+    /// The SQL of a rollback or a confirmation that could not be written, and must be before anything else is.
+    owed: Option<&'static str>,
     is_new: bool,
 }
 
@@ -71,7 +72,7 @@ impl ConfigStore {
             }
         };
         reserve.renew();
-        Ok(Self { connection, reserve, owes_undo: false, is_new })
+        Ok(Self { connection, reserve, owed: None, is_new })
     }
 
     /// Also says whether the store is new.
@@ -152,14 +153,14 @@ impl ConfigStore {
 
     fn write_once(&mut self, write: Write, rows: impl Iterator<Item = Row>) -> Result<(), Error> {
         let transaction = self.connection.transaction()?;
-        if self.owes_undo {
-            transaction.execute_batch(UNDO)?;
+        if let Some(owed) = self.owed {
+            transaction.execute_batch(owed)?;
         }
         if self.is_new {
             transaction.execute_batch("UPDATE facts SET is_new = 0")?;
         }
         if write == Write::Final {
-            transaction.prepare_cached("DELETE FROM undo WHERE true")?.execute([])?;
+            transaction.prepare_cached(CONFIRM)?.execute([])?;
         }
         {
             let table = write.table().name();
@@ -181,14 +182,20 @@ impl ConfigStore {
             }
         }
         transaction.commit()?;
-        self.owes_undo = false;
+        self.owed = None;
         self.is_new = false;
         Ok(())
     }
 
     /// Undoes the provisional writes. Even if this fails, no later write or restart will see them.
     pub fn roll_back(&mut self) -> Result<(), Error> {
-        self.owes_undo = true;
+        self.owed = Some(UNDO);
+        self.write(Write::Final, std::iter::empty())
+    }
+
+    /// Makes the provisional writes final. If this fails, the next write does so, and a restart before that undoes them.
+    pub fn confirm(&mut self) -> Result<(), Error> {
+        self.owed = Some(CONFIRM);
         self.write(Write::Final, std::iter::empty())
     }
 }
@@ -239,6 +246,19 @@ mod tests {
         assert_eq!(running(&store), "a3c2");
         drop(store);
         assert_eq!(running(&ConfigStore::open(folder.path(), false).unwrap()), "a1b1");
+    }
+
+    #[test]
+    fn a_confirmation_that_could_not_be_written_survives_the_next_rollback() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = ConfigStore::open(folder.path(), false).unwrap();
+        write(&mut store, Write::Provisional, &[("a", Some("1"))]);
+        store.connection.pragma_update(None, "query_only", true).unwrap();
+        assert!(store.confirm().is_err());
+        store.connection.pragma_update(None, "query_only", false).unwrap();
+        write(&mut store, Write::Provisional, &[("a", Some("2"))]);
+        store.roll_back().unwrap();
+        assert_eq!(running(&store), "a1");
     }
 
     #[test]

@@ -104,7 +104,7 @@ impl Builder {
 /// What the generated writers are made of. Their names are right, so a child that the schema lacks was taken
 /// away by a deviation or a feature, and is passed over.
 impl Builder {
-    pub(super) fn schema(&self) -> &Arc<SchemaNode> {
+    pub fn schema(&self) -> &Arc<SchemaNode> {
         &self.0.schema
     }
 

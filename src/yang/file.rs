@@ -1,10 +1,10 @@
-//! Files as people save them: their text encoding, and configuration in XML or JSON.
+//! Files as people save them: their text encoding, and data in XML or JSON.
 
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use super::xml::{self, Element};
-use super::{Edit, Error, Faults, Schema, Tag, json};
+use super::{Edit, Error, Faults, Node, Schema, Tag, json};
 
 /// As much as one NETCONF message may hold by default.
 const MAX_BYTES: u64 = 32 << 20;
@@ -75,17 +75,22 @@ pub(crate) fn read_configuration(schema: &Schema, file: &Path) -> Result<Edit, F
     parse_configuration(schema, &read_text(file)?).map_err(|error| FileError::new(file, error))
 }
 
-pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, Error> {
-    let mut elements = match text.trim_start().chars().next() {
-        Some('<') => Element::parse_all(text)?,
-        Some('{') => json::parse(schema, text)?,
+/// The top-level elements of a text in XML or JSON.
+fn parse_document(schema: &Schema, text: &str) -> Result<Vec<Element>, Error> {
+    match text.trim_start().chars().next() {
+        Some('<') => Element::parse_all(text),
+        Some('{') => json::parse(schema, text),
         Some(_) => {
             let line = 1 + xml::count_lines(&text.as_bytes()[..text.len() - text.trim_start().len()]);
             let message = "this is neither XML, which starts with \"<\", nor JSON, which starts with \"{\"";
-            return Err(Error::new(Tag::MalformedMessage, message).on_line(line));
+            Err(Error::new(Tag::MalformedMessage, message).on_line(line))
         }
-        None => return Err(Error::new(Tag::MalformedMessage, "the file is empty")),
-    };
+        None => Err(Error::new(Tag::MalformedMessage, "the file is empty")),
+    }
+}
+
+pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, Error> {
+    let mut elements = parse_document(schema, text)?;
     while let [only] = &mut elements[..]
         && matches!(&*only.name, "config" | "data" | "rpc-reply")
         && schema.root.find(&only.namespace, &only.name).is_none()
@@ -94,6 +99,20 @@ pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, E
         elements = std::mem::take(&mut only.children);
     }
     Edit::read(schema, &elements, &mut Faults::stop())
+}
+
+/// Reads one operation or notification, and nothing beside it but the keys of its ancestors.
+pub(crate) fn parse_event(schema: &Schema, text: &str) -> Result<Node, Error> {
+    let refuse =
+        || Error::new(Tag::UnknownElement, "give one operation or notification, with nothing beside it");
+    let [element] = &parse_document(schema, text)?[..] else { return Err(refuse()) };
+    let tree = schema.read_event(element)?;
+    let mut node = &tree;
+    while node.schema.is_data() {
+        let mut children = node.children().filter(|child| !child.schema.is_key);
+        node = children.next().filter(|_| children.next().is_none()).ok_or_else(refuse)?;
+    }
+    Ok(tree)
 }
 
 #[cfg(test)]

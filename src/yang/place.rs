@@ -367,7 +367,10 @@ impl<'a> Place<'a> {
 
     /// Whether each case around the child `schema` is the chosen one, or the default (RFC 7950, Section 7.9.3).
     fn may_imply(&self, schema: &SchemaNode) -> bool {
-        let Some(config) = self.0.config.as_ref().filter(|_| schema.config) else { return false };
+        let is_input = || self.ancestry().any(|place| place.schema().kind == Kind::Operation);
+        let Some(config) = self.0.config.as_ref().filter(|_| schema.config || is_input()) else {
+            return false;
+        };
         schema.cases.iter().all(|case| {
             let mut chosen = config.members().iter().flat_map(|member| &member.schema().cases);
             chosen.find(|other| other.choice == case.choice).map_or(case.is_default, |other| other == case)

@@ -53,6 +53,14 @@ impl Schema {
         edit.apply(&Node::empty(&self.root), Operation::Merge, &mut Faults::stop())
     }
 
+    /// Reads the children of `element` as the parameters of `output`, whose values are checked and whose constraints
+    /// are not.
+    pub fn read_output(&self, output: &Arc<SchemaNode>, element: &Element) -> Result<Node, Error> {
+        let parent = [Step::any(output)].into_iter().collect();
+        let edit = Edit::read_at(self, Content::Event, &parent, &element.children, &mut Faults::stop())?;
+        edit.apply(&Node::empty(output), Operation::Merge, &mut Faults::stop())
+    }
+
     /// Reads one node of configuration that belongs below `parent`.
     pub fn read_node(&self, parent: &Path, element: &Element) -> Result<Node, Error> {
         let holder = self.read_plain(Content::Configuration, parent, element)?;

@@ -1,0 +1,146 @@
+//! A host's subscription to the agent's notifications.
+
+use std::fmt;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::SystemTime;
+
+use tokio_util::sync::CancellationToken;
+
+use super::handle::{AgentHandle, Request};
+use super::{Encoding, RpcError};
+use crate::datastore::{self, Delivery, Feed, Filter, leaf_value};
+use crate::yang::{Node, Place, Schema, Tag};
+
+/// Each has a thread.
+pub(super) const MAX_SUBSCRIPTIONS: usize = 64;
+
+type Subscriber = Box<dyn FnMut(Result<Notification, RpcError>) + Send>;
+
+/// Dropping it ends the subscription, and waits for a call of the subscriber that is under way on another thread.
+#[must_use = "dropping it ends the subscription"]
+pub struct Subscription {
+    ended: CancellationToken,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// One notification.
+#[derive(Clone)]
+pub struct Notification {
+    /// Its module and name, such as `ippmd-stamp:stamp-result`.
+    pub name: String,
+    /// Its `eventTime`.
+    pub time: SystemTime,
+    /// The notification inside its ancestors, if it has any, in the encoding of the session.
+    pub content: String,
+    tree: Node,
+    schema: Arc<Schema>,
+}
+
+impl Subscription {
+    pub(super) fn start(
+        handle: &Arc<AgentHandle>,
+        request: Request,
+        filter: Filter,
+        encoding: Encoding,
+        mut subscriber: Subscriber,
+    ) -> Result<Self, RpcError> {
+        let permit = handle.subscriptions.clone().try_acquire_owned().map_err(|_| {
+            RpcError::new(
+                Tag::ResourceDenied,
+                format!("the host has {MAX_SUBSCRIPTIONS} subscriptions already"),
+            )
+        })?;
+        let feed = Feed::new(&request.datastore, filter, None, None).map_err(RpcError::of)?;
+        let ended = CancellationToken::new();
+        let own_end = ended.clone();
+        let thread = handle.spawn("host-subscriber", move |handle| {
+            let _permit = permit;
+            // A host that had lost its subscriber unawares would take silence for health.
+            let _guard = request.datastore.panic_monitor.guard("a subscriber of the host's");
+            if let Err(cause) = deliver(handle, &request, feed, encoding, &own_end, &mut subscriber) {
+                subscriber(Err(cause));
+            }
+        })?;
+        Ok(Self { ended, thread: Some(thread) })
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.ended.cancel();
+        if let Some(thread) = self.thread.take().filter(|it| it.thread().id() != std::thread::current().id())
+        {
+            // A panic has failed the agent already.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Goes on until the host has `ended` the subscription.
+fn deliver(
+    handle: &AgentHandle,
+    Request { datastore, client, .. }: &Request,
+    mut feed: Feed,
+    encoding: Encoding,
+    ended: &CancellationToken,
+    subscriber: &mut Subscriber,
+) -> Result<(), RpcError> {
+    let mut activity = datastore.notifier.activity();
+    while !ended.is_cancelled() {
+        handle.running()?;
+        activity.mark_unchanged();
+        match feed.next(&datastore.schema, &datastore.access(client)) {
+            Some(Delivery::Event(event)) => {
+                subscriber(Ok(Notification::new(&datastore.schema, event, encoding)?))
+            }
+            Some(Delivery::Failed(cause)) => return Err(RpcError::of(cause)),
+            Some(Delivery::Excluded | Delivery::ReplayComplete | Delivery::Complete) => {}
+            None => handle.runtime.block_on(async {
+                tokio::select! {
+                    _ = activity.changed() => {}
+                    _ = datastore.panic_monitor.failure() => {}
+                    () = handle.stopping.cancelled() => {}
+                    () = ended.cancelled() => {}
+                }
+            }),
+        }
+    }
+    Ok(())
+}
+
+impl Notification {
+    fn new(
+        schema: &Arc<Schema>,
+        event: datastore::Notification,
+        encoding: Encoding,
+    ) -> Result<Self, RpcError> {
+        let unreadable =
+            || RpcError::new(Tag::OperationFailed, "a notification in the replay log cannot be read");
+        let tree = event.tree.ok_or_else(unreadable)?;
+        let node = &tree.event().ok_or_else(unreadable)?.1.schema;
+        Ok(Self {
+            name: format!("{}:{}", node.module.name, node.name),
+            time: event.time.into(),
+            content: encoding.write(schema, &tree),
+            tree,
+            schema: schema.clone(),
+        })
+    }
+
+    /// The value of one leaf, or `None` if it is not there. `xpath` starts at the notification, as `health` does.
+    pub fn value(&self, xpath: &str) -> Result<Option<String>, RpcError> {
+        let root = Place::root(&self.schema, None, Some(self.tree.clone()), true);
+        let event = self.tree.event().and_then(|(path, _)| root.find(&path));
+        event.map_or(Ok(None), |event| leaf_value(&event, xpath, &|_| true)).map_err(RpcError::of)
+    }
+}
+
+impl fmt::Debug for Notification {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Notification")
+            .field("name", &self.name)
+            .field("time", &self.time)
+            .finish_non_exhaustive()
+    }
+}
