@@ -36,7 +36,7 @@ impl Listeners {
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
         if let Some(ssh) = &self.ssh {
-            self.addresses[0].1 = ssh.listen(&settings.listen)?;
+            self.addresses[0].1 = ssh.listen(&settings.listen, &settings.network_instance)?;
         }
         #[cfg(feature = "netconf-tls")]
         if let Some(netconf) = core.netconf.clone().filter(|_| settings.netconf_tls.is_on()) {

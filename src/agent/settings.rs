@@ -13,6 +13,7 @@ use crate::net::Within;
 use crate::netconf::{self, ssh};
 use crate::store::Retention;
 use crate::sys::clock;
+use crate::sys::scope::Instance;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};
@@ -25,6 +26,8 @@ pub(crate) struct Settings {
     pub state_dir: PathBuf,
     /// For NETCONF over SSH.
     pub listen: Vec<SocketAddr>,
+    /// Of that, and of each other listener and Call Home that names none.
+    pub network_instance: Instance,
     /// For NETCONF from this machine; by default in the state folder.
     pub socket: Option<PathBuf>,
     pub yang_dir: Option<PathBuf>,
@@ -95,6 +98,7 @@ impl Settings {
         settings
             .check_ways_in()
             .map_err(|message| FileError::new(file, Error::new(Tag::InvalidValue, message)))?;
+        settings.inherit_network_instance();
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
         #[cfg(feature = "tls-server")]
@@ -143,6 +147,16 @@ impl Settings {
         }
     }
 
+    fn inherit_network_instance(&mut self) {
+        self.call_home.iter_mut().for_each(|manager| manager.inherit(&self.network_instance));
+        #[cfg(feature = "netconf-tls")]
+        self.netconf_tls.inherit(&self.network_instance);
+        #[cfg(feature = "restconf")]
+        self.restconf.inherit(&self.network_instance);
+        #[cfg(feature = "prometheus")]
+        self.prometheus.network_instance.get_or_insert(self.network_instance.clone());
+    }
+
     /// A setting that must name a file, and would name the folder of the settings.
     fn empty_file_name(&self) -> Option<String> {
         let mut files = vec![("socket".to_owned(), self.socket.as_ref())];
@@ -175,6 +189,7 @@ impl Default for Settings {
         Self {
             state_dir: "/var/lib/ippmd".into(),
             listen: DEFAULT_LISTEN.into(),
+            network_instance: Instance::default(),
             socket: None,
             #[cfg(feature = "prometheus")]
             prometheus: Default::default(),

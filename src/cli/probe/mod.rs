@@ -23,6 +23,7 @@ use crate::stamp::oneshot::Options;
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::Method;
+use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
 
@@ -59,6 +60,9 @@ pub(super) struct Args {
     /// Send through this interface
     #[arg(short = 'I', long, value_name = "NAME")]
     interface: Option<Box<str>>,
+    /// Measure in this VRF, or else in this namespace of `ip netns`
+    #[arg(long, value_name = "NAME")]
+    network_instance: Option<Instance>,
     /// Use IPv4 only
     #[arg(short = '4', conflicts_with = "ipv6")]
     ipv4: bool,
@@ -166,8 +170,7 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
     let protocol = if args.light { "twamp-light" } else { "stamp" };
     let packet_size = profile.packet_size();
     let (live, sink) = Live::new(style, schedule.count, reflector);
-    let options =
-        Options { profile, schedule, source, interface: args.interface.clone(), traced: style.is_traced() };
+    let options = Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
     let test = OneShot::start(engine, &options, sink)?;
 
     live.heading(&format!("{} to {}, {packet_size} bytes", protocol.to_uppercase(), args.target));
@@ -191,6 +194,13 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
 }
 
 impl Args {
+    fn scope(&self) -> Scope {
+        Scope {
+            instance: self.network_instance.clone().unwrap_or_default(),
+            interface: self.interface.clone(),
+        }
+    }
+
     fn treatment(&self) -> io::Result<Treatment> {
         Ok(Treatment { may_fragment: self.fragment, ..self.host.treatment()? })
     }
