@@ -32,18 +32,25 @@ fn build() -> Result<(), Box<dyn Error>> {
         features: policy::FEATURES,
         imported_only: policy::IMPORTED_ONLY,
         // A smaller build lacks some of the code that reads the configuration.
-        requires_readers: env::var_os("CARGO_FEATURE_DEFAULT").is_some(),
+        requires_readers: has_feature("default"),
         unread: policy::UNREAD,
     };
     let generated = model::generate(&sources, &policy)?;
     fs::write(out.join("model.rs"), generated.code)?;
     fs::write(out.join("model.txt"), generated.outline)?;
 
+    if has_feature("ssh") || !has_feature("without-ssh") {
+        println!("cargo::rustc-cfg=ssh");
+    }
     libyang::compile(&out)?;
     compile_bpf("marking", "src/marking/bpf", "marking")?;
     compile_bpf("marking", "src/marking/bpf", "hook")?;
     compile_bpf("kernel-reflector", "src/stamp/offload/bpf", "reflector")?;
     Ok(())
+}
+
+fn has_feature(name: &str) -> bool {
+    env::var_os(format!("CARGO_FEATURE_{}", name.to_uppercase().replace('-', "_"))).is_some()
 }
 
 fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
@@ -63,7 +70,7 @@ fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
 
 /// Makes `NAME.o` of `NAME.c` in `folder`, if the build has `feature`.
 fn compile_bpf(feature: &str, folder: &str, name: &str) -> Result<(), Box<dyn Error>> {
-    if env::var_os(format!("CARGO_FEATURE_{}", feature.to_uppercase().replace('-', "_"))).is_none() {
+    if !has_feature(feature) {
         return Ok(());
     }
     println!("cargo::rerun-if-changed={folder}");

@@ -3,11 +3,14 @@
 use std::net::SocketAddr;
 
 use super::{Core, Error, Settings};
-use crate::netconf::{local, ssh};
+use crate::netconf::local;
+#[cfg(ssh)]
+use crate::netconf::ssh;
 
 pub(super) struct Listeners {
     /// Each protocol that is on, and where it listens.
     pub addresses: Vec<(&'static str, Vec<SocketAddr>)>,
+    #[cfg(ssh)]
     ssh: Option<ssh::Server>,
     local: Option<local::Server>,
     #[cfg(feature = "prometheus")]
@@ -18,7 +21,9 @@ pub(super) struct Listeners {
 
 impl Listeners {
     /// Lets nobody in yet.
+    #[cfg_attr(not(ssh), expect(unused_variables))]
     pub fn new(settings: &Settings, core: &Core) -> Result<Self, Error> {
+        #[cfg(ssh)]
         let ssh = core.netconf.clone().map(|netconf| {
             let budget = core.datastore.budget.clone();
             ssh::Server::new(&settings.state_dir, core.users.clone(), settings.ssh.clone(), netconf, budget)
@@ -28,6 +33,7 @@ impl Listeners {
             local: None,
             #[cfg(feature = "prometheus")]
             exporter: None,
+            #[cfg(ssh)]
             ssh: ssh.transpose()?,
             #[cfg(feature = "tls-server")]
             tls: Vec::new(),
@@ -35,6 +41,7 @@ impl Listeners {
     }
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
+        #[cfg(ssh)]
         if let Some(ssh) = &self.ssh {
             self.addresses[0].1 = ssh.listen(&settings.listen, &settings.network_instance)?;
         }
@@ -66,6 +73,7 @@ impl Listeners {
             Err(cause) if settings.socket.is_none() => tracing::warn!("{}", Error::Socket(socket, cause)),
             Err(cause) => return Err(Error::Socket(socket, cause)),
         }
+        #[cfg(ssh)]
         if let Some(ssh) = &self.ssh {
             settings.call_home.iter().for_each(|manager| ssh.call_home(manager.clone()));
         }
@@ -85,6 +93,7 @@ impl Listeners {
         if let Some(local) = &self.local {
             local.shutdown().await;
         }
+        #[cfg(ssh)]
         if let Some(ssh) = &self.ssh {
             ssh.shutdown().await;
         }

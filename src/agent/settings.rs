@@ -10,7 +10,7 @@ use serde::Deserialize;
 use crate::auth::UserSettings;
 use crate::budget::Budget;
 use crate::net::Within;
-use crate::netconf::{self, ssh};
+use crate::netconf;
 use crate::store::Retention;
 use crate::sys::clock;
 use crate::sys::scope::Instance;
@@ -18,7 +18,8 @@ use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};
 
-const DEFAULT_LISTEN: &[SocketAddr] = &[SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 830)];
+const DEFAULT_LISTEN: &[SocketAddr] =
+    if cfg!(ssh) { &[SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 830)] } else { &[] };
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -36,7 +37,8 @@ pub(crate) struct Settings {
     pub users: BTreeMap<String, UserSettings>,
     pub management: ManagementSettings,
     pub netconf: netconf::Settings,
-    pub ssh: ssh::Limits,
+    #[cfg(ssh)]
+    pub ssh: netconf::ssh::Limits,
     pub call_home: Vec<net::CallHome>,
     #[cfg(feature = "tls-server")]
     pub tls: Option<crate::auth::certificates::Settings>,
@@ -130,9 +132,16 @@ impl Settings {
 
     /// Refuses a way in that is asked for, and that the agent would not open.
     pub fn check_ways_in(&self) -> Result<(), String> {
+        let listen = ("listen", !self.listen.is_empty() && self.listen != DEFAULT_LISTEN);
+        let call_home = ("call-home", !self.call_home.is_empty());
+        let keys = ("authorized-keys", self.users.values().any(|user| user.authorized_keys.is_some()));
+        if let Some((name, _)) = [listen, call_home, keys].into_iter().find(|&(_, is_on)| is_on && !cfg!(ssh))
+        {
+            return Err(format!("`{name}` is for SSH, and this build has the feature `without-ssh`"));
+        }
         let ways_in = [
-            ("listen", !self.listen.is_empty() && self.listen != DEFAULT_LISTEN),
-            ("call-home", !self.call_home.is_empty()),
+            listen,
+            call_home,
             ("socket", self.socket.is_some()),
             #[cfg(feature = "netconf-tls")]
             ("netconf-tls", self.netconf_tls.is_on()),
@@ -198,7 +207,8 @@ impl Default for Settings {
             users: BTreeMap::new(),
             management: ManagementSettings::default(),
             netconf: netconf::Settings::default(),
-            ssh: ssh::Limits::default(),
+            #[cfg(ssh)]
+            ssh: Default::default(),
             call_home: Vec::new(),
             #[cfg(feature = "tls-server")]
             tls: None,

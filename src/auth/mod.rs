@@ -1,9 +1,11 @@
 //! Who may log in, and how the agent proves who it is. Knows no protocol.
 
 mod authenticator;
+#[cfg(ssh)]
 mod authorized_keys;
 #[cfg(feature = "tls-server")]
 pub(crate) mod certificates;
+#[cfg(ssh)]
 mod host_keys;
 mod password;
 pub(crate) mod shared_key;
@@ -16,6 +18,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub use authenticator::Authenticator;
+#[cfg(ssh)]
 pub(crate) use host_keys::HostKeys;
 pub(crate) use password::PasswordHash;
 #[cfg(feature = "twamp")]
@@ -43,7 +46,7 @@ pub(crate) enum Error {
 }
 
 /// The fuzz target for files of authorized keys.
-#[cfg(any(test, fuzzing))]
+#[cfg(all(ssh, any(test, fuzzing)))]
 pub(crate) fn fuzz_keys(file: &[u8]) {
     _ = authorized_keys::parse(file);
 }

@@ -8,12 +8,14 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
+#[cfg(ssh)]
 use russh::keys::PublicKey;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use zeroize::Zeroizing;
 
+#[cfg(ssh)]
 use super::authorized_keys::{self, AuthorizedKey};
 use super::{Authenticator, Error, PasswordHash};
 use crate::budget::{Budget, Purpose};
@@ -55,6 +57,7 @@ pub struct Role {
 
 #[derive(Debug)]
 struct User {
+    #[cfg(ssh)]
     keys: Vec<AuthorizedKey>,
     password: Option<PasswordHash>,
     role: Role,
@@ -107,6 +110,7 @@ impl Users {
     }
 
     /// Whether the holder of `key` may log in as `name` from `address`.
+    #[cfg(ssh)]
     pub(crate) fn accepts_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> bool {
         if let Some(host) = self.host_of(name) {
             let text = PublicKey::from(key.key_data().clone()).to_openssh();
@@ -167,8 +171,10 @@ impl User {
                 "the group name {group:?} is empty, starts with '*' or holds control characters"
             )));
         }
+        #[cfg(ssh)]
         let keys = settings.authorized_keys.as_deref().map(authorized_keys::read).transpose();
         Ok(Self {
+            #[cfg(ssh)]
             keys: keys.map_err(|error| fault(error.to_string()))?.unwrap_or_default(),
             password: settings.password_hash.clone(),
             role: Role { administrator: settings.administrator, groups: settings.groups.clone() },

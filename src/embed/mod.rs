@@ -1,5 +1,8 @@
 //! The library's face: what firmware needs to run an agent inside its own process.
 
+#[cfg(feature = "c-interface")]
+#[allow(unsafe_code)]
+mod c;
 mod edit;
 mod error;
 mod handle;

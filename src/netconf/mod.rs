@@ -4,6 +4,7 @@
 //! request, runs it, writes the reply, and sends what the session's subscriptions have, all in turn. So no
 //! message can land inside another, and a client that does not read holds up only itself.
 
+#[cfg(ssh)]
 pub(crate) mod client;
 mod framing;
 #[cfg(any(test, fuzzing))]
@@ -16,6 +17,7 @@ mod reply;
 mod request;
 mod service;
 mod session;
+#[cfg(ssh)]
 pub(crate) mod ssh;
 mod subscriptions;
 #[cfg(feature = "netconf-tls")]

@@ -1,0 +1,3 @@
+//! The crate as an archive for a C linker.
+
+use ippmd as _;
