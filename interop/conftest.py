@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from ncclient.manager import Manager
 
+from c_library import CLibrary
 from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
 from namespaces import Host, two_hosts
@@ -74,6 +75,11 @@ def faulty(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
     library = tmp_path_factory.mktemp("faults") / "faults.so"
     run("cc", "-shared", "-fPIC", ROOT / "interop/machine_faults.c", "-o", library)
     return ["env", f"LD_PRELOAD={library}"]
+
+
+@pytest.fixture(scope="session")
+def c_library(tmp_path_factory: pytest.TempPathFactory) -> CLibrary:
+    return CLibrary(tmp_path_factory.mktemp("c"))
 
 
 @pytest.fixture
