@@ -35,35 +35,35 @@ static void print_log(void *context, int priority, const char *line)
     fprintf(stderr, "<%d>%s\n", priority, line);
 }
 
+/* Logs an error that no client is there to take. Its message could quote a secret of the configuration. */
+static int has_failed(const char *what, ippmd_error *error)
+{
+    if (!error)
+        return 0;
+    fprintf(stderr, "%s: %s at %s\n", what, error->tag, error->path ? error->path : "/");
+    ippmd_error_free(error);
+    return 1;
+}
+
 /* Hands ippmd's error, if there is one, to the NETCONF client. */
 static int answer(sr_session_ctx_t *session, ippmd_error *error)
 {
     if (!error)
         return SR_ERR_OK;
-    sr_session_set_error_message(session, "%s", error->message);
     sr_session_set_netconf_error(session, "application", error->tag, error->app_tag, error->path, error->message, 0);
     ippmd_error_free(error);
     return SR_ERR_OPERATION_FAILED;
 }
 
-/* Gives ippmd all of its configuration as it would be. Tests that stay as they are go on undisturbed. */
-static int prepare(struct bridge *bridge, sr_session_ctx_t *session, uint32_t operation)
+/* All of ippmd's configuration, as `session` sees it. Free it with free(). */
+static char *read_configuration(struct bridge *bridge, sr_session_ctx_t *session)
 {
     sr_data_t *data = NULL;
     char *text = NULL;
-    ippmd_edit *edit;
-    int status = sr_get_data(session, bridge->configuration_xpath, 0, 0, 0, &data);
-    if (!status && data && lyd_print_mem(&text, data->tree, LYD_JSON, LYD_PRINT_SIBLINGS | LYD_PRINT_SHRINK))
-        status = SR_ERR_LY;
-    if (!status)
-        status = answer(session, ippmd_prepare(bridge->agent, text ? text : "{}", IPPMD_REPLACE, &edit));
-    if (!status) {
-        bridge->edit = edit;
-        bridge->edit_operation = operation;
-    }
-    free(text);
+    if (!sr_get_data(session, bridge->configuration_xpath, 0, 0, 0, &data))
+        lyd_print_mem(&text, data ? data->tree : NULL, LYD_JSON, LYD_PRINT_SIBLINGS | LYD_PRINT_SHRINK);
     sr_release_data(data);
-    return status;
+    return text;
 }
 
 /* A commit comes once for each module that it changes. The first call of each phase does the work for all. */
@@ -72,25 +72,39 @@ static int on_change(sr_session_ctx_t *session, uint32_t id, const char *module,
 {
     (void)id, (void)module, (void)xpath;
     struct bridge *bridge = context;
-    int is_prepared = bridge->edit && bridge->edit_operation == operation;
-    if (event == SR_EV_CHANGE || event == SR_EV_ENABLED)
-        return is_prepared ? SR_ERR_OK : prepare(bridge, session, operation);
-    if (!is_prepared)
-        return SR_ERR_OK;
-
-    ippmd_error *error = NULL;
-    if (event == SR_EV_DONE)
-        error = ippmd_apply(bridge->edit);
-    else
-        ippmd_abort(bridge->edit);
-    bridge->edit = NULL;
-    if (error) {
+    int status = SR_ERR_OK, is_prepared = bridge->edit && bridge->edit_operation == operation;
+    if (event == SR_EV_CHANGE && !is_prepared) {
+        /* Tests that stay as they are go on undisturbed. */
+        char *text = read_configuration(bridge, session);
+        ippmd_edit *edit;
+        status = text ? answer(session, ippmd_prepare(bridge->agent, text, IPPMD_REPLACE, &edit)) : SR_ERR_INTERNAL;
+        free(text);
+        if (!status) {
+            bridge->edit = edit;
+            bridge->edit_operation = operation;
+        }
+    } else if (event == SR_EV_DONE && is_prepared) {
         /* sysrepo cannot be refused now. A new start takes its configuration again. */
-        fprintf(stderr, "cannot apply the commit: %s\n", error->message);
-        ippmd_error_free(error);
-        kill(getpid(), SIGUSR1);
+        if (has_failed("cannot apply the commit", ippmd_apply(bridge->edit)))
+            kill(getpid(), SIGUSR1);
+        bridge->edit = NULL;
+    } else if (event == SR_EV_ABORT && is_prepared) {
+        ippmd_abort(bridge->edit);
+        bridge->edit = NULL;
     }
-    return SR_ERR_OK;
+    return status;
+}
+
+/* sysrepo may have been edited while the bridge was not running. */
+static int catch_up(struct bridge *bridge)
+{
+    char *text = read_configuration(bridge, bridge->session);
+    ippmd_edit *edit;
+    int is_done = text &&
+                  !has_failed("sysrepo's configuration is refused", ippmd_prepare(bridge->agent, text, IPPMD_REPLACE, &edit)) &&
+                  !has_failed("cannot apply sysrepo's configuration", ippmd_apply(edit));
+    free(text);
+    return is_done ? SR_ERR_OK : SR_ERR_OPERATION_FAILED;
 }
 
 static int on_read(sr_session_ctx_t *session, uint32_t id, const char *module, const char *path, const char *request,
@@ -194,8 +208,8 @@ static int serve_module(struct bridge *bridge, const char *name)
     const struct lys_module *module = ly_ctx_get_module_implemented(sr_session_acquire_context(bridge->session), name);
     int status = !module ? SR_ERR_NOT_FOUND : lysc_module_dfs_full(module, serve_node, bridge) ? SR_ERR_LY : SR_ERR_OK;
     sr_session_release_context(bridge->session);
-    /* Each commit then shows the new data of the other modules too, and the first comes at once. */
-    uint32_t options = SR_SUBSCR_THREAD_SUSPEND | SR_SUBSCR_CHANGE_ALL_MODULES | SR_SUBSCR_ENABLED;
+    /* Each commit then shows the new data of the other modules too. */
+    uint32_t options = SR_SUBSCR_THREAD_SUSPEND | SR_SUBSCR_CHANGE_ALL_MODULES;
     if (!status)
         status = sr_module_change_subscribe(bridge->session, name, NULL, on_change, bridge, 0, options,
                                             &bridge->subscription);
@@ -249,7 +263,7 @@ int main(int argc, char **argv)
     for (char **name = argv + 2; *name; name++)
         if (serve_module(&bridge, *name))
             goto end;
-    if (sr_subscription_thread_resume(bridge.subscription))
+    if (catch_up(&bridge) || sr_subscription_thread_resume(bridge.subscription))
         goto end;
     puts("ready");
     fflush(stdout);

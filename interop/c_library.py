@@ -17,7 +17,7 @@ class CLibrary:
         self.folder = prefix / "lib"
 
     def build(self, source: str, program: Path, *flags: str, beside: str = "", static: bool = False) -> Path:
-        """Compiles a program with the flags that pkg-config gives for ippmd, and for the packages `beside` it."""
+        """Compiles a program with what pkg-config gives for ippmd, and for the packages `beside` it."""
         folders = [str(self.folder / "pkgconfig"), os.environ.get("PKG_CONFIG_PATH", "")]
         environment = {**os.environ, "PKG_CONFIG_PATH": os.pathsep.join(folders)}
         ask = ["pkg-config", "--cflags", "--libs", *["--static"] * static, "ippmd", *beside.split()]

@@ -1,4 +1,4 @@
-"""examples/sysrepo_bridge.c, through a netopeer2 with a repository of its own. ncclient talks to nothing else."""
+"""examples/sysrepo_bridge.c, behind a netopeer2 of its own. ncclient talks to nothing else."""
 
 import getpass
 import os
@@ -26,6 +26,8 @@ pytestmark = pytest.mark.skipif(
 
 MODULES = ["ietf-stamp", "ietf-key-chain", "ietf-alarms", "ippmd-results", "ippmd-reports"]
 RESULTS = "urn:ippmd:yang:ippmd-results"
+TEST = "<protocol>stamp</protocol><id>1</id>"
+NO_REFLECTOR = f'<stamp-session-reflector xmlns:nc="{NETCONF}" nc:operation="delete"/>'
 LISTEN = """
   <netconf-server xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-server"
                   xmlns:ct="urn:ietf:params:xml:ns:yang:ietf-crypto-types">
@@ -150,7 +152,7 @@ def test_sysrepo_owns_the_configuration_and_ippmd_measures(netopeer2, c_library,
         assert state.findtext(".//{*}sender-session-state") == "active"
         assert health(session) == "ok"
 
-        test = f'<tests xmlns="{RESULTS}"><test><protocol>stamp</protocol><id>1</id><get-history/></test></tests>'
+        test = f'<tests xmlns="{RESULTS}"><test>{TEST}<get-history/></test></tests>'
         reply = session.dispatch(
             etree.fromstring(f'<action xmlns="urn:ietf:params:xml:ns:yang:1">{test}</action>')
         )
@@ -165,11 +167,8 @@ def test_sysrepo_owns_the_configuration_and_ippmd_measures(netopeer2, c_library,
     # With an empty state folder, only sysrepo can know the test.
     with bridge("second"):
         wait_for(lambda: health(session) == "ok", "the test")
-        edit(
-            session,
-            f'<stamp xmlns="{STAMP}"><stamp-session-reflector xmlns:nc="{NETCONF}" nc:operation="delete"/></stamp>',
-        )
-        assert "session-id" in take(session, "alarm-notification").findtext("{*}resource")
+        edit(session, f'<stamp xmlns="{STAMP}">{NO_REFLECTOR}</stamp>')
+        assert take(session, "alarm-notification").findtext("{*}alarm-type-id").endswith(":test-down")
         alarms = session.get(
             ("subtree", '<alarms xmlns="urn:ietf:params:xml:ns:yang:ietf-alarms"/>')
         ).data_ele
