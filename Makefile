@@ -6,8 +6,12 @@ export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin
 
 FEATURES := kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
 FUZZ_SECONDS ?= 600
+C_FEATURES ?= stamp without-ssh
+PREFIX ?= $(CURDIR)/target/c
+# For the C inside the C libraries. No panic unwinds through it, and SQLite takes memory only as it needs it.
+SMALL_CFLAGS := -fno-asynchronous-unwind-tables -DSQLITE_DEFAULT_PCACHE_INITSZ=0 -DSQLITE_OMIT_LOOKASIDE
 
-.PHONY: build package demo test guest-test lint features bench soak installed fuzz
+.PHONY: build package c-library c-footprint demo test guest-test lint features bench soak installed fuzz
 .NOTPARALLEL:
 
 # Leaves target/release/ippmd.
@@ -18,6 +22,18 @@ build:
 # Leaves target/ippmd_VERSION_ARCHITECTURE.deb.
 package: build
 	packaging/build-deb target/release/ippmd target
+
+# Installs the C libraries with C_FEATURES in PREFIX, for CARGO_BUILD_TARGET if that is set.
+c-library:
+	@scripts/setup compiler
+	CFLAGS="$(SMALL_CFLAGS) $(CFLAGS)" cargo rustc --locked --profile small --lib --crate-type staticlib \
+		--no-default-features --features "c-interface $(C_FEATURES)"
+	packaging/install-c target/$(CARGO_BUILD_TARGET)/small/libippmd.a $(PREFIX)
+
+# Tests those libraries, and holds them to their size and resident memory.
+c-footprint: c-library
+	@scripts/setup clients python
+	IPPMD_ARCHIVE=target/small/libippmd.a .venv/bin/pytest -rP interop/test_c.py interop/c_footprint.py
 
 # Unoptimised, since that builds several times sooner and `make test` reuses it.
 demo:

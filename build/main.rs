@@ -7,7 +7,7 @@ mod policy;
 
 use std::error::Error;
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
@@ -23,8 +23,13 @@ fn build() -> Result<(), Box<dyn Error>> {
     let mut list = String::from("&[\n");
     let mut sources = Vec::new();
     for file in files {
-        writeln!(list, "include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/\", {file:?})),")?;
-        sources.push(model::Source { text: fs::read_to_string(&file)?, file });
+        let text = fs::read_to_string(&file)?;
+        let stem = Path::new(&file).file_stem().unwrap_or_default().to_string_lossy();
+        let (name, revision) =
+            stem.split_once('@').ok_or(format!("{file} is not called NAME@REVISION.yang"))?;
+        let deflated = miniz_oxide::deflate::compress_to_vec(text.as_bytes(), 9);
+        writeln!(list, "({name:?}, {revision:?}, b\"{}\"),", deflated.escape_ascii())?;
+        sources.push(model::Source { text, file });
     }
     fs::write(out.join("embedded.rs"), list + "]")?;
 

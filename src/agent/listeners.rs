@@ -65,7 +65,7 @@ impl Listeners {
             )?;
             self.addresses.push(("Prometheus", self.exporter.insert(exporter).addresses.clone()));
         }
-        let Some(netconf) = &core.netconf else { return Ok(()) };
+        let (true, Some(netconf)) = (crate::netconf::IS_BUILT, &core.netconf) else { return Ok(()) };
         let socket = settings.socket.clone().unwrap_or_else(|| settings.state_dir.join(local::SOCKET));
         match local::Server::listen(&socket, netconf.clone(), core.users.clone()) {
             Ok(server) => self.local = Some(server),

@@ -185,13 +185,13 @@ impl Core {
         let notifier = Notifier::new(schema.clone(), log);
         let datastore =
             Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone(), budget)?);
-        let netconf = settings
-            .netconf
-            .enabled
+        let netconf = (netconf::IS_BUILT && settings.netconf.enabled)
             .then(|| Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone())));
 
-        let mut components: Vec<Arc<dyn Component>> =
-            netconf.iter().map(|netconf| netconf.clone() as _).collect();
+        let mut components: Vec<Arc<dyn Component>> = Vec::new();
+        if let Some(netconf) = &netconf {
+            components.push(netconf.clone());
+        }
         #[cfg(feature = "restconf")]
         let restconf = settings.restconf.is_on().then(|| {
             Arc::new(crate::restconf::Restconf::new(

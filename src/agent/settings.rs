@@ -139,6 +139,9 @@ impl Settings {
         {
             return Err(format!("`{name}` is for SSH, and this build has the feature `without-ssh`"));
         }
+        if !netconf::IS_BUILT && (self.netconf.enabled || self.socket.is_some()) {
+            return Err("this build has no NETCONF, which `netconf.enabled` and `socket` ask for".to_owned());
+        }
         let ways_in = [
             listen,
             call_home,

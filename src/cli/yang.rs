@@ -20,7 +20,7 @@ pub(super) fn run(Args { dir }: Args) -> anyhow::Result<ExitCode> {
     fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
     for module in schema.texts() {
         let file = dir.join(format!("{}@{}.yang", module.name, module.revision));
-        fs::write(&file, module.text).with_context(|| format!("cannot write {}", file.display()))?;
+        fs::write(&file, &*module.text.read()).with_context(|| format!("cannot write {}", file.display()))?;
     }
     writeln!(std::io::stdout(), "wrote {} modules to {}", schema.texts().count(), dir.display())?;
     Ok(ExitCode::SUCCESS)

@@ -37,7 +37,7 @@ pub(crate) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { indent: false, enabled: true }
+        Self { indent: false, enabled: super::IS_BUILT }
     }
 }
 

@@ -16,6 +16,7 @@ pub(crate) mod file;
 pub(crate) mod json;
 mod libyang;
 pub(crate) mod model;
+mod module_text;
 mod node;
 mod path;
 mod pattern;

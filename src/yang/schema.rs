@@ -3,7 +3,6 @@
 //! The tree holds data nodes, operations and notifications. Choices and cases are not nodes of it: each
 //! node lists the cases that it stands in.
 
-use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -11,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::libyang::Context;
+use super::module_text::ModuleText;
 use super::sources::{ImplementedModule, LoadError, Sources};
 use super::validate::Scopes;
 use super::value::{Type, Value};
@@ -108,14 +108,14 @@ pub(crate) struct Module {
     pub features: Vec<String>,
     pub deviated_by: Vec<String>,
     pub submodules: Vec<Submodule>,
-    pub text: Cow<'static, str>,
+    pub text: ModuleText,
 }
 
 #[derive(Debug)]
 pub(crate) struct Submodule {
     pub name: String,
     pub revision: Option<String>,
-    pub text: Cow<'static, str>,
+    pub text: ModuleText,
 }
 
 /// The source of a module or submodule.
@@ -124,7 +124,7 @@ pub(crate) struct Text<'a> {
     /// Empty if it has none.
     pub revision: &'a str,
     pub namespace: &'a str,
-    pub text: &'a str,
+    pub text: &'a ModuleText,
 }
 
 /// What sort of node a schema node is.

@@ -1,12 +1,13 @@
 //! The texts of modules: those embedded in the binary, and those in a folder.
 
-use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::file::{FileError, read_text};
+use super::module_text::ModuleText;
 
-const EMBEDDED: &[&str] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));
+/// The name, revision and deflated text of each.
+const EMBEDDED: &[(&str, &str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));
 
 /// How the names of our own modules begin.
 const OWN_PREFIX: &str = "ippmd-";
@@ -57,7 +58,7 @@ pub(super) struct Source {
     pub name: String,
     /// The newest revision.
     pub revision: Option<String>,
-    pub text: Cow<'static, str>,
+    pub text: ModuleText,
     pub file: Option<PathBuf>,
     /// Whether it is a vendor's module, to be implemented with all its features.
     pub vendor: bool,
@@ -65,11 +66,10 @@ pub(super) struct Source {
 
 impl Sources {
     pub fn gather(folder: Option<&Path>) -> Result<Self, LoadError> {
-        let mut sources: Vec<_> = EMBEDDED.iter().filter_map(|&text| Source::new(text.into())).collect();
-        sources.iter_mut().for_each(|source| source.vendor = false);
+        let mut sources: Vec<_> = EMBEDDED.iter().map(Source::embedded).collect();
         for file in folder.map(yang_files).transpose()?.unwrap_or_default() {
             let refuse = |cause: &str| LoadError::Module(file.display().to_string(), cause.to_owned());
-            let source = Source::new(read_text(&file)?.into());
+            let source = Source::new(&read_text(&file)?);
             let mut source = source.ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
             source.file = Some(file.clone());
             source.vendor &= !BUILT_IN.contains(&source.name.as_str());
@@ -95,8 +95,7 @@ impl Sources {
     pub fn add(&mut self, text: String) -> Result<(), LoadError> {
         let refuse =
             |cause: &str| LoadError::Module("a module of the host program".to_owned(), cause.to_owned());
-        let source =
-            Source::new(text.into()).ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
+        let source = Source::new(&text).ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
         if self.find(&source.name, None).is_some() {
             return Err(refuse(&format!("there is a module called {} already", source.name)));
         }
@@ -116,14 +115,25 @@ impl Sources {
 }
 
 impl Source {
-    pub fn new(text: Cow<'static, str>) -> Option<Self> {
-        let statements = header(&text);
+    fn embedded(&(name, revision, text): &(&str, &str, &'static [u8])) -> Self {
+        let (name, revision) = (name.to_owned(), Some(revision.to_owned()));
+        Self { name, revision, text: ModuleText::Deflated(text), file: None, vendor: false }
+    }
+
+    pub fn new(text: &str) -> Option<Self> {
+        let statements = header(text);
         let (keyword, name) = *statements.first()?;
         let revisions = statements.iter().filter(|(keyword, _)| *keyword == "revision");
         let revision = revisions.map(|(_, date)| (*date).to_owned()).max();
         let vendor = keyword == "module";
         let name = name.to_owned();
-        (vendor || keyword == "submodule").then_some(Self { name, revision, text, file: None, vendor })
+        (vendor || keyword == "submodule").then(|| Self {
+            name,
+            revision,
+            text: text.into(),
+            file: None,
+            vendor,
+        })
     }
 
     /// How to name it in a message.
@@ -199,11 +209,19 @@ mod tests {
     use super::*;
 
     #[test]
+    fn each_embedded_file_is_named_for_what_it_holds() {
+        for source in Sources::gather(None).unwrap().0 {
+            let read = Source::new(&source.text.read()).unwrap();
+            assert_eq!((read.name, read.revision), (source.name, source.revision));
+        }
+    }
+
+    #[test]
     fn the_name_and_newest_revision_come_from_the_text() {
         let text = r#"// module no {
             /* revision 2030-01-01; */ module "yes" { description "a \" { revision 2031-01-01;";
             import other { revision 2032-01-01; } revision 2020-01-01; revision '2021-01-01' { } }"#;
-        let source = Source::new(text.into()).unwrap();
+        let source = Source::new(text).unwrap();
         assert_eq!((source.name.as_str(), source.revision.as_deref()), ("yes", Some("2021-01-01")));
     }
 }

@@ -8,7 +8,7 @@ use super::{Faults, Node, Operation, Schema};
 pub(crate) fn schema(body: &str) -> Schema {
     let text = format!("module t {{ yang-version 1.1; namespace urn:t; prefix t; {body} }}");
     let mut sources = Sources::gather(None).unwrap();
-    sources.0.push(Source::new(text.into()).unwrap());
+    sources.0.push(Source::new(&text).unwrap());
     Schema::compile(&[], sources).unwrap()
 }
 

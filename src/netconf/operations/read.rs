@@ -129,7 +129,7 @@ impl Session {
         match (found.next(), found.next()) {
             (Some(only), None) => {
                 let mut out = format!("<data xmlns=\"{}\">", parameters.input.schema.module.namespace);
-                xml::push_text(&mut out, only.text);
+                xml::push_text(&mut out, &only.text.read());
                 Ok(out + "</data>")
             }
             (Some(_), Some(_)) => Err(Error::new(

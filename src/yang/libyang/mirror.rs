@@ -5,7 +5,6 @@
 
 #![allow(unsafe_op_in_unsafe_fn, reason = "nearly every line follows a pointer, on the one promise above")]
 
-use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::ffi::c_char;
 use std::ptr;
@@ -14,6 +13,7 @@ use std::sync::Arc;
 use yang2::ffi::{self, LY_DATA_TYPE as Base};
 
 use super::{array, string};
+use crate::yang::module_text::ModuleText;
 use crate::yang::schema::{Case, Submodule, When};
 use crate::yang::sources::Sources;
 use crate::yang::value::{Form, Reference, Type, Unquoted, Value};
@@ -135,12 +135,12 @@ unsafe fn read_module(module: &ffi::lys_module, sources: &Sources, earlier: &[Ar
 }
 
 /// The text of a module that is built into libyang.
-unsafe fn print(module: RawModule) -> Cow<'static, str> {
+unsafe fn print(module: RawModule) -> ModuleText {
     let mut printed = ptr::null_mut();
     ffi::lys_print_mem(&mut printed, module, ffi::LYS_OUTFORMAT::LYS_OUT_YANG, 0);
     let copy = text(printed);
     libc::free(printed.cast());
-    copy.into()
+    copy.as_str().into()
 }
 
 unsafe fn identity_name(identity: &ffi::lysc_ident) -> String {
