@@ -7,7 +7,7 @@ mod policy;
 
 use std::error::Error;
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
@@ -23,8 +23,13 @@ fn build() -> Result<(), Box<dyn Error>> {
     let mut list = String::from("&[\n");
     let mut sources = Vec::new();
     for file in files {
-        writeln!(list, "include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/\", {file:?})),")?;
-        sources.push(model::Source { text: fs::read_to_string(&file)?, file });
+        let text = fs::read_to_string(&file)?;
+        let stem = Path::new(&file).file_stem().unwrap_or_default().to_string_lossy();
+        let (name, revision) =
+            stem.split_once('@').ok_or(format!("{file} is not called NAME@REVISION.yang"))?;
+        let deflated = miniz_oxide::deflate::compress_to_vec(text.as_bytes(), 9);
+        writeln!(list, "({name:?}, {revision:?}, b\"{}\"),", deflated.escape_ascii())?;
+        sources.push(model::Source { text, file });
     }
     fs::write(out.join("embedded.rs"), list + "]")?;
 
@@ -32,18 +37,25 @@ fn build() -> Result<(), Box<dyn Error>> {
         features: policy::FEATURES,
         imported_only: policy::IMPORTED_ONLY,
         // A smaller build lacks some of the code that reads the configuration.
-        requires_readers: env::var_os("CARGO_FEATURE_DEFAULT").is_some(),
+        requires_readers: has_feature("default"),
         unread: policy::UNREAD,
     };
     let generated = model::generate(&sources, &policy)?;
     fs::write(out.join("model.rs"), generated.code)?;
     fs::write(out.join("model.txt"), generated.outline)?;
 
+    if has_feature("ssh") || !has_feature("without-ssh") {
+        println!("cargo::rustc-cfg=ssh");
+    }
     libyang::compile(&out)?;
     compile_bpf("marking", "src/marking/bpf", "marking")?;
     compile_bpf("marking", "src/marking/bpf", "hook")?;
     compile_bpf("kernel-reflector", "src/stamp/offload/bpf", "reflector")?;
     Ok(())
+}
+
+fn has_feature(name: &str) -> bool {
+    env::var_os(format!("CARGO_FEATURE_{}", name.to_uppercase().replace('-', "_"))).is_some()
 }
 
 fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
@@ -63,7 +75,7 @@ fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
 
 /// Makes `NAME.o` of `NAME.c` in `folder`, if the build has `feature`.
 fn compile_bpf(feature: &str, folder: &str, name: &str) -> Result<(), Box<dyn Error>> {
-    if env::var_os(format!("CARGO_FEATURE_{}", feature.to_uppercase().replace('-', "_"))).is_none() {
+    if !has_feature(feature) {
         return Ok(());
     }
     println!("cargo::rerun-if-changed={folder}");

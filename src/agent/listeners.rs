@@ -3,12 +3,15 @@
 use std::net::SocketAddr;
 
 use super::{Core, Error, Settings};
-use crate::netconf::{local, ssh};
+use crate::netconf::local;
+#[cfg(ssh)]
+use crate::netconf::ssh;
 
 pub(super) struct Listeners {
     /// Each protocol that is on, and where it listens.
     pub addresses: Vec<(&'static str, Vec<SocketAddr>)>,
-    ssh: ssh::Server,
+    #[cfg(ssh)]
+    ssh: Option<ssh::Server>,
     local: Option<local::Server>,
     #[cfg(feature = "prometheus")]
     exporter: Option<crate::web::prometheus::Exporter>,
@@ -18,29 +21,33 @@ pub(super) struct Listeners {
 
 impl Listeners {
     /// Lets nobody in yet.
+    #[cfg_attr(not(ssh), expect(unused_variables))]
     pub fn new(settings: &Settings, core: &Core) -> Result<Self, Error> {
+        #[cfg(ssh)]
+        let ssh = core.netconf.clone().map(|netconf| {
+            let budget = core.datastore.budget.clone();
+            ssh::Server::new(&settings.state_dir, core.users.clone(), settings.ssh.clone(), netconf, budget)
+        });
         Ok(Self {
-            addresses: Vec::new(),
+            addresses: vec![("NETCONF", Vec::new())],
             local: None,
             #[cfg(feature = "prometheus")]
             exporter: None,
-            ssh: ssh::Server::new(
-                &settings.state_dir,
-                core.users.clone(),
-                settings.ssh.clone(),
-                core.netconf.clone(),
-                core.datastore.budget.clone(),
-            )?,
+            #[cfg(ssh)]
+            ssh: ssh.transpose()?,
             #[cfg(feature = "tls-server")]
             tls: Vec::new(),
         })
     }
 
     pub fn open(&mut self, settings: &Settings, core: &Core) -> Result<(), Error> {
-        self.addresses.push(("NETCONF", self.ssh.listen(&settings.listen, &settings.network_instance)?));
+        #[cfg(ssh)]
+        if let Some(ssh) = &self.ssh {
+            self.addresses[0].1 = ssh.listen(&settings.listen, &settings.network_instance)?;
+        }
         #[cfg(feature = "netconf-tls")]
-        if settings.netconf_tls.is_on() {
-            self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, core.netconf.clone(), core)?;
+        if let Some(netconf) = core.netconf.clone().filter(|_| settings.netconf_tls.is_on()) {
+            self.open_tls("NETCONF over TLS", settings, &settings.netconf_tls, netconf, core)?;
         }
         #[cfg(feature = "restconf")]
         if let Some(restconf) = &core.restconf {
@@ -58,14 +65,18 @@ impl Listeners {
             )?;
             self.addresses.push(("Prometheus", self.exporter.insert(exporter).addresses.clone()));
         }
+        let (true, Some(netconf)) = (crate::netconf::IS_BUILT, &core.netconf) else { return Ok(()) };
         let socket = settings.socket.clone().unwrap_or_else(|| settings.state_dir.join(local::SOCKET));
-        match local::Server::listen(&socket, core.netconf.clone(), core.users.clone()) {
+        match local::Server::listen(&socket, netconf.clone(), core.users.clone()) {
             Ok(server) => self.local = Some(server),
             // The state folder may have too long a path, or be on a file system without sockets.
             Err(cause) if settings.socket.is_none() => tracing::warn!("{}", Error::Socket(socket, cause)),
             Err(cause) => return Err(Error::Socket(socket, cause)),
         }
-        settings.call_home.iter().for_each(|manager| self.ssh.call_home(manager.clone()));
+        #[cfg(ssh)]
+        if let Some(ssh) = &self.ssh {
+            settings.call_home.iter().for_each(|manager| ssh.call_home(manager.clone()));
+        }
         Ok(())
     }
 
@@ -82,7 +93,10 @@ impl Listeners {
         if let Some(local) = &self.local {
             local.shutdown().await;
         }
-        self.ssh.shutdown().await;
+        #[cfg(ssh)]
+        if let Some(ssh) = &self.ssh {
+            ssh.shutdown().await;
+        }
     }
 
     /// Returns the first address that it listens on.

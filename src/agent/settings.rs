@@ -1,7 +1,7 @@
 //! The settings file: what concerns the agent itself, as opposed to the measurements that it is given.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
@@ -10,13 +10,16 @@ use serde::Deserialize;
 use crate::auth::UserSettings;
 use crate::budget::Budget;
 use crate::net::Within;
-use crate::netconf::{self, ssh};
+use crate::netconf;
 use crate::store::Retention;
 use crate::sys::clock;
 use crate::sys::scope::Instance;
 use crate::yang::file::{FileError, read_text};
 use crate::yang::{Error, Tag};
 use crate::{engine, net, results};
+
+const DEFAULT_LISTEN: &[SocketAddr] =
+    if cfg!(ssh) { &[SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 830)] } else { &[] };
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -34,7 +37,8 @@ pub(crate) struct Settings {
     pub users: BTreeMap<String, UserSettings>,
     pub management: ManagementSettings,
     pub netconf: netconf::Settings,
-    pub ssh: ssh::Limits,
+    #[cfg(ssh)]
+    pub ssh: netconf::ssh::Limits,
     pub call_home: Vec<net::CallHome>,
     #[cfg(feature = "tls-server")]
     pub tls: Option<crate::auth::certificates::Settings>,
@@ -93,6 +97,9 @@ impl Settings {
             let message = format!("`{name}` is empty; give the path of a file, or leave the setting out");
             return Err(FileError::new(file, Error::new(Tag::InvalidValue, message)));
         }
+        settings
+            .check_ways_in()
+            .map_err(|message| FileError::new(file, Error::new(Tag::InvalidValue, message)))?;
         settings.inherit_network_instance();
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
@@ -120,7 +127,36 @@ impl Settings {
     }
 
     pub(super) fn admits_nobody(&self) -> bool {
-        self.users.is_empty() && self.socket.is_none()
+        self.netconf.enabled && self.users.is_empty() && self.socket.is_none()
+    }
+
+    /// Refuses a way in that is asked for, and that the agent would not open.
+    pub fn check_ways_in(&self) -> Result<(), String> {
+        let listen = ("listen", !self.listen.is_empty() && self.listen != DEFAULT_LISTEN);
+        let call_home = ("call-home", !self.call_home.is_empty());
+        let keys = ("authorized-keys", self.users.values().any(|user| user.authorized_keys.is_some()));
+        if let Some((name, _)) = [listen, call_home, keys].into_iter().find(|&(_, is_on)| is_on && !cfg!(ssh))
+        {
+            return Err(format!("`{name}` is for SSH, and this build has the feature `without-ssh`"));
+        }
+        if !netconf::IS_BUILT && (self.netconf.enabled || self.socket.is_some()) {
+            return Err("this build has no NETCONF, which `netconf.enabled` and `socket` ask for".to_owned());
+        }
+        let ways_in = [
+            listen,
+            call_home,
+            ("socket", self.socket.is_some()),
+            #[cfg(feature = "netconf-tls")]
+            ("netconf-tls", self.netconf_tls.is_on()),
+            #[cfg(feature = "restconf")]
+            ("restconf", self.restconf.is_on()),
+        ];
+        match ways_in.into_iter().find(|&(_, is_on)| is_on && !self.netconf.enabled) {
+            Some((name, _)) => {
+                Err(format!("`{name}` lets a manager in, and `netconf.enabled = false` lets none in"))
+            }
+            None => Ok(()),
+        }
     }
 
     fn inherit_network_instance(&mut self) {
@@ -172,7 +208,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             state_dir: "/var/lib/ippmd".into(),
-            listen: vec![(Ipv6Addr::UNSPECIFIED, 830).into()],
+            listen: DEFAULT_LISTEN.into(),
             network_instance: Instance::default(),
             socket: None,
             #[cfg(feature = "prometheus")]
@@ -182,7 +218,8 @@ impl Default for Settings {
             users: BTreeMap::new(),
             management: ManagementSettings::default(),
             netconf: netconf::Settings::default(),
-            ssh: ssh::Limits::default(),
+            #[cfg(ssh)]
+            ssh: Default::default(),
             call_home: Vec::new(),
             #[cfg(feature = "tls-server")]
             tls: None,

@@ -4,6 +4,7 @@
 //! request, runs it, writes the reply, and sends what the session's subscriptions have, all in turn. So no
 //! message can land inside another, and a client that does not read holds up only itself.
 
+#[cfg(ssh)]
 pub(crate) mod client;
 mod framing;
 #[cfg(any(test, fuzzing))]
@@ -16,6 +17,7 @@ mod reply;
 mod request;
 mod service;
 mod session;
+#[cfg(ssh)]
 pub(crate) mod ssh;
 mod subscriptions;
 #[cfg(feature = "netconf-tls")]
@@ -27,6 +29,10 @@ pub(crate) use monitoring::check;
 pub(crate) use service::{Netconf, Settings};
 
 use crate::yang::{ImplementedModule, model};
+
+/// Whether this build has a way for a manager to reach it over the network. Without one it has no NETCONF at all, and
+/// what is asked only if this holds is left out of the program.
+pub(crate) const IS_BUILT: bool = cfg!(any(ssh, feature = "netconf-tls", feature = "restconf"));
 
 /// The modules whose operations and state belong to NETCONF itself.
 pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 10] {
