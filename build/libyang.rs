@@ -54,6 +54,9 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
         )
         .define("STATIC", None)
         .define("NDEBUG", None)
+        // It keeps a `date-and-time` as a `time_t`, which by default ends in 2038 on a 32-bit processor.
+        .define("_FILE_OFFSET_BITS", "64")
+        .define("_TIME_BITS", "64")
         .flag("-fvisibility=hidden")
         .flag(format!("-ffile-prefix-map={}=libyang", source.display()))
         .warnings(false)

@@ -7,7 +7,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -243,8 +242,8 @@ impl Worker {
         if std::mem::replace(&mut self.armed, next) == next {
             return true;
         }
-        let time = Duration::from_nanos(next.map_or(0, |next| next.0 as u64));
-        self.timer.set(Expiration::OneShot(time.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME).is_ok()
+        let time = clock::timespec(next.map_or(0, |next| next.0));
+        self.timer.set(Expiration::OneShot(time), TimerSetTimeFlags::TFD_TIMER_ABSTIME).is_ok()
     }
 
     /// On a busy thread, the probes of tasks that follow each other on a shared socket leave together.

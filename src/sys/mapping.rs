@@ -17,6 +17,7 @@ unsafe impl<const WORDS: usize> Sync for SharedArray<WORDS> {}
 impl<const WORDS: usize> SharedArray<WORDS> {
     /// The kernel refuses a `length` beyond the array's last page. The mapping outlasts the descriptor.
     pub fn map(array: impl AsFd, length: usize) -> io::Result<Self> {
+        check_atomics()?;
         let bytes = length * size_of::<[AtomicU64; WORDS]>();
         let (access, file) = (libc::PROT_READ | libc::PROT_WRITE, array.as_fd().as_raw_fd());
         // SAFETY: it asks for new addresses, so no memory in use changes.
@@ -40,4 +41,13 @@ impl<const WORDS: usize> Drop for SharedArray<WORDS> {
         // SAFETY: this is the whole mapping, and nothing borrows it any more.
         unsafe { libc::munmap(self.0.as_ptr().cast(), size_of_val::<[_]>(self)) };
     }
+}
+
+/// Where the processor has no 64-bit atomics, locks within this process stand in for them. The kernel would not take
+/// those, so either side could read half of a count.
+pub(crate) fn check_atomics() -> io::Result<()> {
+    if AtomicU64::is_lock_free() {
+        return Ok(());
+    }
+    Err(io::Error::new(io::ErrorKind::Unsupported, "this processor has no 64-bit atomic operations"))
 }

@@ -37,8 +37,8 @@ fn memory_counter(socket: &impl AsFd, which: libc::c_int) -> io::Result<u32> {
 pub(crate) fn wait_for_input(socket: &impl AsFd, timeout: crate::time::Nanos) -> io::Result<()> {
     use nix::poll::{PollFd, PollFlags, ppoll};
 
-    let timeout = std::time::Duration::from_nanos(timeout.max(0).unsigned_abs());
-    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None) {
+    let timeout = super::clock::timespec(timeout);
+    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(timeout), None) {
         Ok(_) | Err(nix::errno::Errno::EINTR) => Ok(()),
         Err(cause) => Err(cause.into()),
     }

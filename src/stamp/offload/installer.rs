@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use super::layout::{self, Egress, MAX_ENTRIES, MAX_PEERS, control, peer};
 use super::{MAX_OFFERS, Message, Offer, Offload, SharedState};
 use crate::engine::{Engine, FileClaim, Files, interface_name};
-use crate::sys::mapping::SharedArray;
+use crate::sys::mapping::{self, SharedArray};
 use crate::sys::netlink::{Link, Netlink, RouteQuery};
 use crate::sys::{bpf, clock};
 use crate::time::{ErrorEstimate, Format, MILLISECOND, Monotonic, Nanos, SECOND};
@@ -75,6 +75,7 @@ struct Installed {
 }
 
 pub(super) fn start(engine: &Engine) -> Result<Offload, String> {
+    mapping::check_atomics().map_err(|cause| format!("{PURPOSE} cannot run here: {cause}"))?;
     let mut object = bpf::Object::load(&mut EbpfLoader::new(), PROGRAM, PURPOSE)?;
     object.program(NAME)?;
     let explain = |action: &'static str| move |error: io::Error| bpf::explain(PURPOSE, action, &error);
