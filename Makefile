@@ -4,31 +4,42 @@
 export IPPMD_PEERS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ippmd/peers
 export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-FEATURES := kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
+FEATURES := c-interface kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page twamp
 FUZZ_SECONDS ?= 600
+# arm64 or armhf, to build for another processor than this machine's.
+ARCH :=
 C_FEATURES ?= stamp without-ssh
 PREFIX ?= $(CURDIR)/target/c
 # For the C inside the C libraries. No panic unwinds through it, and SQLite takes memory only as it needs it.
 SMALL_CFLAGS := -fno-asynchronous-unwind-tables -DSQLITE_DEFAULT_PCACHE_INITSZ=0 -DSQLITE_OMIT_LOOKASIDE
 
-.PHONY: build package c-library c-footprint demo test guest-test lint features bench soak installed fuzz
+.PHONY: build package c-library c-footprint demo test guest-test lint check-32-bit features bench soak installed fuzz
 .NOTPARALLEL:
+
+ifeq ($(ARCH),)
+CARGO := cargo
+OUTPUT := target/$(CARGO_BUILD_TARGET)
+else
+CARGO := scripts/cross $(ARCH)
+OUTPUT := target/$(shell $(CARGO) rust-target)
+TOOLS := $(shell $(CARGO) tools)
+endif
 
 # Leaves target/release/ippmd.
 build:
-	@scripts/setup compiler
-	cargo build --locked --release
+	@scripts/setup compiler $(ARCH)
+	$(CARGO) build --locked --release
 
 # Leaves target/ippmd_VERSION_ARCHITECTURE.deb.
 package: build
-	packaging/build-deb target/release/ippmd target
+	packaging/build-deb $(OUTPUT)/release/ippmd target $(ARCH)
 
-# Installs the C libraries with C_FEATURES in PREFIX, for CARGO_BUILD_TARGET if that is set.
+# Installs the C libraries with C_FEATURES in PREFIX.
 c-library:
-	@scripts/setup compiler
-	CFLAGS="$(SMALL_CFLAGS) $(CFLAGS)" cargo rustc --locked --profile small --lib --crate-type staticlib \
+	@scripts/setup compiler $(ARCH)
+	CFLAGS="$(SMALL_CFLAGS) $(CFLAGS)" $(CARGO) rustc --locked --profile small --lib --crate-type staticlib \
 		--no-default-features --features "c-interface $(C_FEATURES)"
-	packaging/install-c target/$(CARGO_BUILD_TARGET)/small/libippmd.a $(PREFIX)
+	$(TOOLS) packaging/install-c $(OUTPUT)/small/libippmd.a $(PREFIX)
 
 # Tests those libraries, and holds them to their size and resident memory.
 c-footprint: c-library
@@ -45,10 +56,11 @@ test:
 	cargo test --locked
 	.venv/bin/pytest
 
-guest-test:
-	@scripts/setup compiler clients python guest
-	cargo build --locked
-	.venv/bin/pytest interop/test_guest_*.py
+# The tests in a guest that `make test` runs too, and then the packages. It needs root.
+guest-test: package
+	@scripts/setup clients python guest debian
+	$(MAKE) package ARCH=armhf
+	IPPMD=target/release/ippmd .venv/bin/pytest interop/test_guest_*.py interop/guest_packages.py
 
 lint:
 	@scripts/setup compiler python
@@ -60,10 +72,15 @@ lint:
 	cargo check --locked --no-default-features
 	.venv/bin/python scripts/check_licences.py
 
-# Each feature builds alone, in the library and with the command.
+# MIPS is the hardest case: it is big-endian, and has no 64-bit atomics.
+check-32-bit:
+	@scripts/setup compiler mips
+	scripts/cross mips check --locked
+
+# Each feature builds alone, in the library with and without SSH, and with the command.
 features:
 	@scripts/setup compiler
-	set -e; for feature in $(FEATURES); do for beside in '' cli; do \
+	set -e; for feature in $(FEATURES); do for beside in '' without-ssh cli; do \
 		cargo check --locked --quiet --no-default-features --features "$$feature $$beside"; done; done
 
 bench:

@@ -130,17 +130,9 @@ class GuestAgent(Agent):
 
 @contextmanager
 def booted(
-    shared: Path,
-    *,
-    root: Path = Path("/"),
-    architecture: str = "amd64",
-    init: str = "",
-    clock: str = "utc",
+    shared: Path, *, root: Path = Path("/"), architecture: str = "amd64", init: str = ""
 ) -> Iterator[Guest]:
-    """A guest with the files of `root`. It can write to the host's folder `shared`, at the same path.
-
-    `clock` is the time at which it starts, such as 2040-01-01T00:00:00.
-    """
+    """A guest with the files of `root`. It can write to the host's folder `shared`, at the same path."""
     emulator, console = MACHINES[architecture]
     kernel = PEERS / f"kernel-{architecture}"
     if not (shutil.which(emulator.split()[0]) and (kernel / "complete").exists()):
@@ -150,7 +142,7 @@ def booted(
         folder = Path(name)
         _write_initramfs(kernel, folder / "initramfs", token)
         settings = f'console={console} quiet panic=-1 mitigations=off shared="{shared}" next={init}'
-        command = ["setpriv", "--pdeathsig=KILL", *emulator.split(), "-m", "1024", "-rtc", f"base={clock}"]
+        command = ["setpriv", "--pdeathsig=KILL", *emulator.split(), "-m", "1024"]
         command += ["-nodefaults", "-no-reboot", "-display", "none", "-monitor", "stdio"]
         command += ["-kernel", *kernel.glob("boot/vmlinuz-*"), "-initrd", folder / "initramfs"]
         command += ["-append", settings, "-serial", f"file:{folder}/console"]

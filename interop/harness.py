@@ -107,17 +107,19 @@ class Agent:
         return self.log_in(user)
 
     def log_in(self, user: str, **transport: object) -> manager.Manager:
-        return manager.connect(
-            host=self.address,
-            port=self.port,
-            username=user,
-            key_filename=str(self.key),
-            hostkey_verify=False,
-            allow_agent=False,
-            look_for_keys=False,
-            timeout=PATIENCE,
-            **transport,
-        )
+        return log_in(self.key, user, host=self.address, port=self.port, **transport)
+
+
+def log_in(key: Path, user: str = USER, **where: object) -> manager.Manager:
+    return manager.connect(
+        username=user,
+        key_filename=str(key),
+        hostkey_verify=False,
+        allow_agent=False,
+        look_for_keys=False,
+        timeout=PATIENCE,
+        **where,
+    )
 
 
 def run(*command: str | Path, stdin: str = "", **options: object) -> str:

@@ -1,18 +1,16 @@
 """What a router's kernel has, on Linux 6.1: VRFs, link aggregates, and tc without tcx."""
 
-import json
 import re
 
 import pytest
 from ncclient.operations import RPCError
 
 import twamp_model
+from guest_network import FUNCTIONS, dropped
 from harness import lint, wait_for
 from instances import (
     FAR,
     NEAR,
-    STAMP_PORT,
-    TWAMP_PORT,
     counts,
     stamp,
     stamp_reflector,
@@ -25,28 +23,6 @@ from stamp_model import commit, expect, leaves, ours, state, text
 from test_marking import CODEPOINTS, EF, flow, marking
 from test_marking import state as marking_state
 
-FUNCTIONS = f"""
-    vrf() {{ ip link add $1 up type vrf table $2; }}
-    join() {{
-        ip link add $1 up type veth peer name $2
-        ip link set $2 up
-    }}
-    # Gives an interface to a VRF, and an address to the interface.
-    place() {{
-        ip link set $1 master $2
-        ip address add $3/24 dev $1
-    }}
-    # Has netem lose a share of each test's probes, and nothing else.
-    lose() {{
-        tc qdisc add dev $1 root handle 1: prio priomap {"0 " * 16}
-        tc qdisc add dev $1 parent 1:2 netem loss $2
-        tc qdisc add dev $1 parent 1:3 netem loss $2
-        for test in {STAMP_PORT}:2 {TWAMP_PORT}:3; do
-            tc filter add dev $1 protocol ip u32 match ip protocol 17 0xff \\
-                match ip sport ${{test%:*}} 0xffff flowid 1:${{test#*:}}
-        done
-    }}
-"""
 BONDS = f"""
     ip netns add far
     ip link add name bond type bond mode balance-xor
@@ -62,14 +38,6 @@ BONDS = f"""
     ip address add 2001:db8::1/64 dev bond nodad; ip -n far address add 2001:db8::2/64 dev bond nodad
 """
 MICRO = ours("interface", "bond") + ours("micro-sessions", "true")
-
-
-def dropped(guest, link):
-    """By netem, of the STAMP test and of the TWAMP test."""
-    queues = json.loads(guest.run("tc", "-json", "-statistics", "qdisc", "show", "dev", link))
-    return [
-        it["drops"] for it in sorted(queues, key=lambda it: it.get("parent", "")) if it["kind"] == "netem"
-    ]
 
 
 def on(link):

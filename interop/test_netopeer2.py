@@ -11,11 +11,10 @@ from pathlib import Path
 
 import pytest
 from lxml import etree
-from ncclient import manager
 from ncclient.operations import RPCError
 
 from c_library import REFUSAL, configurations, settings
-from harness import PATIENCE, ROOT, run, wait_for
+from harness import PATIENCE, ROOT, log_in, run, wait_for
 from loopback import NETCONF, STAMP, STATE_FILTER
 
 SERVER = shutil.which("netopeer2-server")
@@ -87,10 +86,7 @@ def netopeer2(tmp_path, key, monkeypatch):
     run("sysrepocfg", "--edit", "--format=xml", stdin=listen)
     with running(SERVER, "-d", "-p", tmp_path / "pid", "-f", tmp_path):
         wait_for(lambda: run("ss", "-Htln", f"src 127.0.0.1:{port}"), "netopeer2")
-        login = dict(key_filename=str(key), hostkey_verify=False, allow_agent=False, look_for_keys=False)
-        with manager.connect(
-            host="127.0.0.1", port=port, username=user, timeout=PATIENCE, **login
-        ) as session:
+        with log_in(key, user, host="127.0.0.1", port=port) as session:
             yield session
 
 

@@ -76,7 +76,7 @@ struct Installed {
 }
 
 pub(super) fn start(engine: &Engine) -> Result<Offload, String> {
-    mapping::check_atomics().map_err(|cause| format!("{PURPOSE} cannot run here: {cause}"))?;
+    mapping::check_atomics().map_err(|cause| format!("{} cannot run here: {cause}", PURPOSE.name))?;
     let mut object = bpf::Object::load(&mut EbpfLoader::new(), PROGRAM, PURPOSE)?;
     object.program(NAME)?;
     let explain = |action: &'static str| move |error: io::Error| PURPOSE.explain(action, &error);
