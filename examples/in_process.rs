@@ -1,7 +1,7 @@
 //! Firmware with a management plane of its own, which drives an agent that has no NETCONF.
 //!
-//! `cargo run --example in_process STATE_DIR examples/loopback.xml` commits that configuration, and prints changes of
-//! health and alarms until the first result.
+//! `cargo run --example in_process STATE_DIR examples/loopback.xml` commits that configuration, and prints results
+//! until a test has its first verdict on health.
 
 use std::error::Error;
 use std::sync::mpsc;
@@ -34,11 +34,13 @@ fn manage(session: &Session, file: &str) -> Result<(), Box<dyn Error>> {
         let notification = notification?;
         let leaf = |name| notification.value(name).map(Option::unwrap_or_default);
         match &*notification.name {
-            "ippmd-results:health-change" => println!("test {} is {}", leaf("id")?, leaf("health")?),
-            "ietf-alarms:alarm-notification" => {
-                println!("{}: {}", leaf("perceived-severity")?, leaf("alarm-text")?)
+            "ippmd-stamp:stamp-result" => {
+                println!("{} of {} probes were answered", leaf("rcv-packets")?, leaf("sent-packets")?)
             }
-            "ippmd-stamp:stamp-result" => break,
+            "ippmd-results:health-change" => {
+                println!("test {} is {}", leaf("id")?, leaf("health")?);
+                break;
+            }
             _ => {}
         }
     }

@@ -59,5 +59,5 @@ def test_the_example_in_c_prints_results(c_library, tmp_path):
 def test_the_example_in_rust_prints_health_and_state(tmp_path):
     (tmp_path / "test.xml").write_text(configurations()[0])
     output = run(IPPMD.parent / "examples/in_process", tmp_path, tmp_path / "test.xml")
-    assert output.startswith("test 1 is ")
+    assert output.splitlines()[-2] == "test 1 is ok"
     assert json.loads(output.splitlines()[-1])["ippmd-results:tests"]["test"][0]["id"] == "1"

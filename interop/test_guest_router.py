@@ -71,7 +71,7 @@ def test_vrfs_keep_customers_and_management_apart(guest, start_agent):
         found = [counts(session, number), counts(session, name)]
         assert found == [(50, lost) for lost in dropped(guest, f"{name}0")]
     assert min(dropped(guest, "blue0")) > 0
-    lint([state(session), twamp_model.state(session)])
+    lint(session.get().data_ele)
 
 
 def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
@@ -102,7 +102,7 @@ def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
     answered = [int(it.text) for it in state(session).iterfind(".//{*}listener/{*}sent-packets")]
     assert answered == [150 - dropped(guest, "b")[0], 50]
     assert {it.text for it in state(session).iterfind(".//{*}totals/{*}duplicate-packets")} == {"0"}
-    lint([state(session), twamp_model.state(session), entry(session, 2).getparent()])
+    lint(session.get().data_ele)
 
     commit(session, stamp_sender(5, "default", on("c"), number_of_packets="forever"))
     expect(entry(session, 5), {"reason": "there is no interface named c"})
@@ -125,7 +125,7 @@ def test_marking_counts_exactly_as_a_classic_tc_filter(guest, start_agent):
         )
 
     def filters():
-        return guest.sh("tc filter show dev near egress").count("ippmd_hook")
+        return guest.sh("tc filter show dev near egress").count(" handle ")
 
     guest.sh(f"""{FUNCTIONS}
         vrf red 10; ip netns add far; ip link add near up type veth peer name far netns far

@@ -2,6 +2,7 @@
 
 import secrets
 import socket
+import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -67,12 +68,30 @@ def test_two_customers_with_the_same_addresses_have_their_own_loss(home):
         assert found == [(50, 5), (50, 5), (50, 2), (50, 2)]
         expect(entry(home.session, "blue"), {"network-instance": near[1]})
         assert any(f'network_instance="{near[0]}"' in it for it in samples(home.agent, home.host.prefix))
-        lint([state(home.session), twamp_model.state(home.session), entry(home.session, 1).getparent()])
+        lint(home.session.get().data_ele)
 
-        with pytest.raises(RPCError, match=r"[Uu]nique"):
-            commit(home.session, stamp_sender(3, near[0]))
         probe = [IPPMD, "probe", FAR, "-c", "1", "--network-instance", near[0]]
         assert "1 received" in run(*home.host.prefix, *probe)
+
+
+@pytest.mark.parametrize("role", [stamp_sender, stamp_reflector])
+def test_addresses_are_unique_within_an_instance(session, role, tmp_path):
+    def refuse(*sessions, message):
+        with pytest.raises(RPCError, match=f"sessions {message} must differ in one of: sender-ip") as refusal:
+            commit(session, stamp(*sessions))
+        assert (refusal.value.tag, refusal.value.app_tag) == ("operation-failed", "data-not-unique")
+
+    refuse(role(1, "a"), role(2, "a"), message="1 and 2")
+    commit(session, stamp(role(1, "a"), role(2, "b")))
+    refuse(role(3, "a"), message="1 and 3")
+    commit(session, stamp(role(1, "b"), role(2, "a")))
+    refuse(role(3, "a"), message="2 and 3")
+    commit(session, role(2, "c"))
+    commit(session, role(3, "a"))
+
+    (tmp_path / "twice.xml").write_text(stamp(role(1, "a"), role(2, "a")))
+    said = subprocess.run([IPPMD, "validate", tmp_path / "twice.xml"], capture_output=True, text=True)
+    assert said.returncode and "must differ" in said.stderr
 
 
 def test_a_namespace_that_comes_late_or_is_made_anew_is_waited_for(home):

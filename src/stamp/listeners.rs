@@ -12,6 +12,7 @@ use super::peers::{Options, PeerId, PeerLimits, PeerView};
 use super::reflector::Reflector;
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::state::{ListenerView, Status};
+use super::unique::{self, Combinations};
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Engine, Replicas};
 use crate::sys::scope::{NetworkId, StalenessCheck};
@@ -20,6 +21,7 @@ use crate::yang::{Error, Key};
 
 pub(super) struct Listeners {
     entries: BTreeMap<u32, Listener>,
+    combinations: Combinations,
     /// The entries whose sockets are missing, or may go stale.
     socket_checks: BTreeSet<u32>,
     pub limits: Arc<PeerLimits>,
@@ -42,6 +44,7 @@ pub(super) struct Plan {
     options: Options,
     enabled: Option<bool>,
     steps: Vec<(u32, Step)>,
+    combinations: unique::Plan,
 }
 
 enum Step {
@@ -56,6 +59,7 @@ impl Default for Listeners {
     fn default() -> Self {
         Self {
             entries: BTreeMap::new(),
+            combinations: Combinations::default(),
             socket_checks: BTreeSet::new(),
             limits: PeerLimits::new(Options::default()),
             offload: Weak::new(),
@@ -68,12 +72,14 @@ impl Listeners {
     /// Refuses what [`Self::prepare`] would refuse of a whole configuration on any machine.
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let role = role(change);
+        Combinations::default().prepare(&role, unique::OF_REFLECTOR)?;
         let mut nodes = role.sessions().into_values().flatten();
         nodes.try_for_each(|node| role.refuse_unless_forced(node, Entry::read(node, chains)).map(drop))
     }
 
     pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, engine: &Engine) -> Result<Plan, Error> {
         let role = role(change);
+        let combinations = self.combinations.prepare(&role, unique::OF_REFLECTOR)?;
         let mut steps = Vec::new();
         for (id, node) in role.sessions() {
             let Some(node) = node else {
@@ -100,7 +106,7 @@ impl Listeners {
         }
         let reflector = role.stamp.stamp_session_reflector();
         let enabled = reflector.is_present().then(|| role.is_enabled());
-        Ok(Plan { options: reflector_options(reflector), enabled, steps })
+        Ok(Plan { options: reflector_options(reflector), enabled, steps, combinations })
     }
 
     fn take_step(&mut self, id: u32, step: Step, engine: &Engine) {
@@ -199,6 +205,7 @@ impl Listeners {
 impl Plan {
     pub fn apply(mut self, tables: &StateLock<Tables>, engine: &Engine) {
         let has_new_options = tables.change(|tables| {
+            tables.listeners.combinations.apply(self.combinations);
             tables.listeners.enabled = self.enabled;
             tables.listeners.limits.set(self.options)
         });

@@ -21,6 +21,7 @@ pub(crate) mod sender;
 mod senders;
 mod state;
 pub(crate) mod tlv;
+mod unique;
 
 pub(crate) use component::{MODULES, Stamp, check};
 pub(crate) use oneshot::OneShot;

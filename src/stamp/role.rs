@@ -19,6 +19,8 @@ pub(super) struct Role<'a, S> {
     pub sessions: List<'a, S>,
 }
 
+type ChangedSession<'a, S> = (u32, Option<Reader<'a, S>>, Option<Reader<'a, S>>);
+
 /// One role before and after a commit.
 pub(super) struct RoleChange<'a, S> {
     /// After the commit.
@@ -39,13 +41,18 @@ impl<'a, S: Definition> RoleChange<'a, S> {
         self.after.is_enabled
     }
 
+    /// The sessions that the commit makes, changes or deletes, each as it was and as it is now.
+    pub fn changed_sessions(&self) -> Vec<ChangedSession<'a, S>> {
+        let changed = self.before.sessions.changed_entries(self.after.sessions).into_iter();
+        changed.filter_map(|(key, before, after)| Some((key.parse()?, before, after))).collect()
+    }
+
     /// The sessions that the commit touches, each as it is now unless it was deleted.
     pub fn sessions(&self) -> BTreeMap<u32, Option<Reader<'a, S>>> {
-        let changed = self.before.sessions.changed_entries(self.after.sessions).into_iter();
+        let changed = self.changed_sessions().into_iter().map(|(id, _, session)| (id, session));
         let toggled = self.before.is_enabled != self.after.is_enabled;
         let all = toggled.then_some(self.after.sessions).into_iter().flatten();
-        let all = all.map(|session| (session.entry_key(), None, Some(session)));
-        changed.chain(all).filter_map(|(key, _, session)| Some((key.parse()?, session))).collect()
+        changed.chain(all.filter_map(|session| Some((session.entry_key().parse()?, Some(session))))).collect()
     }
 
     /// Refuses the commit for a fault of `session`. If it cannot be refused, the fault becomes a reason to show.

@@ -10,6 +10,7 @@ use super::config::{self, Test};
 use super::role::{BindFailures, Role, RoleChange, Run};
 use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
+use super::unique::{self, Combinations};
 use crate::datastore::{Change, StateLock};
 use crate::engine::{Binding, Endpoint, Handle, Prober, ProberState};
 use crate::results::config::invalid;
@@ -21,6 +22,7 @@ use crate::yang::{Error, Key, Node, Tag};
 #[derive(Default)]
 pub(super) struct Senders {
     sessions: BTreeMap<u32, Box<Session>>,
+    combinations: Combinations,
     /// A reflector would count two sessions of one identity as one, and their loss would get wrong directions.
     identities: HashMap<Identity, u32>,
     /// The sessions whose sockets are missing, or may go stale.
@@ -40,8 +42,11 @@ struct Session {
     stopped: bool,
 }
 
-/// Each session that a commit touches, and what becomes of it unless it is deleted.
-pub(super) struct Plan(Vec<(u32, Option<Update>)>);
+pub(super) struct Plan {
+    /// Each session that the commit touches, and what becomes of it unless it is deleted.
+    updates: Vec<(u32, Option<Update>)>,
+    combinations: unique::Plan,
+}
 
 struct Update {
     node: Node,
@@ -60,6 +65,7 @@ impl Senders {
     /// Refuses what [`Self::prepare`] would refuse of a whole configuration on any machine.
     pub fn check(change: &Change, chains: &Lookup<'_>) -> Result<(), Error> {
         let role = role(change);
+        Combinations::default().prepare(&role, unique::OF_SENDER)?;
         let mut claimed = HashMap::new();
         for (id, node) in role.sessions().into_iter().filter_map(|(id, node)| Some((id, node?))) {
             let test =
@@ -71,12 +77,13 @@ impl Senders {
 
     pub fn prepare(&self, change: &Change, chains: &Lookup<'_>, services: &Services) -> Result<Plan, Error> {
         let role = role(change);
+        let combinations = self.combinations.prepare(&role, unique::OF_SENDER)?;
         let touched = role.sessions();
         let mut claimed = HashMap::new();
-        let mut plan = Vec::new();
+        let mut updates = Vec::new();
         for (&id, &node) in &touched {
             let Some(node) = node else {
-                plan.push((id, None));
+                updates.push((id, None));
                 continue;
             };
             let untouched = |identity: &Identity| {
@@ -103,9 +110,9 @@ impl Senders {
                 };
                 Some(Box::new(Restart { test, binding }))
             };
-            plan.push((id, Some(Update { node: node.to_node(), definition, restart })));
+            updates.push((id, Some(Update { node: node.to_node(), definition, restart })));
         }
-        Ok(Plan(plan))
+        Ok(Plan { updates, combinations })
     }
 
     /// Changes, starts or deletes a session that [`Self::end`] has ended if need be. `turn` is its place among
@@ -270,10 +277,11 @@ impl Senders {
 
 impl Plan {
     pub fn apply(self, tables: &StateLock<Tables>, services: &Services) {
+        tables.change(|tables| tables.senders.combinations.apply(self.combinations));
         let mut commands = services.engine.command_limit();
         let mut had_prober = false;
         for (id, _) in
-            self.0.iter().filter(|(_, update)| update.as_ref().is_none_or(|it| it.restart.is_some()))
+            self.updates.iter().filter(|(_, update)| update.as_ref().is_none_or(|it| it.restart.is_some()))
         {
             if tables.change(|tables| tables.senders.end(*id)) {
                 had_prober = true;
@@ -284,9 +292,10 @@ impl Plan {
             // Their last intervals come before whatever follows in their series.
             services.engine.flush();
         }
-        let total = self.0.iter().filter(|(_, update)| update.as_ref().is_some_and(Update::starts)).count();
+        let total =
+            self.updates.iter().filter(|(_, update)| update.as_ref().is_some_and(Update::starts)).count();
         let mut started = 0;
-        for (id, update) in self.0 {
+        for (id, update) in self.updates {
             let starts = update.as_ref().is_some_and(Update::starts);
             tables.change(|tables| tables.senders.update(id, update, (started, total), services));
             if starts {
@@ -381,7 +390,7 @@ fn read(
     }
 }
 
-/// Without an SSID, the DSCP tells sessions apart, and the schema keeps that unique.
+/// Without an SSID, the DSCP tells sessions apart, and [`Combinations`] keeps that unique.
 fn identity(Test { source, profile, .. }: &Test) -> Option<Identity> {
     (profile.ssid() != 0).then(|| (source.clone(), profile.reflector, profile.ssid()))
 }

@@ -57,6 +57,13 @@ impl Node {
         self.value().map_or("", |value| &value.text)
     }
 
+    /// The canonical value of the leaf `name`, or else its default.
+    #[cfg(feature = "stamp")]
+    pub fn value_or_default(&self, name: &str) -> Option<&str> {
+        let leaf = self.schema_of(name)?;
+        self.one(leaf).and_then(Self::value).or(leaf.defaults.first()).map(|value| value.text.as_str())
+    }
+
     /// What tells this entry from its siblings; empty for other nodes.
     pub fn key(&self) -> Key {
         Key::from_values(self.key_leaves().map(Self::as_str))
