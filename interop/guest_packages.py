@@ -58,7 +58,8 @@ def test_the_package_runs_under_systemd(tmp_path, key):
             install -D -m 644 -t /etc/systemd/system/ippmd.service.d {tmp_path}/namespaces.conf
             systemctl enable --now ippmd
             install -m 644 {tmp_path}/admin.keys /etc/ippmd/
-            printf '[users.admin]\\nauthorized-keys = "admin.keys"\\nadministrator = true\\n' >>/etc/ippmd/ippmd.toml
+            echo 'users.admin = {{ authorized-keys = "admin.keys", administrator = true }}' \\
+                >>/etc/ippmd/ippmd.toml
             systemctl reload ippmd
         """)
         wait_for(lambda: "the users are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
