@@ -1,5 +1,6 @@
 #!/bin/sh
 # Installs in sysrepo the modules that sysrepo_bridge.c serves for STAMP, with the features that ippmd has.
+# If ippmd was built with `kernel-reflector`, give that as the argument.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -10,4 +11,4 @@ sysrepoctl --search-dirs "$PWD/schemas:$PWD/modules" \
     -i modules/ippmd-alarms@*.yang -i modules/ippmd-alarms-deviations@*.yang \
     -i modules/ippmd-key-chain-deviations@*.yang \
     -i modules/ippmd-results@*.yang -i modules/ippmd-reports@*.yang \
-    -i modules/ippmd-stamp@*.yang -i modules/ippmd-stamp-deviations@*.yang
+    -i modules/ippmd-stamp@*.yang ${1:+-e "$1"} -i modules/ippmd-stamp-deviations@*.yang
