@@ -74,6 +74,9 @@ static int on_change(sr_session_ctx_t *session, uint32_t id, const char *module,
     struct bridge *bridge = context;
     int status = SR_ERR_OK, is_prepared = bridge->edit && bridge->edit_operation == operation;
     if (event == SR_EV_CHANGE && !is_prepared) {
+        /* A client that has died within its commit never ends it. */
+        ippmd_abort(bridge->edit);
+        bridge->edit = NULL;
         /* Tests that stay as they are go on undisturbed. */
         char *text = read_configuration(bridge, session);
         ippmd_edit *edit;

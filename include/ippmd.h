@@ -22,6 +22,7 @@
  *
  * Data
  *   What ippmd is given may be XML or JSON (RFC 7951), of at most 32 MiB. An XPath has module names as its prefixes.
+ *   A path with a name that the modules lack is an error, except in ippmd_notification_value().
  */
 #ifndef IPPMD_H
 #define IPPMD_H
@@ -59,16 +60,18 @@ ippmd_error *ippmd_log_to(void (*log)(void *context, int priority, const char *l
 
 /* A module, and the code behind its top-level nodes. The agent validates, stores and serves its configuration.
  * The callbacks deal in JSON. They may run at once on several threads, and may call only ippmd_reply_set() and
- * ippmd_notify(). Each may be NULL. */
+ * ippmd_notify(), the latter once ippmd_start() has given the agent. Each may be NULL. Nodes that the module augments
+ * into others do not reach them. */
 typedef struct ippmd_module {
     const char *yang;
     void *context;
     /* Does all that can fail for a new configuration. It returns 0, or refuses with a message in `reply`.
-     * After 0, exactly one of `apply` and `abort` gets what it has left in `plan`. */
+     * After 0, exactly one of `apply` and `abort` gets what it has left in `plan`.
+     * It also runs within ippmd_start(). A refusal there is logged, and each later commit offers it again. */
     int (*prepare)(void *context, const char *configuration, void **plan, ippmd_reply *reply);
     void (*apply)(void *context, void *plan);
     void (*abort)(void *context, void *plan);
-    /* Puts the module's state in `reply`. */
+    /* Puts the module's state in `reply`. If that does not fit the module, all of it is left out, and that is logged. */
     void (*state)(void *context, ippmd_reply *reply);
     /* Runs the RPC or action at `path`. It returns 0 with any output in `reply`, which has the form of `input`, or
      * fails with a message in `reply`. */
@@ -91,7 +94,8 @@ ippmd_error *ippmd_start(const char *settings, int encoding, const ippmd_module 
                          ippmd_agent **agent);
 
 /* Ends every test, records the last results, and frees the agent. No callback may call it, and none but `log` runs
- * after it. It aborts a prepared edit and ends the subscriptions, which the caller still has to free. */
+ * after it. It aborts a prepared edit and ends the subscriptions, which the caller still has to free. They first get
+ * what has been published. The results of the intervals that the stop cuts short go only to the history. */
 void ippmd_stop(ippmd_agent *agent);
 
 /* For a watchdog. It returns once the threads that measure and record have shown that they are not stuck. After an
@@ -139,7 +143,8 @@ typedef struct ippmd_notification {
 } ippmd_notification;
 
 /* One of `notification` and `error` is NULL. An error is the last call: the agent has stopped or failed, or the
- * subscriber has fallen so far behind that it would miss one. It may call any function but ippmd_stop(). */
+ * subscriber has fallen so far behind that it would miss one. It may call any function but ippmd_stop(), and may
+ * end no subscription but its own. */
 typedef void ippmd_subscriber(void *context, const ippmd_notification *notification, const ippmd_error *error);
 
 /* Has `subscriber` called, in order and on a thread of its own, with each later notification for which `xpath`

@@ -48,7 +48,8 @@ impl PreparedEdit {
         let (report_prepared, prepared) = mpsc::channel();
         let (decision, decided) = oneshot::channel();
         let thread = handle.spawn("host-edit", move |handle| {
-            let _held = (permit, memory);
+            // A closure would capture only the fields that it uses, and the stop must wait for this thread.
+            let (request, _held) = (request, (permit, memory));
             let mut obstacle = None;
             let outcome = request.datastore.edit_in_two_phases(&request.client, edit, default, || {
                 let _ = report_prepared.send(());

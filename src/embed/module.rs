@@ -1,6 +1,8 @@
 //! A vendor's YANG module with code behind it, which deals in JSON.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::error;
 
@@ -9,7 +11,8 @@ use crate::yang::{Builder, Error, JsonWriter, Node, Schema, Sink, Step, Tag, jso
 
 /// A YANG module of the host's, and the code behind its top-level nodes.
 ///
-/// The agent validates, stores and serves its configuration. The methods are called on threads that may block.
+/// The agent validates, stores and serves its configuration. Nodes that it augments into other modules do not reach
+/// this code. The methods are called on threads that may block.
 /// They may send the module's notifications with [`Session::notify`](super::Session::notify), and must make no other
 /// call of a session.
 pub trait Module: Send + Sync + 'static {
@@ -20,10 +23,13 @@ pub trait Module: Send + Sync + 'static {
     ///
     /// `configuration` is valid JSON (RFC 7951) of the module's top-level nodes, with the defaults in use. This
     /// is called at the start, and whenever they change or are validated. An error refuses the commit with its
-    /// text; at the start and in a rollback, which nothing can refuse, it is logged.
+    /// text; at the start and in a rollback, which nothing can refuse, it is logged, and each later commit offers the
+    /// configuration again.
     fn prepare(&self, configuration: &str) -> Result<Commit<'_>, String>;
 
     /// The module's state as JSON, from its top-level nodes down. It is asked for at every read of any state.
+    ///
+    /// State that does not fit the module is left out whole, with an error in the log.
     fn state(&self) -> String {
         "{}".to_owned()
     }
@@ -55,11 +61,13 @@ pub(super) struct Adapter {
     module: Box<dyn Module>,
     name: String,
     schema: Arc<Schema>,
+    /// It has refused the running configuration at a time when it could not.
+    is_behind: AtomicBool,
 }
 
 impl Adapter {
     pub fn new(module: Box<dyn Module>, schema: Arc<Schema>) -> Self {
-        Self { name: module_name(module.yang()).unwrap_or_default(), module, schema }
+        Self { name: module_name(module.yang()).unwrap_or_default(), module, schema, is_behind: false.into() }
     }
 
     fn own<'a>(&'a self, root: &'a Node) -> impl Iterator<Item = &'a Node> {
@@ -91,18 +99,24 @@ impl Adapter {
 impl Component for Adapter {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
         let is_start = change.forced && change.before.is_empty();
-        if !is_start && self.own(&change.before).eq(self.own(&change.after)) {
+        let is_changed = is_start || !self.own(&change.before).eq(self.own(&change.after));
+        if !is_changed && !self.is_behind.load(Relaxed) {
             return Ok(Box::new(|| ()));
         }
         let mut writer = JsonWriter::new(&self.schema);
         with_defaults(&self.schema, &change.after, &self.name)?.children().for_each(|node| writer.tree(node));
         match self.module.prepare(&writer.finish()) {
-            Ok(commit) => Ok(Box::new(commit)),
-            Err(message) => Err(Error::new(Tag::InvalidValue, message).at(self
-                .own(&change.after)
-                .take(1)
-                .map(Step::to)
-                .collect())),
+            Ok(commit) => Ok(Box::new(|| {
+                self.is_behind.store(false, Relaxed);
+                commit();
+            })),
+            // The commit has done nothing to be refused for.
+            Err(_) if !is_changed => Ok(Box::new(|| ())),
+            Err(message) => {
+                self.is_behind.fetch_or(change.forced, Relaxed);
+                let place = self.own(&change.after).take(1).map(Step::to).collect();
+                Err(Error::new(Tag::InvalidValue, message).at(place))
+            }
         }
     }
 

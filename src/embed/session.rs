@@ -7,6 +7,7 @@ use super::{DefaultOperation, Notification, PreparedEdit, RpcError, Subscription
 use crate::budget::{Purpose, Reservation};
 use crate::datastore::{Datastore, Filter, Query, Source, Store};
 use crate::yang::file::{parse_configuration, parse_event};
+use crate::yang::xpath::XPath;
 use crate::yang::{Error, JsonWriter, Kind, Node, Schema, Sink, Tag, XmlWriter, cost};
 
 /// As much as a NETCONF message.
@@ -90,7 +91,10 @@ impl Session {
     ///
     /// A test's health is at `/ippmd-results:tests/test[protocol='stamp'][id='1']/health`.
     pub fn value(&self, xpath: &str) -> Result<Option<String>, RpcError> {
-        self.run(|request| request.datastore.read_leaf(&request.client, xpath))
+        self.run(|Request { datastore, client, .. }| {
+            parse_xpath(&datastore.schema, xpath)?;
+            datastore.read_leaf(client, xpath)
+        })
     }
 
     /// Runs an RPC, or an action inside its ancestors. The reply has the same form, with the output for the input.
@@ -98,6 +102,7 @@ impl Session {
     /// The operations of NETCONF itself are not among them.
     pub fn call(&self, operation: &str) -> Result<String, RpcError> {
         self.run(|Request { datastore, client, .. }| {
+            datastore.note_contact();
             let memory = reserve(datastore, operation)?;
             let call = parse_event(&datastore.schema, operation)?;
             let output = datastore.invoke(client, &call, &memory)?;
@@ -155,7 +160,6 @@ impl Session {
     fn run<T>(&self, work: impl FnOnce(&Request) -> Result<T, Error>) -> Result<T, RpcError> {
         let request = self.handle.request()?;
         let _context = self.handle.runtime.enter();
-        request.datastore.note_contact();
         work(&request).map_err(RpcError::of)
     }
 }
@@ -181,7 +185,18 @@ fn reserve(datastore: &Datastore, request: &str) -> Result<Reservation, Error> {
 }
 
 fn filter(schema: &Schema, xpath: Option<&str>) -> Result<Filter, Error> {
-    xpath.map_or(Ok(Filter::All), |xpath| Filter::xpath(schema, xpath, None))
+    xpath.map_or(Ok(Filter::All), |xpath| parse_xpath(schema, xpath).map(Filter::XPath))
+}
+
+/// A misspelt name is refused, since a host would take the silence for health.
+fn parse_xpath(schema: &Schema, text: &str) -> Result<XPath, Error> {
+    let xpath = XPath::parse_in(schema, text, None)?;
+    match xpath.unknown_name(&schema.root) {
+        Some(name) => {
+            Err(Error::new(Tag::UnknownElement, format!("the modules have no {name:?} where the XPath does")))
+        }
+        None => Ok(xpath),
+    }
 }
 
 fn read<S: Sink>(

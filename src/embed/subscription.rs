@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::SystemTime;
 
+use chrono::Utc;
 use tokio_util::sync::CancellationToken;
 
 use super::handle::{AgentHandle, Request};
@@ -18,6 +19,7 @@ pub(super) const MAX_SUBSCRIPTIONS: usize = 64;
 type Subscriber = Box<dyn FnMut(Result<Notification, RpcError>) + Send>;
 
 /// Dropping it ends the subscription, and waits for a call of the subscriber that is under way on another thread.
+/// So a subscriber may drop no subscription but its own.
 #[must_use = "dropping it ends the subscription"]
 pub struct Subscription {
     ended: CancellationToken,
@@ -88,15 +90,21 @@ fn deliver(
 ) -> Result<(), RpcError> {
     let mut activity = datastore.notifier.activity();
     while !ended.is_cancelled() {
-        handle.running()?;
+        if !handle.stopping.is_cancelled() {
+            handle.running()?;
+        } else if feed.stop.is_none() {
+            // What has been published until now is still delivered.
+            feed.stop = Some(Utc::now());
+        }
         activity.mark_unchanged();
         match feed.next(&datastore.schema, &datastore.access(client)) {
             Some(Delivery::Event(event)) => {
                 subscriber(Ok(Notification::new(&datastore.schema, event, encoding)?))
             }
             Some(Delivery::Failed(cause)) => return Err(RpcError::of(cause)),
-            Some(Delivery::Excluded | Delivery::ReplayComplete | Delivery::Complete) => {}
-            None => handle.runtime.block_on(async {
+            Some(Delivery::Excluded | Delivery::ReplayComplete) => {}
+            Some(Delivery::Complete) | None if feed.stop.is_some() => return Err(RpcError::stopped()),
+            Some(Delivery::Complete) | None => handle.runtime.block_on(async {
                 tokio::select! {
                     _ = activity.changed() => {}
                     _ = datastore.panic_monitor.failure() => {}

@@ -156,7 +156,8 @@ impl ConfigStore {
         if let Some(owed) = self.owed {
             transaction.execute_batch(owed)?;
         }
-        if self.is_new {
+        let stays_new = self.is_new && write == Write::Provisional && self.owed != Some(CONFIRM);
+        if self.is_new && !stays_new {
             transaction.execute_batch("UPDATE facts SET is_new = 0")?;
         }
         if write == Write::Final {
@@ -183,14 +184,14 @@ impl ConfigStore {
         }
         transaction.commit()?;
         self.owed = None;
-        self.is_new = false;
+        self.is_new = stays_new;
         Ok(())
     }
 
     /// Undoes the provisional writes. Even if this fails, no later write or restart will see them.
     pub fn roll_back(&mut self) -> Result<(), Error> {
         self.owed = Some(UNDO);
-        self.write(Write::Final, std::iter::empty())
+        self.write(Write::Provisional, std::iter::empty())
     }
 
     /// Makes the provisional writes final. If this fails, the next write does so, and a restart before that undoes them.

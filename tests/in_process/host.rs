@@ -148,6 +148,10 @@ impl Module for Fan {
     fn prepare(&self, configuration: &str) -> Result<Commit<'_>, String> {
         let mode = parse(configuration)["f:mode"].as_str().unwrap_or_default().to_owned();
         assert_ne!(mode, "panic in prepare");
+        if mode == "not at the start" && self.0.lock().unwrap().is_empty() {
+            self.note("refused".into());
+            return Err("the fan is not ready".into());
+        }
         if mode == "refused" {
             return Err("the fan has no such mode".into());
         }

@@ -101,3 +101,43 @@ fn subscriptions_are_limited_and_one_that_is_dropped_gets_no_more() {
     last.next().unwrap();
     assert!(received.recv().is_err());
 }
+
+#[test]
+fn a_stop_first_delivers_what_has_been_published() {
+    let mut host = Host::start(WITHOUT_NETCONF);
+    let (sender, received) = mpsc::sync_channel(0);
+    let _subscription = host.session.subscribe(Some("/f:overheated"), move |it| _ = sender.send(it)).unwrap();
+    (0..20).for_each(|_| host.session.notify(OVERHEATED).unwrap());
+    let session = host.session.clone();
+    let counter = std::thread::spawn(move || {
+        while session.check().is_ok() {}
+        received.iter().take_while(Result::is_ok).count()
+    });
+    host.stop();
+    assert_eq!(counter.join().unwrap(), 20);
+}
+
+#[test]
+fn an_aborted_edit_leaves_the_store_new_for_an_initial_configuration() {
+    let mut host = Host::start(WITHOUT_NETCONF);
+    host.session.prepare(&mode("aborted"), DefaultOperation::Merge).unwrap().abort();
+    let file = host.folder.path().join("init.json");
+    let settings = format!("init = {}\n{WITHOUT_NETCONF}", json!(file));
+    std::fs::write(&file, mode("initial")).unwrap();
+    let mut host = host.restart(&settings);
+    assert_eq!(host.config(), json!({"f:mode": "initial"}));
+    host.commit(&mode("applied"));
+    assert_eq!(host.restart(&settings).config(), json!({"f:mode": "applied"}));
+}
+
+#[test]
+fn a_misspelt_name_is_refused() {
+    let host = Host::start(WITHOUT_NETCONF);
+    let errors = [
+        host.session.subscribe(Some("/f:fan | /ietf-alarms:alarm-notifications"), drop).map(drop),
+        host.session.value("/ippmd-results:tests/test[id='1']/helth").map(drop),
+        host.session.get(Content::All, Some("/f:fan/helth")).map(drop),
+    ];
+    assert_eq!(errors.map(|it| it.unwrap_err().tag), ["unknown-element"; 3]);
+    assert_eq!(host.session.value("/ippmd-results:tests/test[id='1']/health"), Ok(None));
+}

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::host::{Host, WITH_NETCONF, WITHOUT_NETCONF, parse};
+use crate::host::{Host, WITH_NETCONF, WITHOUT_NETCONF, mode, parse};
 
 fn self_test(reply: &str) -> String {
     json!({"f:self-test": {"reply": reply}}).to_string()
@@ -73,4 +73,15 @@ fn the_host_sends_only_its_own_notifications_with_valid_values() {
     }
     host.session.notify("<overheated xmlns='urn:f'/>").unwrap();
     assert_eq!(events.next().unwrap().content, r#"{"f:overheated":{}}"#);
+}
+
+#[test]
+fn a_configuration_that_was_refused_at_the_start_is_offered_until_it_is_taken() {
+    let mut host = Host::start(WITHOUT_NETCONF);
+    host.commit(&mode("not at the start"));
+    let host = host.restart(WITHOUT_NETCONF);
+    for _ in 0..2 {
+        host.commit(&mode("not at the start"));
+    }
+    assert_eq!(host.fan.take_notes(), ["refused", "applied not at the start"]);
 }

@@ -118,6 +118,23 @@ impl XPath {
         })
     }
 
+    /// The first name that the schema lacks, among the child steps with which each of its paths begins.
+    pub fn unknown_name(&self, root: &SchemaNode) -> Option<&str> {
+        let parts = if let Expr::Union(parts) = &self.0 { parts } else { std::slice::from_ref(&self.0) };
+        parts.iter().find_map(|part| {
+            let Expr::Path(Start::Root | Start::Context, steps) = part else { return None };
+            let mut nodes = vec![root];
+            for Step { test, .. } in steps.iter().take_while(|step| step.axis == Axis::Child) {
+                let children = nodes.iter().flat_map(|node| &node.children);
+                nodes = children.map(|child| &**child).filter(|child| test.matches(child)).collect();
+                if let (Test::Name { name, .. }, []) = (test, &nodes[..]) {
+                    return name.as_deref();
+                }
+            }
+            None
+        })
+    }
+
     /// `module` gives the module that a prefix stands for; for `""`, that of an identity without one.
     pub(super) fn parse(text: &str, module: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
         parser::parse(text, module).map(Self)
