@@ -114,6 +114,15 @@ def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
     replies = "{*}test-session-state[{*}session-id='5']/{*}current-stats/{*}rcv-packets"
     wait_for(lambda: int(state(session).findtext(f".//{replies}") or 0), "replies on the new member")
 
+    lasting = ("c", "default", twamp_model.ours(member_link="c"))
+    commit(session, twamp_clients(lasting, packets=10_000))
+    running = "{*}test-session[{*}name='c']//{*}current-stats/{*}rcv-packets"
+    wait_for(lambda: int(twamp_model.state(session).findtext(f".//{running}") or 0), "replies by TWAMP")
+    guest.sh("ip link set dev c nomaster")
+    for test in 5, "c":
+        wait_for(lambda it=test: "aggregate" in (text(entry(session, it), "reason") or ""), "the reason")
+        expect(entry(session, test), {"health": "failed"})
+
 
 def test_marking_counts_exactly_as_a_classic_tc_filter(guest, start_agent):
     def ping(count):
@@ -143,6 +152,8 @@ def test_marking_counts_exactly_as_a_classic_tc_filter(guest, start_agent):
     up = flow("mark", leaves(network_instance="red"), interface="near", name="up")
     down = flow("observe", leaves(network_instance="far"), interface="far", name="down")
     points = leaves(name="m", upstream=leaves(flow="up"), downstream=leaves(flow="down"))
+    with pytest.raises(RPCError, match="red is a VRF"):
+        commit(session, marking(flow("observe", interface="red", name="vrf")))
     with pytest.raises(RPCError, match="it has the qdisc ingress"):
         commit(session, marking(up))
     guest.sh("tc qdisc delete dev near ingress")

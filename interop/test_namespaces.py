@@ -24,7 +24,7 @@ from instances import (
     twamp_clients,
     twamp_server,
 )
-from namespaces import UNPRIVILEGED, join, two_hosts, unjoined
+from namespaces import LINK, UNPRIVILEGED, join, two_hosts, unjoined
 from results_model import PROMETHEUS, entry, samples
 from secure import port_of
 from stamp_model import commit, expect, leaves, state, text
@@ -92,6 +92,17 @@ def test_addresses_are_unique_within_an_instance(session, role, tmp_path):
     (tmp_path / "twice.xml").write_text(stamp(role(1, "a"), role(2, "a")))
     said = subprocess.run([IPPMD, "validate", tmp_path / "twice.xml"], capture_output=True, text=True)
     assert said.returncode and "must differ" in said.stderr
+
+
+def test_a_zone_is_an_interface_of_the_instance_and_reflect_ends_with_that(home, hosts):
+    near, far = hosts
+    reflect = ["reflect", "--listen", f"[{far.link_local}%{LINK}]", "--network-instance", far.name]
+    with home.host.running(IPPMD, *reflect, ready="ready") as reflector:
+        probe = ["probe", f"{far.link_local}%{LINK}", "-c", "1", "--network-instance", near.name]
+        assert "1 received" in run(*home.host.prefix, IPPMD, *probe)
+        remove(far)
+        run("ip", "netns", "add", far.name)
+        assert reflector.wait(PATIENCE) != 0 and "has lost" in reflector.stdout.read()
 
 
 def test_a_namespace_that_comes_late_or_is_made_anew_is_waited_for(home):
@@ -187,7 +198,15 @@ def test_every_listener_and_call_home_is_only_in_the_management_namespace(start_
 def test_without_the_privilege_a_namespace_is_refused(start_agent):
     with unjoined(9, 1) as (own, other):
         session = own.connect(start_agent(prefix=[*own.prefix, *UNPRIVILEGED]))
-        with pytest.raises(
-            RPCError, match=f"entering the network namespace {other.name} needs CAP_SYS_ADMIN"
+        for role in (
+            stamp_reflector(1, other.name, reflector_udp_port=8620),
+            stamp_sender(1, other.name),
+            twamp_server([other.name]),
+            twamp_clients(("t", other.name, "")).replace(
+                f"<sender-udp-port>{TWAMP_PORT}</sender-udp-port>", ""
+            ),
         ):
-            commit(session, stamp_reflector(1, other.name, reflector_udp_port=8620))
+            with pytest.raises(
+                RPCError, match=f"entering the network namespace {other.name} needs CAP_SYS_ADMIN"
+            ):
+                commit(session, role)

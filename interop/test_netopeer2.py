@@ -78,7 +78,9 @@ def netopeer2(tmp_path, key, monkeypatch):
     }
     for script in "setup.sh", "merge_hostkey.sh":
         run(share / "netopeer2/scripts" / script, env=environment, cwd=tmp_path)
-    run(ROOT / "examples/sysrepo_modules.sh", *([] if "IPPMD_ARCHIVE" in os.environ else ["kernel-reflector"]))
+    run(
+        ROOT / "examples/sysrepo_modules.sh", *([] if "IPPMD_ARCHIVE" in os.environ else ["kernel-reflector"])
+    )
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     user = getpass.getuser()

@@ -9,6 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::auth::shared_key;
 use crate::sys::clock;
+use crate::sys::scope::Scope;
 use crate::sys::udp::Treatment;
 use crate::yang::file::read_text;
 
@@ -71,14 +72,14 @@ impl KeyArgs {
 }
 
 /// The addresses of `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`. An IPv6 address may have a zone.
-pub(super) fn resolve(text: &str, default_port: u16) -> anyhow::Result<Vec<SocketAddr>> {
+pub(super) fn resolve(text: &str, default_port: u16, scope: &Scope) -> anyhow::Result<Vec<SocketAddr>> {
     let (host, port) = match text.rsplit_once(':') {
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
             (host, port.parse().ok().with_context(|| format!("{port:?} is not a port number"))?)
         }
         _ => (text, default_port),
     };
-    let host = host.trim_start_matches('[').trim_end_matches(']');
+    let host = &*scope.number_zone(host.trim_start_matches('[').trim_end_matches(']'))?;
     let found = (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host:?}"))?;
     let unmapped = |address: SocketAddr| match address.ip().to_canonical() {
         IpAddr::V4(ipv4) => (ipv4, port).into(),
@@ -126,7 +127,7 @@ mod tests {
     fn every_form_of_address() {
         let forms =
             ["192.0.2.1", "192.0.2.1:5", "::1", "[::1]", "[::1]:5", "::ffff:192.0.2.1", "[fe80::1%lo]:5"];
-        let read = forms.map(|text| resolve(text, 862).unwrap()[0].to_string());
+        let read = forms.map(|text| resolve(text, 862, &Scope::default()).unwrap()[0].to_string());
         let expected = [
             "192.0.2.1:862",
             "192.0.2.1:5",

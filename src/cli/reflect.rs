@@ -15,7 +15,7 @@ use crate::stamp::offload::Offload;
 use crate::stamp::peers::{Options, PeerLimits};
 use crate::stamp::reflector::{Behaviour, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
-use crate::sys::scope::{Instance, Scope};
+use crate::sys::scope::{Instance, Scope, ScopeWatch};
 use crate::time::Format;
 use crate::vitals::PanicMonitor;
 
@@ -72,9 +72,10 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let limits = PeerLimits::new(Options { stateful: !args.stateless, ..Options::default() });
     let instance = args.network_instance.clone().unwrap_or_default();
     let scope = Scope::of(instance).or_interface(args.interface.clone());
+    let mut scope_watch = ScopeWatch::new(scope.clone(), scope.resolve()?.id);
     let mut reflectors = Vec::new();
     for text in &args.listen {
-        for address in resolve(text, DEFAULT_PORT)? {
+        for address in resolve(text, DEFAULT_PORT, &scope)? {
             let pattern = pattern(address, scope.clone())?;
             reflectors.push(pattern.attach(
                 &engine,
@@ -99,6 +100,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     tokio::select! {
         () = interruption.wait() => {}
         part = panic_monitor.failure() => anyhow::bail!("{part} has panicked"),
+        () = scope_watch.stale() => anyhow::bail!("the reflector{scope} has lost its interface or its network instance"),
     }
     // Whoever read the ready line may have closed the pipe.
     let _ = writeln!(io::stdout(), "{}", totals(&reflectors, &engine));

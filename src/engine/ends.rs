@@ -3,7 +3,6 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{BindError, Endpoint};
-use crate::sys::scope::Scope;
 use crate::sys::udp::{MAX_PAYLOAD, is_unicast};
 
 /// Why a sender cannot start.
@@ -56,14 +55,6 @@ pub(crate) fn check_ends(source: &Endpoint, reflector: SocketAddr, size: usize) 
 
 pub(crate) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
-}
-
-/// The interface that a link-local address is on, if the resolver has given it a zone.
-pub(crate) fn zone(address: SocketAddr) -> Option<Box<str>> {
-    match address {
-        SocketAddr::V6(address) => Scope::default().interface_name(address.scope_id()),
-        SocketAddr::V4(_) => None,
-    }
 }
 
 pub(crate) fn unspecified(family: IpAddr) -> IpAddr {

@@ -41,7 +41,7 @@ use std::thread::JoinHandle;
 #[cfg(feature = "metrics")]
 pub(crate) use clock::Clock;
 pub(crate) use endpoint::{BindError, Endpoint};
-pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified, zone};
+pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified};
 pub(crate) use files::{FileClaim, Files};
 use handle::Attached;
 pub(crate) use handle::{Handle, Replicas};

@@ -1,7 +1,9 @@
 //! The sending side of an active test, whatever its protocol: runs, repeats, pacing and measuring.
 
 use std::io;
+use std::net::SocketAddr;
 
+use super::Handle;
 use super::pacer::Pacer;
 use super::prober_io::ProberIo;
 use super::prober_state::{FaultDetector, ProberState, Stage};
@@ -460,6 +462,14 @@ impl<C: Codec> Prober<C> {
             let spans = meter.take_spans(now);
             (self.sink)(Event::Interval { tally, spans, last: meter.current().is_none(), is_cut_short });
         }
+    }
+}
+
+impl<C: Codec> Handle<Prober<C>> {
+    /// Tells a micro session what the kernel knows of its neighbour, whose address may change.
+    pub fn follow_next_hop(&self, reflector: SocketAddr) {
+        let address = self.binding().next_hop(reflector, false);
+        self.post(move |prober, _| prober.set_next_hop(address));
     }
 }
 

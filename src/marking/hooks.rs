@@ -41,7 +41,13 @@ impl Hooks {
     pub fn place(&mut self, flow: &Flow, clock_offset: Nanos) -> Result<Placement, Unplaced> {
         let resolved = flow.scope.resolve()?;
         let scope = resolved.id;
-        let index = scope.device().ok_or_else(|| flow.scope.missing())?;
+        let index = scope.interface;
+        if index == 0 {
+            let name = flow.scope.interface.as_deref().unwrap_or_default();
+            let reason =
+                format!("{name} is a VRF, whose packets do not pass its hooks; name an interface in it");
+            return Err(Unplaced::Refused(reason));
+        }
         let key = (scope.network.namespace, index, flow.direction);
         if let Some(hook) = self.hooks.get(&key).and_then(Weak::upgrade).filter(|hook| hook.is_attached()) {
             return Ok(Placement { hook, scope });

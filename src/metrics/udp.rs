@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use tokio_util::sync::CancellationToken;
 
 use super::{NOT_BEGUN, Report, Request};
-use crate::engine::{self, Engine, PendingSummary, Replicas, Schedule, Stream};
+use crate::engine::{Engine, PendingSummary, Replicas, Schedule, Stream};
 use crate::registry::{Decimal, Entry, Spacing};
 use crate::results::registered::{self, MAX_PROBES, PERCENTILE};
 use crate::stamp::keys::KeyChain;
@@ -74,7 +74,7 @@ pub(super) async fn measure(
             .await?
         }
         Carrier::Twamp { mode_policy, is_stateless, reflector_port, zero_addresses } => {
-            let scope = request.scope.or_interface(engine::zone(target));
+            let scope = request.scope.or_zone_of(target);
             let session_request = SessionRequest {
                 sender_port: Some(source.port()).filter(|&port| port != 0),
                 reflector_port,

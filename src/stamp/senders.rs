@@ -321,12 +321,10 @@ impl Session {
         self.test.as_ref().is_ok_and(|test| self.run.needs_socket_checks(&test.source.scope))
     }
 
-    /// Tells a micro session what the kernel knows of its neighbour, whose address may change.
     fn follow_next_hop(&self) {
         let (Ok(test), Run::Attached(handle)) = (&self.test, &self.run) else { return };
         if test.source.scope.member_link.is_some() && !is_finished(handle) {
-            let address = handle.binding().next_hop(test.profile.reflector, false);
-            handle.post(move |prober, _| prober.set_next_hop(address));
+            handle.follow_next_hop(test.profile.reflector);
         }
     }
 

@@ -65,7 +65,8 @@ impl Metrics {
         let host = host
             .or(is_calibration.then(|| Ipv4Addr::LOCALHOST.to_string()))
             .ok_or("it needs the option \"target\"")?;
-        let target = resolve(&host, port?.unwrap_or(0), source).await?;
+        let scope = super::options::scope(&mut options)?;
+        let target = resolve(&host, port?.unwrap_or(0), source, &scope).await?;
         let source = SocketAddr::new(
             source.unwrap_or(crate::engine::unspecified(target.ip())),
             source_port?.unwrap_or(0),
@@ -74,7 +75,7 @@ impl Metrics {
             entries: self.chosen(run)?,
             source: Some(source),
             target,
-            scope: super::options::scope(&mut options)?,
+            scope,
             start: options.read("start", str::parse)?,
             duration: options.read("duration", seconds)?,
             interval: options.read("interval", seconds)?,

@@ -66,7 +66,7 @@ impl TestOptions {
     }
 
     pub async fn target(&self) -> Result<SocketAddr, String> {
-        resolve(&self.host, self.port, self.source).await
+        resolve(&self.host, self.port, self.source, &self.scope).await
     }
 }
 
@@ -79,8 +79,14 @@ pub(super) fn scope(options: &mut Options) -> Result<Scope, String> {
 }
 
 /// The first of a host's addresses that suits the source.
-pub(super) async fn resolve(host: &str, port: u16, source: Option<IpAddr>) -> Result<SocketAddr, String> {
-    let found = tokio::net::lookup_host((host, port)).await;
+pub(super) async fn resolve(
+    host: &str,
+    port: u16,
+    source: Option<IpAddr>,
+    scope: &Scope,
+) -> Result<SocketAddr, String> {
+    let numbered = scope.number_zone(host).map_err(|cause| cause.to_string())?;
+    let found = tokio::net::lookup_host((numbered, port)).await;
     let mut found = found.map_err(|cause| format!("cannot resolve {host:?}: {cause}"))?.map(|mut address| {
         address.set_ip(address.ip().to_canonical());
         address

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::figures;
 use super::options::{KeyFile, TestOptions};
-use crate::engine::{self, Engine, PendingSummary};
+use crate::engine::{Engine, PendingSummary};
 use crate::lmap::{Capability, Function, Options, Outcome, Run, Task, VERSION};
 use crate::time::SECOND;
 use crate::twamp::{MAX_KEY_ID, ModePolicy, Modes, OneShot, Padding, Secret, SessionRequest, Target};
@@ -68,7 +68,7 @@ impl Twamp {
         let common = TestOptions::read(&mut options, !is_stateless)?;
         options.finish()?;
         let server = common.target().await?;
-        let scope = common.scope.or_interface(engine::zone(server));
+        let scope = common.scope.or_zone_of(server);
         let request = SessionRequest {
             reflector_port,
             interface: scope.interface.clone(),

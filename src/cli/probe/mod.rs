@@ -209,8 +209,9 @@ impl Args {
     /// The source, if one was asked for, and the first of the reflector's addresses that suits it.
     fn ends(&self, default_port: u16) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
         let pick = |text: &str, port, ipv4: Option<bool>| {
-            let found =
-                resolve(text, port)?.into_iter().find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
+            let found = resolve(text, port, &self.scope())?
+                .into_iter()
+                .find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
             found.with_context(|| {
                 format!("{text} has no IPv{} address", if ipv4 == Some(false) { 6 } else { 4 })
             })

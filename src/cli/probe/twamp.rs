@@ -6,8 +6,9 @@ use tokio_util::sync::CancellationToken;
 use super::live::Live;
 use super::summary::{self, Outcome};
 use crate::cli::packet_args::{DEFAULT_PORT, Interruption, KeyArgs};
-use crate::engine::{self, Engine, Schedule};
+use crate::engine::{Engine, Schedule};
 use crate::stats::Method;
+use crate::sys::scope::Scope;
 use crate::time::SECOND;
 use crate::twamp::{MAX_KEY_ID, ModePolicy, Modes, OneShot, Padding, Secret, SessionRequest, Target};
 
@@ -58,10 +59,9 @@ pub(super) async fn measure(
     mut interruption: Interruption,
 ) -> anyhow::Result<Outcome> {
     let (source, server) = args.ends(DEFAULT_PORT)?;
-    let zone = source.into_iter().chain([server]).find_map(engine::zone);
     let own = &args.twamp;
     let style = args.style();
-    let scope = args.scope().or_interface(zone);
+    let scope = source.into_iter().chain([server]).fold(args.scope(), Scope::or_zone_of);
     let target = Target {
         client: source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified()),
         server,

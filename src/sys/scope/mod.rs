@@ -7,6 +7,7 @@ mod instance;
 mod namespace;
 mod staleness;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -83,6 +84,24 @@ impl Scope {
         Self { interface: self.interface.or(interface), ..self }
     }
 
+    /// Takes the interface that is the zone of `address` in the instance, unless it has one.
+    pub fn or_zone_of(self, address: SocketAddr) -> Self {
+        let SocketAddr::V6(address) = address else { return self };
+        let zone = self.interface_name(address.scope_id());
+        self.or_interface(zone)
+    }
+
+    /// `host` with the index that its zone has in the instance. The resolver would take the agent's own interface.
+    pub fn number_zone(&self, host: &str) -> Result<String, ScopeError> {
+        match host.split_once('%') {
+            Some((address, zone)) if self.instance.name().is_some() && zone.parse::<u32>().is_err() => {
+                let zone = Self::of(self.instance.clone()).or_interface(Some(zone.into()));
+                Ok(format!("{address}%{}", zone.resolve()?.id.interface))
+            }
+            _ => Ok(host.to_owned()),
+        }
+    }
+
     /// An interface that is in a VRF, or is one, brings the scope into that VRF.
     pub fn resolve(&self) -> Result<ResolvedScope, ScopeError> {
         let mut resolved = ResolvedScope::default();
@@ -113,8 +132,9 @@ impl Scope {
 
     /// Of the interface that has this index in the instance.
     pub fn interface_name(&self, index: u32) -> Option<Box<str>> {
+        let index = Some(index).filter(|&index| index != 0)?;
         let netlink = Self::of(self.instance.clone()).resolve().ok()?.netlink().ok()?;
-        Some(netlink.link(Some(index).filter(|&index| index != 0)?).ok()?.name)
+        Some(netlink.link(index).ok()?.name)
     }
 }
 

@@ -15,7 +15,8 @@ use nix::sys::statfs::{NSFS_MAGIC, fstatfs};
 
 use super::ScopeError;
 
-const FOLDER: &str = "/var/run/netns";
+/// Builds of iproute2 differ, and a small system need not link the two.
+const FOLDERS: [&str; 2] = ["/run/netns", "/var/run/netns"];
 const OWN: &str = "/proc/thread-self/ns/net";
 
 #[derive(Clone, Debug)]
@@ -69,7 +70,8 @@ impl Drop for Home {
 
 fn open(name: &str) -> Result<File, ScopeError> {
     let missing = || ScopeError::NoInstance(name.into());
-    let path = Path::new(FOLDER).join(name);
+    let mut paths = FOLDERS.into_iter().map(|folder| Path::new(folder).join(name));
+    let path = paths.find(|path| path.try_exists().unwrap_or(true)).ok_or_else(missing)?;
     let file = match File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Err(missing()),
         opened => opened.map_err(explain(&path))?,

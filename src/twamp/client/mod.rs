@@ -94,6 +94,8 @@ pub(crate) enum Failure {
     Connect(SocketAddr, io::Error),
     #[error("the connection{0} has lost its interface or its network instance")]
     ScopeGone(Scope),
+    #[error("the link of the micro session{0} has left its aggregate")]
+    MemberLinkGone(Scope),
     #[error("the server closed the connection")]
     Closed,
     #[error("the server closed the connection within a message")]
@@ -178,6 +180,7 @@ impl Failure {
         match self {
             Self::Connect(_, error) => error.get_ref().is_some_and(|cause| cause.is::<BindError>()),
             Self::ScopeGone(_)
+            | Self::MemberLinkGone(_)
             | Self::NoKey
             | Self::Contradictory(_)
             | Self::TooShort { .. }

@@ -7,14 +7,17 @@ use std::time::Duration;
 use super::control::AcceptedSession;
 use super::scheduler::RoundSetup;
 use super::test::Run;
-use super::{Control, Failure, Link};
+use super::{Control, Failure, Link, SessionRequest};
 use crate::engine::{Event, StartError};
 use crate::sys::clock;
+use crate::sys::scope::{Scope, StalenessCheck};
+use crate::time::{Nanos, SECOND};
 use crate::twamp::message::{Accept, Sid};
 use crate::twamp::services::sleep_until;
 
 /// How long a round whose target has changed may take to stop its sessions.
 const GRACE: Duration = Duration::from_secs(2);
+const LINK_CHECK_INTERVAL: Nanos = SECOND;
 
 pub(super) struct Round {
     link: Arc<Link>,
@@ -64,6 +67,7 @@ impl Round {
         let id = self.setup.id;
         let individual = control.is_individual();
         let mut changes = link.changed.subscribe();
+        let mut next_link_check = clock::monotonic() + LINK_CHECK_INTERVAL;
         loop {
             let due = link.scheduler.lock().begin_due_runs(id, &clock::now());
             if !due.is_empty() {
@@ -92,7 +96,12 @@ impl Round {
                 false => self.runs.iter().filter(|run| run.is_abandoned()).cloned().collect(),
             };
             self.end_runs(ended.into_iter().map(|run| (run, None)).collect());
+            let has_micro_sessions = self.runs.iter().any(|run| run.plan.request.member_link.is_some());
             tokio::select! {
+                () = sleep_until(has_micro_sessions.then_some(next_link_check)) => {
+                    self.follow_member_links();
+                    next_link_check = clock::monotonic() + LINK_CHECK_INTERVAL;
+                }
                 failure = control.broken() => return Err(failure),
                 _ = changes.changed() => {}
                 () = sleep_until(next) => {}
@@ -169,6 +178,30 @@ impl Round {
             }
         });
         test.attach(parameters, prober, results);
+    }
+
+    /// Ends each micro session whose link has left its aggregate, since the rest of its probes would pass for loss.
+    fn follow_member_links(&mut self) {
+        let mut check = StalenessCheck::default();
+        let mut ended = Vec::new();
+        for run in &self.runs {
+            let SessionRequest { interface, member_link: member_link @ Some(_), .. } = &run.plan.request
+            else {
+                continue;
+            };
+            let instance = self.setup.target.scope.instance.clone();
+            let scope = Scope { instance, interface: interface.clone(), member_link: member_link.clone() };
+            let mut scheduler = self.link.scheduler.lock();
+            let Some((prober, reflector)) = scheduler.test_of(run).and_then(|test| test.sending()) else {
+                continue;
+            };
+            if check.is_stale(&scope, prober.binding().scope()) {
+                ended.push((run.clone(), Some(Failure::MemberLinkGone(scope))));
+            } else {
+                prober.follow_next_hop(reflector);
+            }
+        }
+        self.end_runs(ended);
     }
 
     fn end_runs(&mut self, ended: Vec<(Arc<Run>, Option<Failure>)>) {

@@ -1,5 +1,6 @@
 //! One configured test over all its runs: when it is due, and what became of it.
 
+use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock};
@@ -231,6 +232,13 @@ impl Test {
     ) {
         self.parameters = Some(parameters);
         self.prober = Some((prober, results));
+    }
+
+    /// Its prober and where that sends to, until the run is over.
+    pub fn sending(&self) -> Option<(&Handle<Prober<Sender>>, SocketAddr)> {
+        let (prober, _) =
+            self.prober.as_ref().filter(|_| self.run.as_ref().is_some_and(|run| !run.is_over()))?;
+        Some((prober, self.parameters.as_ref()?.reflector))
     }
 
     /// Takes its run back. A run that failed is tried again, and uses up no repeat. Returns a failure that is

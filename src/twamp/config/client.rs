@@ -204,7 +204,8 @@ impl ConnectionReader<'_> {
         Ok(())
     }
 
-    /// Refuses a new request for a port that another program holds, or a link that may not be used. The port is kept only during runs.
+    /// Refuses a new request for a port that another program holds, or a link or instance that may not be used.
+    /// The port is kept only during runs.
     fn try_port(
         &self,
         request: &SessionRequest,
@@ -213,13 +214,15 @@ impl ConnectionReader<'_> {
         request_node: test_session_request::Reader<'_>,
     ) -> Result<(), Error> {
         let before = self.commit.before.client().ctrl_connection().get(&connection.entry_key());
-        let is_new = before.and_then(|it| it.test_session_request().get(&request_node.entry_key()))
-            != Some(request_node);
-        match self
-            .engine
-            .filter(|_| is_new && (request.sender_port.is_some() || request.member_link.is_some()))
-            .map(|it| it.bind(&source(request, target)))
-        {
+        let is_new = before.is_none_or(|before| {
+            before.as_network_instance().network_instance()
+                != connection.as_network_instance().network_instance()
+                || before.test_session_request().get(&request_node.entry_key()) != Some(request_node)
+        });
+        let may_fail = request.sender_port.is_some()
+            || request.member_link.is_some()
+            || target.scope.instance.name().is_some();
+        match self.engine.filter(|_| is_new && may_fail).map(|it| it.bind(&source(request, target))) {
             Some(Err(error)) if !error.is_not_on_host() => Err(error.into()),
             _ => Ok(()),
         }
