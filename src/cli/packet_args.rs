@@ -138,7 +138,10 @@ mod tests {
             "[fe80::1%1]:5",
         ];
         assert_eq!(read, expected);
-        assert_eq!(resolve("[::1]:65536", 862).unwrap_err().to_string(), "\"65536\" is not a port number");
+        assert_eq!(
+            resolve("[::1]:65536", 862, &Scope::default()).unwrap_err().to_string(),
+            "\"65536\" is not a port number"
+        );
     }
 
     #[test]
