@@ -75,14 +75,15 @@ fn imports_point_down_the_table() {
 fn what_is_confined_stays_in_its_part() {
     let confined: [(&str, &[&str]); 5] = [
         ("yang2", &["yang"]),
-        ("unsafe ", &["sys", "yang"]),
+        ("unsafe ", &["embed/c", "sys", "yang"]),
         ("anyhow", &["cli"]),
         ("tokio::signal", &["cli"]),
         ("process::exit", &[]),
     ];
-    for (part, path, text) in sources() {
+    for (_, path, text) in sources() {
         for (word, parts) in confined {
-            assert!(parts.contains(&&*part) || !text.contains(word), "{} has {word}", path.display());
+            let is_inside = parts.iter().any(|part| path.starts_with(Path::new("src").join(part)));
+            assert!(is_inside || !text.contains(word), "{} has {word}", path.display());
         }
     }
 }

@@ -18,8 +18,8 @@ impl Library {
     pub(super) fn new(schema: &Schema, has_startup: bool) -> Self {
         let mut hasher = DefaultHasher::new();
         for module in &schema.modules {
-            (&module.text, &module.features, module.implemented, has_startup).hash(&mut hasher);
-            module.submodules.iter().for_each(|submodule| submodule.text.hash(&mut hasher));
+            (module.text.read(), &module.features, module.implemented, has_startup).hash(&mut hasher);
+            module.submodules.iter().for_each(|submodule| submodule.text.read().hash(&mut hasher));
         }
         let content_id = format!("{:016x}", hasher.finish());
         let datastores = ["running", "candidate", "intended", "operational"]

@@ -43,7 +43,7 @@ fn a_test_gives_results_state_and_history() {
 fn a_path_that_is_down_comes_as_health_and_as_an_alarm() {
     let host = Host::start(WITHOUT_NETCONF);
     let health = host.subscribe("/ippmd-results:health-change[health='down']");
-    let alarms = host.subscribe("/ietf-alarms:alarm-notification[contains(resource, 'session-id')]");
+    let alarms = host.subscribe("/ietf-alarms:alarm-notification[contains(resource, 'stamp')]");
     host.commit(&sender(free_port()));
     assert_eq!(health.next().unwrap().value("id").unwrap().unwrap(), "1");
     let alarm = alarms.next().unwrap();

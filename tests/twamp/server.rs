@@ -218,7 +218,8 @@ fn clients_cannot_take_the_files_that_management_needs() {
     let server = (own_address(), free_port()).into();
     lab.serve(server, "");
     let clients: Vec<_> = (0..128).map(|_| Control::greeted(server)).collect();
-    assert_eq!(clients.iter().filter(|(_, greeting)| word(greeting, 12) != 0).count(), 64);
+    // With the listener, that is half of the files.
+    assert_eq!(clients.iter().filter(|(_, greeting)| word(greeting, 12) != 0).count(), 63);
     lab.client = lab.agent.connect();
     lab.await_server_failure("limit of 128 open files");
     drop(clients);

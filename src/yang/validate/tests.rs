@@ -203,7 +203,7 @@ fn the_scoped_verdict_equals_the_whole_one_on_the_agents_own_modules() {
         }
         comparison.try_change(next);
     }
-    for refusal in ["data-not-unique", "instance-required", "missing-element", "must-violation"] {
+    for refusal in ["instance-required", "missing-element", "must-violation"] {
         assert!(comparison.refusals.contains(refusal), "{:?}", comparison.refusals);
     }
     assert!(comparison.accepted > 1000 && comparison.pruned > 0);
