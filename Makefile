@@ -18,7 +18,7 @@ SMALL_CFLAGS := -fno-asynchronous-unwind-tables -DSQLITE_DEFAULT_PCACHE_INITSZ=0
 
 ifeq ($(ARCH),)
 CARGO := cargo
-OUTPUT := target/$(CARGO_BUILD_TARGET)
+OUTPUT := target
 else
 CARGO := scripts/cross $(ARCH)
 OUTPUT := target/$(shell $(CARGO) rust-target)

@@ -9,17 +9,21 @@ from c_library import configurations, settings
 MIB = 1 << 20
 
 
-def test_it_is_under_5_mib_on_disk_and_8_mib_resident(c_library, tmp_path):
+def test_it_is_under_5_mib_on_disk(c_library):
     size = (c_library.folder / "libippmd.so").stat().st_size
+    print(f"on disk: {size / MIB:.2f} MiB")
+    assert size < 5 * MIB
+
+
+def test_it_is_under_8_mib_resident(c_library, tmp_path):
     host = c_library.build("examples/in_process.c", tmp_path / "host")
     command = [host, settings(tmp_path), configurations()[0]]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as running:
-        # By then the history has been written to.
         for _ in range(30):
             assert "were answered" in running.stdout.readline()
         status = Path(f"/proc/{running.pid}/status").read_text()
         running.stdin.close()
     memory = {name: int(kib) << 10 for name, kib in re.findall(r"(\w+):\s+(\d+) kB", status)}
-    for name, value in ("on disk", size), *((it, memory[it]) for it in ("VmRSS", "RssAnon", "VmHWM")):
-        print(f"{name}: {value / MIB:.2f} MiB")
-    assert size < 5 * MIB and memory["VmRSS"] < 8 * MIB
+    for name in "VmRSS", "RssAnon", "RssFile":
+        print(f"{name}: {memory[name] / MIB:.2f} MiB")
+    assert memory["VmRSS"] < 8 * MIB
