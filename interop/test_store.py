@@ -219,6 +219,8 @@ def test_results_do_not_push_changes_out_of_the_replay_log(start_agent):
     session = agent.connect()
     commit(session, *on_loopback(1, number_of_packets=1, interval=1000, repeat=39))
     await_end(session)
+    # Or it would run again, and its new results could push out the old ones while those are replayed.
+    commit(session, DELETION)
     agent.stop()
     agent.start()
     session = agent.connect()
