@@ -51,9 +51,10 @@ demo:
 	@scripts/setup compiler
 	cargo run --locked -- demo
 
+# Only pytest needs the peers and the guest, so they are made in the processor time that Cargo leaves.
 test:
-	@scripts/setup compiler clients python peers guest
-	cargo test --locked
+	@scripts/setup compiler clients python
+	nice -n 19 scripts/setup peers guest & cargo test --locked; status=$$?; wait $$! && exit $$status
 	.venv/bin/pytest
 
 # The tests in a guest that `make test` runs too, and then the packages. It needs root.
