@@ -80,7 +80,7 @@ class Process:
 
     def __init__(self, guest: Guest, command: Sequence[str | Path], errors: Path) -> None:
         self._guest, self.returncode = guest, None
-        enter = "mkdir -p /sys/fs/cgroup/tests && echo $$ >/sys/fs/cgroup/tests/cgroup.procs"
+        enter = "echo $$ >/sys/fs/cgroup/tests/cgroup.procs"
         program = _quoted(["sh", "-c", f'{enter} && echo $$ && exec "$@"', "sh", *command])
         self._connection = guest.open(f"{program} </dev/null 2>>{_quoted([errors])}; echo status $?")
         self.stdout = self._connection.makefile()
@@ -142,6 +142,8 @@ def booted(
         folder = Path(name)
         _write_initramfs(kernel, folder / "initramfs", token)
         settings = f'console={console} quiet panic=-1 mitigations=off shared="{shared}" next={init}'
+        # There is no udev, so systemd would wait for the console's device.
+        settings += " systemd.getty_auto=no"
         command = ["setpriv", "--pdeathsig=KILL", *emulator.split(), "-m", "1024"]
         command += ["-nodefaults", "-no-reboot", "-display", "none", "-monitor", "stdio"]
         command += ["-kernel", *kernel.glob("boot/vmlinuz-*"), "-initrd", folder / "initramfs"]

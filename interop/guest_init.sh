@@ -18,6 +18,7 @@ mkdir -p /root/proc /root/sys /root/dev /root/run /root/busybox
 mount -t proc none /root/proc
 mount -t sysfs none /root/sys
 mount -t cgroup2 none /root/sys/fs/cgroup
+mkdir /root/sys/fs/cgroup/tests
 mount -t bpf none /root/sys/fs/bpf
 mount -t devtmpfs none /root/dev
 mount -t tmpfs -o mode=755 none /root/run
