@@ -124,10 +124,14 @@ impl Agent {
         Ok(())
     }
 
+    pub fn engine(&self) -> &Arc<crate::engine::Engine> {
+        &self.core.systems.engine
+    }
+
     /// Blocks, when it is called, until the packet threads, the recorder and the systems' own threads have shown
     /// that they are not stuck.
     pub fn heartbeat(&self) -> impl Fn() + Send + use<> {
-        let engine = Arc::downgrade(&self.core.systems.engine);
+        let engine = Arc::downgrade(self.engine());
         let datastore = Arc::downgrade(&self.core.datastore);
         move || {
             engine.upgrade().inspect(|engine| engine.flush());

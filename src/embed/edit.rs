@@ -57,6 +57,8 @@ impl PreparedEdit {
                 obstacle = handle.running().err();
                 matches!(decision, Some(Ok(()))) && obstacle.is_none()
             });
+            // The packet threads close the sockets that the edit gave up, and the host may want those ports at once.
+            handle.engine.upgrade().inspect(|engine| engine.flush());
             obstacle.map_or(outcome.map_err(RpcError::of), Err)
         })?;
         let mut edit = Self { decision: Some(decision), thread: Some(thread) };

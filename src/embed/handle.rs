@@ -13,6 +13,7 @@ use super::RpcError;
 use super::subscription::MAX_SUBSCRIPTIONS;
 use crate::agent;
 use crate::datastore::{Client, Datastore};
+use crate::engine::Engine;
 use crate::yang::Tag;
 
 /// The name under which the host's edits and calls are logged and announced.
@@ -27,6 +28,7 @@ pub(super) struct AgentHandle {
     /// One permit, which a prepared edit holds.
     pub editing: Arc<Semaphore>,
     pub subscriptions: Arc<Semaphore>,
+    pub engine: Weak<Engine>,
     datastore: Weak<Datastore>,
     requests: TaskTracker,
 }
@@ -49,6 +51,7 @@ impl AgentHandle {
             modules,
             editing: Arc::new(Semaphore::new(1)),
             subscriptions: Arc::new(Semaphore::new(MAX_SUBSCRIPTIONS)),
+            engine: Arc::downgrade(agent.engine()),
             datastore: Arc::downgrade(agent.datastore()),
             requests: TaskTracker::new(),
         }

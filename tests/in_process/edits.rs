@@ -34,8 +34,10 @@ fn an_aborted_edit_leaves_nothing_behind() {
     host.commit(&mode("first"));
     host.fan.take_notes();
     let port = free_port();
-    host.session.prepare(&reflector(port), DefaultOperation::Replace).unwrap().abort();
-    assert!(is_free(port));
+    for _ in 0..20 {
+        host.session.prepare(&reflector(port), DefaultOperation::Replace).unwrap().abort();
+        assert!(is_free(port));
+    }
     drop(host.session.prepare(&mode("dropped"), DefaultOperation::Merge).unwrap());
     assert_eq!(host.fan.take_notes(), [""; 0]);
     assert_eq!(host.config(), json!({"f:mode": "first"}));
