@@ -21,6 +21,8 @@ pub(crate) struct Envelope {
     pub next_hop: Option<MacAddress>,
     pub traffic_class: u8,
     pub ttl: u8,
+    /// Only in IPv6, and at most [`MAX_FLOW_LABEL`](super::MAX_FLOW_LABEL). Zero is none.
+    pub flow_label: u32,
     pub treatment: Treatment,
     /// Asks for a time: see [`Socket::departures`].
     pub departure: Option<Departure>,
@@ -63,6 +65,7 @@ impl Envelope {
             next_hop: None,
             traffic_class: 0,
             ttl: DEFAULT_TTL,
+            flow_label: 0,
             treatment: Treatment::default(),
             departure: None,
         }
@@ -82,6 +85,10 @@ impl Envelope {
         SendOptions { treatment: self.treatment, tos: if needs_tos { self.traffic_class } else { 0 } }
     }
 
+    pub(super) fn has_flow_label(&self) -> bool {
+        self.flow_label != 0 && self.destination.is_ipv6()
+    }
+
     /// Says only what differs from the socket's own settings, since each message costs the kernel time.
     pub(super) fn control(&self) -> Control {
         let mut control = self.departure_control();
@@ -94,6 +101,9 @@ impl Envelope {
         }
         if self.ttl != DEFAULT_TTL {
             control.push(level, ttl, c_int::from(self.ttl));
+        }
+        if self.has_flow_label() {
+            control.push(level, libc::IPV6_FLOWINFO, self.flow_label.to_be());
         }
         match self.source {
             Some(IpAddr::V4(source)) => {

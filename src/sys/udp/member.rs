@@ -52,7 +52,11 @@ impl Socket {
 impl MemberEnd {
     pub fn send(&self, socket: &socket2::Socket, payload: &[u8], envelope: &Envelope) -> io::Result<()> {
         let Envelope { destination, traffic_class, ttl, next_hop, .. } = *envelope;
-        let headers = Headers { source: self.address, destination, traffic_class, ttl }.write(payload);
+        let mut headers = Headers { source: self.address, destination, traffic_class, ttl }.write(payload);
+        if envelope.has_flow_label() {
+            // No checksum covers it.
+            headers.iter_mut().zip(envelope.flow_label.to_be_bytes()).for_each(|(byte, bits)| *byte |= bits);
+        }
         let mut to = self.link_address(next_hop.unwrap_or(BROADCAST));
         let mut buffers = [io::IoSlice::new(&headers), io::IoSlice::new(payload)];
         let mut control = envelope.departure_control();

@@ -5,6 +5,7 @@
 mod batch;
 mod control;
 mod envelope;
+mod flow_label;
 mod headers;
 mod member;
 mod outbox;
@@ -33,6 +34,9 @@ pub(crate) const MAX_PAYLOAD: usize = 65_507;
 
 /// The TTL or hop limit of a datagram that names none (RFC 5357, Section 4.1.2).
 pub(crate) const DEFAULT_TTL: u8 = 255;
+
+/// An IPv6 flow label has 20 bits.
+pub(crate) const MAX_FLOW_LABEL: u32 = 0xf_ffff;
 
 /// Holds a fifth of a second of small packets at 50,000 a second. Only what is queued takes memory.
 const RECEIVE_BUFFER: c_int = 4 << 20;
@@ -159,7 +163,13 @@ impl Socket {
             .with_addr(&destination)
             .with_buffers(&buffers)
             .with_control(&control.bytes[..control.length]);
-        self.inner.sendmsg(&message, 0).map(drop)
+        match self.inner.sendmsg(&message, 0) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) && envelope.has_flow_label() => {
+                self.lease_flow_label(envelope)?;
+                self.inner.sendmsg(&message, 0).map(drop)
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Fills `batch` with the datagrams that are waiting, as far as it has room.
