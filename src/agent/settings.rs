@@ -52,6 +52,10 @@ pub(crate) struct Settings {
     pub clock: clock::Settings,
     pub engine: engine::Settings,
     pub history: results::Settings,
+    #[cfg(feature = "targets")]
+    pub targets: net::AllowedTargets,
+    #[cfg(feature = "targets")]
+    pub resolver: net::resolver::Settings,
     #[cfg(feature = "lmap")]
     pub lmap: crate::lmap::Settings,
     #[cfg(feature = "marking")]
@@ -231,6 +235,10 @@ impl Default for Settings {
             clock: clock::Settings::default(),
             engine: engine::Settings::default(),
             history: results::Settings::default(),
+            #[cfg(feature = "targets")]
+            targets: Default::default(),
+            #[cfg(feature = "targets")]
+            resolver: Default::default(),
             #[cfg(feature = "lmap")]
             lmap: crate::lmap::Settings::default(),
             #[cfg(feature = "marking")]

@@ -10,6 +10,7 @@
 
 mod clock;
 mod closer;
+pub(crate) mod echo;
 mod endpoint;
 mod ends;
 mod files;

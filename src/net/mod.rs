@@ -1,10 +1,15 @@
 //! TCP and TLS for the management protocols and the collector: listening, calling home, and making room for connections.
+//! For checks and traces, the look-up of host names and the prefixes that may be measured.
 
 mod admission;
 mod call_home;
 mod connect;
 mod listener;
+#[cfg(feature = "targets")]
+pub(crate) mod resolver;
 mod settings;
+#[cfg(feature = "targets")]
+mod targets;
 #[cfg(feature = "tls-server")]
 pub(crate) mod tls;
 
@@ -17,6 +22,8 @@ pub(crate) use connect::connect;
 pub(crate) use listener::{ListenError, Listener};
 pub(crate) use settings::{CallHome, Within};
 use socket2::{SockRef, TcpKeepalive};
+#[cfg(feature = "targets")]
+pub(crate) use targets::{AllowedTargets, NotAllowed, Target, TargetError, Targets};
 use tokio::net::TcpStream;
 
 /// Leaves it to the kernel to find a dead peer, which wakes nothing in this process.
