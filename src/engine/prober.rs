@@ -223,6 +223,10 @@ impl<C: Codec> Prober<C> {
         Self { phase: Phase::Idle, ..self }
     }
 
+    pub fn envelope(&self) -> &Envelope {
+        &self.envelope
+    }
+
     /// On a member link: where its probes go, as far as that is known. Each reply tells it too.
     pub fn set_next_hop(&mut self, address: Option<MacAddress>) {
         self.envelope.next_hop = address.or(self.envelope.next_hop);

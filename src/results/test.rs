@@ -16,6 +16,7 @@ use super::queue::Message;
 use super::series::Series;
 use super::status::Status;
 use crate::alarms::Declaration;
+use crate::engine::Flow;
 use crate::stats::Availability;
 use crate::sys::clock;
 use crate::time::{Monotonic, Now};
@@ -42,6 +43,7 @@ pub(crate) struct Test {
     window: Mutex<Option<Box<Availability>>>,
     /// Only if the settings ask for histograms, and once it has had a delay.
     pub(super) histogram: Mutex<Option<Box<DelayHistogram>>>,
+    flow: Mutex<Option<Arc<Flow>>>,
 }
 
 pub(super) enum Job {
@@ -75,6 +77,7 @@ impl Test {
             is_removed: false.into(),
             window: Mutex::default(),
             histogram: Mutex::default(),
+            flow: Mutex::default(),
         }
     }
 
@@ -89,6 +92,16 @@ impl Test {
     /// Its history, for the kind's own model.
     pub fn series(&self) -> &Arc<Series> {
         &self.series
+    }
+
+    /// Says which packets it sends, so that their path can be traced. Not for a packet thread.
+    pub fn set_flow(&self, flow: Option<Flow>) {
+        *self.flow.lock() = flow.map(Arc::new);
+    }
+
+    /// Nothing if it sends no packets, or does not know yet where to.
+    pub fn flow(&self) -> Option<Arc<Flow>> {
+        self.flow.lock().clone()
     }
 
     /// Says that it now measures something else, so that no earlier result speaks for it.

@@ -12,7 +12,7 @@ use super::sender::Sender;
 use super::state::{SenderView, StampKind, Status};
 use super::unique::{self, Combinations};
 use crate::datastore::{Change, StateLock};
-use crate::engine::{Binding, Endpoint, Handle, Prober, ProberState};
+use crate::engine::{Binding, Endpoint, Flow, Handle, Prober, ProberState, Transport};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
 use crate::sys::scope::StalenessCheck;
@@ -146,6 +146,7 @@ impl Senders {
             }
             None => services.results.register(&StampKind, &id.to_string(), definition, status),
         };
+        results.set_flow(None);
         let session = Session { node, test, results, run: Run::Disabled, stopped: false };
         let session = self.sessions.entry(id).or_insert(Box::new(session));
         match binding {
@@ -347,6 +348,8 @@ impl Session {
             }
         };
         let prober = Sender::prober(test.profile.clone(), test.schedule.clone(), sink);
+        let source = Endpoint { address: binding.address(), scope: test.source.scope.clone() };
+        self.results.set_flow(Some(Flow::of(Transport::Udp, source, prober.envelope())));
         let prober = prober.on_path(self.results.is_available());
         let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
         self.run = Run::Attached(Sender::attach(prober, &services.engine, binding));

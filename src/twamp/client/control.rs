@@ -13,7 +13,9 @@ use super::dialogue::Dialogue;
 use super::handshake::Offer;
 use super::{Failure, Padding, SessionRequest, Target};
 use crate::engine::{BindError, Binding, Endpoint, Engine, Event, Handle, Prober, Route, StartError};
-use crate::engine::{MemberId, MicroSender, Schedule, check_ends, is_link_local, unspecified};
+use crate::engine::{
+    Flow, MemberId, MicroSender, Schedule, Transport, check_ends, is_link_local, unspecified,
+};
 use crate::net;
 use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
 use crate::sys::tcp;
@@ -59,6 +61,7 @@ pub(in crate::twamp) struct AcceptedSession {
     pub parameters: Parameters,
     sender: Sender,
     binding: Binding,
+    scope: Scope,
     envelope: Envelope,
     schedule: Schedule,
 }
@@ -147,7 +150,7 @@ impl Control {
         let reflector = (request.reflector, answer.port).into();
         let traffic_class = request.dscp << 2 | request.ecn;
         let sid = answer.sid;
-        let zone = source.scope.interface;
+        let zone = source.scope.interface.clone();
         let dscp = request.dscp;
         let packets = self.dialogue.packets(format, sid);
         let micro_sender = MemberId::of(binding.scope()).map(MicroSender::new);
@@ -175,6 +178,7 @@ impl Control {
                 counters: Default::default(),
             },
             binding,
+            scope: source.scope,
             envelope: Envelope {
                 traffic_class,
                 next_hop,
@@ -227,6 +231,11 @@ impl Control {
 }
 
 impl AcceptedSession {
+    pub fn flow(&self) -> Flow {
+        let source = Endpoint { address: self.binding.address(), scope: self.scope.clone() };
+        Flow::of(Transport::Udp, source, &self.envelope)
+    }
+
     /// Starts sending, as `adjust` says.
     pub fn launch(
         self,

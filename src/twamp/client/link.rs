@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::Target;
 use super::report::Report;
 use super::round::Round;
 use super::scheduler::Scheduler;
@@ -93,9 +94,16 @@ impl Link {
 
     /// Under the scheduler's lock, so that reports keep their order.
     pub(super) fn report(&self, scheduler: &mut Scheduler) {
+        let control_flow = scheduler.target.as_ref().ok().map(Target::flow);
         for Report { test, status, is_restart } in scheduler.take_reports(&clock::now()) {
             let Some(test) = self.context.tests.lock().get(test).cloned() else { continue };
-            if is_restart { test.restart(status) } else { test.set_status(status) }
+            if is_restart {
+                // Until the server grants a session, these are all the packets that the test has.
+                test.set_flow(control_flow.clone());
+                test.restart(status);
+            } else {
+                test.set_status(status);
+            }
         }
     }
 

@@ -30,7 +30,7 @@ use super::channel::Forged;
 use super::message::Accept;
 use super::mode::Modes;
 use super::wire;
-use crate::engine::{BindError, Schedule, StartError, Stream};
+use crate::engine::{BindError, Flow, Schedule, StartError, Stream, Transport};
 use crate::registry::PERIODIC_START_WINDOW;
 use crate::sys::scope::Scope;
 use crate::sys::udp::{DEFAULT_TTL, Treatment};
@@ -134,6 +134,18 @@ pub(crate) enum Failure {
     TooShort { size: usize, padding: usize },
     #[error(transparent)]
     Sender(#[from] StartError),
+}
+
+impl Target {
+    /// That of its control connection.
+    fn flow(&self) -> Flow {
+        let mut flow = Flow::to(Transport::Tcp, self.server, self.scope.clone());
+        flow.traffic_class = self.dscp << 2;
+        if let Some(client) = self.client {
+            flow.source.address.set_ip(client);
+        }
+        flow
+    }
 }
 
 impl SessionRequest {

@@ -151,6 +151,7 @@ impl Round {
         let mut scheduler = self.link.scheduler.lock();
         let Some(test) = scheduler.test_of(&run).filter(|_| !run.is_abandoned()) else { return };
         let Some(results) = context.tests.lock().get(&run.name).cloned() else { return };
+        results.set_flow(Some(session.flow()));
         let parameters = session.parameters.clone();
         let start = run.plan.request.start(&clock::now()).map(|start| start + run.plan.request.start_delay());
         let (index, total) = test.stagger;

@@ -20,7 +20,7 @@ const MAX_ROUNDS: usize = 64;
 const LONGEST_SLEEP: Nanos = 60 * SECOND;
 
 pub(in crate::twamp) struct Scheduler {
-    target: Result<Target, NotRunning>,
+    pub(super) target: Result<Target, NotRunning>,
     /// Ends the rounds that have the present target.
     retired: CancellationToken,
     pub(super) tests: BTreeMap<String, Test>,
