@@ -11,6 +11,7 @@ from ncclient.manager import Manager
 from c_library import CLibrary
 from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
+from lmap_model import Relay, relayed_collector
 from namespaces import Host, two_hosts
 from secure import Authority, Curl
 from stamp_model import commit, reflector
@@ -98,6 +99,13 @@ def link(hosts: list[Host], start_agent: Callable[..., Agent]) -> SimpleNamespac
     near, far = hosts
     ends = dict(sender_ip=near.ipv4, sender_udp_port=50000, reflector_ip=far.ipv4)
     return SimpleNamespace(near=near, far=far, sending=sessions[0], reflecting=sessions[1], ends=ends)
+
+
+@pytest.fixture
+def relay(tmp_path: Path) -> Iterator[Relay]:
+    """The way to an LMAP collector."""
+    with relayed_collector(tmp_path) as relay:
+        yield relay
 
 
 @pytest.fixture(scope="session")
