@@ -72,7 +72,7 @@ def yang_nodes(folder):
         for target in re.findall(r'^  deviation ((?:\s*\+?\s*".*?")+)', path.read_text(), re.M):
             yield "deviation " + re.sub(r'[\s"+]|[\w-]+:', "", target)
     pyang = ["pyang", "-p", ROOT / "schemas", "-p", folder, "-f", "flatten"]
-    standard = [next(ROOT.glob(f"schemas/ietf-{name}@*")) for name in ("stamp", "twamp")]
+    standard = [next(ROOT.glob(f"schemas/ietf-{name}@*")) for name in ("lmap-control", "stamp", "twamp")]
     run(IPPMD, "yang", folder)
     printed = run(
         *pyang,

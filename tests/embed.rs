@@ -61,6 +61,7 @@ impl Task for Firmware {
             let _: (Option<Table>, Box<dyn Future<Output = ()> + Send>) =
                 (run.input().await, Box::new(run.stopped()));
             let options: Vec<(Option<&str>, Option<&str>)> = run.options().collect();
+            assert_eq!(run.alarm().collect::<Vec<(&str, &str)>>(), []);
             let table = Table {
                 functions: run.functions().to_vec(),
                 columns: vec![],

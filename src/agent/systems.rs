@@ -50,7 +50,7 @@ pub(super) fn start(
         cfg_select! { feature = "prometheus" => settings.prometheus.delay_bounds(), _ => Vec::new() },
     )?);
     let components: Vec<Arc<dyn Component>> = vec![
-        alarms,
+        alarms.clone(),
         results.clone(),
         #[cfg(feature = "stamp")]
         Arc::new(crate::stamp::Stamp::start(engine.clone(), results.clone())?),
@@ -68,6 +68,8 @@ pub(super) fn start(
             &settings.state_dir,
             [super::tasks::all(&engine, &settings.lmap), std::mem::take(&mut extensions.tasks)].concat(),
             datastore.notifier.clone(),
+            alarms,
+            results.clone(),
             panic_monitor,
         )?),
     ];

@@ -16,6 +16,7 @@ mod filter;
 mod inventory;
 mod limits;
 mod list;
+mod listener;
 mod matching;
 mod persistence;
 mod state;
@@ -36,6 +37,11 @@ use control::Control;
 pub(crate) use inventory::Declaration;
 use inventory::Inventory;
 use list::{AlarmList, Capacity, Maintenance};
+use listener::Listener;
+#[cfg(feature = "lmap")]
+pub(crate) use listener::Status;
+#[cfg(feature = "lmap")]
+pub(crate) use matching::parse_pattern;
 use storage::Storage;
 use table::Table;
 pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
@@ -69,6 +75,7 @@ struct Writer {
     list: AlarmList,
     storage: Storage,
     phase: Phase,
+    listener: Option<Listener>,
 }
 
 enum Phase {
@@ -88,7 +95,7 @@ impl Alarms {
             schema,
             notifier,
             inventory: Arc::new(Inventory::new()),
-            writer: Mutex::new(Writer { list, storage, phase: Phase::Starting(None) }),
+            writer: Mutex::new(Writer { list, storage, phase: Phase::Starting(None), listener: None }),
             shown: Mutex::new(Arc::new(table)),
         })
     }
@@ -114,6 +121,21 @@ impl Alarms {
 
     pub fn follow_maintenance(&self) {
         self.change(AlarmList::reconsider_all);
+    }
+
+    /// Has `listener` told of each later change of status or shelf, whatever `notify-status-changes` says.
+    #[cfg(feature = "lmap")]
+    pub fn set_listener(&self, listener: Option<Listener>) {
+        self.writer.lock().listener = listener;
+    }
+
+    /// Tells the listener how every alarm is now, in its turn among the changes.
+    #[cfg(feature = "lmap")]
+    pub fn replay(&self) {
+        let writer = self.writer.lock();
+        if let Some(listener) = &writer.listener {
+            listener(writer.list.table().iter().map(|(key, alarm)| Status::of(key, alarm)).collect());
+        }
     }
 
     /// Every alarm that is not cleared, shelved or not.
@@ -154,13 +176,17 @@ impl Alarms {
     }
 
     /// Stores, shows and announces what has been done to the list.
-    fn commit(&self, Writer { list, storage, .. }: &mut Writer) {
+    fn commit(&self, Writer { list, storage, listener, .. }: &mut Writer) {
         storage.save(list, now());
         let table = Arc::new(list.table().clone());
         // The old table may be large, and is dropped only after the lock.
         let _old = std::mem::replace(&mut *self.shown.lock(), table);
-        for event in list.take_events() {
-            events::report(&self.notifier, &event);
+        let events = list.take_events();
+        for event in &events {
+            events::report(&self.notifier, event);
+        }
+        if let Some(listener) = listener.as_ref().filter(|_| !events.is_empty()) {
+            listener(events.iter().filter_map(|event| listener::status_after(event, list.table())).collect());
         }
     }
 }
@@ -207,7 +233,7 @@ impl Component for Alarms {
 
     fn stop(&self) {
         let mut writer = self.writer.lock();
-        let Writer { list, storage, phase } = &mut *writer;
+        let Writer { list, storage, phase, .. } = &mut *writer;
         *phase = Phase::Stopped;
         storage.flush(list, now());
     }

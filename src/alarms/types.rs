@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::yang::model::ietf_alarms;
 use crate::yang::model::ippmd_alarms::identities;
 
-/// What identifies an alarm (RFC 8632, Section 3.4).
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// What identifies an alarm (RFC 8632, Section 3.4). LMAP stores its serialised form.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) struct AlarmKey {
     /// An instance identifier as a `Path` displays it, or text that does not start with `/`.
     pub resource: String,
@@ -109,7 +110,7 @@ impl AlarmType {
         !matches!(self, Self::NotRecording | Self::ClockLost)
     }
 
-    pub(super) fn is_derived_from_or_self(self, identity: &str) -> bool {
+    pub fn is_derived_from_or_self(self, identity: &str) -> bool {
         let base = if self.is_test_alarm() { identities::TEST_ALARM } else { identities::AGENT_ALARM };
         [self.identity(), base, ietf_alarms::identities::ALARM_TYPE_ID].contains(&identity)
     }

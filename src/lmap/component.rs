@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::alarm::Alarm;
 use super::calendar::system_zone;
 use super::catalogue::Catalogue;
 use super::config::Delta;
@@ -17,7 +18,9 @@ use super::driver::{Driver, now};
 use super::queue::Queue;
 use super::scheduler::Scheduler;
 use super::{Error, Settings, Task, state};
+use crate::alarms::{Alarms, Status};
 use crate::datastore::{Change, Component, MetricFamily, Notifier, Plan};
+use crate::results::Results;
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::{ietf_lmap_control, ippmd_lmap, ippmd_lmap_deviations};
@@ -31,6 +34,8 @@ const MIN_QUEUE_BYTES: u64 = 64 << 10;
 
 pub(crate) struct Lmap {
     driver: Arc<Driver>,
+    alarms: Arc<Alarms>,
+    results: Arc<Results>,
     runtime: Handle,
     running: Mutex<Option<JoinHandle<()>>>,
     started: Timestamp,
@@ -44,6 +49,8 @@ impl Lmap {
         folder: &Path,
         tasks: Vec<Arc<dyn Task>>,
         notifier: Notifier,
+        alarms: Arc<Alarms>,
+        results: Arc<Results>,
         panic_monitor: &PanicMonitor,
     ) -> Result<Self, Error> {
         let refuse = |name: &str, problem: String| Err(Error::Setting { name: name.into(), problem });
@@ -73,7 +80,15 @@ impl Lmap {
             let _guard = guard;
             driving.await;
         })));
-        Ok(Self { driver, runtime, running, started: Timestamp::now(), tags: settings.tags.clone() })
+        Ok(Self {
+            driver,
+            alarms,
+            results,
+            runtime,
+            running,
+            started: Timestamp::now(),
+            tags: settings.tags.clone(),
+        })
     }
 }
 
@@ -82,7 +97,11 @@ impl Component for Lmap {
         let delta = Delta::read(change)?;
         Ok(Box::new(move || {
             if let Some(delta) = delta {
+                let has_new_rule = delta.alarm_rules.iter().any(|(_, rule)| rule.is_some());
                 self.driver.scheduler.lock().configure(delta, now());
+                if has_new_rule {
+                    self.alarms.replay();
+                }
                 self.driver.wake.notify_one();
             }
         }))
@@ -98,6 +117,10 @@ impl Component for Lmap {
     }
 
     fn ready(&self) {
+        // Only now are the shelves and the maintenance windows known.
+        let (driver, results) = (self.driver.clone(), self.results.clone());
+        self.alarms.set_listener(Some(Box::new(move |changes| observe(&driver, &results, changes))));
+        self.alarms.replay();
         self.driver.scheduler.lock().start(now());
         self.driver.wake.notify_one();
     }
@@ -122,8 +145,22 @@ impl Component for Lmap {
 
 impl Drop for Lmap {
     fn drop(&mut self) {
+        // The listener holds the results, which hold the alarms.
+        self.alarms.set_listener(None);
         self.driver.shutdown.cancel();
     }
+}
+
+/// Runs on the thread that changed the alarms, so that nothing queues up between the two.
+fn observe(driver: &Driver, results: &Results, changes: Vec<Status>) {
+    if !driver.scheduler.lock().has_alarm_events() {
+        return;
+    }
+    for status in changes {
+        let alarm = Alarm::new(status, results);
+        driver.scheduler.lock().observe(alarm, now());
+    }
+    driver.wake.notify_one();
 }
 
 /// Finds what a commit of `configuration` would be refused for.

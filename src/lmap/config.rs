@@ -1,9 +1,11 @@
 //! Reads `/lmap` into typed values.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::alarm::AlarmRule;
 use super::calendar::{Calendar, Set};
 use super::event::{Event, Timing};
 use super::glob::Glob;
@@ -23,6 +25,9 @@ use crate::yang::{Error, Tag};
 /// Any text but the empty one. It is never part of a file's name.
 pub(super) type Name = Arc<str>;
 
+/// Every change of an alarm is tried against each.
+const MAX_ALARM_EVENTS: usize = 64;
+
 /// The entries that a commit adds or changes, and with `None` those that it removes.
 type Changed<T> = Vec<(Name, Option<T>)>;
 
@@ -31,6 +36,8 @@ pub(super) struct Delta {
     pub agent: Agent,
     pub tasks: Changed<TaskConfig>,
     pub events: Changed<Event>,
+    /// For each of `events`, its rule if it follows alarms.
+    pub alarm_rules: Changed<AlarmRule>,
     pub suppressions: Changed<Suppression>,
     pub schedules: Changed<(Schedule, Vec<Action>)>,
 }
@@ -106,25 +113,38 @@ impl Delta {
         let before = ietf_lmap_control::Reader::of(&change.before).lmap();
         let after = ietf_lmap_control::Reader::of(&change.after).lmap();
         let mut events = Vec::new();
+        let mut alarm_rules = Vec::new();
+        let alarm_events =
+            LazyCell::new(|| after.events().event().iter().filter(|event| event.alarm().is_some()).count());
+        let read = |new: event::Reader<'_>| {
+            let event = read_event(new).map_err(|cause| Error::new(Tag::InvalidValue, cause))?;
+            if new.alarm().is_some() && *alarm_events > MAX_ALARM_EVENTS {
+                let message = format!("at most {MAX_ALARM_EVENTS} events can follow alarms");
+                return Err(Error::new(Tag::TooBig, message));
+            }
+            Ok((event, new.alarm().map(AlarmRule::read).transpose()?))
+        };
         for (name, new) in changed(before.events().event(), after.events().event(), |new| new) {
-            let event = match new.map(|new| (new, read_event(new))) {
-                None => None,
-                Some((_, Ok(event))) => Some(event),
+            let (event, rule) = match new.map(|new| (new, read(new))) {
+                None => (None, None),
+                Some((_, Ok((event, rule)))) => (Some(event), rule),
                 Some((_, Err(cause))) if change.forced => {
                     tracing::error!("the LMAP event {name:?} will not fire: {cause}");
-                    Some(Event::default())
+                    (Some(Event::default()), None)
                 }
                 Some((new, Err(cause))) => {
                     let path = [after.to_step(), after.events().to_step(), new.to_step()];
-                    return Err(Error::new(Tag::InvalidValue, cause).at(path.into_iter().collect()));
+                    return Err(cause.at(path.into_iter().collect()));
                 }
             };
-            events.push((name, event));
+            events.push((name.clone(), event));
+            alarm_rules.push((name, rule));
         }
         let delta = Self {
             agent: read_agent(after.agent()),
             tasks: changed(before.tasks().task(), after.tasks().task(), read_task),
             events,
+            alarm_rules,
             suppressions: changed(
                 before.suppressions().suppression(),
                 after.suppressions().suppression(),

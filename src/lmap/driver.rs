@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::alarm::Details;
 use super::catalogue::Catalogue;
 use super::queue::{Input, Queue};
 use super::record::Record;
@@ -108,6 +109,7 @@ impl Driver {
         };
         let input = self.queue.input(reader, job.piped.take());
         let extent = input.extent();
+        let alarm = job.alarm.as_ref().map(|alarm| alarm.details()).unwrap_or_default();
 
         // RFC 8193, Section 3.7: old results are kept and new measurements wait. What drains a queue goes on.
         let held = !addresses.is_empty() && extent.is_none() && !self.make_room().await;
@@ -115,9 +117,10 @@ impl Driver {
             addresses.clear();
             Outcome { status: NO_STORAGE, ..Outcome::failure("not run, since the queue of results is full") }
         } else {
-            self.run_task(&job, input, stop).await
+            self.run_task(&job, alarm.clone(), input, stop).await
         };
         let mut record = job.record;
+        record.note_alarm(alarm);
         let time = clock::wall();
         record.conflicts = self.scheduler.lock().release(job.id);
         let mut message = record.complete(outcome, time);
@@ -135,14 +138,15 @@ impl Driver {
         job.id
     }
 
-    async fn run_task(&self, job: &Job, input: Input, stop: CancellationToken) -> Outcome {
+    async fn run_task(&self, job: &Job, alarm: Details, input: Input, stop: CancellationToken) -> Outcome {
         let config = job.task.clone().unwrap_or_default();
         let task = match self.catalogue.resolve(&config) {
             Ok((_, task)) => task.clone(),
             Err(cause) => return Outcome { status: NOT_FOUND, ..Outcome::failure(cause) },
         };
         let options = job.record.options.clone();
-        let mut run = Run { agent: job.agent.clone(), task: config, options, input, stop: stop.clone() };
+        let mut run =
+            Run { agent: job.agent.clone(), task: config, options, alarm, input, stop: stop.clone() };
         // On its own, so that a panic in it is only a failed run.
         let mut work = AbortOnDropHandle::new(tokio::spawn(async move {
             let outcome = task.run(&mut run).await;

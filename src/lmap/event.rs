@@ -16,6 +16,7 @@ pub(super) struct Event {
 /// An `end` is the last moment at which the event may fire.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) enum Timing {
+    /// It has no type, or one that no clock or state of the scheduler fires: `alarm`.
     #[default]
     Never,
     /// Periodic with no `start`: it counts from its configuration, on the monotonic clock.

@@ -2,6 +2,7 @@
 //!
 //! Firmware adds measurements of its own by implementing [`Task`].
 
+mod alarm;
 mod calendar;
 mod catalogue;
 mod channel;

@@ -1,4 +1,5 @@
-//! Runs an external program that the settings allow: options as its arguments, tables as CSV.
+//! Runs an external program that the settings allow: options as its arguments, tables as CSV, and an alarm in its
+//! environment.
 
 use std::io;
 use std::os::unix::process::ExitStatusExt;
@@ -12,6 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::pipe;
 use tokio::time::{sleep, timeout};
 
+use super::alarm::LABEL;
 use super::settings::ProgramSettings;
 use super::task::{Capability, Function, Outcome, Run, Table, Task};
 use crate::sys::child::Child;
@@ -61,6 +63,7 @@ impl Program {
     fn command(&self, run: &Run) -> Result<Command, String> {
         let mut command = Command::new(&self.settings.path);
         command.env_clear().env("PATH", PATH).envs(&self.settings.environment).current_dir("/");
+        command.envs(run.alarm().map(|(name, value)| (variable(name), value)));
         command.args(&self.settings.arguments);
         for (name, value) in run.options() {
             let listed = name.unwrap_or_default();
@@ -190,6 +193,14 @@ impl Task for Program {
             // As a shell has it.
             outcome.await.unwrap_or_else(|cause| Outcome { status: 126, ..Outcome::failure(cause) })
         })
+    }
+}
+
+/// The environment variable for a detail of an alarm. A label keeps its case, since a test can have `a` and `A`.
+fn variable(detail: &str) -> String {
+    match detail.strip_prefix(LABEL) {
+        Some(label) => format!("IPPMD_ALARM_LABEL_{label}"),
+        None => format!("IPPMD_ALARM_{}", detail.to_ascii_uppercase().replace('-', "_")),
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::alarm::Details;
 use super::config::{Action, Name, Schedule, TaskConfig, TaskOption};
 use super::task::{Function, Outcome, Table};
 use crate::time::Timestamp;
@@ -99,6 +100,18 @@ impl Record {
         }
     }
 
+    /// Says which alarm started the run. It does so in options, since every collector knows those.
+    pub fn note_alarm(&mut self, alarm: Details) {
+        let option = |(name, mut value)| {
+            let id = format!("alarm-{name}");
+            clean(&mut value);
+            TaskOption { name: Some(id.clone()), id, value: Some(value) }
+        };
+        if !alarm.is_empty() {
+            self.options = join(&self.options, &alarm.into_iter().map(option).collect::<Vec<_>>());
+        }
+    }
+
     /// Takes in what a task gave, made fit for a report. Returns the message, which has no place in one.
     pub fn complete(&mut self, mut outcome: Outcome, end: Timestamp) -> String {
         if let Err(excess) = check_size(&outcome.tables) {
@@ -155,12 +168,12 @@ fn clean(text: &mut String) {
 }
 
 /// Both lists in one. A report's options are keyed by id, so an id that is taken gets a number.
-fn join(of_task: &[TaskOption], of_action: &[TaskOption]) -> Vec<TaskOption> {
-    let task_ids: HashSet<_> = of_task.iter().map(|option| &option.id).collect();
-    let mut taken: HashSet<_> = of_task.iter().chain(of_action).map(|option| option.id.clone()).collect();
-    let mut options = of_task.to_vec();
-    for mut option in of_action.iter().cloned() {
-        if task_ids.contains(&option.id)
+fn join(first: &[TaskOption], second: &[TaskOption]) -> Vec<TaskOption> {
+    let first_ids: HashSet<_> = first.iter().map(|option| &option.id).collect();
+    let mut taken: HashSet<_> = first.iter().chain(second).map(|option| option.id.clone()).collect();
+    let mut options = first.to_vec();
+    for mut option in second.iter().cloned() {
+        if first_ids.contains(&option.id)
             && let Some(free) =
                 (2..).map(|number| format!("{}-{number}", option.id)).find(|id| !taken.contains(id))
         {

@@ -1,7 +1,7 @@
-//! The series that each schedule has in a monitoring system.
+//! The series that each schedule and each alarm event has in a monitoring system.
 
 use super::driver::Driver;
-use super::scheduler::Counters;
+use super::scheduler::{Counters, Statistics};
 use crate::datastore::MetricFamily;
 
 pub(super) fn families(driver: &Driver) -> Vec<MetricFamily> {
@@ -11,6 +11,10 @@ pub(super) fn families(driver: &Driver) -> Vec<MetricFamily> {
         let schedules = scheduler.schedules().iter();
         let samples = schedules.map(|(name, entry)| (name.to_string(), figure(name, &entry.counters)));
         MetricFamily { name, help, label: "schedule", samples: samples.collect() }
+    };
+    let of_events = |name, help, figure: fn(Statistics) -> u64| {
+        let samples = scheduler.alarm_statistics().map(|(name, it)| (name.to_string(), figure(it)));
+        MetricFamily { name, help, label: "event", samples: samples.collect() }
     };
     vec![
         family("ippmd_schedule_runs_total", "Runs that the schedule has begun.", &|_, it| {
@@ -32,5 +36,11 @@ pub(super) fn families(driver: &Driver) -> Vec<MetricFamily> {
             "The storage of results that wait for the schedule.",
             &|name, _| usage.storage(name, None),
         ),
+        of_events("ippmd_event_alarms_waiting", "Changes of alarms that wait for their turn.", |it| {
+            it.waiting as u64
+        }),
+        of_events("ippmd_event_alarms_dropped_total", "Alarms that the event had no room for.", |it| {
+            it.dropped.into()
+        }),
     ]
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::driver::Driver;
 use super::record::write_functions;
-use super::scheduler::{ActionEntry, Completion};
+use super::scheduler::{ActionEntry, Completion, Statistics};
 use crate::time::Timestamp;
 use crate::yang::Key;
+use crate::yang::model::ietf_lmap_control::lmap::events::event;
 use crate::yang::model::ietf_lmap_control::lmap::schedules::schedule::{self, action};
 use crate::yang::model::ietf_lmap_control::lmap::suppressions::suppression;
 use crate::yang::model::ietf_lmap_control::lmap::{self, capabilities};
@@ -19,6 +20,13 @@ pub(super) fn write(driver: &Arc<Driver>, started: Timestamp, tags: &[String], l
         let filler = driver.clone();
         let keys = move || lister.scheduler.lock().schedules().keys().map(Key::new).collect();
         out.lazy_schedule(keys, move |key, out| schedule(&filler, name(key), out).is_some());
+    });
+    lmap.events(|out| {
+        let lister = driver.clone();
+        let filler = driver.clone();
+        let keys =
+            move || lister.scheduler.lock().alarm_statistics().map(|(name, _)| Key::new(name)).collect();
+        out.lazy_event(keys, move |key, out| event(&filler, name(key), out).is_some());
     });
     lmap.suppressions(|out| {
         let lister = driver.clone();
@@ -41,6 +49,17 @@ fn capabilities(driver: &Driver, out: &mut capabilities::Writer) {
             });
         }
     });
+}
+
+fn event(driver: &Driver, name: &str, out: &mut event::Writer) -> Option<()> {
+    let (_, Statistics { firings, waiting, held_down, undone, dropped }) =
+        driver.scheduler.lock().alarm_statistics().find(|(event, _)| ***event == *name)?;
+    out.alarm(|out| {
+        out.statistics(|out| {
+            out.firings(firings).waiting(waiting).held_down(held_down).undone(undone).dropped(dropped);
+        });
+    });
+    Some(())
 }
 
 fn schedule(driver: &Driver, name: &str, out: &mut schedule::Writer) -> Option<()> {

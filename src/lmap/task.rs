@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
+use super::alarm::Details;
 use super::config::{Agent, TaskConfig, TaskOption};
 use super::queue::Input;
 
@@ -98,6 +99,7 @@ pub struct Run {
     pub(super) agent: Arc<Agent>,
     pub(super) task: Arc<TaskConfig>,
     pub(super) options: Vec<TaskOption>,
+    pub(super) alarm: Details,
     pub(super) input: Input,
     pub(super) stop: CancellationToken,
 }
@@ -111,6 +113,12 @@ impl Run {
     /// The name and value of each option: the task's, and then the action's.
     pub fn options(&self) -> impl Iterator<Item = (Option<&str>, Option<&str>)> {
         self.options.iter().map(|option| (option.name.as_deref(), option.value.as_deref()))
+    }
+
+    /// The name and value of each detail of the alarm that started the schedule, such as `state`, `type` and `test`.
+    /// There are none if another kind of event did. `docs/lmap.md` lists them.
+    pub fn alarm(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.alarm.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     /// The next of the tables that other actions have sent to this one, oldest first.

@@ -41,7 +41,7 @@ pub(super) struct Recurrence {
 
 /// Takes the tests that it lists, if it lists any, and that have all its labels.
 #[derive(Default)]
-pub(super) struct Selection {
+pub(crate) struct Selection {
     /// Protocols and ids.
     tests: BTreeSet<(String, String)>,
     labels: Vec<(String, Option<String>)>,
@@ -165,6 +165,12 @@ impl Selection {
             tests: given.test().iter().map(|it| (it.protocol().into(), it.id().into())).collect(),
             labels: given.label().iter().map(|it| (it.name().into(), it.value().map(String::from))).collect(),
         }
+    }
+
+    /// Whether it has no condition.
+    #[cfg(feature = "lmap")]
+    pub fn is_empty(&self) -> bool {
+        self.tests.is_empty() && self.labels.is_empty()
     }
 
     pub fn takes(&self, protocol: &str, id: &str, labels: &[Label]) -> bool {

@@ -48,12 +48,16 @@ mod tests;
 mod thresholds;
 
 pub(crate) use aggregate::Aggregate;
+#[cfg(all(test, feature = "lmap"))]
+pub(crate) use definition::Label;
 pub(crate) use definition::{Definition, Ends};
 pub(crate) use figures::{DirectionFigures, Figures, Statistics};
 pub(crate) use findings::PathChange;
 pub(crate) use histogram::DelayHistogram;
 pub(crate) use history::Settings;
 pub(crate) use kind::{File, Interval, Kind, Model, Storage};
+#[cfg(feature = "lmap")]
+pub(crate) use maintenance::Selection;
 pub(crate) use monitor::Snapshot;
 pub(crate) use objectives::Subject;
 pub(crate) use probes::{Record, SessionParameters, Timing};

@@ -181,6 +181,12 @@ impl Results {
         self.tests.after(None)
     }
 
+    /// The test that an alarm with this resource is about.
+    #[cfg(feature = "lmap")]
+    pub fn test_by_resource(&self, resource: &str) -> Option<Arc<Test>> {
+        self.tests.by_resource(&self.schema, resource)
+    }
+
     pub fn recording(&self) -> Recording {
         let files = self.files.lock();
         Recording {

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::maintenance::Window;
-use super::state;
 use super::test_table::Tests;
 use crate::time::{DAY, Nanos, Timestamp};
-use crate::yang::{Path, Schema};
+use crate::yang::Schema;
 
 pub(super) struct Shelving {
     tests: Arc<Tests>,
@@ -32,11 +31,7 @@ impl Shelving {
     /// The shelf for the alarms of `resource`.
     pub fn shelf(&self, resource: &str) -> Option<String> {
         let windows = Some(self.open.lock().windows.clone()).filter(|open| !open.is_empty())?;
-        let key = match Path::parse(&self.schema, resource, None) {
-            Ok(path) => state::test_key(&path)?,
-            Err(_) => resource.split_once(" test ").map(|(protocol, id)| Tests::key(protocol, id))?,
-        };
-        let test = self.tests.get(&key)?;
+        let test = self.tests.by_resource(&self.schema, resource)?;
         let labels = &test.definition().labels;
         let window =
             windows.iter().find(|window| window.selection.takes(test.protocol(), &test.id, labels))?;

@@ -187,7 +187,7 @@ impl Test {
         Path::to_entry(schema, self.kind.model().results, &[&self.id])
     }
 
-    pub(super) fn definition(&self) -> Arc<Definition> {
+    pub fn definition(&self) -> Arc<Definition> {
         self.monitor.lock().definition().clone()
     }
 

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 use super::history::Policy;
 use super::kind::Kind;
 use super::maintenance::Reporting;
+use super::state;
 use super::test::Test;
-use crate::yang::Key;
+use crate::yang::{Key, Path, Schema};
 
 #[derive(Default)]
 pub(super) struct Tests {
@@ -49,6 +50,15 @@ impl Tests {
 
     pub fn get(&self, key: &Key) -> Option<Arc<Test>> {
         self.by_key.lock().get(key).cloned()
+    }
+
+    /// The test that an alarm with this resource is about.
+    pub fn by_resource(&self, schema: &Schema, resource: &str) -> Option<Arc<Test>> {
+        let key = match Path::parse(schema, resource, None) {
+            Ok(path) => state::test_key(&path)?,
+            Err(_) => resource.split_once(" test ").map(|(protocol, id)| Self::key(protocol, id))?,
+        };
+        self.get(&key)
     }
 
     /// In the order of `/tests`, from the one that follows `key`.

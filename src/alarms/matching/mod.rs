@@ -71,7 +71,7 @@ impl<'a> Resource<'a> {
     }
 }
 
-pub(super) fn parse_pattern(text: &str) -> Result<Pattern, Error> {
+pub(crate) fn parse_pattern(text: &str) -> Result<Pattern, Error> {
     check_length(text)?;
     Pattern::parse(text).map_err(|cause| refusal("regular", text, &cause))
 }

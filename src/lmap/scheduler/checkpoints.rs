@@ -1,9 +1,11 @@
 //! The few facts that the scheduler needs after a restart and cannot work out from the clock.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::alarms::AlarmKey;
 use crate::lmap::config::Name;
 use crate::time::Timestamp;
 
@@ -17,6 +19,8 @@ pub(in crate::lmap) enum Subject {
     Immediate(Name),
     /// The latest change of this suppression that the wall clock did not bring about.
     Suppression(Name),
+    /// Marked from when this event acts on the raise of this alarm until it acts on its clear.
+    Alarm(Name, Arc<AlarmKey>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

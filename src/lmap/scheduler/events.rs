@@ -1,10 +1,12 @@
 //! Turns the configured events and the passing of time into triggers.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use crate::lmap::alarm::Alarm;
 use crate::lmap::calendar::Zone;
 use crate::lmap::config::Name;
 use crate::lmap::event::{Event, Timing, next_multiple};
@@ -27,6 +29,8 @@ pub(super) struct Trigger {
     pub due: Monotonic,
     pub cycle_number: Option<String>,
     pub by_wall_clock: bool,
+    /// What an alarm event fires for.
+    pub alarm: Option<Arc<Alarm>>,
 }
 
 pub(super) struct Events {
@@ -120,17 +124,24 @@ impl Events {
     }
 
     pub fn fire(&mut self, name: &Name, time: Timestamp, now: Now) {
-        let Some(source) = self.sources.get_mut(name).filter(|source| source.delayed.len() < MAX_DELAYED)
-        else {
-            return;
-        };
+        if self.sources.get(name).is_some_and(|source| source.delayed.len() < MAX_DELAYED)
+            && let Some((ready, trigger)) = self.trigger(name, time, now)
+            && let Some(source) = self.sources.get_mut(name)
+        {
+            self.firings += 1;
+            source.delayed.push((ready, self.firings));
+            self.delayed.insert((ready, self.firings), trigger);
+        }
+    }
+
+    /// A firing that is due at `time`, and the end of its spread.
+    pub fn trigger(&mut self, name: &Name, time: Timestamp, now: Now) -> Option<(Monotonic, Trigger)> {
+        let event = &self.sources.get(name)?.event;
         let due = now.monotonic + (time - now.wall);
-        self.firings += 1;
-        let key = (due + self.random.random_range(0..=source.event.spread), self.firings);
-        source.delayed.push(key);
-        let cycle_number = source.event.cycle_number(time);
-        let by_wall_clock = source.event.timing.follows_wall_clock();
-        self.delayed.insert(key, Trigger { event: name.clone(), time, due, cycle_number, by_wall_clock });
+        let cycle_number = event.cycle_number(time);
+        let by_wall_clock = event.timing.follows_wall_clock();
+        let trigger = Trigger { event: name.clone(), time, due, cycle_number, by_wall_clock, alarm: None };
+        Some((due + self.random.random_range(0..=event.spread), trigger))
     }
 
     /// Fires what is due. Returns whether firings by the wall clock may have been passed over or undone.

@@ -4,6 +4,7 @@
 //! [`Scheduler::next_deadline`], and carries out the [`Command`]s that it gets. A change of
 //! configuration or a trigger costs what it touches, however many schedules there are.
 
+mod alarm_events;
 mod checkpoints;
 mod events;
 mod runs;
@@ -20,10 +21,12 @@ use super::calendar::Zone;
 use super::config::{Agent, Delta, Name, TaskConfig};
 use super::event::Timing;
 use crate::time::{Monotonic, Now};
+use alarm_events::AlarmEvent;
+pub(super) use alarm_events::Statistics;
 use checkpoints::Checkpoints;
 use checkpoints::Subject;
 pub(super) use checkpoints::{Changes, Marks};
-use events::Events;
+use events::{Events, Trigger};
 use runs::Running;
 pub(super) use runs::{ActionEntry, Completion, Counters, Entry, Job, JobId};
 use suppressions::Suppressions;
@@ -43,6 +46,8 @@ pub(super) struct Scheduler {
     schedules: HashMap<Name, Entry>,
     suppressions: Suppressions,
     events: Events,
+    /// Those of the events that follow alarms.
+    alarm_events: BTreeMap<Name, AlarmEvent>,
     /// For each event, what it does and to whom.
     listeners: HashMap<Name, BTreeSet<(Effect, Name)>>,
     checkpoints: Checkpoints,
@@ -76,6 +81,7 @@ impl Scheduler {
             schedules: HashMap::new(),
             suppressions: Suppressions::default(),
             events: Events::new(zone, random),
+            alarm_events: BTreeMap::new(),
             listeners: HashMap::new(),
             checkpoints: Checkpoints { marks, unsaved: Changes::new() },
             contacted: None,
@@ -115,6 +121,9 @@ impl Scheduler {
                     .take_while(|(effect, _)| *effect <= Effect::EndSuppression)
                     .map(|(_, name)| name.clone()),
             );
+        }
+        for (name, rule) in delta.alarm_rules {
+            self.configure_alarm_event(name, rule);
         }
         for (name, new) in delta.suppressions {
             let [before, after] = [self.suppressions.get(&name), new.as_ref()].map(|config| {
@@ -156,6 +165,9 @@ impl Scheduler {
 
     pub fn poll(&mut self, now: Now) -> Vec<Command> {
         self.advance(now);
+        if self.contacted.is_some() {
+            self.fire_alarm_events(now);
+        }
         self.launch(now);
         if !self.checkpoints.unsaved.is_empty() {
             let unsaved = self.take_unsaved();
@@ -173,7 +185,10 @@ impl Scheduler {
     pub fn next_deadline(&self, now: Now) -> Option<Monotonic> {
         self.contacted?;
         let duration = self.deadlines.first().map(|(deadline, _)| *deadline);
-        [self.events.next_deadline(now), duration, self.controller_deadline()].into_iter().flatten().min()
+        [self.events.next_deadline(now), duration, self.controller_deadline(), self.alarm_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn has_events(&self) -> bool {
@@ -204,10 +219,12 @@ impl Scheduler {
             Subject::Controller => false,
             Subject::Immediate(name) => self.events.timing(name).is_none(),
             Subject::Suppression(name) => self.suppressions.get(name).is_none(),
+            Subject::Alarm(name, _) => !self.alarm_events.contains_key(name),
         };
         for subject in self.checkpoints.marks.keys().filter(is_stale).cloned().collect::<Vec<_>>() {
             self.checkpoints.forget(subject);
         }
+        self.clear_unlisted_alarms(now);
         self.events.raise(&Timing::Startup, now);
     }
 
@@ -233,8 +250,13 @@ impl Scheduler {
         }
 
         let triggers = self.events.take_ready(now);
+        self.take_effect(&triggers, jumped, now);
+    }
+
+    /// Starts and ends what simultaneous triggers are for. `jumped` says that the clock has changed suppressions.
+    fn take_effect(&mut self, triggers: &[Trigger], jumped: bool, now: Now) {
         let mut effects = Vec::new();
-        for trigger in &triggers {
+        for trigger in triggers {
             let listeners = self.listeners.get(&trigger.event).into_iter().flatten();
             effects.extend(listeners.map(|(effect, name)| (*effect, name.clone(), trigger)));
         }

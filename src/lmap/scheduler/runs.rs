@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::events::Trigger;
 use super::{Command, Scheduler};
+use crate::lmap::alarm::Alarm;
 use crate::lmap::config::{Action, Agent, Mode, Name, Schedule, TaskConfig};
 use crate::lmap::record::{Conflict, Record};
 use crate::time::{Monotonic, Now, Timestamp};
@@ -27,6 +28,8 @@ pub(in crate::lmap) struct Job {
     pub schedule: Name,
     /// The result, as far as it is known at the start.
     pub record: Record,
+    /// The alarm that started the run.
+    pub alarm: Option<Arc<Alarm>>,
     /// The actions that share the schedule's queue, if this is one of them.
     pub readers: Option<Arc<[Name]>>,
     /// The output of the stage before, in a pipeline.
@@ -285,6 +288,7 @@ impl Scheduler {
             task,
             schedule: name.clone(),
             record,
+            alarm: run.trigger.alarm.clone(),
             readers: run.readers.contains(&turn).then(|| run.readers.clone()),
             piped,
             next,

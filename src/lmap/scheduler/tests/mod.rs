@@ -1,5 +1,6 @@
 //! The scheduler on a virtual clock, configured through the real model.
 
+mod alarms;
 mod example;
 mod runs;
 mod suppressions;
@@ -13,11 +14,15 @@ use serde_json::{Value, json};
 use super::*;
 use crate::datastore::Change;
 use crate::lmap::MODULES;
+use crate::lmap::alarm::Alarm;
 use crate::lmap::record::Record;
 use crate::time::{Nanos, SECOND, Timestamp};
 use crate::yang::{Node, Schema, Validated, testing};
 
-static SCHEMA: LazyLock<Schema> = LazyLock::new(|| Schema::load(MODULES, None, Vec::new()).unwrap());
+static SCHEMA: LazyLock<Schema> = LazyLock::new(|| {
+    Schema::load(&[crate::alarms::MODULES, crate::results::MODULES, MODULES].concat(), None, Vec::new())
+        .unwrap()
+});
 
 /// A Thursday.
 const START: &str = "2026-01-01T00:00:00Z";
@@ -32,6 +37,8 @@ struct World {
     jobs: Vec<(Monotonic, Box<Job>)>,
     /// Of the finished actions, in that order.
     results: Vec<Record>,
+    /// The alarm list.
+    alarms: Vec<Alarm>,
 }
 
 fn at(text: &str) -> Timestamp {
@@ -92,6 +99,7 @@ impl World {
             stored: Marks::new(),
             jobs: Vec::new(),
             results: Vec::new(),
+            alarms: Vec::new(),
         };
         world.configure(lmap);
         world.scheduler.start(world.now);
@@ -103,7 +111,12 @@ impl World {
         let before = std::mem::replace(&mut self.tree, after.clone());
         if let Some(delta) = Delta::read(&Change { before, after, forced: false }).unwrap() {
             self.scheduler.configure(delta, self.now);
+            self.replay_alarms();
         }
+    }
+
+    fn replay_alarms(&mut self) {
+        self.alarms.iter().for_each(|alarm| self.scheduler.observe(alarm.clone(), self.now));
     }
 
     fn edit(mut self, lmap: &Value) -> Self {
@@ -118,6 +131,7 @@ impl World {
         self.scheduler = Scheduler::new(256, self.stored.clone(), |_| 0, StdRng::seed_from_u64(2));
         let change = Change { before: Node::empty(&SCHEMA.root), after: self.tree.clone(), forced: true };
         self.scheduler.configure(Delta::read(&change).unwrap().unwrap(), self.now);
+        self.replay_alarms();
         self.scheduler.start(self.now);
         self.pass(0)
     }
@@ -172,7 +186,9 @@ impl World {
                 Completion { time, status, message: String::new() },
                 None,
             );
-            self.results.push(Record { end: Some(time), status, conflicts, ..job.record });
+            let mut record = Record { end: Some(time), status, conflicts, ..job.record };
+            record.note_alarm(job.alarm.map(|alarm| alarm.details()).unwrap_or_default());
+            self.results.push(record);
         }
     }
 
