@@ -22,6 +22,11 @@ impl fmt::Display for Endpoint {
 pub(crate) enum BindError {
     #[error("{0} is in use by another program")]
     InUse(Endpoint),
+    #[error(
+        "{0} is in use by a running test, and a sweep shares its further ports only with sweeps that start at the \
+         same port"
+    )]
+    InSweep(Endpoint),
     #[error("the address {} is not {}", .0.address.ip(), whereabouts(&.0.scope))]
     NoAddress(Endpoint),
     #[error(transparent)]

@@ -11,6 +11,7 @@ pub(crate) struct Handle<T> {
     // The task ends before its socket closes.
     task: Attached<T>,
     binding: Binding,
+    _further: Box<[Binding]>,
 }
 
 /// A listener, which has a task on each thread of its port. All datagrams from one peer go to the same task.
@@ -26,8 +27,8 @@ pub(super) struct Attached<T> {
 }
 
 impl<T: Task> Handle<T> {
-    pub(super) fn new(task: Attached<T>, binding: Binding) -> Self {
-        Self { task, binding }
+    pub(super) fn new(task: Attached<T>, binding: Binding, further: Box<[Binding]>) -> Self {
+        Self { task, binding, _further: further }
     }
 
     pub fn binding(&self) -> &Binding {

@@ -18,6 +18,7 @@ mod flow;
 mod handle;
 mod load;
 mod micro_session;
+mod overflows;
 mod pacer;
 pub(crate) mod packet;
 mod pending_summary;
@@ -140,8 +141,30 @@ impl Engine {
 
     /// Runs `task`, which exchanges packets with `route`'s peer through `binding`, until its handle is dropped.
     pub fn attach<T: Task>(&self, task: T, route: Route, binding: Binding) -> Handle<T> {
-        let placement = self.sockets.place_session(route, &binding);
-        Handle::new(self.place(Box::new(task), Role::Session, route, placement), binding)
+        self.attach_to_ports(task, route, binding, Box::default())
+    }
+
+    /// Opens the `ports` that a sweep sends from beside that of `first`. Only sweeps with the same first port can
+    /// share them.
+    pub fn bind_further(
+        &self,
+        first: &Binding,
+        ports: impl Iterator<Item = u16>,
+    ) -> Result<Box<[Binding]>, BindError> {
+        ports.map(|port| self.sockets.bind_further(first, port)).collect()
+    }
+
+    /// As [`Self::attach`]. The task also gets what its peer sends to the ports of [`Self::bind_further`], and says
+    /// by [`Task::next_socket`] which to send from.
+    pub fn attach_to_ports<T: Task>(
+        &self,
+        task: T,
+        route: Route,
+        binding: Binding,
+        further: Box<[Binding]>,
+    ) -> Handle<T> {
+        let placement = self.sockets.place_session(route, &binding, &further);
+        Handle::new(self.place(Box::new(task), Role::Session, route, placement), binding, further)
     }
 
     /// Answers whoever matches `route`, with a task from `make` on each thread that serves the port. `bindings`

@@ -5,20 +5,17 @@
 //! at the same address, and replaces that whenever it too is full. The kernel still sends what a closed socket has left
 //! waiting, within its own limits for each neighbour and each queue.
 
-use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::files::{FileClaim, Files};
+use super::overflows::Overflows;
 use super::transmitter::{Origin, SendReports, Transmitter};
 use crate::sys::scope::{NetworkId, ResolvedScope};
 use crate::sys::socket;
 use crate::sys::udp::{Envelope, Outbox, Socket};
 use crate::time::{Monotonic, Now, SECOND, Timestamp};
-
-/// Overflows that are remembered apart. Beyond that, the oldest are merged.
-const MAX_OVERFLOWS: usize = 256;
 
 pub(super) struct Port {
     main: Transmitter,
@@ -35,8 +32,9 @@ pub(super) struct Port {
     pub files: Option<Arc<Files>>,
     /// The kernel's count of drops when it was last read.
     drops: u32,
-    /// When drops were noticed, and how many of them nobody has claimed.
-    overflows: VecDeque<(Monotonic, u32)>,
+    overflows: Option<Overflows>,
+    /// Present if it is a further port of a sweep.
+    first_port: Option<u16>,
     /// When the host was last asked whether it still has the address, and its answer.
     address_check: Option<(Monotonic, bool)>,
 }
@@ -60,7 +58,8 @@ impl Port {
             is_first,
             files: None,
             drops: 0,
-            overflows: VecDeque::new(),
+            overflows: None,
+            first_port: None,
             address_check: None,
         }
     }
@@ -84,6 +83,21 @@ impl Port {
 
     pub fn is_shared(&self) -> bool {
         self.files.is_some()
+    }
+
+    /// Makes it a further port of a sweep. Its datagrams then find their tasks by the route of the `first`, and the two
+    /// have their overflows in common, since a probe may time out while its task is at either.
+    pub fn follow(&mut self, first: &mut Self) {
+        self.first_port = Some(first.address.port());
+        self.overflows = Some(first.overflows.get_or_insert_default().clone());
+    }
+
+    /// The local end that routes have for a datagram which came to `destination`.
+    pub fn routed_as(&self, mut destination: SocketAddr) -> SocketAddr {
+        if let Some(port) = self.first_port {
+            destination.set_port(port);
+        }
+        destination
     }
 
     /// Leaves out a source address and an interface that the socket has anyway.
@@ -214,24 +228,13 @@ impl Port {
         let total = socket::drops(self.socket()).unwrap_or(self.drops);
         let new = total.wrapping_sub(std::mem::replace(&mut self.drops, total));
         if new > 0 {
-            let merged =
-                if self.overflows.len() == MAX_OVERFLOWS { self.overflows.pop_front() } else { None };
-            self.overflows.push_back((now, new));
-            if let (Some((_, older)), Some((_, count))) = (merged, self.overflows.front_mut()) {
-                *count = count.saturating_add(older);
-            }
+            self.overflows.get_or_insert_default().add(now, new);
         }
         new
     }
 
     pub fn claim_drop(&mut self, since: Monotonic) -> bool {
-        let index = self.overflows.partition_point(|&(noticed, _)| noticed < since);
-        let Some((_, count)) = self.overflows.get_mut(index) else { return false };
-        *count -= 1;
-        if *count == 0 {
-            self.overflows.remove(index);
-        }
-        true
+        self.overflows.as_ref().is_some_and(|overflows| overflows.claim(since))
     }
 }
 

@@ -4,6 +4,9 @@
 //! sockets has two sessions. Each of its endpoints then gets a socket on every thread, and the kernel steers a datagram
 //! to the thread of its source. Each network namespace has ports of its own, while VRFs share those of their namespace.
 //! So has each member link, and those always stay on one thread.
+//!
+//! The further source ports of a sweep count as endpoints of its first port. So they have the same home, are shared and
+//! steered along with it, and a session has all its sockets on one thread.
 
 use std::collections::HashMap;
 use std::io;
@@ -46,6 +49,8 @@ struct SocketGroup {
     /// With the names that it was first bound by.
     endpoint: Endpoint,
     scope: ResolvedScope,
+    /// Its own port, unless that is a further one of a sweep.
+    first_port: u16,
     /// In the order of binding. The first is on the home thread, and each further one on the next thread.
     members: Mutex<SmallVec<[Member; 1]>>,
     tasks: AtomicUsize,
@@ -153,14 +158,23 @@ impl Table {
     pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
         let scope = endpoint.scope.resolve()?;
         if scope.id.network.member_link == 0 {
-            return self.bind_within(endpoint, scope, None);
+            return self.bind_within(endpoint, scope, None, None);
         }
-        let aggregate = self.bind_within(endpoint, scope.without_member(), None)?;
+        let aggregate = self.bind_within(endpoint, scope.without_member(), None, None)?;
         self.bind_within(
             &Endpoint { address: aggregate.address(), ..endpoint.clone() },
             scope,
             Some(aggregate),
+            None,
         )
+    }
+
+    /// The same endpoint as `first`, which is on no member link, at a further `port` of a sweep.
+    pub fn bind_further(&self, first: &Binding, port: u16) -> Result<Binding, BindError> {
+        let group = &first.0.group;
+        let mut endpoint = group.endpoint.clone();
+        endpoint.address.set_port(port);
+        self.bind_within(&endpoint, group.scope.clone(), None, Some(group.first_port))
     }
 
     fn bind_within(
@@ -168,12 +182,15 @@ impl Table {
         endpoint: &Endpoint,
         scope: ResolvedScope,
         aggregate: Option<Binding>,
+        first_port: Option<u16>,
     ) -> Result<Binding, BindError> {
         let mut open = self.open.lock();
         if std::mem::take(&mut open.closing) {
             self.mailboxes.iter().for_each(Mailbox::flush);
         }
-        let port = open.ports.get(&PortId::new(endpoint.address, scope.id));
+        let own = PortId::new(endpoint.address, scope.id);
+        let id = PortId { number: first_port.unwrap_or(own.number), ..own };
+        let port = open.ports.get(&id);
         let same = port.and_then(|port| port.endpoints.get(&(endpoint.address, scope.id)));
         if let Some(lease) = same.and_then(|it| it.lease.upgrade()) {
             return Ok(Binding(lease));
@@ -183,9 +200,13 @@ impl Table {
             Some(_) => Socket::on_member_link(endpoint.address, &scope).map(|it| (it, endpoint.address)),
             None => open_socket(endpoint.address, &scope, port),
         };
-        let (socket, address) = opened.map_err(|error| self.explain(endpoint, error))?;
+        let (socket, address) = opened.map_err(|error| match self.explain(endpoint, error) {
+            BindError::InUse(endpoint) if open.has_elsewhere(own, id) => BindError::InSweep(endpoint),
+            error => error,
+        })?;
+        let first_port = first_port.unwrap_or(address.port());
         let endpoint = Endpoint { address, ..endpoint.clone() };
-        let group = SocketGroup { endpoint, scope, members: Mutex::default(), tasks: 0.into() };
+        let group = SocketGroup { endpoint, scope, first_port, members: Mutex::default(), tasks: 0.into() };
         self.add_member(&group, socket, file)?;
         if let Some(steering) = open.ports.get(&group.port()).and_then(|port| port.steering.as_ref()) {
             if steering.sockets > 1 {
@@ -200,8 +221,8 @@ impl Table {
         Ok(Binding(lease))
     }
 
-    /// The thread that gets the datagrams of the session's peer.
-    pub fn place_session(&self, route: Route, binding: &Binding) -> Placement {
+    /// The thread that gets the datagrams of the session's peer, on `binding` and on the `further` ports of a sweep.
+    pub fn place_session(&self, route: Route, binding: &Binding, further: &[Binding]) -> Placement {
         let group = &binding.0.group;
         let peer = route.peer.map(|address| Peer { address, port: route.peer_port });
         let mut open = self.open.lock();
@@ -223,9 +244,8 @@ impl Table {
             }
         }
         group.tasks.fetch_add(1, Relaxed);
-        let members = group.members.lock();
-        let member = members.get(number).unwrap_or(&members[0]);
-        (member.mailbox.clone(), SmallVec::from_slice(&[member.key()]))
+        let (mailbox, key) = group.member(number);
+        (mailbox, [key].into_iter().chain(further.iter().map(|it| it.0.group.member(number).1)).collect())
     }
 
     /// Every thread that gets datagrams of the port.
@@ -344,6 +364,16 @@ impl Table {
     }
 }
 
+impl Open {
+    /// Whether `port` is open as part of another than `sought`.
+    fn has_elsewhere(&self, port: PortId, sought: PortId) -> bool {
+        let others = self.ports.iter().filter(|&(&id, _)| id != sought);
+        others
+            .flat_map(|(_, it)| it.endpoints.keys())
+            .any(|&(address, scope)| PortId::new(address, scope) == port)
+    }
+}
+
 impl PortId {
     fn new(address: SocketAddr, scope: ScopeId) -> Self {
         let NetworkId { namespace, member_link, .. } = scope.network;
@@ -353,7 +383,14 @@ impl PortId {
 
 impl SocketGroup {
     fn port(&self) -> PortId {
-        PortId::new(self.endpoint.address, self.scope.id)
+        PortId { number: self.first_port, ..PortId::new(self.endpoint.address, self.scope.id) }
+    }
+
+    /// The thread and the key of a socket, or of the first if it has no such one.
+    fn member(&self, number: usize) -> (Mailbox, usize) {
+        let members = self.members.lock();
+        let member = members.get(number).unwrap_or(&members[0]);
+        (member.mailbox.clone(), member.key())
     }
 
     fn key(&self) -> (SocketAddr, ScopeId) {
@@ -410,7 +447,8 @@ fn open_socket(
             let own = wanted.ip();
             let overlaps = |entry: &&Entry| {
                 let other = entry.group.endpoint.address.ip();
-                own.is_ipv4() == other.is_ipv4()
+                entry.group.endpoint.address.port() == wanted.port()
+                    && own.is_ipv4() == other.is_ipv4()
                     && (own == other || own.is_unspecified() || other.is_unspecified())
                     && scope.id.may_conflict_with(entry.group.scope.id)
             };

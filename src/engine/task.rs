@@ -41,6 +41,11 @@ pub(crate) trait Task: Any + Send {
         0
     }
 
+    /// Which of several sockets, in the order of binding, it is to be woken or called with next.
+    fn next_socket(&self) -> usize {
+        0
+    }
+
     /// Tells a listener that a session with this `peer` has been attached to its `port`, and may come before it.
     fn session_attached(&mut self, _peer: IpAddr, _port: u16) {}
 

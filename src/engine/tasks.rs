@@ -30,11 +30,17 @@ pub(super) struct Tasks {
 
 pub(super) struct Slot {
     pub task: Box<dyn Task>,
-    /// It sends through the first.
     pub sockets: SmallVec<[usize; 2]>,
     id: u64,
     deadline: Option<Monotonic>,
     slack: Nanos,
+}
+
+impl Slot {
+    /// The key of the socket that the task sends through next.
+    pub fn socket(&self) -> usize {
+        self.sockets[if self.sockets.len() == 1 { 0 } else { self.task.next_socket() }]
+    }
 }
 
 impl Tasks {

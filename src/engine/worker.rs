@@ -19,7 +19,7 @@ use super::load::{BUSY_SLEEP, LoadDetector};
 use super::port::Port;
 use super::routes::{Role, Route, Routes};
 use super::task::{Io, Task};
-use super::tasks::Tasks;
+use super::tasks::{Slot, Tasks};
 use crate::sys::udp::{Batch, Socket};
 use crate::sys::{cache, clock, process};
 use crate::time::{Monotonic, SECOND};
@@ -256,8 +256,8 @@ impl Worker {
         let mut latest_key = None;
         for (done, &index) in due.iter().enumerate() {
             self.tasks.prefetch_following(&due, done);
-            let key = self.tasks.slots[index].sockets[0];
-            let next_key = due.get(done + 1).map(|&next| self.tasks.slots[next].sockets[0]);
+            let key = self.tasks.slots[index].socket();
+            let next_key = due.get(done + 1).map(|&next| self.tasks.slots[next].socket());
             if let Some(port) =
                 next_key.filter(|&next| next != key).and_then(|next| self.ports[next].as_deref())
             {
@@ -312,18 +312,25 @@ impl Worker {
             !is_copy && self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
         let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
         if port.is_shared() && !listening {
-            let sources = self.datagrams.sources();
-            expected.extend(sources.filter_map(|source| self.routes.session(network, source, port.address)));
+            let (sources, local) = (self.datagrams.sources(), port.routed_as(port.address));
+            expected.extend(sources.filter_map(|source| self.routes.session(network, source, local)));
         }
         for (done, datagram) in self.datagrams.datagrams(port.address).enumerate() {
             tasks.prefetch_following(&expected, done);
             if datagram.to_group && !port.is_first {
                 continue;
             }
-            let matching = || self.routes.matching(network, datagram.source, datagram.destination);
+            let local = port.routed_as(datagram.destination);
+            let matching = || self.routes.matching(network, datagram.source, local);
+            // On a further port of a sweep, the other tasks of its first port have no say.
+            let is_further = local.port() != datagram.destination.port();
+            let is_asked = |slot: &Slot| !is_further || slot.sockets.contains(&key);
             let mut declined_by = None;
             let mut claimed = false;
             for index in matching() {
+                if !is_asked(&tasks.slots[index]) {
+                    continue;
+                }
                 claimed = tasks.enter(index, port, |task, io| {
                     io.declined_by = declined_by;
                     task.receive(&datagram, io)
@@ -333,7 +340,11 @@ impl Worker {
                 }
                 declined_by = declined_by.into_iter().chain([self.routes.role(index)]).min();
             }
-            claimed = claimed || matching().any(|index| tasks.slots[index].task.count_stray(&datagram, &now));
+            claimed = claimed
+                || matching().any(|index| {
+                    let slot = &mut tasks.slots[index];
+                    is_asked(slot) && slot.task.count_stray(&datagram, &now)
+                });
             self.discards.unclaimed += u64::from(listening && !claimed && !is_copy);
             if tasks.queued() == REPLIES_PER_CALL {
                 tasks.send_queued(port);
@@ -352,7 +363,7 @@ impl Worker {
 
     /// Calls a task with its own socket.
     fn enter<R>(&mut self, index: usize, action: impl FnOnce(&mut dyn Task, &mut Io<'_>) -> R) -> Option<R> {
-        let key = self.tasks.slots[index].sockets[0];
+        let key = self.tasks.slots[index].socket();
         Some(self.tasks.enter(index, self.ports[key].as_mut()?, action))
     }
 
@@ -391,6 +402,11 @@ impl Worker {
         sockets: SmallVec<[usize; 2]>,
     ) {
         let network = self.ports[sockets[0]].as_deref().map(Port::network).unwrap_or_default();
+        for &key in sockets.iter().skip(1).filter(|_| role == Role::Session) {
+            if let Ok([Some(first), Some(further)]) = self.ports.get_disjoint_mut([sockets[0], key]) {
+                further.follow(first);
+            }
+        }
         let index = self.tasks.insert(id, task, sockets);
         self.routes.insert(network, route, role, index);
         self.count_listeners(index, 1);
