@@ -9,7 +9,7 @@ use super::prober_io::ProberIo;
 use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
-use crate::stats::{Availability, Meter, Reply, ReplyKind, Tally};
+use crate::stats::{Availability, Meter, Reply, ReplyKind, SweepTallies, SweptField, Tally};
 use crate::sys::netlink::MacAddress;
 use crate::sys::udp::{Datagram, Departure, Envelope};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
@@ -236,6 +236,7 @@ impl<C: Codec> Prober<C> {
     pub fn start(&mut self, io: &mut impl ProberIo) {
         self.halt(io);
         (self.sink)(Event::Restart);
+        self.meter.iter_mut().for_each(Meter::forget_flows);
         self.progress.repeats_left = self.schedule.repeats;
         self.progress.local_error = None;
         self.plan_run(io.now().monotonic);
@@ -261,6 +262,20 @@ impl<C: Codec> Prober<C> {
     pub fn progress(&self) -> Progress {
         let current = self.meter.as_ref().and_then(Meter::current).cloned().map(Box::new);
         Progress { current, pending: self.phase == Phase::Pending, ..self.progress.clone() }
+    }
+
+    /// The figures of a sweep's flows.
+    pub fn flows(&self) -> SweepTallies {
+        self.meter.as_ref().map(Meter::flows).unwrap_or_default()
+    }
+
+    /// How far the next probe's `field` lies beyond that of the first flow.
+    fn next_flow(&self, field: SweptField) -> usize {
+        self.meter
+            .as_ref()
+            .and_then(Meter::next_flow)
+            .filter(|&(swept, _)| swept == field)
+            .map_or(0, |(_, flow)| flow)
     }
 
     /// See [`Task::wake`].
@@ -351,10 +366,11 @@ impl<C: Codec> Prober<C> {
         self.cutoff = self.schedule.span.map(|span| start + span);
         let start = Now { monotonic: start, wall: now.wall_at(start), ..*now };
         let method = self.schedule.method.clone();
-        self.meter = Some(match self.window.take() {
+        let meter = match self.window.take() {
             Some(window) => Meter::resume(method, &start, *window),
             None => Meter::new(method, &start, self.available),
-        });
+        };
+        self.meter = Some(meter.continuing_sweep(self.meter.take()));
         self.codec.begin(now);
         self.phase = Phase::Running;
     }
@@ -392,6 +408,8 @@ impl<C: Codec> Prober<C> {
     }
 
     fn send(&mut self, now: &Now, io: &mut impl ProberIo) {
+        let flow_label = self.envelope.flow_label + self.next_flow(SweptField::FlowLabel) as u32;
+        let envelope = Envelope { flow_label, ..self.envelope };
         let Some(meter) = &mut self.meter else { return };
         let Some(slot) = self.pacer.take_slot(now.monotonic) else { return };
         let sequence = meter.probes() as u32;
@@ -399,8 +417,8 @@ impl<C: Codec> Prober<C> {
         let is_encoded = outcome.is_ok();
         // After a failure the next is likely, and the test must not seem to have recovered meanwhile.
         let at_once = self.progress.local_error.is_some();
-        let outcome = outcome
-            .and_then(|(length, echo)| io.send(length, self.envelope, sequence, at_once).map(|()| echo));
+        let outcome =
+            outcome.and_then(|(length, echo)| io.send(length, envelope, sequence, at_once).map(|()| echo));
         meter.probe(*outcome.as_ref().unwrap_or(&0), slot.lateness, slot.missed, now);
         self.progress.sent += 1;
         match outcome {
@@ -526,6 +544,10 @@ impl<C: Codec> Task for Prober<C> {
             Phase::Lingering { until } => Some(until),
             Phase::New { .. } | Phase::Idle => None,
         }
+    }
+
+    fn next_socket(&self) -> usize {
+        self.next_flow(SweptField::SourcePort)
     }
 
     fn slack(&self) -> Nanos {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::sender::{Profile, Sender};
+use super::sender::{Profile, Sender, Sockets};
 use super::tlv::request::Answers;
 use crate::engine::{
     Endpoint, Engine, Event, Handle, Prober, Progress, Schedule, StartError, check_ends, unspecified,
@@ -37,10 +37,10 @@ impl OneShot {
         let address = options.source.unwrap_or((unspecified(options.profile.reflector.ip()), 0).into());
         let endpoint = Endpoint { address, scope: options.scope.clone() };
         check_ends(&endpoint, options.profile.reflector, options.profile.packet_size())?;
-        let binding = engine.bind(&endpoint)?;
+        let sockets = Sockets::bind(engine, &endpoint, &options.schedule)?;
         let prober = Sender::prober(options.profile.clone(), options.schedule.clone(), sink);
         let prober = if options.traced { prober.traced() } else { prober };
-        Ok(Self { source: binding.address(), handle: Sender::attach(prober, engine, binding) })
+        Ok(Self { source: sockets.binding.address(), handle: Sender::attach(prober, engine, sockets) })
     }
 
     /// Ends the run early. The sink gets its interval.

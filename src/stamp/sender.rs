@@ -9,9 +9,10 @@ use super::keys::KeyChain;
 use super::tlv::request::{Answers, Exchange, Requests};
 use crate::engine::packet::{self, Header, Layout, Probe};
 use crate::engine::{
-    Binding, Codec, Engine, Event, Handle, MemberId, MicroSender, Prober, Rejection, Route, Schedule,
+    BindError, Binding, Codec, Endpoint, Engine, Event, Handle, MemberId, MicroSender, Prober, Rejection,
+    Route, Schedule,
 };
-use crate::stats::Reply;
+use crate::stats::{Reply, SweptField};
 use crate::sys::udp::{DEFAULT_TTL, Datagram, Envelope, Treatment};
 use crate::time::{ErrorEstimate, Format, Nanos, Now, SECOND, Timestamp};
 
@@ -29,6 +30,8 @@ pub(crate) struct Profile {
     pub reflector: SocketAddr,
     pub dscp: u8,
     pub ttl: u8,
+    /// In a sweep over labels, that of the first flow.
+    pub flow_label: u32,
     pub treatment: Treatment,
     /// The UDP payload, unless the base packet and the TLVs need more.
     pub size: usize,
@@ -56,6 +59,7 @@ impl Profile {
             reflector,
             dscp: 0,
             ttl: DEFAULT_TTL,
+            flow_label: 0,
             treatment: Treatment::default(),
             size: 0,
             random_padding: false,
@@ -79,6 +83,22 @@ impl Profile {
     }
 }
 
+/// What a session sends from.
+pub(crate) struct Sockets {
+    pub binding: Binding,
+    /// The other source ports of a sweep.
+    further: Box<[Binding]>,
+}
+
+impl Sockets {
+    pub fn bind(engine: &Engine, source: &Endpoint, schedule: &Schedule) -> Result<Self, BindError> {
+        let binding = engine.bind(source)?;
+        let sweep = schedule.method.sweep.filter(|sweep| sweep.field == SweptField::SourcePort);
+        let ports = (binding.address().port()..=u16::MAX).take(sweep.map_or(1, |sweep| sweep.flows.into()));
+        Ok(Self { further: engine.bind_further(&binding, ports.skip(1))?, binding })
+    }
+}
+
 pub(crate) struct Sender {
     profile: Profile,
     size: usize,
@@ -94,19 +114,21 @@ impl Sender {
         schedule: Schedule,
         sink: impl FnMut(Event) + Send + 'static,
     ) -> Prober<Self> {
-        let Profile { reflector, dscp, ttl, treatment, .. } = profile;
-        let envelope = Envelope { traffic_class: dscp << 2, ttl, treatment, ..Envelope::to(reflector) };
+        let Profile { reflector, dscp, ttl, flow_label, treatment, .. } = profile;
+        let envelope =
+            Envelope { traffic_class: dscp << 2, ttl, flow_label, treatment, ..Envelope::to(reflector) };
         Prober::new(Self::new(profile), schedule, envelope, sink)
     }
 
-    pub fn attach(mut prober: Prober<Self>, engine: &Engine, binding: Binding) -> Handle<Prober<Self>> {
+    pub fn attach(mut prober: Prober<Self>, engine: &Engine, sockets: Sockets) -> Handle<Prober<Self>> {
+        let Sockets { binding, further } = sockets;
         let reflector = prober.codec.profile.reflector;
         if let Some(member) = MemberId::of(binding.scope()) {
             prober.codec.exchange.get_or_insert_default().micro_sender = Some(MicroSender::new(member));
             prober.set_next_hop(binding.next_hop(reflector, true));
         }
         let route = Route::between(binding.address(), reflector);
-        engine.attach(prober, route, binding)
+        engine.attach_to_ports(prober, route, binding, further)
     }
 
     pub(super) fn new(profile: Profile) -> Self {

@@ -8,11 +8,11 @@ use super::chains::Lookup;
 use super::component::{Services, Tables};
 use super::config::{self, Test};
 use super::role::{BindFailures, Role, RoleChange, Run};
-use super::sender::Sender;
-use super::state::{SenderView, StampKind, Status};
+use super::sender::{Sender, Sockets};
+use super::state::{SenderView, StampKind, Status, SweepView};
 use super::unique::{self, Combinations};
 use crate::datastore::{Change, StateLock};
-use crate::engine::{Binding, Endpoint, Flow, Handle, Prober, ProberState, Transport};
+use crate::engine::{Endpoint, Flow, Handle, Prober, ProberState, Transport};
 use crate::results::config::invalid;
 use crate::results::{self, Definition, Fault, Timing};
 use crate::sys::scope::StalenessCheck;
@@ -58,7 +58,7 @@ struct Update {
 struct Restart {
     test: Result<Test, String>,
     /// Absent if the test is not to run.
-    binding: Option<Result<Binding, String>>,
+    binding: Option<Result<Sockets, String>>,
 }
 
 impl Senders {
@@ -241,11 +241,13 @@ impl Senders {
 
     pub fn view(&self, id: u32) -> Option<SenderView> {
         let session = self.sessions.get(&id)?;
-        let (status, (mut progress, answers)) = match &session.run {
+        let (status, (mut progress, answers, flows)) = match &session.run {
             Run::Disabled => (Status::Disabled, Default::default()),
             Run::Waiting(_) => (Status::Waiting, Default::default()),
             Run::Attached(handle) => {
-                (Status::Attached, handle.call(|prober, _| (prober.progress(), prober.codec.answers()))?)
+                let view =
+                    handle.call(|prober, _| (prober.progress(), prober.codec.answers(), prober.flows()));
+                (Status::Attached, view?)
             }
         };
         if let Run::Waiting(reason) = &session.run {
@@ -257,6 +259,7 @@ impl Senders {
             progress,
             parameters: test.map(|test| test.parameters.clone()),
             extensions: test.and_then(|test| Some((test.profile.extensions.as_ref()?.ssid, answers))),
+            sweep: test.and_then(|test| SweepView::new(test, flows)),
             results: session.results.clone(),
         })
     }
@@ -337,7 +340,7 @@ impl Session {
     }
 
     /// Starts the test, as one of a number that start together.
-    fn launch(&mut self, binding: Binding, (index, total): (usize, usize), services: &Services) {
+    fn launch(&mut self, sockets: Sockets, (index, total): (usize, usize), services: &Services) {
         let Ok(test) = &self.test else { return };
         let results = self.results.clone();
         let parameters = test.parameters.clone();
@@ -348,11 +351,11 @@ impl Session {
             }
         };
         let prober = Sender::prober(test.profile.clone(), test.schedule.clone(), sink);
-        let source = Endpoint { address: binding.address(), scope: test.source.scope.clone() };
+        let source = Endpoint { address: sockets.binding.address(), scope: test.source.scope.clone() };
         self.results.set_flow(Some(Flow::of(Transport::Udp, source, prober.envelope())));
         let prober = prober.on_path(self.results.is_available());
         let prober = if self.stopped { prober.stopped() } else { prober.spread(index, total) };
-        self.run = Run::Attached(Sender::attach(prober, &services.engine, binding));
+        self.run = Run::Attached(Sender::attach(prober, &services.engine, sockets));
     }
 }
 

@@ -15,6 +15,7 @@ pub(crate) mod simulation;
 mod sketch;
 mod stored;
 mod summary;
+mod sweep;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -27,4 +28,5 @@ pub(crate) use sketch::Sketch;
 pub(crate) use summary::{
     AvailableTime, Clock, Delay, Direction, Headers, Loss, PerDirection, Spread, Summary, TimestampSource,
 };
+pub(crate) use sweep::{FlowFigures, Sweep, SweepSummary, SweepTallies, SweptField};
 pub(crate) use tally::Tally;

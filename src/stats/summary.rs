@@ -154,6 +154,13 @@ pub(crate) struct Loss {
     pub burst_max: u64,
 }
 
+impl Loss {
+    /// Whether the figures of its bursts are known. Those of one direction are not in a sweep.
+    pub fn has_bursts(&self) -> bool {
+        self.bursts > 0 || self.count == 0
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct AvailableTime {

@@ -17,6 +17,8 @@ pub(crate) struct Tally {
     pub(super) counts: Counts,
     delays: DelayLog,
     pub(super) loss: [Bursts; 3],
+    /// A flow of a sweep has had no reply, and has loss of unknown direction.
+    pub(super) has_silent_flow: bool,
 }
 
 /// The figures of a [`Summary`] that need no further work. Every running test holds these, and a whole summary
@@ -38,6 +40,7 @@ impl Tally {
             counts: Counts { start_time, ..Counts::default() },
             delays: DelayLog::new(),
             loss: Default::default(),
+            has_silent_flow: false,
             method,
         }
     }
@@ -95,8 +98,8 @@ impl Tally {
             Direction::Backward => packets.received + instrument.local_drops + bursts.lost,
         };
         // While nothing at all comes back, no loss has a direction, and 0% would be a lie.
-        let blind =
-            direction != Direction::TwoWay && packets.received == 0 && bursts.lost < self.loss[0].lost;
+        let is_silent = packets.received == 0 || self.has_silent_flow;
+        let blind = direction != Direction::TwoWay && is_silent && bursts.lost < self.loss[0].lost;
         Some(Loss {
             count: bursts.lost,
             percent: Percent::ratio(bursts.lost, offered).filter(|_| !blind),
@@ -145,7 +148,7 @@ fn note_source(known: &mut Option<TimestampSource>, kernel: bool) {
     *known = Some(if known.is_none_or(|known| known == source) { source } else { TimestampSource::Mixed });
 }
 
-fn note_headers(headers: &mut Headers, seen: Observation) {
+pub(super) fn note_headers(headers: &mut Headers, seen: Observation) {
     headers.ttl = seen.ttl.or(headers.ttl);
     headers.dscp = seen.dscp.or(headers.dscp);
     if let (Some(sent), Some(arrived)) = (seen.sent_dscp, seen.dscp) {
@@ -167,6 +170,11 @@ impl Bursts {
     pub fn extend(&mut self, lost: u64) {
         self.lost += lost;
         self.current += lost;
+    }
+
+    /// Counts losses of which it is not known what runs they are part of.
+    pub fn add_scattered(&mut self, lost: u64) {
+        self.lost += lost;
     }
 
     pub fn end(&mut self) {

@@ -81,11 +81,10 @@ pub(crate) fn interval_detail(out: &mut interval_detail::Writer, summary: &Summa
 
 fn loss(out: &mut loss::Writer, loss: Option<Loss>) {
     let Some(loss) = loss else { return };
-    out.loss_count(loss.count)
-        .loss_ratio(loss.percent)
-        .loss_burst_count(loss.bursts)
-        .loss_burst_min(loss.burst_min)
-        .loss_burst_max(loss.burst_max);
+    out.loss_count(loss.count).loss_ratio(loss.percent);
+    if loss.has_bursts() {
+        out.loss_burst_count(loss.bursts).loss_burst_min(loss.burst_min).loss_burst_max(loss.burst_max);
+    }
 }
 
 fn delay_detail(out: &mut delay_detail::Writer, delay: Option<&Delay>) {
@@ -114,7 +113,7 @@ fn clock(out: &mut clock::Writer, clock: Option<Clock>) {
     }
 }
 
-fn headers(out: &mut headers::Writer, seen: Headers) {
+pub(crate) fn headers(out: &mut headers::Writer, seen: Headers) {
     out.ttl(seen.ttl).dscp(seen.dscp).remarked_packets(seen.remarked);
 }
 

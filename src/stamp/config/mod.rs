@@ -2,6 +2,7 @@
 
 mod reflector;
 mod sender;
+mod sweep;
 
 pub(super) use reflector::{Entry, reflector_options};
 pub(super) use sender::{DEFAULT_INTERVAL, Test, definition};

@@ -3,17 +3,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{security, tlv_keys};
+use super::{security, sweep, tlv_keys};
 use crate::engine::packet::Layout;
-use crate::engine::{BindError, Binding, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
+use crate::engine::{BindError, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
 use crate::results::config::{check_treatment, instance, invalid, member_link, parse_address};
 use crate::results::{self, Definition, Ends, Metric, Threshold};
 use crate::stamp::chains::Lookup;
 use crate::stamp::keys::KeyChain;
-use crate::stamp::sender::{Extensions, Profile};
+use crate::stamp::sender::{Extensions, Profile, Sockets};
 use crate::stamp::state::Parameters;
 use crate::stamp::tlv::request::{AccessReport, Requests};
-use crate::stats::{Intervals, Method, Percent};
+use crate::stats::{Direction, Intervals, Method, Percent, SweptField};
 use crate::sys::scope::Scope;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::yang::Error;
@@ -54,6 +54,7 @@ impl Test {
         let percentiles = [given.first_percentile(), given.second_percentile(), given.third_percentile()]
             .map(|text| text.parse().ok().filter(|&percent| percent != Percent::ZERO));
         let schedule = schedule(session, &percentiles)?;
+        sweep::check(schedule.method.sweep, &source, &profile)?;
         let parameters = Parameters {
             sender: from,
             reflector: to,
@@ -71,9 +72,9 @@ impl Test {
         Ok(Self { source, profile, schedule, parameters: Arc::new(parameters) })
     }
 
-    pub fn bind(&self, engine: &Engine) -> Result<Binding, BindError> {
+    pub fn bind(&self, engine: &Engine) -> Result<Sockets, BindError> {
         self.profile.treatment.check_permission().map_err(BindError::Treatment)?;
-        engine.bind(&self.source)
+        Sockets::bind(engine, &self.source, &self.schedule)
     }
 
     /// Why it never gives a threshold's figure.
@@ -81,6 +82,11 @@ impl Test {
         let sees_dscp = self.profile.extensions.as_ref().is_some_and(|it| it.tlvs.class_of_service.is_some());
         if threshold.metric == Metric::RemarkedPackets && !sees_dscp {
             return Some("re-marking shows only with the class-of-service extension".to_owned());
+        }
+        let is_one_way_loss =
+            threshold.metric == Metric::LossRatio && threshold.direction != Direction::TwoWay;
+        if is_one_way_loss && sweeps_labels(&self.schedule.method) {
+            return Some("a sweep over flow labels gives no one-way loss".to_owned());
         }
         results::config::probes_lack(&self.schedule.method, threshold)
     }
@@ -115,6 +121,7 @@ fn profile(
         reflector,
         dscp: session.dscp_value(),
         ttl: session.ttl(),
+        flow_label: session.sweep().map_or(0, sweep::first_flow_label),
         treatment: results::config::probe_treatment(session.as_probe_treatment()),
         size: Layout::new(keys.is_some()).twamp_header + session.packet_padding_size() as usize,
         random_padding: session.padding_fill() == PaddingFill::Random,
@@ -182,7 +189,10 @@ fn schedule(session: test_session::Reader<'_>, percentiles: &[Option<Percent>]) 
             method.intervals = Some(Intervals { length, aligned: false });
         }
     }
-    method.directional = session.test_session_reflector_mode() == SessionReflectorMode::Stateful;
+    method.sweep = session.sweep().map(sweep::read);
+    // Labels share one count at the reflector, where they arrive out of order. A hole in it has no sure owner.
+    method.directional =
+        session.test_session_reflector_mode() == SessionReflectorMode::Stateful && !sweeps_labels(&method);
     method.percentiles = percentiles.iter().flatten().copied().collect();
     method.percentiles.sort_unstable();
     method.percentiles.dedup();
@@ -194,6 +204,10 @@ fn schedule(session: test_session::Reader<'_>, percentiles: &[Option<Percent>]) 
         pause: seconds(session.repeat_interval()),
         method: Arc::new(results::config::method(session.as_measurement_parameters(), method)?),
     })
+}
+
+fn sweeps_labels(method: &Method) -> bool {
+    method.sweep.is_some_and(|sweep| sweep.field == SweptField::FlowLabel)
 }
 
 #[cfg(test)]

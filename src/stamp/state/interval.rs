@@ -117,11 +117,10 @@ fn percentile(out: &mut time_percentile_report::Writer, summary: &Summary, perce
 
 fn loss(out: &mut packet_loss_statistics::Writer, loss: Option<Loss>) {
     let Some(loss) = loss else { return };
-    out.loss_count(loss.count)
-        .loss_ratio(loss.percent)
-        .loss_burst_count(loss.bursts)
-        .loss_burst_min(loss.burst_min)
-        .loss_burst_max(loss.burst_max);
+    out.loss_count(loss.count).loss_ratio(loss.percent);
+    if loss.has_bursts() {
+        out.loss_burst_count(loss.bursts).loss_burst_min(loss.burst_min).loss_burst_max(loss.burst_max);
+    }
 }
 
 /// One negative sample shows that the clocks disagree, and so taints the others.

@@ -6,6 +6,7 @@ mod reflector;
 mod sender;
 #[cfg(feature = "simulation")]
 pub(super) mod simulation;
+mod sweep;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ pub(super) use interval::Parameters;
 pub(crate) use kind::StampKind;
 pub(super) use reflector::ListenerView;
 pub(super) use sender::SenderView;
+pub(super) use sweep::SweepView;
 
 use super::component::{StampState, Tables};
 use super::config::DEFAULT_INTERVAL;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::interval::{self, Parameters};
-use super::{SYNCHRONIZATION_SOURCES, Status, by_id, keys};
+use super::{SYNCHRONIZATION_SOURCES, Status, SweepView, by_id, keys};
 use crate::engine::Progress;
 use crate::results::{self, Record};
 use crate::stamp::component::StampState;
@@ -29,6 +29,7 @@ pub(in crate::stamp) struct SenderView {
     pub parameters: Option<Arc<Parameters>>,
     /// The SSID and the answers to TLVs, unless it speaks TWAMP Light.
     pub extensions: Option<(u16, Answers)>,
+    pub sweep: Option<SweepView>,
     pub results: Arc<results::Test>,
 }
 
@@ -41,7 +42,7 @@ pub(super) fn write(out: &mut stamp_session_sender_state::Writer, stamp_state: &
 }
 
 fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state::Writer) -> Option<()> {
-    let SenderView { status, progress, parameters, extensions, results: test } =
+    let SenderView { status, progress, parameters, extensions, sweep, results: test } =
         stamp_state.tables.read().senders.view(id)?;
     let is_active = progress.current.is_some() || progress.pending;
     test.catch_up(!is_active && status != Status::Waiting);
@@ -61,6 +62,9 @@ fn session(stamp_state: &Arc<StampState>, id: u32, out: &mut test_session_state:
     out.totals(|out| {
         out.late_packets(progress.late).duplicate_packets(progress.duplicates).bad_hmac(progress.unauthentic);
     });
+    if let Some(sweep) = sweep {
+        out.sweep(|out| sweep.write(out));
+    }
     if let Some((ssid, answered)) = extensions {
         out.extensions(|out| answers(out.ssid(ssid), &answered));
     }

@@ -3,6 +3,7 @@
 //! A reply is counted when it arrives. Loss is counted in the order of sending, as probes leave the window
 //! of unsettled ones: see [`settle`].
 
+mod flows;
 mod settle;
 
 use std::collections::VecDeque;
@@ -10,10 +11,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use self::flows::Flows;
 use super::availability::{Availability, AvailabilityRule};
 use super::delay_log::Delays;
-use super::direction::{Mark, ReflectorCounter};
+use super::direction::Mark;
 use super::distribution::Percent;
+use super::sweep::Sweep;
 use super::tally::{Tally, note_clock};
 use crate::sys::cache;
 use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestamp};
@@ -40,6 +43,7 @@ pub(crate) struct Method {
     /// The lower bounds of the delay bins, rising.
     pub bins: Vec<Nanos>,
     pub availability: AvailabilityRule,
+    pub sweep: Option<Sweep>,
 }
 
 impl Method {
@@ -56,6 +60,7 @@ impl Method {
             percentiles: [50.0, 95.0, 99.0, 99.9].map(Percent::from).into(),
             bins: Vec::new(),
             availability: AvailabilityRule::default(),
+            sweep: None,
         }
     }
 }
@@ -132,22 +137,15 @@ pub(crate) struct Meter {
     window: VecDeque<Probe>,
     /// The number of the first probe in the window. Its low 32 bits are the sequence number.
     first: u64,
-    /// The delays of the probe before the window.
-    previous: Delays,
     /// Whether each of the latest settled probes has had a reply, by its number.
     replied: [u64; Self::MEMORY as usize / 64],
-    /// One more than the highest probe answered: NextExp of RFC 4737.
-    expected: u64,
-    counter: ReflectorCounter,
-    gap: settle::Gap,
+    flows: Flows,
     availability: Availability,
     /// Another run follows, and will decide the slots that this one leaves undecided.
     is_continued: bool,
     steps: u32,
     /// The `last_sent` of the latest probe's interval, before that probe.
     sent_before: Option<u32>,
-    /// How many of the latest settled probes were lost, up to 255.
-    lost_in_a_row: u8,
 }
 
 #[derive(Debug)]
@@ -158,7 +156,7 @@ struct Interval {
     end: Option<Monotonic>,
     /// No further probe will join it.
     ended: bool,
-    /// Its lost probes in the present gap.
+    /// Its lost probes in the present gap. A sweep has that for each flow.
     undirected: u64,
 }
 
@@ -200,16 +198,12 @@ impl Meter {
             intervals: SmallVec::new(),
             window: VecDeque::with_capacity(1),
             first: 0,
-            previous: [None; 3],
             replied: [0; _],
-            expected: 0,
-            counter: ReflectorCounter::default(),
-            gap: settle::Gap::default(),
+            flows: Flows::new(method.sweep),
             availability: Availability::new(method.availability, now.monotonic, available),
             is_continued: false,
             steps: now.steps,
             sent_before: None,
-            lost_in_a_row: 0,
             method,
         };
         meter.open_interval(now.monotonic, now);
@@ -269,6 +263,8 @@ impl Meter {
             steps: now.steps,
         };
         self.window.push_back(Probe { sent: now.monotonic, echo, state });
+        self.flows.rotate();
+        self.count_in_flow(self.probes() - 1, |flow| flow.sent += 1);
     }
 
     /// Notes that the latest probe could not be sent after all. A fault of the sender's own says nothing of the path.
@@ -282,6 +278,7 @@ impl Meter {
         packets.sent -= 1;
         packets.send_errors += 1;
         packets.last_sent = sent_before;
+        self.count_in_flow(self.probes() - 1, |flow| flow.take_back(is_own_fault));
     }
 
     /// Replaces the time at which a probe was handed to the kernel by the time at which it left. Stacked interfaces
@@ -346,11 +343,14 @@ impl Meter {
             _ => return ReplyKind::Unknown,
         };
         if let Some(reflection) = reply.reflection.filter(|_| self.method.directional)
-            && self.counter.further_reply(reflection.sequence, number, self.probes()).is_some()
-            && verdict == ReplyKind::Late
-            && number < self.first
+            && self.flows.remembers(number)
         {
-            self.gap.note_late_reply(number);
+            let (place, sent) = self.flows.place(number, self.probes());
+            let flow = self.flows.of(number);
+            let fits = flow.counter.further_reply(reflection.sequence, place, sent).is_some();
+            if fits && verdict == ReplyKind::Late && number < self.first {
+                flow.gap.note_late_reply(number);
+            }
         }
         self.count_surplus(number, verdict);
         verdict
@@ -366,17 +366,23 @@ impl Meter {
     ) -> ReplyKind {
         let delays = departed.and_then(|departed| reply.delays(departed)).unwrap_or_default();
         let reflection = reply.reflection.filter(|_| self.method.directional);
-        let sent = self.probes();
-        let mark = reflection.map(|reflection| self.counter.first_reply(reflection.sequence, number, sent));
-        let reordered = number < self.expected;
-        self.expected = self.expected.max(number + 1);
+        let (place, sent) = self.flows.place(number, self.probes());
+        let flow = self.flows.of(number);
+        let mark = reflection.map(|reflection| flow.counter.first_reply(reflection.sequence, place, sent));
+        let reordered = number < flow.expected;
+        flow.expected = flow.expected.max(number + 1);
+        let previous = flow.previous;
 
-        let index = (number - self.first) as usize;
-        self.window[index].state = ProbeState::Answered { delays, mark };
-        let before = index.checked_sub(1).map_or(self.previous, |index| self.window[index].delays());
-        if let Some(after) = self.window.get(index + 1).map(Probe::delays) {
-            self.interval_of(number + 1).tally.add_variation(delays, after);
+        let index = |number: u64| (number - self.first) as usize;
+        self.window[index(number)].state = ProbeState::Answered { delays, mark };
+        let before = self.flows.among(number, self.first..number).next_back();
+        let before = before.map_or(previous, |before| self.window[index(before)].delays());
+        let next = self.flows.among(number, number + 1..self.probes()).next();
+        if let Some(next) = next {
+            let after = self.window[index(next)].delays();
+            self.interval_of(next).tally.add_variation(delays, after);
         }
+        self.count_in_flow(number, |flow| flow.add_reply(reply, delays[0]));
 
         let tally = &mut self.interval_of(number).tally;
         tally.add_delays(before, delays);
@@ -402,9 +408,13 @@ impl Meter {
     }
 
     fn interval_of(&mut self, number: u64) -> &mut Interval {
-        let index = self.intervals.partition_point(|interval| interval.first <= number);
+        let index = self.interval_index(number);
+        &mut self.intervals[index]
+    }
+
+    fn interval_index(&self, number: u64) -> usize {
         // An interval is given up only once none of its probes is in the window.
-        &mut self.intervals[index - 1]
+        self.intervals.partition_point(|interval| interval.first <= number) - 1
     }
 
     /// Returns what was noted before.
@@ -439,6 +449,7 @@ impl Meter {
         });
         let tally = Tally::new(self.method.clone(), start_time);
         self.intervals.push(Interval { tally, first: self.probes(), end, ended: false, undirected: 0 });
+        self.flows.open_interval();
     }
 }
 

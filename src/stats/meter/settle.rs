@@ -17,7 +17,7 @@ const MAX_OVERTAKING: usize = 64;
 /// take the socket's drops for its own, and those whose replies were dropped would report loss.
 const DEAD_PATH: u8 = 3;
 
-/// The unanswered probes since the last answered one.
+/// The unanswered probes of a flow since its last answered one.
 #[derive(Debug, Default)]
 pub(super) struct Gap {
     /// Those that were lost, and whose direction the next answer may tell.
@@ -58,7 +58,7 @@ impl Meter {
                     break;
                 }
                 timed_out(self.first as u32);
-                dropped = self.lost_in_a_row < DEAD_PATH && dropped_locally(probe.sent);
+                dropped = self.flows.of(self.first).lost_in_a_row < DEAD_PATH && dropped_locally(probe.sent);
             }
             self.settle_first(dropped);
         }
@@ -87,7 +87,7 @@ impl Meter {
         while let Some(&Probe { sent, state, .. }) = self.window.front() {
             if let ProbeState::Pending { .. } = state {
                 self.interval_of(self.first).tally.loss[Direction::TwoWay as usize].end();
-                self.gap.abandoned += 1;
+                self.flows.of(self.first).gap.abandoned += 1;
                 unsettled_since.get_or_insert(sent);
                 self.pop(false);
             } else {
@@ -116,12 +116,13 @@ impl Meter {
         let oldest = self.intervals.first().filter(|oldest| oldest.ended)?;
         let unsettled = self.first < self.intervals.get(1).map_or(self.probes(), |next| next.first);
         // An answer that is already in the window will tell the direction of the interval's last losses.
-        if unsettled || (oldest.undirected > 0 && self.expected > self.first) {
+        if unsettled || self.flows.awaits_direction(oldest.undirected, self.first) {
             return None;
         }
         self.end_slots_before(1);
         let mut oldest = self.intervals.remove(0);
         self.intervals.shrink_to_fit();
+        self.flows.close_interval(&oldest.tally);
         if self.intervals.is_empty() && !self.is_continued {
             self.availability.decide(&mut oldest.tally.counts.availability);
         }
@@ -146,8 +147,9 @@ impl Meter {
     fn settle_first(&mut self, dropped: bool) {
         let Some(&Probe { sent, state, .. }) = self.window.front() else { return };
         let directional = self.method.directional;
-        let index = self.intervals.partition_point(|interval| interval.first <= self.first) - 1;
+        let index = self.interval_index(self.first);
         self.end_slots_before(index);
+        let flow = self.flows.of(self.first);
         let interval = &mut self.intervals[index];
         let counts = &mut interval.tally.counts;
         let two_way = &mut interval.tally.loss[0];
@@ -163,7 +165,7 @@ impl Meter {
         match state {
             ProbeState::Answered { mark, .. } => {
                 two_way.end();
-                self.lost_in_a_row = 0;
+                flow.lost_in_a_row = 0;
                 if let Some(mark) = mark {
                     self.close_gap(mark);
                 }
@@ -171,24 +173,30 @@ impl Meter {
             ProbeState::Pending { .. } if dropped => {
                 two_way.end();
                 counts.instrument.local_drops += 1;
-                self.gap.dropped += 1;
+                flow.gap.dropped += 1;
             }
             ProbeState::Pending { .. } => {
                 two_way.extend(1);
-                interval.undirected += u64::from(directional);
-                self.gap.lost += 1;
-                self.lost_in_a_row = self.lost_in_a_row.saturating_add(1);
+                flow.gap.lost += 1;
+                flow.lost_in_a_row = flow.lost_in_a_row.saturating_add(1);
+                *self.undirected(index) += u64::from(directional);
+                self.count_in_flow(self.first, |flow| flow.lost += 1);
             }
-            ProbeState::Overdue => two_way.extend(1),
+            ProbeState::Overdue => {
+                two_way.extend(1);
+                self.count_in_flow(self.first, |flow| flow.lost += 1);
+            }
             ProbeState::Unsent | ProbeState::Withheld => {}
         }
         self.pop(matches!(state, ProbeState::Answered { .. } | ProbeState::Overdue));
     }
 
     fn pop(&mut self, replied: bool) {
-        self.previous = self.window.pop_front().map(|probe| probe.delays()).unwrap_or_default();
+        self.flows.of(self.first).previous =
+            self.window.pop_front().map(|probe| probe.delays()).unwrap_or_default();
         self.set_replied(self.first, replied);
         self.first += 1;
+        self.flows.forget_before(self.first.saturating_sub(Self::MEMORY));
     }
 
     /// Ends the last availability slot of each interval before the one at `index`.
@@ -200,35 +208,57 @@ impl Meter {
         }
     }
 
-    /// Gives the gap its direction, now that the first probe of the window was answered with `mark`.
+    /// Gives the gap of its flow a direction, now that the first probe of the window was answered with `mark`.
     fn close_gap(&mut self, mark: Mark) {
-        let unanswered = self.gap.lost + self.gap.dropped + self.gap.abandoned;
+        let first = self.first;
+        let next = Gap { first: first + 1, ..Gap::default() };
+        let gap = std::mem::replace(&mut self.flows.of(first).gap, next);
+        let unanswered = gap.lost + gap.dropped + gap.abandoned;
         if unanswered > 0 {
-            let marks = self.window.iter().take(MAX_OVERTAKING).map_while(|probe| match probe.state {
+            let following = self.flows.among(first, first..self.probes()).take(MAX_OVERTAKING);
+            let marks = following.map_while(|number| match self.window[(number - first) as usize].state {
                 ProbeState::Answered { mark: later, .. } => later.filter(|later| later.is_in_era_of(mark)),
                 _ => None,
             });
-            let split = self.counter.split(unanswered, mark, marks.max().unwrap_or(mark));
-            self.direct_gap(split);
+            let furthest = marks.max().unwrap_or(mark);
+            let split = self.flows.of(first).counter.split(unanswered, mark, furthest);
+            self.direct_gap(&gap, split);
         }
-        self.counter.settle(self.first, mark);
-        self.gap = Gap { first: self.first + 1, ..Gap::default() };
+        let (place, _) = self.flows.place(first, self.probes());
+        self.flows.of(first).counter.settle(place, mark);
     }
 
     /// Nothing tells in which order a gap's forward and backward losses fell. So where it spans several
     /// intervals, each is given only what must be its share.
-    fn direct_gap(&mut self, split: Split) {
-        let Gap { lost, dropped, abandoned, late, .. } = self.gap;
-        let total = lost + abandoned;
-        let forward = split.missed.saturating_sub(late).min(total);
-        let backward = split.reached.saturating_sub(dropped);
-        for interval in &mut self.intervals {
-            let elsewhere = total - std::mem::take(&mut interval.undirected);
+    fn direct_gap(&mut self, gap: &Gap, split: Split) {
+        let total = gap.lost + gap.abandoned;
+        let forward = split.missed.saturating_sub(gap.late).min(total);
+        let backward = split.reached.saturating_sub(gap.dropped);
+        for index in 0..self.intervals.len() {
+            let elsewhere = total - std::mem::take(self.undirected(index));
+            let [forward, backward] = [forward, backward].map(|count| count.saturating_sub(elsewhere));
             for (direction, count) in [(Direction::Forward, forward), (Direction::Backward, backward)] {
-                let bursts = &mut interval.tally.loss[direction as usize];
-                bursts.extend(count.saturating_sub(elsewhere));
-                bursts.end();
+                let bursts = &mut self.intervals[index].tally.loss[direction as usize];
+                // In a sweep, the probes of other flows lie between those of the gap.
+                if self.method.sweep.is_some() {
+                    bursts.add_scattered(count);
+                } else {
+                    bursts.extend(count);
+                    bursts.end();
+                }
             }
+            self.count_in_flow_at(index, self.first, |flow| {
+                flow.forward_lost += forward;
+                flow.backward_lost += backward;
+            });
+        }
+    }
+
+    /// The lost probes of the interval at `index` that are in the gap before the window's first probe.
+    fn undirected(&mut self, index: usize) -> &mut u64 {
+        match self.flows.tally(index, self.first) {
+            Some(flow) => &mut flow.undirected,
+            None => &mut self.intervals[index].undirected,
         }
     }
 }

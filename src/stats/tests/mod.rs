@@ -4,6 +4,7 @@
 mod delay;
 mod intervals;
 mod loss;
+mod sweep;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +22,15 @@ struct Link {
     /// The delay of each copy, for the probes and replies that are not ordinary.
     out: BTreeMap<u32, Vec<Nanos>>,
     back: BTreeMap<u32, Vec<Nanos>>,
+    /// The same for every probe of some flows of a sweep, by the number that the probe has within its flow.
+    flow_out: fn(usize, usize) -> Option<Vec<Nanos>>,
+    flow_back: fn(usize, usize) -> Option<Vec<Nanos>>,
+    /// The flow of each probe.
+    flows: Vec<usize>,
+    /// Of the first flow, and of the others.
     counter: u32,
+    counters: BTreeMap<usize, u32>,
+    swept: SweepTallies,
     /// The reflector starts counting anew when this probe arrives.
     restart: Option<u32>,
     /// The reflector's clock less the sender's.
@@ -53,6 +62,7 @@ impl Link {
             percentiles: vec![50.0.into(), 90.0.into()],
             bins: Vec::new(),
             availability: AvailabilityRule { window: 3, ..AvailabilityRule::default() },
+            sweep: None,
         };
         let counter = 0;
         let restart = None;
@@ -64,7 +74,12 @@ impl Link {
             method,
             out: BTreeMap::new(),
             back: BTreeMap::new(),
+            flow_out: |_, _| None,
+            flow_back: |_, _| None,
+            flows: Vec::new(),
             counter,
+            counters: BTreeMap::new(),
+            swept: SweepTallies::default(),
             restart,
             offset,
             synchronized,
@@ -139,6 +154,7 @@ impl Link {
             summaries.extend(std::iter::from_fn(|| meter.take_interval()).map(|tally| tally.summarize()));
             self.changes.extend(std::iter::from_fn(|| meter.take_change()).map(|(up, since)| (up, since.0)));
         }
+        self.swept = meter.flows();
         summaries
     }
 
@@ -146,6 +162,11 @@ impl Link {
         match happening {
             Happening::Send(probe) => {
                 let sent = !self.unsent.contains(&probe);
+                let flow = meter.next_flow().map_or(0, |(_, flow)| flow);
+                let place = probe as usize / self.method.sweep.map_or(1, |sweep| sweep.flows.into());
+                self.flows.push(flow);
+                self.out.extend((self.flow_out)(flow, place).map(|copies| (probe, copies)));
+                self.back.extend((self.flow_back)(flow, place).map(|copies| (probe, copies)));
                 meter.probe(probe.into(), 0, 0, now);
                 if !sent {
                     meter.unsent(false);
@@ -154,8 +175,12 @@ impl Link {
                 copies.into_iter().filter(|_| sent).map(|delay| (delay, Happening::Reflect(probe))).collect()
             }
             Happening::Reflect(probe) => {
-                let sequence = if self.restart == Some(probe) { 0 } else { self.counter };
-                self.counter = sequence.wrapping_add(1);
+                let counter = match self.flows[probe as usize] {
+                    0 => &mut self.counter,
+                    flow => self.counters.entry(flow).or_default(),
+                };
+                let sequence = if self.restart == Some(probe) { 0 } else { *counter };
+                *counter = sequence.wrapping_add(1);
                 let received = Timestamp(EPOCH + now.monotonic.0 + self.offset);
                 let quality = ClockQuality { synchronized: self.synchronized, ..now.quality };
                 let error_estimate = ErrorEstimate::new(quality, Format::Ntp);
