@@ -15,7 +15,7 @@
       <event>
         <name>acme-outage</name>
         <alarm xmlns="urn:ippmd:yang:ippmd-lmap">
-          <alarm-type-id xmlns:t="urn:ippmd:yang:ippmd-alarms">t:test-down</alarm-type-id>
+          <alarm-type>test-down</alarm-type>
           <label><name>customer</name><value>acme</value></label>
           <hold-down>60</hold-down>
         </alarm>

@@ -48,8 +48,8 @@ class Witness:
 
 def reaction(rule: str = "", more_actions: str = "") -> str:
     """An event for `test-down`, and a schedule that runs the witness."""
-    down = '<alarm-type-id xmlns:t="urn:ippmd:yang:ippmd-alarms">t:test-down</alarm-type-id>'
-    alarm = f'<alarm xmlns="urn:ippmd:yang:ippmd-lmap">{down}<hold-down>1</hold-down>{rule}</alarm>'
+    rule += leaves(alarm_type="test-down", hold_down=1)
+    alarm = f'<alarm xmlns="urn:ippmd:yang:ippmd-lmap">{rule}</alarm>'
     tasks = "".join(leaves(task=leaves(name=it, program=it)) for it in ("witness", "lmap-report"))
     schedule = leaves(name="react", start="outage", action=leaves(name="run", task="witness")) + more_actions
     events = leaves(event=leaves(name="outage") + alarm)

@@ -110,7 +110,7 @@ impl AlarmType {
         !matches!(self, Self::NotRecording | Self::ClockLost)
     }
 
-    pub fn is_derived_from_or_self(self, identity: &str) -> bool {
+    pub(super) fn is_derived_from_or_self(self, identity: &str) -> bool {
         let base = if self.is_test_alarm() { identities::TEST_ALARM } else { identities::AGENT_ALARM };
         [self.identity(), base, ietf_alarms::identities::ALARM_TYPE_ID].contains(&identity)
     }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::alarms::{Severity, Status, parse_pattern};
+use crate::alarms::{AlarmType, Severity, Status, parse_pattern};
 use crate::results::{Definition, Results, Selection};
 use crate::time::{Nanos, SECOND};
 use crate::yang::model::ietf_lmap_control::lmap::events::event::alarm::{self, FireOn};
+use crate::yang::typed::convert;
 use crate::yang::{Error, Pattern};
 
 /// Starts the name of the detail that is a label of the test.
@@ -33,8 +34,7 @@ pub(super) struct AlarmedTest {
 pub(super) struct AlarmRule {
     pub hold_down: Nanos,
     fire_on: FireOn,
-    /// Identities, as `module:name`.
-    types: Vec<String>,
+    types: Vec<alarm::AlarmType>,
     qualifier: Option<Pattern>,
     minimum_severity: Severity,
     tests: Selection,
@@ -80,8 +80,8 @@ impl AlarmRule {
         Ok(Self {
             hold_down: Nanos::from(given.hold_down()) * SECOND,
             fire_on: given.fire_on(),
-            types: given.alarm_type_id().map(String::from).collect(),
-            qualifier: given.alarm_type_qualifier_match().map(parse_pattern).transpose()?,
+            types: given.alarm_type().collect(),
+            qualifier: given.qualifier_match().map(parse_pattern).transpose()?,
             minimum_severity: given.minimum_severity().into(),
             tests: Selection::read(given.as_selection()),
         })
@@ -93,7 +93,6 @@ impl AlarmRule {
 
     /// Whether the alarm meets every condition, and is not shelved.
     pub fn takes(&self, Alarm { status, test }: &Alarm) -> bool {
-        let is_of_type = |identity: &String| status.key.alarm_type.is_derived_from_or_self(identity);
         let takes_test = match test {
             Some(test) => self.tests.takes(test.protocol, &test.id, &test.definition.labels),
             None => self.tests.is_empty(),
@@ -101,7 +100,9 @@ impl AlarmRule {
         takes_test
             && !status.is_shelved
             && status.severity >= self.minimum_severity
-            && (self.types.is_empty() || self.types.iter().any(is_of_type))
+            && (self.types.is_empty() || self.types.contains(&status.key.alarm_type.into()))
             && self.qualifier.as_ref().is_none_or(|pattern| pattern.matches(&status.key.qualifier))
     }
 }
+
+convert!(AlarmType => alarm::AlarmType: TestDown, TestFailed, ThresholdCrossed, DscpRemarked, NotRecording, ClockLost);

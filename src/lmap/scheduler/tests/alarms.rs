@@ -178,11 +178,8 @@ fn an_event_takes_only_the_alarms_that_meet_all_its_conditions() {
         world.of("s").map(|it| detail(it, "resource").unwrap()).collect::<String>()
     };
     assert_eq!(taken(json!({})), "abcde");
-    assert_eq!(
-        taken(json!({"alarm-type-id": ["ippmd-alarms:test-down", "ippmd-alarms:agent-alarm"]})),
-        "abe"
-    );
-    assert_eq!(taken(json!({"alarm-type-qualifier-match": "s.*"})), "d");
+    assert_eq!(taken(json!({"alarm-type": ["test-down", "clock-lost"]})), "abe");
+    assert_eq!(taken(json!({"qualifier-match": "s.*"})), "d");
     assert_eq!(taken(json!({"minimum-severity": "major"})), "abc");
     assert_eq!(taken(json!({"test": [{"protocol": "*", "id": "b"}, {"protocol": "twamp", "id": "c"}]})), "b");
     assert_eq!(taken(json!({"label": [{"name": "site"}]})), "abcd");
@@ -281,6 +278,6 @@ fn what_cannot_be_honoured_is_refused() {
     let many = |count| (0..count).map(|number| on_alarm(&format!("e{number}"), json!({}))).collect();
     assert_eq!(refusal(many(64)), None);
     assert!(refusal(many(65)).unwrap().contains("at most 64 events"));
-    let unclosed = on_alarm("e", json!({"alarm-type-qualifier-match": "("}));
+    let unclosed = on_alarm("e", json!({"qualifier-match": "("}));
     assert!(refusal(vec![unclosed]).unwrap().contains("cannot be used"));
 }

@@ -19,10 +19,8 @@ use crate::lmap::record::Record;
 use crate::time::{Nanos, SECOND, Timestamp};
 use crate::yang::{Node, Schema, Validated, testing};
 
-static SCHEMA: LazyLock<Schema> = LazyLock::new(|| {
-    Schema::load(&[crate::alarms::MODULES, crate::results::MODULES, MODULES].concat(), None, Vec::new())
-        .unwrap()
-});
+static SCHEMA: LazyLock<Schema> =
+    LazyLock::new(|| Schema::load(&[crate::results::MODULES, MODULES].concat(), None, Vec::new()).unwrap());
 
 /// A Thursday.
 const START: &str = "2026-01-01T00:00:00Z";
