@@ -35,8 +35,18 @@ def key(tmp_path_factory: pytest.TempPathFactory) -> Path:
     return path
 
 
+@pytest.fixture(scope="session")
+def rsa_host_key(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """One for all agents, since making one for each would be a third of the tests' processor time."""
+    path = tmp_path_factory.mktemp("host-key") / "ssh_host_rsa_key"
+    run("ssh-keygen", "-q", "-t", "rsa", "-b", "3072", "-N", "", "-f", path)
+    return path
+
+
 @pytest.fixture
-def start_agent(tmp_path_factory: pytest.TempPathFactory, key: Path) -> Iterator[Callable[..., Agent]]:
+def start_agent(
+    request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory, key: Path, rsa_host_key: Path
+) -> Iterator[Callable[..., Agent]]:
     """Starts an agent at each call, which takes `Agent`'s keyword arguments, and the `guest` to run in."""
 
     def finish(agent: Agent) -> None:
@@ -48,6 +58,8 @@ def start_agent(tmp_path_factory: pytest.TempPathFactory, key: Path) -> Iterator
 
         def start(guest: Guest | None = None, **options: object) -> Agent:
             folder = tmp_path_factory.mktemp("agent")
+            if "state_dir" not in options and not request.node.get_closest_marker("first_start"):
+                options["host_key"] = rsa_host_key
             agent = GuestAgent(guest, folder, key, **options) if guest else Agent(folder, key, **options)
             cleanup.callback(finish, agent)
             return agent

@@ -34,7 +34,7 @@ class Agent:
     """One `ippmd serve` on a free loopback port, with `USER` as its administrator.
 
     `prefix` goes before the command (`ip netns exec NAME`, say), and `arguments` after it.
-    With `listen=None`, the settings say where it listens.
+    With `listen=None`, the settings say where it listens. A `host_key` is put into the state folder first.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class Agent:
         state_dir: Path | None = None,
         listen: str | None = "127.0.0.1:0",
         program: Path = IPPMD,
+        host_key: Path | None = None,
     ) -> None:
         self.key, self.prefix, self.program = key, prefix, program
         self.state_dir = state_dir or folder / "state"
@@ -58,6 +59,9 @@ class Agent:
         if settings is not None:
             (folder / "settings.toml").write_text(settings)
             self.command += ["--settings", folder / "settings.toml"]
+        if host_key:
+            self.run("install", "--directory", "--mode=700", self.state_dir)
+            self.run("install", "--mode=600", host_key, self.state_dir)
         self.start()
 
     def start(self) -> None:

@@ -12,6 +12,9 @@ import pytest
 from harness import PATIENCE, ROOT, USER, run
 from loopback import STATE_FILTER, Loopback
 
+# A client may connect while the agent is still making a host key.
+pytestmark = pytest.mark.first_start
+
 ACTIVE = re.compile(r"<sender-session-state[^>]*>active<")
 
 

@@ -11,9 +11,10 @@ FLASH = Path("/run/flash")
 MOUNT = f"mount -t jffs2 mtd0 {FLASH}"
 
 
-def test_configuration_and_history_on_jffs2_outlast_a_stop_and_a_kill(guest, start_agent):
+def test_configuration_and_history_on_jffs2_outlast_a_stop_and_a_kill(guest, start_agent, rsa_host_key):
     guest.sh(f"modprobe mtdram total_size=16384 erase_size=128; mkdir {FLASH}; {MOUNT}")
-    agent = start_agent(guest, state_dir=FLASH / "state", settings="history.flush-seconds = 0")
+    options = dict(state_dir=FLASH / "state", host_key=rsa_host_key)
+    agent = start_agent(guest, settings="history.flush-seconds = 0", **options)
     session = agent.connect()
     run_once(agent, session)
 

@@ -7,6 +7,9 @@ from ncclient.operations import RPCError
 from harness import PATIENCE, lint
 from loopback import NETCONF, STAMP, STATE_FILTER, Loopback
 
+# A client may connect while the agent is still making a host key.
+pytestmark = pytest.mark.first_start
+
 RESULTS = '<stamp-result xmlns="urn:ippmd:yang:ippmd-stamp"/>'
 NMDA = "urn:ietf:params:xml:ns:yang:ietf-netconf-nmda"
 

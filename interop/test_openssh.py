@@ -8,6 +8,9 @@ from lxml import etree
 from harness import PATIENCE, USER
 from loopback import NETCONF, Loopback
 
+# A client may connect while the agent is still making a host key.
+pytestmark = pytest.mark.first_start
+
 END = "]]>]]>"
 HELLO = f"""<hello xmlns="{NETCONF}">
   <capabilities><capability>urn:ietf:params:netconf:base:1.0</capability></capabilities>
