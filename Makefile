@@ -55,7 +55,8 @@ demo:
 test:
 	@scripts/setup compiler clients python
 	nice -n 19 scripts/setup peers guest & cargo test --locked; status=$$?; wait $$! && exit $$status
-	.venv/bin/pytest
+	.venv/bin/pytest --numprocesses=auto -m 'not alone'
+	.venv/bin/pytest -m alone
 
 # The tests in a guest that `make test` runs too, and then the packages. It needs root.
 guest-test: package

@@ -147,6 +147,11 @@ def join(near: Host, far: Host) -> None:
     _address(far)
 
 
+def leave_host_network() -> None:
+    """Moves this thread, and whatever it starts from now on, to a new and unnamed network namespace."""
+    _call("unshare", CLONE_NEWNET)
+
+
 def _address(host: Host) -> None:
     host.ip(f"link set {LINK} addrgenmode none")
     host.ip(f"link set {LINK} up")
@@ -156,5 +161,9 @@ def _address(host: Host) -> None:
 
 
 def _enter(namespace: int) -> None:
-    if ctypes.CDLL(None, use_errno=True).setns(namespace, CLONE_NEWNET) != 0:
-        raise OSError(ctypes.get_errno(), "setns")
+    _call("setns", namespace, CLONE_NEWNET)
+
+
+def _call(function: str, *arguments: int) -> None:
+    if getattr(ctypes.CDLL(None, use_errno=True), function)(*arguments) != 0:
+        raise OSError(ctypes.get_errno(), function)

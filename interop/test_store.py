@@ -76,6 +76,7 @@ def small_disk(start_agent, path):
         agent.stop()
 
 
+@pytest.mark.alone
 @as_root
 def test_commits_succeed_on_a_full_disk_of_32_mib(start_agent, tmp_path):
     with small_disk(start_agent, tmp_path) as (agent, folder):
@@ -302,6 +303,7 @@ def live_until_killed(agent, seconds, commits):
     return arrivals, killed_at[0]
 
 
+@pytest.mark.alone
 def test_120_kills_at_random_lose_no_commit_and_only_the_results_that_the_setting_allows(start_agent):
     def kill_20_times(seed, agent):
         choose, commits, announced, checked = random.Random(seed), [], set(), 0
