@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use super::relay::Relay;
 use super::sockets::Binding;
 use super::task::{Io, Task};
 use super::worker::Mailbox;
@@ -11,7 +12,14 @@ pub(crate) struct Handle<T> {
     // The task ends before its socket closes.
     task: Attached<T>,
     binding: Binding,
-    _further: Box<[Binding]>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What few sessions have.
+#[derive(Default)]
+pub(super) struct Extras {
+    pub relay: Option<Handle<Relay>>,
+    pub further: Box<[Binding]>,
 }
 
 /// A listener, which has a task on each thread of its port. All datagrams from one peer go to the same task.
@@ -28,7 +36,17 @@ pub(super) struct Attached<T> {
 
 impl<T: Task> Handle<T> {
     pub(super) fn new(task: Attached<T>, binding: Binding, further: Box<[Binding]>) -> Self {
-        Self { task, binding, _further: further }
+        let extras = (!further.is_empty()).then(|| Box::new(Extras { relay: None, further }));
+        Self { task, binding, extras }
+    }
+
+    pub(super) fn extras(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    /// The task's thread, and its number there.
+    pub(super) fn whereabouts(&self) -> (Mailbox, u64) {
+        (self.task.mailbox.clone(), self.task.id)
     }
 
     pub fn binding(&self) -> &Binding {

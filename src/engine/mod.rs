@@ -26,6 +26,7 @@ mod port;
 mod prober;
 mod prober_io;
 mod prober_state;
+mod relay;
 mod routes;
 mod schedule;
 mod sockets;
@@ -150,12 +151,12 @@ impl Engine {
         &self,
         first: &Binding,
         ports: impl Iterator<Item = u16>,
-    ) -> Result<Box<[Binding]>, BindError> {
+    ) -> Result<Vec<Binding>, BindError> {
         ports.map(|port| self.sockets.bind_further(first, port)).collect()
     }
 
-    /// As [`Self::attach`]. The task also gets what its peer sends to the ports of [`Self::bind_further`], and says
-    /// by [`Task::next_socket`] which to send from.
+    /// As [`Self::attach`]. The task also gets what its peer sends to the `further` sockets, and says by
+    /// [`Task::next_socket`] which to send from. Each is on the port of `binding`, or of [`Self::bind_further`].
     pub fn attach_to_ports<T: Task>(
         &self,
         task: T,

@@ -6,7 +6,7 @@
 //! waiting, within its own limits for each neighbour and each queue.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use super::files::{FileClaim, Files};
@@ -103,7 +103,7 @@ impl Port {
     /// Leaves out a source address and an interface that the socket has anyway.
     pub fn fit(&self, envelope: Envelope) -> Envelope {
         let interface = if self.scope.id.interface != 0 { 0 } else { envelope.interface };
-        let is_needed = interface != 0 || self.address.ip().is_unspecified();
+        let is_needed = interface != 0 || envelope.source != Some(self.address.ip());
         Envelope { source: envelope.source.filter(|_| is_needed), interface, ..envelope }
     }
 
@@ -118,6 +118,22 @@ impl Port {
         let envelope = self.fit(envelope);
         self.transmit(now, reports, |transmitter, reports| {
             transmitter.send(payload, &envelope, origin, reports)
+        })
+    }
+
+    /// As [`Self::send`], with a Segment Routing Header.
+    pub fn send_by_segments(
+        &mut self,
+        (payload, segments): (&[u8], &[Ipv6Addr]),
+        envelope: Envelope,
+        origin: Origin,
+        now: Monotonic,
+        reports: &mut SendReports,
+    ) -> io::Result<()> {
+        let envelope = self.fit(envelope);
+        self.transmit(now, reports, |transmitter, reports| {
+            let socket = transmitter.socket.clone();
+            socket.by_segments(segments, || transmitter.send(payload, &envelope, origin, reports))
         })
     }
 

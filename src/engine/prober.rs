@@ -35,6 +35,11 @@ pub(crate) trait Codec: Send + 'static {
 
     fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection>;
 
+    /// Why a reply that was decoded measures something else than was asked for, if it does. Its probe is then lost.
+    fn refusal(&self, _datagram: &Datagram<'_>, _now: &Now) -> Option<&'static str> {
+        None
+    }
+
     /// Takes what else the first reply to a probe holds. An error ends the test, for the reason given.
     fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str>;
 }
@@ -92,7 +97,7 @@ pub(crate) struct Progress {
     /// A run is yet to start.
     pub pending: bool,
     pub repeats_left: Option<u32>,
-    /// Why the last probe could not be sent, or why the test ended early.
+    /// Why the last probe could not be sent, what the last reply refused, or why the test ended early.
     pub local_error: Option<String>,
     /// Counts since the test was attached, between runs too.
     pub sent: u64,
@@ -261,7 +266,8 @@ impl<C: Codec> Prober<C> {
 
     pub fn progress(&self) -> Progress {
         let current = self.meter.as_ref().and_then(Meter::current).cloned().map(Box::new);
-        Progress { current, pending: self.phase == Phase::Pending, ..self.progress.clone() }
+        let local_error = self.progress.local_error.clone().or(self.detector.refusal().map(str::to_owned));
+        Progress { current, pending: self.phase == Phase::Pending, local_error, ..self.progress.clone() }
     }
 
     /// The figures of a sweep's flows.
@@ -310,6 +316,13 @@ impl<C: Codec> Prober<C> {
         let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
             return false;
         };
+        if let Some(reason) = self.codec.refusal(datagram, &now).filter(|_| meter.awaits(&reply)) {
+            meter.receive_error();
+            self.detector.refused(reason);
+            _ = self.codec.inspect(datagram, &now);
+            self.report_state();
+            return true;
+        }
         let verdict = meter.reply(&reply, &now);
         let mut outcome = Ok(());
         match verdict {

@@ -35,8 +35,17 @@ pub(crate) enum ProberFault {
     NoRoute(Arc<str>),
     /// See [`SILENCE`].
     Unanswered,
+    /// The latest reply says that the far end does not do what is asked of it.
+    Refused(&'static str),
     /// A reply has ended the test.
     Ended(&'static str),
+}
+
+impl ProberFault {
+    /// Whether it takes a good reply to end it, and not only a good send.
+    fn is_of_replies(&self) -> bool {
+        matches!(self, Self::Unanswered | Self::Refused(_))
+    }
 }
 
 /// Follows sends and replies, over all runs.
@@ -57,7 +66,7 @@ impl FaultDetector {
 
     pub fn sent(&mut self, schedule: &Schedule, now: Monotonic) {
         self.failed_sends = 0;
-        self.fault.take_if(|fault| *fault != ProberFault::Unanswered);
+        self.fault.take_if(|fault| !fault.is_of_replies());
         self.unanswered = self.unanswered.saturating_add(1);
         if schedule.method.loss_threshold > SILENCE && self.silent_at.is_none() && self.fault.is_none() {
             let window = u64::from(schedule.method.availability.window);
@@ -79,7 +88,16 @@ impl FaultDetector {
     pub fn answered(&mut self) {
         self.unanswered = 0;
         self.silent_at = None;
-        self.fault.take_if(|fault| *fault == ProberFault::Unanswered);
+        self.fault.take_if(|fault| fault.is_of_replies());
+    }
+
+    pub fn refused(&mut self, reason: &'static str) {
+        self.answered();
+        self.fault = Some(ProberFault::Refused(reason));
+    }
+
+    pub fn refusal(&self) -> Option<&'static str> {
+        if let Some(ProberFault::Refused(reason)) = self.fault { Some(reason) } else { None }
     }
 
     pub fn ended(&mut self, reason: &'static str) {

@@ -119,6 +119,10 @@ impl Binding {
         self.0.group.scope.id
     }
 
+    pub fn resolved_scope(&self) -> &ResolvedScope {
+        &self.0.group.scope
+    }
+
     /// On a member link: see [`ResolvedScope::next_hop`].
     pub fn next_hop(&self, destination: SocketAddr, waits: bool) -> Option<MacAddress> {
         let scope = &self.0.aggregate.as_ref()?.0.group.scope;

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::clock::Clock;
 use super::port::Port;
@@ -88,6 +88,18 @@ impl Io<'_> {
     pub fn send(&mut self, length: usize, envelope: Envelope, token: u32) -> io::Result<()> {
         let origin = self.origin(token);
         self.port.send(&self.buffer[..length], envelope, origin, self.clock.last().monotonic, self.reports)
+    }
+
+    /// As [`Self::send`], by way of these SRv6 `segments`.
+    pub fn send_by_segments(
+        &mut self,
+        length: usize,
+        segments: &[Ipv6Addr],
+        envelope: Envelope,
+        token: u32,
+    ) -> io::Result<()> {
+        let (origin, now) = (self.origin(token), self.clock.last().monotonic);
+        self.port.send_by_segments((&self.buffer[..length], segments), envelope, origin, now, self.reports)
     }
 
     /// As [`Self::send`], except that under load the datagram leaves with the next few on this socket. A failure

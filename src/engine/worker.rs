@@ -61,7 +61,20 @@ struct Channels {
 
 impl Mailbox {
     pub fn post(&self, command: impl FnOnce(&mut Worker) + Send + 'static) {
-        if self.0.commands.send(Box::new(command)).is_ok() && !self.0.is_woken.swap(true, SeqCst) {
+        if self.0.commands.send(Box::new(command)).is_ok() {
+            self.wake();
+        }
+    }
+
+    /// For a packet thread, which must not wait: the command is dropped if the queue is full.
+    pub fn try_post(&self, command: impl FnOnce(&mut Worker) + Send + 'static) {
+        if self.0.commands.try_send(Box::new(command)).is_ok() {
+            self.wake();
+        }
+    }
+
+    fn wake(&self) {
+        if !self.0.is_woken.swap(true, SeqCst) {
             // The write fails only when the counter is full, which takes 2^64 commands.
             let _ = self.0.wakeup.write(1);
         }

@@ -168,6 +168,7 @@ impl Timing {
             Some(ProberFault::Ended(reason)) => status.with_fault(Fault::far_end(*reason)),
             Some(ProberFault::CannotSend(cause)) => status.with_fault(Fault::Agent(cause.clone())),
             _ if *stage == Stage::Idle => status,
+            Some(ProberFault::Refused(reason)) => status.with_fault(Fault::far_end(*reason)),
             Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
             Some(ProberFault::Unanswered) => {
                 let hint = hint.map(|hint| format!(", and {hint}")).unwrap_or_default();

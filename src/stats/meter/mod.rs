@@ -311,6 +311,14 @@ impl Meter {
         }
     }
 
+    /// Whether it would be the first reply to a probe that is not yet settled.
+    pub fn awaits(&self, reply: &Reply) -> bool {
+        let probe = self.window.get(reply.sequence.wrapping_sub(self.first as u32) as usize);
+        probe.is_some_and(|probe| {
+            probe.echo == reply.echo && matches!(probe.state, ProbeState::Pending { .. })
+        })
+    }
+
     pub fn reply(&mut self, reply: &Reply, now: &Now) -> ReplyKind {
         self.follow_clock(now);
         let behind = u64::from((self.probes() as u32).wrapping_sub(reply.sequence));

@@ -13,6 +13,7 @@ const RTA_DPORT: u16 = 29;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
 const RTAX_MTU: u16 = 2;
+const RTM_F_FIB_MATCH: u32 = 0x2000;
 
 /// A UDP datagram of this host, as far as routing looks at it.
 #[derive(Clone, Copy, Debug)]
@@ -38,10 +39,20 @@ pub(crate) struct Route {
 
 impl Netlink {
     pub fn route(&self, query: &RouteQuery) -> io::Result<Route> {
+        self.ask_route(query, 0)
+    }
+
+    /// Whether a table has a route for it. Without one, IPv4 takes the destination to be on the query's interface.
+    pub fn has_route(&self, query: &RouteQuery) -> bool {
+        self.ask_route(query, RTM_F_FIB_MATCH).is_ok()
+    }
+
+    fn ask_route(&self, query: &RouteQuery, flags: u32) -> io::Result<Route> {
         let RouteQuery { source, destination, traffic_class, fwmark, interface } = *query;
         let (family, bits) = if destination.is_ipv4() { (libc::AF_INET, 32) } else { (libc::AF_INET6, 128) };
         let mut request = vec![family as u8, bits, bits, traffic_class];
-        request.resize(ROUTE_HEADER, 0);
+        request.resize(ROUTE_HEADER - size_of_val(&flags), 0);
+        request.extend(flags.to_ne_bytes());
         push_address(&mut request, libc::RTA_DST, destination.ip());
         push_address(&mut request, libc::RTA_SRC, source.ip());
         push_attribute(&mut request, RTA_IP_PROTO, &[libc::IPPROTO_UDP as u8]);

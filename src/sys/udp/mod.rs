@@ -9,6 +9,7 @@ mod flow_label;
 mod headers;
 mod member;
 mod outbox;
+mod segments;
 mod steering;
 
 use std::io;
@@ -22,6 +23,7 @@ pub(crate) use headers::{fuzz, fuzz_seeds};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 use member::MemberEnd;
 pub(crate) use outbox::Outbox;
+pub(crate) use segments::MAX_SEGMENTS;
 use socket2::{Domain, Protocol, SockAddr, Type};
 pub(crate) use steering::{Peer, Steering};
 
@@ -231,7 +233,7 @@ impl Socket {
         self.set_option(level, option, &value)
     }
 
-    fn set_option<T>(&self, level: c_int, option: c_int, value: &T) -> io::Result<()> {
+    fn set_option<T: ?Sized>(&self, level: c_int, option: c_int, value: &T) -> io::Result<()> {
         let length = size_of_val(value) as libc::socklen_t;
         // SAFETY: the kernel reads `length` bytes, which is the size of `value`, and checks any pointer in them.
         check(unsafe {
