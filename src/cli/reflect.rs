@@ -6,15 +6,17 @@ use std::num::NonZeroU32;
 use std::process::ExitCode;
 
 use anyhow::Context;
+use ipnet::{IpNet, Ipv6Net};
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
 use crate::engine::{self, Engine, Replicas};
-use crate::stamp::counters::{Counters, Discard};
+use crate::stamp::counters::{Counters, Discard, Routed};
 use crate::stamp::keys::KeyChain;
 use crate::stamp::offload::Offload;
 use crate::stamp::peers::{Options, PeerLimits};
 use crate::stamp::reflector::{Behaviour, Pattern, Reflector};
 use crate::stamp::tlv::answer::Policy;
+use crate::stamp::tlv::routing::answer::Permitted;
 use crate::sys::scope::{Instance, Scope, ScopeWatch};
 use crate::time::Format;
 use crate::vitals::PanicMonitor;
@@ -42,6 +44,12 @@ pub(super) struct Args {
     /// Answer at most so many probes a second at each --listen
     #[arg(long, value_name = "RATE")]
     rate_limit: Option<NonZeroU32>,
+    /// Let senders have their replies sent to addresses in this prefix; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    permit_return_address: Vec<IpNet>,
+    /// Let senders have their replies sent by way of SRv6 segments in this prefix; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    permit_return_segment: Vec<Ipv6Net>,
     /// Answer in the kernel, by an eBPF program, whatever it can
     #[arg(long, conflicts_with_all = ["key", "key_file"], hide = cfg!(not(feature = "kernel-reflector")))]
     kernel: bool,
@@ -57,10 +65,12 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     args.host.state_clock_error();
     let keys = args.key.secret()?.map(|secret| KeyChain::of_one(&secret));
     let permitted_dscp = args.dscp.map_or(u64::MAX, |dscp| 1 << dscp);
+    let segments = args.permit_return_segment.iter().map(|&prefix| prefix.into()).collect();
+    let return_paths = Permitted { addresses: args.permit_return_address.clone(), segments };
     let behaviour = Behaviour {
         dscp: args.dscp,
         format: if args.ptp { Format::Ptp } else { Format::Ntp },
-        tlvs: Some(Policy { keys: keys.clone(), permitted_dscp, ..Policy::default() }),
+        tlvs: Some(Policy { keys: keys.clone(), permitted_dscp, return_paths, ..Policy::default() }),
         keys,
         ssid: None,
         rate_limit: args.rate_limit,
@@ -125,6 +135,9 @@ fn totals(reflectors: &[Replicas<Reflector>], engine: &Engine) -> String {
     let discards = Discard::ALL
         .map(|reason| (reason.name(), counters.iter().map(|it| it.discards[reason as usize]).sum()));
     let discards = discards.into_iter().chain([("socket-overflow", engine.discards().overflow)]);
+    let routed =
+        Routed::ALL.map(|fate| (fate.name(), counters.iter().map(|it| it.routed[fate as usize]).sum()));
+    let discards = discards.chain(routed);
     let discards =
         discards.filter(|&(_, count)| count > 0).map(|(reason, count)| format!(", {count} {reason}"));
     let [all, by_kernel] = [|it: &Counters| it.sent, |it: &Counters| it.sent_by_kernel]

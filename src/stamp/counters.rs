@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use super::offload::KernelCounters;
 use super::tlv::Flagged;
+use super::tlv::routing::answer::{Decision, Path, Refusal};
 use crate::time::Monotonic;
 
 /// Why a probe got no reply.
@@ -49,6 +50,46 @@ impl Discard {
     }
 }
 
+/// What became of a request of RFC 9503.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Routed {
+    WrongNode,
+    NoReply,
+    Followed,
+    NotPermitted,
+    Unsupported,
+    Unusable,
+}
+
+impl Routed {
+    pub const ALL: [Self; 6] = {
+        use Routed::*;
+        [WrongNode, NoReply, Followed, NotPermitted, Unsupported, Unusable]
+    };
+
+    pub(super) fn of(decision: &Decision) -> impl Iterator<Item = Self> {
+        let path = decision.path.as_ref().map(|path| match path {
+            Ok(Path::NoReply) => Self::NoReply,
+            Ok(_) => Self::Followed,
+            Err(Refusal::NotPermitted) => Self::NotPermitted,
+            Err(Refusal::Unsupported) => Self::Unsupported,
+            Err(Refusal::Unusable) => Self::Unusable,
+        });
+        (decision.is_meant == Some(false)).then_some(Self::WrongNode).into_iter().chain(path)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::WrongNode => "wrong-destination-node",
+            Self::NoReply => "return-path/no-reply",
+            Self::Followed => "return-path/followed",
+            Self::NotPermitted => "return-path/not-permitted",
+            Self::Unsupported => "return-path/unsupported",
+            Self::Unusable => "return-path/unusable",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Counters {
     /// Valid probes.
@@ -59,6 +100,8 @@ pub(crate) struct Counters {
     /// In the order of [`Discard::ALL`].
     pub discards: [u64; Discard::ALL.len()],
     pub flagged: Flagged,
+    /// In the order of [`Routed::ALL`].
+    pub routed: [u64; Routed::ALL.len()],
     pub evicted_peers: u64,
     pub last_received: Option<u32>,
     pub last_sent: Option<u32>,
@@ -81,6 +124,7 @@ impl Counters {
                 malformed: self.flagged.malformed + other.flagged.malformed,
                 integrity_failed: self.flagged.integrity_failed + other.flagged.integrity_failed,
             },
+            routed: std::array::from_fn(|index| self.routed[index] + other.routed[index]),
             evicted_peers: self.evicted_peers + other.evicted_peers,
             last_received: newer.last_received,
             last_sent: newer.last_sent.or(older.last_sent),

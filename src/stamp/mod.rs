@@ -9,6 +9,7 @@ mod config;
 pub(crate) mod counters;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod host;
 pub(crate) mod keys;
 mod listeners;
 mod members;

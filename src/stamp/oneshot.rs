@@ -37,7 +37,7 @@ impl OneShot {
         let address = options.source.unwrap_or((unspecified(options.profile.reflector.ip()), 0).into());
         let endpoint = Endpoint { address, scope: options.scope.clone() };
         check_ends(&endpoint, options.profile.reflector, options.profile.packet_size())?;
-        let sockets = Sockets::bind(engine, &endpoint, &options.schedule)?;
+        let sockets = Sockets::bind(engine, &endpoint, &options.profile, &options.schedule)?;
         let prober = Sender::prober(options.profile.clone(), options.schedule.clone(), sink);
         let prober = if options.traced { prober.traced() } else { prober };
         Ok(Self { source: sockets.binding.address(), handle: Sender::attach(prober, engine, sockets) })

@@ -3,6 +3,7 @@
 //! A reply is as long as its probe, or as the base packet if that is longer.
 
 use std::collections::VecDeque;
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -10,12 +11,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use portable_atomic::AtomicU64;
 
-use super::counters::{Counters, Discard};
+use super::counters::{Counters, Discard, Routed};
+use super::host::HostRoutes;
 use super::keys::{KeyChain, Secret};
 use super::offload::{KernelEntry, Offer};
 use super::peers::{PeerId, PeerLimits, PeerView, Peers};
 use super::tlv;
 use super::tlv::answer::{self, Context, Outcome, Policy};
+use super::tlv::routing::answer::{Decision, Path};
 use crate::engine::packet::{Header, Layout, Probe, Reply};
 use crate::engine::{
     BindError, Binding, Endpoint, Engine, Io, MemberId, MicroSessionIds, Replicas, Role, Route, Task,
@@ -89,7 +92,8 @@ impl Pattern {
     ) -> Replicas<Reflector> {
         let [local, peer] = [self.local, self.peer].map(|address| address.filter(|it| !it.is_unspecified()));
         let port = bindings.first().map_or(self.port, |binding| binding.address().port());
-        let scope = bindings.first().map(Binding::scope).unwrap_or_default();
+        let resolved = bindings.first().map(Binding::resolved_scope).cloned().unwrap_or_default();
+        let scope = resolved.id;
         let member = MemberId::of(scope);
         let interface = Some(scope.interface).filter(|&index| index != 0 && member.is_none());
         let allowed = Arc::new(AtomicU64::new(0));
@@ -100,6 +104,7 @@ impl Pattern {
             member,
             interface,
             ipv4: self.local.or(self.peer).map(|address| address.is_ipv4()),
+            host: HostRoutes::new(resolved.clone()),
             peers: Peers::new(limits.clone()),
             counters: Counters::default(),
             allowed: allowed.clone(),
@@ -121,6 +126,7 @@ pub(crate) struct Reflector {
     /// What it matches beyond its route: an interface, and only IPv4 or only IPv6.
     interface: Option<u32>,
     ipv4: Option<bool>,
+    host: HostRoutes,
     peers: Peers,
     counters: Counters,
     /// When the rate limit would next allow a packet, if there were no bursts. All threads share it, and
@@ -129,6 +135,23 @@ pub(crate) struct Reflector {
     /// The token, peer and sequence number of replies whose departure a Follow-Up TLV is to tell.
     awaited: VecDeque<(u32, PeerId, u32)>,
     tai_offset: i32,
+}
+
+/// A probe that has been admitted and counted.
+struct Admitted<'a> {
+    datagram: &'a Datagram<'a>,
+    probe: Probe,
+    peer: PeerId,
+    /// Absent if it is TWAMP Light's padding.
+    stamp_ssid: Option<u16>,
+    secret: Option<Secret>,
+    micro_session: Option<MicroSessionIds>,
+    /// Of the reply.
+    sequence: u32,
+    /// The peer's probes, with this one.
+    count: u32,
+    /// See [`Context::previous`].
+    previous: Option<(u32, u64)>,
 }
 
 impl Reflector {
@@ -203,7 +226,6 @@ impl Reflector {
             .map(|(member, ids)| member.answer(ids).ok_or(Discard::WrongMemberLink))
             .transpose()?;
         let layout = self.layout();
-        let format = self.behaviour.format;
         let stateful = self.peers.limits.is_stateful();
         self.tai_offset = now.quality.tai_offset;
 
@@ -219,33 +241,78 @@ impl Reflector {
         self.counters.last_received = Some(probe.header.sequence);
         self.counters.latest = Some((id.sender, id.reflector));
         self.counters.last_heard = now.monotonic;
+        let previous = peer.departure.filter(|&(last, _)| stateful && last == sequence.wrapping_sub(1));
+        let count = earlier.wrapping_add(1);
+        let admitted = Admitted {
+            datagram,
+            probe,
+            peer: id,
+            stamp_ssid,
+            secret,
+            micro_session,
+            sequence,
+            count,
+            previous,
+        };
 
-        let length = datagram.payload.len().max(layout.length);
-        let (base, tail) = io.buffer[..length].split_at_mut(layout.length);
-        tail.copy_from_slice(datagram.payload.get(layout.length..).unwrap_or_default());
-        let mut outcome = Outcome::default();
-        if let Some(policy) = self.behaviour.tlvs.as_ref().filter(|_| !tail.is_empty()) {
-            let context = Context {
-                policy,
-                datagram,
-                now: &now,
-                probe_sequence: probe.header.sequence,
-                reply_sequence: sequence,
-                counters: (earlier.wrapping_add(1), earlier.wrapping_add(1)),
-                previous: peer.departure.filter(|&(last, _)| stateful && last == sequence.wrapping_sub(1)),
-                micro_session,
-            };
-            outcome = answer::answer(tail, &context, &mut self.counters.flagged);
-            peer.access_report = outcome.access_report.or(peer.access_report);
+        let flagged = self.counters.flagged;
+        let mut outcome = self.write_tail(&admitted, false, io);
+        let mut sent = self.reply(&admitted, &outcome, io);
+        if sent.is_err() && outcome.routing.is_steered() {
+            self.counters.flagged = flagged;
+            outcome = self.write_tail(&admitted, true, io);
+            sent = self.reply(&admitted, &outcome, io);
         }
-        let envelope = Envelope {
+        Routed::of(&outcome.routing).for_each(|fate| self.counters.routed[fate as usize] += 1);
+        if let Some(report) = outcome.access_report
+            && let Some(peer) = self.peers.get_mut(&id)
+        {
+            peer.access_report = Some(report);
+        }
+        sent.map_err(|error| Discard::of(&error))
+    }
+
+    /// Writes what follows the reply's base packet.
+    fn write_tail(&mut self, admitted: &Admitted<'_>, is_retry: bool, io: &mut Io<'_>) -> Outcome {
+        let Admitted { datagram, probe, micro_session, sequence, count, previous, .. } = *admitted;
+        let (now, start) = (io.recently(), self.layout().length);
+        let Some(asked) = datagram.payload.get(start..).filter(|tail| !tail.is_empty()) else {
+            return Outcome::default();
+        };
+        let tail = &mut io.buffer[start..][..asked.len()];
+        tail.copy_from_slice(asked);
+        let Some(policy) = &self.behaviour.tlvs else { return Outcome::default() };
+        let context = Context {
+            policy,
+            datagram,
+            now: &now,
+            probe_sequence: probe.header.sequence,
+            reply_sequence: sequence,
+            counters: (count, count),
+            previous,
+            micro_session,
+            host: self.host.at(now.monotonic, self.behaviour.treatment.fwmark),
+            is_retry,
+        };
+        answer::answer(tail, &context, &mut self.counters.flagged)
+    }
+
+    /// Writes the base packet before that, and sends both.
+    fn reply(&mut self, admitted: &Admitted<'_>, outcome: &Outcome, io: &mut Io<'_>) -> io::Result<()> {
+        let Admitted { datagram, probe, peer, stamp_ssid, ref secret, sequence, .. } = *admitted;
+        let (now, layout, format) = (io.recently(), self.layout(), self.behaviour.format);
+        let length = datagram.payload.len().max(layout.length);
+        let mut envelope = Envelope {
             // The probe may have come to the socket of another entry.
             interface: self.interface.unwrap_or(0),
             traffic_class: outcome.dscp.or(self.behaviour.dscp).unwrap_or(datagram.dscp()) << 2,
             treatment: self.behaviour.treatment.for_reply(length),
-            departure: (outcome.follow_up && stateful).then_some(Departure::Transmitted),
+            departure: (outcome.follow_up && self.peers.limits.is_stateful())
+                .then_some(Departure::Transmitted),
             ..Envelope::in_reply_to(datagram)
         };
+        let Some(segments) = steer(&mut envelope, &outcome.routing, datagram) else { return Ok(()) };
+        let base = &mut io.buffer[..layout.length];
         let header =
             Header { sequence, timestamp: 0, error_estimate: ErrorEstimate::new(now.quality, format) };
         let received = format.encode(datagram.arrived, self.tai_offset);
@@ -262,17 +329,22 @@ impl Reflector {
         let is_offered = self.behaviour.uses_kernel
             && !io.has_queued()
             && self.suits_kernel(datagram, stamp_ssid, io.declined_by);
-        let send = if is_offered { Io::send } else { Io::send_soon };
-        send(io, length, envelope, token).map_err(|error| Discard::of(&error))?;
+        if !segments.is_empty() {
+            io.send_by_segments(length, segments, envelope, token)?;
+        } else if is_offered || outcome.routing.is_steered() {
+            io.send(length, envelope, token)?;
+        } else {
+            io.send_soon(length, envelope, token)?;
+        }
         self.counters.sent += 1;
         self.counters.last_sent = Some(sequence);
         if envelope.departure.is_some() {
             self.awaited.drain(..self.awaited.len().saturating_sub(MAX_AWAITED - 1));
-            self.awaited.push_back((token, id, sequence));
+            self.awaited.push_back((token, peer, sequence));
         }
         if is_offered {
             let arrived = now.monotonic + (datagram.arrived - now.wall);
-            self.offer(&id, datagram, stamp_ssid, envelope.traffic_class, arrived);
+            self.offer(&peer, datagram, stamp_ssid, envelope.traffic_class, arrived);
         }
         Ok(())
     }
@@ -328,6 +400,25 @@ impl Reflector {
     }
 }
 
+/// Makes the envelope of a reply follow the `decision`. Returns its segments, or nothing if it is not to be sent.
+fn steer<'a>(
+    envelope: &mut Envelope,
+    decision: &'a Decision,
+    probe: &Datagram<'_>,
+) -> Option<&'a [Ipv6Addr]> {
+    envelope.source = decision.source.or(envelope.source);
+    match &decision.path {
+        Some(Ok(Path::NoReply)) => return None,
+        Some(Ok(Path::SameLink)) => envelope.interface = probe.interface,
+        Some(Ok(Path::To { address, segments })) => {
+            envelope.destination = (*address, probe.source.port()).into();
+            return Some(segments);
+        }
+        Some(Ok(Path::Ordinary) | Err(_)) | None => {}
+    }
+    Some(&[])
+}
+
 impl Task for Reflector {
     fn receive(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> bool {
         if !self.matches(datagram) {
@@ -353,7 +444,7 @@ impl Task for Reflector {
         }
     }
 
-    fn unsent(&mut self, _token: u32, error: &std::io::Error, _io: &mut Io<'_>) {
+    fn unsent(&mut self, _token: u32, error: &io::Error, _io: &mut Io<'_>) {
         self.counters.sent -= 1;
         self.counters.discards[Discard::of(error) as usize] += 1;
     }

@@ -1,12 +1,13 @@
 //! The Session-Sender's packets. The engine's [`Prober`] does the rest.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
 
 use super::keys::KeyChain;
 use super::tlv::request::{Answers, Exchange, Requests};
+use super::tlv::routing::request::{Routing, Verdict};
 use crate::engine::packet::{self, Header, Layout, Probe};
 use crate::engine::{
     BindError, Binding, Codec, Endpoint, Engine, Event, Handle, MemberId, MicroSender, Prober, Rejection,
@@ -81,21 +82,40 @@ impl Profile {
     pub fn ssid(&self) -> u16 {
         self.extensions.as_ref().map_or(0, |extensions| extensions.ssid)
     }
+
+    fn routing(&self) -> Option<&Routing> {
+        self.extensions.as_ref()?.tlvs.routing.as_deref()
+    }
+
+    fn return_address(&self) -> Option<IpAddr> {
+        self.routing()?.return_address
+    }
 }
 
 /// What a session sends from.
 pub(crate) struct Sockets {
     pub binding: Binding,
-    /// The other source ports of a sweep.
+    /// The other source ports of a sweep, and then all the ports at a return address.
     further: Box<[Binding]>,
 }
 
 impl Sockets {
-    pub fn bind(engine: &Engine, source: &Endpoint, schedule: &Schedule) -> Result<Self, BindError> {
+    pub fn bind(
+        engine: &Engine,
+        source: &Endpoint,
+        profile: &Profile,
+        schedule: &Schedule,
+    ) -> Result<Self, BindError> {
         let binding = engine.bind(source)?;
         let sweep = schedule.method.sweep.filter(|sweep| sweep.field == SweptField::SourcePort);
-        let ports = (binding.address().port()..=u16::MAX).take(sweep.map_or(1, |sweep| sweep.flows.into()));
-        Ok(Self { further: engine.bind_further(&binding, ports.skip(1))?, binding })
+        let first = binding.address().port();
+        let ports = (first..=u16::MAX).take(sweep.map_or(1, |sweep| sweep.flows.into())).skip(1);
+        let mut further = engine.bind_further(&binding, ports.clone())?;
+        if let Some(address) = profile.return_address().filter(|&it| it != source.address.ip()) {
+            let other = engine.bind(&Endpoint { address: (address, first).into(), ..source.clone() })?;
+            further.extend(engine.bind_further(&other, ports)?.into_iter().chain([other]));
+        }
+        Ok(Self { binding, further: further.into() })
     }
 }
 
@@ -127,8 +147,20 @@ impl Sender {
             prober.codec.exchange.get_or_insert_default().micro_sender = Some(MicroSender::new(member));
             prober.set_next_hop(binding.next_hop(reflector, true));
         }
-        let route = Route::between(binding.address(), reflector);
-        engine.attach_to_ports(prober, route, binding, further)
+        let profile = &prober.codec.profile;
+        let mut route = Route::between(binding.address(), reflector);
+        route.local = route.local.filter(|_| profile.return_address().is_none());
+        let node = profile.routing().and_then(|routing| routing.node);
+        let Some(node) = node.filter(|&node| node != reflector.ip() && node.is_ipv4() == reflector.is_ipv4())
+        else {
+            return engine.attach_to_ports(prober, route, binding, further);
+        };
+        // That node should answer from its address. Any other answers from the probes' destination.
+        let codec = Self::new(profile.clone());
+        let mut handle =
+            engine.attach_to_ports(prober, Route { peer: Some(node), ..route }, binding, further);
+        engine.relay_replies(&mut handle, route, codec);
+        handle
     }
 
     pub(super) fn new(profile: Profile) -> Self {
@@ -212,6 +244,21 @@ impl Codec for Sender {
             measured.backward.sent_dscp = (!class.reply_dscp_refused).then_some(asked);
         }
         Ok(measured)
+    }
+
+    fn refusal(&self, datagram: &Datagram<'_>, now: &Now) -> Option<&'static str> {
+        let tlvs = &self.profile.extensions.as_ref().filter(|it| it.tlvs.routing.is_some())?.tlvs;
+        let sequence = packet::Reply::parse(datagram.payload, self.profile.layout())?.header.sequence;
+        match tlvs.verdicts_in(self.tail(datagram.payload), sequence, now) {
+            [Some(Verdict::Refused), _] => {
+                Some("the reflector does not confirm that it is the destination node")
+            }
+            [_, Some(Verdict::Refused)] => Some("the reflector does not follow the return path"),
+            _ if self.profile.return_address().is_some_and(|it| it != datagram.destination.ip()) => {
+                Some("the replies do not come to the return address")
+            }
+            _ => None,
+        }
     }
 
     fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str> {

@@ -23,7 +23,7 @@ pub(super) struct Args {
     /// Measure these, parted by commas, with their fixed parameters; `ippmd metrics` lists them
     #[arg(long, value_name = "NAME|ID", value_delimiter = ',', value_parser = Entry::find)]
     #[arg(conflicts_with_all = ["size", "dscp", "ttl", "timeout", "poisson", "ptp", "ssid", "tlv", "progress"])]
-    #[arg(conflicts_with_all = ["fwmark", "priority", "fragment"])]
+    #[arg(conflicts_with_all = ["fwmark", "priority", "fragment", "routing"])]
     pub metric: Vec<&'static Entry>,
     /// T0, in the form of RFC 3339 [default: now]
     #[arg(long, value_name = "TIME", requires = "metric")]

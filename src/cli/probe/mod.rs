@@ -3,6 +3,7 @@
 mod live;
 #[cfg(feature = "metrics")]
 mod metric;
+mod routing;
 mod summary;
 #[cfg(feature = "twamp")]
 mod twamp;
@@ -94,6 +95,8 @@ pub(super) struct Args {
     /// The TLVs to send, parted by commas
     #[arg(long, value_delimiter = ',')]
     tlv: Vec<Tlv>,
+    #[command(flatten)]
+    routing: routing::Args,
     /// Show a progress bar instead of a line for each reply
     #[arg(short, long, conflicts_with = "quiet")]
     progress: bool,
@@ -226,7 +229,9 @@ impl Args {
     fn profile(&self, reflector: SocketAddr) -> anyhow::Result<Profile> {
         let keys = self.key.secret()?.map(|secret| KeyChain::of_one(&secret));
         let has = |tlv| self.tlv.contains(&tlv);
+        let ssid = self.ssid.unwrap_or_else(|| rand::random_range(1..=u16::MAX));
         let tlvs = Requests {
+            routing: self.routing.requests(reflector.ip(), ssid)?,
             micro_session: false,
             location: has(Tlv::Location),
             timestamp_information: has(Tlv::TimestampInformation),
@@ -236,7 +241,6 @@ impl Args {
             follow_up: has(Tlv::FollowUpTelemetry),
             keys: keys.clone(),
         };
-        let ssid = self.ssid.unwrap_or_else(|| rand::random_range(1..=u16::MAX));
         let profile = Profile {
             dscp: self.dscp,
             ttl: self.ttl,

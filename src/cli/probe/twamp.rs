@@ -20,7 +20,7 @@ const MAX_COUNT_EXPONENT: u8 = 20;
 #[command(next_help_heading = "TWAMP")]
 pub(super) struct Args {
     /// Negotiate a TWAMP session with the server at HOST
-    #[arg(long, conflicts_with_all = ["light", "ptp", "ssid", "tlv", "stateful"])]
+    #[arg(long, conflicts_with_all = ["light", "ptp", "ssid", "tlv", "routing", "stateful"])]
     pub twamp: bool,
     /// One security mode and any extensions, parted by commas [default: open, or with a key the strongest offered]
     #[arg(short, long, value_delimiter = ',', requires = "twamp")]

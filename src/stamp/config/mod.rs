@@ -4,6 +4,8 @@ mod reflector;
 mod sender;
 mod sweep;
 
+use std::str::FromStr;
+
 pub(super) use reflector::{Entry, reflector_options};
 pub(super) use sender::{DEFAULT_INTERVAL, Test, definition};
 
@@ -32,6 +34,11 @@ fn tlv_keys(
         }
         (name, _) => Ok(name.map(chains).or(keys.cloned())),
     }
+}
+
+/// An address or a prefix, which has no zone.
+fn parse<T: FromStr>(text: &str) -> Result<T, Error> {
+    text.parse().map_err(|_| invalid(format!("{text} is not a usable address or prefix")))
 }
 
 impl From<TimestampFormat> for Format {

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use super::{security, tlv_keys};
+use super::{parse, security, tlv_keys};
 use crate::engine::{BindError, Binding, Engine, StartError, is_link_local};
 use crate::results::config::{instance, invalid, packet_steering, parse_address};
 use crate::stamp::chains::Lookup;
@@ -11,6 +11,7 @@ use crate::stamp::peers;
 use crate::stamp::reflector::{Behaviour, Pattern};
 use crate::stamp::state::SYNCHRONIZATION_SOURCES;
 use crate::stamp::tlv::answer::Policy;
+use crate::stamp::tlv::routing::answer::Permitted;
 use crate::sys::scope::Scope;
 use crate::sys::udp::{Socket, is_unicast};
 use crate::time::{Nanos, SECOND};
@@ -107,5 +108,9 @@ fn policy(
         report_location: extensions.report_location(),
         permitted_dscp: listed.or(dscp.map(|dscp| 1 << dscp)).unwrap_or(u64::MAX),
         synchronization_source,
+        return_paths: Permitted {
+            addresses: extensions.permitted_return_address().map(parse).collect::<Result<_, _>>()?,
+            segments: extensions.permitted_return_segment().map(parse).collect::<Result<_, _>>()?,
+        },
     })
 }

@@ -1,9 +1,10 @@
 //! The tests of `stamp-session-sender`.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{security, sweep, tlv_keys};
+use super::{parse, security, sweep, tlv_keys};
 use crate::engine::packet::Layout;
 use crate::engine::{BindError, Endpoint, Engine, Schedule, Stream, check_ends, is_link_local};
 use crate::results::config::{check_treatment, instance, invalid, member_link, parse_address};
@@ -13,6 +14,7 @@ use crate::stamp::keys::KeyChain;
 use crate::stamp::sender::{Extensions, Profile, Sockets};
 use crate::stamp::state::Parameters;
 use crate::stamp::tlv::request::{AccessReport, Requests};
+use crate::stamp::tlv::routing::request::{ReturnPath, Routing};
 use crate::stats::{Direction, Intervals, Method, Percent, SweptField};
 use crate::sys::scope::Scope;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
@@ -74,7 +76,7 @@ impl Test {
 
     pub fn bind(&self, engine: &Engine) -> Result<Sockets, BindError> {
         self.profile.treatment.check_permission().map_err(BindError::Treatment)?;
-        Sockets::bind(engine, &self.source, &self.schedule)
+        Sockets::bind(engine, &self.source, &self.profile, &self.schedule)
     }
 
     /// Why it never gives a threshold's figure.
@@ -126,20 +128,28 @@ fn profile(
         size: Layout::new(keys.is_some()).twamp_header + session.packet_padding_size() as usize,
         random_padding: session.padding_fill() == PaddingFill::Random,
         format: session.sender_timestamp_format().into(),
-        extensions: is_stamp.then(|| extensions(session, keys.as_ref(), chains)).transpose()?,
+        extensions: is_stamp.then(|| extensions(session, reflector, keys.as_ref(), chains)).transpose()?,
         keys,
     })
 }
 
 fn extensions(
     session: test_session::Reader<'_>,
+    reflector: SocketAddr,
     keys: Option<&KeyChain>,
     chains: &Lookup<'_>,
 ) -> Result<Extensions, Error> {
     let given = session.extensions();
     let default_ssid = (i64::from(session.session_id()) - 1).rem_euclid(u16::MAX.into()) as u16 + 1;
+    let ssid = given.ssid().unwrap_or(default_ssid);
+    let micro_session = member_link(session.as_member_link()).is_some();
+    let path = return_path(given.return_path())?;
+    if micro_session && path.is_explicit() {
+        return Err(invalid("a micro session is answered on its own link; remove return-path".into()));
+    }
+    let node = given.destination_node().map(parse).transpose()?;
     Ok(Extensions {
-        ssid: given.ssid().unwrap_or(default_ssid),
+        ssid,
         stop_on_zero_ssid: given.on_zero_ssid() == extensions::OnZeroSsid::Stop,
         tlvs: Requests {
             location: given.location(),
@@ -150,9 +160,21 @@ fn extensions(
             direct_measurement: given.direct_measurement(),
             access_report: given.access_report().map(access_report),
             follow_up: given.follow_up_telemetry(),
-            micro_session: member_link(session.as_member_link()).is_some(),
+            micro_session,
+            routing: Routing::new(node, &path, reflector.ip(), ssid).map_err(invalid)?,
             keys: tlv_keys(given.hmac_key_chain(), keys, chains)?,
         },
+    })
+}
+
+fn return_path(given: extensions::return_path::Reader<'_>) -> Result<ReturnPath, Error> {
+    let segments: BTreeMap<_, _> = given.srv6_segment().iter().map(|it| (it.index(), it.sid())).collect();
+    let labels: BTreeMap<_, _> = given.mpls_label().iter().map(|it| (it.index(), it.label())).collect();
+    Ok(ReturnPath {
+        same_link: given.same_link(),
+        address: given.address().map(parse).transpose()?,
+        segments: segments.into_values().map(parse).collect::<Result<_, _>>()?,
+        labels: labels.into_values().collect(),
     })
 }
 

@@ -7,7 +7,7 @@ use super::sender::flagged;
 use super::{Status, by_id, keys};
 use crate::results::state::address;
 use crate::stamp::component::StampState;
-use crate::stamp::counters::{Counters, Discard};
+use crate::stamp::counters::{Counters, Discard, Routed};
 use crate::stamp::peers::{PeerId, PeerView};
 use crate::time::Format;
 use crate::yang::Key;
@@ -61,6 +61,14 @@ fn listener(stamp_state: &Arc<StampState>, id: u32, out: &mut listener::Writer) 
             .kernel_reason(reason)
             .kernel_sent_packets(counters.sent_by_kernel);
     }
+    let routed = |fate: Routed| counters.routed[fate as usize];
+    out.wrong_destination_node(routed(Routed::WrongNode)).return_path(|out| {
+        out.no_reply(routed(Routed::NoReply))
+            .followed(routed(Routed::Followed))
+            .not_permitted(routed(Routed::NotPermitted))
+            .unsupported(routed(Routed::Unsupported))
+            .unusable(routed(Routed::Unusable));
+    });
     out.discards(|out| {
         let count = |reason: Discard| counters.discards[reason as usize];
         out.too_short(count(Discard::TooShort))

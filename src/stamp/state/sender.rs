@@ -9,13 +9,14 @@ use crate::results::{self, Record};
 use crate::stamp::component::StampState;
 use crate::stamp::tlv::Flagged;
 use crate::stamp::tlv::request::{Answers, Delivery};
+use crate::stamp::tlv::routing::request::Verdict;
 use crate::yang::Key;
 use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state;
 use crate::yang::model::ietf_stamp::stamp_state::stamp_session_sender_state::test_session_state::{
     self, SenderSessionState, extensions,
 };
-use crate::yang::model::ippmd_stamp::TimestampMethod;
 use crate::yang::model::ippmd_stamp::groupings::flagged_tlvs;
+use crate::yang::model::ippmd_stamp::{RequestVerdict, TimestampMethod};
 use crate::yang::typed::Union;
 
 /// By their code points, from 1 (RFC 8972, Section 5.5).
@@ -121,6 +122,13 @@ fn answers(out: &mut extensions::Writer, answers: &Answers) {
                 .method(named(TIMESTAMP_METHODS, follow_up.method));
         });
     }
+    let verdict = |verdict| match verdict {
+        Verdict::Honoured => RequestVerdict::Honoured,
+        Verdict::Refused => RequestVerdict::Refused,
+    };
+    out.destination_node(answers.destination_node.map(verdict))
+        .return_path(answers.return_path.map(verdict))
+        .refused_replies(answers.destination_node.or(answers.return_path).map(|_| answers.refused_replies));
     out.access_report(answers.access_report.map(|delivery| match delivery {
         Delivery::Pending => extensions::AccessReport::Pending,
         Delivery::Acknowledged => extensions::AccessReport::Acknowledged,

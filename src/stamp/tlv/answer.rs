@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::routing::answer::{Decision, Host, Permitted};
 use super::*;
 use crate::engine::packet::put;
 use crate::sys::udp::Datagram;
@@ -20,11 +21,18 @@ pub(crate) struct Policy {
     pub permitted_dscp: u64,
     /// The code of what steers the clock, while the kernel says that something does.
     pub synchronization_source: u8,
+    pub return_paths: Permitted,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { keys: None, report_location: true, permitted_dscp: u64::MAX, synchronization_source: 1 }
+        Self {
+            keys: None,
+            report_location: true,
+            permitted_dscp: u64::MAX,
+            synchronization_source: 1,
+            return_paths: Permitted::default(),
+        }
     }
 }
 
@@ -41,6 +49,9 @@ pub(crate) struct Context<'a> {
     pub previous: Option<(u32, u64)>,
     /// For the reply, in a micro session.
     pub micro_session: Option<MicroSessionIds>,
+    pub host: &'a dyn Host,
+    /// The kernel has refused the reply that the probe asks for, so this one must be ordinary.
+    pub is_retry: bool,
 }
 
 /// What the TLVs ask of the reflector beyond their answers.
@@ -51,6 +62,7 @@ pub(crate) struct Outcome {
     pub follow_up: bool,
     /// An access identifier and its return code.
     pub access_report: Option<(u8, u8)>,
+    pub routing: Decision,
 }
 
 pub(crate) fn answer(tail: &mut [u8], context: &Context<'_>, flagged: &mut Flagged) -> Outcome {
@@ -84,7 +96,7 @@ pub(crate) fn answer(tail: &mut [u8], context: &Context<'_>, flagged: &mut Flagg
 
 /// Lets `answer` fill in each value and give its new type, or the flag to set. Stops at the first TLV that
 /// is malformed (RFC 8972, Section 4). Returns the flags that were set.
-fn each(bytes: &mut [u8], mut answer: impl FnMut(&Tlv, &mut [u8]) -> Result<u8, u8>) -> u8 {
+pub(super) fn each(bytes: &mut [u8], mut answer: impl FnMut(&Tlv, &mut [u8]) -> Result<u8, u8>) -> u8 {
     let mut next = Tlv::at(bytes, 0);
     let mut all_flags = 0;
     while let Some(tlv) = next {
@@ -143,6 +155,8 @@ impl Context<'_> {
                 value.iter_mut().take(12).for_each(|byte| *byte = 0);
                 return Err(MALFORMED);
             }
+            (DESTINATION_NODE, _) => return outcome.routing.answer_node(value, self),
+            (RETURN_PATH, _) => return outcome.routing.answer_path(value, self),
             (MICRO_SESSION_ID, 4) => {
                 self.micro_session.ok_or(UNRECOGNIZED)?.write(value, MICRO_SESSION_FIELDS)
             }

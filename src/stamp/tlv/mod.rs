@@ -1,9 +1,11 @@
 //! The TLVs of RFC 8972: their framing here, the sender's part in [`request`], the reflector's in [`answer`].
+//! [`routing`] has both parts of those of RFC 9503.
 //!
 //! Everything here sees only the *tail* of a packet: what follows the base packet.
 
 pub(crate) mod answer;
 pub(crate) mod request;
+pub(crate) mod routing;
 #[cfg(test)]
 mod tests;
 
@@ -28,6 +30,9 @@ const DIRECT_MEASUREMENT: u8 = 5;
 const ACCESS_REPORT: u8 = 6;
 const FOLLOW_UP: u8 = 7;
 const HMAC: u8 = 8;
+/// RFC 9503.
+const DESTINATION_NODE: u8 = 9;
+const RETURN_PATH: u8 = 10;
 /// RFC 9534.
 const MICRO_SESSION_ID: u8 = 11;
 /// Where its two identifiers lie.

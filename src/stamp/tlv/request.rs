@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use rand::Rng;
 use serde::Serialize;
 
+use super::routing::request::{Routing, Verdict};
 use super::*;
 use crate::engine::MicroSender;
 use crate::engine::packet::put;
@@ -24,6 +25,7 @@ pub(crate) struct Requests {
     pub access_report: Option<AccessReport>,
     pub follow_up: bool,
     pub micro_session: bool,
+    pub routing: Option<Box<Routing>>,
     /// If set, an HMAC TLV by these keys protects the others.
     pub keys: Option<KeyChain>,
 }
@@ -56,6 +58,10 @@ pub(crate) struct Answers {
     pub access_report: Option<Delivery>,
     #[serde(rename = "follow-up-telemetry")]
     pub follow_up: Option<FollowUp>,
+    pub destination_node: Option<Verdict>,
+    pub return_path: Option<Verdict>,
+    /// Replies that gave no figures, since either of those two was refused.
+    pub refused_replies: u64,
 }
 
 /// A probe as the reflector saw it. What it withheld is absent.
@@ -116,10 +122,15 @@ impl Requests {
     /// The bytes that the TLVs take, padding aside.
     pub fn length(&self) -> usize {
         let length: usize = self.wanted().map(|(_, length)| HEADER + length).sum();
+        let length = length + self.routing_tlvs().map(|(_, value)| HEADER + value.len()).sum::<usize>();
         length + if length > 0 && self.keys.is_some() { HEADER + HMAC_LENGTH } else { 0 }
     }
 
-    /// The type and length of each.
+    fn routing_tlvs(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        self.routing.iter().flat_map(|routing| routing.tlvs())
+    }
+
+    /// The type and length of each of the others.
     fn wanted(&self) -> impl Iterator<Item = (u8, usize)> + use<> {
         let all = [
             self.micro_session.then_some((MICRO_SESSION_ID, 4)),
@@ -189,6 +200,9 @@ impl Exchange {
                 _ => {}
             }
         }
+        for (kind, value) in requests.routing_tlvs() {
+            open(tail, &mut at, kind, value.len()).copy_from_slice(value);
+        }
         if let Some(keys) = requests.keys.as_ref().filter(|_| at > 0) {
             let start = at;
             open(tail, &mut at, HMAC, HMAC_LENGTH);
@@ -225,6 +239,9 @@ impl Exchange {
     /// Takes the answers from the tail of the reply numbered `sequence`, whose timestamps are in `format`.
     pub fn read(&mut self, tail: &[u8], requests: &Requests, sequence: u32, format: Format, now: &Now) {
         let answers = &mut self.answers;
+        let verdicts = requests.verdicts_in(tail, sequence, now);
+        [answers.destination_node, answers.return_path] = verdicts;
+        answers.refused_replies += u64::from(verdicts.contains(&Some(Verdict::Refused)));
         answers.flagged.count(usable(tail, requests, sequence, now, |kind, value| {
             let number = |at| field(value, at).map(u32::from_be_bytes);
             match (kind, value) {
@@ -280,6 +297,17 @@ impl Requests {
     /// As [`Self::class_of_service_in`].
     pub fn micro_session_in(&self, tail: &[u8], sequence: u32, now: &Now) -> Option<MicroSessionIds> {
         self.find(MICRO_SESSION_ID, tail, sequence, now, |it| MicroSessionIds::read(it, MICRO_SESSION_FIELDS))
+    }
+
+    /// On the destination node and on the return path, each if it was asked for. A reply without the TLV refuses it.
+    pub fn verdicts_in(&self, tail: &[u8], sequence: u32, now: &Now) -> [Option<Verdict>; 2] {
+        [DESTINATION_NODE, RETURN_PATH].map(|wanted| {
+            self.routing_tlvs().find(|&(kind, _)| kind == wanted)?;
+            Some(
+                self.find(wanted, tail, sequence, now, |_| Some(Verdict::Honoured))
+                    .unwrap_or(Verdict::Refused),
+            )
+        })
     }
 
     fn find<T>(
@@ -372,7 +400,7 @@ fn usable(
 }
 
 /// Writes the header of a TLV at `at`, moves `at` past the TLV, and returns its value.
-fn open<'a>(bytes: &'a mut [u8], at: &mut usize, kind: u8, length: usize) -> &'a mut [u8] {
+pub(super) fn open<'a>(bytes: &'a mut [u8], at: &mut usize, kind: u8, length: usize) -> &'a mut [u8] {
     let [high, low] = (length as u16).to_be_bytes();
     put(bytes, *at, [UNRECOGNIZED, kind, high, low]);
     *at += HEADER + length;

@@ -16,12 +16,23 @@ fn reflect(tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
     reflect_on(None, tail, policy)
 }
 
-fn reflect_on(member: Option<MemberId>, mut tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
+fn reflect_on(member: Option<MemberId>, tail: Vec<u8>, policy: &Policy) -> (Vec<u8>, Outcome) {
+    reflect_between(["192.0.2.1:50000", "192.0.2.2:862"], member, false, tail, policy)
+}
+
+/// The reflector also has the address 198.51.100.2.
+pub(super) fn reflect_between(
+    [source, destination]: [&str; 2],
+    member: Option<MemberId>,
+    is_retry: bool,
+    mut tail: Vec<u8>,
+    policy: &Policy,
+) -> (Vec<u8>, Outcome) {
     let micro_session = member.zip(micro_session_ids(&tail)).and_then(|(member, ids)| member.answer(ids));
     let datagram = Datagram {
         payload: &[],
-        source: "192.0.2.1:50000".parse().unwrap(),
-        destination: "192.0.2.2:862".parse().unwrap(),
+        source: source.parse().unwrap(),
+        destination: destination.parse().unwrap(),
         to_group: false,
         is_reassembled: false,
         interface: 1,
@@ -43,6 +54,8 @@ fn reflect_on(member: Option<MemberId>, mut tail: Vec<u8>, policy: &Policy) -> (
         counters: (8, 6),
         previous,
         micro_session,
+        host: &std::net::IpAddr::from([198, 51, 100, 2]),
+        is_retry,
     };
     let outcome = answer(&mut tail, &context, &mut Flagged::default());
     (tail, outcome)
@@ -62,11 +75,12 @@ fn everything(keys: Option<KeyChain>) -> Requests {
         }),
         follow_up: true,
         micro_session: false,
+        routing: None,
         keys,
     }
 }
 
-fn probe(requests: &Requests, padding: usize) -> (Exchange, Vec<u8>) {
+pub(super) fn probe(requests: &Requests, padding: usize) -> (Exchange, Vec<u8>) {
     let mut exchange = Exchange::default();
     let mut tail = vec![0xff; requests.length() + padding];
     exchange.begin(requests);
@@ -90,7 +104,10 @@ fn every_tlv_is_asked_and_answered() {
                     00030004 05020502  00040004 b8a40000  0005000c 00000001 00000008 00000006
                     00060004 20010000  00070010 00000004 83aa7e81 80000000 02000000  00010002 0000";
     assert_eq!(tail, hex(answered));
-    assert_eq!(outcome, Outcome { dscp: Some(46), follow_up: true, access_report: Some((2, 1)) });
+    assert_eq!(
+        outcome,
+        Outcome { dscp: Some(46), follow_up: true, access_report: Some((2, 1)), ..Outcome::default() }
+    );
 
     exchange.read(&tail, &requests, 5, Format::Ntp, &Now::default());
     let expected = serde_json::json!({
@@ -104,6 +121,7 @@ fn every_tlv_is_asked_and_answered() {
         "direct-measurement": {"sender-sent": 1, "reflector-received": 8, "reflector-sent": 6},
         "access-report": "acknowledged",
         "follow-up-telemetry": {"sequence-number": 4, "timestamp": "1970-01-01T00:00:01.500Z", "method": 2},
+        "destination-node": null, "return-path": null, "refused-replies": 0,
     });
     assert_eq!(serde_json::to_value(&exchange.answers).unwrap(), expected);
 }
