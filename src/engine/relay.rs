@@ -1,6 +1,7 @@
 //! Replies from a second address, which the kernel may steer to another thread than that of their session.
 //!
 //! A relay takes them there, and hands them over through the session's mailbox. They keep the kernel's time of arrival.
+//! One that finds the mailbox full is dropped, since a packet thread must not wait.
 
 use super::handle::Handle;
 use super::task::{Io, Task};
