@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use der::asn1::AnyRef;
-use der::{Decode, Reader, SliceReader, Tag, Tagged};
+use der::{Decode, Tag, Tagged};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
@@ -14,6 +14,7 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 use super::tls::{self, ClientCertificates, Identity};
+use super::x509::{self, parts};
 
 const COMMON_NAME: &[u8] = &[85, 4, 3];
 const SUBJECT_ALT_NAME: &[u8] = &[85, 29, 17];
@@ -150,15 +151,14 @@ fn hex(bytes: &[u8]) -> String {
 
 /// The names in a certificate (RFC 5280, Section 4.1), in their order and as RFC 7589 writes them.
 fn names(certificate: &[u8]) -> Option<Vec<(MapType, String)>> {
-    let fields = parts(*parts(AnyRef::from_der(certificate).ok()?)?.first()?)?;
+    let fields = x509::fields(certificate)?;
     let text = |value: AnyRef<'_>| str::from_utf8(value.value()).ok().map(str::to_owned);
     let with_id = |item: AnyRef<'_>, id| {
         parts(item).is_some_and(|parts| parts.first().is_some_and(|own| own.value() == id))
     };
     let mut names = Vec::new();
 
-    // A version 3 certificate, the only kind that is accepted, has its subject sixth.
-    for attribute in parts(*fields.get(5)?)?
+    for attribute in parts(*fields.get(x509::SUBJECT)?)?
         .into_iter()
         .filter_map(parts)
         .flatten()
@@ -187,12 +187,6 @@ fn names(certificate: &[u8]) -> Option<Vec<(MapType, String)>> {
         }
     }
     Some(names)
-}
-
-/// What is inside a constructed value.
-fn parts(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
-    let mut reader = SliceReader::new(value.value()).ok()?;
-    std::iter::from_fn(|| (!reader.is_finished()).then(|| AnyRef::decode(&mut reader).ok())).collect()
 }
 
 fn context_number(value: AnyRef<'_>) -> Option<u32> {

@@ -13,6 +13,8 @@ mod source;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
 mod users;
+#[cfg(any(feature = "checks", feature = "tls-server"))]
+pub(crate) mod x509;
 
 use std::io;
 use std::path::PathBuf;

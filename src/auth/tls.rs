@@ -65,7 +65,25 @@ pub(crate) fn server(identity: Identity<'_>, clients: ClientCertificates<'_>) ->
 
 /// A client's configuration, which trusts the authorities in the file `trusted`, or else the system's.
 pub(crate) fn client(trusted: Option<&Path>, identity: Option<Identity<'_>>) -> Result<ClientConfig, Error> {
-    let roots = trusted.map_or_else(system_authorities, authorities)?;
+    client_with(trusted.map_or_else(system_authorities, authorities)?, identity)
+}
+
+/// As [`client`], with the authorities as PEM text.
+#[cfg(feature = "checks")]
+pub(crate) fn client_trusting(text: Option<&str>) -> Result<ClientConfig, Error> {
+    let name = Path::new("the authorities");
+    let given = text.map(|text| {
+        // Text in XML is often indented.
+        let lines: Vec<_> = text.lines().map(str::trim).collect();
+        if lines.iter().any(|line| line.ends_with("PRIVATE KEY-----")) {
+            return Err(fault(name, "the text has a private key, and must have only certificates"));
+        }
+        root_store(name, parse_certificates(name, lines.join("\n").as_bytes())?)
+    });
+    client_with(given.unwrap_or_else(system_authorities)?, None)
+}
+
+fn client_with(roots: RootCertStore, identity: Option<Identity<'_>>) -> Result<ClientConfig, Error> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.expect("ring has cipher suites for both versions").with_root_certificates(roots);
     Ok(match identity {
@@ -81,14 +99,20 @@ pub(crate) fn explain(error: &io::Error) -> String {
     else {
         return error.to_string();
     };
+    known_fault(cause)
+        .map_or_else(|| format!("the peer's certificate is not accepted: {cause}"), str::to_owned)
+}
+
+/// Words for the faults that rustls's own do not explain.
+pub(crate) fn known_fault(cause: &CertificateError) -> Option<&'static str> {
     match cause {
         CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-            "the peer's certificate is not signed by a trusted authority".to_owned()
+            Some("the peer's certificate is not signed by a trusted authority")
         }
         CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "the peer's certificate is an authority's (CA:TRUE); it needs one made with CA:FALSE".to_owned()
+            Some("the peer's certificate is an authority's (CA:TRUE); it needs one made with CA:FALSE")
         }
-        _ => format!("the peer's certificate is not accepted: {cause}"),
+        _ => None,
     }
 }
 
@@ -121,8 +145,12 @@ impl Identity<'_> {
 }
 
 fn authorities(file: &Path) -> Result<RootCertStore, Error> {
+    root_store(file, certificates(file)?)
+}
+
+fn root_store(file: &Path, certificates: Vec<CertificateDer<'_>>) -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
-    for (number, certificate) in (1..).zip(certificates(file)?) {
+    for (number, certificate) in (1..).zip(certificates) {
         roots.add(certificate).map_err(|error| fault(file, format!("certificate {number}: {error}")))?;
     }
     Ok(roots)
@@ -135,8 +163,11 @@ fn system_authorities() -> Result<RootCertStore, Error> {
 }
 
 pub(super) fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let text = Zeroizing::new(read(file)?);
-    match CertificateDer::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>() {
+    parse_certificates(file, &Zeroizing::new(read(file)?))
+}
+
+fn parse_certificates(file: &Path, text: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
+    match CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>() {
         Ok(all) if all.is_empty() => Err(fault(file, "there is no certificate in PEM form")),
         Ok(all) => Ok(all),
         Err(_) => Err(fault(file, "the PEM text is damaged")),
