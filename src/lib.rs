@@ -37,6 +37,8 @@ mod auth;
 mod budget;
 #[cfg(feature = "capture")]
 mod capture;
+#[cfg(feature = "checks")]
+mod checks;
 mod compact;
 mod datastore;
 mod embed;

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use regex_lite::Regex;
 
 /// The parts that may import another of their own row.
-const WITHIN_A_ROW: [(&str, &str); 7] = [
+const WITHIN_A_ROW: &[(&str, &str)] = &[
     ("web", "restconf"),
+    ("metrics", "checks"),
     ("metrics", "stamp"),
     ("metrics", "twamp"),
     ("results", "alarms"),

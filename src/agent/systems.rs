@@ -23,6 +23,8 @@ pub(super) fn modules() -> Vec<ImplementedModule> {
         crate::stamp::MODULES,
         #[cfg(feature = "twamp")]
         crate::twamp::MODULES,
+        #[cfg(feature = "checks")]
+        crate::checks::MODULES,
         #[cfg(feature = "lmap")]
         crate::lmap::MODULES,
         #[cfg(feature = "marking")]
@@ -49,6 +51,8 @@ pub(super) fn start(
         std::mem::take(&mut extensions.observers),
         cfg_select! { feature = "prometheus" => settings.prometheus.delay_bounds(), _ => Vec::new() },
     )?);
+    #[cfg(feature = "targets")]
+    let targets = Arc::new(crate::net::Targets::new(settings.targets.clone(), settings.resolver.clone()));
     let components: Vec<Arc<dyn Component>> = vec![
         alarms.clone(),
         results.clone(),
@@ -56,6 +60,8 @@ pub(super) fn start(
         Arc::new(crate::stamp::Stamp::start(engine.clone(), results.clone())?),
         #[cfg(feature = "twamp")]
         Arc::new(crate::twamp::Twamp::start(engine.clone(), results.clone(), datastore.notifier.clone())?),
+        #[cfg(feature = "checks")]
+        Arc::new(crate::checks::Checks::new(engine.clone(), results.clone(), targets.clone(), panic_monitor)),
         #[cfg(feature = "marking")]
         Arc::new(crate::marking::Marking::start(
             results.clone(),
@@ -87,6 +93,8 @@ pub(super) fn check(configuration: &Node) -> Result<(), yang::Error> {
         crate::stamp::check,
         #[cfg(feature = "twamp")]
         crate::twamp::check,
+        #[cfg(feature = "checks")]
+        crate::checks::check,
         #[cfg(feature = "lmap")]
         crate::lmap::check,
         #[cfg(feature = "marking")]

@@ -71,15 +71,22 @@ impl KeyArgs {
     }
 }
 
-/// The addresses of `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`. An IPv6 address may have a zone.
-pub(super) fn resolve(text: &str, default_port: u16, scope: &Scope) -> anyhow::Result<Vec<SocketAddr>> {
+/// The parts of `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`.
+pub(super) fn split_port(text: &str) -> anyhow::Result<(&str, Option<u16>)> {
     let (host, port) = match text.rsplit_once(':') {
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
-            (host, port.parse().ok().with_context(|| format!("{port:?} is not a port number"))?)
+            (host, Some(port.parse().ok().with_context(|| format!("{port:?} is not a port number"))?))
         }
-        _ => (text, default_port),
+        _ => (text, None),
     };
-    let host = &*scope.number_zone(host.trim_start_matches('[').trim_end_matches(']'))?;
+    Ok((host.trim_start_matches('[').trim_end_matches(']'), port))
+}
+
+/// The addresses of a host as [`split_port`] takes it. An IPv6 address may have a zone.
+pub(super) fn resolve(text: &str, default_port: u16, scope: &Scope) -> anyhow::Result<Vec<SocketAddr>> {
+    let (host, port) = split_port(text)?;
+    let port = port.unwrap_or(default_port);
+    let host = &*scope.number_zone(host)?;
     let found = (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host:?}"))?;
     let unmapped = |address: SocketAddr| match address.ip().to_canonical() {
         IpAddr::V4(ipv4) => (ipv4, port).into(),

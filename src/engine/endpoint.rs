@@ -35,6 +35,8 @@ pub(crate) enum BindError {
     NoFamily,
     #[error("binding {0} is not permitted; a port below 1024 needs CAP_NET_BIND_SERVICE")]
     NotPermitted(Endpoint),
+    #[error("ICMP needs a group in net.ipv4.ping_group_range, or CAP_NET_RAW")]
+    IcmpNotPermitted,
     #[error(
         "the limit of {0} open files allows no further test socket; raise it (LimitNOFILE, or ulimit -Hn), \
          or let tests share a source address and port"

@@ -10,9 +10,11 @@
 
 mod clock;
 mod closer;
+mod codec;
 pub(crate) mod echo;
 mod endpoint;
 mod ends;
+mod event;
 mod files;
 mod flow;
 mod handle;
@@ -42,10 +44,11 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
-#[cfg(feature = "metrics")]
 pub(crate) use clock::Clock;
+pub(crate) use codec::{Codec, Rejection};
 pub(crate) use endpoint::{BindError, Endpoint};
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified};
+pub(crate) use event::{Event, Progress};
 pub(crate) use files::{FileClaim, Files};
 pub(crate) use flow::{Flow, Transport};
 use handle::Attached;
@@ -54,7 +57,8 @@ pub(crate) use micro_session::{MemberId, MicroSender, MicroSessionIds};
 pub(crate) use pacer::Stream;
 pub(crate) use pending_summary::PendingSummary;
 use portable_atomic::AtomicU64;
-pub(crate) use prober::{Codec, Event, Prober, Progress, Rejection};
+pub(crate) use prober::Prober;
+pub(crate) use prober_io::ProberIo;
 pub(crate) use prober_state::{ProberFault, ProberState, SILENCE, Stage};
 pub(crate) use routes::{Role, Route};
 pub(crate) use schedule::Schedule;
@@ -127,6 +131,17 @@ impl Engine {
     /// Opens a socket, or shares the one that is open at `endpoint`. It closes with its last binding.
     pub fn bind(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
         self.sockets.bind(endpoint)
+    }
+
+    /// Opens a UDP socket on a free port for one task, which is told of the ICMP errors that its datagrams meet.
+    pub fn bind_with_errors(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
+        self.sockets.bind_with_errors(endpoint)
+    }
+
+    /// For a task that sends ICMP echo requests with [`Binding::echo_identifier`], and takes that for its port. It gets
+    /// whole ICMP messages from port zero, and is told of errors.
+    pub fn bind_icmp(&self, endpoint: &Endpoint) -> Result<Binding, BindError> {
+        self.sockets.bind_icmp(endpoint)
     }
 
     /// Counts a socket that is opened elsewhere, so that it too leaves files for management.

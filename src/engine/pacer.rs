@@ -11,6 +11,9 @@ pub(crate) enum Stream {
     Periodic { interval: Nanos },
     /// RFC 2330, Section 11.1.1. A longer gap than `longest` is cut to it.
     Poisson { mean: Nanos, longest: Option<Nanos> },
+    /// RFC 8912, Section 9.3.2. No probe leaves before the one ahead of it is answered or lost, and that puts the rest
+    /// of the stream off. The interval may be zero.
+    SendOnReceive { interval: Nanos },
 }
 
 impl Stream {
@@ -19,7 +22,9 @@ impl Stream {
 
     /// The mean time between probes.
     pub fn interval(self) -> Nanos {
-        let (Self::Periodic { interval } | Self::Poisson { mean: interval, .. }) = self;
+        let (Self::Periodic { interval }
+        | Self::Poisson { mean: interval, .. }
+        | Self::SendOnReceive { interval }) = self;
         interval
     }
 
@@ -28,6 +33,7 @@ impl Stream {
         let gaps = gaps as f64;
         let nanos = match self {
             Self::Periodic { interval } => gaps * interval as f64,
+            Self::SendOnReceive { .. } => f64::INFINITY,
             Self::Poisson { mean, longest } => {
                 let likely = (gaps + 6.0 * gaps.sqrt() + 15.0) * mean as f64;
                 longest.map_or(likely, |longest| likely.min(gaps * longest as f64))
@@ -63,17 +69,27 @@ impl Pacer {
         self.due
     }
 
+    /// Whether a probe waits until the one before is settled.
+    pub fn awaits_replies(&self) -> bool {
+        matches!(self.stream, Stream::SendOnReceive { .. })
+    }
+
+    /// The next probe is due no sooner than `time`.
+    pub fn put_off(&mut self, time: Monotonic) {
+        self.due = self.due.max(time);
+    }
+
     pub fn take_slot(&mut self, now: Monotonic) -> Option<SendSlot> {
         if now < self.due {
             return None;
         }
         let interval = self.stream.interval();
         let lateness = now - self.due;
-        let missed = lateness / interval;
+        let missed = if self.awaits_replies() { 0 } else { lateness / interval };
         let due = self.due + missed * interval;
         self.due = due
             + match self.stream {
-                Stream::Periodic { interval } => interval,
+                Stream::Periodic { interval } | Stream::SendOnReceive { interval } => interval,
                 Stream::Poisson { mean, longest } => {
                     let gap = -(1.0 - self.random.random::<f64>()).ln() * mean as f64;
                     (gap as Nanos).min(longest.unwrap_or(Nanos::MAX))

@@ -7,17 +7,30 @@
 
 use std::io;
 use std::net::{Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use super::files::{FileClaim, Files};
 use super::overflows::Overflows;
+use super::routes::Domain;
 use super::transmitter::{Origin, SendReports, Transmitter};
-use crate::sys::scope::{NetworkId, ResolvedScope};
+use crate::sys::scope::ResolvedScope;
 use crate::sys::socket;
 use crate::sys::udp::{Envelope, Outbox, Socket};
 use crate::time::{Monotonic, Now, SECOND, Timestamp};
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum SocketKind {
+    /// Any tasks can share it.
+    Udp,
+    /// For UDP or ICMP echo. It has one task, which is told of ICMP errors.
+    Exclusive,
+    /// It has any number of tasks, each with an identifier of its own.
+    RawIcmp,
+}
+
 pub(super) struct Port {
+    pub kind: SocketKind,
     main: Transmitter,
     spare: Option<Box<Spare>>,
     pub address: SocketAddr,
@@ -49,6 +62,7 @@ struct Spare {
 impl Port {
     pub fn new(socket: Arc<Socket>, address: SocketAddr, scope: ResolvedScope, is_first: bool) -> Self {
         Self {
+            kind: SocketKind::Udp,
             main: Transmitter::new(socket),
             spare: None,
             address,
@@ -69,12 +83,17 @@ impl Port {
         &self.main.socket
     }
 
-    pub fn network(&self) -> NetworkId {
-        self.scope.id.network
+    pub fn domain(&self) -> Domain {
+        match self.kind {
+            SocketKind::Udp => Domain::Network(self.scope.id.network),
+            SocketKind::Exclusive | SocketKind::RawIcmp => {
+                Domain::Socket(self.socket().as_fd().as_raw_fd() as u32)
+            }
+        }
     }
 
     pub fn is_on_member_link(&self) -> bool {
-        self.network().member_link != 0
+        self.scope.id.network.member_link != 0
     }
 
     pub fn prefetch(&self) {
@@ -196,7 +215,10 @@ impl Port {
         }
         let outcome =
             attempt(self.spare.as_mut().map_or(&mut self.main, |spare| &mut spare.transmitter), reports);
-        let is_full = outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        let full = if self.kind == SocketKind::RawIcmp { libc::ENOBUFS } else { libc::EAGAIN };
+        let is_full = outcome
+            .as_ref()
+            .is_err_and(|error| [libc::EAGAIN, full].contains(&error.raw_os_error().unwrap_or(0)));
         let Some(files) = self.files.as_ref().filter(|_| is_full).cloned() else { return outcome };
 
         self.close_spare(reports);
@@ -204,10 +226,19 @@ impl Port {
             io::Error::other(format!("the socket's send buffer is full, and no other can be opened: {cause}"))
         };
         let file = files.claim().map_err(|error| explain(&error))?;
-        let socket = Socket::join_group(self.address, &self.scope);
-        let transmitter = Transmitter::new(Arc::new(socket.map_err(|error| explain(&error))?));
+        let transmitter = Transmitter::new(Arc::new(self.open_spare().map_err(|error| explain(&error))?));
         let spare = Spare { transmitter, next_check: now + SECOND, _file: file };
         attempt(&mut self.spare.insert(Box::new(spare)).transmitter, reports)
+    }
+
+    /// It receives nothing.
+    fn open_spare(&self) -> io::Result<Socket> {
+        if self.kind != SocketKind::RawIcmp {
+            return Socket::join_group(self.address, &self.scope);
+        }
+        let socket = Socket::raw_icmp(self.address.ip(), &self.scope, false)?;
+        socket.bind(self.address)?;
+        Ok(socket)
     }
 
     fn close_spare(&mut self, reports: &mut SendReports) {

@@ -4,15 +4,17 @@ use std::io;
 use std::net::SocketAddr;
 
 use super::Handle;
+use super::codec::{Codec, Rejection};
+use super::event::{Event, Progress};
 use super::pacer::Pacer;
 use super::prober_io::ProberIo;
 use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
-use crate::stats::{Availability, Meter, Reply, ReplyKind, SweepTallies, SweptField, Tally};
+use crate::stats::{Availability, Failure, Meter, Phases, Reply, ReplyKind, SweepTallies, SweptField};
 use crate::sys::netlink::MacAddress;
-use crate::sys::udp::{Datagram, Departure, Envelope};
-use crate::time::{Monotonic, Nanos, Now, SECOND, Span, Timestamp};
+use crate::sys::udp::{Datagram, Departure, Envelope, IcmpError};
+use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// How long a run stays open after its last reply, so that a copy of that reply is counted too.
 const LINGER: Nanos = 20_000_000;
@@ -24,87 +26,6 @@ const LONGEST_SPREAD: Nanos = 4 * SECOND;
 
 /// A prober that is woken this much too late has not been running: the process was paused, or starved.
 const STANDSTILL: Nanos = SECOND;
-
-/// The packets of one protocol.
-pub(crate) trait Codec: Send + 'static {
-    /// A new run starts.
-    fn begin(&mut self, now: &Now);
-
-    /// Writes a probe. Returns its length, and what [`Reply::echo`] must be.
-    fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)>;
-
-    fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection>;
-
-    /// Why a reply that was decoded measures something else than was asked for, if it does. Its probe is then lost.
-    fn refusal(&self, _datagram: &Datagram<'_>, _now: &Now) -> Option<&'static str> {
-        None
-    }
-
-    /// Takes what else the first reply to a probe holds. An error ends the test, for the reason given.
-    fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str>;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Rejection {
-    /// It belongs to another session between the same ports.
-    Foreign,
-    Unusable,
-    Unauthentic,
-}
-
-#[derive(Debug)]
-pub(crate) enum Event {
-    /// An interval is complete. It is the `last` if its run is over.
-    Interval {
-        tally: Box<Tally>,
-        /// The time that has been decided since the interval before.
-        spans: Vec<Span>,
-        last: bool,
-        /// The run was stopped before its time.
-        is_cut_short: bool,
-    },
-    Path {
-        available: bool,
-        since: Timestamp,
-    },
-    /// It has changed. A prober that is dropped does not say that it has stopped.
-    State(ProberState),
-    /// It begins anew, and has closed the interval that was in progress.
-    Restart,
-    /// Only when traced: a reply of so many bytes, and its TTL.
-    Reply {
-        sequence: u32,
-        verdict: ReplyKind,
-        length: usize,
-        ttl: u8,
-    },
-    /// Only when traced.
-    TimedOut {
-        sequence: u32,
-    },
-    /// Only when traced.
-    Unsent {
-        sequence: u32,
-        cause: String,
-    },
-}
-
-/// How a test is getting on.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Progress {
-    /// The interval in progress, during a run.
-    pub current: Option<Box<Tally>>,
-    /// A run is yet to start.
-    pub pending: bool,
-    pub repeats_left: Option<u32>,
-    /// Why the last probe could not be sent, what the last reply refused, or why the test ended early.
-    pub local_error: Option<String>,
-    /// Counts since the test was attached, between runs too.
-    pub sent: u64,
-    pub late: u64,
-    pub duplicates: u64,
-    pub unauthentic: u64,
-}
 
 pub(crate) struct Prober<C> {
     pub codec: C,
@@ -232,6 +153,11 @@ impl<C: Codec> Prober<C> {
         &self.envelope
     }
 
+    /// Where the further probes go.
+    pub fn set_destination(&mut self, destination: SocketAddr) {
+        self.envelope.destination = destination;
+    }
+
     /// On a member link: where its probes go, as far as that is known. Each reply tells it too.
     pub fn set_next_hop(&mut self, address: Option<MacAddress>) {
         self.envelope.next_hop = address.or(self.envelope.next_hop);
@@ -285,7 +211,7 @@ impl<C: Codec> Prober<C> {
     }
 
     /// See [`Task::wake`].
-    pub(super) fn advance(&mut self, io: &mut impl ProberIo) {
+    pub fn advance(&mut self, io: &mut impl ProberIo) {
         if let Phase::New { turn } = self.phase {
             let now = io.now().monotonic;
             self.plan_run(now + turn.map_or(0, |turn| (turn.offset - now.0).rem_euclid(turn.period)));
@@ -301,7 +227,7 @@ impl<C: Codec> Prober<C> {
             }
             _ => {}
         }
-        if self.has_probes_left() {
+        if self.may_send() {
             self.send(&now, io);
         }
         self.settle(&now, io);
@@ -310,35 +236,27 @@ impl<C: Codec> Prober<C> {
     }
 
     /// See [`Task::receive`].
-    pub(super) fn take_reply(&mut self, datagram: &Datagram<'_>, io: &mut impl ProberIo) -> bool {
+    pub fn take_reply(&mut self, datagram: &Datagram<'_>, io: &mut impl ProberIo) -> bool {
         let now = io.recently();
         self.note_standstill(now.monotonic);
-        let (Some(meter), Ok(reply)) = (&mut self.meter, self.codec.decode(datagram, &now)) else {
-            return false;
+        let verdict = match self.codec.decode(datagram, &now) {
+            Ok(reply) => {
+                if self.take_refusal(&reply, datagram, &now) {
+                    return true;
+                }
+                self.count_reply(&reply, datagram.payload.len(), datagram.ttl, &now)
+            }
+            Err(Rejection::Failed { sequence, failure }) => self.take_failure(sequence, failure, &now),
+            Err(_) => ReplyKind::Unknown,
         };
-        if let Some(reason) = self.codec.refusal(datagram, &now).filter(|_| meter.awaits(&reply)) {
-            meter.receive_error();
-            self.detector.refused(reason);
-            _ = self.codec.inspect(datagram, &now);
-            self.report_state();
-            return true;
-        }
-        let verdict = meter.reply(&reply, &now);
         let mut outcome = Ok(());
         match verdict {
             ReplyKind::Unknown => return false,
             ReplyKind::Answer { .. } => {
-                self.detector.answered();
                 self.set_next_hop(datagram.last_hop);
                 outcome = self.codec.inspect(datagram, &now);
             }
-            ReplyKind::Duplicate => self.progress.duplicates += 1,
-            ReplyKind::Late => self.progress.late += 1,
-        }
-        if self.traced {
-            let length = datagram.payload.len();
-            let ttl = datagram.ttl;
-            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
+            ReplyKind::Duplicate | ReplyKind::Late | ReplyKind::Failed(_) => {}
         }
         self.settle(&now, io);
         if let Err(reason) = outcome {
@@ -350,7 +268,56 @@ impl<C: Codec> Prober<C> {
         true
     }
 
-    pub(super) fn halt(&mut self, io: &mut impl ProberIo) {
+    /// The reply to a probe that is a connection. [`Self::advance`] is to follow.
+    pub fn take_connection(&mut self, reply: &Reply, phases: &Phases, now: &Now) {
+        if let (ReplyKind::Answer { .. }, Some(meter)) = (self.count_reply(reply, 0, 0, now), &mut self.meter)
+        {
+            meter.add_phases(reply.sequence, phases);
+        }
+    }
+
+    /// The probe is lost, if it is still awaited.
+    pub fn take_failure(&mut self, sequence: u32, failure: Failure, now: &Now) -> ReplyKind {
+        if !self.meter.as_mut().is_some_and(|meter| meter.fail(sequence, failure)) {
+            return ReplyKind::Unknown;
+        }
+        let verdict = ReplyKind::Failed(failure);
+        if self.traced {
+            (self.sink)(Event::Reply { sequence, verdict, length: 0, ttl: 0 });
+        }
+        self.detector.failed(failure, now.monotonic);
+        self.report_state();
+        verdict
+    }
+
+    /// Returns whether the reply was a refusal.
+    fn take_refusal(&mut self, reply: &Reply, datagram: &Datagram<'_>, now: &Now) -> bool {
+        let Some(reason) = self.codec.refusal(datagram, now) else { return false };
+        let Some(meter) = self.meter.as_mut().filter(|meter| meter.awaits(reply)) else { return false };
+        meter.receive_error();
+        self.detector.refused(reason);
+        _ = self.codec.inspect(datagram, now);
+        self.report_state();
+        true
+    }
+
+    fn count_reply(&mut self, reply: &Reply, length: usize, ttl: u8, now: &Now) -> ReplyKind {
+        let verdict = self.meter.as_mut().map_or(ReplyKind::Unknown, |meter| meter.reply(reply, now));
+        match verdict {
+            ReplyKind::Unknown => return verdict,
+            ReplyKind::Answer { .. } => self.detector.answered(),
+            ReplyKind::Duplicate => self.progress.duplicates += 1,
+            ReplyKind::Late => self.progress.late += 1,
+            ReplyKind::Failed(_) => {}
+        }
+        if self.traced {
+            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length, ttl });
+        }
+        verdict
+    }
+
+    /// See [`Task::close`].
+    pub fn halt(&mut self, io: &mut impl ProberIo) {
         let now = io.now();
         self.note_standstill(now.monotonic);
         self.settle(&now, io);
@@ -420,6 +387,12 @@ impl<C: Codec> Prober<C> {
             && self.cutoff.is_none_or(|cutoff| self.pacer.due() < cutoff)
     }
 
+    fn may_send(&self) -> bool {
+        let is_waiting =
+            self.pacer.awaits_replies() && self.meter.as_ref().is_some_and(|it| !it.is_settled());
+        self.has_probes_left() && !is_waiting
+    }
+
     fn send(&mut self, now: &Now, io: &mut impl ProberIo) {
         let flow_label = self.envelope.flow_label + self.next_flow(SweptField::FlowLabel) as u32;
         let envelope = Envelope { flow_label, ..self.envelope };
@@ -461,12 +434,17 @@ impl<C: Codec> Prober<C> {
 
     fn settle(&mut self, now: &Now, io: &mut impl ProberIo) {
         let Some(meter) = &mut self.meter else { return };
+        let was_settled = meter.is_settled();
         let timed_out = |sequence| {
+            self.detector.timed_out(now.monotonic);
             if self.traced {
                 (self.sink)(Event::TimedOut { sequence });
             }
         };
         meter.settle(now, io.read_until(), timed_out, |sent| io.claim_local_drop(sent));
+        if self.pacer.awaits_replies() && !was_settled && meter.is_settled() {
+            self.pacer.put_off(now.monotonic);
+        }
         if meter.is_settled() && self.phase == Phase::Running && !self.has_probes_left() {
             self.phase = Phase::Lingering { until: now.monotonic + LINGER };
         }
@@ -517,12 +495,17 @@ impl<C: Codec> Task for Prober<C> {
         match self.codec.decode(datagram, now) {
             Err(Rejection::Foreign) => return false,
             Err(Rejection::Unauthentic) => self.progress.unauthentic += 1,
-            Err(Rejection::Unusable) | Ok(_) => {}
+            Err(Rejection::Unusable | Rejection::Failed { .. }) | Ok(_) => {}
         }
         if let Some(meter) = &mut self.meter {
             meter.receive_error();
         }
         true
+    }
+
+    fn icmp_error(&mut self, error: &IcmpError, now: &Now) -> bool {
+        let sequence = self.codec.quoted_probe(error);
+        sequence.is_some_and(|sequence| self.take_failure(sequence, error.into(), now) != ReplyKind::Unknown)
     }
 
     fn departed(&mut self, sequence: u32, time: Timestamp) {
@@ -551,7 +534,7 @@ impl<C: Codec> Task for Prober<C> {
         match self.phase {
             Phase::Pending => Some(self.pacer.due()),
             Phase::Running => {
-                let slot = self.has_probes_left().then(|| self.pacer.due());
+                let slot = self.may_send().then(|| self.pacer.due());
                 slot.into_iter().chain(self.meter.as_ref()?.deadline()).chain(self.detector.deadline()).min()
             }
             Phase::Lingering { until } => Some(until),

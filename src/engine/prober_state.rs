@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::schedule::Schedule;
+use crate::stats::Failure;
 use crate::time::{Monotonic, Nanos, SECOND};
 
 /// How long the probes of a whole run, or of a whole sliding window, may go unanswered before that is
@@ -31,7 +32,7 @@ pub(crate) enum Stage {
 pub(crate) enum ProberFault {
     /// The sender lacks a key, its address or its interface.
     CannotSend(Arc<str>),
-    /// The kernel has no way to the reflector, or may not use it.
+    /// The kernel has no way to the far end, or may not use it, or errors come back for the probes.
     NoRoute(Arc<str>),
     /// See [`SILENCE`].
     Unanswered,
@@ -57,11 +58,20 @@ pub(super) struct FaultDetector {
     unanswered: u32,
     /// When they count as [`ProberFault::Unanswered`].
     silent_at: Option<Monotonic>,
+    /// Only once an error has come back.
+    errors: Option<Box<Errors>>,
+}
+
+struct Errors {
+    /// The one that is reported, until a probe is answered.
+    standing: Option<(Failure, ProberFault)>,
+    reported: Monotonic,
+    latest: Monotonic,
 }
 
 impl FaultDetector {
     pub fn fault(&self) -> Option<&ProberFault> {
-        self.fault.as_ref()
+        self.fault.as_ref().or_else(|| Some(&self.errors.as_ref()?.standing.as_ref()?.1))
     }
 
     pub fn sent(&mut self, schedule: &Schedule, now: Monotonic) {
@@ -85,7 +95,31 @@ impl FaultDetector {
         }
     }
 
+    /// An error has come back. At most one in a second is reported, however often they change.
+    pub fn failed(&mut self, failure: Failure, now: Monotonic) {
+        self.heard_back();
+        let first = || Box::new(Errors { standing: None, reported: now + -SECOND, latest: now });
+        let errors = self.errors.get_or_insert_with(first);
+        errors.latest = now;
+        if now - errors.reported >= SECOND && errors.standing.as_ref().is_none_or(|(it, _)| *it != failure) {
+            errors.standing = Some((failure, ProberFault::NoRoute(failure.to_string().into())));
+            errors.reported = now;
+        }
+    }
+
+    /// Routers limit the rate of their errors, so one timeout does not show that those have ended.
+    pub fn timed_out(&mut self, now: Monotonic) {
+        self.errors.take_if(|errors| now - errors.latest > SILENCE);
+    }
+
     pub fn answered(&mut self) {
+        self.heard_back();
+        if let Some(errors) = &mut self.errors {
+            errors.standing = None;
+        }
+    }
+
+    fn heard_back(&mut self) {
         self.unanswered = 0;
         self.silent_at = None;
         self.fault.take_if(|fault| fault.is_of_replies());

@@ -19,8 +19,16 @@ pub(crate) struct Route {
     pub peer_port: Option<u16>,
 }
 
-/// A route in the network that it applies to.
-type Key = (NetworkId, Route);
+/// Where a route applies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Domain {
+    /// On all UDP sockets of a network that tasks can share.
+    Network(NetworkId),
+    /// On the one socket with this key.
+    Socket(u32),
+}
+
+type Key = (Domain, Route);
 
 /// Which of two tasks with the same route is asked first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,8 +56,8 @@ pub(super) struct Routes {
     hasher: RandomState,
     /// By task.
     entries: Vec<Entry>,
-    /// The network, the port and the task of each listener.
-    listeners: BTreeSet<(NetworkId, u16, usize)>,
+    /// The domain, the port and the task of each listener.
+    listeners: BTreeSet<(Domain, u16, usize)>,
     /// How many tasks use each combination of fields, so that the others cost no look-up.
     shapes: [usize; 8],
 }
@@ -63,8 +71,8 @@ struct Entry {
 }
 
 impl Routes {
-    pub fn insert(&mut self, network: NetworkId, route: Route, role: Role, task: usize) {
-        let key = (network, route);
+    pub fn insert(&mut self, domain: Domain, route: Route, role: Role, task: usize) {
+        let key = (domain, route);
         let entry = Entry { key, role, next: None };
         self.entries.resize(self.entries.len().max(task + 1), entry);
         let mut tasks: Vec<_> = self.with_key(key).collect();
@@ -73,20 +81,20 @@ impl Routes {
         self.entries[task] = entry;
         self.link(key, &tasks);
         self.shapes[route.shape()] += 1;
-        self.listeners.extend((role == Role::Listener).then_some((network, route.port, task)));
+        self.listeners.extend((role == Role::Listener).then_some((domain, route.port, task)));
     }
 
     pub fn remove(&mut self, task: usize) {
-        let key @ (network, route) = self.entries[task].key;
+        let key @ (domain, route) = self.entries[task].key;
         let others: Vec<_> = self.with_key(key).filter(|&other| other != task).collect();
         self.unlink(key);
         self.link(key, &others);
         self.shapes[route.shape()] -= 1;
-        self.listeners.remove(&(network, route.port, task));
+        self.listeners.remove(&(domain, route.port, task));
     }
 
-    pub fn listeners(&self, network: NetworkId, port: u16) -> impl Iterator<Item = usize> {
-        self.listeners.range((network, port, 0)..=(network, port, usize::MAX)).map(|&(.., task)| task)
+    pub fn listeners(&self, domain: Domain, port: u16) -> impl Iterator<Item = usize> {
+        self.listeners.range((domain, port, 0)..=(domain, port, usize::MAX)).map(|&(.., task)| task)
     }
 
     pub fn role(&self, task: usize) -> Role {
@@ -99,13 +107,13 @@ impl Routes {
     }
 
     /// The first task that exchanges packets between just these two ends.
-    pub fn session(&self, network: NetworkId, peer: SocketAddr, local: SocketAddr) -> Option<usize> {
-        self.with_key((network, Route::between(local, peer))).next()
+    pub fn session(&self, domain: Domain, peer: SocketAddr, local: SocketAddr) -> Option<usize> {
+        self.with_key((domain, Route::between(local, peer))).next()
     }
 
     pub fn matching(
         &self,
-        network: NetworkId,
+        domain: Domain,
         peer: SocketAddr,
         local: SocketAddr,
     ) -> impl Iterator<Item = usize> {
@@ -115,7 +123,7 @@ impl Routes {
             peer: (shape & PEER != 0).then(|| peer.ip()),
             peer_port: (shape & PEER_PORT != 0).then(|| peer.port()),
         });
-        routes.flat_map(move |route| self.with_key((network, route)))
+        routes.flat_map(move |route| self.with_key((domain, route)))
     }
 
     fn with_key(&self, key: Key) -> impl Iterator<Item = usize> {
@@ -151,6 +159,11 @@ impl Route {
         Self { port: local.port(), local: address, peer: Some(peer.ip()), peer_port: Some(peer.port()) }
     }
 
+    /// All that comes to a port, or to the identifier of ICMP echo requests.
+    pub fn any_peer(port: u16) -> Self {
+        Self { port, local: None, peer: None, peer_port: None }
+    }
+
     fn shape(&self) -> usize {
         self.peer.map_or(0, |_| PEER)
             | self.peer_port.map_or(0, |_| PEER_PORT)
@@ -168,8 +181,8 @@ mod tests {
         let local = "192.0.2.2:862".parse().unwrap();
         let exact = Route::between(local, peer);
         let any = Route { port: 862, local: None, peer: None, peer_port: None };
-        let own = NetworkId::default();
-        let red = NetworkId { vrf: 7, ..own };
+        let own = Domain::Network(NetworkId::default());
+        let red = Domain::Network(NetworkId { vrf: 7, ..NetworkId::default() });
         let mut routes = Routes::default();
         routes.insert(own, any, Role::Listener, 4);
         routes.insert(own, Route { local: exact.local, ..any }, Role::Listener, 3);

@@ -8,6 +8,8 @@
 //! The further source ports of a sweep count as endpoints of its first port. So they have the same home, are shared and
 //! steered along with it, and a session has all its sockets on one thread.
 
+mod unlisted;
+
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
@@ -21,7 +23,7 @@ use smallvec::SmallVec;
 
 use super::endpoint::{BindError, Endpoint};
 use super::files::{FileClaim, Files};
-use super::port::Port;
+use super::port::{Port, SocketKind};
 use super::routes::Route;
 use super::worker::Mailbox;
 use crate::sys::netlink::MacAddress;
@@ -46,6 +48,7 @@ struct Lease {
 
 /// The sockets that are bound to one endpoint.
 struct SocketGroup {
+    kind: SocketKind,
     /// With the names that it was first bound by.
     endpoint: Endpoint,
     scope: ResolvedScope,
@@ -74,6 +77,7 @@ pub(super) struct Table {
 #[derive(Default)]
 struct Open {
     ports: HashMap<PortId, PortSockets>,
+    raw_icmp: HashMap<(SocketAddr, ScopeId), Weak<Lease>>,
     /// A packet thread may still hold a socket that is no longer listed.
     closing: bool,
 }
@@ -210,7 +214,14 @@ impl Table {
         })?;
         let first_port = first_port.unwrap_or(address.port());
         let endpoint = Endpoint { address, ..endpoint.clone() };
-        let group = SocketGroup { endpoint, scope, first_port, members: Mutex::default(), tasks: 0.into() };
+        let group = SocketGroup {
+            kind: SocketKind::Udp,
+            endpoint,
+            scope,
+            first_port,
+            members: Mutex::default(),
+            tasks: 0.into(),
+        };
         self.add_member(&group, socket, file)?;
         if let Some(steering) = open.ports.get(&group.port()).and_then(|port| port.steering.as_ref()) {
             if steering.sockets > 1 {
@@ -231,7 +242,7 @@ impl Table {
         let peer = route.peer.map(|address| Peer { address, port: route.peer_port });
         let mut open = self.open.lock();
         let mut number = 0;
-        if let Some(port) = open.ports.get_mut(&group.port()) {
+        if let Some(port) = open.ports.get_mut(&group.port()).filter(|_| group.kind == SocketKind::Udp) {
             if group.tasks.load(Relaxed) > 0 {
                 self.share(port);
             }
@@ -349,12 +360,14 @@ impl Table {
         let member = Member { socket: Arc::new(socket), mailbox, _file: file };
         let key = member.key();
         member.mailbox.watch(&member.socket, key).map_err(|error| self.explain(&group.endpoint, error))?;
-        let port = Box::new(Port::new(
+        let mut port = Box::new(Port::new(
             member.socket.clone(),
             group.endpoint.address,
             group.scope.clone(),
             members.is_empty(),
         ));
+        port.kind = group.kind;
+        port.files = (group.kind == SocketKind::RawIcmp).then(|| self.files.clone());
         member.mailbox.post(move |worker| worker.open_socket(key, port));
         members.push(member);
         Ok(())

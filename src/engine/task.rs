@@ -8,7 +8,7 @@ use super::clock::Clock;
 use super::port::Port;
 use super::routes::Role;
 use super::transmitter::{Origin, SendReports};
-use crate::sys::udp::{Datagram, Envelope, Outbox};
+use crate::sys::udp::{Datagram, Envelope, IcmpError, Outbox};
 use crate::time::{Monotonic, Nanos, Now, Timestamp};
 
 /// A state machine on a packet thread. No method may block.
@@ -18,6 +18,12 @@ pub(crate) trait Task: Any + Send {
 
     /// Offers a datagram that every task has declined, to be counted as an error.
     fn count_stray(&mut self, _datagram: &Datagram<'_>, _now: &Now) -> bool {
+        false
+    }
+
+    /// Offers an error about a datagram that the task may have sent. Only a socket for ICMP, or one that was bound to
+    /// report errors, has any. The task's deadline is not asked anew.
+    fn icmp_error(&mut self, _error: &IcmpError, _now: &Now) -> bool {
         false
     }
 

@@ -144,6 +144,7 @@ impl Tasks {
         let deadline = task.deadline();
         self.set_deadline(index, deadline);
         self.report_departures();
+        self.report_errors(index);
         result
     }
 
@@ -163,6 +164,16 @@ impl Tasks {
     pub fn read_late_departures(&mut self, port: &mut Port, has_errors: bool) {
         port.read_late_departures(has_errors, self.clock.last().wall, &mut self.reports);
         self.report_departures();
+        self.report_errors(port.latest_sender);
+    }
+
+    /// To the only task of the socket that has been read.
+    fn report_errors(&mut self, index: usize) {
+        for error in self.reports.errors.drain(..) {
+            if let Some(slot) = self.slots.get_mut(index) {
+                slot.task.icmp_error(&error, &self.clock.now());
+            }
+        }
     }
 
     fn report_departures(&mut self) {

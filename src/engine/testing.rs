@@ -1,13 +1,14 @@
-//! A real prober on a virtual clock, with a path that answers at once or not at all.
+//! A real prober on a virtual clock, with a path that answers at once or not at all, or that follows a script.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::mpsc;
 
 use super::prober_io::ProberIo;
 use super::{Codec, Event, Prober, Rejection, Schedule, Task};
-use crate::stats::Reply;
-use crate::sys::udp::{Datagram, Envelope};
-use crate::time::{Monotonic, Now, Timestamp};
+use crate::stats::{Reply, Tally};
+use crate::sys::udp::{Datagram, Envelope, IcmpError};
+use crate::time::{Monotonic, Nanos, Now, Timestamp};
 
 /// What becomes of a probe.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -33,9 +34,9 @@ pub(crate) struct Echo;
 struct VirtualIo {
     now: Now,
     path: Path,
-    buffer: [u8; 4],
-    /// The probe that is on its way back.
-    reply: Option<[u8; 4]>,
+    buffer: Vec<u8>,
+    /// The probe that the path has taken.
+    reply: Option<Vec<u8>>,
 }
 
 /// Both clocks show the same.
@@ -64,20 +65,7 @@ impl VirtualProber {
             self.io.now = at(deadline.max(start).max(self.io.now.monotonic));
             self.prober.advance(&mut self.io);
             if let Some(payload) = self.io.reply.take() {
-                let address = ([192, 0, 2, 2], 862).into();
-                let datagram = Datagram {
-                    payload: &payload,
-                    source: address,
-                    destination: address,
-                    to_group: false,
-                    is_reassembled: false,
-                    interface: 0,
-                    last_hop: None,
-                    traffic_class: 0,
-                    ttl: 255,
-                    arrived: self.io.now.wall,
-                    stamped_by_kernel: false,
-                };
+                let datagram = Datagram::made_up(&payload, ([192, 0, 2, 2], 862).into(), self.io.now.wall);
                 self.prober.take_reply(&datagram, &mut self.io);
             }
         }
@@ -103,12 +91,56 @@ impl VirtualProber {
     }
 }
 
+/// What comes back for a probe.
+pub(crate) enum Response {
+    Datagram(Vec<u8>),
+    Error(IcmpError),
+}
+
+/// Runs a schedule that ends, against `peer`. `respond` is given each probe and its time, and says what comes back how
+/// much later.
+pub(crate) fn run_scripted(
+    codec: impl Codec,
+    schedule: Schedule,
+    peer: SocketAddr,
+    mut respond: impl FnMut(&[u8], Monotonic) -> Vec<(Nanos, Response)>,
+) -> Vec<Event> {
+    let (sink, events) = mpsc::channel();
+    let prober = Prober::new(codec, schedule, Envelope::to(peer), move |event| sink.send(event).unwrap());
+    let (mut prober, mut io) = (prober.starting_at(Monotonic(0)), VirtualIo::default());
+    let mut returning = Vec::<(Monotonic, Response)>::new();
+    while let Some(deadline) = prober.deadline() {
+        let now =
+            returning.iter().map(|(time, _)| *time).fold(deadline, Monotonic::min).max(io.now.monotonic);
+        io.now = at(now);
+        for (_, response) in returning.extract_if(.., |(time, _)| *time == now) {
+            match response {
+                Response::Datagram(it) => {
+                    prober.take_reply(&Datagram::made_up(&it, peer, io.now.wall), &mut io)
+                }
+                Response::Error(error) => prober.icmp_error(&error, &io.now),
+            };
+        }
+        prober.advance(&mut io);
+        if let Some(probe) = io.reply.take() {
+            returning
+                .extend(respond(&probe, now).into_iter().map(|(delay, response)| (now + delay, response)));
+        }
+    }
+    events.try_iter().collect()
+}
+
+pub(crate) fn intervals(events: Vec<Event>) -> Vec<Box<Tally>> {
+    let tally = |event| if let Event::Interval { tally, .. } = event { Some(tally) } else { None };
+    events.into_iter().filter_map(tally).collect()
+}
+
 impl Codec for Echo {
     fn begin(&mut self, _: &Now) {}
 
     fn encode(&mut self, sequence: u32, _: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
-        buffer.copy_from_slice(&sequence.to_be_bytes());
-        Ok((buffer.len(), 0))
+        buffer[..4].copy_from_slice(&sequence.to_be_bytes());
+        Ok((4, 0))
     }
 
     fn decode(&self, datagram: &Datagram<'_>, _: &Now) -> Result<Reply, Rejection> {
@@ -135,12 +167,13 @@ impl ProberIo for VirtualIo {
     }
 
     fn buffer(&mut self) -> &mut [u8] {
+        self.buffer.resize(512, 0);
         &mut self.buffer
     }
 
-    fn send(&mut self, _: usize, _: Envelope, _: u32, _: bool) -> io::Result<()> {
+    fn send(&mut self, length: usize, _: Envelope, _: u32, _: bool) -> io::Result<()> {
         match self.path {
-            Path::Answers => self.reply = Some(self.buffer),
+            Path::Answers => self.reply = Some(self.buffer[..length].to_vec()),
             Path::Drops => {}
             Path::NoRoute | Path::NoAddress => return Err(io::ErrorKind::NetworkUnreachable.into()),
         }

@@ -10,7 +10,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::sys::cache;
-use crate::sys::udp::{Batch, Envelope, Outbox, SendOptions, Socket};
+use crate::sys::udp::{Batch, Envelope, IcmpError, Outbox, SendOptions, Socket};
 use crate::time::{Nanos, SECOND, Timestamp};
 
 /// A time of departure is awaited while fewer datagrams than this have followed.
@@ -43,12 +43,19 @@ pub(super) struct SendReports {
     pub departures: Vec<(Origin, Option<Timestamp>)>,
     /// Only of those that were queued.
     pub failures: Vec<(Origin, io::Error)>,
+    /// Only of a socket that has one task.
+    pub errors: Vec<IcmpError>,
     batch: Batch,
 }
 
 impl SendReports {
     pub fn new() -> Self {
-        Self { departures: Vec::new(), failures: Vec::new(), batch: Batch::for_departures() }
+        Self {
+            departures: Vec::new(),
+            failures: Vec::new(),
+            errors: Vec::new(),
+            batch: Batch::for_departures(),
+        }
     }
 }
 
@@ -70,7 +77,12 @@ impl Transmitter {
         reports: &mut SendReports,
     ) -> io::Result<()> {
         self.options.change(&self.socket, envelope.options())?;
-        let outcome = self.socket.send(payload, envelope);
+        let mut outcome = self.socket.send(payload, envelope);
+        if outcome.is_err() && self.socket.reports_errors() {
+            // The failure may have been that of an earlier datagram.
+            self.renumber(reports);
+            outcome = self.socket.send(payload, envelope);
+        }
         match outcome {
             _ if envelope.departure.is_none() => {}
             Ok(()) => self.await_departures([origin], reports),
@@ -132,6 +144,9 @@ impl Transmitter {
             if let Some(origin) = awaited.and_then(|it| it.take_if(|origin| origin.handed_over <= time)) {
                 reports.departures.push((origin, Some(time)));
             }
+        }
+        if self.socket.reports_errors() {
+            reports.errors.extend(reports.batch.errors());
         }
     }
 

@@ -16,11 +16,11 @@ use smallvec::SmallVec;
 use super::closer::Closer;
 use super::files::Files;
 use super::load::{BUSY_SLEEP, LoadDetector};
-use super::port::Port;
-use super::routes::{Role, Route, Routes};
+use super::port::{Port, SocketKind};
+use super::routes::{Domain, Role, Route, Routes};
 use super::task::{Io, Task};
 use super::tasks::{Slot, Tasks};
-use crate::sys::udp::{Batch, Socket};
+use crate::sys::udp::{Batch, IcmpMessage, Socket};
 use crate::sys::{cache, clock, process};
 use crate::time::{Monotonic, SECOND};
 use crate::vitals::Guard;
@@ -318,23 +318,33 @@ impl Worker {
         let now = tasks.clock.now();
         self.load.count(self.datagrams.lengths().count(), now.monotonic);
         let listening = port.listeners > 0;
-        let network = port.network();
+        let domain = port.domain();
         // The aggregate's socket gets the same datagrams as that of a member link.
         let is_copy = port.is_on_member_link();
         tasks.is_batching =
             !is_copy && self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
         let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
-        if port.is_shared() && !listening {
+        if port.is_shared() && !listening && port.kind == SocketKind::Udp {
             let (sources, local) = (self.datagrams.sources(), port.routed_as(port.address));
-            expected.extend(sources.filter_map(|source| self.routes.session(network, source, local)));
+            expected.extend(sources.filter_map(|source| self.routes.session(domain, source, local)));
         }
         for (done, datagram) in self.datagrams.datagrams(port.address).enumerate() {
             tasks.prefetch_following(&expected, done);
             if datagram.to_group && !port.is_first {
                 continue;
             }
+            let datagram = match (port.kind == SocketKind::RawIcmp).then(|| IcmpMessage::read(datagram)) {
+                None => datagram,
+                Some(Some(IcmpMessage::EchoReply(reply))) => reply,
+                Some(Some(IcmpMessage::Error { local, error })) => {
+                    let mut senders = self.routes.matching(domain, error.destination, local);
+                    senders.any(|index| tasks.slots[index].task.icmp_error(&error, &now));
+                    continue;
+                }
+                Some(None) => continue,
+            };
             let local = port.routed_as(datagram.destination);
-            let matching = || self.routes.matching(network, datagram.source, local);
+            let matching = || self.routes.matching(domain, datagram.source, local);
             // On a further port of a sweep, the other tasks of its first port have no say.
             let is_further = local.port() != datagram.destination.port();
             let is_asked = |slot: &Slot| !is_further || slot.sockets.contains(&key);
@@ -414,17 +424,21 @@ impl Worker {
         route: Route,
         sockets: SmallVec<[usize; 2]>,
     ) {
-        let network = self.ports[sockets[0]].as_deref().map(Port::network).unwrap_or_default();
+        let first = sockets[0];
+        let domain = self.ports[first].as_deref().map_or(Domain::Network(Default::default()), Port::domain);
         for &key in sockets.iter().skip(1).filter(|_| role == Role::Session) {
-            if let Ok([Some(first), Some(further)]) = self.ports.get_disjoint_mut([sockets[0], key]) {
+            if let Ok([Some(first), Some(further)]) = self.ports.get_disjoint_mut([first, key]) {
                 further.follow(first);
             }
         }
         let index = self.tasks.insert(id, task, sockets);
-        self.routes.insert(network, route, role, index);
+        if let Some(port) = &mut self.ports[first] {
+            port.latest_sender = index;
+        }
+        self.routes.insert(domain, route, role, index);
         self.count_listeners(index, 1);
         if let Some(peer) = route.peer.filter(|_| role == Role::Session) {
-            for listener in self.routes.listeners(network, route.port) {
+            for listener in self.routes.listeners(domain, route.port) {
                 self.tasks.slots[listener].task.session_attached(peer, route.port);
             }
         }

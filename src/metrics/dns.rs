@@ -1,19 +1,19 @@
 //! DNS response time and loss (RFC 8912, Section 6).
 
-use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU16, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 
-use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE, header_buffer};
+use simple_dns::{PacketFlag, header_buffer};
 use tokio_util::sync::CancellationToken;
 
 use super::{Instrument, NOT_BEGUN, Report, Request, Value};
+use crate::checks::dns::{Queries, Question};
 use crate::engine::{
     BindError, Codec, Endpoint, Engine, Event, Io, PendingSummary, Prober, Rejection, Replicas, Route,
     Schedule, Stream, Task, check_ends,
 };
+use crate::net::resolver::message::{A, AAAA};
 use crate::registry::{Decimal, Output};
 use crate::stats::{Method, Reply, ReplyKind};
 use crate::sys::scope::Scope;
@@ -22,22 +22,12 @@ use crate::time::{MILLISECOND, Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// The most queries that a run is planned to have. With twice as many it ends, and still fits an LMAP result.
 const MAX_QUERIES: i64 = 4000;
-const HEADER: usize = 12;
-const A: u16 = 1;
-const AAAA: u16 = 28;
 
-/// Odd, so that an ID returns only after all the others.
-const ID_STRIDE: u16 = 40_503;
-
-/// The codec of one run.
+/// The codec of one run, which keeps what its rows need.
 pub(super) struct Resolver {
-    message: Vec<u8>,
-    ids: Arc<AtomicU16>,
-    loss_threshold: Nanos,
+    codec: Queries,
     /// By sequence number.
     queries: Vec<Query>,
-    /// Those that may yet be answered. No other reply is taken, since it may be another run's.
-    awaited: VecDeque<(usize, Monotonic)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -76,7 +66,7 @@ pub(super) async fn measure(
         return Err("the mean interval is at least 0.001 s, and no longer than trunc".into());
     }
     let span = request.span(mean, MAX_QUERIES)?;
-    let resolver = Resolver::new(qname, qtype, instrument.query_ids.clone(), loss_threshold)?;
+    let question = question(qname, qtype)?;
 
     let own_server =
         request.is_calibration.then(|| Responder::attach(engine, request.target.ip())).transpose()?;
@@ -103,6 +93,8 @@ pub(super) async fn measure(
     let once =
         Schedule::once(stream, Some(2 * MAX_QUERIES as u64), Method { loss_threshold, ..Method::new(None) });
     let envelope = Envelope::to(server);
+    let resolver =
+        Resolver::new(Queries::new(server, question, instrument.query_ids.clone(), loss_threshold));
     let prober = Prober::new(resolver, Schedule { span: Some(span), ..once }, envelope, sink).traced();
     let test = engine.attach(prober, Route::between(binding.address(), server), binding);
     let summary = pending
@@ -169,73 +161,46 @@ impl QueryOutcome {
     }
 }
 
+/// Any response counts as one, whatever its RCODE.
+pub(super) fn question(qname: &str, qtype: u16) -> Result<Question, String> {
+    if ![A, AAAA].contains(&qtype) {
+        return Err("the qtype is 1, for A, or 28, for AAAA".into());
+    }
+    Question::new(qname, qtype, 0..16).map_err(|_| "the qname is not a domain name in ASCII".into())
+}
+
 impl Resolver {
-    pub fn new(qname: &str, qtype: u16, ids: Arc<AtomicU16>, loss_threshold: Nanos) -> Result<Self, String> {
-        if ![A, AAAA].contains(&qtype) {
-            return Err("the qtype is 1, for A, or 28, for AAAA".into());
-        }
-        // The type `domain-name` of RFC 6991.
-        let is_label = |label: &str| {
-            !label.is_empty() && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
-        };
-        let is_name = qname == "." || qname.strip_suffix('.').unwrap_or(qname).split('.').all(is_label);
-        let message = Name::new(qname).ok().filter(|_| is_name).and_then(|name| {
-            let mut packet = Packet::new_query(0);
-            packet.set_flags(PacketFlag::RECURSION_DESIRED);
-            packet.questions.push(Question::new(name, TYPE::from(qtype).into(), CLASS::IN.into(), false));
-            packet.build_bytes_vec().ok()
-        });
-        let message = message.ok_or("the qname is not a domain name in ASCII")?;
-        Ok(Self { message, ids, loss_threshold, queries: Vec::new(), awaited: VecDeque::new() })
+    pub fn new(codec: Queries) -> Self {
+        Self { codec, queries: Vec::new() }
     }
 
     pub fn take_queries(&mut self) -> Vec<Query> {
-        self.awaited.clear();
         std::mem::take(&mut self.queries)
-    }
-
-    /// The place in `awaited` of the query that this answers.
-    fn find(&self, response: &[u8]) -> Option<usize> {
-        let id = header_buffer::id(response).ok()?;
-        let question = &self.message[HEADER..];
-        // A refusal may leave the question out.
-        let has_question = header_buffer::questions(response).ok()? == 0
-            || response.get(HEADER..self.message.len())?.eq_ignore_ascii_case(question);
-        let is_response = header_buffer::has_flags(response, PacketFlag::RESPONSE).ok()? && has_question;
-        self.awaited.iter().position(|&(sequence, _)| is_response && self.queries[sequence].id == id)
     }
 }
 
 impl Codec for Resolver {
-    fn begin(&mut self, _now: &Now) {}
-
-    fn encode(&mut self, _sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
-        // Twice the threshold, since a reply may have come in time and not yet have been read.
-        while self.awaited.pop_front_if(|(_, sent)| now.monotonic - *sent > 2 * self.loss_threshold).is_some()
-        {
-        }
-        let id = self.ids.fetch_add(ID_STRIDE, Ordering::Relaxed);
-        self.awaited.push_back((self.queries.len(), now.monotonic));
-        self.queries.push(Query { id, sent: now.wall, rcode: None });
-        self.message[..2].copy_from_slice(&id.to_be_bytes());
-        buffer[..self.message.len()].copy_from_slice(&self.message);
-        Ok((self.message.len(), 0))
+    fn begin(&mut self, now: &Now) {
+        self.codec.begin(now);
     }
 
-    fn decode(&self, datagram: &Datagram<'_>, _now: &Now) -> Result<Reply, Rejection> {
-        let (sequence, _) = self.awaited[self.find(datagram.payload).ok_or(Rejection::Foreign)?];
-        let Datagram { arrived, stamped_by_kernel, .. } = *datagram;
-        Ok(Reply { sequence: sequence as u32, arrived, stamped_by_kernel, ..Reply::default() })
+    fn encode(&mut self, sequence: u32, now: &Now, buffer: &mut [u8]) -> io::Result<(usize, u64)> {
+        let encoded = self.codec.encode(sequence, now, buffer)?;
+        self.queries.push(Query { id: self.codec.id().unwrap_or(0), sent: now.wall, rcode: None });
+        Ok(encoded)
     }
 
-    fn inspect(&mut self, datagram: &Datagram<'_>, _now: &Now) -> Result<(), &'static str> {
-        if let Some(index) = self.find(datagram.payload)
-            && let Some((sequence, _)) = self.awaited.remove(index)
+    fn decode(&self, datagram: &Datagram<'_>, now: &Now) -> Result<Reply, Rejection> {
+        self.codec.decode(datagram, now)
+    }
+
+    fn inspect(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(), &'static str> {
+        if let Some((sequence, response)) = self.codec.find(datagram)
+            && let Some(query) = self.queries.get_mut(sequence as usize)
         {
-            // The codec's own type has no room for an unassigned code.
-            self.queries[sequence].rcode = datagram.payload.get(3).map(|flags| flags & 15);
+            query.rcode = Some(response.rcode.0);
         }
-        Ok(())
+        self.codec.inspect(datagram, now)
     }
 }
 

@@ -79,9 +79,7 @@ impl Instrument {
                 udp::measure(&self.engine, request, payload, spacing, &stop).await
             }
             Traffic::Dns { port } => dns::measure(self, request, port, &stop).await,
-            Traffic::Icmp { payload } => {
-                run_blocking(move |stop| icmp::measure(&request, payload, stop), &stop).await
-            }
+            Traffic::Icmp { payload } => icmp::measure(&self.engine, request, payload, &stop).await,
             Traffic::Tcp => run_blocking(move |stop| tcp::measure(&request, stop), &stop).await,
         }?;
         report.add("calibration", is_calibration);

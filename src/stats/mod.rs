@@ -10,6 +10,7 @@ mod delay_log;
 mod direction;
 mod distribution;
 mod meter;
+mod outcomes;
 #[cfg(any(test, feature = "simulation"))]
 pub(crate) mod simulation;
 mod sketch;
@@ -24,6 +25,7 @@ pub(crate) use availability::{Availability, AvailabilityRule};
 pub(crate) use delay_log::Samples;
 pub(crate) use distribution::Percent;
 pub(crate) use meter::{Intervals, Meter, Method, Observation, Reflection, Reply, ReplyKind};
+pub(crate) use outcomes::{Cause, Detail, Failure, Outcomes, Phase, Phases};
 pub(crate) use sketch::Sketch;
 pub(crate) use summary::{
     AvailableTime, Clock, Delay, Direction, Headers, Loss, PerDirection, Spread, Summary, TimestampSource,

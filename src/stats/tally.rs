@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::delay_log::{DelayLog, Delays, Samples};
 use super::distribution::Percent;
 use super::meter::{Method, Observation, Reply};
+use super::outcomes::{OutcomeTally, Outcomes};
 use super::summary::{
     AvailableTime, Clock, Clocks, Delay, Direction, Headers, Instrument, Loss, Packets, Path, PerDirection,
     Summary, TimestampSource,
@@ -19,6 +20,8 @@ pub(crate) struct Tally {
     pub(super) loss: [Bursts; 3],
     /// A flow of a sweep has had no reply, and has loss of unknown direction.
     pub(super) has_silent_flow: bool,
+    /// Only once there is something to count, which for most tests is never.
+    outcomes: Option<Box<OutcomeTally>>,
 }
 
 /// The figures of a [`Summary`] that need no further work. Every running test holds these, and a whole summary
@@ -41,6 +44,7 @@ impl Tally {
             delays: DelayLog::new(),
             loss: Default::default(),
             has_silent_flow: false,
+            outcomes: None,
             method,
         }
     }
@@ -83,6 +87,15 @@ impl Tally {
         clock.one_way_trusted =
             !clock.stepped && one_way.iter().all(|it| it.as_ref().is_some_and(is_credible));
         (summary, samples)
+    }
+
+    pub fn outcomes(&self) -> Outcomes {
+        let lost = self.loss[Direction::TwoWay as usize].lost;
+        self.outcomes.as_deref().unwrap_or(&OutcomeTally::default()).summarize(lost)
+    }
+
+    pub(super) fn outcomes_mut(&mut self) -> &mut OutcomeTally {
+        self.outcomes.get_or_insert_default()
     }
 
     fn loss_in(&self, direction: Direction) -> Option<Loss> {

@@ -16,7 +16,7 @@ pub(crate) mod scope;
 pub(crate) mod socket;
 #[cfg(feature = "metrics")]
 pub(crate) mod tap;
-#[cfg(feature = "twamp")]
+#[cfg(any(feature = "checks", feature = "twamp"))]
 pub(crate) mod tcp;
 pub(crate) mod udp;
 

@@ -100,7 +100,7 @@ impl Reflector {
         let (probe, ids) =
             self.packets.read_probe(datagram.payload).map_err(|rejection| match rejection {
                 Rejection::Unauthentic => Discard::BadHmac,
-                Rejection::Foreign | Rejection::Unusable => Discard::TooShort,
+                Rejection::Foreign | Rejection::Unusable | Rejection::Failed { .. } => Discard::TooShort,
             })?;
         // Where there is an HMAC, it keeps a reply from passing for a probe.
         let as_reply = Reply::parse(datagram.payload, Layout::OPEN)

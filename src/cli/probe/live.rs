@@ -1,7 +1,6 @@
 //! What is shown while a test runs, whatever its protocol.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::sync::mpsc;
@@ -9,7 +8,7 @@ use tokio::sync::mpsc;
 use super::summary::Span;
 use crate::cli::packet_args::Interruption;
 use crate::engine::Event;
-use crate::stats::{ReplyKind, Summary};
+use crate::stats::{ReplyKind, Tally};
 
 /// Lines that may wait for a slow terminal. Further ones are left out, and the summary still counts them.
 const BACKLOG: usize = 1 << 16;
@@ -29,7 +28,8 @@ impl Style {
 
 pub(super) struct Live {
     style: Style,
-    reflector: SocketAddr,
+    /// Who answers.
+    peer: String,
     events: mpsc::Receiver<Event>,
     bar: ProgressBar,
     unanswered: u64,
@@ -37,7 +37,7 @@ pub(super) struct Live {
 
 impl Live {
     /// Also returns the sink for the test's prober.
-    pub fn new(style: Style, count: Option<u64>, reflector: SocketAddr) -> (Self, impl FnMut(Event) + Send) {
+    pub fn new(style: Style, count: Option<u64>, peer: String) -> (Self, impl FnMut(Event) + Send) {
         let (sender, events) = mpsc::channel(BACKLOG);
         let sink = move |event| {
             // The last place is kept for the result.
@@ -50,7 +50,7 @@ impl Live {
             (Style::Bar, None) => styled(ProgressBar::no_length(), "{spinner} {pos} {msg}"),
             _ => ProgressBar::hidden(),
         };
-        (Self { style, reflector, events, bar, unanswered: 0 }, sink)
+        (Self { style, peer, events, bar, unanswered: 0 }, sink)
     }
 
     pub fn heading(&self, text: &str) {
@@ -61,7 +61,7 @@ impl Live {
     }
 
     /// Shows the test's events until its result comes. Calls `stop` if the user has seen enough.
-    pub async fn follow(mut self, interruption: &mut Interruption, stop: impl Fn()) -> Option<Summary> {
+    pub async fn follow(mut self, interruption: &mut Interruption, stop: impl Fn()) -> Option<Box<Tally>> {
         loop {
             let event = tokio::select! {
                 event = self.events.recv() => event?,
@@ -72,7 +72,7 @@ impl Live {
             };
             if let Event::Interval { tally, .. } = event {
                 self.bar.finish_and_clear();
-                return Some(tally.summarize());
+                return Some(tally);
             }
             if self.style == Style::Bar {
                 self.advance(&event);
@@ -93,9 +93,14 @@ impl Live {
                     }
                     ReplyKind::Duplicate => "(duplicate)".into(),
                     ReplyKind::Late => "(late)".into(),
+                    ReplyKind::Failed(failure) => return Some(format!("failed: seq={sequence} {failure}")),
                     ReplyKind::Unknown => return None,
                 };
-                format!("{length} bytes from {}: seq={sequence} ttl={ttl} {remark}", self.reflector)
+                match length {
+                    // A connection has no one packet to tell of.
+                    0 => format!("answer from {}: seq={sequence} {remark}", self.peer),
+                    _ => format!("{length} bytes from {}: seq={sequence} ttl={ttl} {remark}", self.peer),
+                }
             }
             Event::TimedOut { sequence } => format!("no reply: seq={sequence}"),
             Event::Unsent { sequence, ref cause } => format!("seq={sequence} {cause}"),
@@ -106,7 +111,9 @@ impl Live {
     fn advance(&mut self, event: &Event) {
         match event {
             Event::Reply { verdict: ReplyKind::Answer { .. }, .. } => {}
-            Event::TimedOut { .. } | Event::Unsent { .. } => {
+            Event::Reply { verdict: ReplyKind::Failed(_), .. }
+            | Event::TimedOut { .. }
+            | Event::Unsent { .. } => {
                 self.unanswered += 1;
                 self.bar.set_message(format!("({} unanswered)", self.unanswered));
             }

@@ -1,5 +1,7 @@
 //! `ippmd probe`: one test that needs no configuration. `docs/probe.md` describes its output.
 
+#[cfg(feature = "checks")]
+mod check;
 mod live;
 #[cfg(feature = "metrics")]
 mod metric;
@@ -8,12 +10,14 @@ mod summary;
 #[cfg(feature = "twamp")]
 mod twamp;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use live::{Live, Style};
+use serde::Serialize;
 use summary::Outcome;
 
 use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
@@ -23,7 +27,7 @@ use crate::stamp::keys::KeyChain;
 use crate::stamp::oneshot::Options;
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::tlv::request::{AccessReport, Requests};
-use crate::stats::Method;
+use crate::stats::{Method, Summary};
 use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
@@ -34,7 +38,8 @@ const FAILED: u8 = 2;
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 if a reply came, 1 if none did, 2 if the test could not be run.")]
 pub(super) struct Args {
-    /// The reflector, or the TWAMP server: a name or an address. The port is 862 unless given
+    /// The reflector, the TWAMP server or the target of a check: a name or an address. For the first two, the port is
+    /// 862 unless given
     #[arg(value_name = "HOST[:PORT]")]
     target: String,
     /// How many probes to send; 0 goes on until Ctrl-C [default: 10]
@@ -52,9 +57,9 @@ pub(super) struct Args {
     /// The TTL or hop limit
     #[arg(short, long, default_value_t = 255, value_parser = clap::value_parser!(u8).range(1..))]
     ttl: u8,
-    /// A probe that is not answered within this time is lost
-    #[arg(short = 'W', long, value_name = "TIME", default_value = "3", value_parser = parse_time)]
-    timeout: Nanos,
+    /// A probe that is not answered within this time is lost [default: 3]
+    #[arg(short = 'W', long, value_name = "TIME", value_parser = parse_time)]
+    timeout: Option<Nanos>,
     /// Send from this address
     #[arg(short = 'S', long, value_name = "ADDRESS[:PORT]")]
     source: Option<String>,
@@ -109,6 +114,9 @@ pub(super) struct Args {
     #[cfg(feature = "twamp")]
     #[command(flatten)]
     twamp: twamp::Args,
+    #[cfg(feature = "checks")]
+    #[command(flatten)]
+    check: check::Args,
     #[cfg(feature = "metrics")]
     #[command(flatten)]
     metric: metric::Args,
@@ -146,19 +154,30 @@ async fn report(args: &Args) -> anyhow::Result<(String, ExitCode)> {
         &engine::Settings { threads: 1.try_into().ok(), ..Default::default() },
         &Default::default(),
     )?;
+    #[cfg(feature = "checks")]
+    if args.check.is_chosen() {
+        #[cfg(feature = "twamp")]
+        ensure!(!args.twamp.twamp, "--twamp is no check, and cannot be used with one");
+        #[cfg(feature = "metrics")]
+        ensure!(args.metric.metric.is_empty(), "--metric is no check, and cannot be used with one");
+        let outcome = check::measure(args, engine, interruption).await?;
+        return Ok((args.print(&outcome)?, exit_status(&outcome.summary, outcome.local_error.as_deref())));
+    }
     #[cfg(feature = "metrics")]
     if !args.metric.metric.is_empty() {
         return metric::measure(args, engine, interruption).await;
     }
     ensure!(args.interval() > 0, "the interval is at least 10us");
     let outcome = measure(args, &engine, interruption).await?;
-    let status = match outcome.summary.packets {
+    Ok((args.print(&outcome)?, exit_status(&outcome.summary, outcome.local_error.as_deref())))
+}
+
+fn exit_status(summary: &Summary, local_error: Option<&str>) -> ExitCode {
+    ExitCode::from(match summary.packets {
         packets if packets.received > 0 => 0,
-        packets if packets.sent == 0 && outcome.local_error.is_some() => FAILED,
+        packets if packets.sent == 0 && local_error.is_some() => FAILED,
         _ => NO_REPLY,
-    };
-    let text = if args.json { serde_json::to_string_pretty(&outcome)? + "\n" } else { outcome.to_string() };
-    Ok((text, status.into()))
+    })
 }
 
 async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -> anyhow::Result<Outcome> {
@@ -172,13 +191,13 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
     let style = args.style();
     let protocol = if args.light { "twamp-light" } else { "stamp" };
     let packet_size = profile.packet_size();
-    let (live, sink) = Live::new(style, schedule.count, reflector);
+    let (live, sink) = Live::new(style, schedule.count, reflector.to_string());
     let options = Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
     let test = OneShot::start(engine, &options, sink)?;
 
     live.heading(&format!("{} to {}, {packet_size} bytes", protocol.to_uppercase(), args.target));
-    let summary =
-        live.follow(&mut interruption, || test.stop()).await.context("the test ended without a result")?;
+    let tally = live.follow(&mut interruption, || test.stop()).await;
+    let summary = tally.context("the test ended without a result")?.summarize();
     let (progress, answers) = test.progress();
     Ok(Outcome {
         protocol,
@@ -263,13 +282,21 @@ impl Args {
         self.interval.unwrap_or(SECOND)
     }
 
+    fn print(&self, outcome: &(impl Display + Serialize)) -> serde_json::Result<String> {
+        Ok(if self.json { serde_json::to_string_pretty(outcome)? + "\n" } else { outcome.to_string() })
+    }
+
     fn schedule(&self) -> Schedule {
+        self.schedule_with(Method::new(None).loss_threshold)
+    }
+
+    fn schedule_with(&self, default_timeout: Nanos) -> Schedule {
         let count = Some(self.count.unwrap_or(10).into()).filter(|&count| count > 0);
         let stream = match self.poisson {
             true => Stream::Poisson { mean: self.interval(), longest: None },
             false => Stream::Periodic { interval: self.interval() },
         };
-        let loss_threshold = self.timeout;
+        let loss_threshold = self.timeout.unwrap_or(default_timeout);
         let directional = self.stateful;
         Schedule::once(
             stream,

@@ -56,11 +56,7 @@ pub(super) fn without_empty_bins(mut summary: Summary) -> Summary {
 impl Display for Outcome {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n--- {} ---", self.reflector)?;
-        self.counts(f)?;
-        if let Some(two_way) = &self.summary.delay.two_way {
-            self.delays(f, two_way)?;
-            histogram(f, two_way)?;
-        }
+        figures(f, &self.summary, self.bad_hmac)?;
         if let Some(answers) = &self.extensions {
             extensions(f, answers)?;
         }
@@ -76,68 +72,66 @@ impl Display for Outcome {
     }
 }
 
-impl Outcome {
-    fn counts(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Summary { packets, loss, instrument, path, .. } = &self.summary;
-        let two_way = loss.two_way.unwrap_or_default();
-        write!(f, "{} sent, {} received, {} lost", packets.sent, packets.received, two_way.count)?;
-        if let Some(percent) = two_way.percent {
-            write!(f, " ({percent}%)")?;
-        }
-        if let Some((forward, backward)) = loss.forward.zip(loss.backward).filter(|_| two_way.count > 0) {
-            let unknown = packets.lost_in_unknown_direction;
-            write!(
-                f,
-                ": {} forward, {} backward, {unknown} in either direction",
-                forward.count, backward.count
-            )?;
-        }
-        writeln!(f)?;
-        let others = [
-            (packets.unsettled, "still awaited"),
-            (packets.duplicates, "duplicate"),
-            (packets.reordered, "reordered"),
-            (packets.late, "late"),
-            (packets.receive_errors.saturating_sub(self.bad_hmac), "unusable"),
-            (self.bad_hmac, "with a bad HMAC"),
-            (instrument.untimed_replies, "with impossible timestamps"),
-            (path.forward.remarked.unwrap_or(0), "re-marked forward"),
-            (path.backward.remarked.unwrap_or(0), "re-marked backward"),
-        ];
-        list(f, "", &others)?;
-        let own = [
-            (packets.send_errors, "not sent"),
-            (instrument.late_sends, "sent late"),
-            (instrument.missed_slots, "turns missed"),
-            (instrument.local_drops, "dropped"),
-        ];
-        list(f, "on this host: ", &own)
-    }
+/// The counts and the delays. `bad_hmac` is how many of the unusable replies failed theirs.
+pub(super) fn figures(f: &mut Formatter<'_>, summary: &Summary, bad_hmac: u64) -> fmt::Result {
+    counts(f, summary, bad_hmac)?;
+    let Some(two_way) = &summary.delay.two_way else { return Ok(()) };
+    delays(f, summary, two_way)?;
+    histogram(f, two_way)
+}
 
-    fn delays(&self, f: &mut Formatter<'_>, two_way: &Delay) -> fmt::Result {
-        let percentiles = two_way.percentiles.iter().map(|it| format!("p{}", f64::from(it.percent)));
-        row(
-            f,
-            "\n        ",
-            ["min".into(), "avg".into()]
-                .into_iter()
-                .chain(percentiles)
-                .chain(["max".into(), "jitter".into()]),
-        )?;
-        let trusted = self.summary.clock.one_way_trusted;
-        for direction in
-            Direction::ALL.into_iter().filter(|&direction| trusted || direction == Direction::TwoWay)
-        {
-            let Some(delay) = &self.summary.delay[direction] else { continue };
-            let spans = [delay.min, delay.avg].into_iter().chain(delay.percentiles.iter().map(|it| it.delay));
-            let spans = spans.chain([delay.max]).chain(delay.variation.map(|variation| variation.avg));
-            row(f, direction.name(), spans.map(|span| Span(span).to_string()))?;
-        }
-        if !trusted {
-            writeln!(f, "One-way delay is not shown: the two clocks are not known to agree.")?;
-        }
-        writeln!(f)
+fn counts(f: &mut Formatter<'_>, summary: &Summary, bad_hmac: u64) -> fmt::Result {
+    let Summary { packets, loss, instrument, path, .. } = summary;
+    let two_way = loss.two_way.unwrap_or_default();
+    write!(f, "{} sent, {} received, {} lost", packets.sent, packets.received, two_way.count)?;
+    if let Some(percent) = two_way.percent {
+        write!(f, " ({percent}%)")?;
     }
+    if let Some((forward, backward)) = loss.forward.zip(loss.backward).filter(|_| two_way.count > 0) {
+        let unknown = packets.lost_in_unknown_direction;
+        write!(f, ": {} forward, {} backward, {unknown} in either direction", forward.count, backward.count)?;
+    }
+    writeln!(f)?;
+    let others = [
+        (packets.unsettled, "still awaited"),
+        (packets.duplicates, "duplicate"),
+        (packets.reordered, "reordered"),
+        (packets.late, "late"),
+        (packets.receive_errors.saturating_sub(bad_hmac), "unusable"),
+        (bad_hmac, "with a bad HMAC"),
+        (instrument.untimed_replies, "with impossible timestamps"),
+        (path.forward.remarked.unwrap_or(0), "re-marked forward"),
+        (path.backward.remarked.unwrap_or(0), "re-marked backward"),
+    ];
+    list(f, "", &others)?;
+    let own = [
+        (packets.send_errors, "not sent"),
+        (instrument.late_sends, "sent late"),
+        (instrument.missed_slots, "turns missed"),
+        (instrument.local_drops, "dropped"),
+    ];
+    list(f, "on this host: ", &own)
+}
+
+fn delays(f: &mut Formatter<'_>, summary: &Summary, two_way: &Delay) -> fmt::Result {
+    let percentiles = two_way.percentiles.iter().map(|it| format!("p{}", f64::from(it.percent)));
+    row(
+        f,
+        "\n        ",
+        ["min".into(), "avg".into()].into_iter().chain(percentiles).chain(["max".into(), "jitter".into()]),
+    )?;
+    let trusted = summary.clock.one_way_trusted;
+    for direction in Direction::ALL.into_iter().filter(|&direction| trusted || direction == Direction::TwoWay)
+    {
+        let Some(delay) = &summary.delay[direction] else { continue };
+        let spans = [delay.min, delay.avg].into_iter().chain(delay.percentiles.iter().map(|it| it.delay));
+        let spans = spans.chain([delay.max]).chain(delay.variation.map(|variation| variation.avg));
+        row(f, direction.name(), spans.map(|span| Span(span).to_string()))?;
+    }
+    if !trusted && summary.delay.forward.is_some() {
+        writeln!(f, "One-way delay is not shown: the two clocks are not known to agree.")?;
+    }
+    writeln!(f)
 }
 
 fn row(f: &mut Formatter<'_>, name: &str, mut cells: impl Iterator<Item = String>) -> fmt::Result {
@@ -147,7 +141,7 @@ fn row(f: &mut Formatter<'_>, name: &str, mut cells: impl Iterator<Item = String
 }
 
 /// One line of the counts that are not zero, if there are any.
-fn list(f: &mut Formatter<'_>, prefix: &str, counts: &[(u64, &str)]) -> fmt::Result {
+pub(super) fn list(f: &mut Formatter<'_>, prefix: &str, counts: &[(u64, &str)]) -> fmt::Result {
     let parts: Vec<_> =
         counts.iter().filter(|it| it.0 > 0).map(|(count, what)| format!("{count} {what}")).collect();
     if parts.is_empty() { Ok(()) } else { writeln!(f, "{prefix}{}", parts.join(", ")) }

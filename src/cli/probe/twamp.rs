@@ -77,7 +77,8 @@ pub(super) async fn measure(
         sender_port: source.map(|source| source.port()).filter(|&port| port != 0),
         reflector_port: own.reflector_port,
         interface: scope.interface,
-        timeout: args.timeout.cast_unsigned().div_ceil(SECOND.cast_unsigned()) as u32,
+        timeout: args.schedule().method.loss_threshold.cast_unsigned().div_ceil(SECOND.cast_unsigned())
+            as u32,
         dscp: args.dscp,
         ttl: args.ttl,
         treatment: args.treatment()?,
@@ -85,8 +86,9 @@ pub(super) async fn measure(
         ..SessionRequest::new(server.ip(), schedule)
     };
 
-    let start =
-        OneShot::start(engine, &target, &request, style.is_traced(), |it| Live::new(style, count, it));
+    let start = OneShot::start(engine, &target, &request, style.is_traced(), |it| {
+        Live::new(style, count, it.to_string())
+    });
     let (test, live) = tokio::select! {
         started = start => started?,
         () = interruption.wait() => bail!("interrupted before the test began"),
@@ -96,7 +98,7 @@ pub(super) async fn measure(
     let packet_size = test.packet_size;
     live.heading(&format!("TWAMP to {}, {packet_size} bytes", args.target));
     let stop = CancellationToken::new();
-    let (summary, progress, details) =
+    let (tally, progress, details) =
         test.finish(live.follow(&mut interruption, || stop.cancel()), stop.cancelled()).await;
     Ok(Outcome {
         protocol: "twamp",
@@ -105,7 +107,7 @@ pub(super) async fn measure(
         packet_size,
         interval: args.interval(),
         dscp: args.dscp,
-        summary: summary::without_empty_bins(summary.context("the test ended without a result")?),
+        summary: summary::without_empty_bins(tally.context("the test ended without a result")?.summarize()),
         bad_hmac: progress.unauthentic,
         local_error: progress.local_error,
         extensions: None,

@@ -1,38 +1,30 @@
 use std::sync::Arc;
 
 use super::*;
+use crate::checks::dns::Queries;
 use crate::engine::Codec;
 use crate::engine::packet::tests::hex;
-use crate::metrics::dns::{QueryOutcome, Resolver, raw};
+use crate::metrics::dns::{QueryOutcome, Resolver, question, raw};
 use crate::registry::Output;
 use crate::sys::udp::Datagram;
 
 fn resolver(qname: &str, qtype: u16) -> Result<Resolver, String> {
-    Resolver::new(qname, qtype, Arc::new(0x1234.into()), 5 * SECOND)
+    Ok(Resolver::new(Queries::new(server(), question(qname, qtype)?, Arc::new(0x1234.into()), 5 * SECOND)))
 }
 
-fn ask(resolver: &mut Resolver, millis: i64) -> Vec<u8> {
+fn server() -> std::net::SocketAddr {
+    ([192, 0, 2, 1], 53).into()
+}
+
+fn ask(resolver: &mut Resolver, sequence: u32, millis: i64) -> Vec<u8> {
     let mut buffer = [0; 512];
-    let (length, _) = resolver.encode(0, &at(millis), &mut buffer).unwrap();
+    let (length, _) = resolver.encode(sequence, &at(millis), &mut buffer).unwrap();
     buffer[..length].to_vec()
 }
 
 /// The sequence number that it answers.
 fn answer(resolver: &mut Resolver, payload: &[u8]) -> Option<u32> {
-    let address = "192.0.2.1:53".parse().unwrap();
-    let datagram = Datagram {
-        payload,
-        source: address,
-        destination: address,
-        to_group: false,
-        is_reassembled: false,
-        interface: 0,
-        last_hop: None,
-        traffic_class: 0,
-        ttl: 0,
-        arrived: crate::time::Timestamp(0),
-        stamped_by_kernel: false,
-    };
+    let datagram = Datagram::made_up(payload, server(), Timestamp(0));
     let reply = resolver.decode(&datagram, &at(0)).ok()?;
     resolver.inspect(&datagram, &at(0)).unwrap();
     Some(reply.sequence)
@@ -45,9 +37,9 @@ fn response(query: &[u8], rcode: u8) -> Vec<u8> {
 #[test]
 fn a_query_has_one_question_and_only_the_flag_for_recursion() {
     let expected = hex("1234 0100 0001 0000 0000 0000 01 61 04 74657374 00 001c 0001");
-    assert_eq!(ask(&mut resolver("a.test", 28).unwrap(), 0), expected);
-    assert_eq!(ask(&mut resolver("a.test.", 28).unwrap(), 0), expected);
-    assert_eq!(ask(&mut resolver(".", 1).unwrap(), 0)[12..], [0, 0, 1, 0, 1]);
+    assert_eq!(ask(&mut resolver("a.test", 28).unwrap(), 0, 0), expected);
+    assert_eq!(ask(&mut resolver("a.test.", 28).unwrap(), 0, 0), expected);
+    assert_eq!(ask(&mut resolver(".", 1).unwrap(), 0, 0)[12..], [0, 0, 1, 0, 1]);
     for qname in ["", "a..b", "a b", "ü.test", &"a".repeat(64), &"abc.".repeat(64)] {
         assert!(resolver(qname, 1).is_err(), "{qname}");
     }
@@ -57,7 +49,7 @@ fn a_query_has_one_question_and_only_the_flag_for_recursion() {
 #[test]
 fn only_the_first_response_to_an_awaited_question_is_taken() {
     let mut resolver = resolver("a.test", 1).unwrap();
-    let [first, second] = [0, 1].map(|millis| ask(&mut resolver, millis));
+    let [first, second] = [0, 1].map(|sequence| ask(&mut resolver, sequence, 0));
     let mut other_name = response(&second, 0);
     other_name[13] = b'b';
     let stumps = (0..second.len()).map(|length| response(&second, 0)[..length].to_vec());
@@ -71,7 +63,8 @@ fn only_the_first_response_to_an_awaited_question_is_taken() {
 #[test]
 fn response_times_and_losses_have_a_row_for_each_query() {
     let mut resolver = resolver("a.test", 1).unwrap();
-    let queries = [0, 250, 1000, 1500].map(|millis| ask(&mut resolver, millis));
+    let queries = [(0, 0), (1, 250), (2, 1000), (3, 1500)]
+        .map(|(sequence, millis)| ask(&mut resolver, sequence, millis));
     answer(&mut resolver, &response(&queries[2], 3));
     answer(&mut resolver, &response(&queries[0], 0));
     let outcomes = [

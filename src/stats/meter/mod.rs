@@ -16,6 +16,7 @@ use super::availability::{Availability, AvailabilityRule};
 use super::delay_log::Delays;
 use super::direction::Mark;
 use super::distribution::Percent;
+use super::outcomes::{Failure, Phases};
 use super::sweep::Sweep;
 use super::tally::{Tally, note_clock};
 use crate::sys::cache;
@@ -124,6 +125,8 @@ pub(crate) enum ReplyKind {
     },
     Duplicate,
     Late,
+    /// It is an error, and its probe is lost.
+    Failed(Failure),
     /// It answers no probe that was sent. Nothing has been counted.
     Unknown,
 }
@@ -180,8 +183,8 @@ enum ProbeState {
         delays: Delays,
         mark: Option<Mark>,
     },
-    /// Its reply came after the loss threshold.
-    Overdue,
+    /// Its reply came after the loss threshold, or an error came in its place.
+    Failed,
     /// The kernel would not send it.
     Unsent,
     /// The sender lacks what it needs to send it, which says nothing of the path.
@@ -274,7 +277,11 @@ impl Meter {
         };
         *state = if is_own_fault { ProbeState::Withheld } else { ProbeState::Unsent };
         let sent_before = self.sent_before;
-        let packets = &mut self.interval_of(self.probes() - 1).tally.counts.packets;
+        let tally = &mut self.interval_of(self.probes() - 1).tally;
+        if !is_own_fault {
+            tally.outcomes_mut().unrouted += 1;
+        }
+        let packets = &mut tally.counts.packets;
         packets.sent -= 1;
         packets.send_errors += 1;
         packets.last_sent = sent_before;
@@ -298,6 +305,26 @@ impl Meter {
         if let Some(ProbeState::Pending { is_departure_known, .. }) = self.state_of(sequence) {
             *is_departure_known = false;
         }
+    }
+
+    /// Counts a probe as lost before its time. Returns false if it is not awaited.
+    pub fn fail(&mut self, sequence: u32, failure: Failure) -> bool {
+        let Some(state @ ProbeState::Pending { .. }) = self.state_of(sequence) else { return false };
+        *state = ProbeState::Failed;
+        self.tally_of(sequence).outcomes_mut().add_failure(failure);
+        true
+    }
+
+    /// Notes the steps of a probe that has just been answered.
+    pub fn add_phases(&mut self, sequence: u32, phases: &Phases) {
+        if self.state_of(sequence).is_some() {
+            self.tally_of(sequence).outcomes_mut().add_phases(phases);
+        }
+    }
+
+    /// Of a probe in the window.
+    fn tally_of(&mut self, sequence: u32) -> &mut Tally {
+        &mut self.interval_of(self.first + u64::from(sequence.wrapping_sub(self.first as u32))).tally
     }
 
     fn state_of(&mut self, sequence: u32) -> Option<&mut ProbeState> {
@@ -335,10 +362,10 @@ impl Meter {
                     if (if timed { elapsed } else { passed }) <= self.method.loss_threshold {
                         return self.answer(number, reply, timed.then_some(departed), by_kernel, now);
                     }
-                    self.window[(number - self.first) as usize].state = ProbeState::Overdue;
+                    self.window[(number - self.first) as usize].state = ProbeState::Failed;
                     (number, ReplyKind::Late)
                 }
-                ProbeState::Answered { .. } | ProbeState::Overdue => (number, ReplyKind::Duplicate),
+                ProbeState::Answered { .. } | ProbeState::Failed => (number, ReplyKind::Duplicate),
                 ProbeState::Unsent | ProbeState::Withheld => return ReplyKind::Unknown,
             },
             _ if reply.predates_run => {

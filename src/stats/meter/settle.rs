@@ -182,13 +182,13 @@ impl Meter {
                 *self.undirected(index) += u64::from(directional);
                 self.count_in_flow(self.first, |flow| flow.lost += 1);
             }
-            ProbeState::Overdue => {
+            ProbeState::Failed => {
                 two_way.extend(1);
                 self.count_in_flow(self.first, |flow| flow.lost += 1);
             }
             ProbeState::Unsent | ProbeState::Withheld => {}
         }
-        self.pop(matches!(state, ProbeState::Answered { .. } | ProbeState::Overdue));
+        self.pop(matches!(state, ProbeState::Answered { .. } | ProbeState::Failed));
     }
 
     fn pop(&mut self, replied: bool) {

@@ -1,5 +1,6 @@
 //! Reads many datagrams, or many times of departure, with one system call.
 
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 
@@ -7,7 +8,7 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
 use super::control::{self, Control};
 use super::headers::Headers;
-use super::{Socket, is_unicast};
+use super::{IcmpError, Socket, is_unicast};
 use crate::sys::clock;
 use crate::sys::netlink::MacAddress;
 use crate::time::Timestamp;
@@ -63,7 +64,7 @@ impl Batch {
     }
 
     pub fn for_departures() -> Self {
-        Self::new(0)
+        Self::new(IcmpError::QUOTE)
     }
 
     fn new(stride: usize) -> Self {
@@ -95,10 +96,17 @@ impl Batch {
 
     /// The datagrams that a socket bound to `local` has received.
     pub fn datagrams(&self, local: SocketAddr) -> impl Iterator<Item = Datagram<'_>> {
-        (0..self.count).filter_map(move |index| {
-            let length = (self.headers[index].msg_len as usize).min(self.stride);
-            self.slots[index].datagram(&self.payloads[index * self.stride..][..length], local)
-        })
+        (0..self.count).filter_map(move |index| self.slots[index].datagram(self.payload(index), local))
+    }
+
+    /// The ICMP errors that were read along with times of departure.
+    pub fn errors(&self) -> impl Iterator<Item = IcmpError> {
+        (0..self.count).filter_map(|index| self.slots[index].error(self.payload(index)))
+    }
+
+    fn payload(&self, index: usize) -> &[u8] {
+        let length = (self.headers[index].msg_len as usize).min(self.stride);
+        &self.payloads[index * self.stride..][..length]
     }
 
     pub(super) fn departures(&self) -> impl Iterator<Item = (u32, Timestamp)> {
@@ -121,7 +129,8 @@ impl Batch {
         }
     }
 
-    pub(super) fn fill(&mut self, socket: &Socket, most: usize, flags: c_int) {
+    /// After a failure it is empty.
+    pub(super) fn fill(&mut self, socket: &Socket, most: usize, flags: c_int) -> io::Result<()> {
         self.reset();
         // SAFETY: each header points into `slots` and `payloads`, with their true lengths. Neither vector
         // is ever resized, and nothing else borrows them during the call.
@@ -136,11 +145,12 @@ impl Batch {
                 timeout,
             )
         };
-        // An unconnected socket reports no errors of the network, so a failure means that nothing waits.
+        let outcome = crate::sys::check(count);
         self.count = count.try_into().unwrap_or(0);
         for (slot, header) in self.slots.iter_mut().zip(&self.headers).take(self.count) {
             slot.control.length = header.msg_hdr.msg_controllen as _;
         }
+        outcome
     }
 }
 
@@ -198,26 +208,53 @@ impl Slot {
     }
 
     fn departure(&self) -> Option<(u32, Timestamp)> {
-        let mut number = None;
+        let (report, time) = self.report()?;
+        (report.ee_origin == libc::SO_EE_ORIGIN_TIMESTAMPING).then_some((report.ee_data, time?))
+    }
+
+    /// In the error queue, the address and the payload are those of the probe.
+    fn error(&self, payload: &[u8]) -> Option<IcmpError> {
+        let (report, _) = self.report()?;
+        let is_icmp = [libc::SO_EE_ORIGIN_ICMP, libc::SO_EE_ORIGIN_ICMP6].contains(&report.ee_origin);
+        IcmpError::new(self.source(), report.ee_type, report.ee_code, payload).filter(|_| is_icmp)
+    }
+
+    /// An entry of the error queue, and its time.
+    fn report(&self) -> Option<(libc::sock_extended_err, Option<Timestamp>)> {
+        let mut report = None;
         let mut time = None;
         for (level, kind, data) in self.control.messages() {
             match (level, kind) {
                 (SOL_SOCKET, libc::SCM_TIMESTAMPING) => time = timestamp(data),
                 (IPPROTO_IP, libc::IP_RECVERR)
                 | (IPPROTO_IPV6, libc::IPV6_RECVERR)
-                | (libc::SOL_PACKET, PACKET_TX_TIMESTAMP) => {
-                    number = control::read::<libc::sock_extended_err>(data)
-                        .filter(|report| report.ee_origin == libc::SO_EE_ORIGIN_TIMESTAMPING)
-                        .map(|report| report.ee_data);
-                }
+                | (libc::SOL_PACKET, PACKET_TX_TIMESTAMP) => report = control::read(data),
                 _ => {}
             }
         }
-        number.zip(time)
+        Some((report?, time))
     }
 }
 
-impl Datagram<'_> {
+impl<'a> Datagram<'a> {
+    /// From `source` to itself, as no socket would give it.
+    #[cfg(any(test, fuzzing))]
+    pub fn made_up(payload: &'a [u8], source: SocketAddr, arrived: Timestamp) -> Self {
+        Self {
+            payload,
+            source,
+            destination: source,
+            to_group: false,
+            is_reassembled: false,
+            interface: 0,
+            last_hop: None,
+            traffic_class: 0,
+            ttl: 255,
+            arrived,
+            stamped_by_kernel: false,
+        }
+    }
+
     pub fn dscp(&self) -> u8 {
         self.traffic_class >> 2
     }

@@ -1,12 +1,13 @@
 //! UDP sockets that tell when, where and how each datagram arrived, and when it left.
 //!
-//! No call blocks. A socket serves one address family.
+//! No call blocks. A socket serves one address family. Those for ICMP echo work in the same way.
 
 mod batch;
 mod control;
 mod envelope;
 mod flow_label;
 mod headers;
+mod icmp;
 mod member;
 mod outbox;
 mod segments;
@@ -20,6 +21,7 @@ pub(crate) use batch::{Batch, Datagram};
 pub(crate) use envelope::{Departure, Envelope, SendOptions, Treatment};
 #[cfg(any(test, fuzzing))]
 pub(crate) use headers::{fuzz, fuzz_seeds};
+pub(crate) use icmp::{IcmpError, IcmpMessage};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 use member::MemberEnd;
 pub(crate) use outbox::Outbox;
@@ -52,6 +54,7 @@ const NUMBERED_TIMESTAMPING: u32 = TIMESTAMPING | libc::SOF_TIMESTAMPING_OPT_ID;
 pub(crate) struct Socket {
     inner: socket2::Socket,
     is_ipv4: bool,
+    reports_errors: bool,
     /// Present if it is on a member link. It then only sends, receives and tells of departures.
     member: Option<Box<MemberEnd>>,
 }
@@ -66,13 +69,6 @@ impl Socket {
         Ok(socket)
     }
 
-    /// The same for ICMP echo. A raw one gets all ICMP, and for IPv4 with its IP header (`icmp(7)`).
-    #[cfg(feature = "metrics")]
-    pub fn icmp(address: IpAddr, scope: &ResolvedScope, is_raw: bool) -> io::Result<Self> {
-        let protocol = if address.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
-        Self::open(address, scope, if is_raw { Type::RAW } else { Type::DGRAM }, Some(protocol))
-    }
-
     fn open(
         address: IpAddr,
         scope: &ResolvedScope,
@@ -81,7 +77,7 @@ impl Socket {
     ) -> io::Result<Self> {
         let domain = if address.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
         let inner = scope.socket(domain, kind.nonblocking(), protocol)?;
-        let socket = Self { inner, is_ipv4: address.is_ipv4(), member: None };
+        let socket = Self { inner, is_ipv4: address.is_ipv4(), reports_errors: false, member: None };
         if address.is_ipv4() {
             for option in [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL, libc::IP_RECVFRAGSIZE] {
                 socket.set(IPPROTO_IP, option, 1)?;
@@ -176,7 +172,9 @@ impl Socket {
 
     /// Fills `batch` with the datagrams that are waiting, as far as it has room.
     pub fn receive(&self, batch: &mut Batch) {
-        batch.fill(self, Batch::CAPACITY, 0);
+        if batch.fill(self, Batch::CAPACITY, 0).is_err() && self.reports_errors {
+            _ = batch.fill(self, Batch::CAPACITY, 0);
+        }
     }
 
     /// Up to `most` of the departure times that are waiting, as far as `batch` has room. Each comes with the number
@@ -190,7 +188,7 @@ impl Socket {
             // It has one once its link has gone down, and would be ready to read until that is taken.
             let _ = self.inner.take_error();
         }
-        batch.fill(self, most, libc::MSG_ERRQUEUE);
+        _ = batch.fill(self, most, libc::MSG_ERRQUEUE);
         batch.departures()
     }
 
