@@ -133,7 +133,7 @@ impl Checks {
         let launch = match &check {
             _ if !entry.enabled() => None,
             Err(reason) => Some(Err(reason.clone())),
-            Ok(check) => Some(match self.launch(check) {
+            Ok(check) => Some(match self.launch(check, forced) {
                 Ok(launch) => Ok(launch),
                 Err(error) => Err(reason(error)?),
             }),
@@ -141,14 +141,15 @@ impl Checks {
         Ok(Update { definition, restart: Some(Restart { kind: config::kind(entry), check, launch }) })
     }
 
-    fn launch(&self, check: &Arc<Check>) -> Result<Launch, Error> {
+    fn launch(&self, check: &Arc<Check>, forced: bool) -> Result<Launch, Error> {
         let failed = |message: String| Error::new(Tag::OperationFailed, message);
         if let Some(address) = check.address() {
             self.services.targets.allowed.check(address).map_err(|error| invalid(error.to_string()))?;
         }
         let resources = self.services.resources(check).map_err(failed)?;
         let socket = match self.services.try_socket(check) {
-            Err(error) if error.is_not_on_host() => None,
+            // The supervisor tries again, and says why it cannot.
+            Err(error) if forced || error.is_not_on_host() => None,
             outcome => outcome?,
         };
         let thread = if check.probe.is_connection() { &self.connections } else { &self.supervisors };
