@@ -3,6 +3,7 @@
 import ctypes
 import re
 import secrets
+import shutil
 import socket
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -38,9 +39,9 @@ class Host:
     def tc(self, arguments: str) -> str:
         return run("tc", "-netns", self.name, *arguments.split())
 
-    def filter(self, *rules: str) -> None:
-        """Replaces the nftables rules by these, for the packets that arrive here."""
-        self._set_rules("inet", "prerouting", rules)
+    def filter(self, *rules: str, sets: str = "") -> None:
+        """Replaces the nftables rules by these, for the packets that arrive here. They may use `sets`."""
+        self._set_rules("inet", "prerouting", rules, sets)
 
     def filter_sent(self, *rules: str) -> None:
         """Replaces the nftables rules by these, for the packets that this host's sockets send."""
@@ -50,10 +51,24 @@ class Host:
         """Replaces the nftables rules by these, for the frames that leave by the link."""
         self._set_rules("netdev", f"egress device {LINK}", rules)
 
-    def _set_rules(self, family: str, hook: str, rules: Sequence[str]) -> None:
+    def _set_rules(self, family: str, hook: str, rules: Sequence[str], sets: str = "") -> None:
         chain = "\n".join([f"type filter hook {hook} priority 0", *rules])
-        ruleset = f"flush ruleset\ntable {family} test {{\nchain packets {{\n{chain}\n}}\n}}\n"
+        ruleset = f"flush ruleset\ntable {family} test {{\n{sets}\nchain packets {{\n{chain}\n}}\n}}\n"
         run(*self.prefix, "nft", "--file", "-", stdin=ruleset)
+
+    def allow_ping_sockets(self) -> None:
+        run(*self.prefix, "sysctl", "-w", "net.ipv4.ping_group_range=0 0")
+
+    @contextmanager
+    def own_file(self, name: str, content: str) -> Iterator[None]:
+        """What takes the place of /etc/`name` here."""
+        file = Path("/etc/netns", self.name, name)
+        file.parent.mkdir(parents=True)
+        file.write_text(content)
+        try:
+            yield
+        finally:
+            shutil.rmtree(file.parent)
 
     def connect(self, agent: Agent) -> Manager:
         """Opens a session with an agent that runs here."""
