@@ -1,11 +1,12 @@
-//! ippmd beside stamp-suite and a bare floor, on loopback. `docs/performance.md` explains each figure.
+//! ippmd beside stamp-suite, blackbox_exporter and a bare floor. `docs/performance.md` explains each figure.
 //!
 //! `cargo bench --bench packets -- NAME...` runs only some of `reflector`, `kernel`, `stream`, `sender`,
-//! `scale`, `many`, `ceiling` and `twamp`.
+//! `scale`, `many`, `ceiling`, `twamp` and `checks`.
 
 #[path = "../../tests/common/mod.rs"]
 pub mod common;
 
+mod checks;
 mod contender;
 #[allow(unsafe_code)]
 mod floor;
@@ -42,6 +43,7 @@ fn main() {
                 ("many", scale::many),
                 ("ceiling", scale::ceiling),
                 ("twamp", twamp::run),
+                ("checks", checks::run),
             ];
             let chosen = benchmarks.iter().filter(|(name, _)| wanted.is_empty() || wanted.contains(name));
             chosen.for_each(|(_, run)| {
