@@ -35,6 +35,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Test {{ $labels.test }} from {{ $labels.instance }} loses {{ $value | humanizePercentage }}."
+      - alert: IppmdCertificateEnds
+        expr: ippmd_check_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The certificate that check {{ $labels.test }} of {{ $labels.instance }} sees ends within two weeks."
       - alert: IppmdNotRecording
         expr: ippmd_history_recording == 0
         for: 5m

@@ -76,3 +76,9 @@ def test_loss_that_goes_on_fires_until_it_ends(tmp_path, interval):
 def test_a_test_that_cannot_run_fires_its_own_alert(tmp_path):
     inputs = series({}, {}, {5: "failed"}, 1)
     expect_firing(tmp_path, inputs, {4: None, 5: "IppmdTestFailed", 6: None})
+
+
+def test_a_certificate_fires_two_weeks_before_its_end(tmp_path):
+    expiry = 'ippmd_check_certificate_expiry_timestamp_seconds{job="ippmd",instance="a",test="web"}'
+    inputs = [{"series": expiry, "values": f"{14 * 86400 + 600}x{MINUTES}"}]
+    expect_firing(tmp_path, inputs, {9: None, 11: "IppmdCertificateEnds"})
