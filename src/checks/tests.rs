@@ -180,6 +180,6 @@ fn the_stored_form_of_the_details_is_fixed() {
         certificate_expiry,
     };
     let stored = compact::to_bytes(&Details { kind: CheckKind::Http, target, outcomes: outcomes.clone() });
-    assert_eq!(stored, hex("01"));
+    assert_eq!(stored, hex("01e4 6e00 6000 0181 078d dcef 0150 d6dc 3000 85e7 4081 8204 00"));
     assert_eq!(compact::from_bytes::<Details>(&stored).unwrap().outcomes, outcomes);
 }
