@@ -86,8 +86,8 @@ features:
 		cargo check --locked --quiet --no-default-features --features "$$feature $$beside"; done; done
 
 bench:
-	@scripts/setup compiler peers
-	cargo bench --locked --features simulation
+	@scripts/setup compiler peers bench
+	PATH="$(IPPMD_PEERS)/optimised/bin:$$PATH" cargo bench --locked --features simulation
 
 # For SOAK_MINUTES, 20 by default. It needs root.
 soak: build
