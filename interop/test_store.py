@@ -82,7 +82,8 @@ def test_commits_succeed_on_a_full_disk_of_32_mib(start_agent, tmp_path):
     with small_disk(start_agent, tmp_path) as (agent, folder):
         (folder / "firmware").write_bytes(bytes(18 << 20))
         session = agent.connect()
-        commit(session, *on_loopback(40, number_of_packets=1, interval=1000, repeat="forever"))
+        # 800 results a second. More would only queue up, and every read and the stop would wait for them.
+        commit(session, *on_loopback(40, number_of_packets=2, interval=50_000, repeat="forever"))
 
         def oldest_has_made_room():
             assert text(state(session, "history"), "recording") == "true"
