@@ -60,13 +60,17 @@ impl HostRoutes {
         match question {
             Question::HasAddress { address, interface } => {
                 let [source, destination] = [unspecified(address), address].map(|it| (it, 0).into());
-                let query = RouteQuery { source, destination, traffic_class: 0, fwmark: 0, interface };
+                let query = RouteQuery { interface, ..RouteQuery::udp(source, destination) };
                 netlink.route(&query).is_ok_and(|route| route.kind == libc::RTN_LOCAL)
             }
             Question::LeadsBack { source, destination, dscp, interface } => {
                 let (traffic_class, fwmark) = (dscp << 2, self.fwmark);
-                let query =
-                    RouteQuery { source, destination, traffic_class, fwmark, interface: Some(interface) };
+                let query = RouteQuery {
+                    traffic_class,
+                    fwmark,
+                    interface: Some(interface),
+                    ..RouteQuery::udp(source, destination)
+                };
                 netlink.route(&query).is_ok_and(|route| {
                     route.kind == libc::RTN_LOCAL
                         || (route.interface == interface && netlink.has_route(&query))

@@ -283,11 +283,10 @@ impl Installer {
         self.obstacle.clone().map_or(Ok(()), Err)?;
         self.link(offer.interface)?;
         let back = RouteQuery {
-            source: offer.reflector,
-            destination: offer.sender,
             traffic_class: offer.traffic_class,
             fwmark: offer.treatment.fwmark,
             interface: offer.is_bound.then_some(offer.interface),
+            ..RouteQuery::udp(offer.reflector, offer.sender)
         };
         let own = self.netlink.route(&RouteQuery { destination: offer.reflector, fwmark: 0, ..back });
         if !own.is_ok_and(|route| route.kind == libc::RTN_LOCAL) {

@@ -99,12 +99,6 @@ impl ResolvedScope {
     }
 
     fn route(&self, netlink: &Netlink, source: SocketAddr, destination: SocketAddr) -> io::Result<Route> {
-        netlink.route(&RouteQuery {
-            source,
-            destination,
-            traffic_class: 0,
-            fwmark: 0,
-            interface: self.id.device(),
-        })
+        netlink.route(&RouteQuery { interface: self.id.device(), ..RouteQuery::udp(source, destination) })
     }
 }
