@@ -158,6 +158,7 @@ impl Agent {
 
     /// Ends every session, and then every test, whose last results are recorded.
     pub async fn stop(self) {
+        self.core.datastore.interrupt();
         self.listeners.close().await;
         blocking(move || drop(self)).await;
     }

@@ -48,6 +48,9 @@ pub(crate) trait Component: Send + Sync {
     /// Returns once its own threads have shown that they are not stuck. It must not wait for a disk.
     fn heartbeat(&self) {}
 
+    /// The agent is about to wait for its clients' requests, and then to stop. Ends the operations that take long.
+    fn interrupt(&self) {}
+
     /// Ends its work as the agent stops. It may still publish notifications.
     fn stop(&self) {}
 }

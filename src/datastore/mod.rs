@@ -166,6 +166,11 @@ impl Datastore {
         persist::validate(writer.running.clone(), self.schema.clone());
     }
 
+    /// Has the components end the operations that take long. It does not block.
+    pub fn interrupt(&self) {
+        self.components().iter().for_each(|component| component.interrupt());
+    }
+
     /// Stops the components, the last one first. A commit that awaits confirmation is undone by the next start.
     pub fn stop(&self) {
         let mut writer = self.writer.lock();

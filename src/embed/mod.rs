@@ -81,6 +81,7 @@ impl Agent {
     ///
     /// It aborts a prepared edit, and waits for the calls of a [`Session`] that are under way.
     pub async fn stop(self) {
+        self.inner.datastore().interrupt();
         self.handle.close().await;
         self.inner.stop().await;
     }
