@@ -10,5 +10,5 @@ sysrepoctl --search-dirs "$PWD/schemas:$PWD/modules" \
     -i schemas/ietf-alarms@*.yang -e operator-actions -e alarm-shelving -e alarm-history -e alarm-summary \
     -i modules/ippmd-alarms@*.yang -i modules/ippmd-alarms-deviations@*.yang \
     -i modules/ippmd-key-chain-deviations@*.yang \
-    -i modules/ippmd-results@*.yang -i modules/ippmd-reports@*.yang \
+    -i modules/ippmd-results@*.yang -i modules/ippmd-reports@*.yang -i modules/ippmd-trace@*.yang \
     -i modules/ippmd-stamp@*.yang ${1:+-e "$1"} -i modules/ippmd-stamp-deviations@*.yang

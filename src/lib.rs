@@ -22,7 +22,8 @@
         feature = "marking",
         feature = "metrics",
         feature = "prometheus",
-        feature = "status-page"
+        feature = "status-page",
+        feature = "trace"
     )),
     allow(dead_code, unused_imports)
 )]
@@ -76,6 +77,8 @@ mod sys;
 #[cfg(test)]
 mod testing;
 mod time;
+#[cfg(feature = "trace")]
+mod trace;
 #[cfg(feature = "twamp")]
 mod twamp;
 mod vitals;

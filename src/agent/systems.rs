@@ -29,6 +29,8 @@ pub(super) fn modules() -> Vec<ImplementedModule> {
         crate::lmap::MODULES,
         #[cfg(feature = "marking")]
         crate::marking::MODULES,
+        #[cfg(feature = "trace")]
+        crate::trace::MODULES,
     ];
     all.concat()
 }
@@ -78,6 +80,8 @@ pub(super) fn start(
             results.clone(),
             panic_monitor,
         )?),
+        #[cfg(feature = "trace")]
+        Arc::new(crate::trace::Traces::new(results.clone(), targets.clone(), panic_monitor)),
     ];
     Ok(Systems { components, engine, results })
 }

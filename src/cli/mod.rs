@@ -13,7 +13,7 @@ mod manuals;
 mod marking;
 #[cfg(feature = "metrics")]
 mod metrics;
-#[cfg(feature = "stamp")]
+#[cfg(any(feature = "stamp", feature = "trace"))]
 mod packet_args;
 #[cfg(feature = "stamp")]
 mod probe;
@@ -24,6 +24,8 @@ mod serve;
 pub(crate) mod show;
 mod table;
 mod time_range;
+#[cfg(feature = "trace")]
+mod trace;
 mod validate;
 mod yang;
 
@@ -45,6 +47,9 @@ enum Command {
     /// Run one test against a reflector, like ping
     #[cfg(feature = "stamp")]
     Probe(Box<probe::Args>),
+    /// Find the hops and the MTU of the path to a host, like traceroute
+    #[cfg(feature = "trace")]
+    Trace(trace::Args),
     /// Answer STAMP and TWAMP Light probes, without a configuration
     #[cfg(feature = "stamp")]
     Reflect(reflect::Args),
@@ -89,6 +94,8 @@ pub fn main() -> ExitCode {
         Command::Collect(args) => collect::run(args),
         #[cfg(feature = "metrics")]
         Command::Metrics(args) => metrics::run(args),
+        #[cfg(feature = "trace")]
+        Command::Trace(args) => trace::run(&args),
         Command::Show(args) => show::run(args),
         Command::Report(args) => report::run(args),
         Command::Subsystem(args) => local::run(args),

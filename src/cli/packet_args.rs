@@ -1,4 +1,4 @@
-//! Arguments that `probe` and `reflect` share.
+//! Arguments that `probe`, `reflect` and `trace` share.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -8,9 +8,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use zeroize::Zeroizing;
 
 use crate::auth::shared_key;
+use crate::engine::Stream;
 use crate::sys::clock;
 use crate::sys::scope::Scope;
 use crate::sys::udp::Treatment;
+use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::yang::file::read_text;
 
 /// The port of STAMP and TWAMP Light (RFC 8545).
@@ -19,15 +21,21 @@ pub(super) const DEFAULT_PORT: u16 = 862;
 // What concerns this host alone.
 #[derive(clap::Args)]
 pub(super) struct HostArgs {
+    #[command(flatten)]
+    steering: SteeringArgs,
+    /// The error of this host's synchronized clock, where the time daemon tells the kernel none
+    #[arg(long, value_name = "MICROSECONDS")]
+    clock_error_us: Option<clock::StatedError>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct SteeringArgs {
     /// The mark that routing rules and the firewall see on our packets, such as 7 or 0x10
     #[arg(long, value_name = "MARK", value_parser = parse_number)]
     fwmark: Option<u32>,
     /// The priority that queueing disciplines see on our packets
     #[arg(long, value_parser = parse_number)]
     priority: Option<u32>,
-    /// The error of this host's synchronized clock, where the time daemon tells the kernel none
-    #[arg(long, value_name = "MICROSECONDS")]
-    clock_error_us: Option<clock::StatedError>,
 }
 
 impl HostArgs {
@@ -35,6 +43,12 @@ impl HostArgs {
         clock::Settings { synchronized: None, error_us: self.clock_error_us }.apply();
     }
 
+    pub fn treatment(&self) -> std::io::Result<Treatment> {
+        self.steering.treatment()
+    }
+}
+
+impl SteeringArgs {
     /// Fails if this process may not ask for it.
     pub fn treatment(&self) -> std::io::Result<Treatment> {
         let treatment =
@@ -93,6 +107,35 @@ pub(super) fn resolve(text: &str, default_port: u16, scope: &Scope) -> anyhow::R
         IpAddr::V6(_) => address,
     };
     Ok(found.map(unmapped).collect())
+}
+
+/// The source if one is given, and a destination of its family. `ipv4` chooses the family.
+pub(super) fn resolve_ends(
+    source: Option<&str>,
+    destination: &str,
+    default_port: u16,
+    ipv4: Option<bool>,
+    scope: &Scope,
+) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
+    let pick = |text: &str, port, ipv4: Option<bool>| {
+        let found =
+            resolve(text, port, scope)?.into_iter().find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
+        found.with_context(|| format!("{text} has no IPv{} address", if ipv4 == Some(false) { 6 } else { 4 }))
+    };
+    let source = source.map(|text| pick(text, 0, ipv4)).transpose()?;
+    Ok((source, pick(destination, default_port, source.map(|source| source.is_ipv4()).or(ipv4))?))
+}
+
+pub(super) fn parse_time(text: &str) -> Result<Nanos, &'static str> {
+    let units = [("us", MICROSECOND), ("µs", MICROSECOND), ("ms", MILLISECOND), ("s", SECOND), ("", SECOND)];
+    let nanos = units
+        .iter()
+        .find_map(|&(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit as f64));
+    let nanos = nanos.map(|nanos| nanos.round() as Nanos);
+    let allowed = Stream::MIN_INTERVAL..=86_400 * SECOND;
+    nanos
+        .filter(|nanos| allowed.contains(nanos))
+        .ok_or("a time lies between 10us and a day, such as 0.2 or 50ms")
 }
 
 /// A number, or the name of a per-hop behaviour.

@@ -50,7 +50,7 @@ pub(crate) use endpoint::{BindError, Endpoint};
 pub(crate) use ends::{StartError, check_ends, is_link_local, unspecified};
 pub(crate) use event::{Event, Progress};
 pub(crate) use files::{FileClaim, Files};
-pub(crate) use flow::{Flow, Transport};
+pub(crate) use flow::{Flow, TRACE_MARK, Transport};
 use handle::Attached;
 pub(crate) use handle::{Handle, Replicas};
 pub(crate) use micro_session::{MemberId, MicroSender, MicroSessionIds};

@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
+use super::flow::is_trace_probe;
 use crate::sys::cache;
 use crate::sys::udp::{Batch, Envelope, IcmpError, Outbox, SendOptions, Socket};
 use crate::time::{Nanos, SECOND, Timestamp};
@@ -146,7 +147,7 @@ impl Transmitter {
             }
         }
         if self.socket.reports_errors() {
-            reports.errors.extend(reports.batch.errors());
+            reports.errors.extend(reports.batch.errors().filter(|error| !is_trace_probe(error.quote())));
         }
     }
 

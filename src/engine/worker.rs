@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 
 use super::closer::Closer;
 use super::files::Files;
+use super::flow::is_trace_probe;
 use super::load::{BUSY_SLEEP, LoadDetector};
 use super::port::{Port, SocketKind};
 use super::routes::{Domain, Role, Route, Routes};
@@ -330,7 +331,7 @@ impl Worker {
         }
         for (done, datagram) in self.datagrams.datagrams(port.address).enumerate() {
             tasks.prefetch_following(&expected, done);
-            if datagram.to_group && !port.is_first {
+            if datagram.to_group && !port.is_first || is_trace_probe(datagram.payload) {
                 continue;
             }
             let datagram = match (port.kind == SocketKind::RawIcmp).then(|| IcmpMessage::read(datagram)) {

@@ -41,6 +41,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "udp", run: crate::sys::udp::fuzz, seeds: crate::sys::udp::fuzz_seeds },
     #[cfg(feature = "checks")]
     Target { name: "checks", run: crate::checks::fuzz::answers, seeds: crate::checks::fuzz::seeds },
+    #[cfg(feature = "trace")]
+    Target { name: "trace", run: crate::trace::fuzz::answers, seeds: crate::trace::fuzz::seeds },
     #[cfg(feature = "twamp")]
     Target { name: "twamp", run: crate::twamp::fuzz::conversation, seeds: seeds::twamp },
     #[cfg(all(feature = "marking", feature = "metrics"))]

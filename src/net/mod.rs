@@ -23,7 +23,7 @@ pub(crate) use listener::{ListenError, Listener};
 pub(crate) use settings::{CallHome, Within};
 use socket2::{SockRef, TcpKeepalive};
 #[cfg(feature = "targets")]
-pub(crate) use targets::{AllowedTargets, Target, TargetError, Targets};
+pub(crate) use targets::{AllowedTargets, NotAllowed, Target, TargetError, Targets};
 use tokio::net::TcpStream;
 
 /// Leaves it to the kernel to find a dead peer, which wakes nothing in this process.

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::calendar::{RangeText, Zone};
-use super::definition::{Definition, Ends, Label};
+use super::definition::{Definition, Ends, Label, SelfTrace};
 use super::objectives::{Objective, Subject};
 use super::thresholds::{Metric, Statistic, Threshold};
 use crate::alarms::Severity;
@@ -11,7 +11,7 @@ use crate::engine::{BindError, StartError};
 use crate::stats::{AvailabilityRule, Direction, Intervals, Method};
 use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
-use crate::time::{MILLISECOND, Nanos};
+use crate::time::{MILLISECOND, Nanos, SECOND};
 use crate::yang::model::ippmd_results as model;
 use crate::yang::model::ippmd_results::groupings::objectives::{self, objective};
 use crate::yang::model::ippmd_results::groupings::thresholds::{self, threshold};
@@ -56,7 +56,12 @@ impl Definition {
         let history_size = test.history_size().into();
         let parts =
             Self::read_parts(test.as_identification(), test.as_thresholds(), test.as_objectives(), ends);
-        Self { history_size, ..parts }
+        let self_trace = test.self_trace().map(|given| SelfTrace {
+            refresh: Nanos::from(given.refresh_interval()) * SECOND,
+            probes: given.probes(),
+            finds_mtu: given.find_mtu(),
+        });
+        Self { history_size, self_trace, ..parts }
     }
 
     /// As [`Self::read`], for a model that has its own history size.
@@ -81,6 +86,12 @@ impl Definition {
 
     /// Refuses what the schema cannot. `lacks` says why the test never gives a threshold's figure.
     pub fn check(&self, lacks: impl Fn(&Threshold) -> Option<String>) -> Result<(), Error> {
+        if self.self_trace.is_some() && !cfg!(feature = "trace") {
+            return Err(invalid("self-trace needs an agent that is built with the feature `trace`".into()));
+        }
+        if self.self_trace.is_some() && self.ends.member_link.is_some() {
+            return Err(invalid("a micro session cannot be traced; remove self-trace".into()));
+        }
         for (index, label) in self.labels.iter().enumerate() {
             if let Some(other) = self.labels[..index].iter().find(|it| it.identifier() == label.identifier())
             {

@@ -6,6 +6,7 @@ use super::objectives::Objective;
 use super::thresholds::Threshold;
 use crate::stats::AvailabilityRule;
 use crate::sys::scope::Instance;
+use crate::time::Nanos;
 
 /// How much of an id and of the labels a title has. An alarm's text is limited, and must keep room for the
 /// description, the ends and the cause.
@@ -24,6 +25,16 @@ pub(crate) struct Definition {
     pub objectives: Vec<Objective>,
     /// For intervals that come without availability of their own.
     pub availability: AvailabilityRule,
+    pub self_trace: Option<SelfTrace>,
+}
+
+/// How a test traces its own path.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct SelfTrace {
+    /// How old its good trace may get.
+    pub refresh: Nanos,
+    pub probes: u8,
+    pub finds_mtu: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -50,7 +50,7 @@ mod thresholds;
 pub(crate) use aggregate::Aggregate;
 #[cfg(all(test, feature = "lmap"))]
 pub(crate) use definition::Label;
-pub(crate) use definition::{Definition, Ends};
+pub(crate) use definition::{Definition, Ends, SelfTrace};
 pub(crate) use figures::{DirectionFigures, Figures, Statistics};
 pub(crate) use findings::PathChange;
 pub(crate) use histogram::DelayHistogram;

@@ -23,7 +23,7 @@ use super::series::Series;
 use super::shelving::Shelving;
 use super::status::Status;
 use super::test::{Job, Test};
-use super::test_table::Tests;
+use super::test_table::{Details, Tests};
 use super::{report, state};
 use crate::alarms::{Alarms, Declaration};
 use crate::datastore::{Call, Change, Component, Datastore, Plan};
@@ -31,7 +31,7 @@ use crate::store::STALL;
 use crate::store::history::Resumed;
 use crate::sys::{clock, process};
 use crate::time::Nanos;
-use crate::yang::{Builder, Error, ImplementedModule, Node, Path, Schema, Step, model};
+use crate::yang::{Builder, Error, ImplementedModule, Key, Node, Path, Schema, Step, model};
 
 pub(crate) const MODULES: &[ImplementedModule] =
     &[model::ippmd_results::MODULE, model::ippmd_reports::MODULE];
@@ -150,6 +150,7 @@ impl Results {
         let has_other_labels = test.definition().labels != definition.labels;
         self.unconfirmed.lock().has_relabelled |= has_other_labels;
         test.define(definition);
+        self.tests.follow_definition(test);
     }
 
     /// The test was deleted: its alarms are cleared, and once the commit is final its history is dropped.
@@ -185,6 +186,23 @@ impl Results {
     #[cfg(feature = "lmap")]
     pub fn test_by_resource(&self, resource: &str) -> Option<Arc<Test>> {
         self.tests.by_resource(&self.schema, resource)
+    }
+
+    pub fn test_by_key(&self, key: &Key) -> Option<Arc<Test>> {
+        self.tests.get(key)
+    }
+
+    /// The tests whose definition has them trace themselves.
+    pub fn self_traced(&self) -> Vec<Arc<Test>> {
+        self.tests.self_traced.lock().values().cloned().collect()
+    }
+
+    pub fn has_self_traced(&self) -> bool {
+        !self.tests.self_traced.lock().is_empty()
+    }
+
+    pub fn add_details(&self, details: Details) {
+        self.tests.details.write().push(details);
     }
 
     pub fn recording(&self) -> Recording {

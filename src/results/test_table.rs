@@ -4,14 +4,18 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::history::Policy;
 use super::kind::Kind;
 use super::maintenance::Reporting;
 use super::state;
 use super::test::Test;
+use crate::yang::model::ippmd_results::tests::test;
 use crate::yang::{Key, Path, Schema};
+
+/// Writes what another module adds to a test's entry in `/tests`.
+pub(crate) type Details = Box<dyn Fn(&Arc<Test>, &mut test::Writer) + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Tests {
@@ -22,6 +26,9 @@ pub(super) struct Tests {
     /// The protocol for each prefix of a series' name.
     protocols: Mutex<BTreeMap<&'static str, &'static str>>,
     reporting: Mutex<Arc<Reporting>>,
+    /// Those of `by_key` that trace themselves.
+    pub self_traced: Mutex<BTreeMap<Key, Arc<Test>>>,
+    pub details: RwLock<Vec<Details>>,
 }
 
 impl Tests {
@@ -31,12 +38,22 @@ impl Tests {
 
     pub fn insert(&self, kind: &dyn Kind, test: Arc<Test>) {
         self.protocols.lock().insert(kind.storage().prefix, kind.protocol());
+        self.follow_definition(&test);
         self.by_key.lock().insert(Self::key(test.protocol(), &test.id), test);
+    }
+
+    pub fn follow_definition(&self, test: &Arc<Test>) {
+        let key = Self::key(test.protocol(), &test.id);
+        match test.definition().self_trace {
+            Some(_) => self.self_traced.lock().insert(key, test.clone()),
+            None => self.self_traced.lock().remove(&key),
+        };
     }
 
     pub fn remove(&self, test: &Arc<Test>) {
         let key = Self::key(test.protocol(), &test.id);
         self.removed.lock().insert(key.clone(), test.clone());
+        self.self_traced.lock().remove(&key);
         self.by_key.lock().remove(&key);
     }
 

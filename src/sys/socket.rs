@@ -35,10 +35,16 @@ fn memory_counter(socket: &impl AsFd, which: libc::c_int) -> io::Result<u32> {
 /// Returns once there is something to read, `timeout` has passed, or a signal has come.
 #[cfg(any(test, feature = "metrics"))]
 pub(crate) fn wait_for_input(socket: &impl AsFd, timeout: crate::time::Nanos) -> io::Result<()> {
+    wait_for_any(std::slice::from_ref(socket), timeout)
+}
+
+/// As `wait_for_input`, for any of the `sockets`.
+#[cfg(any(test, feature = "metrics", feature = "trace"))]
+pub(crate) fn wait_for_any(sockets: &[impl AsFd], timeout: crate::time::Nanos) -> io::Result<()> {
     use nix::poll::{PollFd, PollFlags, ppoll};
 
-    let timeout = super::clock::timespec(timeout);
-    match ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(timeout), None) {
+    let mut sockets: Vec<_> = sockets.iter().map(|it| PollFd::new(it.as_fd(), PollFlags::POLLIN)).collect();
+    match ppoll(&mut sockets, Some(super::clock::timespec(timeout)), None) {
         Ok(_) | Err(nix::errno::Errno::EINTR) => Ok(()),
         Err(cause) => Err(cause.into()),
     }

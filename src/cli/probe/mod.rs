@@ -20,7 +20,9 @@ use live::{Live, Style};
 use serde::Serialize;
 use summary::Outcome;
 
-use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
+use super::packet_args::{
+    DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, parse_time, resolve_ends,
+};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;
@@ -30,7 +32,7 @@ use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::{Method, Summary};
 use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
-use crate::time::{Format, MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::time::{Format, Nanos, SECOND};
 
 const NO_REPLY: u8 = 1;
 const FAILED: u8 = 2;
@@ -230,17 +232,9 @@ impl Args {
 
     /// The source, if one was asked for, and the first of the reflector's addresses that suits it.
     fn ends(&self, default_port: u16) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
-        let pick = |text: &str, port, ipv4: Option<bool>| {
-            let found = resolve(text, port, &self.scope())?
-                .into_iter()
-                .find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
-            found.with_context(|| {
-                format!("{text} has no IPv{} address", if ipv4 == Some(false) { 6 } else { 4 })
-            })
-        };
         let ipv4 = (self.ipv4 || self.ipv6).then_some(self.ipv4);
-        let source = self.source.as_deref().map(|text| pick(text, 0, ipv4)).transpose()?;
-        let reflector = pick(&self.target, default_port, source.map(|source| source.is_ipv4()).or(ipv4))?;
+        let (source, reflector) =
+            resolve_ends(self.source.as_deref(), &self.target, default_port, ipv4, &self.scope())?;
         ensure!(reflector.port() != 0 || default_port == 0, "the reflector's port cannot be 0");
         Ok((source, reflector))
     }
@@ -317,18 +311,6 @@ impl Args {
 /// With zero, an ICMP metric sends on each reply.
 fn parse_interval(text: &str) -> Result<Nanos, &'static str> {
     if text == "0" { Ok(0) } else { parse_time(text) }
-}
-
-fn parse_time(text: &str) -> Result<Nanos, &'static str> {
-    let units = [("us", MICROSECOND), ("µs", MICROSECOND), ("ms", MILLISECOND), ("s", SECOND), ("", SECOND)];
-    let nanos = units
-        .iter()
-        .find_map(|&(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit as f64));
-    let nanos = nanos.map(|nanos| nanos.round() as Nanos);
-    let allowed = Stream::MIN_INTERVAL..=86_400 * SECOND;
-    nanos
-        .filter(|nanos| allowed.contains(nanos))
-        .ok_or("a time lies between 10us and a day, such as 0.2 or 50ms")
 }
 
 #[cfg(test)]

@@ -30,7 +30,7 @@ pub(in crate::results) fn test_list(root: &mut Builder, tests: &Arc<Tests>) {
     model::Writer::of(root).tests(|out| {
         out.lazy_test(
             move || for_keys.keys(),
-            move |key, out| tests.get(key).map(|it| entry(out, &it)).is_some(),
+            move |key, out| tests.get(key).map(|it| entry(out, &it, &tests)).is_some(),
         );
     });
 }
@@ -98,7 +98,7 @@ pub(in crate::results) fn health_change(
     });
 }
 
-fn entry(out: &mut test::Writer, test: &Arc<Test>) {
+fn entry(out: &mut test::Writer, test: &Arc<Test>, tests: &Tests) {
     let snapshot = test.snapshot();
     summary(out.as_summary(), &snapshot.definition, &snapshot.verdict);
     monitoring::path_status(out.as_path_status(), &snapshot);
@@ -122,6 +122,7 @@ fn entry(out: &mut test::Writer, test: &Arc<Test>) {
             out.severity(threshold.severity).text(text);
         });
     }
+    tests.details.read().iter().for_each(|write| write(test, out));
 }
 
 fn summary(out: &mut summary::Writer, definition: &Definition, verdict: &Verdict) {

@@ -99,6 +99,12 @@ impl Batch {
         (0..self.count).filter_map(move |index| self.slots[index].datagram(self.payload(index), local))
     }
 
+    /// As [`Self::errors`], with all that a trace needs of them.
+    #[cfg(feature = "trace")]
+    pub(super) fn queued_errors(&self) -> impl Iterator<Item = super::QueuedError<'_>> {
+        (0..self.count).filter_map(|index| self.slots[index].queued_error(self.payload(index)))
+    }
+
     /// The ICMP errors that were read along with times of departure.
     pub fn errors(&self) -> impl Iterator<Item = IcmpError> {
         (0..self.count).filter_map(|index| self.slots[index].error(self.payload(index)))
@@ -207,20 +213,35 @@ impl Slot {
         SocketAddrV6::new(source.sin6_addr.s6_addr.into(), port, 0, source.sin6_scope_id).into()
     }
 
+    #[cfg(feature = "trace")]
+    fn queued_error<'a>(&self, payload: &'a [u8]) -> Option<super::QueuedError<'a>> {
+        let (report, arrived, address) = self.report()?;
+        let (sender, traffic_class) = match report.ee_origin {
+            libc::SO_EE_ORIGIN_ICMP => ((*address.get(4..)?.first_chunk::<4>()?).into(), None),
+            libc::SO_EE_ORIGIN_ICMP6 => {
+                let traffic_class = (u32::from_be(self.source.sin6_flowinfo) >> 20) as u8;
+                ((*address.get(8..)?.first_chunk::<16>()?).into(), Some(traffic_class))
+            }
+            _ => return None,
+        };
+        let (kind, code, mtu) = (report.ee_type, report.ee_code, report.ee_info);
+        Some(super::QueuedError { sender, kind, code, mtu, traffic_class, payload, arrived })
+    }
+
     fn departure(&self) -> Option<(u32, Timestamp)> {
-        let (report, time) = self.report()?;
+        let (report, time, _) = self.report()?;
         (report.ee_origin == libc::SO_EE_ORIGIN_TIMESTAMPING).then_some((report.ee_data, time?))
     }
 
     /// In the error queue, the address and the payload are those of the probe.
     fn error(&self, payload: &[u8]) -> Option<IcmpError> {
-        let (report, _) = self.report()?;
+        let (report, ..) = self.report()?;
         let is_icmp = [libc::SO_EE_ORIGIN_ICMP, libc::SO_EE_ORIGIN_ICMP6].contains(&report.ee_origin);
         IcmpError::new(self.source(), report.ee_type, report.ee_code, payload).filter(|_| is_icmp)
     }
 
-    /// An entry of the error queue, and its time.
-    fn report(&self) -> Option<(libc::sock_extended_err, Option<Timestamp>)> {
+    /// An entry of the error queue, its time, and the `sockaddr` of whoever has sent the error.
+    fn report(&self) -> Option<(libc::sock_extended_err, Option<Timestamp>, &[u8])> {
         let mut report = None;
         let mut time = None;
         for (level, kind, data) in self.control.messages() {
@@ -228,11 +249,11 @@ impl Slot {
                 (SOL_SOCKET, libc::SCM_TIMESTAMPING) => time = timestamp(data),
                 (IPPROTO_IP, libc::IP_RECVERR)
                 | (IPPROTO_IPV6, libc::IPV6_RECVERR)
-                | (libc::SOL_PACKET, PACKET_TX_TIMESTAMP) => report = control::read(data),
+                | (libc::SOL_PACKET, PACKET_TX_TIMESTAMP) => report = Some(data),
                 _ => {}
             }
         }
-        Some((report?, time))
+        Some((control::read(report?)?, time, report?.get(size_of::<libc::sock_extended_err>()..)?))
     }
 }
 

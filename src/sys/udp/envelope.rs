@@ -155,11 +155,15 @@ impl Treatment {
             return Ok(());
         }
         let socket = Socket::new(Ipv4Addr::UNSPECIFIED.into(), &ResolvedScope::default())?;
-        SendOptions::default().change(&socket, SendOptions { treatment: self, tos: 0 })
+        SendOptions::default().change(&socket, SendOptions::of(self))
     }
 }
 
 impl SendOptions {
+    pub(super) fn of(treatment: Treatment) -> Self {
+        Self { treatment, tos: 0 }
+    }
+
     /// Makes `socket`, which has these options, have the `wanted` ones. After a failure these say what it has.
     pub fn change(&mut self, socket: &Socket, wanted: Self) -> io::Result<()> {
         let Treatment { fwmark, priority, may_fragment } = wanted.treatment;

@@ -12,6 +12,8 @@ mod member;
 mod outbox;
 mod segments;
 mod steering;
+#[cfg(feature = "trace")]
+mod trace;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -28,6 +30,8 @@ pub(crate) use outbox::Outbox;
 pub(crate) use segments::MAX_SEGMENTS;
 use socket2::{Domain, Protocol, SockAddr, Type};
 pub(crate) use steering::{Peer, Steering};
+#[cfg(feature = "trace")]
+pub(crate) use trace::{QueuedError, RawFilter};
 
 use super::check;
 use super::scope::ResolvedScope;

@@ -1,0 +1,255 @@
+//! The tests that trace themselves: now and then while they are up, and once when they go down.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::component::AgentTracer;
+use super::{Options, Origin, Report, state};
+use crate::results::{Ends, Health, Results, SelfTrace, Snapshot, Test};
+use crate::sys::clock;
+use crate::time::{Monotonic, Nanos, SECOND, Timestamp};
+use crate::vitals::PanicMonitor;
+use crate::yang::model::ippmd_results::tests::test;
+use crate::yang::model::ippmd_trace::groupings::kept_trace;
+
+/// Each runs one trace at a time. Only the first also takes those of tests that are up, so an outage never waits for one.
+const THREADS: usize = 2;
+
+/// How often the health of those tests is looked at.
+const POLL: Duration = Duration::from_millis(500);
+
+/// The least time between two traces of a test that keeps going down, and before a failed trace is tried again.
+const HOLD_DOWN: Nanos = 60 * SECOND;
+
+pub(super) struct SelfTraces {
+    tracer: Arc<AgentTracer>,
+    results: Arc<Results>,
+    /// By the address of the test, which the entry keeps from being used again.
+    entries: Mutex<HashMap<usize, (Arc<Test>, Kept)>>,
+    /// Whether there has been a commit or a stop since each thread last looked.
+    is_woken: Mutex<[bool; THREADS]>,
+    woken: Condvar,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    panic_monitor: PanicMonitor,
+}
+
+/// The traces of one test, and when the next are due. It does no I/O.
+#[derive(Clone, Default)]
+pub(super) struct Kept {
+    /// Traces to other ends say nothing of the test.
+    ends: Ends,
+    pub good: Option<Arc<Attempt>>,
+    pub down: Option<Arc<Attempt>>,
+    /// What `good` was when `down` was made.
+    pub good_before_down: Option<Arc<Attempt>>,
+    /// When the outage began that was last traced.
+    traced_outage: Option<Timestamp>,
+    last_good: Option<Monotonic>,
+    good_held_until: Monotonic,
+    down_held_until: Monotonic,
+    is_running: [bool; 2],
+}
+
+/// A trace, or when and why it could not be made.
+pub(super) type Attempt = Result<Report, (Timestamp, String)>;
+
+/// In the order of urgency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Occasion {
+    Down,
+    Up,
+}
+
+impl SelfTraces {
+    pub fn new(tracer: Arc<AgentTracer>, results: Arc<Results>, panic_monitor: &PanicMonitor) -> Arc<Self> {
+        Arc::new(Self {
+            tracer,
+            results,
+            entries: Mutex::default(),
+            is_woken: Mutex::default(),
+            woken: Condvar::new(),
+            threads: Mutex::default(),
+            panic_monitor: panic_monitor.clone(),
+        })
+    }
+
+    /// The configuration has changed. The threads are started when a test first needs them.
+    pub fn wake(self: &Arc<Self>) {
+        let mut threads = self.threads.lock();
+        while threads.len() < THREADS && self.results.has_self_traced() && !self.is_stopping() {
+            let (this, index) = (self.clone(), threads.len());
+            match std::thread::Builder::new().name(format!("trace-{index}")).spawn(move || this.run(index)) {
+                Ok(thread) => threads.push(thread),
+                Err(cause) => return tracing::error!("tests cannot trace themselves: {cause}"),
+            }
+        }
+        *self.is_woken.lock() = [true; THREADS];
+        self.woken.notify_all();
+    }
+
+    /// The tracer must have been stopped.
+    pub fn stop(self: &Arc<Self>) {
+        self.wake();
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            // A panic has already been reported by its thread.
+            let _ = thread.join();
+        }
+    }
+
+    pub fn write(&self, test: &Arc<Test>, out: &mut test::Writer) {
+        let Some(kept) = self.entries.lock().get(&address(test)).map(|(_, kept)| kept.clone()) else {
+            return;
+        };
+        if kept.good.is_none() && kept.down.is_none() {
+            return;
+        }
+        out.traces(|out| {
+            if let Some(attempt) = &kept.good {
+                out.last_good(|out| write_attempt(out, attempt));
+            }
+            if let Some(attempt) = &kept.down {
+                out.last_down(|out| write_attempt(out, attempt));
+            }
+            if let Some(attempt) = &kept.good_before_down {
+                out.good_before_down(|out| write_attempt(out, attempt));
+            }
+        });
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.tracer.tracer.stopping().is_cancelled()
+    }
+
+    fn run(&self, index: usize) {
+        let _guard = self.panic_monitor.guard("the tracing of tests");
+        while !self.is_stopping() {
+            if let Some((test, occasion, before)) = self.take_due(index == 0) {
+                self.trace(&test, occasion, &before);
+                continue;
+            }
+            let has_tests = self.results.has_self_traced();
+            let mut is_woken = self.is_woken.lock();
+            match is_woken[index] {
+                true => {}
+                false if has_tests => _ = self.woken.wait_for(&mut is_woken, POLL),
+                false => self.woken.wait(&mut is_woken),
+            }
+            is_woken[index] = false;
+        }
+    }
+
+    /// The most urgent trace, and of those the one whose test has waited longest.
+    fn take_due(&self, takes_up: bool) -> Option<(Arc<Test>, Occasion, Snapshot)> {
+        let tests: HashMap<_, _> = self
+            .results
+            .self_traced()
+            .into_iter()
+            .map(|test| (address(&test), (test.snapshot(), test)))
+            .collect();
+        let now = clock::monotonic();
+        let mut entries = self.entries.lock();
+        entries.retain(|address, _| tests.contains_key(address));
+        let mut due = Vec::new();
+        for (address, (snapshot, test)) in &tests {
+            let (_, kept) = entries.entry(*address).or_insert_with(|| (test.clone(), Kept::default()));
+            let (definition, verdict) = (&snapshot.definition, &snapshot.verdict);
+            kept.follow_ends(&definition.ends);
+            let occasion = definition
+                .self_trace
+                .and_then(|wanted| kept.due(&wanted, verdict.health, verdict.since, now));
+            let occasion = occasion.filter(|&occasion| takes_up || occasion == Occasion::Down);
+            due.extend(occasion.map(|occasion| (occasion, kept.held_until(occasion), *address)));
+        }
+        let (occasion, _, address) = due.into_iter().min()?;
+        let (snapshot, test) = tests.get(&address)?.clone();
+        entries.get_mut(&address)?.1.begin(occasion, snapshot.verdict.since, now);
+        Some((test, occasion, snapshot))
+    }
+
+    fn trace(&self, test: &Arc<Test>, occasion: Occasion, before: &Snapshot) {
+        let start = clock::wall();
+        let outcome = match (test.flow(), before.definition.self_trace) {
+            (Some(flow), Some(wanted)) => {
+                let options =
+                    Options { probes: wanted.probes, finds_mtu: wanted.finds_mtu, ..Options::default() };
+                self.tracer.trace(&flow, Origin::Test, &options).map_err(|error| error.to_string())
+            }
+            _ => Err("the test has no address to trace".to_owned()),
+        };
+        let after = test.snapshot();
+        let has_stayed_up = after.verdict.health.is_up() && after.path_since == before.path_since;
+        let mut entries = self.entries.lock();
+        let Some((_, kept)) =
+            entries.get_mut(&address(test)).filter(|(_, it)| it.ends == before.definition.ends)
+        else {
+            return;
+        };
+        kept.end(occasion, outcome.map_err(|cause| (start, cause)), has_stayed_up, clock::monotonic());
+    }
+}
+
+impl Kept {
+    pub fn follow_ends(&mut self, ends: &Ends) {
+        if self.ends != *ends {
+            *self = Self { ends: ends.clone(), ..Self::default() };
+        }
+    }
+
+    /// For a test that has had this `health` `since` then.
+    pub fn due(
+        &self,
+        wanted: &SelfTrace,
+        health: Health,
+        since: Timestamp,
+        now: Monotonic,
+    ) -> Option<Occasion> {
+        let occasion = match health {
+            Health::Down if self.traced_outage != Some(since) => Occasion::Down,
+            Health::Ok if self.last_good.is_none_or(|last| now - last >= wanted.refresh) => Occasion::Up,
+            _ => return None,
+        };
+        (now >= self.held_until(occasion) && !self.is_running[occasion as usize]).then_some(occasion)
+    }
+
+    pub fn begin(&mut self, occasion: Occasion, since: Timestamp, now: Monotonic) {
+        self.is_running[occasion as usize] = true;
+        match occasion {
+            Occasion::Down => (self.traced_outage, self.down_held_until) = (Some(since), now + HOLD_DOWN),
+            Occasion::Up => self.good_held_until = now + HOLD_DOWN,
+        }
+    }
+
+    /// A trace during which the test broke is not a good one. One that failed replaces no trace that worked.
+    pub fn end(&mut self, occasion: Occasion, attempt: Attempt, has_stayed_up: bool, now: Monotonic) {
+        self.is_running[occasion as usize] = false;
+        match occasion {
+            Occasion::Down => {
+                (self.down, self.good_before_down) = (Some(Arc::new(attempt)), self.good.clone())
+            }
+            Occasion::Up if has_stayed_up && (attempt.is_ok() || self.last_good.is_none()) => {
+                self.last_good = attempt.is_ok().then_some(now);
+                self.good = Some(Arc::new(attempt));
+            }
+            Occasion::Up => {}
+        }
+    }
+
+    fn held_until(&self, occasion: Occasion) -> Monotonic {
+        if occasion == Occasion::Down { self.down_held_until } else { self.good_held_until }
+    }
+}
+
+fn address(test: &Arc<Test>) -> usize {
+    Arc::as_ptr(test).addr()
+}
+
+fn write_attempt(out: &mut kept_trace::Writer, attempt: &Attempt) {
+    match attempt {
+        Ok(report) => state::write(out.as_result(), report),
+        Err((time, cause)) => _ = out.start_time(time).error(cause),
+    }
+}
