@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -159,6 +160,29 @@ def test_a_server_that_misbehaves_is_bounded_and_named(start_agent):
             await_health(session, name, "down", words)
             assert list(failures(latest(session, name))) == [cause], name
         await_health(session, "endless", "ok")
+
+
+def test_a_pause_of_the_agent_is_neither_the_servers_delay_nor_its_loss(agent, session):
+    pauses = [0.5, 2]
+
+    def respond(connection):
+        if pauses:
+            agent.process.send_signal(signal.SIGSTOP)
+        connection.sendall(b"HTTP/1.1 204 \r\n\r\n")
+        if pauses:
+            time.sleep(pauses.pop())
+            agent.process.send_signal(signal.SIGCONT)
+
+    with scripted(respond) as port:
+        commit(
+            session, checks(check("a", http(f"http://127.0.0.1:{port}/"), interval=1000, loss_threshold=1500))
+        )
+        wait_for(lambda: not pauses, "both pauses")
+        await_health(session, "a", "ok")
+    history = state(session, "a")
+    assert sum(int(it.text) for it in history.iterfind(".//{*}history//{*}local-drops")) >= 2
+    assert max(int(it.text) for it in history.iterfind(".//{*}two-way/{*}max")) < 500_000_000
+    assert "timeout" not in total_failures(session, "a")
 
 
 def test_what_cannot_or_may_not_run_is_refused_with_its_cause(start_agent):

@@ -16,7 +16,7 @@ use super::running::{Resources, Services};
 use super::tcp::{self, Handshake};
 use crate::engine::{Clock, Codec, Prober, ProberIo, Rejection, Task};
 use crate::net::TargetError;
-use crate::stats::{Failure, Phases, Reply};
+use crate::stats::{Cause, Failure, Phases, Reply};
 use crate::sys::scope::ResolvedScope;
 use crate::sys::udp::{Datagram, Envelope};
 use crate::time::{MILLISECOND, Monotonic, Now, Timestamp};
@@ -43,6 +43,8 @@ pub(super) enum Unsuccessful {
     Failed(Failure),
     /// The agent could not follow a redirect, for this reason. That says nothing of the server.
     Unmeasured(String),
+    /// The agent stood still meanwhile, so its time is not the server's.
+    Stalled,
 }
 
 type Attempt = Pin<Box<dyn Future<Output = Result<Phases, Unsuccessful>> + Send>>;
@@ -122,7 +124,11 @@ impl Connections {
                 self.prober.take_connection(&reply, &phases, &now);
             }
             Err(Unsuccessful::Failed(failure)) => _ = self.prober.take_failure(sequence, failure, &now),
-            Err(Unsuccessful::Unmeasured(reason)) => return Err(reason),
+            Err(Unsuccessful::Stalled) => self.prober.discard(sequence),
+            Err(Unsuccessful::Unmeasured(reason)) => {
+                self.prober.discard(sequence);
+                return Err(reason);
+            }
         }
         Ok(())
     }
@@ -160,9 +166,21 @@ impl Context {
         let context = self.clone();
         Ok(Box::pin(async move {
             let _file = file;
-            match &context.check.probe {
-                Probe::Http(request) => Box::pin(http::fetch(&context, request, handshake, deadline)).await,
-                _ => Ok(handshake.finish(deadline).await?.phases()),
+            let Probe::Http(request) = &context.check.probe else {
+                return Ok(handshake.finish(deadline).await?.phases());
+            };
+            let (waited, watch) = (handshake.started.elapsed(), context.services.stalls.watch());
+            let outcome = Box::pin(http::fetch(&context, request, handshake, deadline)).await;
+            let stalled = watch.stalled();
+            match outcome {
+                Ok(_) if !stalled.is_zero() => Err(Unsuccessful::Stalled),
+                // A server that has had half of the time, and has not answered, is to blame.
+                Err(Unsuccessful::Failed(Failure { cause: Cause::Timeout, .. }))
+                    if waited + stalled > time / 2 =>
+                {
+                    Err(Unsuccessful::Stalled)
+                }
+                outcome => outcome,
             }
         }))
     }

@@ -17,6 +17,7 @@ pub(crate) mod icmp;
 mod kind;
 mod running;
 mod scopes;
+mod stalls;
 mod state;
 mod supervisor;
 mod tcp;

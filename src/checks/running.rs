@@ -11,6 +11,7 @@ use super::dns::Queries;
 use super::http::ClientConfigs;
 use super::icmp::Ping;
 use super::kind::SharedTargetState;
+use super::stalls::Stalls;
 use crate::engine::{
     BindError, Binding, Codec, Engine, Event, Handle, Prober, Route, StartError, unspecified,
 };
@@ -29,6 +30,7 @@ pub(crate) enum Running {
 pub(crate) struct Services {
     pub engine: Arc<Engine>,
     pub targets: Arc<Targets>,
+    pub(super) stalls: Stalls,
     tls: ClientConfigs,
 }
 
@@ -55,7 +57,7 @@ pub(crate) struct Start {
 
 impl Services {
     pub fn new(engine: Arc<Engine>, targets: Arc<Targets>) -> Self {
-        Self { engine, targets, tls: ClientConfigs::default() }
+        Self { engine, targets, stalls: Stalls::default(), tls: ClientConfigs::default() }
     }
 
     pub fn resources(&self, check: &Check) -> Result<Resources, String> {

@@ -42,7 +42,7 @@ fn causes(outcomes: &Outcomes) -> Vec<(Cause, u64)> {
 fn reasons(events: &[Event]) -> Vec<String> {
     let faults = events.iter().filter_map(|event| match event {
         Event::State(state) => Some(match &state.fault {
-            Some(ProberFault::NoRoute(reason)) => reason.to_string(),
+            Some(ProberFault::Undeliverable(reason)) => reason.to_string(),
             _ => String::new(),
         }),
         _ => None,

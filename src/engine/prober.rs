@@ -290,6 +290,11 @@ impl<C: Codec> Prober<C> {
         verdict
     }
 
+    /// The probe counts as neither answered nor lost, since its owner could not follow it to its end.
+    pub fn discard(&mut self, sequence: u32) {
+        self.meter.iter_mut().for_each(|meter| meter.discard(sequence));
+    }
+
     /// Returns whether the reply was a refusal.
     fn take_refusal(&mut self, reply: &Reply, datagram: &Datagram<'_>, now: &Now) -> bool {
         let Some(reason) = self.codec.refusal(datagram, now) else { return false };

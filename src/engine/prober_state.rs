@@ -33,7 +33,7 @@ pub(crate) enum ProberFault {
     /// The sender lacks a key, its address or its interface.
     CannotSend(Arc<str>),
     /// The kernel has no way to the far end, or may not use it, or errors come back for the probes.
-    NoRoute(Arc<str>),
+    Undeliverable(Arc<str>),
     /// See [`SILENCE`].
     Unanswered,
     /// The latest reply says that the far end does not do what is asked of it.
@@ -91,7 +91,7 @@ impl FaultDetector {
             self.fault = Some(ProberFault::CannotSend(cause.into()));
             self.silent_at = None;
         } else if self.failed_sends >= FAILED_SENDS {
-            self.fault = Some(ProberFault::NoRoute(cause.into()));
+            self.fault = Some(ProberFault::Undeliverable(cause.into()));
         }
     }
 
@@ -102,7 +102,7 @@ impl FaultDetector {
         let errors = self.errors.get_or_insert_with(first);
         errors.latest = now;
         if now - errors.reported >= SECOND && errors.standing.as_ref().is_none_or(|(it, _)| *it != failure) {
-            errors.standing = Some((failure, ProberFault::NoRoute(failure.to_string().into())));
+            errors.standing = Some((failure, ProberFault::Undeliverable(failure.to_string().into())));
             errors.reported = now;
         }
     }

@@ -169,7 +169,7 @@ impl Timing {
             Some(ProberFault::CannotSend(cause)) => status.with_fault(Fault::Agent(cause.clone())),
             _ if *stage == Stage::Idle => status,
             Some(ProberFault::Refused(reason)) => status.with_fault(Fault::far_end(*reason)),
-            Some(ProberFault::NoRoute(cause)) => Status { send_error: Some(cause.clone()), ..status },
+            Some(ProberFault::Undeliverable(cause)) => Status { send_error: Some(cause.clone()), ..status },
             Some(ProberFault::Unanswered) => {
                 let hint = hint.map(|hint| format!(", and {hint}")).unwrap_or_default();
                 let seconds = SILENCE / SECOND;

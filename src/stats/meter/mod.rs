@@ -185,6 +185,8 @@ enum ProbeState {
     },
     /// Its reply came after the loss threshold, or an error came in its place.
     Failed,
+    /// The sender could not follow it to its end.
+    Discarded,
     /// The kernel would not send it.
     Unsent,
     /// The sender lacks what it needs to send it, which says nothing of the path.
@@ -315,6 +317,13 @@ impl Meter {
         true
     }
 
+    /// Counts a probe as a local drop, if it is awaited.
+    pub fn discard(&mut self, sequence: u32) {
+        if let Some(state @ ProbeState::Pending { .. }) = self.state_of(sequence) {
+            *state = ProbeState::Discarded;
+        }
+    }
+
     /// Notes the steps of a probe that has just been answered.
     pub fn add_phases(&mut self, sequence: u32, phases: &Phases) {
         if self.state_of(sequence).is_some() {
@@ -366,7 +375,9 @@ impl Meter {
                     (number, ReplyKind::Late)
                 }
                 ProbeState::Answered { .. } | ProbeState::Failed => (number, ReplyKind::Duplicate),
-                ProbeState::Unsent | ProbeState::Withheld => return ReplyKind::Unknown,
+                ProbeState::Discarded | ProbeState::Unsent | ProbeState::Withheld => {
+                    return ReplyKind::Unknown;
+                }
             },
             _ if reply.predates_run => {
                 self.count_surplus(self.probes(), ReplyKind::Late);

@@ -52,15 +52,16 @@ impl Meter {
     ) {
         self.follow_clock(now);
         while let Some(probe) = self.window.front() {
-            let mut dropped = false;
             if let ProbeState::Pending { .. } = probe.state {
                 if read_until < probe.sent + self.method.loss_threshold && self.window.len() <= MAX_WINDOW {
                     break;
                 }
                 timed_out(self.first as u32);
-                dropped = self.flows.of(self.first).lost_in_a_row < DEAD_PATH && dropped_locally(probe.sent);
+                if self.flows.of(self.first).lost_in_a_row < DEAD_PATH && dropped_locally(probe.sent) {
+                    self.discard(self.first as u32);
+                }
             }
-            self.settle_first(dropped);
+            self.settle_first();
         }
         if self.window.is_empty() {
             // The next probe then goes where the last one was.
@@ -95,7 +96,7 @@ impl Meter {
                 if let Some(since) = unsettled_since.take() {
                     self.availability.leave_out(since..sent);
                 }
-                self.settle_first(false);
+                self.settle_first();
             }
         }
         // The wait for the last replies tells nothing of the path.
@@ -144,7 +145,7 @@ impl Meter {
         self.availability.leave_out(time);
     }
 
-    fn settle_first(&mut self, dropped: bool) {
+    fn settle_first(&mut self) {
         let Some(&Probe { sent, state, .. }) = self.window.front() else { return };
         let directional = self.method.directional;
         let index = self.interval_index(self.first);
@@ -155,7 +156,7 @@ impl Meter {
         let two_way = &mut interval.tally.loss[0];
         if let ProbeState::Withheld = state {
             self.availability.interrupt(sent, &mut counts.availability);
-        } else if !dropped {
+        } else if !matches!(state, ProbeState::Discarded) {
             self.availability.add(
                 sent,
                 !matches!(state, ProbeState::Answered { .. }),
@@ -170,7 +171,7 @@ impl Meter {
                     self.close_gap(mark);
                 }
             }
-            ProbeState::Pending { .. } if dropped => {
+            ProbeState::Discarded => {
                 two_way.end();
                 counts.instrument.local_drops += 1;
                 flow.gap.dropped += 1;
