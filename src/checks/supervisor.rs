@@ -66,7 +66,7 @@ impl Supervisor {
         let mut scope = scopes.follow(&self.check.scope);
         let mut before = None;
         loop {
-            let ended = self.measure(&mut scope, before.as_ref()).await;
+            let ended = self.measure(&mut scope, &mut before).await;
             self.socket = None;
             if let Ended::Unable(reason) | Ended::Unmeasured(reason) = &ended {
                 if before.as_ref().and_then(Ended::reason) != Some(reason) {
@@ -79,8 +79,13 @@ impl Supervisor {
         }
     }
 
-    /// Runs one prober for as long as it can. `before` is what became of the one before.
-    async fn measure(&mut self, scope: &mut watch::Receiver<Resolution>, before: Option<&Ended>) -> Ended {
+    /// Runs one prober for as long as it can. `before` is what became of the try before, and is taken if this one
+    /// starts.
+    async fn measure(
+        &mut self,
+        scope: &mut watch::Receiver<Resolution>,
+        before: &mut Option<Ended>,
+    ) -> Ended {
         let resolved = match scope.borrow_and_update().clone() {
             Ok(resolved) => resolved,
             Err(reason) => return Ended::Unable(reason),
@@ -101,7 +106,7 @@ impl Supervisor {
             Ok(running) => running,
             Err(error) => return Ended::Unable(error.to_string()),
         };
-        self.socket = None;
+        (self.socket, *before) = (None, None);
         let ended = self.follow(&mut running, target, scope).await;
         drop(running);
         self.entry.test.set_flow(None);
