@@ -79,8 +79,7 @@ impl Transmitter {
     ) -> io::Result<()> {
         self.options.change(&self.socket, envelope.options())?;
         let mut outcome = self.socket.send(payload, envelope);
-        if outcome.is_err() && self.socket.reports_errors() {
-            // The failure may have been that of an earlier datagram.
+        if outcome.as_ref().is_err_and(|error| self.is_of_earlier_datagram(error, reports)) {
             self.renumber(reports);
             outcome = self.socket.send(payload, envelope);
         }
@@ -90,6 +89,17 @@ impl Transmitter {
             Err(_) => self.renumber(reports),
         }
         outcome
+    }
+
+    /// Whether a send has only reported an ICMP error that had come. Any other failure must stand, or a probe that this
+    /// host has dropped would be sent twice.
+    fn is_of_earlier_datagram(&mut self, error: &io::Error, reports: &mut SendReports) -> bool {
+        if !self.socket.reports_errors() || error.raw_os_error() == Some(libc::EPERM) {
+            return false;
+        }
+        let known = reports.errors.len();
+        self.read_all_departures(reports);
+        reports.errors.len() > known
     }
 
     /// Sends the queued datagram at `start`, and as many of the next as it can. Returns how many have gone.

@@ -283,7 +283,8 @@ impl Worker {
             let Some(port) = &mut self.ports[key] else { break };
             port.prefetch();
             port.latest_sender = index;
-            self.tasks.is_batching = is_busy && port.is_shared();
+            // In a batch, a raw socket would stop at a probe that this host's queue drops, and then send it again.
+            self.tasks.is_batching = is_busy && port.is_shared() && port.kind == SocketKind::Udp;
             self.tasks.wake(index, port, now);
         }
         self.tasks.is_batching = false;

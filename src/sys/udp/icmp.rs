@@ -52,7 +52,10 @@ impl Socket {
 
     /// Needs `CAP_NET_RAW`. If it `receives`, it gets every echo reply and error that this host does.
     pub fn raw_icmp(address: IpAddr, scope: &ResolvedScope, receives: bool) -> io::Result<Self> {
-        let socket = Self::open(address, scope, Type::RAW, Some(protocol(address)))?;
+        let socket = Self {
+            sees_queue_drops: true,
+            ..Self::open(address, scope, Type::RAW, Some(protocol(address)))?
+        };
         let (reply, errors) = types(address.is_ipv4());
         let mut blocked = [u32::MAX; 8];
         for &kind in errors.iter().chain([&reply]).filter(|_| receives) {
@@ -68,7 +71,7 @@ impl Socket {
     /// Has ICMP errors come with the times of departure: see [`super::Batch::errors`]. One that has not been read also
     /// fails the next call that sends or receives, once.
     pub fn report_errors(&mut self) -> io::Result<()> {
-        self.reports_errors = true;
+        (self.reports_errors, self.sees_queue_drops) = (true, true);
         match self.is_ipv4 {
             true => self.set(IPPROTO_IP, libc::IP_RECVERR, 1),
             false => self.set(IPPROTO_IPV6, libc::IPV6_RECVERR, 1),

@@ -32,8 +32,13 @@ impl Socket {
         let end = MemberEnd { address, link: scope.id.network.member_link };
         let local = end.link_address(BROADCAST);
         let inner = scope.enter(open)??;
-        let socket =
-            Self { inner, is_ipv4: address.is_ipv4(), reports_errors: false, member: Some(Box::new(end)) };
+        let socket = Self {
+            inner,
+            is_ipv4: address.is_ipv4(),
+            reports_errors: false,
+            sees_queue_drops: false,
+            member: Some(Box::new(end)),
+        };
         socket.set_program(libc::SO_ATTACH_FILTER, filter(address, scope.id))?;
         socket.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
         socket.set_buffer_and_timestamps()?;

@@ -33,8 +33,8 @@ pub(crate) use steering::{Peer, Steering};
 #[cfg(feature = "trace")]
 pub(crate) use trace::{QueuedError, RawFilter};
 
-use super::check;
 use super::scope::ResolvedScope;
+use super::{check, socket};
 use crate::time::Timestamp;
 
 /// The largest payload that both IPv4 and IPv6 can carry.
@@ -59,6 +59,8 @@ pub(crate) struct Socket {
     inner: socket2::Socket,
     is_ipv4: bool,
     reports_errors: bool,
+    /// The kernel fails its send if this host's queue drops the datagram, as it does not for a plain UDP socket.
+    sees_queue_drops: bool,
     /// Present if it is on a member link. It then only sends, receives and tells of departures.
     member: Option<Box<MemberEnd>>,
 }
@@ -81,7 +83,13 @@ impl Socket {
     ) -> io::Result<Self> {
         let domain = if address.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
         let inner = scope.socket(domain, kind.nonblocking(), protocol)?;
-        let socket = Self { inner, is_ipv4: address.is_ipv4(), reports_errors: false, member: None };
+        let socket = Self {
+            inner,
+            is_ipv4: address.is_ipv4(),
+            reports_errors: false,
+            sees_queue_drops: false,
+            member: None,
+        };
         if address.is_ipv4() {
             for option in [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL, libc::IP_RECVFRAGSIZE] {
                 socket.set(IPPROTO_IP, option, 1)?;
@@ -170,8 +178,19 @@ impl Socket {
                 self.lease_flow_label(envelope)?;
                 self.inner.sendmsg(&message, 0).map(drop)
             }
+            Err(error) if self.is_queue_drop(&error, payload.len()) => Ok(()),
             outcome => outcome.map(drop),
         }
+    }
+
+    /// That queue is part of the path, so the datagram is sent, and lost. A full send buffer gives the same error.
+    fn is_queue_drop(&self, error: &io::Error, length: usize) -> bool {
+        // The kernel lets a socket take twice its buffer, and counts more for a datagram than its length.
+        let has_room = || {
+            let (used, size) = (socket::unsent_bytes(self).ok()?, self.inner.send_buffer_size().ok()?);
+            Some(used as usize + 2 * length + 4096 < 2 * size)
+        };
+        self.sees_queue_drops && error.raw_os_error() == Some(libc::ENOBUFS) && has_room() == Some(true)
     }
 
     /// Fills `batch` with the datagrams that are waiting, as far as it has room.
