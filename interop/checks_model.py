@@ -10,6 +10,8 @@ from results_model import entry
 from stamp_model import leaves, text
 
 CHECKS = "urn:ippmd:yang:ippmd-checks"
+# Settings under which no look-up leaves the machine.
+NO_RESOLVER = "[resolver]\nservers = ['127.0.0.1:9']\n"
 
 
 def checks(*entries: str) -> str:

@@ -61,12 +61,13 @@ def nginx(host: Host, folder: Path, authority: Authority) -> Iterator[Path]:
 
 
 @contextmanager
-def scripted(respond: Callable[[socket.socket], object]) -> Iterator[int]:
-    """A server on loopback that reads a request and has `respond` do the rest. Gives its port."""
+def scripted(respond: Callable[[socket.socket], object], reads: bool = True) -> Iterator[int]:
+    """A server on loopback that `reads` a request and has `respond` do the rest. Gives its port."""
 
     def serve(connection: socket.socket) -> None:
         with connection, suppress(OSError):
-            connection.recv(4096)
+            if reads:
+                connection.recv(4096)
             respond(connection)
 
     def accept() -> None:

@@ -169,6 +169,27 @@ def test_each_cause_is_named(rig, prefix):
     assert any("http test busy" in it and "the status 503" in it for it in said), said
 
 
+@pytest.mark.parametrize("prefix", [[], UNPRIVILEGED], ids=["raw sockets", "ping sockets"])
+def test_what_this_host_drops_is_sent_once_and_lost(hosts, start_agent, prefix):
+    near, far = hosts
+    near.allow_ping_sockets()
+    kinds = [icmp(far.ipv4), dns(far.ipv4, "www.test"), icmp(far.ipv6), dns(far.ipv6, "www.test")]
+    headers = enumerate(["ip", "ip", "ip6", "ip6"], 1)
+    near.filter_leaving(
+        *(f"{ip} dscp {dscp} numgen inc mod 1000000 {{ 3, 5, 6 }} drop" for dscp, ip in headers)
+    )
+    session = near.connect(start_agent(prefix=[*near.prefix, *prefix]))
+    with dnsmasq(far):
+        commit(session, checks(*(check(dscp, kind, dscp=dscp) for dscp, kind in enumerate(kinds, 1))))
+        for name in "1234":
+            wait_for(lambda name=name: int(text(entry(session, name), "totals/sent-packets")) > 10, name)
+            assert total_failures(session, name) == {"timeout": 3}
+            expect(
+                state(session, name),
+                {"history/sent-packets-error": 0, "history/instrument/send-timestamps": "kernel"},
+            )
+
+
 def test_http_gives_its_phases_and_the_expiry_and_nothing_of_the_body(rig):
     session = rig.start()
     slow = leaves(threshold=threshold("slow", "delay", 1))

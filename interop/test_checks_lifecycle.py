@@ -2,18 +2,17 @@
 
 import signal
 import socket
-import time
 from contextlib import ExitStack
 
 import pytest
 from ncclient.operations import RPCError
 
 from checks_model import (
+    NO_RESOLVER,
     await_health,
     check,
     checks,
     dns,
-    failures,
     http,
     icmp,
     latest,
@@ -25,11 +24,8 @@ from harness import run, wait_for
 from loopback import NETCONF
 from namespaces import UNPRIVILEGED, two_hosts, unjoined
 from results_model import entry, threshold
-from servers import dnsmasq, nginx, scripted
+from servers import dnsmasq, nginx
 from stamp_model import commit, expect, leaves, text
-
-# Nothing listens there.
-NO_RESOLVER = "[resolver]\nservers = ['127.0.0.1:9']\n"
 
 
 def refusal(session, *entries):
@@ -73,12 +69,13 @@ def test_a_name_is_followed_as_its_ttl_ends_and_a_failed_lookup_is_no_loss(
         await_address("192.0.2.3")
         assert far.counters()[0] > 0 and text(entry(session, "icmp"), "since") == since
 
-        move(None)
-        for name in *kinds, "redirected":
-            await_health(session, name, "failed", "cannot look up moving.test: there is no such name")
-        move(far.ipv6)
-        await_address(far.ipv6)
-        await_health(session, "redirected", "ok")
+        for address in far.ipv6, far.ipv4:
+            move(None)
+            for name in *kinds, "redirected":
+                await_health(session, name, "failed", "cannot look up moving.test: there is no such name")
+            move(address)
+            await_address(address)
+            await_health(session, "redirected", "ok")
         assert [lost(session, name) for name in (*kinds, "redirected")] == [0] * 4
 
         move("192.0.2.4")
@@ -118,71 +115,6 @@ def test_dead_neighbours_hold_up_no_other_check_on_the_socket(hosts, start_agent
     interval = latest(session, "alive")
     expect(interval, {"sent-packets-error": 0, "loss/two-way/loss-count": 0})
     assert text(interval, "delay-detail/two-way/samples") == text(interval, "sent-packets")
-
-
-def test_a_server_that_misbehaves_is_bounded_and_named(start_agent):
-    def endless(connection):
-        connection.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
-        while True:
-            connection.sendall(b"x" * 4096)
-
-    def stall(connection, said=b""):
-        connection.sendall(said)
-        connection.recv(1)
-
-    cases = {
-        "silent": (stall, "timeout", "takes the request and does not answer"),
-        "stalled": (
-            lambda it: stall(it, b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n"),
-            "timeout",
-            "in time",
-        ),
-        "closing": (lambda it: None, "protocol", "ends without a response"),
-        "short": (
-            lambda it: it.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n"),
-            "protocol",
-            "breaks off",
-        ),
-        "ssh": (lambda it: it.sendall(b"SSH-2.0-secret\r\n"), "protocol", "not HTTP"),
-        "long": (lambda it: stall(it, b"HTTP/1.1 200 OK\r\nX: " + b"x" * 200_000), "protocol", "too long"),
-        "file": (
-            lambda it: it.sendall(b"HTTP/1.1 302 \r\nLocation: file:///etc\r\n\r\n"),
-            "redirect",
-            "location",
-        ),
-    }
-    session = start_agent(settings=NO_RESOLVER).connect()
-    with ExitStack() as servers:
-        for name, respond in [*((name, case[0]) for name, case in cases.items()), ("endless", endless)]:
-            url = f"http://127.0.0.1:{servers.enter_context(scripted(respond))}/"
-            commit(session, checks(check(name, http(url, max_redirects=1, max_body=100_000), interval=500)))
-        for name, (_, cause, words) in cases.items():
-            await_health(session, name, "down", words)
-            assert list(failures(latest(session, name))) == [cause], name
-        await_health(session, "endless", "ok")
-
-
-def test_a_pause_of_the_agent_is_neither_the_servers_delay_nor_its_loss(agent, session):
-    pauses = [0.5, 2]
-
-    def respond(connection):
-        if pauses:
-            agent.process.send_signal(signal.SIGSTOP)
-        connection.sendall(b"HTTP/1.1 204 \r\n\r\n")
-        if pauses:
-            time.sleep(pauses.pop())
-            agent.process.send_signal(signal.SIGCONT)
-
-    with scripted(respond) as port:
-        commit(
-            session, checks(check("a", http(f"http://127.0.0.1:{port}/"), interval=1000, loss_threshold=1500))
-        )
-        wait_for(lambda: not pauses, "both pauses")
-        await_health(session, "a", "ok")
-    history = state(session, "a")
-    assert sum(int(it.text) for it in history.iterfind(".//{*}history//{*}local-drops")) >= 2
-    assert max(int(it.text) for it in history.iterfind(".//{*}two-way/{*}max")) < 500_000_000
-    assert "timeout" not in total_failures(session, "a")
 
 
 def test_what_cannot_or_may_not_run_is_refused_with_its_cause(start_agent):

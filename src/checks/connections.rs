@@ -16,6 +16,7 @@ use super::running::{Resources, Services};
 use super::tcp::{self, Handshake};
 use crate::engine::{Clock, Codec, Prober, ProberIo, Rejection, Task};
 use crate::net::TargetError;
+use crate::net::resolver::LookupError;
 use crate::stats::{Cause, Failure, Phases, Reply};
 use crate::sys::scope::ResolvedScope;
 use crate::sys::udp::{Datagram, Envelope};
@@ -251,6 +252,9 @@ impl From<TargetError> for Unsuccessful {
     /// Of the host that a redirect names.
     fn from(error: TargetError) -> Self {
         match error {
+            TargetError::Lookup(_, LookupError::Malformed) => {
+                http::bad_redirect("a redirect names no valid host")
+            }
             TargetError::Lookup(..) => Self::Unmeasured(format!("cannot follow a redirect: {error}")),
             TargetError::Family(..) => http::bad_redirect("a redirect leads to another address family"),
             TargetError::NotAllowed(_) => {

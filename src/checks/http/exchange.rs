@@ -11,12 +11,12 @@ use hyper::header::{ACCEPT, CONNECTION, HOST, LOCATION, USER_AGENT};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout_at;
-use tokio_util::io::InspectReader;
 
-use super::{Request, Url};
-use crate::stats::{Cause, Failure, Phase, Phases};
+use super::stream::Stream;
+use super::{Progress, Request, Url};
+use crate::stats::{Cause, Failure, Phase};
 
-/// The most that the header of a response may take, and all that is held of its body at once.
+/// About the most that the header of a response may take, and all that is held of its body at once.
 const MAX_BUFFER: usize = 64 << 10;
 const MAX_HEADER_FIELDS: usize = 256;
 
@@ -30,20 +30,16 @@ pub(super) async fn run(
     request: &Request,
     url: &Url,
     deadline: Instant,
-    phases: &mut Phases,
+    progress: &mut Progress,
 ) -> Result<Response, Failure> {
     let started = Instant::now();
     let first_byte = OnceLock::new();
-    let stream = InspectReader::new(stream, |bytes: &[u8]| {
-        if !bytes.is_empty() {
-            first_byte.get_or_init(Instant::now);
-        }
-    });
-    let outcome = timeout_at(deadline.into(), converse(stream, request, url)).await;
+    let stream = Stream::new(stream, &first_byte);
+    let outcome = timeout_at(deadline.into(), converse(stream, request, url, &mut progress.status)).await;
     match (outcome, first_byte.get()) {
         (Ok(Ok(response)), Some(&first_byte)) => {
-            phases.add(Phase::FirstByte, first_byte - started);
-            phases.add(Phase::Transfer, first_byte.elapsed());
+            progress.phases.add(Phase::FirstByte, first_byte - started);
+            progress.phases.add(Phase::Transfer, first_byte.elapsed());
             Ok(response)
         }
         (Ok(Err(error)), Some(_)) if error.is_parse() => {
@@ -62,6 +58,7 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     request: &Request,
     url: &Url,
+    status: &mut Option<u16>,
 ) -> hyper::Result<Response> {
     let message = hyper::Request::builder()
         .method(if request.is_head { Method::HEAD } else { Method::GET })
@@ -77,6 +74,7 @@ async fn converse(
     let (mut sender, connection) = builder.handshake(TokioIo::new(stream)).await?;
     let exchange = async move {
         let (head, mut body) = sender.send_request(message).await?.into_parts();
+        *status = Some(head.status.as_u16());
         let mut left = request.max_body as usize;
         while left > 0
             && let Some(frame) = body.frame().await

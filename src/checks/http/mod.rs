@@ -1,26 +1,31 @@
 //! One HTTP probe: a request on a new connection, and the redirects that it may follow.
 
 mod exchange;
+mod stream;
 mod tls;
 mod url;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use exchange::Response;
 pub(super) use tls::ClientConfigs;
-use tokio::time::timeout_at;
+use tokio::time::timeout;
 use tokio_util::either::Either;
 pub(crate) use url::Url;
 
 use super::connections::{Context, Unsuccessful};
 use super::tcp::{self, Handshake};
+use crate::net::resolver::Family;
 use crate::stats::{Cause, Detail, Failure, Phase, Phases};
 use crate::time::Timestamp;
 
 /// RFC 9110, Section 15.4.
 const REDIRECTS: [u16; 5] = [301, 302, 303, 307, 308];
+
+/// For the host of a redirect. A check's result is overdue if it is 5 s late.
+const LONGEST_LOOKUP: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Request {
@@ -86,14 +91,13 @@ async fn follow_redirects(
     context: &Context,
     request: &Request,
     mut handshake: Handshake,
-    deadline: Instant,
+    mut deadline: Instant,
     progress: &mut Progress,
 ) -> Result<(), Unsuccessful> {
     let mut url = request.url.clone();
     for followed in 0.. {
         let Response { status, location } =
             ask(context, request, &url, handshake, deadline, progress).await?;
-        progress.status = Some(status);
         if request.max_redirects == 0 || !REDIRECTS.contains(&status) {
             if request.expects(status) {
                 break;
@@ -108,19 +112,22 @@ async fn follow_redirects(
         }
         let next = location.and_then(|location| url.join(&location));
         url = next.ok_or_else(|| bad_redirect("a redirect has no usable http or https location"))?;
-        handshake = begin_redirect(context, &url, deadline).await?;
+        // The look-up is not the server's time.
+        let left = deadline.saturating_duration_since(Instant::now());
+        handshake = begin_redirect(context, &url).await?;
+        deadline = handshake.started + left;
     }
     Ok(())
 }
 
-async fn begin_redirect(context: &Context, url: &Url, deadline: Instant) -> Result<Handshake, Unsuccessful> {
+async fn begin_redirect(context: &Context, url: &Url) -> Result<Handshake, Unsuccessful> {
     let check = &context.check;
-    let family = check.family.or(check.source.map(crate::net::resolver::Family::of));
+    let family = check.family.or(check.source.map(Family::of));
     let (targets, host, instance) =
         (context.services.targets.clone(), url.host().to_owned(), check.scope.instance.clone());
     // On a task of its own, so that a look-up which outlasts this probe still serves the next.
     let lookup = tokio::spawn(async move { targets.find(&host, family, &instance, None).await });
-    let Ok(Ok(found)) = timeout_at(deadline.into(), lookup).await else {
+    let Ok(Ok(found)) = timeout(LONGEST_LOOKUP, lookup).await else {
         let reason = format!("cannot follow a redirect: the look-up of {} takes too long", url.host());
         return Err(Unsuccessful::Unmeasured(reason));
     };
@@ -154,7 +161,7 @@ async fn ask(
         }
         None => Either::Right(connection.stream),
     };
-    exchange::run(stream, request, url, deadline, &mut progress.phases).await
+    exchange::run(stream, request, url, deadline, progress).await
 }
 
 pub(super) fn bad_redirect(what: &'static str) -> Unsuccessful {
