@@ -8,6 +8,7 @@ mod component;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod hops;
+mod kept;
 mod mtu;
 mod network;
 mod pacer;

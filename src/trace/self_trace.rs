@@ -8,10 +8,10 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::component::AgentTracer;
-use super::{Options, Origin, Report, state};
-use crate::results::{Ends, Health, Results, SelfTrace, Snapshot, Test};
+use super::kept::{Attempt, Kept, Occasion};
+use super::{Options, Origin, state};
+use crate::results::{Results, Snapshot, Test};
 use crate::sys::clock;
-use crate::time::{Monotonic, Nanos, SECOND, Timestamp};
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ippmd_results::tests::test;
 use crate::yang::model::ippmd_trace::groupings::kept_trace;
@@ -21,9 +21,6 @@ const THREADS: usize = 2;
 
 /// How often the health of those tests is looked at.
 const POLL: Duration = Duration::from_millis(500);
-
-/// The least time between two traces of a test that keeps going down, and before a failed trace is tried again.
-const HOLD_DOWN: Nanos = 60 * SECOND;
 
 pub(super) struct SelfTraces {
     tracer: Arc<AgentTracer>,
@@ -35,33 +32,6 @@ pub(super) struct SelfTraces {
     woken: Condvar,
     threads: Mutex<Vec<JoinHandle<()>>>,
     panic_monitor: PanicMonitor,
-}
-
-/// The traces of one test, and when the next are due. It does no I/O.
-#[derive(Clone, Default)]
-pub(super) struct Kept {
-    /// Traces to other ends say nothing of the test.
-    ends: Ends,
-    pub good: Option<Arc<Attempt>>,
-    pub down: Option<Arc<Attempt>>,
-    /// What `good` was when `down` was made.
-    pub good_before_down: Option<Arc<Attempt>>,
-    /// When the outage began that was last traced.
-    traced_outage: Option<Timestamp>,
-    last_good: Option<Monotonic>,
-    good_held_until: Monotonic,
-    down_held_until: Monotonic,
-    is_running: [bool; 2],
-}
-
-/// A trace, or when and why it could not be made.
-pub(super) type Attempt = Result<Report, (Timestamp, String)>;
-
-/// In the order of urgency.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Occasion {
-    Down,
-    Up,
 }
 
 impl SelfTraces {
@@ -189,57 +159,6 @@ impl SelfTraces {
             return;
         };
         kept.end(occasion, outcome.map_err(|cause| (start, cause)), has_stayed_up, clock::monotonic());
-    }
-}
-
-impl Kept {
-    pub fn follow_ends(&mut self, ends: &Ends) {
-        if self.ends != *ends {
-            *self = Self { ends: ends.clone(), ..Self::default() };
-        }
-    }
-
-    /// For a test that has had this `health` `since` then.
-    pub fn due(
-        &self,
-        wanted: &SelfTrace,
-        health: Health,
-        since: Timestamp,
-        now: Monotonic,
-    ) -> Option<Occasion> {
-        let occasion = match health {
-            Health::Down if self.traced_outage != Some(since) => Occasion::Down,
-            Health::Ok if self.last_good.is_none_or(|last| now - last >= wanted.refresh) => Occasion::Up,
-            _ => return None,
-        };
-        (now >= self.held_until(occasion) && !self.is_running[occasion as usize]).then_some(occasion)
-    }
-
-    pub fn begin(&mut self, occasion: Occasion, since: Timestamp, now: Monotonic) {
-        self.is_running[occasion as usize] = true;
-        match occasion {
-            Occasion::Down => (self.traced_outage, self.down_held_until) = (Some(since), now + HOLD_DOWN),
-            Occasion::Up => self.good_held_until = now + HOLD_DOWN,
-        }
-    }
-
-    /// A trace during which the test broke is not a good one. One that failed replaces no trace that worked.
-    pub fn end(&mut self, occasion: Occasion, attempt: Attempt, has_stayed_up: bool, now: Monotonic) {
-        self.is_running[occasion as usize] = false;
-        match occasion {
-            Occasion::Down => {
-                (self.down, self.good_before_down) = (Some(Arc::new(attempt)), self.good.clone())
-            }
-            Occasion::Up if has_stayed_up && (attempt.is_ok() || self.last_good.is_none()) => {
-                self.last_good = attempt.is_ok().then_some(now);
-                self.good = Some(Arc::new(attempt));
-            }
-            Occasion::Up => {}
-        }
-    }
-
-    fn held_until(&self, occasion: Occasion) -> Monotonic {
-        if occasion == Occasion::Down { self.down_held_until } else { self.good_held_until }
     }
 }
 

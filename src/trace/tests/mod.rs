@@ -1,9 +1,9 @@
 //! Traces of made-up paths, on a virtual clock.
 
 mod hops;
+mod kept;
 mod mtu;
 mod packets;
-mod self_trace;
 
 use std::collections::HashMap;
 use std::net::IpAddr;

@@ -2,7 +2,7 @@ use crate::engine::{Flow, Transport};
 use crate::results::{Ends, Health, SelfTrace};
 use crate::time::{Monotonic, Nanos, SECOND, Timestamp};
 use crate::trace::Report;
-use crate::trace::self_trace::{Attempt, Kept, Occasion};
+use crate::trace::kept::{Attempt, Kept, Occasion};
 
 const WANTED: SelfTrace = SelfTrace { refresh: 600 * SECOND, probes: 5, finds_mtu: false };
 
