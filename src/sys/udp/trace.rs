@@ -86,7 +86,13 @@ impl Socket {
     fn plain(family: IpAddr, scope: &ResolvedScope, kind: Type, protocol: libc::c_int) -> io::Result<Self> {
         let domain = if family.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
         let inner = scope.socket(domain, kind.nonblocking(), Some(protocol.into()))?;
-        let socket = Self { inner, is_ipv4: family.is_ipv4(), member: None, reports_errors: false };
+        let socket = Self {
+            inner,
+            is_ipv4: family.is_ipv4(),
+            member: None,
+            reports_errors: false,
+            sees_queue_drops: false,
+        };
         socket.set(SOL_SOCKET, libc::SO_TIMESTAMPING, TIMESTAMPING as libc::c_int)?;
         Ok(socket)
     }
