@@ -11,7 +11,7 @@ use super::prober_io::ProberIo;
 use super::prober_state::{FaultDetector, ProberState, Stage};
 use super::schedule::Schedule;
 use super::task::{Io, Task};
-use crate::stats::{Availability, Failure, Meter, Phases, Reply, ReplyKind, SweepTallies, SweptField};
+use crate::stats::{Availability, Cause, Failure, Meter, Phases, Reply, ReplyKind, SweepTallies, SweptField};
 use crate::sys::netlink::MacAddress;
 use crate::sys::udp::{Datagram, Departure, Envelope, IcmpError};
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
@@ -298,9 +298,14 @@ impl<C: Codec> Prober<C> {
     /// Returns whether the reply was a refusal.
     fn take_refusal(&mut self, reply: &Reply, datagram: &Datagram<'_>, now: &Now) -> bool {
         let Some(reason) = self.codec.refusal(datagram, now) else { return false };
-        let Some(meter) = self.meter.as_mut().filter(|meter| meter.awaits(reply)) else { return false };
-        meter.receive_error();
-        self.detector.refused(reason);
+        if !self.meter.as_mut().is_some_and(|meter| meter.refuse(reply)) {
+            return false;
+        }
+        if self.traced {
+            let verdict = ReplyKind::Failed(Failure::new(Cause::Refused, reason));
+            (self.sink)(Event::Reply { sequence: reply.sequence, verdict, length: 0, ttl: 0 });
+        }
+        self.detector.refused(reason, now.monotonic);
         _ = self.codec.inspect(datagram, now);
         self.report_state();
         true

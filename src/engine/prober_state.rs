@@ -58,7 +58,7 @@ pub(super) struct FaultDetector {
     unanswered: u32,
     /// When they count as [`ProberFault::Unanswered`].
     silent_at: Option<Monotonic>,
-    /// Only once an error has come back.
+    /// Only once an error or a refusal has come back.
     errors: Option<Box<Errors>>,
 }
 
@@ -98,9 +98,7 @@ impl FaultDetector {
     /// An error has come back. At most one in a second is reported, however often they change.
     pub fn failed(&mut self, failure: Failure, now: Monotonic) {
         self.heard_back();
-        let first = || Box::new(Errors { standing: None, reported: now + -SECOND, latest: now });
-        let errors = self.errors.get_or_insert_with(first);
-        errors.latest = now;
+        let errors = self.note_error(now);
         if now - errors.reported >= SECOND && errors.standing.as_ref().is_none_or(|(it, _)| *it != failure) {
             errors.standing = Some((failure, ProberFault::Undeliverable(failure.to_string().into())));
             errors.reported = now;
@@ -109,7 +107,9 @@ impl FaultDetector {
 
     /// Routers limit the rate of their errors, so one timeout does not show that those have ended.
     pub fn timed_out(&mut self, now: Monotonic) {
-        self.errors.take_if(|errors| now - errors.latest > SILENCE);
+        if self.errors.take_if(|errors| now - errors.latest > SILENCE).is_some() {
+            self.fault.take_if(|fault| matches!(fault, ProberFault::Refused(_)));
+        }
     }
 
     pub fn answered(&mut self) {
@@ -119,14 +119,22 @@ impl FaultDetector {
         }
     }
 
+    fn note_error(&mut self, now: Monotonic) -> &mut Errors {
+        let first = || Box::new(Errors { standing: None, reported: now + -SECOND, latest: now });
+        let errors = self.errors.get_or_insert_with(first);
+        errors.latest = now;
+        errors
+    }
+
     fn heard_back(&mut self) {
         self.unanswered = 0;
         self.silent_at = None;
         self.fault.take_if(|fault| fault.is_of_replies());
     }
 
-    pub fn refused(&mut self, reason: &'static str) {
+    pub fn refused(&mut self, reason: &'static str, now: Monotonic) {
         self.answered();
+        self.note_error(now);
         self.fault = Some(ProberFault::Refused(reason));
     }
 
@@ -146,5 +154,20 @@ impl FaultDetector {
         if self.silent_at.take_if(|silent_at| *silent_at <= now).is_some() {
             self.fault = Some(ProberFault::Unanswered);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_does_not_explain_a_later_silence() {
+        let mut detector = FaultDetector::default();
+        detector.refused("no", Monotonic(0));
+        detector.timed_out(Monotonic(SILENCE));
+        assert_eq!(detector.fault(), Some(&ProberFault::Refused("no")));
+        detector.timed_out(Monotonic(SILENCE + 1));
+        assert_eq!(detector.fault(), None);
     }
 }

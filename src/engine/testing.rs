@@ -130,8 +130,8 @@ pub(crate) fn run_scripted(
     events.try_iter().collect()
 }
 
-pub(crate) fn intervals(events: Vec<Event>) -> Vec<Box<Tally>> {
-    let tally = |event| if let Event::Interval { tally, .. } = event { Some(tally) } else { None };
+pub(crate) fn intervals(events: Vec<Event>) -> Vec<Tally> {
+    let tally = |event| if let Event::Interval { tally, .. } = event { Some(*tally) } else { None };
     events.into_iter().filter_map(tally).collect()
 }
 

@@ -132,13 +132,16 @@ impl DirectionFigures {
                 figures.lost = Some(loss.count);
                 figures.loss = loss.percent;
             }
-            let at_most = match direction {
-                // A probe that a stop left in flight may have been lost.
-                _ if packets.received == 0 => Some(100.0.into()),
-                Direction::Backward => Percent::ratio(most, packets.received + most),
-                _ => Percent::ratio(most, packets.sent),
+            let ratio = |lost| match direction {
+                Direction::Backward => Percent::ratio(lost, packets.received + lost),
+                _ => Percent::ratio(lost, packets.sent),
             };
-            figures.loss_bounds = loss.percent.map(|least| (least, at_most.unwrap_or(least)));
+            let (at_least, at_most) = match packets.received {
+                // A probe that a stop left in flight may have been lost.
+                0 => (loss.percent, Some(100.0.into())),
+                _ => (loss.percent.or(ratio(loss.count)), ratio(most)),
+            };
+            figures.loss_bounds = at_least.map(|least| (least, at_most.unwrap_or(least)));
         }
         if let Some(delay) = &summary.delay[direction] {
             if !is_one_way || clock.one_way_trusted {

@@ -90,7 +90,7 @@ pub(crate) fn packets(payload: &[u8]) {
     (0..8).for_each(|_| meter.probe(1, 0, 0, &Now::default()));
     for datagram in [payload].into_iter().chain(payload.chunks(44).skip(1)).map(datagram) {
         if let Ok(reply) = sender.decode(&datagram, &now) {
-            _ = sender.refusal(&datagram, &now).filter(|_| meter.awaits(&reply));
+            _ = sender.refusal(&datagram, &now).filter(|_| meter.refuse(&reply));
             meter.reply(&reply, &now);
             _ = sender.inspect(&datagram, &now);
         }

@@ -18,8 +18,6 @@ pub(crate) struct Tally {
     pub(super) counts: Counts,
     delays: DelayLog,
     pub(super) loss: [Bursts; 3],
-    /// A flow of a sweep has had no reply, and has loss of unknown direction.
-    pub(super) has_silent_flow: bool,
     /// Only once there is something to count, which for most tests is never.
     outcomes: Option<Box<OutcomeTally>>,
 }
@@ -43,7 +41,6 @@ impl Tally {
             counts: Counts { start_time, ..Counts::default() },
             delays: DelayLog::new(),
             loss: Default::default(),
-            has_silent_flow: false,
             outcomes: None,
             method,
         }
@@ -110,9 +107,14 @@ impl Tally {
             Direction::Forward => settled,
             Direction::Backward => packets.received + instrument.local_drops + bursts.lost,
         };
-        // While nothing at all comes back, no loss has a direction, and 0% would be a lie.
-        let is_silent = packets.received == 0 || self.has_silent_flow;
-        let blind = direction != Direction::TwoWay && is_silent && bursts.lost < self.loss[0].lost;
+        // While nothing at all comes back, no loss has a direction, and 0% would be a lie. In a sweep, a whole round
+        // of losses at the interval's end may still lack theirs.
+        let [lost, forward, backward] = self.loss.map(|bursts| bursts.lost);
+        let blind = match direction {
+            Direction::TwoWay => false,
+            _ if packets.received == 0 => bursts.lost < lost,
+            _ => self.method.sweep.is_some() && forward + backward < lost,
+        };
         Some(Loss {
             count: bursts.lost,
             percent: Percent::ratio(bursts.lost, offered).filter(|_| !blind),

@@ -190,12 +190,8 @@ impl Meter {
 
     /// The same in the interval at `index`.
     pub(super) fn count_in_flow_at(&mut self, index: usize, number: u64, count: impl FnOnce(&mut FlowTally)) {
-        let Some(flow) = self.flows.tally(index, number) else { return };
-        let was_silent = flow.is_silent();
-        count(flow);
-        if flow.is_silent() != was_silent {
-            let mut flows = self.flows.rotation.iter().flat_map(|rotation| &rotation.open[index]);
-            self.intervals[index].tally.has_silent_flow = flows.any(FlowTally::is_silent);
+        if let Some(flow) = self.flows.tally(index, number) {
+            count(flow);
         }
     }
 }

@@ -347,12 +347,20 @@ impl Meter {
         }
     }
 
-    /// Whether it would be the first reply to a probe that is not yet settled.
-    pub fn awaits(&self, reply: &Reply) -> bool {
-        let probe = self.window.get(reply.sequence.wrapping_sub(self.first as u32) as usize);
-        probe.is_some_and(|probe| {
-            probe.echo == reply.echo && matches!(probe.state, ProbeState::Pending { .. })
-        })
+    /// Takes a reply that has measured something else, if it is the first to a probe that is not yet settled. The probe is
+    /// lost, in neither direction.
+    pub fn refuse(&mut self, reply: &Reply) -> bool {
+        let index = reply.sequence.wrapping_sub(self.first as u32);
+        let probe = self.window.get_mut(index as usize).filter(|probe| probe.echo == reply.echo);
+        let Some(Probe { state: state @ ProbeState::Pending { .. }, .. }) = probe else { return false };
+        *state = ProbeState::Failed;
+        if let Some(reflection) = reply.reflection.filter(|_| self.method.directional) {
+            let number = self.first + u64::from(index);
+            let (place, sent) = self.flows.place(number, self.probes());
+            self.flows.of(number).counter.further_reply(reflection.sequence, place, sent);
+        }
+        self.receive_error();
+        true
     }
 
     pub fn reply(&mut self, reply: &Reply, now: &Now) -> ReplyKind {

@@ -151,11 +151,6 @@ impl FlowTally {
         note_headers(&mut self.path.backward, reply.backward);
     }
 
-    /// It has had no reply, and has loss of unknown direction.
-    pub fn is_silent(&self) -> bool {
-        self.received == 0 && self.lost > self.forward_lost + self.backward_lost
-    }
-
     fn failures(&self) -> comparison::Losses {
         let lost = self.lost + self.refused;
         comparison::Losses { lost, probes: self.received + lost }

@@ -161,3 +161,24 @@ fn every_probe_is_accounted_for_on_any_path() {
         }
     }
 }
+
+#[test]
+fn a_refused_probe_is_lost_in_neither_direction() {
+    let link = Link::new();
+    let now = link.now(0);
+    let mut meter = Meter::new(Arc::new(link.method.clone()), &now, true);
+    // Probes 1 and 2 are refused, and probe 4 does not arrive.
+    (0..6).for_each(|_| meter.probe(0, 0, 0, &now));
+    for (sequence, number) in [(0, 0), (1, 1), (2, 2), (3, 3), (5, 4)] {
+        let (received, sent, error_estimate) = (now.wall, now.wall, ErrorEstimate::default());
+        let reflection = Some(Reflection { sequence: number, received, sent, error_estimate });
+        let reply = Reply { sequence, arrived: now.wall, reflection, ..Reply::default() };
+        match sequence {
+            1 | 2 => assert!(meter.refuse(&reply) && !meter.refuse(&reply)),
+            _ => _ = meter.reply(&reply, &now),
+        }
+    }
+    meter.settle(&now, Monotonic(9 * SECOND), |_| (), |_| false);
+    meter.finish(&now);
+    assert_eq!(lost(&meter.take_interval().unwrap().summarize()), [3, 1, 0, 2]);
+}

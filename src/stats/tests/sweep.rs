@@ -71,6 +71,19 @@ fn a_dead_flow_holds_up_no_interval_and_leaves_no_one_way_ratio() {
 }
 
 #[test]
+fn losses_that_still_lack_a_direction_leave_bounds_and_no_ratio() {
+    // Flow 1 loses an early probe, and its last one of the first interval.
+    let mut link = sweep().every(4);
+    link.method.loss_threshold = 50 * MS;
+    link.flow_out = |flow, place| (flow == 1 && [2, 9].contains(&place)).then(Vec::new);
+    let summary = &link.run(40)[0];
+    assert_eq!(lost(summary), [2, 1, 0, 1]);
+    assert_eq!(Direction::ALL.map(|it| summary.loss[it].unwrap().percent), [Some(5.0.into()), None, None]);
+    let figures = crate::results::Figures::of_probes(summary, ([0; 4], 0).into());
+    assert_eq!(figures.directions.forward.loss_bounds, Some((2.5.into(), 5.0.into())));
+}
+
+#[test]
 fn loss_in_step_with_the_rounds_falls_on_every_flow() {
     let mut link = sweep().out((1..2000).step_by(4), &[]);
     link.run(2000);
