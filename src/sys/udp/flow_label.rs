@@ -40,7 +40,9 @@ impl Socket {
             ..Request::default()
         };
         self.set_option(libc::IPPROTO_IPV6, libc::IPV6_FLOWLABEL_MGR, &request).map_err(|error| {
-            io::Error::other(format!("the kernel does not grant flow label {label}: {error}"))
+            let is_limit = error.raw_os_error() == Some(libc::ENOBUFS);
+            let hint = if is_limit { "; more than 32 labels need CAP_NET_ADMIN" } else { "" };
+            io::Error::other(format!("the kernel does not grant flow label {label}: {error}{hint}"))
         })
     }
 }

@@ -184,7 +184,11 @@ impl SubTlvs {
                 && !is_link_local(address)
                 && prefixes.iter().any(|prefix| prefix.contains(&address))
         };
-        if !(address == sender || is_within(address, &permitted.addresses))
+        // From here, a reply would reach this host's own services past its firewall.
+        let is_own = |address| context.host.has_address(address, probe);
+        let is_permitted =
+            || is_within(address, &permitted.addresses) && (!is_own(address) || is_own(sender));
+        if !(address == sender || is_permitted())
             || !segments.iter().all(|&segment| is_within(segment.into(), &permitted.segments))
         {
             return Err(Refusal::NotPermitted);

@@ -92,6 +92,7 @@ fn a_path_is_followed_only_if_all_of_it_is_permitted() {
         (IPV4, to("192.0.2.9"), &narrow, path("192.0.2.9", &[])),
         (IPV4, to("192.0.2.16"), &narrow, NOT_PERMITTED),
         (IPV4, to("127.0.0.1"), &open, NOT_PERMITTED),
+        (IPV4, to("198.51.100.2"), &open, NOT_PERMITTED),
         (IPV6, to("::ffff:192.0.2.9"), &open, NOT_PERMITTED),
         (IPV6, to("fe80::1"), &open, NOT_PERMITTED),
         (IPV4, ReturnPath { labels: vec![16], ..to("192.0.2.9") }, &open, Err(Refusal::Unsupported)),
