@@ -112,9 +112,13 @@ impl Driver {
         let alarm = job.alarm.as_ref().map(|alarm| alarm.details()).unwrap_or_default();
 
         // RFC 8193, Section 3.7: old results are kept and new measurements wait. What drains a queue goes on.
-        let held = !addresses.is_empty() && extent.is_none() && !self.make_room().await;
-        let outcome = if held {
+        let is_full = !addresses.is_empty() && extent.is_none() && !self.make_room().await;
+        if is_full {
             addresses.clear();
+        }
+        // A reaction is run for its effect, and would never be run later.
+        let held = is_full && job.alarm.is_none();
+        let outcome = if held {
             Outcome { status: NO_STORAGE, ..Outcome::failure("not run, since the queue of results is full") }
         } else {
             self.run_task(&job, alarm.clone(), input, stop).await
@@ -125,13 +129,17 @@ impl Driver {
         record.conflicts = self.scheduler.lock().release(job.id);
         let mut message = record.complete(outcome, time);
 
+        if is_full && !held && record.status == 0 {
+            record.status = NO_STORAGE;
+            message = "run, but the result is dropped, since the queue of results is full".into();
+        }
         let taken = extent.filter(|_| record.status == 0);
         if let Err(cause) = self.queue.exchange(taken, &record, addresses).await {
             record.status = NO_STORAGE;
             message = format!("the result could not be stored: {cause}");
         }
         let completion = Completion { time, status: record.status, message: message.clone() };
-        let output = (is_piped && reporter.is_none() && !held).then(|| record.clone());
+        let output = (is_piped && reporter.is_none() && !is_full).then(|| record.clone());
         self.scheduler.lock().finish(&job.schedule, job.id, completion, output);
         self.notify(record, message).await;
         self.wake.notify_one();

@@ -59,6 +59,21 @@ fn a_full_queue_keeps_old_results_and_holds_back_new_measurements() {
 }
 
 #[test]
+fn a_full_queue_holds_back_no_reaction() {
+    let mut controller = with_sink("[lmap]\nqueue-bytes = 65536", "");
+    controller.start("source", &script("a", "seq 6000", TO_SINK));
+    let on_alarm = "<alarm xmlns='urn:ippmd:yang:ippmd-lmap'><alarm-type>test-failed</alarm-type></alarm>";
+    controller.edit(&schedule("react", on_alarm, &script("a", "echo ran", TO_SINK)));
+    controller.client.edit(
+        "<checks xmlns='urn:ippmd:yang:ippmd-checks'><check><name>a</name><network-instance>none</network-instance>
+         <tcp><target>127.0.0.1</target><port>9</port></tcp></check></checks>",
+    );
+    let result = controller.result();
+    assert_eq!(lines(&result), ["ran"]);
+    assert_eq!(verdict(&result), (75, "run, but the result is dropped, since the queue of results is full"));
+}
+
+#[test]
 fn a_name_is_never_a_path() {
     let mut controller = with_sink("", "");
     let files = |controller: &Controller| {
