@@ -7,6 +7,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::clock::Clock;
+use super::flow::is_trace_probe;
 use super::port::Port;
 use super::task::{Io, Task};
 use super::transmitter::{Origin, SendReports};
@@ -169,7 +170,7 @@ impl Tasks {
 
     /// To the only task of the socket that has been read.
     fn report_errors(&mut self, index: usize) {
-        for error in self.reports.errors.drain(..) {
+        for error in self.reports.errors.drain(..).filter(|error| !is_trace_probe(error.quote())) {
             if let Some(slot) = self.slots.get_mut(index) {
                 slot.task.icmp_error(&error, &self.clock.now());
             }

@@ -9,7 +9,6 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
-use super::flow::is_trace_probe;
 use crate::sys::cache;
 use crate::sys::udp::{Batch, Envelope, IcmpError, Outbox, SendOptions, Socket};
 use crate::time::{Nanos, SECOND, Timestamp};
@@ -157,7 +156,7 @@ impl Transmitter {
             }
         }
         if self.socket.reports_errors() {
-            reports.errors.extend(reports.batch.errors().filter(|error| !is_trace_probe(error.quote())));
+            reports.errors.extend(reports.batch.errors());
         }
     }
 
