@@ -15,6 +15,7 @@ from harness import IPPMD, PATIENCE, lint, run, wait_for
 from namespaces import UNPRIVILEGED, Host
 from results_model import entry
 from routed import routed
+from servers import dnsmasq
 from stamp_model import commit, expect, leaves, ours, reflector, sender, state, text
 from trace_model import TRACE, hops, lint_output, trace_host, trace_test
 
@@ -106,7 +107,7 @@ def test_a_sweep_names_the_bad_flows_and_their_traces_name_the_hop(net, start_ag
     expect(bad, {"loss-from-ttl": 2, "outcome": "reached", "same-flow": "true", field: named[0]})
     assert hops(marked, "address") == addresses(family, net.fork, net.right, net.join, net.far)
     assert hops(marked, "dscp")[:3] == ["46", "10", "10"] and text(marked, "loss-from-ttl") is None
-    assert hops(marked, "remarked") == ["false", "true", "false", "false"]
+    assert hops(marked, "remarked") == ["false", "true", "false", None]
     if field != "source-port":
         return
 
@@ -261,6 +262,38 @@ def test_each_kind_of_check_is_traced_with_its_own_protocol_and_counts_no_error(
             assert (text(found, "destination-port"), hops(found, "answered")) == (port, ["2"] * 4)
         assert ch.total_failures(session, "icmp") == {}
         assert list(ch.total_failures(session, "dns")) == ["timeout"]
+
+
+def test_a_trace_costs_a_dns_check_no_query(net, start_agent):
+    session = net.near.connect(start_agent(prefix=net.near.prefix))
+    with dnsmasq(net.far):
+        commit(session, ch.checks(ch.check("dns", ch.dns(net.far.ipv4, "www.test"), interval=5)))
+        ch.latest(session, "dns")
+        trace_test(session, "dns", "dns", probes=100, interval=20, timeout=300, find_mtu="false")
+        traced_in = text(ch.latest(session, "dns"), "interval-id")
+        wait_for(lambda: text(ch.latest(session, "dns"), "interval-id") != traced_in, "the next result")
+        assert ch.total_failures(session, "dns") == {}
+
+
+def test_a_router_whose_errors_the_test_uses_up_is_named(net, start_agent):
+    session = net.near.connect(start_agent(prefix=net.near.prefix))
+    net.limit_errors(1000)
+    net.join.filter(f"ip daddr {net.far.ipv4} udp dport 862 reject with icmp admin-prohibited")
+    ends = dict(sender_ip=net.near.ipv4, sender_udp_port=FIRST, reflector_ip=net.far.ipv4)
+    commit(session, sender(number_of_packets=6000, interval=10_000, **ends))
+    found = trace_test(session, "stamp", 1, probes=4, find_mtu="false")
+    assert text(found, "outcome") == "unreachable"
+    assert f"{net.join.ipv4} refuses the test's own packets" in "".join(found.itertext())
+
+
+def test_a_port_forward_ends_the_trace(net):
+    forward = f"ip daddr {net.join.ipv4} udp dport 862 dnat to {net.far.ipv4}"
+    rules = f"table ip nat {{\nchain c {{\ntype nat hook prerouting priority -100\n{forward}\n}}\n}}"
+    run(*net.join.prefix, "nft", "--file", "-", stdin=rules)
+    with net.far.udp_socket(net.far.ipv4, 862):
+        found = traced(net.near, f"{net.join.ipv4}:862")
+    assert (found["outcome"], each(found, "ttl"), found["path-mtu"]) == ("reached", [1, 2, 3], 1500)
+    assert "as NAT does" in found["notes"][0]
 
 
 def test_a_test_that_goes_down_keeps_that_trace_beside_its_last_good_one(net, start_agent):

@@ -180,7 +180,7 @@ fn table(hops: &[Hop]) -> Table {
     let row = |hop: &Hop| {
         let members = serde_json::to_value(hop).unwrap_or_default();
         let remarks = [
-            hop.remarked.then(|| "re-marked".to_owned()),
+            (hop.remarked == Some(true)).then(|| "re-marked".to_owned()),
             hop.other_flow.then(|| "other flow".to_owned()),
             text(&members["unreachable"]).map(|why| format!("unreachable ({why})")),
         ];

@@ -18,6 +18,8 @@ const PATIENCE: Nanos = 200 * MILLISECOND;
 /// Linux sends one host an ICMP error this often, once a burst of six is used up.
 pub(super) const ERROR_INTERVAL: Nanos = SECOND;
 
+const ERROR_BURST: usize = 6;
+
 /// No probe for a hop is sent after this long.
 pub(super) const TIME_LIMIT: Nanos = 60 * SECOND;
 
@@ -77,11 +79,9 @@ fn probe(prober: &mut Prober<'_>) -> Result<bool, Error> {
 }
 
 fn summarise(prober: &Prober<'_>) -> Path {
-    let (extent, options) = (Extent::of(prober), prober.options);
+    let (extent, options, destination) = (Extent::of(prober), prober.options, prober.properties.destination);
     let outcome = match extent {
-        Extent { end: Some((_, answer)), .. } if answer.from == prober.properties.destination => {
-            Outcome::Reached
-        }
+        Extent { end: Some((_, answer)), .. } if answer.from == destination => Outcome::Reached,
         Extent { end: Some(_), .. } => Outcome::Unreachable,
         Extent { distance: Some(distance), last, .. } if distance == last + 1 => Outcome::Reached,
         Extent { distance: Some(_), .. } => Outcome::ReachedByOtherFlow,
@@ -94,10 +94,16 @@ fn summarise(prober: &Prober<'_>) -> Path {
         (None, Some(distance)) => distance - 1,
         (None, None) => options.max_ttl.min(extent.last + 1),
     };
-    let mut hops: Vec<_> = (1..=own_hops).map(|ttl| hop(ttl, &own_records(prober, ttl))).collect();
+    let mut hops: Vec<_> =
+        (1..=own_hops).map(|ttl| hop(ttl, &own_records(prober, ttl), destination)).collect();
     mark_remarking(&mut hops, prober.properties.dscp);
 
-    let is_paced = options.interval >= ERROR_INTERVAL;
+    // Routers with a tighter limit than ours would all answer a burst, and then hold back alike.
+    let misses_early = |hop: &Hop| {
+        hop.answered > 0
+            && own_records(prober, hop.ttl).iter().take(ERROR_BURST).any(|it| it.answer.is_none())
+    };
+    let is_paced = options.interval >= ERROR_INTERVAL && hops.iter().any(misses_early);
     let ends_in_replies = extent.end.is_some_and(|(_, answer)| answer.kind == AnswerKind::Reply);
     // A router that refuses may take longer than the trace to do so.
     let judged = hops.len() - usize::from(outcome == Outcome::Unreachable);
@@ -106,23 +112,54 @@ fn summarise(prober: &Prober<'_>) -> Path {
     if let Some(ttl) = distance {
         let records: Vec<_> =
             prober.records().filter(|it| it.probe.flow != WhichFlow::Own).copied().collect();
-        hops.push(Hop { other_flow: true, unreachable: None, ..hop(ttl, &records) });
+        hops.push(Hop {
+            other_flow: true,
+            unreachable: None,
+            remarked: None,
+            ..hop(ttl, &records, destination)
+        });
     }
     let is_lossy = |hop: &&Hop| hop.loss_percent.is_some_and(|loss| loss > Percent::ZERO);
-    Path { outcome, loss_from_ttl: hops.iter().find(is_lossy).map(|hop| hop.ttl), hops, ..Path::default() }
+    let note = match extent.end {
+        None if outcome == Outcome::Reached => Some(
+            "the destination has answered only another flow, so a filter at the last router or behind it may still drop this one",
+        ),
+        Some((_, answer)) if answer.kind == AnswerKind::TimeExceeded => {
+            Some("the destination forwards the flow, as NAT does, and what lies behind it is not traced")
+        }
+        _ => None,
+    };
+    let loss_from_ttl = hops.iter().find(is_lossy).map(|hop| hop.ttl);
+    Path {
+        outcome,
+        loss_from_ttl,
+        hops,
+        notes: note.into_iter().map(String::from).collect(),
+        ..Path::default()
+    }
 }
 
 impl Extent {
     fn of(prober: &Prober<'_>) -> Self {
         let mut extent = Self::default();
-        for (probe, answer) in prober.records().filter_map(|it| Some((it.probe, it.answer?.0))) {
-            let is_end = matches!(answer.kind, AnswerKind::Reply | AnswerKind::Unreachable(_));
+        let destination = prober.properties.destination;
+        let answers = || prober.records().filter_map(|it| Some((it.probe, it.answer?.0)));
+        let passed =
+            answers().filter(|(probe, it)| probe.flow == WhichFlow::Own && !is_refusal(it, destination));
+        let passed = passed.map(|(probe, _)| probe.ttl).max().unwrap_or(0);
+        for (probe, answer) in answers() {
             if probe.flow == WhichFlow::Own {
+                // A refusal ends the path only if no probe has ever got that far.
+                let is_end = match answer.kind {
+                    _ if is_refusal(&answer, destination) => probe.ttl > passed,
+                    AnswerKind::TimeExceeded => answer.from == destination,
+                    kind => matches!(kind, AnswerKind::Reply | AnswerKind::Unreachable(_)),
+                };
                 extent.last = extent.last.max(probe.ttl);
                 if is_end && extent.end.is_none_or(|(ttl, _)| probe.ttl < ttl) {
                     extent.end = Some((probe.ttl, answer));
                 }
-            } else if is_end && answer.from == prober.properties.destination {
+            } else if matches!(answer.kind, AnswerKind::Unreachable(_)) && answer.from == destination {
                 // The TTL that it quotes is what the routers have left.
                 let distance = answer.ttl.and_then(|left| probe.ttl.checked_sub(left.max(1)));
                 extent.distance = distance.map(|routers| routers + 1).or(extent.distance);
@@ -145,8 +182,17 @@ fn own_records(prober: &Prober<'_>, ttl: u8) -> Vec<Record> {
     prober.records().filter(|it| it.probe == Probe::small(WhichFlow::Own, ttl)).copied().collect()
 }
 
-fn hop(ttl: u8, records: &[Record]) -> Hop {
-    let answers: Vec<_> = records.iter().filter_map(|record| record.answer).collect();
+/// A router on the way would not take the probe further.
+fn is_refusal(answer: &Answer, destination: IpAddr) -> bool {
+    matches!(answer.kind, AnswerKind::Unreachable(_)) && answer.from != destination
+}
+
+fn hop(ttl: u8, records: &[Record], destination: IpAddr) -> Hop {
+    let mut answers: Vec<_> = records.iter().filter_map(|record| record.answer).collect();
+    // Where other probes got to the hop, one that was refused is lost.
+    if answers.iter().any(|(answer, _)| !is_refusal(answer, destination)) {
+        answers.retain(|(answer, _)| !is_refusal(answer, destination));
+    }
     let mut addresses: Vec<IpAddr> = answers.iter().map(|(answer, _)| answer.from).collect();
     addresses.sort_unstable();
     addresses.dedup();
@@ -174,8 +220,7 @@ fn hop(ttl: u8, records: &[Record]) -> Hop {
 
 fn mark_remarking(hops: &mut [Hop], mut dscp: u8) {
     for hop in hops {
-        let Some(seen) = hop.dscp else { continue };
-        hop.remarked = seen != std::mem::replace(&mut dscp, seen);
+        hop.remarked = hop.dscp.map(|seen| seen != std::mem::replace(&mut dscp, seen));
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Report;
-use crate::results::{Ends, Health, SelfTrace};
+use crate::results::{Ends, Figures, Health, SelfTrace};
 use crate::time::{Monotonic, Nanos, SECOND, Timestamp};
 
 /// The least time between two traces of a test that keeps going down, and before a failed trace is tried again.
@@ -24,6 +24,16 @@ pub(super) struct Kept {
     good_held_until: Monotonic,
     down_held_until: Monotonic,
     is_running: [bool; 2],
+    /// An outage shows in the health only after a while, so a good trace waits for a result.
+    pub unconfirmed: Option<Box<Unconfirmed>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Unconfirmed {
+    pub attempt: Attempt,
+    pub end: Timestamp,
+    /// Since when the path had been up, as the trace began.
+    pub path_since: Option<Timestamp>,
 }
 
 /// A trace, or when and why it could not be made.
@@ -79,6 +89,28 @@ impl Kept {
                 self.good = Some(Arc::new(attempt));
             }
             Occasion::Up => {}
+        }
+    }
+
+    /// Ends the good trace that waits, once the test has broken or its `latest` result shows that it had not.
+    pub fn confirm(
+        &mut self,
+        health: Health,
+        path_since: Option<Timestamp>,
+        latest: Option<&Figures>,
+        now: Monotonic,
+    ) {
+        let has_stayed_up = |trace: &Unconfirmed| health.is_up() && path_since == trace.path_since;
+        let vouches = |figures: &Figures, end| {
+            let is_whole = figures.overall().lost == Some(0) && figures.unsent == 0;
+            figures.start_time >= Some(end) || figures.end_time >= end && is_whole
+        };
+        let is_decided = |it: &mut Box<Unconfirmed>| {
+            !has_stayed_up(it) || latest.is_some_and(|latest| vouches(latest, it.end))
+        };
+        if let Some(trace) = self.unconfirmed.take_if(is_decided) {
+            let has_stayed_up = has_stayed_up(&trace);
+            self.end(Occasion::Up, trace.attempt, has_stayed_up, now);
         }
     }
 

@@ -84,20 +84,10 @@ impl Packets {
 
     /// Reads what a raw socket for ICMP has got.
     pub fn read_icmp(&self, from: IpAddr, packet: &[u8]) -> Option<Answer> {
-        let message = self.without_ip_header(packet)?;
-        // The kernel has checked ICMPv6.
-        if self.is_ipv4() && checksum(message) != 0 {
-            return None;
-        }
-        let (&[kind, code, _, _, a, b, c, d], quote) = message.split_first_chunk()?;
-        let Some(kind) = AnswerKind::of_error(self.is_ipv4(), kind, code, u32::from_be_bytes([a, b, c, d]))
-        else {
+        let message = self.icmp_message(packet)?;
+        let Some((kind, quoted)) = self.read_error(message) else {
             return self.read_echo_reply(from, message);
         };
-        let quoted = Ip::read(quote)?;
-        if (quoted.destination, quoted.protocol) != (self.flow.destination.ip(), self.protocol()) {
-            return None;
-        }
         let port = half(quoted.payload, 0)?;
         let is_own_port = port == self.flow.source.address.port();
         let id = match self.flow.transport {
@@ -117,6 +107,34 @@ impl Packets {
             ttl: Some(quoted.ttl),
             ..self.answer(id, from, kind)?
         })
+    }
+
+    /// Whether what a raw socket for ICMP has got refuses a UDP packet of the flow that is no probe.
+    pub fn refuses_the_test(&self, packet: &[u8]) -> bool {
+        let Some((AnswerKind::Unreachable(_), quoted)) =
+            self.icmp_message(packet).and_then(|it| self.read_error(it))
+        else {
+            return false;
+        };
+        let ports = [self.flow.source.address, self.flow.destination].map(|end| Some(end.port()));
+        let payload = quoted.payload.get(UDP_HEADER..).filter(|payload| payload.len() >= TRACE_MARK.len());
+        self.flow.transport == Transport::Udp
+            && [0, 2].map(|at| half(quoted.payload, at)) == ports
+            && payload.is_some_and(|payload| !payload.starts_with(TRACE_MARK))
+    }
+
+    fn icmp_message<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
+        // The kernel has checked ICMPv6.
+        self.without_ip_header(packet).filter(|message| !self.is_ipv4() || checksum(message) == 0)
+    }
+
+    /// Nothing unless it is about a packet with the flow's destination and protocol.
+    fn read_error<'a>(&self, message: &'a [u8]) -> Option<(AnswerKind, Ip<'a>)> {
+        let (&[kind, code, _, _, a, b, c, d], quote) = message.split_first_chunk()?;
+        let kind = AnswerKind::of_error(self.is_ipv4(), kind, code, u32::from_be_bytes([a, b, c, d]))?;
+        let quoted = Ip::read(quote)?;
+        ((quoted.destination, quoted.protocol) == (self.flow.destination.ip(), self.protocol()))
+            .then_some((kind, quoted))
     }
 
     /// Reads what a raw socket for TCP has got.

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::hops::ERROR_INTERVAL;
 use super::network::{Answer, AnswerKind, Network, Probe, Properties};
 use super::pacer::Pacer;
 use super::{Error, Options};
@@ -62,8 +63,15 @@ impl<'a> Prober<'a> {
             self.settle()?;
         }
         let earliest = self.records.last().map_or(self.now(), |last| self.now().max(last.sent + GAP));
-        let interval = self.options.interval;
-        self.wait_until(responder.map_or(earliest, |router| self.pacer.reserve(router, earliest, interval)))?;
+        if let Some(router) = responder {
+            let asked =
+                |it: &&Record| it.paced_for == responder || it.answer.is_some_and(|it| it.0.from == router);
+            let own_turn = self.records.iter().rfind(asked).map(|latest| latest.sent + self.options.interval);
+            self.wait_until(earliest.max(own_turn.unwrap_or(earliest)))?;
+            self.wait_until(self.reserve(router, self.now()))?;
+        } else {
+            self.wait_until(earliest)?;
+        }
 
         let (number, sent) = (self.records.len(), self.now());
         self.records.push(Record { probe, sent, answer: None, paced_for: responder, is_void: false });
@@ -115,8 +123,14 @@ impl<'a> Prober<'a> {
         }
         record.answer = Some((answer, delay));
         if record.paced_for != Some(answer.from) {
-            self.pacer.reserve(answer.from, record.sent, self.options.interval);
+            let sent = record.sent;
+            self.reserve(answer.from, sent);
         }
+    }
+
+    /// A slow trace keeps a router from the others for no longer than routers need.
+    fn reserve(&self, router: IpAddr, earliest: Monotonic) -> Monotonic {
+        self.pacer.reserve(router, earliest, self.options.interval.min(ERROR_INTERVAL))
     }
 
     /// The probe that an answer without a number is for, if only one is under way.

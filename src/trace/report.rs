@@ -64,8 +64,8 @@ pub(crate) struct Hop {
     pub avg_ns: Option<Nanos>,
     pub max_ns: Option<Nanos>,
     pub dscp: Option<u8>,
-    /// The DSCP is not the one that was last seen before it.
-    pub remarked: bool,
+    /// The DSCP is not the one that was last seen before it. Absent where the flow's own is not known.
+    pub remarked: Option<bool>,
     pub unreachable: Option<Unreachable>,
 }
 

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::component::AgentTracer;
-use super::kept::{Attempt, Kept, Occasion};
+use super::kept::{Attempt, Kept, Occasion, Unconfirmed};
 use super::{Options, Origin, state};
 use crate::results::{Results, Snapshot, Test};
 use crate::sys::clock;
@@ -18,6 +18,10 @@ use crate::yang::model::ippmd_trace::groupings::kept_trace;
 
 /// Each runs one trace at a time. Only the first also takes those of tests that are up, so an outage never waits for one.
 const THREADS: usize = 2;
+
+/// The least time between the starts of one thread's traces. A hop's first probe cannot wait for the turn of a router
+/// that is not yet known, and routers answer about one a second.
+const SPACING: Duration = Duration::from_secs(THREADS as u64);
 
 /// How often the health of those tests is looked at.
 const POLL: Duration = Duration::from_millis(500);
@@ -98,7 +102,9 @@ impl SelfTraces {
         let _guard = self.panic_monitor.guard("the tracing of tests");
         while !self.is_stopping() {
             if let Some((test, occasion, before)) = self.take_due(index == 0) {
+                let next = Instant::now() + SPACING;
                 self.trace(&test, occasion, &before);
+                self.woken.wait_while_until(&mut self.is_woken.lock(), |_| !self.is_stopping(), next);
                 continue;
             }
             let has_tests = self.results.has_self_traced();
@@ -128,6 +134,7 @@ impl SelfTraces {
             let (_, kept) = entries.entry(*address).or_insert_with(|| (test.clone(), Kept::default()));
             let (definition, verdict) = (&snapshot.definition, &snapshot.verdict);
             kept.follow_ends(&definition.ends);
+            kept.confirm(verdict.health, snapshot.path_since, snapshot.figures(), now);
             let occasion = definition
                 .self_trace
                 .and_then(|wanted| kept.due(&wanted, verdict.health, verdict.since, now));
@@ -150,15 +157,20 @@ impl SelfTraces {
             }
             _ => Err("the test has no address to trace".to_owned()),
         };
-        let after = test.snapshot();
-        let has_stayed_up = after.verdict.health.is_up() && after.path_since == before.path_since;
         let mut entries = self.entries.lock();
         let Some((_, kept)) =
             entries.get_mut(&address(test)).filter(|(_, it)| it.ends == before.definition.ends)
         else {
             return;
         };
-        kept.end(occasion, outcome.map_err(|cause| (start, cause)), has_stayed_up, clock::monotonic());
+        let attempt = outcome.map_err(|cause| (start, cause));
+        match occasion {
+            Occasion::Down => kept.end(occasion, attempt, false, clock::monotonic()),
+            Occasion::Up => {
+                let (end, path_since) = (clock::wall(), before.path_since);
+                kept.unconfirmed = Some(Box::new(Unconfirmed { attempt, end, path_since }));
+            }
+        }
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use socket2::{Domain, Type};
 use tokio_util::sync::CancellationToken;
@@ -34,6 +34,8 @@ pub(super) struct Sockets {
     /// With the times at which they arrived.
     answers: VecDeque<(Answer, Option<Timestamp>)>,
     latest_read: Monotonic,
+    /// Who has last refused one of the test's own packets.
+    pub refused_by: Option<IpAddr>,
     stopping: CancellationToken,
 }
 
@@ -134,6 +136,7 @@ impl Sockets {
             batch: Batch::for_datagrams(),
             answers: VecDeque::new(),
             latest_read: clock::monotonic(),
+            refused_by: None,
             stopping: stopping.clone(),
         })
     }
@@ -169,6 +172,11 @@ impl Sockets {
                 _ => Packets::read_tcp,
             };
             receiver.receive(batch);
+            if index == 0 && self.raw.is_some() {
+                let datagrams = batch.datagrams(packets.flow.source.address);
+                let refusal = datagrams.filter(|it| packets.refuses_the_test(it.payload)).last();
+                self.refused_by = refusal.map(|it| it.source.ip()).or(self.refused_by);
+            }
             let datagrams = batch.datagrams(packets.flow.source.address);
             answers.extend(
                 datagrams

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::network::Network;
 use super::pacer::Pacer;
 use super::prober::Prober;
-use super::report::{Path, Report};
+use super::report::{Outcome, Path, Report};
 use super::sockets::Sockets;
 use super::{hops, mtu};
 use crate::engine::{BindError, Flow, StartError, Transport, check_ends};
@@ -97,10 +97,26 @@ impl Tracer {
                 let note = "this host has several routes to the destination, and the probes may not have taken the flow's";
                 (sockets, false, vec![note.to_owned()])
             }
+            Some(sockets) if origin == Origin::Test && flow.transport == Transport::Tcp => {
+                let note = "each connection has another source port, so this is one of the ECMP paths that they take";
+                (sockets, false, vec![note.to_owned()])
+            }
             Some(sockets) => (sockets, true, Vec::new()),
             None => self.open_unprivileged(flow, origin, &scope)?,
         };
         let mut path = explore(&mut sockets, &self.pacer, options)?;
+        // A running test uses up the errors that its refuser may send, which then says nothing to the probes.
+        match sockets.refused_by {
+            Some(host) if host == flow.destination.ip() => {
+                notes.push("the test's own packets reach the destination, which refuses them".to_owned());
+            }
+            Some(router) => {
+                notes.push(format!("{router} refuses the test's own packets"));
+                (path.outcome, path.partial_mtu) =
+                    (Outcome::Unreachable, path.partial_mtu.or(path.path_mtu.take()));
+            }
+            None => {}
+        }
         notes.append(&mut path.notes);
         Ok(Report { start_time, flow: sockets.flow().clone(), is_same_flow, path: Path { notes, ..path } })
     }

@@ -24,7 +24,7 @@ fn each_hop_has_its_address_and_delay_and_remarking_shows_once() {
         [1, 2, 3, 4].map(|it| [Some(it * MILLISECOND); 3])
     );
     assert_eq!(
-        each(&path, |hop| (hop.dscp.unwrap(), hop.remarked)),
+        each(&path, |hop| (hop.dscp.unwrap(), hop.remarked.unwrap())),
         [(46, false), (0, true), (0, false), (0, false)]
     );
     assert_eq!((path.outcome, path.loss_from_ttl, lab.now.0 / SECOND), (Outcome::Reached, None, 19));
@@ -62,6 +62,26 @@ fn a_pace_that_all_routers_limit_is_not_loss() {
 }
 
 #[test]
+fn a_tighter_limit_at_every_router_is_not_loss() {
+    let limit = |nodes: &mut [Node]| nodes.iter_mut().for_each(|node| node.error_interval = 2 * SECOND);
+    let path = Lab::new(Service::ClosedPort, limit).trace(&options(25));
+    assert_eq!((each(&path, |hop| hop.answered), losses(&path)), (vec![18; 4], "- - - -".into()));
+}
+
+#[test]
+fn one_refusal_does_not_end_the_path_or_count_as_a_hops_answer() {
+    for round in [1, 6] {
+        let path =
+            Lab::new(Service::Replies, |nodes| nodes[0].refuses_once = Some(round)).trace(&options(10));
+        assert_eq!(each(&path, |hop| hop.address), [1, 2, 3, DESTINATION].map(|it| Some(address(it))));
+        assert_eq!(
+            (path.outcome, path.hops[1].answered, path.hops[1].unreachable),
+            (Outcome::Reached, 9, None)
+        );
+    }
+}
+
+#[test]
 fn traces_that_share_a_router_take_turns() {
     let pacer = Pacer::default();
     let turn = |router, millis: Nanos| {
@@ -80,6 +100,7 @@ fn an_open_port_gets_one_small_probe_a_round_and_its_host_is_found_by_another_fl
         (Outcome::Reached, "0.0 0.0 0.0 -".into(), Some(1500))
     );
     assert_eq!(lab.delivered, [None; 10]);
+    assert!(path.notes[0].contains("may still drop this one") && path.hops[3].remarked.is_none());
 }
 
 #[test]

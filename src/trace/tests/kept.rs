@@ -1,8 +1,8 @@
 use crate::engine::{Flow, Transport};
-use crate::results::{Ends, Health, SelfTrace};
+use crate::results::{Ends, Figures, Health, SelfTrace};
 use crate::time::{Monotonic, Nanos, SECOND, Timestamp};
 use crate::trace::Report;
-use crate::trace::kept::{Attempt, Kept, Occasion};
+use crate::trace::kept::{Attempt, Kept, Occasion, Unconfirmed};
 
 const WANTED: SelfTrace = SelfTrace { refresh: 600 * SECOND, probes: 5, finds_mtu: false };
 
@@ -56,4 +56,26 @@ fn a_test_that_flaps_is_traced_once_a_minute_and_never_as_good() {
         outages.extend((occasion == Some(Occasion::Down)).then_some(second));
     }
     assert_eq!((outages, seconds(&kept)), (vec![0, 60, 120], [None, Some(120), None]));
+}
+
+#[test]
+fn a_good_trace_counts_only_once_a_result_shows_that_the_path_was_up() {
+    // Each result covers ten seconds, up to its second, and the trace ends at second 15.
+    let verdict = |results: &[(Nanos, u64, Health)]| {
+        let mut kept = Kept::default();
+        let attempt = Err((Timestamp(0), String::new()));
+        kept.unconfirmed = Some(Box::new(Unconfirmed { attempt, end: Timestamp(15), path_since: None }));
+        for &(second, lost, health) in results {
+            let (start_time, end_time) = (Some(Timestamp(second - 10)), Timestamp(second));
+            let mut figures = Figures { start_time, end_time, ..Figures::default() };
+            figures.directions.two_way.lost = Some(lost);
+            kept.confirm(health, None, Some(&figures), Monotonic(0));
+        }
+        kept.unconfirmed.is_none().then_some(kept.good.is_some())
+    };
+    assert_eq!(verdict(&[(10, 0, Health::Ok)]), None);
+    assert_eq!(verdict(&[(20, 0, Health::Ok)]), Some(true));
+    assert_eq!(verdict(&[(20, 7, Health::Ok)]), None);
+    assert_eq!(verdict(&[(20, 7, Health::Ok), (20, 7, Health::Down)]), Some(false));
+    assert_eq!(verdict(&[(20, 1, Health::Ok), (30, 1, Health::Degraded)]), Some(true));
 }

@@ -31,6 +31,8 @@ struct Node {
     /// It sends one error in this time, after a burst of six.
     error_interval: Nanos,
     refuses: Option<Unreachable>,
+    /// It refuses only the probe that is this one, from 1, of those that reach it with a TTL of two.
+    refuses_once: Option<u32>,
     /// The round trip of the link.
     delay: Nanos,
 }
@@ -72,6 +74,7 @@ fn branch(routers: &[u8]) -> Vec<Node> {
         is_silent: false,
         error_interval: SECOND,
         refuses: None,
+        refuses_once: None,
         delay: MILLISECOND,
     };
     routers.iter().chain(&[DESTINATION]).map(node).collect()
@@ -126,8 +129,9 @@ impl Lab {
             if node.loses_every.is_some_and(|every| *passed % every == 1 % every) {
                 return None;
             }
+            let once = (ttl == 2 && node.refuses_once == Some(*passed)).then_some(Unreachable::Network);
             (delay, dscp, before) = (delay + node.delay, node.remarks_to.unwrap_or(dscp), node.number);
-            let kind = match (node.number, node.refuses, self.service) {
+            let kind = match (node.number, node.refuses.or(once), self.service) {
                 (DESTINATION, _, Service::Replies) => {
                     return Some((delay, answer(DESTINATION, AnswerKind::Reply, dscp)));
                 }
