@@ -19,6 +19,7 @@ import pytest
 from lxml import etree
 
 import fleet
+from checks_model import check, checks, dns, http
 from harness import IPPMD, ROOT, run
 from results_model import objective, reporting
 from stamp_model import commit, sender
@@ -97,6 +98,7 @@ def members(name, value):
 
 def outputs(start_agent):
     agent = start_agent(settings="prometheus.listen = ['127.0.0.1:0']\nprometheus.delay-histogram = true")
+    address = re.search(r"Prometheus on (\S+)", agent.ready)[1]
     with agent.connect() as session:
         fleet.configure(session)
         window = "<name>w</name><start>2020-01-01T00:00:00Z</start><end>2020-01-01T00:00:01Z</end>"
@@ -105,7 +107,15 @@ def outputs(start_agent):
         )
         commit(session, reporting(daily), sender(objective("o", "availability", 99), session_id=2))
         port = session.get_config("running").data_ele.findtext(".//{*}reflector-udp-port")
+        url = f"http://{address}/metrics"
+        web, names = (
+            check("web", http(url), enabled="false"),
+            check("names", dns("::1", "a.test"), enabled="false"),
+        )
+        commit(session, checks(web, names))
     commands = {
+        "probe-http": ["probe", "--http", url, "-c", "3", "-i", "100ms"],
+        "trace": ["trace", "127.0.0.1", "-c", "1"],
         "probe": ["probe", f"127.0.0.1:{port}", "-c", "3", "-i", "1ms"],
         "probe-metric": ["probe", f"127.0.0.1:{port}", "--metric", "12", "--duration", "0.1"],
         "metrics": ["metrics"],
@@ -117,10 +127,7 @@ def outputs(start_agent):
     }
     for name, command in commands.items():
         yield from members(name, json.loads(run(IPPMD, *command, "--json")))
-    address = re.search(r"Prometheus on (\S+)", agent.ready)[1]
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-        f"http://{address}/metrics"
-    ) as page:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
         yield from (f"prometheus {name}" for name in re.findall(r"# TYPE (.*)", page.read().decode()))
 
 
