@@ -5,6 +5,7 @@ import re
 import pytest
 from ncclient.operations import RPCError
 
+import checks_model as ch
 import twamp_model
 from guest_network import FUNCTIONS, dropped
 from harness import lint, wait_for
@@ -22,6 +23,7 @@ from results_model import alarms, entry, threshold
 from stamp_model import commit, expect, leaves, ours, state, text
 from test_marking import CODEPOINTS, EF, flow, marking
 from test_marking import state as marking_state
+from trace_model import hops, trace_test
 
 BONDS = f"""
     ip netns add far
@@ -72,6 +74,26 @@ def test_vrfs_keep_customers_and_management_apart(guest, start_agent):
         assert found == [(50, lost) for lost in dropped(guest, f"{name}0")]
     assert min(dropped(guest, "blue0")) > 0
     lint(session.get().data_ele)
+
+
+def test_checks_and_their_traces_stay_in_their_vrf(guest, start_agent):
+    guest.sh(f"""{FUNCTIONS}
+        vrf red 10; vrf red-far 11; join red0 red1; place red0 red {NEAR}; place red1 red-far {FAR}
+        vrf blue 20; join blue0 blue1; place blue0 blue {NEAR}
+    """)
+    session = start_agent(guest).connect()
+    commit(session, twamp_server(["red-far"]))
+    kinds = dict(icmp=ch.icmp(FAR), tcp=ch.tcp(FAR, 862), dns=ch.dns(FAR, "a.test"))
+    each = [(f"{name}-{vrf}", kind, vrf) for name, kind in kinds.items() for vrf in ("red", "blue")]
+    commit(session, ch.checks(*(ch.check(*it[:2], network_instance=it[2], interval=1000) for it in each)))
+    for name in "icmp-red", "tcp-red":
+        ch.await_health(session, name, "ok")
+    ch.await_health(session, "dns-red", "down", "the port is closed")
+    for name in kinds:
+        expect(ch.await_health(session, f"{name}-blue", "down"), {"latest/loss-ratio": 100.0})
+    for name in "icmp", "tcp":
+        found = trace_test(session, name, f"{name}-red", probes=1, timeout=5000)
+        assert (hops(found, "address"), text(found, "path-mtu")) == ([FAR], "1500")
 
 
 def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
