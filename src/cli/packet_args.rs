@@ -10,13 +10,33 @@ use zeroize::Zeroizing;
 use crate::auth::shared_key;
 use crate::engine::Stream;
 use crate::sys::clock;
-use crate::sys::scope::Scope;
+use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::yang::file::read_text;
 
 /// The port of STAMP and TWAMP Light (RFC 8545).
 pub(super) const DEFAULT_PORT: u16 = 862;
+
+// Where probes are sent from.
+#[derive(clap::Args)]
+pub(super) struct SenderArgs {
+    /// Send from this address
+    #[arg(short = 'S', long, value_name = "ADDRESS[:PORT]")]
+    pub source: Option<String>,
+    /// Send through this interface
+    #[arg(short = 'I', long, value_name = "NAME")]
+    interface: Option<Box<str>>,
+    /// Measure in this VRF, or else in this namespace of `ip netns`
+    #[arg(long, value_name = "NAME")]
+    network_instance: Option<Instance>,
+    /// Use IPv4 only
+    #[arg(short = '4', conflicts_with = "ipv6")]
+    ipv4: bool,
+    /// Use IPv6 only
+    #[arg(short = '6')]
+    ipv6: bool,
+}
 
 // What concerns this host alone.
 #[derive(clap::Args)]
@@ -36,6 +56,38 @@ pub(super) struct SteeringArgs {
     /// The priority that queueing disciplines see on our packets
     #[arg(long, value_parser = parse_number)]
     priority: Option<u32>,
+}
+
+impl SenderArgs {
+    pub fn scope(&self) -> Scope {
+        Scope::of(self.network_instance.clone().unwrap_or_default()).or_interface(self.interface.clone())
+    }
+
+    /// Whether the family is IPv4, if one was chosen.
+    pub fn is_ipv4(&self) -> Option<bool> {
+        (self.ipv4 || self.ipv6).then_some(self.ipv4)
+    }
+
+    /// The source if one is given, and an address of `destination` in its family.
+    pub fn ends(
+        &self,
+        destination: &str,
+        default_port: u16,
+    ) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
+        let pick = |text: &str, port, ipv4: Option<bool>| {
+            let found = resolve(text, port, &self.scope())?
+                .into_iter()
+                .find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
+            found.with_context(|| {
+                format!("{text} has no IPv{} address", if ipv4 == Some(false) { 6 } else { 4 })
+            })
+        };
+        let source = self.source.as_deref().map(|text| pick(text, 0, self.is_ipv4())).transpose()?;
+        Ok((
+            source,
+            pick(destination, default_port, source.map(|source| source.is_ipv4()).or(self.is_ipv4()))?,
+        ))
+    }
 }
 
 impl HostArgs {
@@ -107,23 +159,6 @@ pub(super) fn resolve(text: &str, default_port: u16, scope: &Scope) -> anyhow::R
         IpAddr::V6(_) => address,
     };
     Ok(found.map(unmapped).collect())
-}
-
-/// The source if one is given, and a destination of its family. `ipv4` chooses the family.
-pub(super) fn resolve_ends(
-    source: Option<&str>,
-    destination: &str,
-    default_port: u16,
-    ipv4: Option<bool>,
-    scope: &Scope,
-) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
-    let pick = |text: &str, port, ipv4: Option<bool>| {
-        let found =
-            resolve(text, port, scope)?.into_iter().find(|it| ipv4.is_none_or(|ipv4| ipv4 == it.is_ipv4()));
-        found.with_context(|| format!("{text} has no IPv{} address", if ipv4 == Some(false) { 6 } else { 4 }))
-    };
-    let source = source.map(|text| pick(text, 0, ipv4)).transpose()?;
-    Ok((source, pick(destination, default_port, source.map(|source| source.is_ipv4()).or(ipv4))?))
 }
 
 pub(super) fn parse_time(text: &str) -> Result<Nanos, &'static str> {

@@ -8,10 +8,9 @@ use anyhow::ensure;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::packet_args::{SteeringArgs, parse_dscp, parse_time, resolve_ends};
+use super::packet_args::{SenderArgs, SteeringArgs, parse_dscp, parse_time};
 use super::table::{Format, Kind, Table};
 use crate::engine::{Flow, Transport};
-use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::MAX_FLOW_LABEL;
 use crate::time::{Nanos, Timestamp};
 use crate::trace::{Hop, Options, Origin, Outcome, Path, Report, TRACEROUTE_PORT, Tracer};
@@ -55,21 +54,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "LABEL", default_value_t = 0)]
     #[arg(value_parser = clap::value_parser!(u32).range(..=i64::from(MAX_FLOW_LABEL)))]
     flow_label: u32,
-    /// Send from this address
-    #[arg(short = 'S', long, value_name = "ADDRESS[:PORT]")]
-    source: Option<String>,
-    /// Send through this interface
-    #[arg(short = 'I', long, value_name = "NAME")]
-    interface: Option<Box<str>>,
-    /// Trace in this VRF, or else in this namespace of `ip netns`
-    #[arg(long, value_name = "NAME")]
-    network_instance: Option<Instance>,
-    /// Use IPv4 only
-    #[arg(short = '4', conflicts_with = "ipv6")]
-    ipv4: bool,
-    /// Use IPv6 only
-    #[arg(short = '6')]
-    ipv6: bool,
+    #[command(flatten)]
+    sender: SenderArgs,
     #[command(flatten)]
     steering: SteeringArgs,
     /// Print JSON
@@ -130,11 +116,8 @@ impl Args {
             (_, true) => (Transport::Tcp, 0),
             _ => (Transport::Udp, TRACEROUTE_PORT),
         };
-        let scope =
-            Scope::of(self.network_instance.clone().unwrap_or_default()).or_interface(self.interface.clone());
-        let ipv4 = (self.ipv4 || self.ipv6).then_some(self.ipv4);
-        let (source, destination) = resolve_ends(self.source.as_deref(), &self.target, port, ipv4, &scope)?;
-        let mut flow = Flow::to(transport, destination, scope.or_zone_of(destination));
+        let (source, destination) = self.sender.ends(&self.target, port)?;
+        let mut flow = Flow::to(transport, destination, self.sender.scope().or_zone_of(destination));
         if let Some(source) = source {
             (flow.source.address, flow.source.scope) = (source, flow.source.scope.or_zone_of(source));
         }

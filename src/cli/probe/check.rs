@@ -155,6 +155,7 @@ fn read(args: &super::Args) -> anyhow::Result<Check> {
     let (probe, host, port) = probe(args)?;
     let (host, zone) = host.split_once('%').map_or((&*host, None), |(address, zone)| (address, Some(zone)));
     let source = args
+        .sender
         .source
         .as_deref()
         .map(|text| text.parse().map_err(|_| anyhow!("the source of a check is an address")));
@@ -163,9 +164,9 @@ fn read(args: &super::Args) -> anyhow::Result<Check> {
         probe,
         host: host.to_owned(),
         port,
-        family: (args.ipv4 || args.ipv6).then_some(if args.ipv4 { Family::Ipv4 } else { Family::Ipv6 }),
+        family: args.sender.is_ipv4().map(|is_ipv4| if is_ipv4 { Family::Ipv4 } else { Family::Ipv6 }),
         source: source.transpose()?,
-        scope: args.scope().or_interface(zone.map(Box::from)),
+        scope: args.sender.scope().or_interface(zone.map(Box::from)),
         dscp: args.dscp,
         ttl: args.ttl,
         treatment: args.treatment()?,

@@ -62,7 +62,7 @@ pub(super) async fn measure(
         entries: own.metric.clone(),
         source,
         target,
-        scope: args.scope(),
+        scope: args.sender.scope(),
         start: own.start,
         duration: own.duration,
         interval: args.interval,

@@ -20,9 +20,7 @@ use live::{Live, Style};
 use serde::Serialize;
 use summary::Outcome;
 
-use super::packet_args::{
-    DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, parse_time, resolve_ends,
-};
+use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, SenderArgs, parse_dscp, parse_time};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;
@@ -30,7 +28,6 @@ use crate::stamp::oneshot::Options;
 use crate::stamp::sender::{Extensions, Profile};
 use crate::stamp::tlv::request::{AccessReport, Requests};
 use crate::stats::{Method, Summary};
-use crate::sys::scope::{Instance, Scope};
 use crate::sys::udp::Treatment;
 use crate::time::{Format, Nanos, SECOND};
 
@@ -62,21 +59,8 @@ pub(super) struct Args {
     /// A probe that is not answered within this time is lost [default: 3]
     #[arg(short = 'W', long, value_name = "TIME", value_parser = parse_time)]
     timeout: Option<Nanos>,
-    /// Send from this address
-    #[arg(short = 'S', long, value_name = "ADDRESS[:PORT]")]
-    source: Option<String>,
-    /// Send through this interface
-    #[arg(short = 'I', long, value_name = "NAME")]
-    interface: Option<Box<str>>,
-    /// Measure in this VRF, or else in this namespace of `ip netns`
-    #[arg(long, value_name = "NAME")]
-    network_instance: Option<Instance>,
-    /// Use IPv4 only
-    #[arg(short = '4', conflicts_with = "ipv6")]
-    ipv4: bool,
-    /// Use IPv6 only
-    #[arg(short = '6')]
-    ipv6: bool,
+    #[command(flatten)]
+    sender: SenderArgs,
     #[command(flatten)]
     key: KeyArgs,
     #[command(flatten)]
@@ -194,7 +178,8 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
     let protocol = if args.light { "twamp-light" } else { "stamp" };
     let packet_size = profile.packet_size();
     let (live, sink) = Live::new(style, schedule.count, reflector.to_string());
-    let options = Options { profile, schedule, source, scope: args.scope(), traced: style.is_traced() };
+    let options =
+        Options { profile, schedule, source, scope: args.sender.scope(), traced: style.is_traced() };
     let test = OneShot::start(engine, &options, sink)?;
 
     live.heading(&format!("{} to {}, {packet_size} bytes", protocol.to_uppercase(), args.target));
@@ -218,23 +203,13 @@ async fn measure(args: &Args, engine: &Engine, mut interruption: Interruption) -
 }
 
 impl Args {
-    fn scope(&self) -> Scope {
-        Scope {
-            instance: self.network_instance.clone().unwrap_or_default(),
-            interface: self.interface.clone(),
-            member_link: None,
-        }
-    }
-
     fn treatment(&self) -> io::Result<Treatment> {
         Ok(Treatment { may_fragment: self.fragment, ..self.host.treatment()? })
     }
 
     /// The source, if one was asked for, and the first of the reflector's addresses that suits it.
     fn ends(&self, default_port: u16) -> anyhow::Result<(Option<SocketAddr>, SocketAddr)> {
-        let ipv4 = (self.ipv4 || self.ipv6).then_some(self.ipv4);
-        let (source, reflector) =
-            resolve_ends(self.source.as_deref(), &self.target, default_port, ipv4, &self.scope())?;
+        let (source, reflector) = self.sender.ends(&self.target, default_port)?;
         ensure!(reflector.port() != 0 || default_port == 0, "the reflector's port cannot be 0");
         Ok((source, reflector))
     }

@@ -61,7 +61,7 @@ pub(super) async fn measure(
     let (source, server) = args.ends(DEFAULT_PORT)?;
     let own = &args.twamp;
     let style = args.style();
-    let scope = source.into_iter().chain([server]).fold(args.scope(), Scope::or_zone_of);
+    let scope = source.into_iter().chain([server]).fold(args.sender.scope(), Scope::or_zone_of);
     let target = Target {
         client: source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified()),
         server,
