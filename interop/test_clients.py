@@ -71,6 +71,8 @@ reflector-ip=127.0.0.1 reflector-udp-port={loopback.reflector_port}
     unparsed = {"ietf-subscribed-notifications", "ietf-yang-push", "ippmd-subscription-deviations"}
     # Nor RFC 8632's, which has a notification inside a list.
     unparsed |= {"ietf-alarms", "ippmd-alarms", "ippmd-alarms-deviations"}
+    # Nor any module that augments a list with an action (RFC 7950, Section 7.17).
+    unparsed |= {"ippmd-trace"}
     assert set(re.findall(r"Auto-load for module '(.*?)' failed", output)) <= unparsed, output
     assert "Using anyxml" not in output, output
     assert ACTIVE.search(output), output
