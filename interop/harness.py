@@ -4,10 +4,12 @@ import json
 import os
 import re
 import select
+import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -100,6 +102,17 @@ class Agent:
         self.process.kill()
         self.process.wait()
         self.process.stdout.close()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Every thread of the agent stands still meanwhile."""
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            # The other threads run on until the one that takes the signal has had its turn.
+            os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     @property
     def ended_by_test(self) -> bool:

@@ -1,6 +1,5 @@
 """HTTP checks of servers that are broken, odd or slow."""
 
-import signal
 import socket
 import ssl
 import time
@@ -120,20 +119,20 @@ def test_a_pause_of_the_agent_is_neither_the_servers_delay_nor_its_loss(agent, s
     pauses = [0.5, 2]
 
     def respond(connection):
-        if pauses:
-            agent.process.send_signal(signal.SIGSTOP)
-        connection.sendall(b"HTTP/1.1 204 \r\n\r\n")
-        if pauses:
-            time.sleep(pauses.pop())
-            agent.process.send_signal(signal.SIGCONT)
+        with ExitStack() as pause:
+            if pauses:
+                pause.enter_context(agent.paused())
+                pause.callback(time.sleep, pauses.pop())
+            connection.sendall(b"HTTP/1.1 204 \r\n\r\n")
+
+    def history(path):
+        return [int(it.text) for it in state(session, "a").iterfind(".//{*}history//" + path)]
 
     with scripted(respond) as port:
         commit(
             session, checks(check("a", http(f"http://127.0.0.1:{port}/"), interval=1000, loss_threshold=1500))
         )
-        wait_for(lambda: not pauses, "both pauses")
+        wait_for(lambda: not pauses and sum(history("{*}local-drops")) >= 2, "both probes to be set aside")
+        assert max(wait_for(lambda: history("{*}two-way/{*}max"), "a delay")) < 500_000_000
         await_health(session, "a", "ok")
-    history = state(session, "a")
-    assert sum(int(it.text) for it in history.iterfind(".//{*}history//{*}local-drops")) >= 2
-    assert max(int(it.text) for it in history.iterfind(".//{*}two-way/{*}max")) < 500_000_000
-    assert "timeout" not in total_failures(session, "a")
+        assert "timeout" not in total_failures(session, "a")

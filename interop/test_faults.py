@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import sqlite3
 import subprocess
 import time
@@ -91,9 +90,8 @@ def test_a_store_that_cannot_be_read_stops_the_start_and_is_kept(agent, fault, w
 
 def test_a_pause_of_ten_seconds_is_neither_loss_nor_an_outage(agent, session):
     measure(session, ours("availability", "<consecutive-slots>2</consecutive-slots>"))
-    agent.process.send_signal(signal.SIGSTOP)
-    time.sleep(10)
-    agent.process.send_signal(signal.SIGCONT)
+    with agent.paused():
+        time.sleep(10)
     results = [event(session, "stamp-result")]
     while int(text(results[-1], "missed-slots")) < 400:
         results.append(event(session, "stamp-result"))

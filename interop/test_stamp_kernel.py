@@ -3,7 +3,6 @@
 import json
 import random
 import re
-import signal
 import socket
 import struct
 import subprocess
@@ -245,9 +244,8 @@ def test_the_kernel_stops_answering_with_the_agent(far):
     commit(far.session, reflector(KERNEL))
     peer = far.peer()
     hand_over(far.session, peer)
-    far.agent.process.send_signal(signal.SIGSTOP)
-    wait_for(lambda: not peer.is_answered(), "the answers to stop while the agent hangs")
-    far.agent.process.send_signal(signal.SIGCONT)
+    with far.agent.paused():
+        wait_for(lambda: not peer.is_answered(), "the answers to stop while the agent hangs")
 
     peer = far.peer()
     hand_over(far.session, peer)
@@ -283,10 +281,9 @@ def test_no_burst_gets_replies_past_the_firewall(far):
     far.host.filter_sent("udp sport 862 drop")
     commit(far.session, reflector(KERNEL))
     peer = far.peer()
-    far.agent.process.send_signal(signal.SIGSTOP)
-    for sequence in range(64):
-        peer.send(probe(sequence))
-    far.agent.process.send_signal(signal.SIGCONT)
+    with far.agent.paused():
+        for sequence in range(64):
+            peer.send(probe(sequence))
     wait_for(lambda: text(state(far.session), "send-error") == "64", "the refusals")
     assert not peer.is_answered()
 
@@ -294,11 +291,10 @@ def test_no_burst_gets_replies_past_the_firewall(far):
 def test_a_probe_that_came_before_a_firewall_rule_hands_nothing_over(far):
     commit(far.session, reflector(KERNEL))
     peer = far.peer()
-    far.agent.process.send_signal(signal.SIGSTOP)
-    for sequence in range(100):
-        peer.send(probe(sequence))
-    far.host.filter("udp dport 862 drop")
-    far.agent.process.send_signal(signal.SIGCONT)
+    with far.agent.paused():
+        for sequence in range(100):
+            peer.send(probe(sequence))
+        far.host.filter("udp dport 862 drop")
     for _ in range(100):
         peer.socket.recv(100)
     wait_for(lambda: not peer.is_answered(), "the firewall to take effect")
