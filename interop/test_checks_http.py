@@ -3,7 +3,7 @@
 import socket
 import ssl
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 from checks_model import (
     NO_RESOLVER,
@@ -119,11 +119,10 @@ def test_a_pause_of_the_agent_is_neither_the_servers_delay_nor_its_loss(agent, s
     pauses = [0.5, 2]
 
     def respond(connection):
-        with ExitStack() as pause:
-            if pauses:
-                pause.enter_context(agent.paused())
-                pause.callback(time.sleep, pauses.pop())
+        pause = pauses.pop() if pauses else 0
+        with agent.paused() if pause else nullcontext():
             connection.sendall(b"HTTP/1.1 204 \r\n\r\n")
+            time.sleep(pause)
 
     def history(path):
         return [int(it.text) for it in state(session, "a").iterfind(".//{*}history//" + path)]
@@ -133,6 +132,6 @@ def test_a_pause_of_the_agent_is_neither_the_servers_delay_nor_its_loss(agent, s
             session, checks(check("a", http(f"http://127.0.0.1:{port}/"), interval=1000, loss_threshold=1500))
         )
         wait_for(lambda: not pauses and sum(history("{*}local-drops")) >= 2, "both probes to be set aside")
-        assert max(wait_for(lambda: history("{*}two-way/{*}max"), "a delay")) < 500_000_000
         await_health(session, "a", "ok")
+        assert max(wait_for(lambda: history("{*}two-way/{*}max"), "a delay")) < 500_000_000
         assert "timeout" not in total_failures(session, "a")
