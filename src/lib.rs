@@ -76,6 +76,7 @@ mod store;
 mod sys;
 #[cfg(test)]
 mod testing;
+mod threads;
 mod time;
 #[cfg(feature = "trace")]
 mod trace;

@@ -3,56 +3,38 @@
 use std::io;
 use std::sync::OnceLock;
 
-use tokio::runtime::{Builder, Handle};
-use tokio_util::sync::CancellationToken;
+use tokio::runtime::Handle;
 
+use crate::threads::RuntimeThread;
 use crate::vitals::PanicMonitor;
 
 /// Dropping it ends the thread and its tasks.
 pub(super) struct LazyThread {
     name: &'static str,
     panic_monitor: PanicMonitor,
-    runtime: OnceLock<Handle>,
-    stop: CancellationToken,
+    thread: OnceLock<RuntimeThread>,
 }
 
 impl LazyThread {
     pub fn new(name: &'static str, panic_monitor: &PanicMonitor) -> Self {
-        Self {
-            name,
-            panic_monitor: panic_monitor.clone(),
-            runtime: OnceLock::new(),
-            stop: CancellationToken::new(),
-        }
+        Self { name, panic_monitor: panic_monitor.clone(), thread: OnceLock::new() }
     }
 
     /// Not to be called by two at once.
     pub fn runtime(&self) -> io::Result<&Handle> {
-        if let Some(runtime) = self.runtime.get() {
-            return Ok(runtime);
+        if let Some(thread) = self.thread.get() {
+            return Ok(&thread.handle);
         }
-        let runtime = Builder::new_current_thread().enable_all().build()?;
-        let handle = runtime.handle().clone();
-        let (stop, guard) = (self.stop.clone(), self.panic_monitor.guard("the thread of the checks"));
-        std::thread::Builder::new().name(self.name.into()).spawn(move || {
-            let _guard = guard;
-            runtime.block_on(stop.cancelled());
-        })?;
-        Ok(self.runtime.get_or_init(|| handle))
+        let thread = RuntimeThread::spawn(self.name, self.panic_monitor.guard("the thread of the checks"))?;
+        Ok(&self.thread.get_or_init(|| thread).handle)
     }
 
     /// Returns once the thread has shown that it is not stuck, if it runs.
     pub fn heartbeat(&self) {
-        if let Some(runtime) = self.runtime.get() {
+        if let Some(thread) = self.thread.get() {
             let (sender, receiver) = std::sync::mpsc::channel::<()>();
-            runtime.spawn(async move { drop(sender) });
+            thread.handle.spawn(async move { drop(sender) });
             _ = receiver.recv();
         }
-    }
-}
-
-impl Drop for LazyThread {
-    fn drop(&mut self) {
-        self.stop.cancel();
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::SystemTime;
 
 use chrono::Utc;
@@ -11,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::handle::{AgentHandle, Request};
 use super::{Encoding, RpcError};
 use crate::datastore::{self, Delivery, Feed, Filter, leaf_value};
+use crate::threads::Thread;
 use crate::yang::{Node, Place, Schema, Tag};
 
 /// Each has a thread.
@@ -23,7 +23,7 @@ type Subscriber = Box<dyn FnMut(Result<Notification, RpcError>) + Send>;
 #[must_use = "dropping it ends the subscription"]
 pub struct Subscription {
     ended: CancellationToken,
-    thread: Option<JoinHandle<()>>,
+    _thread: Thread,
 }
 
 /// One notification.
@@ -64,18 +64,13 @@ impl Subscription {
                 subscriber(Err(cause));
             }
         })?;
-        Ok(Self { ended, thread: Some(thread) })
+        Ok(Self { ended, _thread: thread.into() })
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
         self.ended.cancel();
-        if let Some(thread) = self.thread.take().filter(|it| it.thread().id() != std::thread::current().id())
-        {
-            // A panic has failed the agent already.
-            let _ = thread.join();
-        }
     }
 }
 

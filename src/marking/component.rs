@@ -19,6 +19,7 @@ use super::state;
 use super::status::PeerState;
 use crate::datastore::{Change, Component, Plan};
 use crate::results::Results;
+use crate::threads::Thread;
 use crate::time::{SECOND, Timestamp};
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ippmd_marking::{self, marking};
@@ -27,7 +28,10 @@ use crate::yang::{Builder, Error, ImplementedModule, Node, Tag};
 
 pub(crate) const MODULES: &[ImplementedModule] = &[ippmd_marking::MODULE];
 
-pub(crate) struct Marking(Arc<MarkingState>);
+pub(crate) struct Marking {
+    state: Arc<MarkingState>,
+    _thread: Thread,
+}
 
 pub(super) struct MarkingState {
     /// Locked first, and for as long as the kernel takes. No reader needs it.
@@ -69,11 +73,11 @@ impl Marking {
         });
         let for_thread = marking_state.clone();
         let guard = panic_monitor.guard("the marking thread");
-        std::thread::Builder::new().name("marking".into()).spawn(move || {
+        let thread = Thread::spawn("marking", move || {
             let _guard = guard;
             for_thread.close_blocks_until_stopped();
         })?;
-        Ok(Self(marking_state))
+        Ok(Self { state: marking_state, _thread: thread })
     }
 }
 
@@ -86,7 +90,7 @@ impl Component for Marking {
         if flows.is_empty() && measurements.is_empty() {
             return Ok(Box::new(|| ()));
         }
-        let mut points = self.0.points.lock();
+        let mut points = self.state.points.lock();
         let mut removed = Vec::new();
         let mut added = Vec::new();
         let mut hooks = Vec::new();
@@ -104,7 +108,7 @@ impl Component for Marking {
             let gone: HashSet<_> = removed.iter().map(String::as_str).collect();
             check_flows(root, points.flows().filter(|(name, _)| !gone.contains(name)), &added)?;
             check_measurements(root, &measurements)?;
-            self.0.check_peers(root, &measurements)?;
+            self.state.check_peers(root, &measurements)?;
             for (name, flow) in valid(&added) {
                 hooks.push(
                     points
@@ -114,43 +118,43 @@ impl Component for Marking {
             }
         }
         Ok(Box::new(move || {
-            self.0.results.open(kind::FILE);
-            let mut points = self.0.points.lock();
+            self.state.results.open(kind::FILE);
+            let mut points = self.state.points.lock();
             let was_idle = points.names().next().is_none();
             let due_before = points.due();
             let closed = points.change(&removed, added);
             drop(hooks);
-            let mut all = self.0.measurements.lock();
+            let mut all = self.state.measurements.lock();
             all.take(None, closed);
             all.change_flows(&flows, &points);
-            all.change(&measurements, &removed, |peer| self.0.follow(peer));
+            all.change(&measurements, &removed, |peer| self.state.follow(peer));
             // The thread looks at every flow when it wakes, which it does within a second anyway.
             let is_sooner =
                 |due| due < Timestamp::now() + SECOND && due_before.is_none_or(|before| due < before);
             if was_idle || points.due().is_some_and(is_sooner) {
-                self.0.changed.notify_one();
+                self.state.changed.notify_one();
             }
         }))
     }
 
     fn state(&self, root: &mut Builder) {
-        state::write(root, &self.0);
+        state::write(root, &self.state);
     }
 
     fn heartbeat(&self) {
-        drop(self.0.points.lock());
+        drop(self.state.points.lock());
     }
 
     /// Stops marking, and reports the open blocks as partial.
     fn stop(&self) {
-        let mut points = self.0.points.lock();
+        let mut points = self.state.points.lock();
         let names: Vec<_> = points.names().cloned().collect();
         let closed = points.change(&names, Vec::new());
-        let mut measurements = self.0.measurements.lock();
+        let mut measurements = self.state.measurements.lock();
         measurements.take(None, closed);
         measurements.peers.clear();
-        self.0.stopped.store(true, SeqCst);
-        self.0.changed.notify_one();
+        self.state.stopped.store(true, SeqCst);
+        self.state.changed.notify_one();
     }
 }
 

@@ -6,7 +6,6 @@ use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -30,6 +29,7 @@ use crate::datastore::{Call, Change, Component, Datastore, Plan};
 use crate::store::STALL;
 use crate::store::history::Resumed;
 use crate::sys::{clock, process};
+use crate::threads::Thread;
 use crate::time::Nanos;
 use crate::yang::{Builder, Error, ImplementedModule, Key, Node, Path, Schema, Step, model};
 
@@ -55,7 +55,7 @@ pub(crate) struct Results {
     queue: Arc<Queue>,
     schema: Arc<Schema>,
     alarms: Arc<Alarms>,
-    thread: Option<JoinHandle<()>>,
+    thread: Option<Thread>,
 }
 
 /// What the commits since the last final one have done. A rollback must find the history as it was.
@@ -98,7 +98,7 @@ impl Results {
         let recorder =
             Recorder::new(queue.clone(), announcer, observers, shelving.clone(), delay_bounds.into());
         let guard = datastore.panic_monitor.guard("the recorder of results");
-        let thread = std::thread::Builder::new().name("results".into()).spawn(move || {
+        let thread = Thread::spawn("results", move || {
             let _guard = guard;
             process::lower_priority();
             recorder.run(&inbox);
@@ -337,7 +337,7 @@ impl Component for Results {
 impl Drop for Results {
     fn drop(&mut self) {
         self.queue.post(Message::Stop);
-        // A panic has already been reported by its thread.
-        let _ = self.thread.take().map(JoinHandle::join);
+        // Before the files are dropped.
+        self.thread = None;
     }
 }

@@ -14,6 +14,7 @@ use crate::datastore::{Call, Change, Component, Plan, StateLock};
 use crate::engine::Engine;
 use crate::results::Results;
 use crate::sys::scope::StalenessCheck;
+use crate::threads::Thread;
 use crate::yang::model::ietf_stamp::{self, stamp_sender_start, stamp_sender_stop};
 use crate::yang::model::{ietf_key_chain, ippmd_key_chain_deviations, ippmd_stamp, ippmd_stamp_deviations};
 use crate::yang::{Builder, Error, ImplementedModule, Node};
@@ -33,7 +34,10 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
 /// How often a session that has no socket tries again.
 const RETRY: Duration = Duration::from_secs(1);
 
-pub(crate) struct Stamp(Arc<StampState>);
+pub(crate) struct Stamp {
+    state: Arc<StampState>,
+    _thread: Thread,
+}
 
 pub(super) struct StampState {
     pub tables: StateLock<Tables>,
@@ -77,14 +81,14 @@ impl Stamp {
             services,
         });
         let watched = stamp_state.clone();
-        std::thread::Builder::new().name("stamp-sockets".into()).spawn(move || watched.watch_sockets())?;
-        Ok(Self(stamp_state))
+        let thread = Thread::spawn("stamp-sockets", move || watched.watch_sockets())?;
+        Ok(Self { state: stamp_state, _thread: thread })
     }
 }
 
 impl Component for Stamp {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        let StampState { tables, turn, changed, services } = &*self.0;
+        let StampState { tables, turn, changed, services } = &*self.state;
         let _turn = turn.lock();
         let now = tables.read();
         let chains = now.chains.prepare(change)?;
@@ -104,7 +108,7 @@ impl Component for Stamp {
     }
 
     fn state(&self, root: &mut Builder) {
-        state::write(root, &self.0);
+        state::write(root, &self.state);
     }
 
     fn invoke(&self, call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
@@ -112,13 +116,13 @@ impl Component for Stamp {
             Some(start) => (start.session_id(), true),
             None => (stamp_sender_stop::called(call.path, call.input)?.session_id(), false),
         };
-        let _turn = self.0.turn.lock();
-        Some(self.0.tables.change(|tables| tables.senders.set_running(id, running)))
+        let _turn = self.state.turn.lock();
+        Some(self.state.tables.change(|tables| tables.senders.set_running(id, running)))
     }
 
     /// Ends every test, and hands over the intervals that were open.
     fn stop(&self) {
-        let StampState { tables, turn, changed, services } = &*self.0;
+        let StampState { tables, turn, changed, services } = &*self.state;
         let mut is_stopped = turn.lock();
         *is_stopped = true;
         // The senders go first, so that none of their probes finds its reflector gone.

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -12,6 +11,7 @@ use super::kept::{Attempt, Kept, Occasion, Unconfirmed};
 use super::{Options, Origin, state};
 use crate::results::{Results, Snapshot, Test};
 use crate::sys::clock;
+use crate::threads::Thread;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ippmd_results::tests::test;
 use crate::yang::model::ippmd_trace::groupings::kept_trace;
@@ -34,7 +34,7 @@ pub(super) struct SelfTraces {
     /// Whether there has been a commit or a stop since each thread last looked.
     is_woken: Mutex<[bool; THREADS]>,
     woken: Condvar,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    threads: Mutex<Vec<Thread>>,
     panic_monitor: PanicMonitor,
 }
 
@@ -56,7 +56,7 @@ impl SelfTraces {
         let mut threads = self.threads.lock();
         while threads.len() < THREADS && self.results.has_self_traced() && !self.is_stopping() {
             let (this, index) = (self.clone(), threads.len());
-            match std::thread::Builder::new().name(format!("trace-{index}")).spawn(move || this.run(index)) {
+            match Thread::spawn(format!("trace-{index}"), move || this.run(index)) {
                 Ok(thread) => threads.push(thread),
                 Err(cause) => return tracing::error!("tests cannot trace themselves: {cause}"),
             }
@@ -68,10 +68,7 @@ impl SelfTraces {
     /// The tracer must have been stopped.
     pub fn stop(self: &Arc<Self>) {
         self.wake();
-        for thread in std::mem::take(&mut *self.threads.lock()) {
-            // A panic has already been reported by its thread.
-            let _ = thread.join();
-        }
+        self.threads.lock().clear();
     }
 
     pub fn write(&self, test: &Arc<Test>, out: &mut test::Writer) {

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::runtime::{self, Runtime};
 
 use super::client::Client;
 use super::config::{self, ClientChange, Commit};
@@ -14,6 +13,7 @@ use super::state;
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::engine::{BindError, Engine};
 use crate::results::Results;
+use crate::threads::RuntimeThread;
 use crate::yang::model::ietf_twamp::twamp::session_sender::test_session::{self, control};
 use crate::yang::model::{ietf_twamp, ippmd_twamp, ippmd_twamp_deviations};
 use crate::yang::{Builder, Error, ImplementedModule};
@@ -23,8 +23,7 @@ pub(crate) const MODULES: &[ImplementedModule] =
 
 pub(crate) struct Twamp {
     roles: Arc<Roles>,
-    /// Taken when this is dropped.
-    runtime: Option<Runtime>,
+    _thread: RuntimeThread,
 }
 
 pub(super) struct Roles {
@@ -45,16 +44,12 @@ pub(super) struct ServerState {
 
 impl Twamp {
     pub fn start(engine: Arc<Engine>, results: Arc<Results>, notifier: Notifier) -> io::Result<Self> {
-        let runtime = runtime::Builder::new_multi_thread()
-            .worker_threads(1)
-            .thread_name("twamp-control")
-            .enable_all()
-            .build()?;
-        let services = Arc::new(Services { engine, results, notifier, runtime: runtime.handle().clone() });
+        let thread = RuntimeThread::spawn("twamp-control", ())?;
+        let services = Arc::new(Services { engine, results, notifier, runtime: thread.handle.clone() });
         let client = Client::new(services.clone());
         let server = Server::new(services.clone()).into();
         let roles = Arc::new(Roles { services, client, server, server_state: Mutex::default() });
-        Ok(Self { roles, runtime: Some(runtime) })
+        Ok(Self { roles, _thread: thread })
     }
 
     fn prepare_server<'a>(&'a self, commit: &Commit<'_>) -> Result<impl FnOnce() + use<'a>, Error> {
@@ -124,9 +119,6 @@ impl Component for Twamp {
 impl Drop for Twamp {
     fn drop(&mut self) {
         self.stop();
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
-        }
     }
 }
 

@@ -35,7 +35,8 @@ fn a_stop_aborts_the_edit_ends_the_subscriptions_and_leaves_no_file_open() {
     let edit = host.session.prepare(&mode("late"), DefaultOperation::Merge).unwrap();
     host.stop();
     let open = std::fs::read_dir("/proc/self/fd").unwrap().filter_map(|it| it.ok()?.path().read_link().ok());
-    assert_eq!(open.filter(|file| file.starts_with(host.folder.path())).count(), 0);
+    let left: Vec<_> = open.filter(|file| file.starts_with(host.folder.path())).collect();
+    assert!(left.is_empty(), "{left:?}");
     for outcome in
         [edit.apply(), events.next().map(drop), host.session.check(), host.session.notify(OVERHEATED)]
     {
