@@ -31,6 +31,18 @@ impl Drop for Thread {
     }
 }
 
+/// Starts a thread for one request, which can block on the caller's runtime.
+///
+/// The runtime's own blocking threads will not do: logins need them, and streams would keep them for good.
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
+pub(crate) fn spawn_request(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    let runtime = tokio::runtime::Handle::current();
+    thread::Builder::new().name(name.into()).spawn(move || {
+        let _context = runtime.enter();
+        work();
+    })
+}
+
 #[cfg(any(feature = "checks", feature = "twamp"))]
 mod runtime {
     use std::io;

@@ -93,7 +93,7 @@ impl Users {
     }
 
     /// Changes with each reload, after which a password that was accepted must be checked again.
-    #[cfg(feature = "restconf")]
+    #[cfg(any(feature = "gnmi", feature = "restconf"))]
     pub(crate) fn generation(&self) -> u32 {
         self.reloads.load(Ordering::SeqCst)
     }

@@ -1,5 +1,8 @@
 //! Subtree filters (RFC 6241, Section 6), compiled against the schema, and XPath filters beside them.
 
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
+mod paths;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -61,24 +64,6 @@ impl Filter {
             return Err(Error::new(Tag::ResourceDenied, message));
         }
         Ok(Self::Subtree(sets.into()))
-    }
-
-    /// Selects the nodes at `paths`, each of whose steps names one entry or all.
-    #[cfg(feature = "restconf")]
-    pub fn paths(schema: &Schema, paths: &[crate::yang::Path]) -> Self {
-        let pattern = |schema: &Arc<SchemaNode>, key, children: Vec<_>| Pattern {
-            schema: schema.clone(),
-            value: None,
-            key,
-            whole: children.is_empty(),
-            children,
-        };
-        let chain = |path: &crate::yang::Path| {
-            path.iter().rev().fold(Vec::new(), |below, step| {
-                vec![pattern(&step.schema, (!step.keys.is_empty()).then(|| step.key()), below)]
-            })
-        };
-        Self::Subtree([pattern(&schema.root, None, paths.iter().flat_map(chain).collect())].into())
     }
 
     /// Reads an expression whose prefixes are those in `scope`, or module names.

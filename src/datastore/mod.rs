@@ -19,6 +19,8 @@ mod read;
 #[cfg(feature = "restconf")]
 mod resource;
 mod state_lock;
+#[cfg(feature = "gnmi")]
+mod transaction;
 
 use std::cell::LazyCell;
 use std::net::IpAddr;
@@ -44,6 +46,8 @@ pub(crate) use read::{
 #[cfg(feature = "restconf")]
 pub(crate) use resource::{Conditions, Revision};
 pub(crate) use state_lock::StateLock;
+#[cfg(feature = "gnmi")]
+pub(crate) use transaction::Modification;
 
 use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
@@ -194,6 +198,13 @@ impl Datastore {
     /// What the client may do, as of now.
     pub fn access(&self, client: &Client) -> Access {
         self.access_in(&self.view(), client)
+    }
+
+    /// Checks the right to the NETCONF operation that a request stands for (RFC 8341, Section 3.2.3).
+    #[cfg(any(feature = "gnmi", feature = "restconf"))]
+    pub fn check_as(&self, client: &Client, module: &str, operation: &str) -> Result<(), Error> {
+        let operation = self.schema.root.child(&format!("{module}:{operation}"));
+        self.access(client).check_execute(operation.map(crate::yang::Step::any).as_slice())
     }
 
     /// Tells the components that a manager has logged in or made a request.

@@ -5,6 +5,8 @@ mod admission;
 mod call_home;
 mod connect;
 mod listener;
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
+pub(crate) mod login;
 #[cfg(feature = "targets")]
 pub(crate) mod resolver;
 mod settings;

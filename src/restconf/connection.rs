@@ -3,23 +3,19 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use hyper::body::Incoming;
-use hyper::header::AUTHORIZATION;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
-use tracing::{debug, info};
-use zeroize::Zeroizing;
+use tracing::debug;
 
 use super::Restconf;
 use super::encoding::Encoding;
 use super::exchange::{Body, Exchange};
 use super::fault::Fault;
 use crate::datastore::Client;
+use crate::net::login::{Login, Password};
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
 use crate::yang::Tag;
 
@@ -28,15 +24,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 
 struct Connection {
     server: Arc<Restconf>,
-    caller: Caller,
-    /// Checking a password takes long on purpose, so it is done once for each connection.
-    accepted: Mutex<Option<Login>>,
-}
-
-#[derive(PartialEq)]
-struct Login {
-    credentials: Zeroizing<Vec<u8>>,
-    generation: u32,
+    login: Login,
 }
 
 impl Protocol for Restconf {
@@ -46,14 +34,15 @@ impl Protocol for Restconf {
 
     fn serve(self: Arc<Self>, stream: Stream, caller: Caller) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         Box::pin(async move {
-            let connection = Connection { server: self, caller, accepted: Mutex::default() };
+            let login = Login::new("RESTCONF", self.users.clone(), caller);
+            let connection = Connection { server: self, login };
             let service = service_fn(|request| connection.answer(request));
             let http = http1::Builder::new()
                 .max_buf_size(MAX_HEAD_BYTES)
                 .header_read_timeout(None)
                 .serve_connection(TokioIo::new(stream), service);
-            if let Some(Err(cause)) = connection.caller.stopping.run_until_cancelled(http).await {
-                debug!(address = %connection.caller.address, "RESTCONF connection closed: {cause}");
+            if let Some(Err(cause)) = connection.login.caller.stopping.run_until_cancelled(http).await {
+                debug!(address = %connection.login.caller.address, "RESTCONF connection closed: {cause}");
             }
         })
     }
@@ -67,8 +56,12 @@ impl Connection {
         }
         match self.authenticate(&head.method, &head.headers).await {
             Ok(user) => {
-                let client =
-                    Client { session: 0, user, address: Some(self.caller.address.ip()), is_owner: false };
+                let client = Client {
+                    session: 0,
+                    user,
+                    address: Some(self.login.caller.address.ip()),
+                    is_owner: false,
+                };
                 Exchange::run(self.server.clone(), client, head, body)
                     .await
                     .ok_or("the request was abandoned")
@@ -90,40 +83,16 @@ impl Connection {
                 "changes made by other web sites are refused",
             ));
         }
-        let users = &self.server.users;
-        let refusal = || {
+        let user = match (&self.login.caller.user, Password::basic(headers)) {
+            (None, Some(password)) => self.login.by_password(password).await,
+            _ => self.login.by_certificate(),
+        };
+        user.ok_or_else(|| {
             Fault::new(
                 StatusCode::UNAUTHORIZED,
                 Tag::AccessDenied,
                 "log in with a client certificate, or a user name and password",
             )
-        };
-        if let Some(user) = &self.caller.user {
-            return users.role(user).map(|_| user.clone()).ok_or_else(refusal);
-        }
-        let login = Login {
-            credentials: basic_credentials(headers).ok_or_else(refusal)?,
-            generation: users.generation(),
-        };
-        let (user, password) = str::from_utf8(&login.credentials)
-            .ok()
-            .and_then(|text| text.split_once(':'))
-            .ok_or_else(refusal)?;
-        let is_known = self.accepted.lock().as_ref() == Some(&login);
-        if !is_known && !users.accepts_password(user, password.as_bytes()).await {
-            // What is no user's name may be a password in the wrong field.
-            info!(user = users.role(user).map(|_| user), address = %self.caller.address, "RESTCONF login refused");
-            return Err(refusal());
-        }
-        let user = user.to_owned();
-        *self.accepted.lock() = Some(login);
-        self.caller.log_in();
-        Ok(user)
+        })
     }
-}
-
-/// RFC 7617.
-fn basic_credentials(headers: &HeaderMap) -> Option<Zeroizing<Vec<u8>>> {
-    let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("basic").then(|| STANDARD.decode(encoded.trim()).ok())?.map(Zeroizing::new)
 }

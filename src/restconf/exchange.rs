@@ -19,8 +19,9 @@ use super::resource::Resource;
 use super::{Restconf, body};
 use crate::budget::{Purpose, Reservation, Reserved};
 use crate::datastore::{Client, Datastore};
+use crate::threads;
 use crate::yang::xml::{self, Element};
-use crate::yang::{Error, Step, Tag, json};
+use crate::yang::{Error, Tag, json};
 
 /// How much of a long reply is gathered before it is sent.
 const PART_BYTES: usize = 32 << 10;
@@ -68,13 +69,7 @@ impl Exchange {
             head: Response::new(()),
             progress: Progress::Unanswered(answer),
         };
-        // Not on the runtime's blocking threads, which logins need, and which event streams would keep for good.
-        let runtime = Handle::current();
-        let spawned = std::thread::Builder::new().name("restconf".into()).spawn(move || {
-            let _context = runtime.enter();
-            exchange.serve(body);
-        });
-        spawned
+        threads::spawn_request("restconf", move || exchange.serve(body))
             .inspect_err(|cause| warn!("a RESTCONF request is dropped: cannot start its thread: {cause}"))
             .ok()?;
         answered.await.ok()
@@ -131,10 +126,8 @@ impl Exchange {
         }
     }
 
-    /// Checks the right to the NETCONF operation that the request stands for (RFC 8341, Section 3.2.3).
     pub fn check_as(&self, operation: &str) -> Result<(), Error> {
-        let operation = self.datastore.schema.root.find(xml::NETCONF, operation).map(Step::any);
-        self.datastore.access(&self.client).check_execute(operation.as_slice())
+        self.datastore.check_as(&self.client, "ietf-netconf", operation)
     }
 
     /// The one element or member that the body holds; `None` if there is no body.

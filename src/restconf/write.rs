@@ -11,8 +11,8 @@ use super::fault::{Fault, UNMET};
 use super::options::Options;
 use super::resource::data_path;
 use crate::datastore::{Conditions, Revision, Source, Store};
-use crate::yang::xml::{self, Element};
-use crate::yang::{Edit, Error, Kind, Operation, Path, Position, Schema, Tag, cost};
+use crate::yang::xml;
+use crate::yang::{Edit, Error, Kind, Operation, Path, Position, Tag, cost};
 
 const OTHER_RESOURCE: &str = "the body must be the resource that the URL names, with the same keys";
 
@@ -74,10 +74,10 @@ impl Exchange {
     /// The edit in the body, and the node that it makes or changes.
     fn read_edit(&mut self, path: &Path) -> Result<(Edit, Path), Fault> {
         let mut body = self.take_body()?.ok_or_else(|| Fault::invalid("this method needs a body"))?;
-        let (operation, holder) = match self.request.method {
-            Method::POST => (Operation::Create, path.clone()),
-            Method::PUT => (Operation::Replace, parent(path)),
-            _ => (Operation::Merge, parent(path)),
+        let operation = match self.request.method {
+            Method::POST => Operation::Create,
+            Method::PUT => Operation::Replace,
+            _ => Operation::Merge,
         };
         let schema = &self.datastore.schema;
         if path.is_empty() && operation != Operation::Create {
@@ -93,26 +93,14 @@ impl Exchange {
         if let Some(step) = path.last().filter(|_| body.namespace.is_empty()) {
             body.set_default_namespace(&step.schema.module.namespace);
         }
-        match &path[..] {
-            _ if operation == Operation::Create => read_resource(schema, &holder, body, operation),
-            // RFC 8040, Section 4.5: a key can be written with the value that it has. That is its entry, merged.
-            [.., entry, key] if key.schema.is_key => {
-                if *body.name != *key.schema.name {
-                    return Err(Fault::invalid(OTHER_RESOURCE));
-                }
-                let mut element = Element::named_after(&entry.schema);
-                element.children.push(body);
-                element.add_missing_keys(entry);
-                let (edit, target) = read_resource(schema, &parent(&holder), element, Operation::Merge)?;
-                if target != holder {
-                    return Err(Fault::invalid(
-                        "a key cannot be changed; create another entry, and delete this one",
-                    ));
-                }
-                Ok((edit, path.clone()))
-            }
-            _ => Ok((read_named(schema, path, body, operation)?, path.clone())),
+        if operation == Operation::Create {
+            let mut edit = Edit::read_below(schema, path, &[body], operation)?;
+            let step =
+                edit.only_child(path).ok_or_else(|| Fault::invalid("a key cannot be set on its own"))?;
+            return Ok((edit, path.join(step)));
         }
+        let edit = Edit::read_named(schema, path, body, operation)?;
+        Ok((edit.ok_or_else(|| Fault::invalid(OTHER_RESOURCE))?, path.clone()))
     }
 
     fn position(&self, is_allowed: bool) -> Result<Option<Position>, Fault> {
@@ -148,25 +136,6 @@ impl Exchange {
         });
         by_tag.or_else(|| Some(!is_later(revision, headers, "if-modified-since")?)).unwrap_or(false)
     }
-}
-
-/// Reads a child of the node at `holder`, and gives its path.
-fn read_resource(
-    schema: &Schema,
-    holder: &Path,
-    body: Element,
-    operation: Operation,
-) -> Result<(Edit, Path), Fault> {
-    let mut edit = Edit::read_below(schema, holder, &[body], operation)?;
-    let step = edit.only_child(holder).ok_or_else(|| Fault::invalid("a key cannot be set on its own"))?;
-    Ok((edit, holder.join(step)))
-}
-
-/// Reads the node at `path`. The keys in the URL need not be repeated (RFC 8040, Section 4.6.1).
-fn read_named(schema: &Schema, path: &Path, mut body: Element, operation: Operation) -> Result<Edit, Fault> {
-    path.last().into_iter().for_each(|entry| body.add_missing_keys(entry));
-    let (edit, target) = read_resource(schema, &parent(path), body, operation)?;
-    if target == *path { Ok(edit) } else { Err(Fault::invalid(OTHER_RESOURCE)) }
 }
 
 /// `revision` is `None` for a datastore that has none, which no tag matches.

@@ -21,6 +21,8 @@ mod node;
 mod path;
 mod pattern;
 mod place;
+#[cfg(feature = "gnmi")]
+mod scalar;
 mod schema;
 mod sources;
 #[cfg(test)]
@@ -43,6 +45,8 @@ pub(crate) use node::Node;
 pub(crate) use path::{Path, Step};
 pub(crate) use pattern::Pattern;
 pub(crate) use place::{Origin, Place};
+#[cfg(feature = "gnmi")]
+pub(crate) use scalar::{Scalar, ScalarType};
 pub(crate) use schema::{Kind, Module, Schema, SchemaNode};
 pub(crate) use sources::{ImplementedModule, LoadError, module_name};
 pub(crate) use validate::Validated;

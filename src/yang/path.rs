@@ -159,14 +159,25 @@ impl Step {
                 format!("\"{}\" takes {} keys, not {}", node.name, leaves.len(), texts.len()),
             ));
         }
-        let key = |(leaf, text): (&Arc<SchemaNode>, &str)| match text.chars().all(super::xml::is_allowed) {
-            true => Ok(Node::leaf(leaf, schema.value(leaf, text, None)?)),
-            false => Err(Error::new(Tag::InvalidValue, "a key holds a character that is not allowed")),
-        };
-        Ok(Self {
-            schema: node.clone(),
-            keys: leaves.iter().zip(texts.iter().map(AsRef::as_ref)).map(key).collect::<Result<_, _>>()?,
-        })
+        let mut step = Self::any(node);
+        leaves.iter().zip(texts).try_for_each(|(leaf, text)| step.add_key(schema, leaf, text.as_ref()))?;
+        Ok(step)
+    }
+
+    /// Gives the key `leaf` the value that a client wrote as `text`. Keys are added in their order.
+    #[cfg(any(feature = "gnmi", feature = "restconf"))]
+    pub fn add_key(&mut self, schema: &Schema, leaf: &Arc<SchemaNode>, text: &str) -> Result<(), Error> {
+        if !text.chars().all(super::xml::is_allowed) {
+            return Err(Error::new(Tag::InvalidValue, "a key holds a character that is not allowed"));
+        }
+        self.keys.push(Node::leaf(leaf, schema.value(leaf, text, None)?));
+        Ok(())
+    }
+
+    /// Whether it names one node, as opposed to several entries.
+    #[cfg(feature = "gnmi")]
+    pub fn is_single(&self) -> bool {
+        !self.schema.is_multiple() || self.keys.len() >= self.schema.keys().len().max(1)
     }
 
     pub fn key(&self) -> Key {

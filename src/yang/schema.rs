@@ -100,6 +100,8 @@ pub(crate) struct Module {
     pub name: String,
     pub revision: Option<String>,
     pub namespace: Arc<str>,
+    #[cfg(feature = "gnmi")]
+    pub organization: String,
     /// The module's own prefix, or its name where another module has taken that.
     pub prefix: String,
     pub implemented: bool,

@@ -43,6 +43,8 @@ pub(super) struct Type {
     pub enums: Vec<(String, i32)>,
     pub references: Vec<Reference>,
     pub unquoted: Vec<Unquoted>,
+    #[cfg(feature = "gnmi")]
+    pub scalars: Vec<super::ScalarType>,
     /// The latest short value that libyang took as it was, unless it is a secret. The entries of a long list mostly
     /// repeat each other's values.
     pub latest: Mutex<Option<Value>>,

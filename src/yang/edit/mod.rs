@@ -4,7 +4,7 @@
 
 mod apply;
 mod read;
-#[cfg(feature = "restconf")]
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
 pub(super) mod resource;
 #[cfg(test)]
 mod tests;

@@ -1,11 +1,12 @@
-//! Edits and calls whose place is given by a path, as RESTCONF gives it (RFC 8040, Section 4).
+//! Edits and calls whose place is given by a path, as RESTCONF (RFC 8040, Section 4) and gNMI give it.
 
 use super::read::Content;
-use super::{Edit, Faults, Insert, Operation};
+use super::{Edit, Faults, Operation};
 use crate::yang::xml::Element;
-use crate::yang::{Error, Kind, Node, Path, Schema, SchemaNode, Step, Tag};
+use crate::yang::{Error, Kind, Layer, Path, Schema, SchemaNode, Step, Tag};
 
 /// Where an entry of a user-ordered list is to go.
+#[cfg(feature = "restconf")]
 pub(crate) enum Position {
     First,
     Last,
@@ -34,6 +35,33 @@ impl Edit {
         Ok(Self::leading_to(schema, parent, edit.children))
     }
 
+    /// Reads the node at `path`, whose keys `element` need not repeat. `None` if it is another node, or has other keys.
+    ///
+    /// A key can be written with the value that it has (RFC 8040, Section 4.5). That is its entry, merged.
+    pub fn read_named(
+        schema: &Schema,
+        path: &[Step],
+        mut element: Element,
+        operation: Operation,
+    ) -> Result<Option<Self>, Error> {
+        let Some((last, above)) = path.split_last() else { return Ok(None) };
+        if let Some(entry) = above.last().filter(|_| last.schema.is_key) {
+            if *element.name != *last.schema.name {
+                return Ok(None);
+            }
+            let holder = Element { children: vec![element], ..Element::named_after(&entry.schema) };
+            let message = "a key cannot be changed; create another entry, and delete this one";
+            let edit = Self::read_named(schema, above, holder, Operation::Merge)?;
+            return edit
+                .map(Some)
+                .ok_or_else(|| Error::new(Tag::InvalidValue, message).layer(Layer::Protocol));
+        }
+        element.add_missing_keys(last);
+        let parent = above.iter().cloned().collect();
+        let mut edit = Self::read_below(schema, &parent, &[element], operation)?;
+        Ok((edit.only_child(&parent).as_ref() == Some(last)).then_some(edit))
+    }
+
     pub fn deletion(schema: &Schema, path: &Path) -> Self {
         let mut edit = Self::leading_to(schema, path, Vec::new());
         if let Some(last) = edit.first_at(path.len()) {
@@ -50,7 +78,10 @@ impl Edit {
     }
 
     /// Says where the entry at `path` goes.
+    #[cfg(feature = "restconf")]
     pub fn place(&mut self, path: &Path, position: Position) -> Result<(), Error> {
+        use super::Insert;
+
         let refuse = |message| Error::new(Tag::InvalidValue, message).at(path.clone());
         let entry = self.first_at(path.len()).filter(|entry| entry.schema.user_ordered);
         let entry = entry.ok_or_else(|| refuse("insert is only for lists that are ordered by the user"))?;
@@ -87,7 +118,8 @@ impl Edit {
         holding(top, Step::any(&schema.root))
     }
 
-    fn first_at(&mut self, depth: usize) -> Option<&mut Self> {
+    /// The edit of the node that is `depth` steps down the path that it was read for.
+    pub fn first_at(&mut self, depth: usize) -> Option<&mut Self> {
         (0..depth).try_fold(self, |edit, _| edit.children.first_mut())
     }
 
@@ -96,10 +128,11 @@ impl Edit {
     }
 }
 
+#[cfg(feature = "restconf")]
 impl Schema {
     /// Reads an RPC, or an action of the node at `parent`, as [`Self::read_event`] would.
-    pub fn read_call(&self, parent: &Path, operation: &Element) -> Result<Node, Error> {
-        let mut call = Node::empty(&self.root);
+    pub fn read_call(&self, parent: &Path, operation: &Element) -> Result<crate::yang::Node, Error> {
+        let mut call = crate::yang::Node::empty(&self.root);
         self.read_plain(Content::Event, parent, operation)?
             .children()
             .for_each(|node| call.insert(parent, node.clone(), 0));
@@ -109,12 +142,12 @@ impl Schema {
 
 impl Element {
     /// An element for `node`, with nothing in it.
-    pub fn named_after(node: &SchemaNode) -> Self {
+    fn named_after(node: &SchemaNode) -> Self {
         Self { name: (*node.name).into(), namespace: node.module.namespace.clone(), ..Self::default() }
     }
 
     /// Adds those keys of `entry` that it lacks, if it is an element of that list.
-    pub fn add_missing_keys(&mut self, entry: &Step) {
+    fn add_missing_keys(&mut self, entry: &Step) {
         if entry.schema.kind != Kind::List || *self.name != *entry.schema.name {
             return;
         }

@@ -109,6 +109,8 @@ unsafe fn read_module(module: &ffi::lys_module, sources: &Sources, earlier: &[Ar
     let is_reserved = prefix == "wd" || prefix == "or" && name != "ietf-origin";
     Module {
         namespace: text(module.ns).into(),
+        #[cfg(feature = "gnmi")]
+        organization: string(module.org).unwrap_or_default(),
         prefix: if is_reserved || earlier.iter().any(|other| other.prefix == prefix) {
             name.clone()
         } else {
@@ -342,7 +344,24 @@ unsafe fn add_type(raw: *const ffi::lysc_type, to: &mut Type) {
     let is_wide = matches!((*raw).basetype, Base::LY_TYPE_UINT64 | Base::LY_TYPE_INT64);
     to.is_integer = (is_wide || matches!(unquoted, Some(Unquoted::Number(_)))) && to.forms.is_empty();
     to.unquoted.extend(unquoted);
+    #[cfg(feature = "gnmi")]
+    to.scalars.extend(scalar_type(raw));
     to.forms.push(form(raw));
+}
+
+#[cfg(feature = "gnmi")]
+unsafe fn scalar_type(raw: *const ffi::lysc_type) -> Option<crate::yang::ScalarType> {
+    use crate::yang::ScalarType::*;
+
+    Some(match (*raw).basetype {
+        Base::LY_TYPE_UINT8 | Base::LY_TYPE_UINT16 | Base::LY_TYPE_UINT32 | Base::LY_TYPE_UINT64 => Unsigned,
+        Base::LY_TYPE_INT8 | Base::LY_TYPE_INT16 | Base::LY_TYPE_INT32 | Base::LY_TYPE_INT64 => Signed,
+        Base::LY_TYPE_DEC64 => Decimal,
+        Base::LY_TYPE_BOOL => Boolean,
+        Base::LY_TYPE_BINARY => Binary,
+        Base::LY_TYPE_EMPTY => Empty,
+        _ => return None,
+    })
 }
 
 /// The form of the values of a type that is neither a union nor a leafref.

@@ -43,6 +43,26 @@ impl<'a> JsonWriter<'a> {
         self.out + "}"
     }
 
+    /// Writes the value of a leaf, with no name before it.
+    pub fn value(&mut self, node: &Node) {
+        let text = node.as_str();
+        let unquoted = node.schema.value_type.unquoted.iter().find_map(|unquoted| match unquoted {
+            Unquoted::Number(range) => {
+                text.parse().is_ok_and(|n| range.contains(&n) && n.to_string() == text).then_some(text)
+            }
+            Unquoted::Boolean => matches!(text, "true" | "false").then_some(text),
+            Unquoted::Empty => text.is_empty().then_some("[null]"),
+        });
+        let is_any = node.value().is_some_and(|value| value.form == Form::Xml);
+        match (unquoted, is_any.then(|| Element::parse_all(text))) {
+            (Some(unquoted), _) => self.out += unquoted,
+            (_, Some(Ok(elements))) => {
+                self.out += &self.untyped(&elements, &node.schema.module.namespace).to_string()
+            }
+            _ => self.out += &Value::from(text).to_string(),
+        }
+    }
+
     /// Writes all that comes before the value of an instance.
     fn start(&mut self, node: &Arc<SchemaNode>) {
         if self.innermost.array.as_ref().is_some_and(|(list, _)| list == node) {
@@ -120,22 +140,7 @@ impl Sink for JsonWriter<'_> {
 
     fn leaf(&mut self, node: &Node, annotations: Annotations) {
         self.start(&node.schema);
-        let text = node.as_str();
-        let unquoted = node.schema.value_type.unquoted.iter().find_map(|unquoted| match unquoted {
-            Unquoted::Number(range) => {
-                text.parse().is_ok_and(|n| range.contains(&n) && n.to_string() == text).then_some(text)
-            }
-            Unquoted::Boolean => matches!(text, "true" | "false").then_some(text),
-            Unquoted::Empty => text.is_empty().then_some("[null]"),
-        });
-        let is_any = node.value().is_some_and(|value| value.form == Form::Xml);
-        match (unquoted, is_any.then(|| Element::parse_all(text))) {
-            (Some(unquoted), _) => self.out += unquoted,
-            (_, Some(Ok(elements))) => {
-                self.out += &self.untyped(&elements, &node.schema.module.namespace).to_string()
-            }
-            _ => self.out += &Value::from(text).to_string(),
-        }
+        self.value(node);
         if let Some((_, all_notes)) = &mut self.innermost.array {
             all_notes.push(annotations);
         } else if annotations != Annotations::default() {

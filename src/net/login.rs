@@ -1,0 +1,76 @@
+//! Who is making the requests on an HTTP connection: the user of its certificate, or that of a password.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
+use tokio::sync::Mutex;
+use tracing::info;
+use zeroize::Zeroizing;
+
+use super::tls::Caller;
+use crate::auth::Users;
+
+pub(crate) struct Login {
+    pub caller: Caller,
+    /// For the log.
+    protocol: &'static str,
+    users: Arc<Users>,
+    /// Checking a password takes long on purpose, so it is done once for each connection and generation of the users.
+    accepted: Mutex<Option<(Password, u32)>>,
+}
+
+/// A user name and a password, as a client gave them.
+#[derive(PartialEq)]
+pub(crate) struct Password {
+    user: Zeroizing<String>,
+    password: Zeroizing<String>,
+}
+
+impl Login {
+    pub fn new(protocol: &'static str, users: Arc<Users>, caller: Caller) -> Self {
+        Self { caller, protocol, users, accepted: Mutex::default() }
+    }
+
+    /// `None` if the client showed no certificate, or its user has been removed since.
+    pub fn by_certificate(&self) -> Option<String> {
+        self.caller.user.clone().filter(|user| self.users.role(user).is_some())
+    }
+
+    /// The user, if that is their password. The requests of one connection take turns.
+    pub async fn by_password(&self, given: Password) -> Option<String> {
+        let mut accepted = self.accepted.lock().await;
+        let attempt = (given, self.users.generation());
+        let Password { user, password } = &attempt.0;
+        if accepted.as_ref() != Some(&attempt)
+            && !self.users.accepts_password(user, password.as_bytes()).await
+        {
+            // What is no user's name may be a password in the wrong field.
+            let user = self.users.role(user).map(|_| user.as_str());
+            info!(user, address = %self.caller.address, "{} login refused", self.protocol);
+            return None;
+        }
+        let user = user.to_string();
+        *accepted = Some(attempt);
+        self.caller.log_in();
+        Some(user)
+    }
+}
+
+impl Password {
+    pub fn new(user: &[u8], password: &[u8]) -> Option<Self> {
+        let text = |bytes| str::from_utf8(bytes).ok().map(|text| Zeroizing::new(text.to_owned()));
+        Some(Self { user: text(user)?, password: text(password)? })
+    }
+
+    /// RFC 7617.
+    pub fn basic(headers: &HeaderMap) -> Option<Self> {
+        let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        let decoded = scheme.eq_ignore_ascii_case("basic").then(|| STANDARD.decode(encoded.trim()).ok())?;
+        let decoded = Zeroizing::new(decoded?);
+        let colon = decoded.iter().position(|&byte| byte == b':')?;
+        Self::new(&decoded[..colon], &decoded[colon + 1..])
+    }
+}
