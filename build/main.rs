@@ -4,6 +4,8 @@
 mod libyang;
 mod model;
 mod policy;
+#[cfg(feature = "gnmi")]
+mod protobuf;
 
 use std::error::Error;
 use std::fmt::Write;
@@ -47,6 +49,8 @@ fn build() -> Result<(), Box<dyn Error>> {
     if has_feature("ssh") || !has_feature("without-ssh") {
         println!("cargo::rustc-cfg=ssh");
     }
+    #[cfg(feature = "gnmi")]
+    protobuf::generate(&out)?;
     libyang::compile(&out)?;
     compile_bpf("marking", "src/marking/bpf", "marking")?;
     compile_bpf("marking", "src/marking/bpf", "hook")?;

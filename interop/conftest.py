@@ -9,6 +9,7 @@ import pytest
 from ncclient.manager import Manager
 
 from c_library import CLibrary
+from checks_model import NO_RESOLVER
 from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
 from lmap_model import Relay, relayed_collector
@@ -158,3 +159,27 @@ def start_restconf(
 def curl(start_restconf: Callable[..., tuple[Agent, Curl]]) -> Curl:
     """The administrator's RESTCONF client, for an agent with an empty configuration."""
     return start_restconf()[1]
+
+
+@pytest.fixture
+def start_target(start_agent: Callable[..., Agent], authority: Authority) -> Iterator[Callable[..., object]]:
+    """Starts a `gnmi_client.Target` at each call, with more settings and `Agent`'s keyword arguments."""
+    # gRPC is slow to load, and few tests need it.
+    from gnmi_client import Target
+
+    with ExitStack() as cleanup:
+
+        def start(settings: str = "", **options: object) -> Target:
+            settings = f"{authority.settings()}{NO_RESOLVER}[gnmi]\nlisten = ['127.0.0.1:0']\n{settings}"
+            agent = start_agent(
+                settings=settings, arguments=["--yang-dir", ROOT / "tests/netconf/lab"], **options
+            )
+            return Target(agent, authority, cleanup)
+
+        yield start
+
+
+@pytest.fixture
+def target(start_target: Callable[..., object]) -> object:
+    """An agent with gNMI and an empty configuration, and its administrator's clients."""
+    return start_target()

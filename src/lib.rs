@@ -47,6 +47,8 @@ mod engine;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(feature = "gnmi")]
+mod gnmi;
 #[cfg(feature = "lmap")]
 pub mod lmap;
 #[cfg(all(test, feature = "cli", feature = "prometheus"))]

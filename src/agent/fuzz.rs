@@ -93,3 +93,8 @@ pub(crate) fn restconf(input: &[u8]) {
         crate::restconf::fuzz::url(&fixture.restconf, &String::from_utf8_lossy(input))
     });
 }
+
+#[cfg(feature = "gnmi")]
+pub(crate) fn gnmi(input: &[u8]) {
+    FIXTURE.with_borrow(|fixture| crate::gnmi::fuzz::request(&fixture.datastore, input));
+}

@@ -56,6 +56,11 @@ impl Listeners {
                 restconf.set_address(address);
             }
         }
+        #[cfg(feature = "gnmi")]
+        if settings.gnmi.is_on() {
+            let gnmi = crate::gnmi::Gnmi::new(core.datastore.clone(), core.users.clone());
+            self.open_tls("gNMI", settings, &settings.gnmi, std::sync::Arc::new(gnmi), core)?;
+        }
         #[cfg(feature = "prometheus")]
         if !settings.prometheus.listen.is_empty() {
             let exporter = crate::web::prometheus::Exporter::start(

@@ -46,6 +46,8 @@ pub(crate) struct Settings {
     pub netconf_tls: net::tls::Settings,
     #[cfg(feature = "restconf")]
     pub restconf: net::tls::Settings,
+    #[cfg(feature = "gnmi")]
+    pub gnmi: net::tls::Settings,
     #[cfg(feature = "prometheus")]
     pub prometheus: crate::web::prometheus::Settings,
     pub datastore: DatastoreSettings,
@@ -146,6 +148,10 @@ impl Settings {
         if !netconf::IS_BUILT && (self.netconf.enabled || self.socket.is_some()) {
             return Err("this build has no NETCONF, which `netconf.enabled` and `socket` ask for".to_owned());
         }
+        #[cfg(feature = "gnmi")]
+        if !self.gnmi.call_home.is_empty() {
+            return Err("gNMI has no Call Home, which `gnmi.call-home` asks for".to_owned());
+        }
         let ways_in = [
             listen,
             call_home,
@@ -154,6 +160,8 @@ impl Settings {
             ("netconf-tls", self.netconf_tls.is_on()),
             #[cfg(feature = "restconf")]
             ("restconf", self.restconf.is_on()),
+            #[cfg(feature = "gnmi")]
+            ("gnmi", self.gnmi.is_on()),
         ];
         match ways_in.into_iter().find(|&(_, is_on)| is_on && !self.netconf.enabled) {
             Some((name, _)) => {
@@ -169,6 +177,8 @@ impl Settings {
         self.netconf_tls.inherit(&self.network_instance);
         #[cfg(feature = "restconf")]
         self.restconf.inherit(&self.network_instance);
+        #[cfg(feature = "gnmi")]
+        self.gnmi.inherit(&self.network_instance);
         #[cfg(feature = "prometheus")]
         self.prometheus.network_instance.get_or_insert(self.network_instance.clone());
         #[cfg(feature = "lmap")]
@@ -231,6 +241,8 @@ impl Default for Settings {
             netconf_tls: net::tls::Settings::default(),
             #[cfg(feature = "restconf")]
             restconf: net::tls::Settings::default(),
+            #[cfg(feature = "gnmi")]
+            gnmi: net::tls::Settings::default(),
             datastore: DatastoreSettings::default(),
             clock: clock::Settings::default(),
             engine: engine::Settings::default(),

@@ -35,6 +35,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "times", run: results::fuzz::times, seeds: results::fuzz::time_seeds },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
+    #[cfg(feature = "gnmi")]
+    Target { name: "gnmi", run: agent::fuzz::gnmi, seeds: crate::gnmi::fuzz::seeds },
     #[cfg(feature = "stamp")]
     Target { name: "stamp", run: crate::stamp::fuzz::packets, seeds: seeds::stamp },
     Target { name: "netlink", run: crate::sys::netlink::fuzz, seeds: crate::sys::netlink::fuzz_seeds },

@@ -32,7 +32,8 @@ use crate::yang::{ImplementedModule, model};
 
 /// Whether this build has a way for a manager to reach it over the network. Without one it has no NETCONF at all, and
 /// what is asked only if this holds is left out of the program.
-pub(crate) const IS_BUILT: bool = cfg!(any(ssh, feature = "netconf-tls", feature = "restconf"));
+pub(crate) const IS_BUILT: bool =
+    cfg!(any(ssh, feature = "gnmi", feature = "netconf-tls", feature = "restconf"));
 
 /// The modules whose operations and state belong to NETCONF itself.
 pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 10] {
