@@ -33,8 +33,6 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-subscribed-notifications:modify-subscription/stream-xpath-filter", ATTACHMENT),
     ("/ietf-netconf:copy-config/with-defaults", "it has no effect on a datastore (RFC 6243, Section 4.5.1)"),
     ("/ietf-netconf:delete-config/target", "the features leave one value"),
-    ("/ietf-subscribed-notifications:establish-subscription/encoding", "the features leave one value"),
-    ("/ietf-subscribed-notifications:filters", "a deviation refuses every entry"),
     ("/ietf-subscribed-notifications:subscriptions", "a commit of it is refused"),
 ];
 
@@ -58,7 +56,7 @@ pub const FEATURES: &[(&str, &[&str])] = &[
     ),
     ("ietf-netconf-nmda", &["origin", "with-defaults"]),
     ("ietf-stamp", &["session-sender", "session-reflector", "stamp-security"]),
-    ("ietf-subscribed-notifications", &["encode-xml", "replay", "subtree", "xpath"]),
+    ("ietf-subscribed-notifications", &["encode-json", "encode-xml", "replay", "subtree", "xpath"]),
     ("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
     ("ietf-yang-push", &["on-change"]),
     ("ippmd-stamp", &["kernel-reflector"]),

@@ -69,6 +69,7 @@ reflector-ip=127.0.0.1 reflector-udp-port={loopback.reflector_port}
     assert output.count("RPC OK Reply") == 3, output
     # yangcli cannot parse RFC 8639's module, which restricts a derived leafref as YANG 1.1 allows.
     unparsed = {"ietf-subscribed-notifications", "ietf-yang-push", "ippmd-subscription-deviations"}
+    unparsed |= {"ietf-notification-capabilities", "ietf-restconf-subscribed-notifications"}
     # Nor RFC 8632's, which has a notification inside a list.
     unparsed |= {"ietf-alarms", "ippmd-alarms", "ippmd-alarms-deviations"}
     # Nor any module that augments a list with an action (RFC 7950, Section 7.17).

@@ -74,6 +74,7 @@ mod spreadsheet;
 mod stamp;
 mod stats;
 mod store;
+mod subscriptions;
 #[allow(unsafe_code)]
 mod sys;
 #[cfg(test)]

@@ -9,6 +9,7 @@ use crate::budget::Budget;
 use crate::datastore::{self, Datastore, Notifier};
 use crate::netconf::{self, Netconf};
 use crate::store::ConfigStore;
+use crate::subscriptions::Publisher;
 use crate::yang::Schema;
 use crate::yang::file::{parse_configuration, parse_event};
 
@@ -39,13 +40,14 @@ impl Fixture {
             Datastore::open(store, false, SCHEMA.clone(), notifier, users.clone(), Budget::default())
                 .unwrap(),
         );
+        let publisher = Publisher::new(datastore.clone());
         let netconf =
-            Arc::new(Netconf::new(datastore.clone(), netconf::Settings { indent: true, enabled: true }));
-        datastore.start(vec![netconf.clone()]);
+            Arc::new(Netconf::new(publisher.clone(), netconf::Settings { indent: true, enabled: true }));
+        datastore.start(vec![publisher.clone(), netconf.clone()]);
         Self {
             netconf,
             #[cfg(feature = "restconf")]
-            restconf: crate::restconf::Restconf::new(datastore.clone(), users, &[], &[]),
+            restconf: crate::restconf::Restconf::new(publisher, users, &[], &[]),
             datastore,
             runtime: tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(1)
@@ -77,7 +79,9 @@ pub(crate) fn netconf(input: &[u8]) {
 /// A configuration file, through libyang to each system's own reading of it.
 pub(crate) fn configuration(input: &[u8]) {
     let edit = parse_configuration(&SCHEMA, &String::from_utf8_lossy(input));
-    _ = edit.and_then(|edit| datastore::check(&SCHEMA, &edit)).and_then(|valid| systems::check(&valid.tree));
+    _ = edit
+        .and_then(|edit| datastore::check(&SCHEMA, &edit))
+        .and_then(|valid| systems::check(&SCHEMA, &valid.tree));
 }
 
 /// An operation or notification from a host program.

@@ -28,6 +28,7 @@ use crate::auth::{self, Users};
 use crate::datastore::{self, Component, Datastore, Notifier};
 use crate::netconf::{self, Netconf};
 use crate::store::{self, ConfigStore, EventLog, Folder};
+use crate::subscriptions::{self, Publisher};
 use crate::yang::file::{self, FileError};
 use crate::yang::{ImplementedModule, LoadError, Schema};
 
@@ -120,7 +121,7 @@ impl Agent {
         users.reload(&settings.users)?;
         netconf.iter().for_each(|netconf| netconf.end_sessions(|user| users.role(user).is_none()));
         // Event streams look whether their user is still there.
-        self.core.datastore.notifier.wake();
+        self.core.datastore.wake_subscribers();
         Ok(())
     }
 
@@ -190,17 +191,19 @@ impl Core {
         let notifier = Notifier::new(schema.clone(), log);
         let datastore =
             Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone(), budget)?);
-        let netconf = (netconf::IS_BUILT && settings.netconf.enabled)
-            .then(|| Arc::new(Netconf::new(datastore.clone(), settings.netconf.clone())));
+        let publisher =
+            (netconf::IS_BUILT && settings.netconf.enabled).then(|| Publisher::new(datastore.clone()));
+        let netconf =
+            publisher.clone().map(|publisher| Arc::new(Netconf::new(publisher, settings.netconf.clone())));
 
         let mut components: Vec<Arc<dyn Component>> = Vec::new();
-        if let Some(netconf) = &netconf {
-            components.push(netconf.clone());
+        if let Some((publisher, netconf)) = publisher.clone().zip(netconf.clone()) {
+            components.extend([publisher as Arc<dyn Component>, netconf]);
         }
         #[cfg(feature = "restconf")]
-        let restconf = settings.restconf.is_on().then(|| {
+        let restconf = publisher.clone().filter(|_| settings.restconf.is_on()).map(|publisher| {
             Arc::new(crate::restconf::Restconf::new(
-                datastore.clone(),
+                publisher,
                 users.clone(),
                 &netconf::modules(has_startup),
                 cfg_select! { feature = "status-page" => crate::web::PAGE, _ => &[] },
@@ -255,6 +258,7 @@ pub(crate) fn load_schema(yang_dir: Option<&Path>) -> Result<Schema, LoadError> 
 fn management_modules(has_startup: bool) -> Vec<ImplementedModule> {
     [
         &netconf::modules(has_startup)[..],
+        subscriptions::MODULES,
         #[cfg(feature = "restconf")]
         crate::restconf::MODULES,
     ]
@@ -272,8 +276,8 @@ fn compile(
 /// Finds the faults of a configuration file that do not depend on the machine.
 pub(crate) fn check(schema: &Schema, file: &Path) -> Result<(), FileError> {
     let configuration = file::read_configuration(schema, file)?;
-    let verdict =
-        datastore::check(schema, &configuration).and_then(|validated| systems::check(&validated.tree));
+    let verdict = datastore::check(schema, &configuration)
+        .and_then(|validated| systems::check(schema, &validated.tree));
     verdict.map_err(|error| FileError::new(file, configuration.locate(error)))
 }
 

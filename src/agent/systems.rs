@@ -7,7 +7,7 @@ use crate::alarms::{self, Alarms};
 use crate::datastore::{Component, Datastore};
 use crate::engine::Engine;
 use crate::results::{self, Results};
-use crate::yang::{self, ImplementedModule, Node};
+use crate::yang::{self, ImplementedModule, Node, Schema};
 
 pub(super) struct Systems {
     pub components: Vec<Arc<dyn Component>>,
@@ -87,10 +87,9 @@ pub(super) fn start(
 }
 
 /// Finds what a system would refuse of a valid configuration, on any machine.
-pub(super) fn check(configuration: &Node) -> Result<(), yang::Error> {
+pub(super) fn check(schema: &Schema, configuration: &Node) -> Result<(), yang::Error> {
     type Check = fn(&Node) -> Result<(), yang::Error>;
     let checks: &[Check] = &[
-        crate::netconf::check,
         alarms::check,
         results::check,
         #[cfg(feature = "stamp")]
@@ -104,5 +103,6 @@ pub(super) fn check(configuration: &Node) -> Result<(), yang::Error> {
         #[cfg(feature = "marking")]
         crate::marking::check,
     ];
+    crate::subscriptions::check(schema, configuration)?;
     checks.iter().try_for_each(|check| check(configuration))
 }

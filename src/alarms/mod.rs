@@ -180,7 +180,8 @@ impl Alarms {
         storage.save(list, now());
         let table = Arc::new(list.table().clone());
         // The old table may be large, and is dropped only after the lock.
-        let _old = std::mem::replace(&mut *self.shown.lock(), table);
+        let old = std::mem::replace(&mut *self.shown.lock(), table.clone());
+        state::announce(self.notifier.state_changes(), old, table);
         let events = list.take_events();
         for event in &events {
             events::report(&self.notifier, event);
@@ -208,6 +209,10 @@ impl Component for Alarms {
 
     fn state(&self, root: &mut Builder) {
         state::write(root, &self.table(), &self.inventory, &self.schema);
+    }
+
+    fn notifiable(&self) -> &'static [&'static [&'static str]] {
+        state::NOTIFIABLE
     }
 
     fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {

@@ -6,10 +6,15 @@ use super::alarm::Alarm;
 use super::inventory::Inventory;
 use super::table::{ListKind, Summary, Table};
 use super::{AlarmKey, AlarmType, Severity};
-use crate::yang::model::ietf_alarms;
-use crate::yang::model::ietf_alarms::alarms::{alarm_inventory, alarm_list, shelved_alarms, summary};
+use crate::datastore::{StateChange, StateChanges, Version};
+use crate::yang::model::ietf_alarms::alarms::{self, alarm_inventory, alarm_list, shelved_alarms, summary};
 use crate::yang::model::ietf_alarms::groupings::resource_alarm_parameters;
-use crate::yang::{Builder, Key, Schema, Step};
+use crate::yang::model::ietf_alarms::{self, ALARMS};
+use crate::yang::{Builder, Key, Path, Schema, Step};
+
+/// What [`announce`] tells of.
+pub(super) const NOTIFIABLE: &[&[&str]] =
+    &[&[ALARMS, alarms::SUMMARY], &[ALARMS, alarms::ALARM_LIST], &[ALARMS, alarms::SHELVED_ALARMS]];
 
 /// The resource of the agent's own alarms.
 const AGENT: &str = "ippmd";
@@ -24,11 +29,42 @@ pub(super) fn write(
     schema: &Arc<Schema>,
 ) {
     ietf_alarms::Writer::of(root).alarms(|out| {
-        out.alarm_inventory(|out| write_inventory(out, inventory.clone(), schema.clone()))
-            .summary(|out| write_summary(out, table.clone()))
-            .alarm_list(|out| write_alarm_list(out, table.clone()))
-            .shelved_alarms(|out| write_shelved_alarms(out, table.clone()));
+        out.alarm_inventory(|out| write_inventory(out, inventory.clone(), schema.clone()));
+        write_table(out, table, None);
     });
+}
+
+/// Tells on-change subscribers what differs between two tables.
+pub(super) fn announce(changes: &StateChanges, before: Arc<Table>, after: Arc<Table>) {
+    changes.announce(|schema| {
+        let changed: Arc<[Key]> = before.differences(&after).map(|(key, ..)| key.to_entry_key()).collect();
+        if changed.is_empty() && before.last_changed == after.last_changed {
+            return None;
+        }
+        let write = move |version, root: &mut Builder| {
+            let table = if version == Version::Before { &before } else { &after };
+            ietf_alarms::Writer::of(root).alarms(|out| write_table(out, table, Some(&changed)));
+        };
+        Some(StateChange {
+            path: Path::to_entry(schema, &[ALARMS], &[])?,
+            record: None,
+            write: Box::new(write),
+        })
+    });
+}
+
+/// With `only`, no other alarms are listed.
+fn write_table(out: &mut alarms::Writer, table: &Arc<Table>, only: Option<&Arc<[Key]>>) {
+    let keys = |list| {
+        let (table, only) = (table.clone(), only.cloned());
+        move || match &only {
+            Some(keys) => keys.iter().filter(|key| find(&table, list, key).is_some()).cloned().collect(),
+            None => table.iter_in(list).map(|(key, _)| key.to_entry_key()).collect(),
+        }
+    };
+    out.summary(|out| write_summary(out, table.clone()))
+        .alarm_list(|out| write_alarm_list(out, table.clone(), keys(ListKind::AlarmList)))
+        .shelved_alarms(|out| write_shelved_alarms(out, table.clone(), keys(ListKind::ShelvedAlarms)));
 }
 
 /// The alarm that `path` ends at, if it ends at an entry of either list.
@@ -87,10 +123,14 @@ fn write_summary(out: &mut summary::Writer, table: Arc<Table>) {
     });
 }
 
-fn write_alarm_list(out: &mut alarm_list::Writer, table: Arc<Table>) {
+fn write_alarm_list(
+    out: &mut alarm_list::Writer,
+    table: Arc<Table>,
+    keys: impl Fn() -> Vec<Key> + Send + Sync + 'static,
+) {
     let list = ListKind::AlarmList;
     out.number_of_alarms(table.len_of(list)).last_changed(table.last_changed.alarm_list);
-    out.lazy_alarm(keys(table.clone(), list), move |key, out| {
+    out.lazy_alarm(keys, move |key, out| {
         let Some(alarm) = find(&table, list, key) else { return false };
         out.alt_resource(&alarm.alt_resource).time_created(alarm.time_created);
         write_status(out.as_resource_alarm_parameters(), alarm);
@@ -101,11 +141,15 @@ fn write_alarm_list(out: &mut alarm_list::Writer, table: Arc<Table>) {
     });
 }
 
-fn write_shelved_alarms(out: &mut shelved_alarms::Writer, table: Arc<Table>) {
+fn write_shelved_alarms(
+    out: &mut shelved_alarms::Writer,
+    table: Arc<Table>,
+    keys: impl Fn() -> Vec<Key> + Send + Sync + 'static,
+) {
     let list = ListKind::ShelvedAlarms;
     out.number_of_shelved_alarms(table.len_of(list))
         .shelved_alarms_last_changed(table.last_changed.shelved_alarms);
-    out.lazy_shelved_alarm(keys(table.clone(), list), move |key, out| {
+    out.lazy_shelved_alarm(keys, move |key, out| {
         let Some(alarm) = find(&table, list, key) else { return false };
         out.alt_resource(&alarm.alt_resource).shelf_name(alarm.shelf.as_ref());
         write_status(out.as_resource_alarm_parameters(), alarm);
@@ -126,10 +170,6 @@ fn write_status(out: &mut resource_alarm_parameters::Writer, alarm: &Alarm) {
     for change in alarm.status_changes.iter().rev() {
         out.status_change(change.time, |out| change.write(out.as_alarm_state_change_parameters()));
     }
-}
-
-fn keys(table: Arc<Table>, list: ListKind) -> impl Fn() -> Vec<Key> {
-    move || table.iter_in(list).map(|(key, _)| key.to_entry_key()).collect()
 }
 
 fn find<'a>(table: &'a Table, list: ListKind, key: &Key) -> Option<&'a Alarm> {

@@ -23,6 +23,12 @@ pub(crate) trait Component: Send + Sync {
     /// Adds its state below the root. Every read calls this, so whatever is long must be a lazy list.
     fn state(&self, root: &mut Builder);
 
+    /// The subtrees of that state whose every change it announces, each as the names on the way to it. Nodes that
+    /// other modules add to them are left out.
+    fn notifiable(&self) -> &'static [&'static [&'static str]] {
+        &[]
+    }
+
     /// Runs an RPC or action, and fills in its output. `None` if the operation is not this component's.
     fn invoke(&self, _call: &Call<'_>, _output: &mut Builder) -> Option<Result<(), Error>> {
         None

@@ -101,7 +101,7 @@ impl Datastore {
             let mut tree = view.tree(source).clone();
             // RFC 8341, Section 3.2.6: saving takes no rights to the data.
             if (source, target) != (Store::Running, Store::Startup) {
-                tree = self.select(&tree, &Query::default(), access, &memory)?;
+                tree = self.select_configuration(&tree, &Query::default(), access, &memory)?;
                 access.check_change(view.tree(target), &tree)?;
             }
             self.replace(

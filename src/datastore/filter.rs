@@ -11,7 +11,7 @@ use compact_str::CompactString;
 use super::Access;
 use crate::yang::xml::{self, Element};
 use crate::yang::xpath::{Visible, XPath};
-use crate::yang::{Error, Key, Kind, Place, Schema, SchemaNode, Tag};
+use crate::yang::{Error, Key, Kind, Place, Requirement, Schema, SchemaNode, Tag};
 
 /// How many elements of a filter may have to be tried on every entry of a list.
 const MAX_SEARCHING: usize = 1000;
@@ -71,19 +71,51 @@ impl Filter {
         XPath::parse_in(schema, text, scope).map(Self::XPath)
     }
 
+    /// What a tree must hold for the filter to select anything in it.
+    pub fn requirement(&self, schema: &Schema) -> Requirement {
+        match self {
+            Self::All => Requirement::ALWAYS,
+            Self::Subtree(patterns) => Requirement::any(patterns.iter().map(Pattern::requirement)),
+            Self::XPath(xpath) => xpath.requirement(&schema.root),
+        }
+    }
+
+    /// Whether each entry of an outermost list is enough to tell what the filter selects of it.
+    pub fn judges_entries_alone(&self, schema: &Schema) -> bool {
+        match self {
+            Self::All => true,
+            Self::Subtree(patterns) => !patterns.iter().any(Pattern::matches_content_outside_lists),
+            Self::XPath(xpath) => xpath.judges_entries_alone(&schema.root),
+        }
+    }
+
+    /// Gives each selected node to `found`, in document order. Only XPath that is not a path gives nodes below another.
+    pub(super) fn select<'a>(
+        &self,
+        root: &Place<'a>,
+        visible: Visible<'_>,
+        found: Found<'_, 'a, Error>,
+    ) -> Result<(), Error> {
+        match self {
+            Self::All => found(root),
+            Self::Subtree(patterns) => Pattern::select(patterns, root, visible, found),
+            Self::XPath(xpath) => match xpath.as_paths() {
+                Some(paths) => paths.select(root, visible, found),
+                None => xpath.select(root, visible)?.iter().try_for_each(found),
+            },
+        }
+    }
+
     /// Finds now the fault that reading below `root` would meet.
     pub(super) fn check(&self, root: &Place<'_>, access: &Access) -> Result<(), Error> {
         match self {
-            Self::XPath(xpath) => match xpath.as_paths() {
-                Some(paths) => paths.select(root, &|place| access.sees(place), &mut |_| Ok(())),
-                None => xpath.select(root, &|place| access.sees(place)).map(drop),
-            },
+            Self::XPath(_) => self.select(root, &|place| access.sees(place), &mut |_| Ok(())),
             _ => Ok(()),
         }
     }
 
     /// Whether the filter lets through the notification that is below `root`.
-    pub(super) fn passes(&self, root: &Place<'_>, visible: Visible<'_>) -> Result<bool, Error> {
+    pub fn passes(&self, root: &Place<'_>, visible: Visible<'_>) -> Result<bool, Error> {
         match self {
             Self::All => Ok(true),
             Self::XPath(xpath) => xpath.holds(root, visible),
@@ -152,6 +184,25 @@ impl Pattern {
         }
         self.children.shrink_to_fit();
         Some(self)
+    }
+
+    fn requirement(&self) -> Requirement {
+        let in_child = |child: &Self| Requirement::child(&child.schema, child.requirement());
+        let own_value = self.value.clone().map(Requirement::Text);
+        let keys = self.schema.keys().iter().zip(self.key.iter().flat_map(Key::values));
+        let keys = keys.map(|(key, value)| Requirement::child(key, Requirement::Text(value.into())));
+        let content = self
+            .children
+            .iter()
+            .filter(|child| child.value.is_some() && !(child.schema.is_key && self.key.is_some()));
+        let is_selected = self.whole || self.children.iter().any(|child| child.value.is_some());
+        let selection = (!is_selected).then(|| Requirement::any(self.children.iter().map(in_child)));
+        Requirement::all(own_value.into_iter().chain(keys).chain(content.map(in_child)).chain(selection))
+    }
+
+    fn matches_content_outside_lists(&self) -> bool {
+        !self.schema.is_multiple()
+            && (self.value.is_some() || self.children.iter().any(Self::matches_content_outside_lists))
     }
 
     fn searching(&self, above: bool) -> usize {

@@ -4,50 +4,55 @@
 //! putting up a new view. Every method may block, so none is for an async thread.
 
 mod access;
+mod changes;
 mod commit;
 mod component;
 mod confirmed;
 mod edit;
-mod feed;
 mod filter;
+mod inbox;
 mod library;
 mod locks;
 mod notifier;
+mod parameters;
 mod persist;
-mod push;
 mod read;
 #[cfg(feature = "restconf")]
 mod resource;
 mod state_lock;
 #[cfg(feature = "gnmi")]
 mod transaction;
+mod waker;
+mod watch;
 
 use std::cell::LazyCell;
 use std::net::IpAddr;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
 pub(crate) use access::Access;
 use access::{Denials, Policy};
+pub(crate) use changes::{Notifiable, StateChange, StateChanges, Version};
 pub(crate) use component::{Call, Change, Component, MetricFamily, Plan};
 pub(crate) use confirmed::Confirmation;
 pub(crate) use edit::{EditOptions, check};
-pub(crate) use feed::{Delivery, Feed, Notification};
 pub(crate) use filter::Filter;
 pub(crate) use library::Library;
 pub(crate) use locks::Lock;
-pub(crate) use notifier::Notifier;
+pub(crate) use notifier::{Cursor, Event, Notifier, Overrun};
+pub(crate) use parameters::{Parameters, missing, qualified_name, require};
 use persist::Persistence;
-pub(crate) use push::{Patch, Push, Trigger, Update};
 pub(crate) use read::{
-    Defaults, Drain, Origins, Query, Source, input_with_defaults, leaf_value, with_defaults,
+    Defaults, Drain, Origins, Query, Source, gather, input_with_defaults, leaf_value, with_defaults,
 };
 #[cfg(feature = "restconf")]
 pub(crate) use resource::{Conditions, Revision};
 pub(crate) use state_lock::StateLock;
 #[cfg(feature = "gnmi")]
 pub(crate) use transaction::Modification;
+pub(crate) use waker::Waker;
+pub(crate) use watch::{Selections, Watch};
 
 use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
@@ -80,7 +85,9 @@ pub(crate) struct Datastore {
     components: Mutex<Arc<[Arc<dyn Component>]>>,
     writer: Mutex<Writer>,
     view: Mutex<Arc<View>>,
-    watchers: Mutex<Vec<Weak<push::Inbox>>>,
+    watchers: Mutex<Vec<Weak<inbox::Inbox>>>,
+    wakers: waker::Wakers,
+    notifiable: OnceLock<Notifiable>,
 }
 
 /// What only the one who is changing something needs.
@@ -159,6 +166,8 @@ impl Datastore {
             writer: Mutex::new(Writer { persistence, running, unconfirmed: None }),
             view: Mutex::new(Arc::new(view)),
             watchers: Mutex::default(),
+            wakers: waker::Wakers::default(),
+            notifiable: OnceLock::new(),
         })
     }
 
@@ -205,6 +214,24 @@ impl Datastore {
     pub fn check_as(&self, client: &Client, module: &str, operation: &str) -> Result<(), Error> {
         let operation = self.schema.root.child(&format!("{module}:{operation}"));
         self.access(client).check_execute(operation.map(crate::yang::Step::any).as_slice())
+    }
+
+    /// For a thread that serves subscriptions.
+    pub fn waker(&self) -> Waker {
+        self.wakers.add()
+    }
+
+    /// Has every such thread look whether its user is still there.
+    pub fn wake_subscribers(&self) {
+        self.wakers.wake_all();
+    }
+
+    /// Which nodes of the operational datastore have on-change. It is not to be asked before the start.
+    pub fn notifiable(&self) -> &Notifiable {
+        self.notifiable.get_or_init(|| {
+            let components = self.components();
+            Notifiable::new(&self.schema, components.iter().flat_map(|it| it.notifiable().iter().copied()))
+        })
     }
 
     /// Tells the components that a manager has logged in or made a request.
@@ -283,9 +310,6 @@ impl Datastore {
         let superseded_bytes = LazyCell::new(|| old.bytes_superseded_by(&view));
         for inbox in watchers.iter().filter_map(Weak::upgrade) {
             inbox.deliver(&view, || *superseded_bytes);
-        }
-        if !watchers.is_empty() {
-            self.notifier.wake();
         }
     }
 }

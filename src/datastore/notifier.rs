@@ -3,20 +3,25 @@
 //! A subscriber is only a position in the stream. It reads recent events from memory and older ones from
 //! the replay log, so one that is slow costs no more memory than the others and holds up nobody. The log is
 //! filled in the background, from the same recent events, and is written to the disk in batches.
+//!
+//! A subscriber that has read everything is woken only by an event that meets its filter's [`Requirement`].
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use chrono::{DateTime, SubsecRound, Utc};
 use parking_lot::{Mutex, MutexGuard};
+use portable_atomic::AtomicU64;
 use slab::Slab;
-use tokio::sync::watch;
 use tracing::{error, info};
 
+use super::Waker;
+use super::changes::StateChanges;
 use crate::store::{BackgroundWriter, Class, EventLog, Record, STALL};
 use crate::yang::xml::Element;
-use crate::yang::{Builder, Node, Schema, XmlWriter};
+use crate::yang::{Builder, JsonWriter, Node, Requirement, Schema, XmlWriter};
 
 /// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
 const RECENT_BYTES: usize = 4 << 20;
@@ -32,7 +37,7 @@ struct EventStream {
     schema: Arc<Schema>,
     recent: Arc<Mutex<Recent>>,
     log: Option<Log>,
-    activity: watch::Sender<()>,
+    state_changes: StateChanges,
 }
 
 struct Log {
@@ -53,8 +58,9 @@ struct Recent {
     events: VecDeque<Arc<Event>>,
     bytes: usize,
     next_number: u64,
-    /// The number that each subscriber reads next.
-    positions: Slab<u64>,
+    subscribers: Slab<Subscriber>,
+    /// Those of them that have a position.
+    reading: usize,
     /// The number that the log takes next, if there is one.
     unstored: Option<u64>,
     /// Of the events since the log last took any.
@@ -66,10 +72,21 @@ struct Recent {
     replay: Option<Replay>,
 }
 
-pub(super) struct Event {
-    pub record: Record,
+struct Subscriber {
+    /// The number that it reads next; `None` while it waits for an event.
+    position: Option<u64>,
+    requirement: Requirement,
+    waker: Waker,
+    /// Counts the events that it was not woken for.
+    excluded: Arc<AtomicU64>,
+}
+
+/// A notification. All its subscribers share it, and each of its encodings.
+pub(crate) struct Event {
+    record: Record,
     /// `None` for a stored event that the loaded modules do not describe.
     pub tree: Option<Node>,
+    json: OnceLock<String>,
 }
 
 /// How far back replay reaches.
@@ -87,7 +104,8 @@ impl Notifier {
             events: VecDeque::new(),
             bytes: 0,
             next_number: next_number.unwrap_or(1),
-            positions: Slab::new(),
+            subscribers: Slab::new(),
+            reading: 0,
             unstored: next_number,
             unstored_bytes: 0,
             must_flush: false,
@@ -95,7 +113,8 @@ impl Notifier {
             replay: file.as_ref().map(Replay::of),
         }));
         let log = file.map(|file| Log::start(file, recent.clone()));
-        Self(Arc::new(EventStream { schema, recent, log, activity: watch::Sender::new(()) }))
+        let state_changes = StateChanges::new(schema.clone());
+        Self(Arc::new(EventStream { schema, recent, log, state_changes }))
     }
 
     /// Publishes what `fill` builds below a root: one notification, inside its ancestors if it has any.
@@ -143,7 +162,6 @@ impl Notifier {
         if !is_gathering {
             self.wake_log();
         }
-        self.wake();
     }
 
     /// Lets the log take what `publish` publishes in a few goes, and not in one for each event.
@@ -176,17 +194,18 @@ impl Notifier {
         self.0.recent.lock().replay
     }
 
-    /// Changes whenever a subscription of any kind may have something to send.
-    pub fn activity(&self) -> watch::Receiver<()> {
-        self.0.activity.subscribe()
-    }
-
-    pub fn wake(&self) {
-        self.0.activity.send_replace(());
+    /// Where components announce changes of their state, for on-change subscriptions.
+    pub fn state_changes(&self) -> &StateChanges {
+        &self.0.state_changes
     }
 
     /// A position at the first kept event that is not older than `start`, or else after the last event.
-    pub(super) fn cursor(&self, start: Option<DateTime<Utc>>) -> Result<Cursor, String> {
+    pub fn cursor(
+        &self,
+        start: Option<DateTime<Utc>>,
+        requirement: Requirement,
+        waker: Waker,
+    ) -> Result<Cursor, String> {
         let (mut first, mut aged_numbers) = (None, None);
         let mut file = self.0.log.as_ref().filter(|_| start.is_some()).map(Log::lock).transpose()?;
         if let Some((file, start)) = file.as_mut().zip(start) {
@@ -197,8 +216,38 @@ impl Notifier {
         let unstored = recent.unstored().find(|event| start.is_some_and(|start| event.record.time >= start));
         let first_live = recent.next_number;
         let position = first.or(unstored.map(|event| event.record.number)).unwrap_or(first_live);
-        let slot = recent.positions.insert(position);
-        Ok(Cursor { notifier: self.clone(), slot, position, first_live, aged_numbers })
+        let excluded = Arc::<AtomicU64>::default();
+        let subscriber =
+            Subscriber { position: Some(position), requirement, waker, excluded: excluded.clone() };
+        let slot = recent.subscribers.insert(subscriber);
+        recent.reading += 1;
+        Ok(Cursor { notifier: self.clone(), slot, position, first_live, aged_numbers, excluded })
+    }
+}
+
+impl Event {
+    /// One that is not in the stream, as it is for one subscriber alone.
+    pub fn new(schema: &Schema, time: DateTime<Utc>, tree: Node) -> Self {
+        let xml = XmlWriter::to_string(schema, &tree);
+        Self::of(Record { number: 0, time, class: Class::Other, xml }, Some(tree))
+    }
+
+    fn of(record: Record, tree: Option<Node>) -> Self {
+        Self { record, tree, json: OnceLock::new() }
+    }
+
+    pub fn time(&self) -> DateTime<Utc> {
+        self.record.time
+    }
+
+    pub fn xml(&self) -> &str {
+        &self.record.xml
+    }
+
+    /// An object with one member. Without a tree there is none.
+    pub fn json(&self, schema: &Schema) -> Option<&str> {
+        let tree = self.tree.as_ref()?;
+        Some(self.json.get_or_init(|| JsonWriter::to_string(schema, tree)))
     }
 }
 
@@ -263,7 +312,16 @@ impl Recent {
         self.unstored_bytes += xml.len();
         let record = Record { number: self.next_number, time: Utc::now().trunc_subsecs(6), class, xml };
         self.next_number += 1;
-        self.events.push_back(Arc::new(Event { record, tree: Some(tree) }));
+        for (_, subscriber) in self.subscribers.iter_mut().filter(|(_, it)| it.position.is_none()) {
+            if subscriber.requirement.is_met_by(&tree) {
+                subscriber.position = Some(record.number);
+                self.reading += 1;
+                subscriber.waker.wake();
+            } else {
+                subscriber.excluded.fetch_add(1, Relaxed);
+            }
+        }
+        self.events.push_back(Arc::new(Event::of(record, Some(tree))));
         self.trim(is_log_stalled);
     }
 
@@ -272,10 +330,19 @@ impl Recent {
         self.events.range(self.events.len().saturating_sub(count as usize)..)
     }
 
+    /// The subscriber has read all that there is, or is about to go.
+    fn stop_reading(&mut self, slot: usize) {
+        self.reading -= usize::from(self.subscribers[slot].position.take().is_some());
+        if self.reading == 0 {
+            self.trim(false);
+        }
+    }
+
     /// What the log has yet to take stays, unless it has stalled: publishers wait for a log that is only slow.
     fn trim(&mut self, is_log_stalled: bool) {
         let unstored = self.unstored.unwrap_or(u64::MAX);
-        let wanted = self.positions.iter().map(|(_, &position)| position).fold(unstored, u64::min);
+        let positions = self.subscribers.iter().filter_map(|(_, subscriber)| subscriber.position);
+        let wanted = positions.take(self.reading).fold(unstored, u64::min);
         while let Some(event) = self.events.pop_front_if(|event| {
             let number = event.record.number;
             number < wanted || self.bytes > RECENT_BYTES && (number < unstored || is_log_stalled)
@@ -286,7 +353,7 @@ impl Recent {
 }
 
 /// One subscriber's position.
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     notifier: Notifier,
     slot: usize,
     position: u64,
@@ -294,27 +361,37 @@ pub(super) struct Cursor {
     first_live: u64,
     /// What had aged when its replay began. That is passed over, while what ages before it is read is an overrun.
     aged_numbers: Option<[u64; 3]>,
+    /// The events that were passed over since they do not meet the requirement. Its owner may add others.
+    pub excluded: Arc<AtomicU64>,
 }
 
 /// The next event is neither in memory nor in the log.
-pub(super) struct Overrun;
+pub(crate) struct Overrun;
 
 impl Cursor {
     pub fn is_replaying(&self) -> bool {
         self.position < self.first_live
     }
 
+    pub fn set_requirement(&self, requirement: Requirement) {
+        self.notifier.0.recent.lock().subscribers[self.slot].requirement = requirement;
+    }
+
+    /// After `None`, the waker says when there is more.
     pub fn next(&mut self) -> Result<Option<Arc<Event>>, Overrun> {
         let EventStream { schema, log, recent, .. } = &*self.notifier.0;
-        let number = self.position;
-        let in_memory = {
+        let (number, in_memory) = {
             let mut recent = recent.lock();
-            let Some(behind) = (recent.next_number - number).checked_sub(1) else { return Ok(None) };
-            let event = recent.events.iter().nth_back(behind as usize).cloned();
-            self.position += 1;
-            recent.positions[self.slot] = self.position;
-            recent.trim(false);
-            event
+            let Some(woken_at) = recent.subscribers[self.slot].position else { return Ok(None) };
+            let number = self.position.max(woken_at);
+            let Some(behind) = (recent.next_number - number).checked_sub(1) else {
+                recent.stop_reading(self.slot);
+                return Ok(None);
+            };
+            self.position = number + 1;
+            recent.subscribers[self.slot].position = Some(self.position);
+            let index = (recent.events.len() as u64).checked_sub(behind + 1);
+            (number, index.map(|index| recent.events[index as usize].clone()))
         };
         if in_memory.is_some() {
             return Ok(in_memory);
@@ -331,14 +408,14 @@ impl Cursor {
         }
         drop(file);
         let tree = Element::parse(&record.xml).and_then(|element| schema.read_event(&element)).ok();
-        Ok(Some(Arc::new(Event { record, tree })))
+        Ok(Some(Arc::new(Event::of(record, tree))))
     }
 }
 
 impl Drop for Cursor {
     fn drop(&mut self) {
         let mut recent = self.notifier.0.recent.lock();
-        recent.positions.remove(self.slot);
-        recent.trim(false);
+        recent.stop_reading(self.slot);
+        recent.subscribers.remove(self.slot);
     }
 }

@@ -35,6 +35,8 @@ pub(crate) struct Query {
     pub depth_cuts_keys: bool,
     pub defaults: Defaults,
     pub with_origin: bool,
+    /// Of the operational datastore, only what an on-change subscription has.
+    pub only_notifiable: bool,
 }
 
 /// The origins that configuration must have, or must not have.
@@ -72,8 +74,11 @@ impl Datastore {
         // RFC 8526, Section 3.1.1.2: the operational datastore has every value that is in use.
         let in_use = source == Source::Operational && query.defaults == Defaults::Explicit;
         let defaults = if in_use { Defaults::All } else { query.defaults };
-        let root = self.root(&view, source).within(&self.budget)?;
-        Output::new(query, defaults, &|place| access.sees(place), sink, drain).run(&root)
+        let notifiable = query.only_notifiable.then(|| self.notifiable());
+        let root = if query.only_notifiable { self.notifiable_root(&view) } else { self.root(&view, source) };
+        let visible =
+            |place: &Place<'_>| notifiable.is_none_or(|it| it.has(place.schema())) && access.sees(place);
+        Output::new(query, defaults, &visible, sink, drain).run(&root.within(&self.budget)?)
     }
 
     /// The value of the one leaf of the operational datastore that `xpath` selects, if the client may see it.
@@ -90,8 +95,13 @@ impl Datastore {
         Output::new(&Query::default(), Defaults::Explicit, &|_| true, sink, drain).run(&root)
     }
 
-    /// The part of a configuration that is selected and readable. `memory` is made to cover it, and the next such.
-    pub(super) fn select(
+    /// Finds now the fault that a read would meet in its filter.
+    pub fn check_filter(&self, client: &Client, source: Source, filter: &Filter) -> Result<(), Error> {
+        filter.check(&self.root(&self.view(), source).within(&self.budget)?, &self.access(client))
+    }
+
+    /// The part of a configuration that is selected and readable, with `memory` as for [`Self::select`].
+    pub(super) fn select_configuration(
         &self,
         tree: &Node,
         query: &Query,
@@ -101,13 +111,33 @@ impl Datastore {
         if access.is_unrestricted() && matches!(query.filter, Filter::All) {
             return Ok(tree.clone());
         }
-        let root = Place::root(&self.schema, Some(tree.clone()), None, false).within(&self.budget)?;
+        let root = Place::root(&self.schema, Some(tree.clone()), None, false);
+        self.select(root, query, &|place| access.sees(place), memory)
+    }
+
+    /// What is selected and visible below `root`. `memory` is made to cover it, and one more such.
+    pub(super) fn select(
+        &self,
+        root: Place<'_>,
+        query: &Query,
+        visible: Visible<'_>,
+        memory: &Reservation,
+    ) -> Result<Node, Error> {
+        let root = root.filtered_within(&self.budget);
         let mut writer = TreeWriter::new(root.schema());
         let mut reserve = |writer: &mut TreeWriter| Ok(memory.grow_to(2 * writer.bytes)?);
-        Output::new(query, query.defaults, &|place| access.sees(place), &mut writer, &mut reserve)
-            .run(&root)?;
+        Output::new(query, query.defaults, visible, &mut writer, &mut reserve).run(&root)?;
         reserve(&mut writer)?;
         Ok(writer.finish())
+    }
+
+    /// The operational datastore with no state but that of the components which announce changes.
+    fn notifiable_root(&self, view: &View) -> Place<'_> {
+        let mut state = Builder::new(&self.schema.root);
+        for component in self.components().iter().filter(|component| !component.notifiable().is_empty()) {
+            component.state(&mut state);
+        }
+        Place::root(&self.schema, Some(view.running.clone()), Some(state.finish()), true)
     }
 
     pub(super) fn root(&self, view: &View, source: Source) -> Place<'_> {
@@ -132,6 +162,13 @@ impl Datastore {
             "operational" => Some(Source::Operational),
             name => self.stores().iter().find(|store| store.name() == name).copied().map(Source::Config),
         }
+    }
+}
+
+impl Query {
+    /// Whether it takes whatever state its filter selects.
+    pub(super) fn is_only_a_filter(&self) -> bool {
+        self.config != Some(true) && self.depth.is_none() && self.defaults != Defaults::Trim
     }
 }
 
@@ -189,7 +226,7 @@ pub(crate) fn leaf_value(
 }
 
 /// What is selected and visible below `root`, as a tree.
-pub(super) fn gather(
+pub(crate) fn gather(
     root: &Place<'_>,
     query: &Query,
     visible: &dyn Fn(&Place<'_>) -> bool,

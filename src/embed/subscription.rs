@@ -9,7 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::handle::{AgentHandle, Request};
 use super::{Encoding, RpcError};
-use crate::datastore::{self, Delivery, Feed, Filter, leaf_value};
+use crate::datastore::{Event, Filter, Waker, leaf_value};
+use crate::subscriptions::{Delivery, Feed};
 use crate::threads::Thread;
 use crate::yang::{Node, Place, Schema, Tag};
 
@@ -53,14 +54,15 @@ impl Subscription {
                 format!("the host has {MAX_SUBSCRIPTIONS} subscriptions already"),
             )
         })?;
-        let feed = Feed::new(&request.datastore, filter, None, None).map_err(RpcError::of)?;
+        let waker = request.datastore.waker();
+        let feed = Feed::new(&request.datastore, waker.clone(), filter, None, None).map_err(RpcError::of)?;
         let ended = CancellationToken::new();
         let own_end = ended.clone();
         let thread = handle.spawn("host-subscriber", move |handle| {
             let _permit = permit;
             // A host that had lost its subscriber unawares would take silence for health.
             let _guard = request.datastore.panic_monitor.guard("a subscriber of the host's");
-            if let Err(cause) = deliver(handle, &request, feed, encoding, &own_end, &mut subscriber) {
+            if let Err(cause) = deliver(handle, &request, feed, &waker, encoding, &own_end, &mut subscriber) {
                 subscriber(Err(cause));
             }
         })?;
@@ -79,11 +81,11 @@ fn deliver(
     handle: &AgentHandle,
     Request { datastore, client, .. }: &Request,
     mut feed: Feed,
+    waker: &Waker,
     encoding: Encoding,
     ended: &CancellationToken,
     subscriber: &mut Subscriber,
 ) -> Result<(), RpcError> {
-    let mut activity = datastore.notifier.activity();
     while !ended.is_cancelled() {
         if !handle.stopping.is_cancelled() {
             handle.running()?;
@@ -91,17 +93,16 @@ fn deliver(
             // What has been published until now is still delivered.
             feed.stop = Some(Utc::now());
         }
-        activity.mark_unchanged();
         match feed.next(&datastore.schema, &datastore.access(client)) {
             Some(Delivery::Event(event)) => {
-                subscriber(Ok(Notification::new(&datastore.schema, event, encoding)?))
+                subscriber(Ok(Notification::new(&datastore.schema, &event, encoding)?))
             }
             Some(Delivery::Failed(cause)) => return Err(RpcError::of(cause)),
             Some(Delivery::Excluded | Delivery::ReplayComplete) => {}
             Some(Delivery::Complete) | None if feed.stop.is_some() => return Err(RpcError::stopped()),
             Some(Delivery::Complete) | None => handle.runtime.block_on(async {
                 tokio::select! {
-                    _ = activity.changed() => {}
+                    () = waker.wait(None) => {}
                     _ = datastore.panic_monitor.failure() => {}
                     () = handle.stopping.cancelled() => {}
                     () = ended.cancelled() => {}
@@ -113,19 +114,19 @@ fn deliver(
 }
 
 impl Notification {
-    fn new(
-        schema: &Arc<Schema>,
-        event: datastore::Notification,
-        encoding: Encoding,
-    ) -> Result<Self, RpcError> {
+    fn new(schema: &Arc<Schema>, event: &Event, encoding: Encoding) -> Result<Self, RpcError> {
         let unreadable =
             || RpcError::new(Tag::OperationFailed, "a notification in the replay log cannot be read");
-        let tree = event.tree.ok_or_else(unreadable)?;
+        let tree = event.tree.clone().ok_or_else(unreadable)?;
         let node = &tree.event().ok_or_else(unreadable)?.1.schema;
         Ok(Self {
             name: format!("{}:{}", node.module.name, node.name),
-            time: event.time.into(),
-            content: encoding.write(schema, &tree),
+            time: event.time().into(),
+            content: match encoding {
+                Encoding::Xml => event.xml(),
+                Encoding::Json => event.json(schema).ok_or_else(unreadable)?,
+            }
+            .to_owned(),
             tree,
             schema: schema.clone(),
         })

@@ -22,7 +22,7 @@ const MAX_LATER_BYTES: usize = 4 << 10;
 pub(super) struct Call {
     pub datastore: Arc<Datastore>,
     pub client: Client,
-    pub waker: tokio::sync::watch::Receiver<()>,
+    pub waker: crate::datastore::Waker,
     server: Arc<Gnmi>,
     /// `None` once the client has sent all that it will.
     receiving: Option<RecvStream>,
@@ -36,7 +36,7 @@ impl Call {
     pub fn new(server: Arc<Gnmi>, client: Client, receiving: RecvStream, sending: SendStream<Bytes>) -> Self {
         let datastore = server.datastore.clone();
         Self {
-            waker: datastore.notifier.activity(),
+            waker: datastore.waker(),
             memory: datastore.budget.reservation(Purpose::Request),
             datastore,
             client,
@@ -118,7 +118,7 @@ impl Call {
                 biased;
                 _ = poll_fn(|context| sending.poll_reset(context)) => Err(gone()),
                 Some(data) = async { Some(receiving.as_mut()?.data().await) } => Ok(Some(data)),
-                _ = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), waker.changed()) => Ok(None),
+                () = waker.wait(timeout) => Ok(None),
             }
         });
         match (arrival?, receiving) {

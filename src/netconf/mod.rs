@@ -25,7 +25,6 @@ mod tls;
 mod transport;
 mod wire;
 
-pub(crate) use monitoring::check;
 pub(crate) use service::{Netconf, Settings};
 
 use crate::yang::{ImplementedModule, model};
@@ -36,7 +35,7 @@ pub(crate) const IS_BUILT: bool =
     cfg!(any(ssh, feature = "gnmi", feature = "netconf-tls", feature = "restconf"));
 
 /// The modules whose operations and state belong to NETCONF itself.
-pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 10] {
+pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 7] {
     let base = model::ietf_netconf::MODULE;
     debug_assert_eq!(base.features[0], "startup");
     [
@@ -46,9 +45,6 @@ pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 10] {
         model::ietf_netconf_with_defaults::MODULE,
         model::notifications::MODULE,
         model::nc_notifications::MODULE,
-        model::ietf_subscribed_notifications::MODULE,
-        model::ietf_yang_push::MODULE,
         model::ippmd_netconf::MODULE,
-        model::ippmd_subscription_deviations::MODULE,
     ]
 }

@@ -1,37 +1,19 @@
-//! The server's own state: sessions, locks and modules (RFC 6022), and the event stream (RFC 5277, 8639).
+//! The server's own state: sessions, locks and modules (RFC 6022), and the event stream (RFC 5277).
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::service::{Counter, Counters, Netconf, ServerState};
-use super::subscriptions::STREAM;
-use crate::datastore::{Change, Component, Plan, Store};
+use crate::datastore::{Component, Store};
+use crate::subscriptions::{STREAM, STREAM_DESCRIPTION};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_netconf_monitoring::groupings::common_counters;
 use crate::yang::model::ietf_netconf_monitoring::netconf_state::schemas::schema::Location;
 use crate::yang::model::ietf_netconf_monitoring::netconf_state::{datastores, sessions::session, statistics};
 use crate::yang::model::ietf_netconf_monitoring::{self, NetconfDatastoreType, identities};
-use crate::yang::model::{ietf_subscribed_notifications, nc_notifications};
-use crate::yang::{Builder, Error, Key, Node, Schema, Step, Tag};
-
-const DESCRIPTION: &str = "Every notification of the agent.";
-
-/// Without the feature `configured`, the list of subscriptions is only for reading (RFC 8639, Section 2.8).
-pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
-    let Some(configured) = configuration.child(ietf_subscribed_notifications::SUBSCRIPTIONS) else {
-        return Ok(());
-    };
-    let message = "subscriptions cannot be configured; use establish-subscription";
-    Err(Error::new(Tag::OperationNotSupported, message).at([Step::to(configured)].into_iter().collect()))
-}
+use crate::yang::model::nc_notifications;
+use crate::yang::{Builder, Key, Node, Schema};
 
 impl Component for Netconf {
-    fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        if !change.forced {
-            check(&change.after)?;
-        }
-        Ok(Box::new(|| ()))
-    }
-
     fn state(&self, root: &mut Builder) {
         let server = &self.0;
         ietf_netconf_monitoring::Writer::of(root).netconf_state(|state| {
@@ -46,7 +28,6 @@ impl Component for Netconf {
             });
         });
         server.streams(root);
-        server.subscriptions.state(root);
     }
 }
 
@@ -111,15 +92,9 @@ impl ServerState {
         nc_notifications::Writer::of(root).netconf(|netconf| {
             netconf.streams(|streams| {
                 streams.stream(STREAM, |stream| {
-                    stream.description(DESCRIPTION).replay_support(replay.is_some());
+                    stream.description(STREAM_DESCRIPTION).replay_support(replay.is_some());
                     stream.replay_log_creation_time(created.as_ref()).replay_log_aged_time(aged.as_ref());
                 });
-            });
-        });
-        ietf_subscribed_notifications::Writer::of(root).streams(|streams| {
-            streams.stream(STREAM, |stream| {
-                stream.description(DESCRIPTION).replay_support(replay.is_some());
-                stream.replay_log_creation_time(created.as_ref()).replay_log_aged_time(aged.as_ref());
             });
         });
     }

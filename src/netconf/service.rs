@@ -13,11 +13,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::session::Session;
-use super::subscriptions::Listings;
 use super::transport::{Peer, Service, Stream};
 use super::wire::Wire;
 use crate::budget::Purpose;
 use crate::datastore::{Client, Datastore};
+use crate::subscriptions::Publisher;
 use crate::yang::Node;
 
 /// Each has a thread.
@@ -51,7 +51,7 @@ pub(super) struct ServerState {
     pub fixed_state: Node,
     pub started: DateTime<Utc>,
     pub sessions: Mutex<BTreeMap<u32, Arc<Entry>>>,
-    pub subscriptions: Listings,
+    pub publisher: Arc<Publisher>,
     pub statistics: Statistics,
     last_id: AtomicU32,
 }
@@ -90,7 +90,8 @@ pub(super) enum Counter {
 }
 
 impl Netconf {
-    pub fn new(datastore: Arc<Datastore>, settings: Settings) -> Self {
+    pub fn new(publisher: Arc<Publisher>, settings: Settings) -> Self {
+        let datastore = publisher.datastore.clone();
         let capabilities = super::hello::capabilities(&datastore);
         Self(Arc::new(ServerState {
             fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
@@ -99,7 +100,7 @@ impl Netconf {
             settings,
             started: Utc::now(),
             sessions: Mutex::default(),
-            subscriptions: Listings::default(),
+            publisher,
             statistics: Statistics::default(),
             last_id: AtomicU32::new(0),
         }))

@@ -13,7 +13,7 @@ use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
 use super::wire::{Message, Wire, WireError};
 use super::{hello, local};
-use crate::datastore::{Client, Datastore};
+use crate::datastore::{Client, Datastore, Waker};
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_session_end};
 use crate::yang::{Error, Layer, Tag};
 
@@ -26,6 +26,7 @@ pub(super) struct Session {
     pub client: Client,
     pub wire: Wire,
     pub subscriptions: Subscriptions,
+    pub waker: Waker,
     entry: Arc<Entry>,
 }
 
@@ -44,7 +45,8 @@ impl Session {
     pub fn new(server: Arc<ServerState>, wire: Wire, entry: Arc<Entry>) -> Self {
         let datastore = server.datastore.clone();
         let client = entry.client.clone();
-        Self { server, datastore, client, wire, subscriptions: Subscriptions::default(), entry }
+        let waker = datastore.waker();
+        Self { server, datastore, client, wire, subscriptions: Subscriptions::default(), waker, entry }
     }
 
     pub fn run(mut self) {
@@ -95,7 +97,7 @@ impl Session {
     fn exchange_hellos(&mut self) -> Result<(), TerminationReason> {
         self.server.statistics.sessions.fetch_add(1, Relaxed);
         self.wire.send(&hello::write(&self.server.capabilities, self.client.session))?;
-        let framing = match self.wire.receive(None, Some(HELLO_TIME)) {
+        let framing = match self.wire.receive(async { tokio::time::sleep(HELLO_TIME).await }) {
             Ok(message) => self.read_hello(message.ok_or(TerminationReason::Timeout)?),
             Err(WireError::Framing(fault)) => Err(fault.to_string()),
             Err(WireError::Ended) => return Err(TerminationReason::Dropped),
@@ -124,11 +126,9 @@ impl Session {
     }
 
     fn serve_requests(&mut self) -> Result<std::convert::Infallible, TerminationReason> {
-        let mut activity = self.datastore.notifier.activity();
         loop {
-            activity.mark_unchanged();
             let wait = self.deliver()?;
-            match self.wire.receive(Some(&mut activity).filter(|_| !self.subscriptions.is_empty()), wait) {
+            match self.wire.receive(self.waker.wait(wait)) {
                 Ok(Some(message)) => {
                     self.answer(message)?;
                     self.wire.end_request();

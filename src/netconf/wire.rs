@@ -1,12 +1,10 @@
 //! A session's stream, as whole messages and for a thread that may block.
 
-use std::future::{pending, ready};
 use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
-use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -95,36 +93,17 @@ impl Wire {
         self.memory = self.budget.reservation(Purpose::Request);
     }
 
-    /// The next message, or `None` if there is `activity` or `wait` passes first.
-    pub fn receive(
-        &mut self,
-        activity: Option<&mut watch::Receiver<()>>,
-        wait: Option<Duration>,
-    ) -> Result<Option<Message>, WireError> {
+    /// The next message, or `None` if `interruption` ends first.
+    pub fn receive(&mut self, interruption: impl Future<Output = ()>) -> Result<Option<Message>, WireError> {
         let runtime = self.runtime.clone();
         let cancellation = self.cancellation.clone();
         let message = async { self.read_message().await.map(Some) };
-        let woken = async {
-            match activity {
-                Some(activity) => _ = activity.changed().await,
-                None => pending().await,
-            }
-        };
-        let waited = async {
-            match wait {
-                // A timer would take until its next tick.
-                Some(Duration::ZERO) => ready(()).await,
-                Some(wait) => tokio::time::sleep(wait).await,
-                None => pending().await,
-            }
-        };
         runtime.block_on(async {
             tokio::select! {
                 biased;
                 () = cancellation.cancelled() => Err(WireError::Ended),
                 message = message => message,
-                () = woken => Ok(None),
-                () = waited => Ok(None),
+                () = interruption => Ok(None),
             }
         })
     }
@@ -196,7 +175,8 @@ impl Wire {
         self.denied = Some(denied);
     }
 
-    fn write(&mut self, text: &str, is_last: bool) -> Result<(), WireError> {
+    /// Sends the next part of a message.
+    pub fn write(&mut self, text: &str, is_last: bool) -> Result<(), WireError> {
         let mut output = Vec::with_capacity(text.len() + 32);
         self.framing.write_part(text.as_bytes(), &mut output);
         if is_last {

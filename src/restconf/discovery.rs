@@ -12,6 +12,7 @@ use super::options::Options;
 use super::resource::{Fixed, STREAMS};
 use super::{NAMESPACE, Restconf};
 use crate::datastore::Component;
+use crate::subscriptions::{STREAM, STREAM_DESCRIPTION};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_restconf_monitoring::{self, restconf_state::streams::stream::access};
 use crate::yang::{Builder, Node, xml};
@@ -88,7 +89,7 @@ impl Component for Restconf {
     fn state(&self, root: &mut Builder) {
         let replay = self.datastore.notifier.replay();
         let capabilities = &CAPABILITIES[..CAPABILITIES.len() - usize::from(replay.is_none())];
-        let authority = self.authority.get().map_or("localhost", String::as_str);
+        let authority = self.default_authority();
         ietf_restconf_monitoring::Writer::of(root).restconf_state(|state| {
             state.capabilities(|all| {
                 all.capability(
@@ -96,8 +97,8 @@ impl Component for Restconf {
                 );
             });
             state.streams(|streams| {
-                streams.stream("NETCONF", |stream| {
-                    stream.description("Every notification of the agent.").replay_support(replay.is_some());
+                streams.stream(STREAM, |stream| {
+                    stream.description(STREAM_DESCRIPTION).replay_support(replay.is_some());
                     stream.replay_log_creation_time(replay.map(|replay| date_and_time(replay.created)));
                     for name in [Encoding::Xml, Encoding::Json].map(Encoding::name) {
                         stream.access(name, |access| _ = access.location(location(authority, name)));

@@ -4,30 +4,25 @@ use hyper::header::{ACCEPT, CONTENT_TYPE};
 use hyper::{HeaderMap, StatusCode};
 
 use super::fault::Fault;
+pub(super) use crate::yang::Encoding;
 use crate::yang::Tag;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Encoding {
-    Xml,
-    Json,
-}
-
 impl Encoding {
-    pub fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Xml => "xml",
             Self::Json => "json",
         }
     }
 
-    pub fn media_type(self) -> &'static str {
+    pub(super) fn media_type(self) -> &'static str {
         match self {
             Self::Xml => "application/yang-data+xml",
             Self::Json => "application/yang-data+json",
         }
     }
 
-    pub fn of_body(headers: &HeaderMap) -> Result<Self, Fault> {
+    pub(super) fn of_body(headers: &HeaderMap) -> Result<Self, Fault> {
         let given = headers
             .get(CONTENT_TYPE)
             .and_then(|value| value.to_str().ok()?.split(';').next())
@@ -41,7 +36,7 @@ impl Encoding {
     }
 
     /// What the client likes best. Among equals that is the encoding of its request, or else JSON.
-    pub fn accepted(headers: &HeaderMap) -> Result<Self, Fault> {
+    pub(super) fn accepted(headers: &HeaderMap) -> Result<Self, Fault> {
         let order = if matches!(Self::of_body(headers), Ok(Self::Xml)) {
             [Self::Json, Self::Xml]
         } else {
@@ -54,7 +49,7 @@ impl Encoding {
             .ok_or_else(|| not_acceptable("application/yang-data+json or application/yang-data+xml"))
     }
 
-    pub fn for_errors(headers: &HeaderMap) -> Self {
+    pub(super) fn for_errors(headers: &HeaderMap) -> Self {
         Self::accepted(headers).or_else(|_| Self::of_body(headers)).unwrap_or(Self::Json)
     }
 

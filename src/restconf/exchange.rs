@@ -114,6 +114,7 @@ impl Exchange {
             (Resource::Data { source, path }, _) => self.write(source, path),
             (Resource::Operation(path), _) => self.invoke(&path),
             (Resource::Stream(encoding), _) => self.stream(encoding),
+            (Resource::Subscription(id), _) => self.fetch_subscription(id),
             (Resource::Asset(asset), _) => {
                 self.set("content-type", asset.media_type);
                 self.set(

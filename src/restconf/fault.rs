@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::NAMESPACE;
 use super::encoding::Encoding;
 use super::exchange::{Body, uncached};
+use crate::yang::model::ietf_yang_push::groupings::hints;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Error, Layer, Schema, Tag, XmlWriter};
 
@@ -30,6 +31,10 @@ impl Fault {
 
     pub fn not_found(message: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, Tag::InvalidValue, message)
+    }
+
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
     }
 
     pub fn into_response(self, schema: &Schema, encoding: Encoding) -> Response<Body> {
@@ -73,8 +78,7 @@ impl Fault {
             .unwrap_or_default()
             .into_iter()
             .filter(|element| element.name != "non-unique");
-        let info: Map<_, _> =
-            info.map(|element| (element.name.into(), Value::from(element.text.as_str()))).collect();
+        let info: Map<_, _> = info.map(info_member).collect();
         members.extend((!info.is_empty()).then(|| ("error-info".to_owned(), info.into())));
         json!({ "ietf-restconf:errors": { "error": [members] } }).to_string()
     }
@@ -89,6 +93,19 @@ impl Fault {
     fn path(&self) -> Option<crate::yang::Path> {
         self.error.path.as_ref().map(|path| path.expressible()).filter(|path| !path.is_empty())
     }
+}
+
+/// A leaf of `error-info`, or the hints for a subscription, whose module is the last part of their namespace.
+fn info_member(element: Element) -> (String, Value) {
+    if element.children.is_empty() {
+        return (element.name.into(), element.text.as_str().into());
+    }
+    let module = element.namespace.rsplit(':').next().unwrap_or_default();
+    let hint = |hint: &Element| {
+        let period = hint.text.parse::<u32>().ok().filter(|_| hint.name == hints::PERIOD_HINT);
+        (hint.name.to_string(), period.map_or_else(|| hint.text.as_str().into(), Value::from))
+    };
+    (format!("{module}:{}", element.name), element.children.iter().map(hint).collect::<Map<_, _>>().into())
 }
 
 impl From<Error> for Fault {

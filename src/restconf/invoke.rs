@@ -7,7 +7,8 @@ use super::exchange::Exchange;
 use super::fault::Fault;
 use super::options::Options;
 use super::write::parent;
-use crate::datastore::Source;
+use crate::datastore::{Parameters, Source};
+use crate::subscriptions;
 use crate::yang::{Error, JsonWriter, Path, XmlWriter};
 
 impl Exchange {
@@ -31,8 +32,15 @@ impl Exchange {
         input.set_default_namespace(&operation.module.namespace);
 
         let schema = self.datastore.schema.clone();
-        let output =
-            self.datastore.invoke(&self.client, &schema.read_call(&holder, &input)?, &self.memory)?;
+        let output = if path.len() == 1 && subscriptions::has_operation(operation) {
+            match self.manage_subscription(Parameters::read(&schema, operation, input)?, encoding)? {
+                Some(output) => output,
+                // RFC 8650, Section 3.3.
+                None => return self.finish_empty(StatusCode::OK),
+            }
+        } else {
+            self.datastore.invoke(&self.client, &schema.read_call(&holder, &input)?, &self.memory)?
+        };
         if output.is_empty() {
             return self.finish_empty(StatusCode::NO_CONTENT);
         }

@@ -16,16 +16,22 @@ mod options;
 mod read;
 mod resource;
 mod stream;
+mod subscriptions;
 mod write;
 
 use std::sync::{Arc, OnceLock};
 
 use crate::auth::Users;
 use crate::datastore::Datastore;
+use crate::subscriptions::Publisher;
 use crate::yang::ImplementedModule;
-use crate::yang::model::{ietf_restconf, ietf_restconf_monitoring};
+use crate::yang::model::{ietf_restconf, ietf_restconf_monitoring, ietf_restconf_subscribed_notifications};
 
-pub(crate) const MODULES: &[ImplementedModule] = &[ietf_restconf::MODULE, ietf_restconf_monitoring::MODULE];
+pub(crate) const MODULES: &[ImplementedModule] = &[
+    ietf_restconf::MODULE,
+    ietf_restconf_monitoring::MODULE,
+    ietf_restconf_subscribed_notifications::MODULE,
+];
 
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
 
@@ -39,6 +45,8 @@ pub(crate) struct Asset {
 /// The RESTCONF server: a protocol for TLS, and a component for the datastore.
 pub(crate) struct Restconf {
     datastore: Arc<Datastore>,
+    publisher: Arc<Publisher>,
+    unfetched: subscriptions::Unfetched,
     users: Arc<Users>,
     /// Modules whose operations belong to another protocol.
     foreign: Vec<&'static str>,
@@ -49,13 +57,15 @@ pub(crate) struct Restconf {
 
 impl Restconf {
     pub fn new(
-        datastore: Arc<Datastore>,
+        publisher: Arc<Publisher>,
         users: Arc<Users>,
         foreign: &[ImplementedModule],
         assets: &'static [Asset],
     ) -> Self {
         Self {
-            datastore,
+            datastore: publisher.datastore.clone(),
+            publisher,
+            unfetched: subscriptions::Unfetched::default(),
             users,
             foreign: foreign.iter().map(|module| module.name).collect(),
             assets,
@@ -66,5 +76,9 @@ impl Restconf {
     /// Notes where the server listens.
     pub fn set_address(&self, address: std::net::SocketAddr) {
         self.authority.get_or_init(|| address.to_string());
+    }
+
+    fn default_authority(&self) -> &str {
+        self.authority.get().map_or("localhost", String::as_str)
     }
 }

@@ -96,6 +96,7 @@ impl Exchange {
                 usize::from(depth.get()) - usize::from(path.is_empty() && options.text("fields").is_none())
             }),
             depth_cuts_keys: true,
+            only_notifiable: false,
             defaults: defaults.unwrap_or(usual),
             with_origin: options
                 .get("with-origin", "given without a value", |text| text.is_empty().then_some(()))?

@@ -23,6 +23,7 @@ pub(super) enum Resource {
     /// An RPC or an action.
     Operation(Path),
     Stream(Encoding),
+    Subscription(u32),
     Asset(&'static super::Asset),
 }
 
@@ -46,6 +47,9 @@ impl Resource {
             ["", "restconf", "yang-library-version"] => return Ok(Self::Fixed(Fixed::LibraryVersion)),
             ["", "restconf", "streams", "NETCONF", "xml"] => return Ok(Self::Stream(Encoding::Xml)),
             ["", "restconf", "streams", "NETCONF", "json"] => return Ok(Self::Stream(Encoding::Json)),
+            ["", "restconf", "subscriptions", id] if let Ok(id) = id.parse() => {
+                return Ok(Self::Subscription(id));
+            }
             ["", "restconf", "operations", name] => {
                 let found = child(&schema.root, &decode(name)?).ok().filter(|node| server.offers(node));
                 let found = found.ok_or_else(|| {

@@ -123,6 +123,26 @@ impl Changes {
 }
 
 impl Snapshot {
+    /// Whether every view of the two is the same.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let Self {
+            definition,
+            activity,
+            verdict,
+            path_is_up,
+            path_since,
+            latest,
+            is_stale,
+            crossings,
+            totals,
+        } = self;
+        Arc::ptr_eq(definition, &other.definition)
+            && latest.as_ref().map(Arc::as_ptr) == other.latest.as_ref().map(Arc::as_ptr)
+            && (activity, verdict, path_is_up, path_since)
+                == (&other.activity, &other.verdict, &other.path_is_up, &other.path_since)
+            && (is_stale, crossings, totals) == (&other.is_stale, &other.crossings, &other.totals)
+    }
+
     /// The figures of the latest interval, unless they would pass a broken test off as working.
     pub fn figures(&self) -> Option<&Figures> {
         self.latest.as_ref().filter(|_| !self.is_stale).map(|latest| &latest.figures)

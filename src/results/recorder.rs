@@ -214,8 +214,9 @@ impl Recorder {
             pending.spans.splice(..0, spans);
             test.series.write(monitor.record(), pending, urgency);
         }
+        let snapshot = test.observe(monitor);
         if let Some(changes) = changes {
-            self.announcements.push(Announcement::Changes(test.clone(), changes, monitor.snapshot()));
+            self.announcements.push(Announcement::Changes(test.clone(), changes, snapshot));
         }
     }
 

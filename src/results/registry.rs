@@ -25,7 +25,7 @@ use super::test::{Job, Test};
 use super::test_table::{Details, Tests};
 use super::{report, state};
 use crate::alarms::{Alarms, Declaration};
-use crate::datastore::{Call, Change, Component, Datastore, Plan};
+use crate::datastore::{Call, Change, Component, Datastore, Plan, StateChanges};
 use crate::store::STALL;
 use crate::store::history::Resumed;
 use crate::sys::{clock, process};
@@ -55,6 +55,7 @@ pub(crate) struct Results {
     queue: Arc<Queue>,
     schema: Arc<Schema>,
     alarms: Arc<Alarms>,
+    state_changes: StateChanges,
     thread: Option<Thread>,
 }
 
@@ -114,6 +115,7 @@ impl Results {
             queue,
             schema: datastore.schema.clone(),
             alarms,
+            state_changes: datastore.notifier.state_changes().clone(),
             thread: Some(thread),
         };
         results.file(File::MAIN);
@@ -139,6 +141,7 @@ impl Results {
         let test = Arc::new(Test::new(kind, id, series, findings, definition, status));
         *test.declarations.lock() = declarations;
         self.tests.insert(kind, test.clone());
+        test.announce_creation(&self.state_changes);
         self.unconfirmed.lock().has_relabelled = true;
         test.request_review();
         test
@@ -156,6 +159,7 @@ impl Results {
     /// The test was deleted: its alarms are cleared, and once the commit is final its history is dropped.
     pub fn remove(&self, test: &Arc<Test>) {
         self.tests.remove(test);
+        test.announce_deletion();
         test.declarations.lock().clear();
         test.post(Job::Remove);
         let series = test.series.clone();
@@ -305,13 +309,17 @@ impl Component for Results {
         state::test_list(root, &self.tests);
     }
 
+    fn notifiable(&self) -> &'static [&'static [&'static str]] {
+        &[&[model::ippmd_results::TESTS]]
+    }
+
     fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {
         state::get_history(call, &self.tests, output)
             .or_else(|| report::invoke(call, &self.tests, &self.schema, output))
     }
 
     fn source_of(&self, path: &[Step]) -> Option<Path> {
-        self.tests.get(&state::test_key(path)?)?.results_path(&self.schema)
+        self.tests.results_path(&self.schema, &state::test_key(path)?)
     }
 
     fn ready(&self) {

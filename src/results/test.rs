@@ -14,13 +14,14 @@ use super::kind::{Interval, Kind};
 use super::monitor::{Monitor, Snapshot};
 use super::queue::Message;
 use super::series::Series;
+use super::state;
 use super::status::Status;
 use crate::alarms::Declaration;
+use crate::datastore::StateChanges;
 use crate::engine::Flow;
 use crate::stats::Availability;
 use crate::sys::clock;
 use crate::time::{Monotonic, Now};
-use crate::yang::{Path, Schema};
 
 /// It lasts over all the runs and restarts of a configured test.
 ///
@@ -44,6 +45,14 @@ pub(crate) struct Test {
     /// Only if the settings ask for histograms, and once it has had a delay.
     pub(super) histogram: Mutex<Option<Box<DelayHistogram>>>,
     flow: Mutex<Option<Arc<Flow>>>,
+    /// While it is in `/tests`. It is locked after the monitor.
+    listed: Mutex<Option<Listed>>,
+}
+
+struct Listed {
+    /// What on-change subscribers know.
+    announced: Arc<Snapshot>,
+    changes: StateChanges,
 }
 
 pub(super) enum Job {
@@ -78,6 +87,7 @@ impl Test {
             window: Mutex::default(),
             histogram: Mutex::default(),
             flow: Mutex::default(),
+            listed: Mutex::default(),
         }
     }
 
@@ -174,17 +184,36 @@ impl Test {
         if monitor.has_changes() && !had_changes {
             self.request_review();
         }
-        monitor.snapshot()
+        self.observe(&monitor)
+    }
+
+    /// The monitor's snapshot. Readers announce it too, so that no subscriber starts from one that never was.
+    pub(super) fn observe(&self, monitor: &Monitor) -> Snapshot {
+        let snapshot = monitor.snapshot();
+        if let Some(listed) = self.listed.lock().as_mut().filter(|it| !it.announced.is_same_as(&snapshot)) {
+            let before = std::mem::replace(&mut listed.announced, Arc::new(snapshot.clone()));
+            state::announce_entry(&listed.changes, self, Some(before), Some(listed.announced.clone()));
+        }
+        snapshot
+    }
+
+    /// Announces its new entry in `/tests`, and from now on the changes to that.
+    pub(super) fn announce_creation(&self, changes: &StateChanges) {
+        let monitor = self.monitor.lock();
+        let announced = Arc::new(monitor.snapshot());
+        state::announce_entry(changes, self, None, Some(announced.clone()));
+        *self.listed.lock() = Some(Listed { announced, changes: changes.clone() });
+    }
+
+    pub(super) fn announce_deletion(&self) {
+        if let Some(Listed { announced, changes }) = self.listed.lock().take() {
+            state::announce_entry(&changes, self, Some(announced), None);
+        }
     }
 
     /// Its round-trip delays since the agent started.
     pub fn delay_histogram(&self) -> Option<Box<DelayHistogram>> {
         self.histogram.lock().clone()
-    }
-
-    /// Whoever may not read this does not see the test.
-    pub(super) fn results_path(&self, schema: &Schema) -> Option<Path> {
-        Path::to_entry(schema, self.kind.model().results, &[&self.id])
     }
 
     pub fn definition(&self) -> Arc<Definition> {

@@ -23,8 +23,8 @@ pub(super) struct Tests {
     by_key: Mutex<BTreeMap<Key, Arc<Test>>>,
     /// Those whose deletion may yet be undone, and whose intervals are still rolled up.
     removed: Mutex<BTreeMap<Key, Arc<Test>>>,
-    /// The protocol for each prefix of a series' name.
-    protocols: Mutex<BTreeMap<&'static str, &'static str>>,
+    /// Every kind that has had a test, by the prefix of its series' names.
+    kinds: Mutex<BTreeMap<&'static str, &'static dyn Kind>>,
     reporting: Mutex<Arc<Reporting>>,
     /// Those of `by_key` that trace themselves.
     pub self_traced: Mutex<BTreeMap<Key, Arc<Test>>>,
@@ -36,8 +36,8 @@ impl Tests {
         Key::new(protocol).and(id)
     }
 
-    pub fn insert(&self, kind: &dyn Kind, test: Arc<Test>) {
-        self.protocols.lock().insert(kind.storage().prefix, kind.protocol());
+    pub fn insert(&self, kind: &'static dyn Kind, test: Arc<Test>) {
+        self.kinds.lock().insert(kind.storage().prefix, kind);
         self.follow_definition(&test);
         self.by_key.lock().insert(Self::key(test.protocol(), &test.id), test);
     }
@@ -69,6 +69,14 @@ impl Tests {
         self.by_key.lock().get(key).cloned()
     }
 
+    /// Whoever may not read this does not see the test. That holds for one that has been deleted, too.
+    pub fn results_path(&self, schema: &Schema, key: &Key) -> Option<Path> {
+        let mut values = key.values();
+        let (protocol, id) = values.next().zip(values.next())?;
+        let kind = *self.kinds.lock().values().find(|kind| kind.protocol() == protocol)?;
+        Path::to_entry(schema, kind.model().results, &[id])
+    }
+
     /// The test that an alarm with this resource is about.
     pub fn by_resource(&self, schema: &Schema, resource: &str) -> Option<Arc<Test>> {
         let key = match Path::parse(schema, resource, None) {
@@ -96,7 +104,7 @@ impl Tests {
     pub fn policy(&self, series: &str) -> Policy {
         let key = series
             .split_once('/')
-            .and_then(|(prefix, id)| Some(Self::key(self.protocols.lock().get(prefix)?, id)));
+            .and_then(|(prefix, id)| Some(Self::key(self.kinds.lock().get(prefix)?.protocol(), id)));
         let reporting = self.reporting();
         match key.and_then(|key| self.get(&key).or_else(|| self.removed.lock().get(&key).cloned())) {
             Some(test) => reporting.policy(&test),

@@ -39,7 +39,7 @@ pub(crate) enum Statistic {
 
 /// How each threshold that has been judged stands, by its name. It is stored, so that an alarm raised
 /// before a restart clears after it.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 pub(crate) struct Crossings(BTreeMap<String, Crossing>);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]

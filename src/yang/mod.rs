@@ -21,6 +21,7 @@ mod node;
 mod path;
 mod pattern;
 mod place;
+mod requirement;
 #[cfg(feature = "gnmi")]
 mod scalar;
 mod schema;
@@ -45,9 +46,10 @@ pub(crate) use node::Node;
 pub(crate) use path::{Path, Step};
 pub(crate) use pattern::Pattern;
 pub(crate) use place::{Origin, Place};
+pub(crate) use requirement::Requirement;
 #[cfg(feature = "gnmi")]
 pub(crate) use scalar::{Scalar, ScalarType};
 pub(crate) use schema::{Kind, Module, Schema, SchemaNode};
 pub(crate) use sources::{ImplementedModule, LoadError, module_name};
 pub(crate) use validate::Validated;
-pub(crate) use write::{Annotations, JsonWriter, Sink, TreeWriter, XmlWriter};
+pub(crate) use write::{Annotations, Encoding, JsonWriter, Sink, TreeWriter, XmlWriter};

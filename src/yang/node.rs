@@ -116,6 +116,12 @@ impl Node {
         }
     }
 
+    /// Whether no list below is lazy, so that [`Self::children`] gives all that a reader would find.
+    pub fn is_built(&self) -> bool {
+        !self.members().iter().any(|member| matches!(member, Member::Lazy(..)))
+            && self.children().all(Self::is_built)
+    }
+
     /// Keeps only the children that are data of `module`.
     pub fn only_of(&mut self, module: &str) -> &Self {
         self.retain(|child| child.is_data() && child.module.name == module);

@@ -150,13 +150,15 @@ fn what_cannot_be_done_is_refused() {
         refused_as(&mut client, &request("establish", &parameters), &tags);
     }
     for config in [
-        format!("<filters xmlns='{SUBSCRIBED}'><stream-filter><name>f</name></stream-filter></filters>"),
+        format!(
+            "<filters xmlns='{SUBSCRIBED}'><stream-filter><name>f</name><stream-xpath-filter>[</stream-xpath-filter></stream-filter></filters>"
+        ),
         format!(
             "<subscriptions xmlns='{SUBSCRIBED}'><subscription><id>1</id><stream>NETCONF</stream>\
              <receivers><receiver><name>r</name></receiver></receivers></subscription></subscriptions>"
         ),
     ] {
-        refused_as(&mut client, &edit("running", &config), &["operation-failed", "operation-not-supported"]);
+        refused_as(&mut client, &edit("running", &config), &["invalid-value", "operation-not-supported"]);
     }
     establish(&mut client, &format!("{CHANGES}<encoding>encode-xml</encoding>"));
 }

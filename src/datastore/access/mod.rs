@@ -56,8 +56,16 @@ impl Access {
         Self { level, denials: denials.clone(), components }
     }
 
-    pub(super) fn is_unrestricted(&self) -> bool {
+    pub fn is_unrestricted(&self) -> bool {
         matches!(self.level, Level::Unrestricted)
+    }
+
+    /// False if the two may differ in anything.
+    pub(super) fn has_rules_of(&self, other: &Self) -> bool {
+        match (&self.level, &other.level) {
+            (Level::ByRules(own, _), Level::ByRules(other, _)) => Arc::ptr_eq(own, other),
+            (own, other) => std::mem::discriminant(own) == std::mem::discriminant(other),
+        }
     }
 
     /// Checks an RPC, or an action and the nodes on the way to it (RFC 8341, Section 3.1.3).
@@ -72,7 +80,7 @@ impl Access {
     }
 
     /// Whether the user may read a node whose parent they may read.
-    pub(super) fn sees(&self, place: &Place<'_>) -> bool {
+    pub fn sees(&self, place: &Place<'_>) -> bool {
         self.is_unrestricted() || self.may_read_last(&place.path())
     }
 
@@ -81,7 +89,7 @@ impl Access {
     }
 
     /// Whether the user may have the notification at `path`. A refusal is counted.
-    pub(super) fn receives(&self, path: &[Step]) -> bool {
+    pub fn receives(&self, path: &[Step]) -> bool {
         let permitted = self.may_read(path);
         self.denials.notifications.fetch_add(u32::from(!permitted), Relaxed);
         permitted

@@ -1,9 +1,8 @@
 //! The operations that change a datastore, or try whether they could.
 
 use super::{chosen, invalid};
-use crate::datastore::{Confirmation, EditOptions, Source, Store};
+use crate::datastore::{Confirmation, EditOptions, Parameters, Source, Store, missing};
 use crate::netconf::reply::Failure;
-use crate::netconf::request::{Parameters, missing};
 use crate::netconf::session::Session;
 use crate::yang::model::ietf_netconf::edit_config::{self, ErrorOption, TestOption};
 use crate::yang::model::ietf_netconf::{commit, copy_config, lock, unlock, validate};

@@ -6,13 +6,11 @@ mod read;
 pub(super) use read::filter_parameter;
 
 use super::reply::{Envelope, Failure};
-use super::request::{Parameters, Request, missing};
+use super::request::Request;
 use super::session::{Session, TerminationReason};
-use crate::datastore::{Source, Store};
-use crate::yang::model::{
-    ietf_netconf, ietf_netconf_monitoring, ietf_netconf_nmda, ietf_subscribed_notifications, ietf_yang_push,
-    notifications,
-};
+use crate::datastore::{Parameters, Source, Store, missing};
+use crate::subscriptions;
+use crate::yang::model::{ietf_netconf, ietf_netconf_monitoring, ietf_netconf_nmda, notifications};
 use crate::yang::{Error, Layer, Node, Sink, Tag, XmlWriter};
 
 impl Session {
@@ -34,10 +32,8 @@ impl Session {
             return self.get_data(input, parameters, envelope);
         } else if let Some(input) = ietf_netconf_monitoring::get_schema::called(path, node) {
             self.get_schema(input, &parameters)?
-        } else if let Some(input) = ietf_subscribed_notifications::establish_subscription::called(path, node)
-        {
-            let output = self.establish_subscription(input, parameters)?;
-            self.output(&output)
+        } else if subscriptions::has_operation(&node.schema) {
+            self.manage_subscription(parameters)?.map(|output| self.output(&output)).unwrap_or_default()
         } else {
             self.command(parameters)?;
             String::new()
@@ -75,14 +71,6 @@ impl Session {
             self.kill_session(input.session_id())?;
         } else if let Some(input) = notifications::create_subscription::called(path, node) {
             self.create_subscription(input, parameters)?;
-        } else if let Some(input) = ietf_subscribed_notifications::modify_subscription::called(path, node) {
-            self.modify_subscription(input, parameters)?;
-        } else if let Some(input) = ietf_subscribed_notifications::delete_subscription::called(path, node) {
-            self.delete_subscription(input.id())?;
-        } else if let Some(input) = ietf_subscribed_notifications::kill_subscription::called(path, node) {
-            self.kill_subscription(input.id())?;
-        } else if let Some(input) = ietf_yang_push::resync_subscription::called(path, node) {
-            self.resync_subscription(input.id())?;
         } else {
             let message = format!("\"{}\" is not supported", parameters.name());
             return Err(Error::new(Tag::OperationNotSupported, message).layer(Layer::Protocol).into());

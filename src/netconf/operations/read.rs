@@ -1,9 +1,8 @@
 //! The operations that read: `get`, `get-config`, `get-data` (RFC 8526) and `get-schema` (RFC 6022).
 
 use super::{chosen, invalid};
-use crate::datastore::{Datastore, Defaults, Drain, Filter, Origins, Query, Source};
+use crate::datastore::{Defaults, Filter, Origins, Parameters, Query, Source};
 use crate::netconf::reply::{Envelope, Failure};
-use crate::netconf::request::Parameters;
 use crate::netconf::session::Session;
 use crate::yang::model::ietf_netconf::{get, get_config};
 use crate::yang::model::ietf_netconf_monitoring::{get_schema, identities};
@@ -65,6 +64,7 @@ impl Session {
             depth_cuts_keys: false,
             defaults: defaults(input.as_with_defaults_parameters()),
             with_origin: input.with_origin(),
+            only_notifiable: false,
         };
         self.reply_with_data(source, &query, &parameters, envelope)
     }
@@ -78,37 +78,14 @@ impl Session {
     ) -> Result<(), Failure> {
         let namespace = &parameters.input.schema.module.namespace;
         let start = format!("{}<data xmlns=\"{namespace}\">", envelope.start());
-        self.send_data(start, source, query, &format!("</data>{}", Envelope::END))
-    }
-
-    /// Sends a message with data in the middle, a part at a time.
-    pub(in crate::netconf) fn send_data(
-        &mut self,
-        start: String,
-        source: Source,
-        query: &Query,
-        end: &str,
-    ) -> Result<(), Failure> {
-        let client = self.client.clone();
-        self.send_written(start, end, |datastore, writer, drain| {
-            datastore.read(&client, source, query, writer, drain)
-        })
-    }
-
-    /// The same, with the data that `write` gives.
-    pub(in crate::netconf) fn send_written(
-        &mut self,
-        start: String,
-        end: &str,
-        write: impl for<'w> FnOnce(&Datastore, &mut XmlWriter<'w>, Drain<'_, XmlWriter<'w>>) -> Result<(), Error>,
-    ) -> Result<(), Failure> {
         let mut writer = XmlWriter::new(&self.datastore.schema);
         writer.out = start;
         writer.indents = self.server.settings.indent;
         let gone = |_| Error::new(Tag::OperationFailed, "the session has ended");
-        write(&self.datastore, &mut writer, &mut |writer| self.wire.drain(&mut writer.out).map_err(gone))?;
+        let mut drain = |writer: &mut XmlWriter<'_>| self.wire.drain(&mut writer.out).map_err(gone);
+        self.datastore.read(&self.client, source, query, &mut writer, &mut drain)?;
         writer.break_line(0);
-        Ok(self.wire.send(&(writer.out + end))?)
+        Ok(self.wire.send(&(writer.out + "</data>" + Envelope::END))?)
     }
 
     pub(super) fn get_schema(

@@ -70,7 +70,11 @@ fn answer(
 
     let (mut bytes, mut last) = (0, None::<Arc<Test>>);
     for test in tests.after(input.after().map(|after| Tests::key(after.protocol(), after.id()))) {
-        let may_read = || test.results_path(schema).is_some_and(|path| call.access.may_read(&path));
+        let may_read = || {
+            tests
+                .results_path(schema, &Tests::key(test.protocol(), &test.id))
+                .is_some_and(|path| call.access.may_read(&path))
+        };
         if !selection.takes(test.protocol(), &test.id, &test.definition().labels) || !may_read() {
             continue;
         }

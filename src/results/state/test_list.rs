@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::{figures, monitoring};
-use crate::datastore::Call;
+use crate::datastore::{Call, StateChange, StateChanges, Version};
 use crate::results::calendar::Zone;
 use crate::results::config::{invalid, read_time_range};
-use crate::results::monitor::Verdict;
+use crate::results::monitor::{Snapshot, Verdict};
 use crate::results::status::Activity;
 use crate::results::test_table::Tests;
 use crate::results::{Definition, Health, Test};
@@ -15,7 +15,7 @@ use crate::time::Nanos;
 use crate::yang::model::ippmd_results::groupings::summary;
 use crate::yang::model::ippmd_results::tests::test::{self, get_history};
 use crate::yang::model::ippmd_results::{self as model};
-use crate::yang::{Builder, Error, Key, Step};
+use crate::yang::{Builder, Error, Key, Path, Step};
 
 pub(in crate::results) const TEST_LIST: &[&str] = &[model::TESTS, model::tests::TEST];
 
@@ -30,7 +30,12 @@ pub(in crate::results) fn test_list(root: &mut Builder, tests: &Arc<Tests>) {
     model::Writer::of(root).tests(|out| {
         out.lazy_test(
             move || for_keys.keys(),
-            move |key, out| tests.get(key).map(|it| entry(out, &it, &tests)).is_some(),
+            move |key, out| {
+                let Some(test) = tests.get(key) else { return false };
+                entry(out, &test.snapshot());
+                tests.details.read().iter().for_each(|write| write(&test, out));
+                true
+            },
         );
     });
 }
@@ -98,10 +103,28 @@ pub(in crate::results) fn health_change(
     });
 }
 
-fn entry(out: &mut test::Writer, test: &Arc<Test>, tests: &Tests) {
-    let snapshot = test.snapshot();
+/// Tells on-change subscribers of a change to a test's entry. `None` stands for no entry.
+pub(in crate::results) fn announce_entry(
+    changes: &StateChanges,
+    test: &Test,
+    before: Option<Arc<Snapshot>>,
+    after: Option<Arc<Snapshot>>,
+) {
+    changes.announce(|schema| {
+        let (protocol, id) = (test.protocol(), test.id.clone());
+        let path = Path::to_entry(schema, TEST_LIST, &[protocol, &id])?;
+        let write = move |version, root: &mut Builder| {
+            if let Some(snapshot) = if version == Version::Before { &before } else { &after } {
+                model::Writer::of(root).tests(|out| _ = out.test(protocol, &id, |out| entry(out, snapshot)));
+            }
+        };
+        Some(StateChange { path, record: Some(test::LATEST), write: Box::new(write) })
+    });
+}
+
+fn entry(out: &mut test::Writer, snapshot: &Snapshot) {
     summary(out.as_summary(), &snapshot.definition, &snapshot.verdict);
-    monitoring::path_status(out.as_path_status(), &snapshot);
+    monitoring::path_status(out.as_path_status(), snapshot);
     out.status(snapshot.activity).totals(|out| {
         let totals = snapshot.totals;
         out.sent_packets(totals.sent).loss_count(totals.lost).unavailable_time(totals.unavailable);
@@ -122,7 +145,6 @@ fn entry(out: &mut test::Writer, test: &Arc<Test>, tests: &Tests) {
             out.severity(threshold.severity).text(text);
         });
     }
-    tests.details.read().iter().for_each(|write| write(test, out));
 }
 
 fn summary(out: &mut summary::Writer, definition: &Definition, verdict: &Verdict) {

@@ -11,6 +11,13 @@ pub(crate) use xml::XmlWriter;
 
 use super::{Kind, Node, Origin, SchemaNode, cost};
 
+/// The two text forms of data.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Encoding {
+    Xml,
+    Json,
+}
+
 /// Takes nodes in document order.
 pub(crate) trait Sink {
     /// Starts an inner node.

@@ -463,7 +463,7 @@ fn form_of(reading: &str) -> Form {
     if reading.starts_with('/') { Form::Path } else { Form::Identity }
 }
 
-pub(super) fn to_number(text: &str) -> f64 {
+pub(in crate::yang) fn to_number(text: &str) -> f64 {
     let text = text.trim_ascii();
     let is_decimal =
         text.strip_prefix('-').unwrap_or(text).bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');

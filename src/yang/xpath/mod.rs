@@ -3,6 +3,7 @@
 //! libyang's evaluator ends the process on some expressions, so no client's expression reaches it. An
 //! expression is bounded in length and depth, and its evaluation in work and memory.
 
+mod analysis;
 mod eval;
 mod functions;
 mod lexer;
@@ -14,6 +15,7 @@ mod tests;
 use std::fmt;
 
 pub(crate) use eval::Visible;
+pub(super) use eval::to_number;
 use functions::Function;
 pub(super) use lexer::replace_prefixes;
 pub(super) use parser::MAX_BYTES;

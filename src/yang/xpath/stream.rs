@@ -67,7 +67,7 @@ impl Paths<'_> {
         visit(&Evaluator::new(root, visible).after_dry_run(), root, self.0.clone(), found)
     }
 
-    fn steps(&self) -> impl Iterator<Item = &Step> {
+    pub(super) fn steps(&self) -> impl Iterator<Item = &Step> {
         self.0.iter().copied().flatten()
     }
 }
@@ -185,7 +185,7 @@ fn leads_down(steps: Steps<'_>) -> bool {
 }
 
 /// Whether a node's passing depends on the other nodes of the step.
-fn is_positional(step: &Step) -> bool {
+pub(super) fn is_positional(step: &Step) -> bool {
     step.predicates.iter().any(|predicate| is_number(predicate) || uses_position(predicate))
 }
 

@@ -1,6 +1,6 @@
-//! The errors of dynamic subscriptions (RFC 8640, Section 7).
+//! The errors of dynamic subscriptions (RFC 8640, Section 7, and RFC 8650, Section 3.3).
 
-use crate::netconf::request::Parameters;
+use crate::datastore::Parameters;
 use crate::yang::model::ietf_subscribed_notifications::{
     self as subscribed, groupings::subscription_policy_modifiable,
 };
@@ -9,6 +9,7 @@ use crate::yang::{Error, Tag, xml};
 
 #[derive(Clone, Copy)]
 pub(super) enum Reason {
+    EncodingUnsupported,
     FilterUnsupported,
     InsufficientResources,
     NoSuchSubscription,
@@ -23,6 +24,7 @@ pub(super) enum Reason {
 impl Reason {
     pub fn error(self, message: impl Into<String>) -> Error {
         let (tag, identity) = match self {
+            Self::EncodingUnsupported => (Tag::InvalidValue, subscribed::identities::ENCODING_UNSUPPORTED),
             Self::FilterUnsupported => (Tag::InvalidValue, subscribed::identities::FILTER_UNSUPPORTED),
             Self::InsufficientResources => {
                 (Tag::ResourceDenied, subscribed::identities::INSUFFICIENT_RESOURCES)
@@ -49,11 +51,26 @@ impl Reason {
     }
 
     pub fn not_ours(self, id: u32) -> Error {
-        self.error(format!("this session has no subscription {id}"))
+        self.error(format!("this subscriber has no subscription {id}"))
     }
 }
 
+/// Whether the error is that the subscription which a request names does not exist.
+#[cfg(feature = "restconf")]
+pub(crate) fn is_no_such_subscription(error: &Error) -> bool {
+    let identities =
+        [subscribed::identities::NO_SUCH_SUBSCRIPTION, push::identities::NO_SUCH_SUBSCRIPTION_RESYNC];
+    error.app_tag.as_deref().is_some_and(|tag| identities.contains(&tag))
+}
+
+/// Blames the filter, unless the cause has a reason of its own.
 pub(super) fn of_filter(parameters: &Parameters, cause: Error) -> Error {
+    if cause.is_transient {
+        return Reason::InsufficientResources.error(&cause.message);
+    }
+    if cause.app_tag.as_deref() == Some(push::identities::ON_CHANGE_UNSUPPORTED) {
+        return cause;
+    }
     with_hint(
         Reason::FilterUnsupported.error(&cause.message),
         parameters,

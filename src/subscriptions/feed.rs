@@ -1,17 +1,19 @@
 //! A subscription to the notification stream: replay, then live events, filtered for one subscriber.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use portable_atomic::AtomicU64;
 
-use super::notifier::{Cursor, Event, Overrun};
-use super::{Access, Datastore, Filter, Query, read};
 use crate::budget::Budget;
+use crate::datastore::{Access, Cursor, Datastore, Event, Filter, Overrun, Query, Waker, gather};
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
-use crate::yang::{Error, Node, Path, Place, Schema, Tag, XmlWriter};
+use crate::yang::{Error, Node, Path, Place, Schema, SchemaNode, Tag};
 
 pub(crate) struct Feed {
-    pub filter: Filter,
+    filter: Filter,
     pub stop: Option<DateTime<Utc>>,
     /// Where the replay began, until it is complete.
     replay: Option<DateTime<Utc>>,
@@ -20,7 +22,7 @@ pub(crate) struct Feed {
 }
 
 pub(crate) enum Delivery {
-    Event(Notification),
+    Event(Arc<Event>),
     /// An event that the filter or access control kept back.
     Excluded,
     ReplayComplete,
@@ -30,33 +32,28 @@ pub(crate) enum Delivery {
     Failed(Error),
 }
 
-pub(crate) struct Notification {
-    pub time: DateTime<Utc>,
-    pub xml: String,
-    /// `None` for a stored event that the loaded modules do not describe.
-    pub tree: Option<Node>,
-}
-
 impl Feed {
     /// With a `start`, the stored events since then come first.
     pub fn new(
         datastore: &Datastore,
+        waker: Waker,
         filter: Filter,
         start: Option<DateTime<Utc>>,
         stop: Option<DateTime<Utc>>,
     ) -> Result<Self, Error> {
         let unreadable =
             |cause| Error::new(Tag::OperationFailed, format!("the replay log cannot be read: {cause}"));
+        let requirement = filter.requirement(&datastore.schema).bounded();
         Ok(Self {
             filter,
             stop,
             replay: start,
             budget: datastore.budget.clone(),
-            cursor: datastore.notifier.cursor(start).map_err(unreadable)?,
+            cursor: datastore.notifier.cursor(start, requirement, waker).map_err(unreadable)?,
         })
     }
 
-    /// `None` until the notifier shows activity, or [`Self::wait`] has passed.
+    /// `None` until the waker is woken, or [`Self::wait`] has passed.
     pub fn next(&mut self, schema: &Schema, access: &Access) -> Option<Delivery> {
         if !self.cursor.is_replaying() && self.replay.take().is_some() {
             return Some(Delivery::ReplayComplete);
@@ -65,15 +62,13 @@ impl Feed {
         let has_stopped = is_past_stop(Utc::now());
         Some(match self.cursor.next() {
             Ok(None) => return has_stopped.then_some(Delivery::Complete),
-            Ok(Some(event)) if is_past_stop(event.record.time) => match self.replay.take() {
+            Ok(Some(event)) if is_past_stop(event.time()) => match self.replay.take() {
                 Some(_) => Delivery::ReplayComplete,
                 None => Delivery::Complete,
             },
             // The clock may have been set back while the log was written.
-            Ok(Some(event)) if self.replay.is_some_and(|start| event.record.time < start) => {
-                Delivery::Excluded
-            }
-            Ok(Some(event)) => self.deliver(&event, schema, access).unwrap_or_else(Delivery::Failed),
+            Ok(Some(event)) if self.replay.is_some_and(|start| event.time() < start) => self.exclude(),
+            Ok(Some(event)) => self.deliver(event, schema, access).unwrap_or_else(Delivery::Failed),
             Err(Overrun) => Delivery::Failed(Error::new(
                 Tag::ResourceDenied,
                 "the subscriber fell behind by more than the agent keeps",
@@ -86,34 +81,44 @@ impl Feed {
         self.stop.map(|stop| (stop - Utc::now()).to_std().unwrap_or_default())
     }
 
-    fn deliver(
-        &self,
-        Event { record, tree }: &Event,
-        schema: &Schema,
-        access: &Access,
-    ) -> Result<Delivery, Error> {
-        let as_published = || {
-            Delivery::Event(Notification { time: record.time, xml: record.xml.clone(), tree: tree.clone() })
-        };
+    pub fn set_filter(&mut self, schema: &Schema, filter: Filter) {
+        self.cursor.set_requirement(filter.requirement(schema).bounded());
+        self.filter = filter;
+    }
+
+    /// Counts the events that the filter or access control kept back.
+    pub fn excluded(&self) -> &Arc<AtomicU64> {
+        &self.cursor.excluded
+    }
+
+    fn exclude(&self) -> Delivery {
+        self.cursor.excluded.fetch_add(1, Relaxed);
+        Delivery::Excluded
+    }
+
+    fn deliver(&self, event: Arc<Event>, schema: &Schema, access: &Access) -> Result<Delivery, Error> {
         if access.is_unrestricted() && matches!(self.filter, Filter::All) {
-            return Ok(as_published());
+            return Ok(Delivery::Event(event));
         }
-        let Some((path, _)) = tree.as_ref().and_then(Node::event) else { return Ok(Delivery::Excluded) };
-        let root = Place::root(schema, None, tree.clone(), true).filtered_within(&self.budget);
-        let visible = |place: &Place<'_>| access.is_unrestricted() || !discloses(place, path.len(), access);
+        let Some((path, notification)) = event.tree.as_ref().and_then(Node::event) else {
+            return Ok(self.exclude());
+        };
+        let root = Place::root(schema, None, event.tree.clone(), true).filtered_within(&self.budget);
+        let is_whole = access.is_unrestricted() || !may_disclose(&notification.schema);
+        let visible = |place: &Place<'_>| is_whole || !discloses(place, path.len(), access);
         if !access.receives(&path) || !self.filter.passes(&root, &visible)? {
-            return Ok(Delivery::Excluded);
+            return Ok(self.exclude());
         }
-        if access.is_unrestricted() {
-            return Ok(as_published());
-        }
-        let tree = read::gather(&root, &Query::default(), &visible)?;
-        Ok(Delivery::Event(Notification {
-            time: record.time,
-            xml: XmlWriter::to_string(schema, &tree),
-            tree: Some(tree),
+        Ok(Delivery::Event(match is_whole {
+            true => event,
+            false => Event::new(schema, event.time(), gather(&root, &Query::default(), &visible)?).into(),
         }))
     }
+}
+
+fn may_disclose(notification: &SchemaNode) -> bool {
+    notification.module.name == ietf_netconf_notifications::MODULE.name
+        || notification.any_descendant(&|node| node.deny_all)
 }
 
 /// Whether a part of a notification is a secret, or tells of a change to a node that the user may not read.

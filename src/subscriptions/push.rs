@@ -1,0 +1,257 @@
+//! A subscription to a datastore (RFC 8641): its content every so often, or its changes as they come.
+
+use std::time::{Duration, Instant};
+
+use chrono::{DateTime, Utc};
+
+use super::patch::{Patch, Pending};
+use super::refusal::Reason;
+use crate::budget::Reservation;
+use crate::datastore::{Client, Datastore, Filter, Query, Source, Waker, Watch};
+use crate::yang::model::ietf_yang_push::ChangeType;
+use crate::yang::{Error, Node};
+
+/// The changes that are looked at in one call, if none of them makes an update.
+const MAX_UNSENT: usize = 256;
+
+pub(crate) struct Push {
+    pub source: Source,
+    pub query: Query,
+    trigger: Trigger,
+    /// When the next periodic update is due, or the dampening period ends.
+    due: Instant,
+    on_change: Option<OnChange>,
+    waker: Waker,
+}
+
+#[derive(Clone)]
+pub(crate) enum Trigger {
+    Periodic { period: Duration, anchor: Option<DateTime<Utc>> },
+    OnChange { dampening: Duration, sync_on_start: bool, excluded: Vec<ChangeType> },
+}
+
+pub(crate) enum Update {
+    /// The caller is to read the source with the query. On-change, later patches start from that.
+    Current,
+    /// The whole selection, which later patches start from.
+    Whole(Node),
+    Changes {
+        edits: Vec<Patch>,
+        /// Some changes are missing. With `sync-on-start`, the whole selection follows if it is needed.
+        incomplete: bool,
+        /// To be held until they are sent.
+        memory: Reservation,
+    },
+}
+
+struct OnChange {
+    watch: Watch,
+    pending: Pending,
+    incomplete: bool,
+    sync: bool,
+    /// RFC 8641 allows no whole update without `sync-on-start`.
+    may_sync: bool,
+}
+
+impl Push {
+    /// Fails as [`Self::check`] does. An on-change subscription has only the nodes that are notifiable.
+    pub fn new(
+        datastore: &Datastore,
+        waker: Waker,
+        client: &Client,
+        source: Source,
+        mut query: Query,
+        trigger: Trigger,
+    ) -> Result<Self, Error> {
+        Self::check(datastore, client, source, &query.filter, &trigger)?;
+        let mut due = Instant::now();
+        let mut on_change = None;
+        match trigger {
+            Trigger::Periodic { period, anchor } => {
+                due += anchor.map_or(Duration::ZERO, |anchor| until_aligned(period, anchor, Utc::now()));
+            }
+            Trigger::OnChange { sync_on_start, .. } => {
+                query.only_notifiable = source == Source::Operational;
+                on_change = Some(OnChange {
+                    watch: Watch::new(datastore, client, source, &query, waker.clone())?,
+                    pending: Pending::new(&datastore.schema, &datastore.budget),
+                    incomplete: false,
+                    sync: sync_on_start,
+                    may_sync: sync_on_start,
+                });
+            }
+        }
+        Ok(Self { source, query, trigger, due, on_change, waker })
+    }
+
+    /// Refuses a filter that cannot be evaluated, or with which an on-change subscription would miss changes.
+    pub fn check(
+        datastore: &Datastore,
+        client: &Client,
+        source: Source,
+        filter: &Filter,
+        trigger: &Trigger,
+    ) -> Result<(), Error> {
+        if source == Source::Operational && matches!(trigger, Trigger::OnChange { .. }) {
+            let notifiable = datastore.notifiable();
+            if !filter.requirement(&datastore.schema).may_be_met_with(&|node| notifiable.has(node)) {
+                let state: Vec<_> = notifiable.subtrees.iter().map(ToString::to_string).collect();
+                return Err(Reason::OnChangeUnsupported.error(format!(
+                    "the filter selects nothing that has on-change, which is configuration and {}; subscribe periodically",
+                    state.join(", ")
+                )));
+            }
+            if !filter.judges_entries_alone(&datastore.schema) {
+                return Err(Reason::OnChangeUnsupported.error(
+                    "on-change in the operational datastore takes a filter that leads down the tree, \
+                     and tests only what is inside a list entry",
+                ));
+            }
+        }
+        datastore.check_filter(client, source, filter)
+    }
+
+    /// Goes on with another filter, and a trigger of the same kind.
+    ///
+    /// An on-change subscription is told what enters and leaves its selection, or else gets all of the new one.
+    pub fn modify(
+        &mut self,
+        datastore: &Datastore,
+        client: &Client,
+        filter: Option<Filter>,
+        trigger: Trigger,
+    ) -> Result<(), Error> {
+        let has_new_filter = filter.is_some();
+        let query =
+            Query { filter: filter.unwrap_or_else(|| self.query.filter.clone()), ..self.query.clone() };
+        let Some(on_change) = &mut self.on_change else {
+            *self = Self::new(datastore, self.waker.clone(), client, self.source, query, trigger)?;
+            return Ok(());
+        };
+        Self::check(datastore, client, self.source, &query.filter, &trigger)?;
+        on_change.watch.follow_query(datastore, &query);
+        on_change.sync |= has_new_filter && on_change.may_sync && self.source == Source::Operational;
+        (self.query, self.trigger) = (query, trigger);
+        Ok(())
+    }
+
+    /// Has the whole selection sent next, if the subscription is on-change with `sync-on-start`.
+    pub fn resync(&mut self) {
+        if let Some(on_change) = &mut self.on_change {
+            on_change.sync = on_change.may_sync;
+        }
+    }
+
+    /// `None` until the waker is woken, or [`Self::wait`] has passed.
+    pub fn next(&mut self, datastore: &Datastore, client: &Client) -> Result<Option<Update>, Error> {
+        let now = Instant::now();
+        match (&self.trigger, &mut self.on_change) {
+            (Trigger::OnChange { dampening, excluded, .. }, Some(on_change)) => {
+                let is_due = |it: &OnChange| it.has_changes() && now >= self.due;
+                let mut looked_at = 0;
+                while !is_due(on_change) && on_change.advance(datastore, client, &self.query, excluded)? {
+                    looked_at += 1;
+                    if looked_at == MAX_UNSENT {
+                        self.waker.wake();
+                        break;
+                    }
+                }
+                if !(on_change.sync || is_due(on_change)) {
+                    return Ok(None);
+                }
+                self.due = now + *dampening;
+                Ok(Some(on_change.take_update(datastore)))
+            }
+            (Trigger::Periodic { period, anchor }, _) if now >= self.due => {
+                // Half a period on, so that a timer a little ahead of the clock does not hit one slot twice.
+                let aligned = anchor.map(|anchor| {
+                    now + *period / 2 + until_aligned(*period, anchor, Utc::now() + *period / 2)
+                });
+                self.due = aligned.unwrap_or((self.due + *period).max(now + *period / 2));
+                Ok(Some(Update::Current))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Has the whole update that [`Self::next`] gave come again, since it could not be sent.
+    pub fn repeat(&mut self) {
+        self.due = Instant::now();
+        self.resync();
+    }
+
+    /// The time until there is an update, if that is known.
+    pub fn wait(&self) -> Option<Duration> {
+        self.on_change
+            .as_ref()
+            .is_none_or(OnChange::has_changes)
+            .then(|| self.due.saturating_duration_since(Instant::now()))
+    }
+}
+
+impl OnChange {
+    fn has_changes(&self) -> bool {
+        self.incomplete || !self.pending.is_empty()
+    }
+
+    /// Looks at the next change. False if there is none, or if a whole update will make up for it.
+    fn advance(
+        &mut self,
+        datastore: &Datastore,
+        client: &Client,
+        query: &Query,
+        excluded: &[ChangeType],
+    ) -> Result<bool, Error> {
+        let is_whole = self.watch.selection().is_some();
+        if self.sync && !is_whole {
+            return Ok(false);
+        }
+        let Some(selections) = self.watch.next(datastore, client, query)? else { return Ok(false) };
+        if self.sync {
+            return Ok(true);
+        }
+        let is_full = self.pending.add(&selections, is_whole, excluded).is_err();
+        let needs_sync = is_full || selections.needs_sync;
+        self.sync = needs_sync && self.may_sync;
+        self.incomplete |= selections.is_incomplete || needs_sync && !self.may_sync;
+        Ok(true)
+    }
+
+    fn take_update(&mut self, datastore: &Datastore) -> Update {
+        let pending =
+            std::mem::replace(&mut self.pending, Pending::new(&datastore.schema, &datastore.budget));
+        let incomplete = std::mem::take(&mut self.incomplete);
+        // A whole update puts the values right, but cannot tell that results have gone unseen.
+        if !self.sync || incomplete && self.watch.selection().is_none() {
+            let (edits, memory) = pending.finish();
+            return Update::Changes { edits, incomplete, memory };
+        }
+        self.sync = false;
+        match self.watch.selection() {
+            Some(selection) => Update::Whole(selection.clone()),
+            None => {
+                self.watch.skip_to_now(datastore);
+                Update::Current
+            }
+        }
+    }
+}
+
+/// The time from `now` to the next moment that is a whole number of periods from `anchor`.
+fn until_aligned(period: Duration, anchor: DateTime<Utc>, now: DateTime<Utc>) -> Duration {
+    let ahead = anchor.timestamp_micros() - now.timestamp_micros();
+    Duration::from_micros(ahead.rem_euclid(period.as_micros() as i64) as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn updates_fall_on_the_anchor_whether_it_is_past_or_to_come() {
+        let at = |seconds| DateTime::from_timestamp(seconds, 0).unwrap();
+        for (anchor, wait) in [(5, 25), (1000, 0), (1001, 1), (86_405, 25)] {
+            assert_eq!(until_aligned(Duration::from_secs(60), at(anchor), at(1000)).as_secs(), wait);
+        }
+    }
+}
