@@ -3,6 +3,9 @@
 import json
 import re
 import ssl
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -99,3 +102,25 @@ class Curl:
         reply = self("GET", path)
         assert reply.status == 200, reply
         return reply.json
+
+
+@contextmanager
+def follow(curl: Curl, url: str) -> Iterator[Iterator[str]]:
+    """Gives the data of each event as it comes."""
+    command = [*curl.command, "--no-buffer", "--header", "Accept: text/event-stream", url]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+
+        def events() -> Iterator[str]:
+            data = []
+            for line in process.stdout:
+                if line.startswith("data: "):
+                    data.append(line.removeprefix("data: "))
+                elif data:
+                    yield "".join(data)
+                    data.clear()
+
+        try:
+            assert process.stdout.readline() == ":\n"
+            yield events()
+        finally:
+            process.terminate()

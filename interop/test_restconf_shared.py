@@ -2,39 +2,15 @@
 
 import json
 import signal
-import subprocess
-from contextlib import contextmanager
 
 from lxml import etree
 
 from harness import IPPMD, lint, run, wait_for
 from loopback import NETCONF, STATE_FILTER, Loopback
-from secure import XML, Curl
+from secure import XML, Curl, follow
 
 MOTTO = "data/lab:lab/motto"
 STREAM = "data/ietf-restconf-monitoring:restconf-state/streams/stream=NETCONF"
-
-
-@contextmanager
-def follow(curl, url):
-    """Gives the data of each event as it comes."""
-    command = [*curl.command, "--no-buffer", "--header", "Accept: text/event-stream", url]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-
-        def events():
-            data = []
-            for line in process.stdout:
-                if line.startswith("data: "):
-                    data.append(line.removeprefix("data: "))
-                elif data:
-                    yield "".join(data)
-                    data.clear()
-
-        try:
-            assert process.stdout.readline() == ":\n"
-            yield events()
-        finally:
-            process.terminate()
 
 
 def location(curl, encoding):

@@ -22,6 +22,7 @@ mod locks;
 mod memory;
 mod messages;
 mod monitoring;
+mod named_filters;
 mod nmda;
 mod ordering;
 mod push;

@@ -22,18 +22,18 @@ fn every(centiseconds: u32) -> String {
     format!("<periodic><period>{centiseconds}</period></periodic>")
 }
 
-fn on_change(options: &str) -> String {
+pub fn on_change(options: &str) -> String {
     format!("<on-change><sync-on-start>false</sync-on-start>{options}</on-change>")
 }
 
 #[track_caller]
-fn contents(client: &mut Client) -> String {
+pub fn contents(client: &mut Client) -> String {
     next_event(client, "push-update").at("datastore-contents").outline()
 }
 
 /// The edits of the next update, each as its operation, target, place and value.
 #[track_caller]
-fn patch(client: &mut Client) -> Vec<String> {
+pub fn patch(client: &mut Client) -> Vec<String> {
     let describe = |edit: &Xml| {
         let mut words: Vec<_> =
             ["operation", "target", "where", "point"].map(|leaf| edit.texts(leaf).concat()).into();
@@ -281,4 +281,77 @@ fn without_sync_on_start_there_is_no_resynchronisation() {
     let id = establish(&mut client, &of("running", "/l:lab", &on_change("")));
     let resync = format!("<resync-subscription xmlns='{PUSH}'><id>{id}</id></resync-subscription>");
     assert_eq!(client.error(&resync).app_tag, "ietf-yang-push:on-change-sync-unsupported");
+}
+
+#[test]
+fn on_change_in_operational_has_the_applied_configuration_with_its_defaults() {
+    let (_agent, mut client) = start();
+    client.edit(&lab(&port("a", "")));
+    establish(&mut client, &of("operational", "/l:lab", "<on-change/>"));
+    assert_eq!(contents(&mut client), "lab{mtu=1500 port{name=a speed=1000}}");
+
+    client.edit(&site("not selected"));
+    client.edit(&lab(&port("b", "")));
+    assert_eq!(patch(&mut client), ["create /lab:lab/port=b port{name=b speed=1000}"]);
+    // A value that is set to its default is the value that was in use.
+    client.edit(&lab(&format!("<mtu>1500</mtu>{}", port("a", "<speed>10</speed>"))));
+    assert_eq!(patch(&mut client), ["replace /lab:lab/port=a/speed speed=10"]);
+    client.edit(&lab(&port_to("replace", "a", "")));
+    assert_eq!(patch(&mut client), ["replace /lab:lab/port=a/speed speed=1000"]);
+    client.edit(&lab(&port_to("delete", "b", "")));
+    assert_eq!(patch(&mut client), ["delete /lab:lab/port=b"]);
+}
+
+#[test]
+fn in_operational_an_entry_is_placed_among_siblings_that_have_not_changed() {
+    let (_agent, mut client) = start();
+    client.edit(&lab("<step><name>a</name></step><step><name>b</name></step>"));
+    establish(&mut client, &of("operational", "/l:lab/l:step", &on_change("")));
+    let after_a = "xmlns:y='urn:ietf:params:xml:ns:yang:1' y:insert='after' y:key=\"[name='a']\"";
+    client.edit(&lab(&format!("<step {after_a}><name>c</name></step>")));
+    assert_eq!(patch(&mut client)[0], "insert /lab:lab/step=c after /lab:lab/step=a step{name=c}");
+}
+
+#[test]
+fn in_operational_dampened_changes_to_several_entries_come_as_one_patch() {
+    let (_agent, mut client) = start();
+    client.edit(&lab(&port("old", "")));
+    let id = establish(
+        &mut client,
+        &of("operational", "/l:lab", "<on-change><dampening-period>360000</dampening-period></on-change>"),
+    );
+    contents(&mut client);
+    client.edit(&lab(&port("new", "")));
+    client.edit(&lab(&port("old", "<speed>1</speed>")));
+    client.edit(&lab(&port("new", "<speed>2</speed>")));
+    client.edit(&lab(&port("old", "<speed>3</speed>")));
+    client.ok(&about(
+        "modify",
+        id,
+        &of("operational", "/l:lab", "<on-change><dampening-period>0</dampening-period></on-change>"),
+    ));
+    assert_eq!(
+        patch(&mut client),
+        ["create /lab:lab/port=new port{name=new speed=2}", "replace /lab:lab/port=old/speed speed=3"]
+    );
+}
+
+#[test]
+fn in_operational_a_filter_that_would_miss_changes_is_refused() {
+    let (_agent, mut client) = start();
+    for select in [
+        "/l:lab/l:port/l:errors",
+        "/l:lab/l:port[l:errors > 0]",
+        "/l:lab/l:nothing",
+        "/l:lab/l:port[1]",
+        "/l:lab/l:port[l:speed = ../l:mtu]",
+        "/l:lab[l:motto = 'm']/l:port",
+        "/ietf-alarms:alarms/alarm-inventory",
+    ] {
+        let error = client.error(&request("establish", &of("operational", select, "<on-change/>")));
+        assert_eq!(error.app_tag, "ietf-yang-push:on-change-unsupported", "{select}");
+    }
+    establish(&mut client, &of("operational", "//l:port[l:speed = 10]", &on_change("")));
+    client.edit(&lab(&(port("slow", "<speed>10</speed>") + &port("fast", ""))));
+    assert_eq!(patch(&mut client), ["create /lab:lab/port=slow port{name=slow speed=10}"]);
 }

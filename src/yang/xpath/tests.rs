@@ -228,3 +228,56 @@ fn a_walk_takes_a_list_that_is_too_long_to_hold() {
         assert!(refusal.tag == Tag::ResourceDenied && refusal.message.contains("memory-mib"), "{text}");
     }
 }
+
+#[test]
+fn a_requirement_is_met_wherever_its_expression_holds() {
+    let (schema, tree) = sample();
+    let root = Place::root(&schema, None, Some(tree.clone()), true);
+    let verdicts = |text: &str| {
+        let xpath = XPath::parse_in(&schema, text, None).unwrap();
+        (xpath.holds(&root, &|_| true).unwrap(), xpath.requirement(&schema.root).is_met_by(&tree))
+    };
+    let paths = ["/c", "//l", "/c/l", "/t:c/*", "/c/descendant::k", "/c/l/k/..", "/c/nothing", "//.", "c/i"];
+    let predicates = [
+        "k=1",
+        "k=4",
+        "k='01'",
+        "k=1.0",
+        "k>3",
+        "k>=3",
+        "k<1",
+        "k<='1'",
+        "k!=1",
+        "s='two' and k=2",
+        "s='two' and k=1",
+        "s='x' or d",
+        "not(d)",
+        "2",
+        "l/k=3",
+        "l[k=3]/s",
+        ".=3",
+        ".='t:kid'",
+        "i='t:kid'",
+        "/c/e='x'",
+        "k=1=0",
+        "k+1",
+        "3=k",
+        "s/text()='two'",
+        "(k|d)=9",
+        "s>0",
+    ];
+    for path in paths {
+        for text in predicates
+            .iter()
+            .map(|it| format!("{}[{it}]", path.replace("//.", "//*")))
+            .chain([path.to_owned()])
+        {
+            assert_ne!(verdicts(&text), (true, false), "{text}");
+        }
+    }
+    for text in
+        ["/c/nothing", "/c/l[k=4]", "//l[k>3]", "/c/l[s='two' and k=1]", "/c/e='y' or //k<1", "/c/l[k='01']"]
+    {
+        assert_eq!(verdicts(text), (false, false), "{text}");
+    }
+}
