@@ -8,7 +8,6 @@ import shlex
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -17,9 +16,9 @@ from ncclient import manager
 from ncclient.operations import RPCError
 
 import fleet
-from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
+from harness import IPPMD, PATIENCE, ROOT, run, wait_for
 from local import Local
-from loopback import NETCONF, free_udp_ports
+from loopback import NETCONF
 
 FAN = '<fan xmlns="urn:example:acme-fan">{}</fan>'
 LMAP = """
@@ -180,31 +179,3 @@ def test_the_package_has_manuals_and_settings_that_work(start_agent, tmp_path):
     settings = (tmp_path / "etc/ippmd/ippmd.toml").read_text().replace("/run/ippmd", str(tmp_path))
     start_agent(settings=settings)
     assert run(tmp_path / "usr/bin/ippmd", "show", "--socket", tmp_path) == "There are none.\n"
-
-
-def test_the_mesh_example_has_every_agent_measure_every_other(start_agent, key, tmp_path):
-    agents = [start_agent(arguments=["--listen", f"127.0.0.{host}:0"]) for host in (11, 12, 13)]
-    addresses = [re.search(r", (\S+):(\d+)", agent.ready).groups() for agent in agents]
-    (tmp_path / ".ssh").mkdir()
-    (tmp_path / ".ssh/known_hosts").write_text(
-        "".join(
-            f"[{host}]:{port} {(agent.state_dir / 'ssh_host_ed25519_key.pub').read_text().strip()}\n"
-            for agent, (host, port) in zip(agents, addresses, strict=True)
-        )
-    )
-    ports = [
-        f"--{end}-port={port}" for end, port in zip(("sender", "reflector"), free_udp_ports(2), strict=True)
-    ]
-    arguments = [f"--user={USER}", f"--key={key}", *ports, *map(":".join, addresses)]
-    environment = {**os.environ, "HOME": str(tmp_path), "SSH_AUTH_SOCK": ""}
-    assert (
-        run(sys.executable, ROOT / "examples/mesh.py", *arguments, env=environment)
-        == "6 tests run between 3 agents\n"
-    )
-    for agent in agents:
-        with agent.connect() as session:
-            answered = ("xpath", "//current-stats[rcv-packets > 0]/reflector-ip")
-            wait_for(
-                lambda s=session, f=answered: len(s.get(f).data_ele.findall(".//{*}reflector-ip")) == 2,
-                "replies",
-            )

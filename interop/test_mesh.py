@@ -1,0 +1,104 @@
+"""examples/mesh.py against a few agents. `make fleet-test` runs it against fifty."""
+
+import json
+
+import pytest
+
+from harness import wait_for
+from loopback import STAMP, free_udp_ports
+from mesh_example import mesh, outer_address, trust
+from stamp_model import commit
+
+HEADER = "id,name,site,address,port"
+
+
+@pytest.fixture
+def agents(start_agent, tmp_path):
+    agents = [start_agent(arguments=["--listen", f"127.0.0.{host}:0"]) for host in (11, 12, 13)]
+    trust(tmp_path, agents)
+    return agents
+
+
+@pytest.fixture
+def ports():
+    return [
+        f"--{end}-port={port}" for end, port in zip(("sender", "reflector"), free_udp_ports(2), strict=True)
+    ]
+
+
+@pytest.fixture
+def apply(tmp_path, key, ports):
+    def apply(rows, *options, status=0):
+        (tmp_path / "fleet.csv").write_text("\n".join([HEADER, *rows]))
+        return mesh(tmp_path, key, "--inventory=fleet.csv", *ports, *options, status=status)
+
+    return apply
+
+
+def rows_of(agents):
+    names = "5,A & <a>,east", "7,b,east", "9,c,west"
+    return [",".join([name, *outer_address(agent)]) for name, agent in zip(names, agents, strict=True)]
+
+
+def configured(agent):
+    """The description of each sender, by its id."""
+    with agent.connect() as session:
+        tests = session.get_config("running").data_ele.iterfind(".//{*}stamp-session-sender/{*}test-session")
+        return {int(test.findtext("{*}session-id")): test.findtext("{*}description") for test in tests}
+
+
+def test_every_agent_measures_every_other(agents, ports, key, tmp_path):
+    addresses = [":".join(outer_address(agent)) for agent in agents]
+    assert mesh(tmp_path, key, *ports, *addresses) == "6 tests run between 3 agents\n"
+    for agent in agents:
+        with agent.connect() as session:
+            answered = ("xpath", "//current-stats[rcv-packets > 0]/reflector-ip")
+            wait_for(
+                lambda s=session, f=answered: len(s.get(f).data_ele.findall(".//{*}reflector-ip")) == 2,
+                "replies",
+            )
+    assert configured(agents[1]) == {1000: "Mesh, to 127.0.0.11", 1002: "Mesh, to 127.0.0.13"}
+
+
+def test_an_agent_that_leaves_the_inventory_takes_only_the_tests_to_it(agents, apply, tmp_path):
+    other = (
+        "<session-id>1</session-id><test-session-enable>false</test-session-enable><sender-ip>127.0.0.13</sender-ip>"
+        "<sender-udp-port>50000</sender-udp-port><reflector-ip>127.0.0.1</reflector-ip>"
+    )
+    with agents[2].connect() as session:
+        senders = f"<stamp-session-sender><test-session>{other}</test-session></stamp-session-sender>"
+        commit(session, f'<stamp xmlns="{STAMP}">{senders}</stamp>')
+    apply(rows_of(agents))
+    assert configured(agents[2]) == {1: None, 1005: "Mesh, to A & <a>", 1007: "Mesh, to b"}
+    assert apply(rows_of(agents)[1:], "--site=west", "--targets=west.json") == "1 tests run on 1 agents\n"
+    assert configured(agents[2]) == {1: None, 1007: "Mesh, to b"}
+    assert set(configured(agents[1])) == {1005, 1009}
+    assert json.loads((tmp_path / "west.json").read_text()) == [
+        {"targets": ["127.0.0.13:9862"], "labels": {"instance": "c", "site": "west"}}
+    ]
+
+
+def test_a_partial_mesh_joins_each_pair_of_sites(agents, apply):
+    assert apply(rows_of(agents), "--paths=1") == "4 tests run between 3 agents\n"
+    a, b, c = (set(configured(agent)) for agent in agents)
+    assert (a, b, c) in [({1007, 1009}, {1005}, {1005}), ({1007}, {1005, 1009}, {1007})]
+
+
+def test_one_agent_s_refusal_names_it_and_changes_none(agents, apply):
+    # Too long for the description of the tests to it.
+    rows = rows_of(agents)
+    rows[1] = rows[1].replace(",b,", f",{'b' * 250},")
+    assert [line.partition(":")[0] for line in apply(rows, status=1).splitlines()] == ["A & <a>", "c"]
+    wait_for(lambda: not any(map(configured, agents)), "the undoing")
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,b,east,127.0.0.12", "the id 1 is used twice"),
+        ("2,b,,127.0.0.12", "there is no site"),
+        ("2,b,east,b.test", "'b.test' does not appear to be an IPv4 or IPv6 address"),
+    ],
+)
+def test_a_bad_inventory_is_refused_by_its_line(apply, row, message):
+    assert apply(["1,a,east,127.0.0.11", row], "--dry-run", status=1) == f"fleet.csv, line 3: {message}\n"
