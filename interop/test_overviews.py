@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import re
-import socket
 import subprocess
 from urllib.parse import quote
 
@@ -13,6 +12,7 @@ import pytest
 import fleet
 from browser import browse
 from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
+from prometheus import running_prometheus
 from results_model import CURL, PROMETHEUS, samples
 from secure import port_of
 
@@ -100,26 +100,13 @@ def test_prometheus_scrapes_the_results_and_raises_an_alert(start_agent, tmp_pat
     (tmp_path / "prometheus.yml").write_text(
         json.dumps({"global": pace, "rule_files": [f"{ROOT}/examples/alerts.yml"], "scrape_configs": [job]})
     )
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with running_prometheus(tmp_path) as prometheus:
 
-    def query(expression):
-        reply = subprocess.run(
-            [*CURL, f"http://{address}/api/v1/query?query={quote(expression)}"], capture_output=True
-        ).stdout
-        return (
-            [found["metric"]["test"] for found in json.loads(reply)["data"]["result"]]
-            if reply.startswith(b"{")
-            else []
-        )
+        def tests(expression):
+            return [labels["test"] for labels in prometheus.query(expression)]
 
-    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
-    with subprocess.Popen(["prometheus", *flags], cwd=tmp_path) as prometheus:
-        try:
-            assert wait_for(lambda: query('ALERTS{alertname="IppmdThresholdCrossed"}'), "the alert") == ["3"]
-            assert query('ippmd_test_sent_packets_total{protocol="twamp"} == 5') == [fleet.NAME]
-        finally:
-            prometheus.terminate()
+        assert wait_for(lambda: tests('ALERTS{alertname="IppmdThresholdCrossed"}'), "the alert") == ["3"]
+        assert tests('ippmd_test_sent_packets_total{protocol="twamp"} == 5') == [fleet.NAME]
 
 
 def test_series_are_bounded_and_go_with_their_test(start_agent):
