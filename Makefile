@@ -13,7 +13,7 @@ PREFIX ?= $(CURDIR)/target/c
 # For the C inside the C libraries. No panic unwinds through it, and SQLite takes memory only as it needs it.
 SMALL_CFLAGS := -fno-asynchronous-unwind-tables -DSQLITE_DEFAULT_PCACHE_INITSZ=0 -DSQLITE_OMIT_LOOKASIDE
 
-.PHONY: build package c-library c-footprint demo test guest-test lint check-32-bit features bench soak installed fuzz
+.PHONY: build package c-library c-footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
 .NOTPARALLEL:
 
 ifeq ($(ARCH),)
@@ -93,6 +93,11 @@ bench:
 soak: build
 	@scripts/setup clients python
 	IPPMD=target/release/ippmd .venv/bin/pytest --capture=tee-sys interop/soak.py
+
+# Fifty agents measure each other into Prometheus, and a link is cut. It needs root.
+fleet-test: build
+	@scripts/setup clients python peers
+	IPPMD=target/release/ippmd .venv/bin/pytest interop/fleet_mesh.py
 
 # The checks of the build, on a program that `cargo install` has made of the last commit.
 installed:
