@@ -31,6 +31,10 @@ MIB = 1 << 20
 
 OK = 'ippmd_test_health{health="ok"} == 1'
 DOWN = 'ALERTS{alertname="IppmdPathDown",alertstate="firing"}'
+DOWN_BY_SITES = (
+    "count by (site, label_peer_site) "
+    "(ippmd_test_info and on (instance, protocol, test) ippmd_test_path_up == 0)"
+)
 FIRING = 'ALERTS{alertstate="firing"}'
 EVER_PENDING_OR_FIRING = "count_over_time(ALERTS[1d])"
 
@@ -154,6 +158,8 @@ class Fleet:
             (near, f"Mesh, to {far}", f"{self.hosts[far].ipv4}:862") for near, far in self.over_cut
         }
         assert self.paths_of(OK) == self.paths - self.over_cut
+        sites = [{it["site"], it["label_peer_site"]} for it in self.prometheus.query(DOWN_BY_SITES)]
+        assert sorted(map(sorted, sites)) == sorted(map(sorted, 2 * SITES_JOINED_BY_CUT))
 
     def repair(self):
         start = time.monotonic()

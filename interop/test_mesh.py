@@ -78,6 +78,19 @@ def test_an_agent_that_leaves_the_inventory_takes_only_the_tests_to_it(agents, a
     ]
 
 
+def test_a_second_run_restarts_no_test(agents, apply):
+    def start_times():
+        with agents[0].connect() as session:
+            state = session.get(("xpath", "//current-stats[rcv-packets > 0]/start-time")).data_ele
+            return [time.text for time in state.iterfind(".//{*}start-time")]
+
+    apply(rows_of(agents), "--measurement-interval=3600")
+    wait_for(lambda: len(start_times()) == 2, "replies")
+    before = start_times()
+    apply(rows_of(agents), "--measurement-interval=3600")
+    assert start_times() == before
+
+
 def test_a_partial_mesh_joins_each_pair_of_sites(agents, apply):
     assert apply(rows_of(agents), "--paths=1") == "4 tests run between 3 agents\n"
     a, b, c = (set(configured(agent)) for agent in agents)
