@@ -25,6 +25,19 @@ const SUBSTITUTIONS: [(&str, &str); 6] = [
     ("visibility(\"default\")", "visibility(\"hidden\")"),
 ];
 
+/// Files for formats that ippmd never uses. `libyang_formats.c` has their entry points. The printer of XML stays,
+/// since XPath needs it for the text of `anydata`.
+const LEFT_OUT: [&str; 8] = [
+    "parser_json.c",
+    "parser_lyb.c",
+    "parser_xml.c",
+    "parser_yin.c",
+    "printer_json.c",
+    "printer_lyb.c",
+    "printer_tree.c",
+    "printer_yin.c",
+];
+
 pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     let out = out.join("libyang");
     let source = find_crate(&out)?.join("libyang");
@@ -38,6 +51,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     }
     for folder in ["src", "src/plugins_exts", "src/plugins_types"] {
         let mut files: Vec<_> = fs::read_dir(source.join(folder))?.flatten().map(|it| it.path()).collect();
+        files.retain(|file| !LEFT_OUT.iter().any(|name| file.ends_with(name)));
         files.sort();
         build.files(files.iter().filter(|file| file.extension().is_some_and(|extension| extension == "c")));
     }
@@ -48,6 +62,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     };
     build
         .file(source.join("compat/compat.c"))
+        .file("build/libyang_formats.c")
         .includes([&out, &source.join("src"), &source.join("src/plugins_exts")])
         .includes(
             pcre2().cargo_metadata(false).probe("libpcre2-8").into_iter().flat_map(|it| it.include_paths),
@@ -63,7 +78,8 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
         .out_dir(&out);
 
     // This script runs again whenever a YANG module changes.
-    let recipe = format!("{:?}{}", build.try_get_compiler()?.to_command(), include_str!("libyang.rs"));
+    let own_source = concat!(include_str!("libyang.rs"), include_str!("libyang_formats.c"));
+    let recipe = format!("{:?}{own_source}", build.try_get_compiler()?.to_command());
     if fs::read_to_string(out.join("recipe")).ok().as_ref() != Some(&recipe) {
         fs::write(out.join("recipe"), "")?;
         build.cargo_metadata(false).try_compile("yang")?;

@@ -1,0 +1,40 @@
+/* Takes the place of the files that build/libyang.rs leaves out: libyang's readers and writers of YIN, tree diagrams
+ * and data. ippmd gives libyang modules only as YANG, and data only node by node. But libyang picks a format at run
+ * time, so the linker would keep them all. */
+
+#include "libyang.h"
+#include "lyb.h"
+#include "parser_internal.h"
+#include "printer_internal.h"
+
+#define LEFT_OUT(function, ...) \
+    LY_ERR function(__VA_ARGS__) { return LY_EINVAL; }
+
+#define PARSER \
+    const struct ly_ctx *context, const struct lysc_ext_instance *extension, struct lyd_node *parent, \
+    struct lyd_node **first, struct ly_in *in, uint32_t parsing, uint32_t validation
+#define DATA_PARSER PARSER, uint32_t internal, struct ly_set *parsed, ly_bool *has_sibling, struct lyd_ctx **state
+#define ENVELOPE_PARSER PARSER, enum lyd_type type, struct lyd_node **envelope, struct ly_set *parsed, struct lyd_ctx **state
+
+LEFT_OUT(yin_parse_module, struct lysp_yin_ctx **state, struct ly_in *in, struct lys_module *module)
+LEFT_OUT(yin_parse_submodule, struct lysp_yin_ctx **state, struct ly_ctx *context, struct lysp_ctx *owner,
+         struct ly_in *in, struct lysp_submodule **submodule)
+LEFT_OUT(yin_print_parsed_module, struct ly_out *out, const struct lysp_module *module, uint32_t options)
+LEFT_OUT(yin_print_parsed_submodule, struct ly_out *out, const struct lysp_submodule *submodule, uint32_t options)
+
+LEFT_OUT(tree_print_module, struct ly_out *out, const struct lys_module *module, uint32_t options, size_t width)
+LEFT_OUT(tree_print_parsed_submodule, struct ly_out *out, const struct lysp_submodule *submodule, uint32_t options,
+         size_t width)
+LEFT_OUT(tree_print_compiled_node, struct ly_out *out, const struct lysc_node *node, uint32_t options, size_t width)
+
+LEFT_OUT(lyd_parse_xml, DATA_PARSER)
+LEFT_OUT(lyd_parse_xml_netconf, ENVELOPE_PARSER)
+
+LEFT_OUT(lyd_parse_json, DATA_PARSER)
+LEFT_OUT(lyd_parse_json_restconf, ENVELOPE_PARSER)
+LEFT_OUT(json_print_data, struct ly_out *out, const struct lyd_node *root, uint32_t options)
+
+LEFT_OUT(lyd_parse_lyb, DATA_PARSER)
+LEFT_OUT(lyb_print_data, struct ly_out *out, const struct lyd_node *root, uint32_t options)
+
+int lyd_lyb_data_length(const char *data) { return -1; }
