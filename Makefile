@@ -10,8 +10,8 @@ FUZZ_SECONDS ?= 600
 ARCH :=
 C_FEATURES ?= stamp without-ssh
 PREFIX ?= $(CURDIR)/target/c
-# For the C inside the C libraries. No panic unwinds through it, and SQLite takes memory only as it needs it.
-SMALL_CFLAGS := -fno-asynchronous-unwind-tables -DSQLITE_DEFAULT_PCACHE_INITSZ=0 -DSQLITE_OMIT_LOOKASIDE
+# For the C inside the C libraries. No panic unwinds through it.
+SMALL_CFLAGS := -fno-asynchronous-unwind-tables
 
 .PHONY: build package c-library c-footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
 .NOTPARALLEL:
