@@ -371,8 +371,8 @@ impl<'a> Place<'a> {
         let Some(config) = self.0.config.as_ref().filter(|_| schema.config || is_input()) else {
             return false;
         };
-        schema.cases.iter().all(|case| {
-            let mut chosen = config.members().iter().flat_map(|member| &member.schema().cases);
+        schema.constraints.cases.iter().all(|case| {
+            let mut chosen = config.members().iter().flat_map(|member| &member.schema().constraints.cases);
             chosen.find(|other| other.choice == case.choice).map_or(case.is_default, |other| other == case)
         })
     }
@@ -381,11 +381,11 @@ impl<'a> Place<'a> {
     fn is_allowed(&self) -> bool {
         let schema = self.schema();
         let deciding = &self.0.tree.deciding;
-        if schema.whens.is_empty() || deciding.borrow().contains(&schema.id) {
-            return schema.whens.is_empty();
+        if schema.constraints.whens.is_empty() || deciding.borrow().contains(&schema.id) {
+            return schema.constraints.whens.is_empty();
         }
         deciding.borrow_mut().push(schema.id);
-        let allowed = schema.whens.iter().all(|when| {
+        let allowed = schema.constraints.whens.iter().all(|when| {
             let context = self.parent().filter(|_| when.on_parent).unwrap_or(self);
             when.condition.as_ref().is_some_and(|xpath| xpath.holds(context, &|_| true).unwrap_or(false))
         });

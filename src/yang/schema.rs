@@ -147,11 +147,12 @@ pub(crate) enum Kind {
     Notification,
 }
 
+/// There are thousands, so equal names and types are stored once.
 #[derive(Default)]
 pub(crate) struct SchemaNode {
     /// Unique in the schema, and rising in schema order among siblings.
     pub id: u32,
-    pub name: Box<str>,
+    pub name: Arc<str>,
     pub module: Arc<Module>,
     pub kind: Kind,
     pub config: bool,
@@ -165,20 +166,46 @@ pub(crate) struct SchemaNode {
     pub deny_write: bool,
     /// `nacm:default-deny-all`, here or on an ancestor.
     pub deny_all: bool,
-    pub(super) value_type: Type,
-    pub(super) defaults: Vec<Value>,
+    pub(super) value_type: Arc<Type>,
+    pub(super) defaults: Box<[Value]>,
+    pub(super) constraints: Arc<Constraints>,
+    /// The latest short value that libyang took as it was, unless it is a secret. The entries of a long list mostly
+    /// repeat each other's values.
+    pub(super) latest_value: Mutex<Option<Box<Value>>>,
+}
+
+/// What ties a node's instances to others. Most nodes have nothing of the kind, and share one empty value.
+#[derive(Default)]
+pub(super) struct Constraints {
     /// The cases between the node and its parent, outermost first.
-    pub(super) cases: Vec<Case>,
+    pub cases: Box<[Case]>,
     /// Its own `when` statements and those of its cases and choices.
-    pub(super) whens: Vec<When>,
+    pub whens: Box<[When]>,
     /// `None` stands for an expression that our parser does not take, here and in `When`.
-    pub(super) musts: Vec<Option<XPath>>,
+    pub musts: Box<[Option<XPath>]>,
+    pub references: Box<[Reference]>,
     /// Each `unique` statement, as the paths from an entry to its leaves.
-    pub(super) uniques: Vec<Vec<Vec<Arc<SchemaNode>>>>,
+    pub uniques: Box<[Vec<Vec<Arc<SchemaNode>>>]>,
     /// Of a list.
-    pub(super) min_elements: u32,
+    pub min_elements: u32,
     /// Of a list or leaf-list.
-    pub(super) max_elements: Option<u32>,
+    pub max_elements: Option<u32>,
+}
+
+impl Constraints {
+    pub fn is_empty(&self) -> bool {
+        let Self { cases, whens, musts, references, uniques, min_elements, max_elements } = self;
+        [cases.len(), whens.len(), musts.len(), references.len(), uniques.len()] == [0; 5]
+            && *min_elements == 0
+            && max_elements.is_none()
+    }
+}
+
+/// A leafref or instance identifier among the members of a node's type.
+pub(super) struct Reference {
+    /// `None` where a value can point anywhere.
+    pub path: Option<XPath>,
+    pub must_exist: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -231,7 +258,11 @@ impl SchemaNode {
 
     /// Whether the two siblings are in different cases of one choice.
     pub(super) fn excludes(&self, other: &Self) -> bool {
-        self.cases.iter().zip(&other.cases).any(|(a, b)| a.choice == b.choice && a.case != b.case)
+        self.constraints
+            .cases
+            .iter()
+            .zip(&other.constraints.cases)
+            .any(|(a, b)| a.choice == b.choice && a.case != b.case)
     }
 
     /// Whether `test` holds for any node below this one.

@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use compact_str::CompactString;
-use parking_lot::Mutex;
 
 use super::error::shorten;
 use super::xml::{self, Element};
@@ -22,7 +21,7 @@ pub(super) struct Value {
 }
 
 /// What printing a value involves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Form {
     Text,
     Identity,
@@ -34,34 +33,24 @@ pub(super) enum Form {
 }
 
 /// What we need to know of a leaf's type. Judging a value is left to libyang.
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq, Hash)]
 pub(super) struct Type {
     /// The forms of its values: one, or one for each member of a union.
     pub forms: Vec<Form>,
     /// Whether every value is a whole number, written in one way only.
     pub is_integer: bool,
     pub enums: Vec<(String, i32)>,
-    pub references: Vec<Reference>,
     pub unquoted: Vec<Unquoted>,
     #[cfg(feature = "gnmi")]
     pub scalars: Vec<super::ScalarType>,
-    /// The latest short value that libyang took as it was, unless it is a secret. The entries of a long list mostly
-    /// repeat each other's values.
-    pub latest: Mutex<Option<Value>>,
 }
 
 /// Values that JSON writes without quotes (RFC 7951, Section 6).
+#[derive(PartialEq, Eq, Hash)]
 pub(super) enum Unquoted {
     Number(RangeInclusive<i64>),
     Boolean,
     Empty,
-}
-
-/// A leafref or instance identifier among the members of a type.
-pub(super) struct Reference {
-    /// `None` where a value can point anywhere.
-    pub path: Option<XPath>,
-    pub must_exist: bool,
 }
 
 impl Type {
@@ -110,7 +99,7 @@ impl Schema {
             return Err(Error::new(Tag::TooBig, format!("the value of \"{}\" is over 1 MiB", node.name)));
         }
         let forms = &node.value_type.forms;
-        if let Some(value) = node.value_type.latest.lock().as_ref().filter(|latest| latest.text == text) {
+        if let Some(value) = node.latest_value.lock().as_deref().filter(|latest| latest.text == text) {
             return Ok(value.clone());
         }
         let mut refusal = None;
@@ -140,7 +129,7 @@ impl Schema {
         }
         let is_plain = forms.iter().all(|&form| form == Form::Text) && !value.text.is_heap_allocated();
         if is_plain && value.text == text && !node.deny_all {
-            *node.value_type.latest.lock() = Some(value.clone());
+            *node.latest_value.lock() = Some(Box::new(value.clone()));
         }
         Ok(value)
     }

@@ -75,7 +75,7 @@ impl Edit {
     }
 
     fn chooses_case(&self, inherited: Operation) -> bool {
-        !self.schema.cases.is_empty() && self.sets(&[], inherited)
+        !self.schema.constraints.cases.is_empty() && self.sets(&[], inherited)
     }
 
     /// Gives an error the line of the node that it is about.

@@ -7,6 +7,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::c_char;
+use std::hash::Hash;
 use std::ptr;
 use std::sync::Arc;
 
@@ -14,9 +15,9 @@ use yang2::ffi::{self, LY_DATA_TYPE as Base};
 
 use super::{array, string};
 use crate::yang::module_text::ModuleText;
-use crate::yang::schema::{Case, Submodule, When};
+use crate::yang::schema::{Case, Constraints, Reference, Submodule, When};
 use crate::yang::sources::Sources;
-use crate::yang::value::{Form, Reference, Type, Unquoted, Value};
+use crate::yang::value::{Form, Type, Unquoted, Value};
 use crate::yang::xpath::XPath;
 use crate::yang::{Kind, Module, SchemaNode};
 
@@ -63,8 +64,14 @@ impl Mirror {
         }
 
         nodes.push(ptr::null());
-        let mut reader =
-            Reader { context, modules: raw.iter().copied().zip(modules.clone()).collect(), nodes };
+        let mut reader = Reader {
+            context,
+            modules: raw.iter().copied().zip(modules.clone()).collect(),
+            nodes,
+            names: HashSet::new(),
+            types: HashSet::new(),
+            no_constraints: Arc::default(),
+        };
         let mut root = SchemaNode { config: true, ..SchemaNode::default() };
         for (&raw, _) in raw.iter().zip(&modules).filter(|(_, module)| module.implemented) {
             let Some(compiled) = (*raw).compiled.as_ref() else { continue };
@@ -161,6 +168,9 @@ struct Reader<'a> {
     context: *const ffi::ly_ctx,
     modules: HashMap<RawModule, Arc<Module>>,
     nodes: &'a mut Vec<RawNode>,
+    names: HashSet<Arc<str>>,
+    types: HashSet<Arc<Type>>,
+    no_constraints: Arc<Constraints>,
 }
 
 impl Reader<'_> {
@@ -209,18 +219,23 @@ impl Reader<'_> {
         };
         let mut node = SchemaNode {
             id: self.number(raw),
-            name: text((*raw).name).into(),
+            name: intern(&mut self.names, text((*raw).name).into()),
             module: self.modules.get(&(*raw).module.cast_const()).cloned().unwrap_or_default(),
             config: flag(ffi::LYS_CONFIG_W),
             deny_write: parent.deny_write || marked("default-deny-write"),
             deny_all: parent.deny_all || marked("default-deny-all"),
-            cases: cases.to_vec(),
-            whens,
+            ..SchemaNode::default()
+        };
+        let mut value_type = Type::default();
+        let mut references = Vec::new();
+        let mut constraints = Constraints {
+            cases: cases.into(),
+            whens: whens.into(),
             musts: array(ffi::lysc_node_musts(raw))
                 .iter()
                 .map(|must| parse(must.cond, must.prefixes))
                 .collect(),
-            ..SchemaNode::default()
+            ..Constraints::default()
         };
         node.deny_all |= UNMARKED_SECRETS.contains(&(&*node.module.name, &*node.name));
         node.kind = match u32::from((*raw).nodetype) {
@@ -238,16 +253,16 @@ impl Reader<'_> {
         match node.kind {
             Kind::Leaf => {
                 let leaf = &*raw.cast::<ffi::lysc_node_leaf>();
-                add_type(leaf.type_, &mut node.value_type);
-                node.defaults.extend(leaf.dflt.as_ref().map(|value| self.value(value)));
+                add_type(leaf.type_, &mut value_type, &mut references);
+                node.defaults = leaf.dflt.as_ref().map(|value| self.value(value)).into_iter().collect();
             }
             Kind::LeafList => {
                 let list = &*raw.cast::<ffi::lysc_node_leaflist>();
-                add_type(list.type_, &mut node.value_type);
-                node.defaults.extend(array(list.dflts).iter().map(|&value| self.value(&*value)));
-                node.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
+                add_type(list.type_, &mut value_type, &mut references);
+                node.defaults = array(list.dflts).iter().map(|&value| self.value(&*value)).collect();
+                constraints.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
             }
-            Kind::Any => node.value_type.forms.push(Form::Xml),
+            Kind::Any => value_type.forms.push(Form::Xml),
             Kind::Operation => {
                 let ffi::lysc_node_action { input, output, .. } = &*raw.cast();
                 self.add_children(&mut node, input.child, &[], &[]);
@@ -269,16 +284,21 @@ impl Reader<'_> {
         }
         if node.kind == Kind::List {
             let list = &*raw.cast::<ffi::lysc_node_list>();
-            node.min_elements = list.min;
-            node.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
+            constraints.min_elements = list.min;
+            constraints.max_elements = Some(list.max).filter(|&max| max < u32::MAX);
             let paths = |leaves| {
                 array(leaves)
                     .iter()
                     .filter_map(|&leaf: &*mut _| self.path_to(&node, leaf as RawNode))
                     .collect()
             };
-            node.uniques = array(list.uniques).iter().map(|&leaves| paths(leaves)).collect();
+            constraints.uniques = array(list.uniques).iter().map(|&leaves| paths(leaves)).collect();
         }
+        constraints.references = references.into();
+        node.constraints =
+            if constraints.is_empty() { self.no_constraints.clone() } else { Arc::new(constraints) };
+        node.value_type = intern(&mut self.types, Arc::new(value_type));
+        node.children.shrink_to_fit();
         node
     }
 
@@ -307,22 +327,30 @@ impl Reader<'_> {
     }
 }
 
-unsafe fn add_type(raw: *const ffi::lysc_type, to: &mut Type) {
+/// The first of the values that have been equal to `value`.
+fn intern<T: Eq + Hash + ?Sized>(known: &mut HashSet<Arc<T>>, value: Arc<T>) -> Arc<T> {
+    known.get(&value).cloned().unwrap_or_else(|| {
+        known.insert(value.clone());
+        value
+    })
+}
+
+unsafe fn add_type(raw: *const ffi::lysc_type, to: &mut Type, references: &mut Vec<Reference>) {
     match (*raw).basetype {
         Base::LY_TYPE_UNION => {
             return array((*raw.cast::<ffi::lysc_type_union>()).types)
                 .iter()
-                .for_each(|&member| add_type(member, to));
+                .for_each(|&member| add_type(member, to, references));
         }
         Base::LY_TYPE_LEAFREF => {
             let leafref = &*raw.cast::<ffi::lysc_type_leafref>();
             let path = parse(leafref.path, leafref.prefixes);
-            to.references.push(Reference { path, must_exist: leafref.require_instance != 0 });
-            return add_type(leafref.realtype, to);
+            references.push(Reference { path, must_exist: leafref.require_instance != 0 });
+            return add_type(leafref.realtype, to, references);
         }
         Base::LY_TYPE_INST => {
             let must_exist = (*raw.cast::<ffi::lysc_type_instanceid>()).require_instance != 0;
-            to.references.push(Reference { path: None, must_exist });
+            references.push(Reference { path: None, must_exist });
         }
         Base::LY_TYPE_ENUM => {
             let items = array((*raw.cast::<ffi::lysc_type_enum>()).enums);

@@ -102,7 +102,7 @@ impl<'a> Tree<'a> {
     ) -> Result<(), Diagnostic> {
         let raw = self.create(parent, node)?;
         above.push(node);
-        if self.prune && !node.schema.whens.is_empty() {
+        if self.prune && !node.schema.constraints.whens.is_empty() {
             self.conditional.push(Some(above.iter().map(|node| Step::to(node)).collect()));
             // SAFETY: the node was just made. libyang removes a node whose `when` it believes was true.
             unsafe {

@@ -223,8 +223,8 @@ impl<'a> View<'a> {
     /// Whether each case that `child` is in was chosen, or is the default of a choice that was not made.
     fn is_in_force(self, child: &SchemaNode) -> bool {
         let members = self.node.map_or(&[][..], Node::members);
-        child.cases.iter().all(|case| {
-            let mut set = members.iter().flat_map(|member| &member.schema().cases);
+        child.constraints.cases.iter().all(|case| {
+            let mut set = members.iter().flat_map(|member| &member.schema().constraints.cases);
             set.find(|other| other.choice == case.choice).map_or(case.is_default, |it| it.case == case.case)
         })
     }

@@ -10,8 +10,11 @@ impl Error {
         let Some(Step { schema, .. }) = path.last() else {
             return Self::new(Tag::UnknownElement, "nothing applies");
         };
-        let conditions =
-            schema.whens.iter().map(|when| when.text.split_whitespace().collect::<Vec<_>>().join(" "));
+        let conditions = schema
+            .constraints
+            .whens
+            .iter()
+            .map(|when| when.text.split_whitespace().collect::<Vec<_>>().join(" "));
         let message =
             format!("\"{}\" applies only when {}", schema.name, conditions.collect::<Vec<_>>().join(" and "));
         Self::element(Tag::UnknownElement, &schema.name, message).at(path.clone())
@@ -38,7 +41,7 @@ impl Diagnostic {
                 if let Some(path) = &mut path
                     && let Some(list) = path.last().map(|step| Step::any(&step.schema)) =>
             {
-                if let Some(max) = list.schema.max_elements {
+                if let Some(max) = list.schema.constraints.max_elements {
                     error.message = format!("there can be at most {max} of \"{}\"", list.schema.name);
                 }
                 path.pop();

@@ -83,7 +83,7 @@ fn hashes(scopes: &Scopes, entry: &Node) -> Vec<u64> {
 
 /// As libyang does, this takes the default of a leaf that is not set, and skips a `unique` that lacks a value.
 fn unique_hashes(entry: &Node) -> impl Iterator<Item = u64> + '_ {
-    entry.schema.uniques.iter().enumerate().filter_map(move |(number, leaves)| {
+    entry.schema.constraints.uniques.iter().enumerate().filter_map(move |(number, leaves)| {
         let values = leaves.iter().map(|path| {
             let set = path.iter().try_fold(entry, |node, child| node.one(child)).and_then(Node::value);
             set.or(path.last()?.defaults.first()).map(|value| value.text.as_str())

@@ -99,9 +99,9 @@ impl Schema {
     /// Validates the input of the RPC or action in `call`, which may refer to `configuration`.
     pub fn validate_call(&self, call: &Node, configuration: &Node) -> Result<(), Error> {
         let refers = |node: &super::SchemaNode| {
-            !node.whens.is_empty()
-                || !node.musts.is_empty()
-                || node.value_type.references.iter().any(|it| it.must_exist)
+            !node.constraints.whens.is_empty()
+                || !node.constraints.musts.is_empty()
+                || node.constraints.references.iter().any(|it| it.must_exist)
         };
         let needs_data =
             call.event().is_some_and(|(_, op)| refers(&op.schema) || op.schema.any_descendant(&refers));
@@ -174,8 +174,8 @@ impl Schema {
         for path in self.scopes.lists.values().filter(|path| modules.contains(module_of(path))) {
             let Some((Step { schema, .. }, parent)) = path.split_last() else { continue };
             let Some(entries) = tree.find(parent).and_then(|parent| parent.many(schema)) else { continue };
-            let exceeded = schema.max_elements.filter(|&max| entries.len() > max as usize);
-            let count = exceeded.map_or(schema.min_elements, |max| max + 1) as usize;
+            let exceeded = schema.constraints.max_elements.filter(|&max| entries.len() > max as usize);
+            let count = exceeded.map_or(schema.constraints.min_elements, |max| max + 1) as usize;
             needed.extend(entries.iter().take(count).filter_map(|(_, entry)| EntryId::of(&entry.node)));
         }
         needed

@@ -75,7 +75,10 @@ impl Analysis<'_> {
             chain.push(child.clone());
             if outermost_list(chain) == Some(child.id) {
                 self.scopes.lists.insert(child.id, chain.iter().map(Step::any).collect());
-                if chain.iter().any(|node| !node.whens.is_empty() || !node.cases.is_empty()) {
+                if chain
+                    .iter()
+                    .any(|node| !node.constraints.whens.is_empty() || !node.constraints.cases.is_empty())
+                {
                     self.scopes.whole.insert(child.id);
                 }
             }
@@ -86,21 +89,21 @@ impl Analysis<'_> {
     }
 
     fn constraints(&mut self, node: &SchemaNode, chain: &Chain) {
-        for when in &node.whens {
+        for when in &node.constraints.whens {
             self.constraint(
                 chain,
                 when.condition.as_ref().map(|xpath| &xpath.0),
                 &chain[..chain.len() - usize::from(when.on_parent)],
             );
         }
-        for must in &node.musts {
+        for must in &node.constraints.musts {
             match must {
                 Some(must) => self.must(chain, &must.0),
                 None => self.opaque = true,
             }
         }
-        let is_plain = node.value_type.forms.len() == 1 && node.value_type.references.len() == 1;
-        for reference in node.value_type.references.iter().filter(|reference| reference.must_exist) {
+        let is_plain = node.value_type.forms.len() == 1 && node.constraints.references.len() == 1;
+        for reference in node.constraints.references.iter().filter(|reference| reference.must_exist) {
             let path = reference.path.as_ref().map(|xpath| &xpath.0);
             let list = path.filter(|_| is_plain).and_then(|path| self.keyed_list(path, chain));
             if !list.is_some_and(|list| self.index_reference(chain, &list)) {

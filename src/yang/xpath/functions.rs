@@ -198,7 +198,7 @@ impl<'a> Evaluator<'_, 'a> {
     }
 
     fn deref(&self, node: &Place<'a>) -> Result<Vec<Place<'a>>, Error> {
-        let Some(reference) = node.schema().value_type.references.first() else { return Ok(Vec::new()) };
+        let Some(reference) = node.schema().constraints.references.first() else { return Ok(Vec::new()) };
         if let Some(path) = &reference.path {
             let mut targets = self.nodes_from(&path.0, node)?;
             targets.retain(|target| value(target) == value(node));
