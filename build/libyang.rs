@@ -25,6 +25,8 @@ const SUBSTITUTIONS: [(&str, &str); 6] = [
     ("visibility(\"default\")", "visibility(\"hidden\")"),
 ];
 
+/// If this is 1, [`LEFT_OUT`] applies. It is not the default, since a Rust host that uses `yang2` gets this libyang too.
+const TRIM: &str = "IPPMD_TRIM_LIBYANG";
 /// Files for formats that ippmd never uses. `libyang_formats.c` has their entry points. The printer of XML stays,
 /// since XPath needs it for the text of `anydata`.
 const LEFT_OUT: [&str; 8] = [
@@ -49,9 +51,11 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     ] {
         fs::write(out.join(header), configure(&read(&source.join(template))?)?)?;
     }
+    println!("cargo::rerun-if-env-changed={TRIM}");
+    let is_trimmed = env::var_os(TRIM).is_some_and(|value| value == "1");
     for folder in ["src", "src/plugins_exts", "src/plugins_types"] {
         let mut files: Vec<_> = fs::read_dir(source.join(folder))?.flatten().map(|it| it.path()).collect();
-        files.retain(|file| !LEFT_OUT.iter().any(|name| file.ends_with(name)));
+        files.retain(|file| !(is_trimmed && LEFT_OUT.iter().any(|name| file.ends_with(name))));
         files.sort();
         build.files(files.iter().filter(|file| file.extension().is_some_and(|extension| extension == "c")));
     }
@@ -62,7 +66,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     };
     build
         .file(source.join("compat/compat.c"))
-        .file("build/libyang_formats.c")
+        .files(is_trimmed.then_some("build/libyang_formats.c"))
         .includes([&out, &source.join("src"), &source.join("src/plugins_exts")])
         .includes(
             pcre2().cargo_metadata(false).probe("libpcre2-8").into_iter().flat_map(|it| it.include_paths),
@@ -79,7 +83,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
 
     // This script runs again whenever a YANG module changes.
     let own_source = concat!(include_str!("libyang.rs"), include_str!("libyang_formats.c"));
-    let recipe = format!("{:?}{own_source}", build.try_get_compiler()?.to_command());
+    let recipe = format!("{:?}{is_trimmed}{own_source}", build.try_get_compiler()?.to_command());
     if fs::read_to_string(out.join("recipe")).ok().as_ref() != Some(&recipe) {
         fs::write(out.join("recipe"), "")?;
         build.cargo_metadata(false).try_compile("yang")?;
