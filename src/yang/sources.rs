@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::file::{FileError, read_text};
-use super::module_text::ModuleText;
+use super::module_text::{ModuleText, header};
 
 /// The name, revision and deflated text of each.
 const EMBEDDED: &[(&str, &str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));
@@ -149,59 +149,8 @@ fn yang_files(folder: &Path) -> Result<Vec<PathBuf>, LoadError> {
         let hidden = file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         !hidden && file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("yang"))
     });
-    files.sort();
+    files.sort_unstable();
     Ok(files)
-}
-
-/// The keyword and argument of the first statement, and of those directly inside it.
-///
-/// File names need not say what a file holds, and libyang asks for a module by name before it reads it.
-fn header(text: &str) -> Vec<(&str, &str)> {
-    let mut statements = Vec::new();
-    let mut words = Vec::new();
-    let mut depth = 0;
-    let mut rest = text.trim_start();
-    while let Some(first) = rest.chars().next() {
-        let through =
-            |from: usize, end: &str| rest[from..].find(end).map_or(rest.len(), |at| from + at + end.len());
-        let length = match first {
-            '/' if rest.starts_with("//") => through(2, "\n"),
-            '/' if rest.starts_with("/*") => through(2, "*/"),
-            '{' | ';' | '}' => {
-                if let [keyword, argument, ..] = words[..]
-                    && depth <= 1
-                {
-                    statements.push((keyword, argument));
-                }
-                words.clear();
-                depth += i32::from(first == '{') - i32::from(first == '}');
-                1
-            }
-            _ => {
-                let length = match first {
-                    '\'' => through(1, "'"),
-                    '"' => double_quoted_length(rest),
-                    _ => rest.find(|c: char| c.is_whitespace() || "{;}".contains(c)).unwrap_or(rest.len()),
-                };
-                words.push(rest[..length].trim_matches(['"', '\'']));
-                length
-            }
-        };
-        rest = rest[length..].trim_start();
-    }
-    statements
-}
-
-/// The length of the string that `text` starts with, or of all of `text` if the string does not end.
-fn double_quoted_length(text: &str) -> usize {
-    let mut is_escaped = false;
-    for (at, byte) in text.bytes().enumerate().skip(1) {
-        if byte == b'"' && !is_escaped {
-            return at + 1;
-        }
-        is_escaped = byte == b'\\' && !is_escaped;
-    }
-    text.len()
 }
 
 #[cfg(test)]

@@ -110,7 +110,7 @@ unsafe extern "C" fn provide(
     unsafe {
         let sources = &*sources.cast::<Sources>();
         let source = sources.find(&string(name).unwrap_or_default(), string(revision).as_deref());
-        let Some(found) = source.and_then(|source| CString::new(&*source.text.read()).ok()) else {
+        let Some(found) = source.and_then(|source| CString::new(&*source.text.for_compiling()).ok()) else {
             return ffi::LY_ERR::LY_ENOTFOUND;
         };
         *format = ffi::LYS_INFORMAT::LYS_IN_YANG;

@@ -310,7 +310,7 @@ impl crate::yang::Schema {
             .filter_map(|id| self.scopes.lists.get(id))
             .map(Path::to_string)
             .collect();
-        paths.sort();
+        paths.sort_unstable();
         paths
     }
 }
