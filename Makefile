@@ -13,7 +13,7 @@ PREFIX ?= $(CURDIR)/target/c
 # For the C inside the C libraries. No panic unwinds through it.
 SMALL_CFLAGS := -fno-asynchronous-unwind-tables
 
-.PHONY: build package c-library c-footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
+.PHONY: build package c-library c-footprint footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
 .NOTPARALLEL:
 
 ifeq ($(ARCH),)
@@ -45,6 +45,11 @@ c-library:
 c-footprint: c-library
 	@scripts/setup clients python
 	IPPMD_ARCHIVE=target/small/libippmd.a .venv/bin/pytest -rP interop/test_c.py interop/c_footprint.py
+
+# Holds the program to its size, and an idle agent to its private memory and to no wake-ups.
+footprint: build
+	@scripts/setup clients python
+	IPPMD=target/release/ippmd .venv/bin/pytest -rP interop/footprint.py
 
 # Unoptimised, since that builds several times sooner and `make test` reuses it.
 demo:

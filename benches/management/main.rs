@@ -1,6 +1,6 @@
 //! What edits, loads and reads cost as the configuration grows. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench management -- NAME...` runs only some of `idle`, `load`, `edit`, `commit`, `tests`,
+//! `cargo bench --bench management -- NAME...` runs only some of `load`, `edit`, `commit`, `tests`,
 //! `requests` and `logins`.
 //!
 //! To compare with another NETCONF server that has `ietf-stamp`, set `IPPMD_BENCH_PEER` to `ADDRESS:PORT,PID`.
@@ -14,7 +14,6 @@ mod memory;
 mod server;
 mod test_list;
 
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use common::{ADMIN, authorized_key};
@@ -29,8 +28,7 @@ fn main() {
     if wanted == ["key"] {
         return println!("{}", authorized_key(ADMIN));
     }
-    let benchmarks: [(&str, fn()); 7] = [
-        ("idle", idle),
+    let benchmarks: [(&str, fn()); 6] = [
         ("load", load),
         ("edit", edits::scaling),
         ("commit", edits::read_during_commit),
@@ -41,25 +39,6 @@ fn main() {
     let chosen =
         benchmarks.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name));
     chosen.for_each(|(_, run)| run());
-}
-
-fn idle() {
-    const WATCHED: Duration = Duration::from_secs(10);
-    println!("Idle for {WATCHED:?}, with one silent client");
-    for server in Server::all() {
-        let _client = server.connect();
-        // Until the threads that started it have gone.
-        sleep(Duration::from_secs(11));
-        let before = server.wake_ups();
-        sleep(WATCHED);
-        println!(
-            "  {:6} {} wake-ups, {:.1} MiB resident, of which {:.1} are not pages of files",
-            server.name,
-            server.wake_ups() - before,
-            server.mebibytes("VmRSS"),
-            server.mebibytes("RssAnon")
-        );
-    }
 }
 
 fn load() {

@@ -53,14 +53,6 @@ impl Server {
         work();
         self.mebibytes("VmHWM") - before
     }
-
-    /// How often its present threads have gone to sleep.
-    pub fn wake_ups(&self) -> i64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap();
-        let statuses =
-            threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
-        statuses.map(|status| figure(&status, "voluntary_ctxt_switches")).sum()
-    }
 }
 
 fn figure(status: &str, field: &str) -> i64 {
