@@ -27,9 +27,10 @@ const SUBSTITUTIONS: [(&str, &str); 6] = [
 
 /// If this is 1, [`LEFT_OUT`] applies. It is not the default, since a Rust host that uses `yang2` gets this libyang too.
 const TRIM: &str = "IPPMD_TRIM_LIBYANG";
-/// Files for formats that ippmd never uses. `libyang_formats.c` has their entry points. The printer of XML stays,
+/// Files that ippmd never uses. `libyang_left_out.c` has their entry points. The printer of XML stays,
 /// since XPath needs it for the text of `anydata`.
-const LEFT_OUT: [&str; 8] = [
+const LEFT_OUT: [&str; 9] = [
+    "diff.c",
     "parser_json.c",
     "parser_lyb.c",
     "parser_xml.c",
@@ -66,7 +67,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
     };
     build
         .file(source.join("compat/compat.c"))
-        .files(is_trimmed.then_some("build/libyang_formats.c"))
+        .files(is_trimmed.then_some("build/libyang_left_out.c"))
         .includes([&out, &source.join("src"), &source.join("src/plugins_exts")])
         .includes(
             pcre2().cargo_metadata(false).probe("libpcre2-8").into_iter().flat_map(|it| it.include_paths),
@@ -82,7 +83,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
         .out_dir(&out);
 
     // This script runs again whenever a YANG module changes.
-    let own_source = concat!(include_str!("libyang.rs"), include_str!("libyang_formats.c"));
+    let own_source = concat!(include_str!("libyang.rs"), include_str!("libyang_left_out.c"));
     let recipe = format!("{:?}{is_trimmed}{own_source}", build.try_get_compiler()?.to_command());
     if fs::read_to_string(out.join("recipe")).ok().as_ref() != Some(&recipe) {
         fs::write(out.join("recipe"), "")?;

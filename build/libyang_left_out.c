@@ -1,8 +1,9 @@
-/* Takes the place of the files that build/libyang.rs leaves out: libyang's readers and writers of YIN, tree diagrams
- * and data. ippmd gives libyang modules only as YANG, and data only node by node. But libyang picks a format at run
- * time, so the linker would keep them all. */
+/* Takes the place of the files that build/libyang.rs leaves out. ippmd gives libyang modules only as YANG, and data only
+ * node by node, and it never asks what a validation has changed. But libyang decides all that at run time, so the linker
+ * would keep the code. */
 
 #include "libyang.h"
+#include "diff.h"
 #include "lyb.h"
 #include "parser_internal.h"
 #include "printer_internal.h"
@@ -38,3 +39,8 @@ LEFT_OUT(lyd_parse_lyb, DATA_PARSER)
 LEFT_OUT(lyb_print_data, struct ly_out *out, const struct lyd_node *root, uint32_t options)
 
 int lyd_lyb_data_length(const char *data) { return -1; }
+
+LEFT_OUT(lyd_diff_add, const struct lyd_node *node, enum lyd_diff_op operation, const char *old_default,
+         const char *old_value, const char *key, const char *value, const char *position, const char *old_key,
+         const char *old_position, struct lyd_node **diff)
+LEFT_OUT(lyd_diff_merge_all, struct lyd_node **diff, const struct lyd_node *other, uint16_t options)
