@@ -44,3 +44,8 @@ LEFT_OUT(lyd_diff_add, const struct lyd_node *node, enum lyd_diff_op operation, 
          const char *old_value, const char *key, const char *value, const char *position, const char *old_key,
          const char *old_position, struct lyd_node **diff)
 LEFT_OUT(lyd_diff_merge_all, struct lyd_node **diff, const struct lyd_node *other, uint16_t options)
+/* The crate yang2 names these. */
+LEFT_OUT(lyd_diff_apply_all, struct lyd_node **data, const struct lyd_node *diff)
+LEFT_OUT(lyd_diff_reverse_all, const struct lyd_node *diff, struct lyd_node **reversed)
+LEFT_OUT(lyd_diff_siblings, const struct lyd_node *old, const struct lyd_node *new, uint16_t options,
+         struct lyd_node **diff)
