@@ -67,7 +67,7 @@ fn without_prose(text: &str) -> String {
     let mut kept = String::new();
     let mut rest = 0;
     for_each_statement(text, |words, _| {
-        if let ["contact" | "description" | "organization" | "reference", argument @ ..] = words
+        if let ["contact" | "description" | "reference", argument @ ..] = words
             && let (Some(first), Some(last)) = (argument.first(), argument.last())
         {
             kept.extend([&text[rest..offset(first)], "''"]);

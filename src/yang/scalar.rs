@@ -18,7 +18,7 @@ pub(crate) enum Scalar<'a> {
 }
 
 /// A built-in type whose values are not text.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum ScalarType {
     Unsigned,
     Signed,
