@@ -21,7 +21,7 @@ def test_it_is_at_most_16_mib_on_disk():
     assert size <= 16 * MIB
 
 
-@pytest.mark.parametrize("beside_ssh", [[], ["restconf"]], ids=["ssh", "all"])
+@pytest.mark.parametrize("beside_ssh", [[], ["restconf", "gnmi"]], ids=["ssh", "all"])
 def test_with_a_silent_client_it_has_at_most_5_mib_of_its_own_and_never_wakes(
     start_agent, authority, beside_ssh
 ):
