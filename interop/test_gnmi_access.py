@@ -82,6 +82,19 @@ def test_a_user_sees_what_netconf_shows(start_target, key):
             target.pygnmi("ops").get(path=[f"lab/port[name={name}]"])
 
 
+def test_changes_are_hidden_as_the_data_is(start_target):
+    target = start_target(OPS)
+    target.admin.set(update=[rules({"path": "/lab:lab/port[name='b']", "action": "deny"})])
+    collector = target.subscribe("lab/port", "vault", stub=gNMIStub(target.channel("ops")))
+    assert collector.synced() == {}
+    target.admin.set(update=[("lab/port[name=b]/number", 2), ("vault/secret[name=k]/value", "v")])
+    target.admin.set(delete=["lab/port[name=b]"], update=[("lab/port[name=a]/password", "hunter2")])
+    assert collector.next() == ({"lab/port[name=a]/name": "a", "lab/port[name=a]/speed": 1000}, [])
+    target.admin.set(replace=[rules({"path": "/lab:lab", "action": "deny"})])
+    with refused("ABORTED", "access rules"):
+        collector.next()
+
+
 def test_a_change_takes_the_right_to_the_data(start_target):
     target = start_target(OPS)
     ops = target.pygnmi("ops")

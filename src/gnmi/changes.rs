@@ -16,7 +16,7 @@ impl Changes<'_, '_> {
     pub fn write(mut self, before: &Node, after: &Node) -> Result<(), Error> {
         self.compare(Some(before), Some(after), false)?;
         self.updates.finish();
-        Ok(())
+        (self.drain)(self.updates)
     }
 
     /// Takes two versions of the open node.

@@ -31,7 +31,7 @@ const WINDOW_BYTES: u32 = 256 << 10;
 /// What a call may have written that its client has not taken.
 const SEND_BUFFER_BYTES: usize = 64 << 10;
 /// A call's thread and buffers.
-const CALL_BYTES: usize = 256 << 10;
+const CALL_BYTES: usize = 160 << 10;
 
 type Handler = fn(&mut Call) -> Result<(), Status>;
 

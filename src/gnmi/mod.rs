@@ -17,6 +17,8 @@ mod request;
 mod set;
 mod status;
 mod subscribe;
+#[cfg(test)]
+mod tests;
 mod updates;
 mod value;
 mod wire;

@@ -9,7 +9,7 @@ use super::proto::{Encoding, SubscribeRequest, Subscription, SubscriptionMode};
 use super::request::{self, Context};
 use super::status::{Code, Status};
 use super::updates::{Selection, is_array};
-use crate::yang::{Path, SchemaNode, Step};
+use crate::yang::{Path, Step};
 
 /// As for YANG-Push.
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
@@ -28,8 +28,6 @@ pub(super) struct Plan {
 /// Paths that are sent at the same moments and written alike.
 pub(super) struct Group {
     pub selection: Selection,
-    /// What is read: the selection, or the parts of it that have on-change.
-    pub parts: Vec<Path>,
     pub timing: Timing,
 }
 
@@ -80,7 +78,7 @@ impl Plan {
             let (paths, naming) = (resolved.paths, &resolved.naming);
             let added = match plan.mode {
                 Mode::Stream => plan.add_streamed(context, &subscription, paths, naming),
-                Mode::Once | Mode::Poll => plan.add(paths.clone(), paths, naming, Timing::default()),
+                Mode::Once | Mode::Poll => plan.add(paths, naming, Timing::default()),
             };
             added.map_err(|it| {
                 Status::new(it.code, format!("{}: {}", resolver.describe(&path), it.message))
@@ -107,40 +105,31 @@ impl Plan {
         };
         let mode: SubscriptionMode = request::known("mode", subscription.mode)?;
         if mode == SubscriptionMode::Sample {
-            return self.add(paths.clone(), paths, naming, sampled(MIN_INTERVAL)?);
+            return self.add(paths, naming, sampled(MIN_INTERVAL)?);
         }
-        let mut parts = Parts { context, on_change: Vec::new(), others: Vec::new() };
-        paths.iter().try_for_each(|path| parts.divide(path.clone()))?;
+        let notifiable = context.datastore.notifiable();
+        let has_on_change = |path: &Path| path.last().is_none_or(|step| notifiable.has(&step.schema));
         if mode == SubscriptionMode::TargetDefined {
-            self.add(parts.others.clone(), parts.others, naming, sampled(DEFAULT_INTERVAL)?)?;
-        } else if parts.on_change.is_empty() {
+            let mut others = Vec::new();
+            paths.iter().try_for_each(|path| find_without_on_change(context, path.clone(), &mut others))?;
+            self.add(others, naming, sampled(DEFAULT_INTERVAL)?)?;
+        } else if !paths.iter().any(has_on_change) {
             return Err(Status::invalid("this state has no ON_CHANGE; use SAMPLE or TARGET_DEFINED"));
         }
-        self.add(
-            paths,
-            parts.on_change,
-            naming,
-            Timing { whole: heartbeat, changes: Some(Detection::OnChange) },
-        )
+        let timing = Timing { whole: heartbeat, changes: Some(Detection::OnChange) };
+        self.add(paths.into_iter().filter(has_on_change).collect(), naming, timing)
     }
 
-    fn add(
-        &mut self,
-        paths: Vec<Path>,
-        parts: Vec<Path>,
-        naming: &Naming,
-        timing: Timing,
-    ) -> Result<(), Status> {
-        if parts.is_empty() {
+    fn add(&mut self, paths: Vec<Path>, naming: &Naming, timing: Timing) -> Result<(), Status> {
+        if paths.is_empty() {
             return Ok(());
         }
         let is_alike = |group: &&mut Group| group.timing == timing && group.selection.naming == *naming;
         if let Some(group) = self.groups.iter_mut().find(is_alike) {
             group.selection.paths.extend(paths);
-            group.parts.extend(parts);
         } else if self.groups.len() < MAX_GROUPS {
             let selection = Selection { paths, naming: naming.clone(), encoding: self.encoding };
-            self.groups.push(Group { selection, parts, timing });
+            self.groups.push(Group { selection, timing });
         } else {
             let message = format!("an RPC may have {MAX_GROUPS} combinations of mode, intervals and origin");
             return Err(Status::exhausted(message));
@@ -149,34 +138,18 @@ impl Plan {
     }
 }
 
-/// The largest subtrees in which all nodes have on-change, and those in which none has.
-struct Parts<'a> {
-    context: Context<'a>,
-    on_change: Vec<Path>,
-    others: Vec<Path>,
-}
-
-impl Parts<'_> {
-    fn divide(&mut self, path: Path) -> Result<(), Status> {
-        let datastore = self.context.datastore;
-        let has_on_change = |_node: &SchemaNode| false;
-        let node = path.last().map_or(&datastore.schema.root, |step| &step.schema);
-        self.context.memory.add(cost_of(&path))?;
-        if !path.is_empty() && !has_on_change(node) && !has_below(node, &has_on_change) {
-            self.others.push(path);
-        } else if is_array(node) || !has_below(node, &|below| !has_on_change(below)) {
-            self.on_change.push(path);
-        } else {
-            let mut children = node.children.iter().filter(|child| child.is_data());
-            children.try_for_each(|child| self.divide(path.join(Step::any(child))))?;
-        }
-        Ok(())
+/// Adds the highest nodes at or below `path` that have no on-change. Nothing below those has it.
+fn find_without_on_change(context: Context<'_>, path: Path, found: &mut Vec<Path>) -> Result<(), Status> {
+    let datastore = context.datastore;
+    let node = path.last().map_or(&datastore.schema.root, |step| &step.schema);
+    if !path.is_empty() && !datastore.notifiable().has(node) {
+        context.memory.add(cost_of(&path))?;
+        found.push(path);
+        return Ok(());
     }
-}
-
-/// Whether `test` holds for any data below `node`.
-fn has_below(node: &SchemaNode, test: &dyn Fn(&SchemaNode) -> bool) -> bool {
-    node.children.iter().any(|child| child.is_data() && (test(child) || has_below(child, test)))
+    // A list without keys is one value, which cannot be sent in two parts.
+    let mut children = node.children.iter().filter(|child| child.is_data() && !is_array(node));
+    children.try_for_each(|child| find_without_on_change(context, path.join(Step::any(child)), found))
 }
 
 /// `None` if the field is not set.

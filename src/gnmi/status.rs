@@ -26,8 +26,10 @@ pub(super) enum Code {
     PermissionDenied = 7,
     ResourceExhausted = 8,
     FailedPrecondition = 9,
+    Aborted = 10,
     Unimplemented = 12,
     Internal = 13,
+    DataLoss = 15,
     Unauthenticated = 16,
 }
 

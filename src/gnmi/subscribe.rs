@@ -9,17 +9,21 @@ use super::proto::SubscribeRequest;
 use super::proto::subscribe_request::Request;
 use super::proto::subscription_list::Mode;
 use super::request::{Context, refuse_extensions};
-use super::status::Status;
+use super::status::{Code, Status};
 use super::updates::{Rpc, Updates};
 use super::wire;
 use crate::budget::{Purpose, Reservation};
-use crate::datastore::{Client, Datastore, Defaults, Filter, Query, Source};
+use crate::datastore::{Client, Datastore, Defaults, Filter, Query, Source, Watch};
 use crate::yang::{Error, Node, TreeWriter};
 
 /// How much is gathered before it is sent.
 const PART_BYTES: usize = 32 << 10;
 /// As much as the call's own reservation covers.
-const UNRESERVED_BYTES: usize = 128 << 10;
+const UNRESERVED_BYTES: usize = 64 << 10;
+/// Changes that one group sends before the others have their turn.
+const CHANGES_AT_ONCE: usize = 1000;
+/// After changes have been sent, the next gather for this long. A write for each would cost more than the change.
+const GATHERING_TIME: Duration = Duration::from_millis(20);
 
 /// One group of a plan, as it is being sent.
 struct Sender<'a> {
@@ -33,6 +37,7 @@ struct Sender<'a> {
 }
 
 enum Detector {
+    OnChange(Watch),
     Sampled {
         schedule: Schedule,
         /// What the client has.
@@ -96,8 +101,15 @@ fn stream(call: &mut Call, senders: &mut [Sender<'_>]) -> Result<(), Status> {
                 "this RPC has its subscription, and a STREAM takes no other message",
             ));
         }
+        let mut most_changes = 0;
         for sender in &mut *senders {
+            most_changes = most_changes.max(sender.send_changes(call)?);
             sender.send_due(call)?;
+        }
+        match most_changes {
+            0 => {}
+            CHANGES_AT_ONCE => call.waker.wake(),
+            _ => std::thread::sleep(GATHERING_TIME),
         }
         let due = senders.iter().filter_map(Sender::due).min();
         call.wait(due.map(|due| due.saturating_duration_since(Instant::now())))?;
@@ -105,13 +117,20 @@ fn stream(call: &mut Call, senders: &mut [Sender<'_>]) -> Result<(), Status> {
 }
 
 impl<'a> Sender<'a> {
-    fn new(context: Context<'a>, group: &'a Group, _call: &Call) -> Result<Self, Status> {
+    fn new(context: Context<'a>, group: &'a Group, call: &Call) -> Result<Self, Status> {
         let Context { datastore, client, .. } = context;
-        let filter = Filter::paths(&datastore.schema, &group.parts);
-        let query = Query { filter, defaults: Defaults::All, ..Query::default() };
+        let filter = Filter::paths(&datastore.schema, &group.selection.paths);
+        let only_notifiable = group.timing.changes == Some(Detection::OnChange);
+        let query = Query { filter, only_notifiable, defaults: Defaults::All, ..Query::default() };
         let detector = match group.timing.changes {
             None => None,
-            Some(Detection::OnChange) => return Err(Status::unimplemented("ON_CHANGE is not supported")),
+            Some(Detection::OnChange) => Some(Detector::OnChange(Watch::new(
+                datastore,
+                client,
+                Source::Operational,
+                &query,
+                call.waker.clone(),
+            )?)),
             Some(Detection::Sampled(period)) => Some(Detector::Sampled {
                 schedule: Schedule::new(period),
                 last: Node::empty(&datastore.schema.root),
@@ -136,10 +155,39 @@ impl<'a> Sender<'a> {
         self.whole.iter().chain(sample).map(|schedule| schedule.due).min()
     }
 
+    /// Returns how many changes it has looked at.
+    fn send_changes(&mut self, call: &mut Call) -> Result<usize, Status> {
+        let Self { datastore, client, query, updates, detector: Some(Detector::OnChange(watch)), .. } = self
+        else {
+            return Ok(0);
+        };
+        let mut count = 0;
+        let mut end = None;
+        let mut drain = drain(call);
+        while count < CHANGES_AT_ONCE
+            && let Some(change) = watch.next(datastore, client, query)?
+        {
+            if change.is_incomplete {
+                end =
+                    Some((Code::DataLoss, "the client fell behind, and changes were lost; subscribe again"));
+                break;
+            } else if change.needs_sync {
+                end = Some((Code::Aborted, "the access rules have changed; subscribe again"));
+                break;
+            }
+            let changes = Changes { updates, record: change.record.as_ref(), drain: &mut drain };
+            changes.write(&change.before, &change.after)?;
+            count += 1;
+        }
+        drop(drain);
+        call.send(std::mem::take(&mut updates.out))?;
+        end.map_or(Ok(count), |(code, message)| Err(Status::new(code, message)))
+    }
+
     fn send_due(&mut self, call: &mut Call) -> Result<(), Status> {
         let is_sample_due = match &mut self.detector {
             Some(Detector::Sampled { schedule, .. }) => schedule.take(),
-            None => false,
+            _ => false,
         };
         if self.whole.as_mut().is_some_and(Schedule::take) {
             self.send_whole(call, false)?;
