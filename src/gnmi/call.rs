@@ -13,7 +13,7 @@ use super::request::{self, Context, Input};
 use super::status::{Code, Status};
 use super::{Gnmi, wire};
 use crate::budget::{Denied, MAX_STALL, Purpose, Reservation};
-use crate::datastore::{Client, Datastore};
+use crate::datastore::{Client, Datastore, Waker};
 use crate::yang::{Error, Tag};
 
 /// For the messages of a stream after its first.
@@ -22,7 +22,7 @@ const MAX_LATER_BYTES: usize = 4 << 10;
 pub(super) struct Call {
     pub datastore: Arc<Datastore>,
     pub client: Client,
-    pub waker: crate::datastore::Waker,
+    pub waker: Waker,
     server: Arc<Gnmi>,
     /// `None` once the client has sent all that it will.
     receiving: Option<RecvStream>,
