@@ -199,7 +199,7 @@ def test_a_client_that_misses_changes_is_told(target):
     stalled = target.subscribe(on_change("lab"), stub=gNMIStub(target.channel(USER, NARROW_WINDOW)))
     assert stalled.next()
     for number in range(70):
-        target.admin.set(update=[("lab/mtu", 100 + number)])
+        target.admin.set(update=[("nacm/groups/group[name=g]/user-name", [str(number)])])
     with refused("DATA_LOSS", "subscribe again"):
         list(stalled.call)
 

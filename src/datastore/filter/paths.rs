@@ -5,6 +5,8 @@ use crate::yang::{Kind, Node, Path, Schema, Step};
 
 impl Filter {
     /// Selects the nodes at `paths`. A key that a step lacks can have any value.
+    ///
+    /// As in any subtree filter, an entry that is named by some of its keys is selected with those at least.
     pub fn paths(schema: &Schema, paths: &[Path]) -> Self {
         let chain = |path: &Path| path.iter().rfold(None, |below, step| Some(Pattern::along(step, below)));
         let children: Vec<_> = paths.iter().filter_map(chain).collect();
@@ -18,11 +20,8 @@ impl Pattern {
     fn along(step: &Step, below: Option<Self>) -> Self {
         let mut pattern = Self { whole: below.is_none(), ..Self::all(&step.schema) };
         if step.schema.kind == Kind::List && step.keys.len() < step.schema.keys().len() {
-            let content_match = |key: &Node| Self {
-                value: Some(key.as_str().into()),
-                whole: false,
-                ..Self::all(&key.schema)
-            };
+            let content_match =
+                |key: &Node| Self { value: Some(key.as_str().into()), ..Self::all(&key.schema) };
             pattern.children.extend(step.keys.iter().map(content_match));
         } else if !step.keys.is_empty() {
             pattern.key = Some(step.key());
