@@ -131,6 +131,9 @@ impl Push {
         Self::check(datastore, client, self.source, &query.filter, &trigger)?;
         on_change.watch.follow_query(datastore, &query);
         on_change.sync |= has_new_filter && on_change.may_sync && self.source == Source::Operational;
+        if let Trigger::OnChange { dampening, .. } = trigger {
+            self.due = self.due.min(Instant::now() + dampening);
+        }
         (self.query, self.trigger) = (query, trigger);
         Ok(())
     }
