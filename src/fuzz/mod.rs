@@ -77,6 +77,10 @@ fn xpath(input: &[u8]) {
     let root = Place::root(schema, Some(tree.clone()), None, false);
     _ = parsed.select(&root, &|_| true);
     _ = parsed.as_paths().map(|paths| paths.select(&root, &|_| true, &mut |_| Ok(())));
+    _ = parsed.judges_entries_alone(&schema.root);
+    // As state, the tree has no defaults.
+    let holds = parsed.holds(&Place::root(schema, None, Some(tree.clone()), true), &|_| true);
+    assert!(parsed.requirement(&schema.root).is_met_by(tree) || !holds.unwrap_or(false));
 }
 
 #[cfg(all(feature = "marking", feature = "metrics"))]

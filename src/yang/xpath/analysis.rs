@@ -9,9 +9,9 @@ use crate::yang::value::Form;
 use crate::yang::{Kind, Requirement, SchemaNode};
 
 /// How often a step is tried on a node of the schema. Past that, nothing more is required.
-const MAX_WORK: usize = 200_000;
+const MAX_WORK: usize = 30_000;
 /// A longer path requires nothing, which bounds the recursion.
-const MAX_STEPS: usize = 32;
+const MAX_STEPS: usize = 16;
 
 impl XPath {
     /// What a tree must hold for the expression to be true of its root.
@@ -67,8 +67,8 @@ impl Analysis {
     }
 
     fn steps(&self, steps: &[Step], context: &SchemaNode, end: End<'_>) -> Requirement {
-        let Some((step, rest)) = steps.split_first() else { return end(context) };
         self.work.update(|work| work + 1);
+        let Some((step, rest)) = steps.split_first() else { return end(context) };
         if self.work.get() > MAX_WORK || step.test == Test::Text {
             return Requirement::ALWAYS;
         }

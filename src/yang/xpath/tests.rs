@@ -237,7 +237,8 @@ fn a_requirement_is_met_wherever_its_expression_holds() {
         let xpath = XPath::parse_in(&schema, text, None).unwrap();
         (xpath.holds(&root, &|_| true).unwrap(), xpath.requirement(&schema.root).is_met_by(&tree))
     };
-    let paths = ["/c", "//l", "/c/l", "/t:c/*", "/c/descendant::k", "/c/l/k/..", "/c/nothing", "//.", "c/i"];
+    let paths =
+        ["/c", "//l", "/c/l", "/t:c/*", "/c/descendant::k", "/c/l/k/parent::*", "/c/nothing", "//*", "c/i"];
     let predicates = [
         "k=1",
         "k=4",
@@ -267,11 +268,7 @@ fn a_requirement_is_met_wherever_its_expression_holds() {
         "s>0",
     ];
     for path in paths {
-        for text in predicates
-            .iter()
-            .map(|it| format!("{}[{it}]", path.replace("//.", "//*")))
-            .chain([path.to_owned()])
-        {
+        for text in predicates.iter().map(|it| format!("{path}[{it}]")).chain([path.to_owned()]) {
             assert_ne!(verdicts(&text), (true, false), "{text}");
         }
     }
