@@ -24,8 +24,10 @@ pub(crate) struct StateChange {
     /// A container below it that is one record: if any of it changes, all of it is sent.
     pub record: Option<&'static str>,
     /// Writes below the root, as [`super::Component::state`] does. It may leave out whole entries of outermost lists.
-    pub write: Box<dyn Fn(Version, &mut Builder) + Send + Sync>,
+    pub write: Box<WriteVersion>,
 }
+
+type WriteVersion = dyn Fn(Version, &mut Builder) + Send + Sync;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Version {
