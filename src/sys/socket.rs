@@ -5,6 +5,14 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use super::check;
 
+/// Marks what the socket sends from now on. A listener passes the mark on to its connections.
+#[cfg(any(feature = "twamp", feature = "udp-notif"))]
+pub(crate) fn set_dscp(socket: &impl AsFd, dscp: u8) -> io::Result<()> {
+    let socket = socket2::SockRef::from(socket);
+    let class = u32::from(dscp) << 2;
+    if socket.local_addr()?.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
+}
+
 /// How many packets the kernel has dropped at this socket. The count wraps.
 pub(crate) fn drops(socket: &impl AsFd) -> io::Result<u32> {
     memory_counter(socket, libc::SK_MEMINFO_DROPS)

@@ -5,7 +5,6 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use libc::{IPPROTO_TCP, c_int, socklen_t};
-use socket2::SockRef;
 
 /// Of a connection that has sent nothing but its handshake.
 pub(crate) struct Info {
@@ -31,13 +30,6 @@ pub(crate) fn info(stream: &impl AsFd) -> io::Result<Info> {
 /// Lets a bind to port zero leave the port to `connect`, which can use each one for many destinations.
 pub(crate) fn defer_port(socket: &impl AsFd) -> io::Result<()> {
     turn_on(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT)
-}
-
-/// Marks what the socket sends from now on. A listener passes the mark on to its connections.
-pub(crate) fn set_dscp(socket: &impl AsFd, dscp: u8) -> io::Result<()> {
-    let socket = SockRef::from(socket);
-    let class = u32::from(dscp) << 2;
-    if socket.local_addr()?.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
 }
 
 /// Has a listener keep the headers of each SYN, for [`syn_dscp`].

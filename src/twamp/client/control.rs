@@ -18,7 +18,7 @@ use crate::engine::{
 };
 use crate::net;
 use crate::sys::scope::{Scope, ScopeId, ScopeWatch};
-use crate::sys::tcp;
+use crate::sys::socket::set_dscp;
 use crate::sys::udp::Envelope;
 use crate::twamp::channel::Channel;
 use crate::twamp::crypto::SessionKeys;
@@ -279,7 +279,7 @@ async fn connect(target: &Target) -> io::Result<(TcpStream, ScopeId)> {
     let scope = target.scope.resolve().map_err(|error| explain(error.into()))?;
     let socket = scope.socket(Domain::for_address(target.server), Type::STREAM.nonblocking(), None);
     let socket = TcpSocket::from_std_stream(socket.map_err(explain)?.into());
-    tcp::set_dscp(&socket, target.dscp)?;
+    set_dscp(&socket, target.dscp)?;
     if let Some(client) = target.client {
         socket.bind((client, 0).into()).map_err(explain)?;
     }

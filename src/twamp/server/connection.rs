@@ -14,6 +14,7 @@ use super::{Ends, Network, Policy, Refusal, Server};
 use crate::engine::FileClaim;
 use crate::sys::clock;
 use crate::sys::scope::{Instance, ScopeWatch};
+use crate::sys::socket::set_dscp;
 use crate::sys::tcp;
 use crate::twamp::channel::Channel;
 use crate::twamp::crypto::SessionKeys;
@@ -94,7 +95,7 @@ impl ConnectionSlot {
         let file = server.services.engine.claim_file().map_err(Refusal::from)?;
 
         let dscp = policy.dscp.or(tcp::syn_dscp(stream)).unwrap_or(0);
-        tcp::set_dscp(stream, dscp)?;
+        set_dscp(stream, dscp)?;
         let (challenge, salt) = rand::random();
         let greeting = Greeting { modes: policy.modes, challenge, salt, count: 1 << policy.count_exponent };
         let max_count_exponent = policy.max_count_exponent;

@@ -14,6 +14,7 @@ use tokio::time::sleep;
 use super::{Network, Policy, Server, connection};
 use crate::engine::{BindError, Endpoint, FileClaim};
 use crate::sys::scope::{Instance, ScopeId, ScopeWatch};
+use crate::sys::socket::set_dscp;
 use crate::sys::tcp;
 
 const BACKLOG: i32 = 1024;
@@ -162,5 +163,5 @@ async fn run(server: Arc<Server>, endpoint: Endpoint, slot: SocketSlot) {
 /// Linux takes a listener in the default instance for the rival of those in VRFs, unless all of them allow that.
 fn follow(socket: &socket2::Socket, policy: &Policy) -> io::Result<()> {
     socket.set_reuse_port(policy.instances.len() > 1 && policy.instances.contains(&Instance::default()))?;
-    tcp::set_dscp(socket, policy.dscp.unwrap_or(0))
+    set_dscp(socket, policy.dscp.unwrap_or(0))
 }
