@@ -29,8 +29,11 @@ fn build() -> Result<(), Box<dyn Error>> {
         let stem = Path::new(&file).file_stem().unwrap_or_default().to_string_lossy();
         let (name, revision) =
             stem.split_once('@').ok_or(format!("{file} is not called NAME@REVISION.yang"))?;
-        let deflated = miniz_oxide::deflate::compress_to_vec(text.as_bytes(), 9);
-        writeln!(list, "({name:?}, {revision:?}, b\"{}\"),", deflated.escape_ascii())?;
+        if policy::ONLY_WITH.iter().all(|(feature, modules)| has_feature(feature) || !modules.contains(&name))
+        {
+            let deflated = miniz_oxide::deflate::compress_to_vec(text.as_bytes(), 9);
+            writeln!(list, "({name:?}, {revision:?}, b\"{}\"),", deflated.escape_ascii())?;
+        }
         sources.push(model::Source { text, file });
     }
     fs::write(out.join("embedded.rs"), list + "]")?;

@@ -33,7 +33,6 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-subscribed-notifications:modify-subscription/stream-xpath-filter", ATTACHMENT),
     ("/ietf-netconf:copy-config/with-defaults", "it has no effect on a datastore (RFC 6243, Section 4.5.1)"),
     ("/ietf-netconf:delete-config/target", "the features leave one value"),
-    ("/ietf-subscribed-notifications:subscriptions", "a commit of it is refused"),
 ];
 
 const ATTACHMENT: &str = "the request's own XML is read, by `Parameters::take`; the tree has only a stand-in";
@@ -56,11 +55,27 @@ pub const FEATURES: &[(&str, &[&str])] = &[
     ),
     ("ietf-netconf-nmda", &["origin", "with-defaults"]),
     ("ietf-stamp", &["session-sender", "session-reflector", "stamp-security"]),
-    ("ietf-subscribed-notifications", &["encode-json", "encode-xml", "replay", "subtree", "xpath"]),
+    (
+        "ietf-subscribed-notifications",
+        &["configured", "encode-json", "encode-xml", "replay", "subtree", "xpath"],
+    ),
     ("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
+    ("ietf-udp-client", &["local-binding"]),
     ("ietf-yang-push", &["on-change"]),
     ("ippmd-stamp", &["kernel-reflector"]),
 ];
+
+/// Modules that are embedded only in a build with that Cargo feature. They have their accessors in every build.
+pub const ONLY_WITH: &[(&str, &[&str])] = &[(
+    "udp-notif",
+    &[
+        "ietf-subscribed-notif-receivers",
+        "ietf-udp-client",
+        "ietf-udp-notif-transport",
+        "ippmd-udp-notif",
+        "ippmd-udp-notif-deviations",
+    ],
+)];
 
 /// Modules that are embedded only because another imports them. Their data nodes have no accessors.
 pub const IMPORTED_ONLY: &[&str] = &["ietf-interfaces", "ietf-ip", "ietf-network-instance"];

@@ -24,7 +24,9 @@ STANDARD_YANG = [
     Path(folder).resolve()
     for folder in (os.environ.get("IPPMD_PUBLISHED_YANG") or str(ROOT / "schemas")).split(os.pathsep)
 ]
-STANDARD_YANG_OPTIONS = [argument for folder in STANDARD_YANG for argument in ("--path", folder)]
+STANDARD_YANG_OPTIONS = [
+    argument for folder in [*STANDARD_YANG, ROOT / "tests/stand_ins"] for argument in ("--path", folder)
+]
 USER = "admin"
 # Seconds to wait for anything. Long enough for a loaded machine; a passing test never uses it up.
 PATIENCE = 60

@@ -70,6 +70,8 @@ reflector-ip=127.0.0.1 reflector-udp-port={loopback.reflector_port}
     # yangcli cannot parse RFC 8639's module, which restricts a derived leafref as YANG 1.1 allows.
     unparsed = {"ietf-subscribed-notifications", "ietf-yang-push", "ippmd-subscription-deviations"}
     unparsed |= {"ietf-notification-capabilities", "ietf-restconf-subscribed-notifications"}
+    unparsed |= {"ietf-subscribed-notif-receivers", "ietf-udp-notif-transport"}
+    unparsed |= {"ippmd-udp-notif", "ippmd-udp-notif-deviations"}
     # Nor RFC 8632's, which has a notification inside a list.
     unparsed |= {"ietf-alarms", "ippmd-alarms", "ippmd-alarms-deviations"}
     # Nor any module that augments a list with an action (RFC 7950, Section 7.17).

@@ -23,7 +23,8 @@
         feature = "metrics",
         feature = "prometheus",
         feature = "status-page",
-        feature = "trace"
+        feature = "trace",
+        feature = "udp-notif"
     )),
     allow(dead_code, unused_imports)
 )]
@@ -85,6 +86,8 @@ mod time;
 mod trace;
 #[cfg(feature = "twamp")]
 mod twamp;
+#[cfg(feature = "udp-notif")]
+mod udp_notif;
 mod vitals;
 mod web;
 #[allow(unsafe_code)]

@@ -21,6 +21,10 @@ use yang2::schema::{SchemaModule, SchemaOutputFormat, SchemaPrinterFlags};
 /// Statements that are meant for people.
 const PROSE: [&str; 4] = ["contact", "description", "organization", "reference"];
 
+/// What `schemas/` leaves out: the content of a container whose feature is off, which takes a dozen more modules.
+const LEFT_OUT: [&str; 3] =
+    ["> import ietf-tls-client", "> container dtls > uses", "> container dtls > container"];
+
 /// What one module defines, as one line for each fact.
 struct Interface {
     module: String,
@@ -45,7 +49,8 @@ impl Interface {
 
     fn of(module: &SchemaModule) -> Self {
         let source = module.print_string(SchemaOutputFormat::YANG, SchemaPrinterFlags::empty()).unwrap();
-        let facts = [statements(&print_compiled(module)), statements(&source)].concat();
+        let mut facts = [statements(&print_compiled(module)), statements(&source)].concat();
+        facts.retain(|fact| !LEFT_OUT.iter().any(|part| fact.contains(part)));
         Self { module: module.name().to_owned(), facts }
     }
 
@@ -179,7 +184,8 @@ fn our_modules_are_the_published_interfaces() {
             "skipped: IPPMD_PUBLISHED_YANG does not name a folder of published modules to compare with";
         return writeln!(io::stderr(), "{reason}").unwrap();
     };
-    let published: Vec<_> = env::split_paths(&published).collect();
+    let published: Vec<_> =
+        env::split_paths(&published).chain([schemas().join("../tests/stand_ins")]).collect();
     let differences = differences(&Interface::compile_all(&[schemas()]), &published);
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

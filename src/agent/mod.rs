@@ -211,6 +211,11 @@ impl Core {
         });
         #[cfg(feature = "restconf")]
         components.extend(restconf.clone().map(|restconf| restconf as _));
+        #[cfg(feature = "udp-notif")]
+        components.extend(publisher.map(|publisher| {
+            let any_host = crate::net::Targets::new(Default::default(), settings.resolver.clone());
+            Arc::new(crate::udp_notif::UdpNotif::new(publisher, any_host)) as _
+        }));
         let mut systems = systems::start(settings, &datastore, &mut extensions)?;
         components.append(&mut systems.components);
         components
@@ -259,6 +264,8 @@ fn management_modules(has_startup: bool) -> Vec<ImplementedModule> {
     [
         &netconf::modules(has_startup)[..],
         subscriptions::MODULES,
+        #[cfg(feature = "udp-notif")]
+        crate::udp_notif::MODULES,
         #[cfg(feature = "restconf")]
         crate::restconf::MODULES,
     ]

@@ -104,5 +104,14 @@ pub(super) fn check(schema: &Schema, configuration: &Node) -> Result<(), yang::E
         crate::marking::check,
     ];
     crate::subscriptions::check(schema, configuration)?;
+    #[cfg(feature = "udp-notif")]
+    {
+        let subtrees = [alarms::NOTIFIABLE, results::NOTIFIABLE].concat();
+        crate::udp_notif::check(
+            schema,
+            &crate::datastore::Notifiable::new(schema, subtrees.into_iter()),
+            configuration,
+        )?;
+    }
     checks.iter().try_for_each(|check| check(configuration))
 }

@@ -42,6 +42,7 @@ use listener::Listener;
 pub(crate) use listener::Status;
 #[cfg(feature = "lmap")]
 pub(crate) use matching::parse_pattern;
+pub(crate) use state::NOTIFIABLE;
 use storage::Storage;
 use table::Table;
 pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};

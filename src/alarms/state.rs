@@ -13,7 +13,7 @@ use crate::yang::model::ietf_alarms::{self, ALARMS};
 use crate::yang::{Builder, Key, Path, Schema, Step};
 
 /// What [`announce`] tells of.
-pub(super) const NOTIFIABLE: &[&[&str]] =
+pub(crate) const NOTIFIABLE: &[&[&str]] =
     &[&[ALARMS, alarms::SUMMARY], &[ALARMS, alarms::ALARM_LIST], &[ALARMS, alarms::SHELVED_ALARMS]];
 
 /// The resource of the agent's own alarms.

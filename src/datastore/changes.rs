@@ -77,7 +77,7 @@ impl StateChange {
 
 impl Notifiable {
     /// Each subtree is given by the names on the way to it, with no list among them.
-    pub(super) fn new<'n>(schema: &Schema, subtrees: impl Iterator<Item = &'n [&'n str]>) -> Self {
+    pub fn new<'n>(schema: &Schema, subtrees: impl Iterator<Item = &'n [&'n str]>) -> Self {
         let mut all = Self::default();
         for path in subtrees.filter_map(|names| Path::to_entry(schema, names, &[])) {
             all.add(&path);

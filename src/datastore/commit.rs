@@ -112,6 +112,8 @@ impl Datastore {
             }
         });
         self.announce(Store::Running, &before, after, client);
+        #[cfg(feature = "udp-notif")]
+        self.components().iter().for_each(|component| component.committed());
     }
 
     /// Logs a commit, and sends `netconf-config-change` (RFC 6470) if it changed anything.

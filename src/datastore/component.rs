@@ -20,6 +20,10 @@ pub(crate) trait Component: Send + Sync {
     /// it, so what cannot be undone waits for a change that is.
     fn applied(&self, _is_final: bool) {}
 
+    /// Called once readers see the change that was applied last, and its access rules. At start-up `ready` stands for it.
+    #[cfg(feature = "udp-notif")]
+    fn committed(&self) {}
+
     /// Adds its state below the root. Every read calls this, so whatever is long must be a lazy list.
     fn state(&self, root: &mut Builder);
 

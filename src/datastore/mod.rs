@@ -130,6 +130,8 @@ pub(crate) struct Client {
     pub address: Option<IpAddr>,
     /// Whether the system knows it as root or as the agent's own account, which makes it an administrator.
     pub is_owner: bool,
+    /// Whether it is the receiver of a configured subscription. That needs no account, and never gets a secret.
+    pub is_receiver: bool,
 }
 
 impl Datastore {
@@ -283,12 +285,12 @@ impl Datastore {
     }
 
     fn access_in(&self, view: &View, client: &Client) -> Access {
-        let role = if client.is_owner {
-            Some(Role { administrator: true, groups: Vec::new() })
+        let role = if client.is_owner || client.is_receiver {
+            Some(Role { administrator: client.is_owner, groups: Vec::new() })
         } else {
             self.users.role(&client.user)
         };
-        Access::new(&view.policy, &client.user, role, &self.denials, self.components())
+        Access::new(&view.policy, client, role, &self.denials, self.components())
     }
 
     fn components(&self) -> Arc<[Arc<dyn Component>]> {
@@ -343,6 +345,11 @@ impl Store {
 }
 
 impl Client {
+    #[cfg(feature = "udp-notif")]
+    pub fn receiver(name: &str) -> Self {
+        Self { session: 0, user: name.to_owned(), address: None, is_owner: false, is_receiver: true }
+    }
+
     pub fn describe(&self, event: &mut common_session_parms::Writer) {
         event.username(&self.user).session_id(self.session).source_host(self.address);
     }

@@ -190,6 +190,19 @@ impl Notifier {
         wait(&log.background);
     }
 
+    /// Of the event that will be published next.
+    #[cfg(feature = "udp-notif")]
+    pub fn next_number(&self) -> u64 {
+        self.0.recent.lock().next_number
+    }
+
+    /// Of an event that is in the replay log.
+    #[cfg(feature = "udp-notif")]
+    pub fn time_of(&self, number: u64) -> Option<DateTime<Utc>> {
+        let record = self.0.log.as_ref()?.lock().ok()?.next_from(number).ok()??;
+        (record.number == number).then_some(record.time)
+    }
+
     pub fn replay(&self) -> Option<Replay> {
         self.0.recent.lock().replay
     }

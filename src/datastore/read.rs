@@ -157,11 +157,7 @@ impl Datastore {
 
     /// The datastore that an identity of `ietf-datastores` names, if the agent has it.
     pub fn source(&self, identity: &str) -> Option<Source> {
-        match identity.strip_prefix("ietf-datastores:")? {
-            "intended" => Some(Source::Intended),
-            "operational" => Some(Source::Operational),
-            name => self.stores().iter().find(|store| store.name() == name).copied().map(Source::Config),
-        }
+        Source::named(identity, self.stores())
     }
 }
 
@@ -173,6 +169,15 @@ impl Query {
 }
 
 impl Source {
+    /// What an identity of `ietf-datastores` names in an agent that has these `stores`.
+    pub fn named(identity: &str, stores: &[Store]) -> Option<Self> {
+        match identity.strip_prefix("ietf-datastores:")? {
+            "intended" => Some(Self::Intended),
+            "operational" => Some(Self::Operational),
+            name => stores.iter().find(|store| store.name() == name).copied().map(Self::Config),
+        }
+    }
+
     /// Where its configuration comes from.
     pub(super) fn store(self) -> Store {
         if let Self::Config(store) = self { store } else { Store::Running }

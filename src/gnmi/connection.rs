@@ -112,7 +112,7 @@ impl Connection {
         };
         drop(head);
         let address = Some(self.login.caller.address.ip());
-        let client = Client { session: 0, user, address, is_owner: false };
+        let client = Client { session: 0, user, address, is_owner: false, is_receiver: false };
         let call = Call::new(self.server.clone(), client, input, output);
         let (running, ended) = oneshot::channel::<()>();
         let spawned = threads::spawn_request("gnmi", move || {

@@ -12,7 +12,8 @@ use crate::datastore::{Client, Datastore};
 
 /// The first byte chooses the RPC, and the rest is a message, or for `f` a stream of them.
 pub(crate) fn request(datastore: &Datastore, input: &[u8]) {
-    let client = &Client { session: 0, user: "fuzzer".into(), address: None, is_owner: true };
+    let client =
+        &Client { session: 0, user: "fuzzer".into(), address: None, is_owner: true, is_receiver: false };
     let memory = &datastore.budget.reservation(Purpose::Request);
     let context = Context { datastore, client, memory };
     let get = |request| {

@@ -163,6 +163,7 @@ impl ServerState {
                 user: peer.user.clone(),
                 address: peer.address,
                 is_owner: peer.is_owner,
+                is_receiver: false,
             },
             transport: peer.transport,
             login_time: Utc::now(),

@@ -61,6 +61,7 @@ impl Connection {
                     user,
                     address: Some(self.login.caller.address.ip()),
                     is_owner: false,
+                    is_receiver: false,
                 };
                 Exchange::run(self.server.clone(), client, head, body)
                     .await

@@ -62,6 +62,7 @@ pub(crate) use monitor::Snapshot;
 pub(crate) use objectives::Subject;
 pub(crate) use probes::{Record, SessionParameters, Timing};
 pub(crate) use recorder::Observer;
+pub(crate) use registry::NOTIFIABLE;
 pub(crate) use registry::{MODULES, Results, check};
 pub(crate) use series::{Series, from_record};
 pub(crate) use status::{Fault, Health, Status};

@@ -269,6 +269,9 @@ impl Results {
     }
 }
 
+/// The state whose changes are announced.
+pub(crate) const NOTIFIABLE: &[&[&str]] = &[&[model::ippmd_results::TESTS]];
+
 impl Component for Results {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
         if Reporting::of(&change.before) == Reporting::of(&change.after) {
@@ -310,7 +313,7 @@ impl Component for Results {
     }
 
     fn notifiable(&self) -> &'static [&'static [&'static str]] {
-        &[&[model::ippmd_results::TESTS]]
+        NOTIFIABLE
     }
 
     fn invoke(&self, call: &Call<'_>, output: &mut Builder) -> Option<Result<(), Error>> {

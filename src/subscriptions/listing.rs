@@ -1,4 +1,4 @@
-//! The dynamic subscriptions of all subscribers, as `/subscriptions` lists them (RFC 8639, Section 2.8).
+//! The subscriptions of all subscribers, as `/subscriptions` lists them (RFC 8639, Section 2.8).
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::yang::model::ietf_subscribed_notifications::subscriptions::subscripti
 use crate::yang::{Builder, Error, Key};
 
 /// RFC 8639, Section 6, leaves the lower half of the ids to configured subscriptions.
-const FIRST_ID: u32 = 1 << 31;
+pub(super) const FIRST_ID: u32 = 1 << 31;
 /// For a NETCONF session, or for a user of a protocol without sessions.
 const MAX_PER_SUBSCRIBER: usize = 64;
 
@@ -29,6 +29,8 @@ pub(super) struct Listings(Arc<Mutex<Table>>);
 struct Table {
     listings: BTreeMap<u32, Arc<Listing>>,
     count: u32,
+    #[cfg(feature = "udp-notif")]
+    configured: BTreeMap<u32, Arc<super::configured::Entry>>,
 }
 
 pub(super) struct Listing {
@@ -76,12 +78,33 @@ impl Listings {
 
     pub fn state(&self, root: &mut Builder) {
         let (listed, found) = (self.clone(), self.clone());
-        let keys = move || listed.0.lock().listings.keys().map(Key::new).collect();
+        let keys = move || {
+            let table = listed.0.lock();
+            let ids = table.listings.keys();
+            #[cfg(feature = "udp-notif")]
+            let ids = ids.chain(table.configured.keys());
+            ids.map(Key::new).collect()
+        };
         ietf_subscribed_notifications::Writer::of(root).subscriptions(|all| {
             all.lazy_subscription(keys, move |key, entry| {
+                #[cfg(feature = "udp-notif")]
+                if let Some(configured) =
+                    key.parse().and_then(|id| found.0.lock().configured.get(&id).cloned())
+                {
+                    configured.state(entry);
+                    return true;
+                }
                 key.parse().and_then(|id| found.get(id)).map(|listing| listing.state(entry)).is_some()
             });
         });
+    }
+}
+
+#[cfg(feature = "udp-notif")]
+impl super::Publisher {
+    /// Replaces the configured subscriptions in the list.
+    pub fn list_configured(&self, entries: BTreeMap<u32, Arc<super::configured::Entry>>) {
+        self.listings.0.lock().configured = entries;
     }
 }
 

@@ -5,6 +5,8 @@
 //! that is slow or dead holds up nothing else. A transport with messages of its own reads a [`Feed`] or a [`Push`].
 
 mod capabilities;
+#[cfg(feature = "udp-notif")]
+pub(crate) mod configured;
 mod dynamic;
 mod feed;
 mod filters;
@@ -37,7 +39,9 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
     ImplementedModule::new(
         model::ietf_subscribed_notifications::MODULE.name,
         &[
-            #[cfg(feature = "restconf")]
+            #[cfg(feature = "udp-notif")]
+            "configured",
+            #[cfg(any(feature = "restconf", feature = "udp-notif"))]
             "encode-json",
             "encode-xml",
             "replay",

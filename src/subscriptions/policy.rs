@@ -268,6 +268,6 @@ pub(crate) fn time(name: &str, text: Option<&str>) -> Result<Option<DateTime<Utc
     text.map(parse).transpose()
 }
 
-fn invalid(message: impl Into<String>) -> Error {
+pub(crate) fn invalid(message: impl Into<String>) -> Error {
     Error::new(Tag::InvalidValue, message)
 }

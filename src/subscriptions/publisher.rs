@@ -29,7 +29,8 @@ pub(crate) fn check(schema: &Schema, configuration: &Node) -> Result<(), Error> 
 
 /// Without the feature `configured`, the list of subscriptions is only for reading (RFC 8639, Section 2.8).
 fn refuse_configured(configuration: &Node) -> Result<(), Error> {
-    let Some(configured) = configuration.child(ietf_subscribed_notifications::SUBSCRIPTIONS) else {
+    let configured = configuration.child(ietf_subscribed_notifications::SUBSCRIPTIONS);
+    let Some(configured) = configured.filter(|_| !cfg!(feature = "udp-notif")) else {
         return Ok(());
     };
     let message = "subscriptions cannot be configured; use establish-subscription";

@@ -7,9 +7,9 @@ use chrono::{DateTime, Utc};
 use super::patch::{Patch, Pending};
 use super::refusal::Reason;
 use crate::budget::Reservation;
-use crate::datastore::{Client, Datastore, Filter, Query, Source, Waker, Watch};
+use crate::datastore::{Client, Datastore, Filter, Notifiable, Query, Source, Waker, Watch};
 use crate::yang::model::ietf_yang_push::ChangeType;
-use crate::yang::{Error, Node};
+use crate::yang::{Error, Node, Schema};
 
 /// The changes that are looked at in one call, if none of them makes an update.
 const MAX_UNSENT: usize = 256;
@@ -92,23 +92,34 @@ impl Push {
         filter: &Filter,
         trigger: &Trigger,
     ) -> Result<(), Error> {
+        Self::check_on_change(&datastore.schema, datastore.notifiable(), source, filter, trigger)?;
+        datastore.check_filter(client, source, filter)
+    }
+
+    /// The part of that which depends on no data.
+    pub(super) fn check_on_change(
+        schema: &Schema,
+        notifiable: &Notifiable,
+        source: Source,
+        filter: &Filter,
+        trigger: &Trigger,
+    ) -> Result<(), Error> {
         if source == Source::Operational && matches!(trigger, Trigger::OnChange { .. }) {
-            let notifiable = datastore.notifiable();
-            if !filter.requirement(&datastore.schema).may_be_met_with(&|node| notifiable.has(node)) {
+            if !filter.requirement(schema).may_be_met_with(&|node| notifiable.has(node)) {
                 let state: Vec<_> = notifiable.subtrees.iter().map(ToString::to_string).collect();
                 return Err(Reason::OnChangeUnsupported.error(format!(
                     "the filter selects nothing that has on-change, which is configuration and {}; subscribe periodically",
                     state.join(", ")
                 )));
             }
-            if !filter.judges_entries_alone(&datastore.schema) {
+            if !filter.judges_entries_alone(schema) {
                 return Err(Reason::OnChangeUnsupported.error(
                     "on-change in the operational datastore takes a filter that leads down the tree, \
                      and tests only what is inside a list entry",
                 ));
             }
         }
-        datastore.check_filter(client, source, filter)
+        Ok(())
     }
 
     /// Goes on with another filter, and a trigger of the same kind.

@@ -299,7 +299,7 @@ fn send_update(
     sent.inspect_err(|_| push.repeat()).map(|()| true)
 }
 
-fn terminated(root: &mut Builder, id: u32, reason: &str) {
+pub(super) fn terminated(root: &mut Builder, id: u32, reason: &str) {
     ietf_subscribed_notifications::Writer::of(root)
         .subscription_terminated(|event| _ = event.id(id).reason(reason));
 }

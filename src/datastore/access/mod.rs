@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub(super) use policy::Policy;
 use policy::{Right, Rule};
 
-use super::Component;
+use super::{Client, Component};
 use crate::auth::Role;
 use crate::yang::model::ietf_netconf_acm;
 use crate::yang::{
@@ -21,6 +21,8 @@ use crate::yang::{
 /// One user's rights at one moment.
 pub(crate) struct Access {
     level: Level,
+    /// Whatever the level, it has no right to a node that is denied by default.
+    withholds_secrets: bool,
     denials: Arc<Denials>,
     components: Arc<[Arc<dyn Component>]>,
 }
@@ -42,7 +44,7 @@ impl Access {
     /// `role` is `None` for a user who has been removed from the settings.
     pub(super) fn new(
         policy: &Arc<Policy>,
-        user: &str,
+        client: &Client,
         role: Option<Role>,
         denials: &Arc<Denials>,
         components: Arc<[Arc<dyn Component>]>,
@@ -51,13 +53,25 @@ impl Access {
             None => Level::Denied,
             Some(role) if role.administrator || !policy.enabled => Level::Unrestricted,
             Some(_) if policy.incomplete => Level::Denied,
-            Some(role) => Level::ByRules(policy.clone(), policy.rules_for(user, &role.groups)),
+            Some(role) => Level::ByRules(policy.clone(), policy.rules_for(&client.user, &role.groups)),
         };
-        Self { level, denials: denials.clone(), components }
+        Self { level, withholds_secrets: client.is_receiver, denials: denials.clone(), components }
     }
 
     pub fn is_unrestricted(&self) -> bool {
-        matches!(self.level, Level::Unrestricted)
+        matches!(self.level, Level::Unrestricted) && !self.withholds_secrets
+    }
+
+    /// The cause, if there is nothing at all that the user may read.
+    #[cfg(feature = "udp-notif")]
+    pub fn why_nothing_is_readable(&self) -> Option<&'static str> {
+        match &self.level {
+            Level::Unrestricted => None,
+            Level::Denied => Some("some stored rules could not be read"),
+            Level::ByRules(policy, rules) => (!policy.permits_read
+                && !rules.iter().any(|rule| rule.permits_reading()))
+            .then_some("read-default is deny, and no group of that user has a rule that permits reading"),
+        }
     }
 
     /// False if the two may differ in anything.
@@ -197,6 +211,7 @@ impl Access {
 
     fn permits(&self, right: Right, path: &[Step]) -> bool {
         match (&self.level, path.last()) {
+            (_, Some(step)) if self.withholds_secrets && step.schema.deny_all => false,
             (Level::Unrestricted, _) | (_, None) => true,
             (Level::Denied, _) => false,
             (Level::ByRules(policy, rules), Some(step)) => {

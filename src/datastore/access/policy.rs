@@ -11,7 +11,7 @@ pub(in crate::datastore) struct Policy {
     pub(super) enabled: bool,
     /// Some stored rules could not be read, so nobody but an administrator gets anything.
     pub(super) incomplete: bool,
-    permits_read: bool,
+    pub(super) permits_read: bool,
     permits_write: bool,
     permits_execute: bool,
     external_groups: bool,
@@ -126,6 +126,11 @@ impl Rule {
                 .collect(),
             permits: rule.action() == ActionType::Permit,
         }
+    }
+
+    #[cfg(feature = "udp-notif")]
+    pub fn permits_reading(&self) -> bool {
+        self.permits && self.rights.contains(&Right::Read)
     }
 
     /// RFC 8341, Sections 3.4.4 to 3.4.6. A path of one step may be that of an RPC or a notification.
