@@ -90,7 +90,7 @@ def test_a_collector_that_starts_late_is_told_of_its_subscriptions(start_agent):
 
 
 def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_agent):
-    session = start_agent(settings="datastore.replay-events = 0\nmanagement.memory-mib = 8").connect()
+    session = start_agent(settings="datastore.replay-events = 0\nmanagement.memory-mib = 16").connect()
     with collecting() as slow, collecting() as quick:
 
         def instances(rate):
@@ -98,14 +98,14 @@ def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_agent):
             to_slow = instance(slow.port, ours("max-rate", rate), name="a-slow", **sizes)
             return [to_slow, instance(quick.port, ours("max-rate", 20_000), name="quick", **sizes)]
 
-        more = [subscription(number, CHANGES, to=["a-slow"]) for number in (2, 3, 4)]
+        more = [subscription(number, CHANGES, to=["a-slow"]) for number in range(2, 14)]
         both = subscription(1, CHANGES, to=["a-slow", "quick"])
         commit(session, chains("first"), subscriptions(both, *more, instances=instances(10)))
         quick.expect("subscription-started")
-        # An event names each key. Four copies of the first fill the queue, and two more events outgrow the stream.
-        for number in range(4):
-            commit(session, chains(*(f"{number}-{index}-<![CDATA[{'&' * 15_000}]]>" for index in range(40))))
-            while f"'{number}-39-" not in str(quick.until("netconf-config-change").content):
+        # An event names each key. Copies of the first fill the queue, and the others outgrow the stream.
+        for number in range(5):
+            commit(session, chains(*(f"{number}-{index}-<![CDATA[{'&' * 15_000}]]>" for index in range(25))))
+            while f"'{number}-24-" not in str(quick.until("netconf-config-change").content):
                 pass
         commit(session, subscriptions(instances=instances(10_000)))
         assert slow.until("subscription-suspended").content["reason"].endswith("unsupportable-volume")
