@@ -19,8 +19,6 @@ pub(crate) struct Patch {
     pub operation: ChangeType,
     pub target: Path,
     pub value: Option<Node>,
-    /// For a record that is replaced whole, what it was.
-    pub replaced: Option<Node>,
     /// For `insert` and `move`, the entry that this one is to follow; `None` puts it first.
     pub after: Option<Path>,
 }
@@ -39,7 +37,6 @@ struct Change {
     number: usize,
     operation: ChangeType,
     target: Path,
-    replaced: Option<Node>,
 }
 
 /// Some changes found no room.
@@ -68,7 +65,7 @@ impl Pending {
     ) -> Result<(), Full> {
         let mut outcome = Ok(());
         let mut reordered = Vec::<Path>::new();
-        for_each_change(selections, &mut |operation, target, replaced| {
+        for_each_change(selections, &mut |operation, target| {
             let value = selections.after.find(target).filter(|_| !is_whole);
             if let (false, Some((step, parent))) = (is_whole, target.split_last()) {
                 let list: Path = parent.iter().cloned().chain([Step::any(&step.schema)]).collect();
@@ -80,7 +77,7 @@ impl Pending {
                 self.put_value(target, value);
             }
             if !excluded.contains(&operation) {
-                let noted = self.note(operation, target, replaced, value.map_or(0, cost::of_tree));
+                let noted = self.note(operation, target, value.map_or(0, cost::of_tree));
                 outcome = std::mem::replace(&mut outcome, Ok(())).and(noted);
             }
         });
@@ -106,7 +103,7 @@ impl Pending {
         let is_placed = |path: &Path| path.last().is_some_and(|step| is_ordered(&step.schema));
         // An entry is placed after its predecessor, so that one must be placed first.
         sent.sort_by_cached_key(|it| (values.rank(&it.target).filter(|_| is_placed(&it.target)), it.number));
-        let patch = |Change { operation, target, replaced, .. }: &Change| {
+        let patch = |Change { operation, target, .. }: &Change| {
             let has_value = !matches!(operation, ChangeType::Delete | ChangeType::Move);
             let beside =
                 |entry| target[..target.len() - 1].iter().cloned().chain([Step::to(entry)]).collect();
@@ -114,20 +111,13 @@ impl Pending {
                 operation: *operation,
                 target: target.clone(),
                 value: values.find(target).filter(|_| has_value).cloned(),
-                replaced: replaced.clone(),
                 after: values.preceding(target).filter(|_| is_placed(target)).map(beside),
             }
         };
         (sent.into_iter().map(patch).collect(), memory)
     }
 
-    fn note(
-        &mut self,
-        operation: ChangeType,
-        target: &Path,
-        replaced: Option<&Node>,
-        value_bytes: usize,
-    ) -> Result<(), Full> {
+    fn note(&mut self, operation: ChangeType, target: &Path, value_bytes: usize) -> Result<(), Full> {
         let name = target.to_string();
         let bytes = EDIT_BYTES + NAME_COPIES * name.len() + value_bytes;
         if !self.changes.contains_key(&name)
@@ -136,8 +126,7 @@ impl Pending {
             return Err(Full);
         }
         self.count += 1;
-        let new =
-            || Change { number: self.count, operation, target: target.clone(), replaced: replaced.cloned() };
+        let new = || Change { number: self.count, operation, target: target.clone() };
         let change = self.changes.entry(name).or_insert_with(new);
         // To the subscriber, a new node is still new after it has changed or moved.
         if !matches!(
@@ -171,16 +160,16 @@ fn is_ordered(list: &SchemaNode) -> bool {
     list.user_ordered && list.config
 }
 
-/// `visit` gets the kind of change, its target, and the old value of a record.
-fn for_each_change(selections: &Selections, visit: &mut dyn FnMut(ChangeType, &Path, Option<&Node>)) {
+/// `visit` gets the kind of change and its target.
+fn for_each_change(selections: &Selections, visit: &mut dyn FnMut(ChangeType, &Path)) {
     let (mut before, mut after) = (selections.before.clone(), selections.after.clone());
     // The record of a new entry comes with that.
     let record = selections.record.as_ref().filter(|path| before.find(&path[..path.len() - 1]).is_some());
     if let Some(path) = record {
         match before.find(path) {
             old if old == after.find(path) => {}
-            None => visit(ChangeType::Create, path, None),
-            old => visit(ChangeType::Replace, path, old),
+            None => visit(ChangeType::Create, path),
+            Some(_) => visit(ChangeType::Replace, path),
         }
         before.delete(path);
         after.delete(path);
@@ -194,6 +183,6 @@ fn for_each_change(selections: &Selections, visit: &mut dyn FnMut(ChangeType, &P
             Difference::Moved if path.last().is_some_and(|step| is_ordered(&step.schema)) => ChangeType::Move,
             Difference::Moved => return,
         };
-        visit(operation, path, None);
+        visit(operation, path);
     });
 }
