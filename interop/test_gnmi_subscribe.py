@@ -194,12 +194,12 @@ def test_pygnmi_creates_a_test_and_hears_of_its_health_within_a_second(target, s
 
 def test_a_client_that_misses_changes_is_told(target):
     target.admin.set(
-        update=[("lab/step", [{"name": str(number), "note": "x" * 5000} for number in range(1000)])]
+        update=[("lab/step", [{"name": str(number), "note": "x" * 5000} for number in range(100)])]
     )
     stalled = target.subscribe(on_change("lab"), stub=gNMIStub(target.channel(USER, NARROW_WINDOW)))
     assert stalled.next()
     for number in range(70):
-        target.admin.set(update=[("nacm/groups/group[name=g]/user-name", [str(number)])])
+        target.admin.set(update=[("lab/mtu", 100 + number)])
     with refused("DATA_LOSS", "subscribe again"):
         list(stalled.call)
 
