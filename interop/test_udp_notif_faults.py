@@ -89,8 +89,9 @@ def test_a_collector_that_starts_late_is_told_of_its_subscriptions(start_agent):
         assert samples(agent)['ippmd_receiver_up{receiver_instance="noc"}'] == "1"
 
 
-def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_agent):
-    session = start_agent(settings="datastore.replay-events = 0\nmanagement.memory-mib = 16").connect()
+def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_restconf):
+    agent, curl = start_restconf("[datastore]\nreplay-events = 0\n[management]\nmemory-mib = 16")
+    session = agent.connect()
     with collecting() as slow, collecting() as quick:
 
         def instances(rate):
@@ -104,7 +105,9 @@ def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_agent):
         quick.expect("subscription-started")
         # An event names each key. Copies of the first fill the queue, and the others outgrow the stream.
         for number in range(5):
-            commit(session, chains(*(f"{number}-{index}-<![CDATA[{'&' * 15_000}]]>" for index in range(25))))
+            entries = [{"name": f"{number}-{index}-{'&' * 15_000}"} for index in range(25)]
+            # ncclient would take seconds over so much.
+            assert curl("PATCH", f"data{CHAINS}", {CHAINS[1:]: {"key-chain": entries}}).status == 204
             while f"'{number}-24-" not in str(quick.until("netconf-config-change").content):
                 pass
         commit(session, subscriptions(instances=instances(10_000)))
