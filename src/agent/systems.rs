@@ -53,7 +53,7 @@ pub(super) fn start(
         std::mem::take(&mut extensions.observers),
         cfg_select! { feature = "prometheus" => settings.prometheus.delay_bounds(), _ => Vec::new() },
     )?);
-    #[cfg(feature = "targets")]
+    #[cfg(any(feature = "checks", feature = "trace"))]
     let targets = Arc::new(crate::net::Targets::new(settings.targets.clone(), settings.resolver.clone()));
     let components: Vec<Arc<dyn Component>> = vec![
         alarms.clone(),
