@@ -1,6 +1,7 @@
 """Dynamic subscriptions over RESTCONF (RFC 8650), and on-change in the operational datastore."""
 
 import json
+import signal
 from contextlib import contextmanager
 from urllib.parse import unquote
 
@@ -246,6 +247,28 @@ def test_a_user_is_pushed_only_the_health_and_alarms_of_readable_tests(start_res
         assert admin("DELETE", "data/ietf-netconf-acm:nacm/rule-list=noc").status == 204
         whole = next(content for name, content in events if name == "push-update")
         assert len(whole["datastore-contents"]["ietf-alarms:alarms"]["alarm-list"]["alarm"]) == 2
+
+
+def test_a_change_of_groups_by_a_reload_is_followed(start_restconf, authority):
+    agent, admin = start_restconf("[users.ops]\ngroups = ['noc']")
+    rule = {"name": "lab", "path": "/lab:lab", "action": "deny"}
+    admin(
+        "POST",
+        "data/ietf-netconf-acm:nacm",
+        {"rule-list": [{"name": "guests", "group": ["guests"], "rule": [rule]}]},
+    )
+    admin("PUT", MOTTO, {"lab:motto": "m"})
+    certificate, key = authority.issue("ops")
+    ops = Curl(agent, authority, "--cert", certificate, "--key", key)
+    uris = [establish(ops, selection("/lab:lab/motto", name))[1] for name in ("running", "operational")]
+    with notifications(ops, uris[0]) as running, notifications(ops, uris[1]) as operational:
+        for events in running, operational:
+            assert next(events)[1]["datastore-contents"] == {"lab:lab": {"motto": "m"}}
+        settings = agent.command[-1]
+        settings.write_text(settings.read_text().replace("'noc'", "'guests'"))
+        agent.process.send_signal(signal.SIGHUP)
+        assert next(edits(running))["operation"] == "delete"
+        assert next(operational)[1]["datastore-contents"] == {}
 
 
 def test_the_capabilities_say_which_nodes_have_on_change(session):

@@ -16,6 +16,9 @@ use crate::yang::{Builder, Key, Path, Schema, Step};
 pub(crate) const NOTIFIABLE: &[&[&str]] =
     &[&[ALARMS, alarms::SUMMARY], &[ALARMS, alarms::ALARM_LIST], &[ALARMS, alarms::SHELVED_ALARMS]];
 
+/// An old version of an alarm, and of the parts of the table on the way to it.
+const CHANGED_ALARM_BYTES: usize = 2 << 10;
+
 /// The resource of the agent's own alarms.
 const AGENT: &str = "ippmd";
 
@@ -41,6 +44,7 @@ pub(super) fn announce(changes: &StateChanges, before: Arc<Table>, after: Arc<Ta
         if changed.is_empty() && before.last_changed == after.last_changed {
             return None;
         }
+        let bytes = (1 + changed.len()) * CHANGED_ALARM_BYTES;
         let write = move |version, root: &mut Builder| {
             let table = if version == Version::Before { &before } else { &after };
             ietf_alarms::Writer::of(root).alarms(|out| write_table(out, table, Some(&changed)));
@@ -48,6 +52,7 @@ pub(super) fn announce(changes: &StateChanges, before: Arc<Table>, after: Arc<Ta
         Some(StateChange {
             path: Path::to_entry(schema, &[ALARMS], &[])?,
             record: None,
+            bytes,
             write: Box::new(write),
         })
     });

@@ -23,6 +23,8 @@ pub(crate) struct StateChange {
     pub path: Path,
     /// A container below it that is one record: if any of it changes, all of it is sent.
     pub record: Option<&'static str>,
+    /// An estimate of what it keeps alive.
+    pub bytes: usize,
     /// Writes below the root, as [`super::Component::state`] does. It may leave out whole entries of outermost lists.
     pub write: Box<WriteVersion>,
 }

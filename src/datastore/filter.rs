@@ -201,7 +201,7 @@ impl Pattern {
     }
 
     fn matches_content_outside_lists(&self) -> bool {
-        !self.schema.is_multiple()
+        self.schema.kind != Kind::List
             && (self.value.is_some() || self.children.iter().any(Self::matches_content_outside_lists))
     }
 

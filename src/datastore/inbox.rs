@@ -12,12 +12,13 @@ use crate::yang::Requirement;
 
 /// Commits that a subscriber may be behind by. Beyond that, later ones are seen as one.
 const MAX_VIEWS: usize = 64;
-/// Changes of state that it may be behind by. Beyond that, it loses all of them.
-const MAX_CHANGES: usize = 65_536;
-/// What one of those keeps alive. The subscribers that wait for it share that.
-const CHANGE_BYTES: usize = 256;
-/// So many take nothing of the budget, so a subscriber that keeps up does not depend on those that do not.
-const FREE_CHANGES: usize = 256;
+/// What the changes of state that it is behind by may keep alive. Beyond that, it loses all of them.
+const MAX_CHANGES_BYTES: usize = 32 << 20;
+/// The budget is drawn on in steps of this size, after the first. So a subscriber that keeps up does not depend on
+/// those that do not.
+const STEP_BYTES: usize = 256 << 10;
+/// The room for changes that an empty inbox keeps.
+const IDLE_CAPACITY: usize = 256;
 
 pub(super) struct Inbox {
     backlog: Mutex<Backlog>,
@@ -29,6 +30,7 @@ struct Backlog {
     /// For the old configurations that they keep alive.
     views_memory: Reservation,
     changes: VecDeque<Arc<StateChange>>,
+    changes_bytes: usize,
     changes_memory: Reservation,
     requirement: Requirement,
     losses: Losses,
@@ -48,6 +50,7 @@ impl Inbox {
             views: VecDeque::new(),
             views_memory: budget.reservation(Purpose::Subscription),
             changes: VecDeque::new(),
+            changes_bytes: 0,
             changes_memory: budget.reservation(Purpose::Subscription),
             requirement,
             losses: Losses::default(),
@@ -76,9 +79,13 @@ impl Inbox {
         if backlog.losses.changes || !backlog.requirement.may_be_met_at(&change.path) {
             return;
         }
-        let waiting = backlog.changes.len();
-        let bytes = waiting / FREE_CHANGES * FREE_CHANGES * CHANGE_BYTES;
-        if waiting == MAX_CHANGES || backlog.changes_memory.grow_to(bytes).is_err() {
+        backlog.changes_bytes += change.bytes;
+        let bytes = backlog.changes_bytes;
+        let has_room = || {
+            bytes <= MAX_CHANGES_BYTES
+                && backlog.changes_memory.grow_to(bytes / STEP_BYTES * STEP_BYTES).is_ok()
+        };
+        if !backlog.changes.is_empty() && !has_room() {
             backlog.clear_changes();
             backlog.losses.changes = true;
         } else {
@@ -107,7 +114,9 @@ impl Inbox {
 
     pub fn remove_change(&self, change: &Arc<StateChange>) {
         let mut backlog = self.backlog.lock();
-        backlog.changes.pop_front_if(|first| Arc::ptr_eq(first, change));
+        if backlog.changes.pop_front_if(|first| Arc::ptr_eq(first, change)).is_some() {
+            backlog.changes_bytes -= change.bytes;
+        }
         if backlog.changes.is_empty() {
             backlog.clear_changes();
         }
@@ -129,7 +138,8 @@ impl Inbox {
 impl Backlog {
     fn clear_changes(&mut self) {
         self.changes.clear();
-        self.changes.shrink_to(FREE_CHANGES);
+        self.changes.shrink_to(IDLE_CAPACITY);
+        self.changes_bytes = 0;
         self.changes_memory.set(0);
     }
 }

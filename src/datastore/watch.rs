@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::access::Level;
 use super::changes::{StateChange, Version};
 use super::inbox::Inbox;
 use super::{Access, Client, Datastore, Defaults, Filter, Query, Source, View, Waker};
@@ -16,6 +17,8 @@ pub(crate) struct Watch {
     source: Source,
     inbox: Arc<Inbox>,
     seen: Seen,
+    /// The rights with which that was seen.
+    level: Level,
     /// For the selections.
     memory: Reservation,
 }
@@ -56,22 +59,20 @@ impl Watch {
             watchers.push(Arc::downgrade(&inbox));
             datastore.view()
         };
+        let access = datastore.access_in(&view, client);
         let seen = match source {
             Source::Operational => {
                 datastore.notifier.state_changes().subscribe(&inbox);
                 Seen::View(view)
             }
-            _ => {
-                let access = datastore.access_in(&view, client);
-                Seen::Selection(datastore.select_configuration(
-                    view.tree(source.store()),
-                    query,
-                    &access,
-                    &memory,
-                )?)
-            }
+            _ => Seen::Selection(datastore.select_configuration(
+                view.tree(source.store()),
+                query,
+                &access,
+                &memory,
+            )?),
         };
-        Ok(Self { source, inbox, seen, memory })
+        Ok(Self { source, inbox, seen, level: access.level().clone(), memory })
     }
 
     /// The whole selection after the last change, unless the datastore is the operational one.
@@ -89,8 +90,7 @@ impl Watch {
     /// In a configuration datastore, the next change is what enters and leaves the selection.
     pub fn follow_query(&self, datastore: &Datastore, query: &Query) {
         self.inbox.set_requirement(query.filter.requirement(&datastore.schema).bounded());
-        let _in_order = datastore.watchers.lock();
-        self.inbox.deliver(&datastore.view(), || 0);
+        self.look_again(datastore);
     }
 
     /// After `None`, the waker says when there is more. After an error, the same change comes again.
@@ -100,12 +100,17 @@ impl Watch {
         client: &Client,
         query: &Query,
     ) -> Result<Option<Selections>, Error> {
+        let access = datastore.access(client);
+        // A reload of the users changes rights without a commit.
+        if !access.level().is_same_as(&self.level) && self.inbox.first_view().is_none() {
+            self.look_again(datastore);
+        }
         let mut selections = if let Some(view) = self.inbox.first_view() {
             let selections = self.of_view(datastore, client, query, &view)?;
             self.inbox.remove_view(&view);
             Some(selections)
         } else if let Some(change) = self.inbox.first_change() {
-            let selections = self.of_state(datastore, client, query, &change)?;
+            let selections = self.of_state(datastore, &access, query, &change)?;
             self.inbox.remove_change(&change);
             Some(selections)
         } else {
@@ -124,6 +129,11 @@ impl Watch {
         Ok(selections)
     }
 
+    fn look_again(&self, datastore: &Datastore) {
+        let _in_order = datastore.watchers.lock();
+        self.inbox.deliver(&datastore.view(), || 0);
+    }
+
     fn of_view(
         &mut self,
         datastore: &Datastore,
@@ -140,43 +150,38 @@ impl Watch {
                     &access,
                     &self.memory,
                 )?;
+                self.level = access.level().clone();
                 return Ok(Selections::new(std::mem::replace(seen, after.clone()), after));
             }
             Seen::View(old) => old,
         };
-        let old_access = datastore.access_in(old, client);
         let touched: HashSet<(u32, Key)> = changed_units(&old.running, &view.running)
             .iter()
             .filter_map(|unit| unit.path.last().map(|step| (step.schema.id, step.key())))
             .collect();
-        // An entry of a user-ordered list is placed by its siblings.
         let is_needed = |place: &Place<'_>| {
-            let schema = place.schema();
-            let is_in_a_list = || place.ancestry().skip(1).any(|above| above.schema().kind == Kind::List);
-            schema.kind != Kind::List
-                || schema.user_ordered
-                || is_in_a_list()
-                || touched.contains(&(schema.id, place.key().clone()))
+            !stands_alone(place) || touched.contains(&(place.schema().id, place.key().clone()))
         };
         let query = Query { defaults: Defaults::All, ..query.clone() };
-        let select = |view: &View, access: &Access| {
+        let select = |view: &View| {
             let root = Place::root(&datastore.schema, Some(view.running.clone()), None, true);
             datastore.select(root, &query, &|place| is_needed(place) && access.sees(place), &self.memory)
         };
-        let selections = Selections::new(select(old, &old_access)?, select(view, &access)?);
+        let selections = Selections::new(select(old)?, select(view)?);
         self.memory.set(0);
         *old = view.clone();
-        Ok(Selections { needs_sync: !old_access.has_rules_of(&access), ..selections })
+        let old_level = std::mem::replace(&mut self.level, access.level().clone());
+        Ok(Selections { needs_sync: !old_level.is_same_as(&self.level), ..selections })
     }
 
     fn of_state(
         &self,
         datastore: &Datastore,
-        client: &Client,
+        access: &Access,
         query: &Query,
         change: &StateChange,
     ) -> Result<Selections, Error> {
-        let (schema, access) = (&*datastore.schema, datastore.access(client));
+        let schema = &*datastore.schema;
         let (before, after) = (change.tree(schema, Version::Before), change.tree(schema, Version::After));
         let select = |state: &Node| {
             let root = Place::root(schema, None, Some(state.clone()), true);
@@ -200,6 +205,19 @@ impl Selections {
     fn new(before: Node, after: Node) -> Self {
         Self { before, after, record: None, is_incomplete: false, needs_sync: false }
     }
+}
+
+/// Whether this is an entry that can be left out of both sides of a commit that has not touched it.
+///
+/// One of a user-ordered list places its siblings, a container with presence would seem to come and go with those
+/// that it holds, and a `when` that looks outside an entry can bring its defaults into use.
+fn stands_alone(place: &Place<'_>) -> bool {
+    let is_plain = |above: &Place<'_>| matches!(above.schema().kind, Kind::Container | Kind::Root);
+    let list = place.schema();
+    list.kind == Kind::List
+        && !list.user_ordered
+        && !place.modules().is_validated_whole(list)
+        && place.ancestry().skip(1).all(is_plain)
 }
 
 /// What the filter selects of a tree of state, made of that tree's own nodes.

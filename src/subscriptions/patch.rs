@@ -99,7 +99,11 @@ impl Pending {
                     changes.get(&above.to_string()).is_some_and(|it| it.operation != ChangeType::Move)
                 })
         };
-        let mut sent: Vec<_> = changes.values().filter(|it| !comes_with_an_ancestor(&it.target)).collect();
+        // A node may have gone again, by a delete that is excluded.
+        let stands =
+            |change: &Change| change.operation == ChangeType::Delete || values.find(&change.target).is_some();
+        let mut sent: Vec<_> =
+            changes.values().filter(|it| stands(it) && !comes_with_an_ancestor(&it.target)).collect();
         let is_placed = |path: &Path| path.last().is_some_and(|step| is_ordered(&step.schema));
         // An entry is placed after its predecessor, so that one must be placed first.
         sent.sort_by_cached_key(|it| (values.rank(&it.target).filter(|_| is_placed(&it.target)), it.number));

@@ -48,9 +48,17 @@ struct OnChange {
     watch: Watch,
     pending: Pending,
     incomplete: bool,
-    sync: bool,
+    sync: Option<Resync>,
     /// RFC 8641 allows no whole update without `sync-on-start`.
     may_sync: bool,
+}
+
+/// When a whole update that is wanted is sent.
+#[derive(Clone, Copy, PartialEq)]
+enum Resync {
+    /// In place of the changes until then.
+    AtOnce,
+    AfterChanges,
 }
 
 impl Push {
@@ -76,7 +84,7 @@ impl Push {
                     watch: Watch::new(datastore, client, source, &query, waker.clone())?,
                     pending: Pending::new(&datastore.schema, &datastore.budget),
                     incomplete: false,
-                    sync: sync_on_start,
+                    sync: sync_on_start.then_some(Resync::AtOnce),
                     may_sync: sync_on_start,
                 });
             }
@@ -141,7 +149,9 @@ impl Push {
         };
         Self::check(datastore, client, self.source, &query.filter, &trigger)?;
         on_change.watch.follow_query(datastore, &query);
-        on_change.sync |= has_new_filter && on_change.may_sync && self.source == Source::Operational;
+        if has_new_filter && on_change.has_results() {
+            on_change.ask_for_sync();
+        }
         if let Trigger::OnChange { dampening, .. } = trigger {
             self.due = self.due.min(Instant::now() + dampening);
         }
@@ -151,9 +161,7 @@ impl Push {
 
     /// Has the whole selection sent next, if the subscription is on-change with `sync-on-start`.
     pub fn resync(&mut self) {
-        if let Some(on_change) = &mut self.on_change {
-            on_change.sync = on_change.may_sync;
-        }
+        self.on_change.iter_mut().for_each(OnChange::ask_for_sync);
     }
 
     /// `None` until the waker is woken, or [`Self::wait`] has passed.
@@ -161,16 +169,20 @@ impl Push {
         let now = Instant::now();
         match (&self.trigger, &mut self.on_change) {
             (Trigger::OnChange { dampening, excluded, .. }, Some(on_change)) => {
-                let is_due = |it: &OnChange| it.has_changes() && now >= self.due;
+                let is_due = |it: &OnChange| match it.sync {
+                    None => it.has_changes() && now >= self.due,
+                    Some(Resync::AfterChanges) => it.has_changes(),
+                    Some(Resync::AtOnce) => false,
+                };
                 let mut looked_at = 0;
                 while !is_due(on_change) && on_change.advance(datastore, client, &self.query, excluded)? {
                     looked_at += 1;
                     if looked_at == MAX_UNSENT {
                         self.waker.wake();
-                        break;
+                        return Ok(None);
                     }
                 }
-                if !(on_change.sync || is_due(on_change)) {
+                if on_change.sync.is_none() && !is_due(on_change) {
                     return Ok(None);
                 }
                 self.due = now + *dampening;
@@ -191,7 +203,9 @@ impl Push {
     /// Has the whole update that [`Self::next`] gave come again, since it could not be sent.
     pub fn repeat(&mut self) {
         self.due = Instant::now();
-        self.resync();
+        if let Some(on_change) = &mut self.on_change {
+            on_change.sync = Some(Resync::AtOnce);
+        }
     }
 
     /// The time until there is an update, if that is known.
@@ -208,6 +222,17 @@ impl OnChange {
         self.incomplete || !self.pending.is_empty()
     }
 
+    /// Only in the operational datastore can a whole update hide something: the results before the latest.
+    fn has_results(&self) -> bool {
+        self.watch.selection().is_none()
+    }
+
+    fn ask_for_sync(&mut self) {
+        if self.may_sync && self.sync.is_none() {
+            self.sync = Some(if self.has_results() { Resync::AfterChanges } else { Resync::AtOnce });
+        }
+    }
+
     /// Looks at the next change. False if there is none, or if a whole update will make up for it.
     fn advance(
         &mut self,
@@ -216,31 +241,33 @@ impl OnChange {
         query: &Query,
         excluded: &[ChangeType],
     ) -> Result<bool, Error> {
-        let is_whole = self.watch.selection().is_some();
-        if self.sync && !is_whole {
+        if self.sync == Some(Resync::AtOnce) && self.has_results() {
             return Ok(false);
         }
         let Some(selections) = self.watch.next(datastore, client, query)? else { return Ok(false) };
-        if self.sync {
+        if self.sync == Some(Resync::AtOnce) {
             return Ok(true);
         }
-        let is_full = self.pending.add(&selections, is_whole, excluded).is_err();
+        let is_full = self.pending.add(&selections, !self.has_results(), excluded).is_err();
         let needs_sync = is_full || selections.needs_sync;
-        self.sync = needs_sync && self.may_sync;
-        self.incomplete |= selections.is_incomplete || needs_sync && !self.may_sync;
+        if needs_sync {
+            self.ask_for_sync();
+        }
+        self.incomplete |=
+            selections.is_incomplete || needs_sync && !self.may_sync || is_full && self.has_results();
         Ok(true)
     }
 
     fn take_update(&mut self, datastore: &Datastore) -> Update {
+        let is_patch = self.has_changes() && self.sync != Some(Resync::AtOnce);
         let pending =
             std::mem::replace(&mut self.pending, Pending::new(&datastore.schema, &datastore.budget));
         let incomplete = std::mem::take(&mut self.incomplete);
-        // A whole update puts the values right, but cannot tell that results have gone unseen.
-        if !self.sync || incomplete && self.watch.selection().is_none() {
+        if is_patch {
             let (edits, memory) = pending.finish();
             return Update::Changes { edits, incomplete, memory };
         }
-        self.sync = false;
+        self.sync = None;
         match self.watch.selection() {
             Some(selection) => Update::Whole(selection.clone()),
             None => {

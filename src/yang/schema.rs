@@ -89,6 +89,11 @@ impl Schema {
         })
     }
 
+    /// Whether a constraint ties the entries of this outermost list to anything else.
+    pub fn is_validated_whole(&self, list: &SchemaNode) -> bool {
+        self.scopes.is_whole(list)
+    }
+
     /// Whether the identity `name` is derived from `base`; both are given as `module:name`.
     pub fn is_derived(&self, name: &str, base: &str) -> bool {
         self.derived.get(base).is_some_and(|names| names.contains(name))

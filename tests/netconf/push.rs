@@ -347,11 +347,51 @@ fn in_operational_a_filter_that_would_miss_changes_is_refused() {
         "/l:lab/l:port[l:speed = ../l:mtu]",
         "/l:lab[l:motto = 'm']/l:port",
         "/ietf-alarms:alarms/alarm-inventory",
+        "//l:alarm[l:level = 1]",
     ] {
         let error = client.error(&request("establish", &of("operational", select, "<on-change/>")));
         assert_eq!(error.app_tag, "ietf-yang-push:on-change-unsupported", "{select}");
     }
+    let tagged =
+        of("operational", &lab("<tag>a</tag>"), "<on-change/>").replace("xpath-filter", "subtree-filter");
+    assert_eq!(client.error(&request("establish", &tagged)).app_tag, "ietf-yang-push:on-change-unsupported");
+    establish(
+        &mut client,
+        &of("operational", "/ietf-alarms:alarms/alarm-list/alarm[is-cleared='false']", &on_change("")),
+    );
     establish(&mut client, &of("operational", "//l:port[l:speed = 10]", &on_change("")));
     client.edit(&lab(&(port("slow", "<speed>10</speed>") + &port("fast", ""))));
     assert_eq!(patch(&mut client), ["create /lab:lab/port=slow port{name=slow speed=10}"]);
+}
+
+#[test]
+fn in_operational_entries_that_a_commit_has_not_touched_count_where_they_matter() {
+    let builder = builder();
+    builder.write(
+        "yang/v.yang",
+        "module v { namespace 'urn:v'; prefix v;
+           container box { presence ''; list item { key k; leaf k { type string; } } }
+           container top { leaf mode { type string; }
+             list e { key k; leaf k { type string; } leaf d { when '../../mode'; type uint8; default 5; } } } }",
+    );
+    let (_agent, mut client) = start_from(builder);
+    client.edit("<box xmlns='urn:v'><item><k>a</k></item></box><top xmlns='urn:v'><e><k>a</k></e></top>");
+    establish(&mut client, &of("operational", "/v:box/item | /v:top/e", &on_change("")));
+    client.edit("<box xmlns='urn:v'><item><k>b</k></item></box>");
+    assert_eq!(patch(&mut client), ["create /v:box/item=b item{k=b}"]);
+    client.edit("<top xmlns='urn:v'><mode>m</mode></top>");
+    assert_eq!(patch(&mut client), ["create /v:top/e=a/d d=5"]);
+}
+
+#[test]
+fn a_node_that_came_and_went_by_an_excluded_delete_is_not_in_the_patch() {
+    let (_agent, mut client) = start();
+    let trigger = |period| format!("<on-change><dampening-period>{period}</dampening-period>");
+    let excluding = trigger(360_000) + "<excluded-change>delete</excluded-change></on-change>";
+    let id = establish(&mut client, &of("running", "/l:lab", &excluding));
+    contents(&mut client);
+    client.edit(&lab(&(port("gone", "") + &port("kept", ""))));
+    client.edit(&lab(&port_to("delete", "gone", "")));
+    client.ok(&about("modify", id, &of("running", "/l:lab", &(trigger(0) + "</on-change>"))));
+    assert_eq!(patch(&mut client), ["create /lab:lab/port=kept port{name=kept}"]);
 }

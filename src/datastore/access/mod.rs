@@ -27,7 +27,8 @@ pub(crate) struct Access {
     components: Arc<[Arc<dyn Component>]>,
 }
 
-enum Level {
+#[derive(Clone)]
+pub(super) enum Level {
     Unrestricted,
     ByRules(Arc<Policy>, Vec<Arc<Rule>>),
     Denied,
@@ -74,12 +75,8 @@ impl Access {
         }
     }
 
-    /// False if the two may differ in anything.
-    pub(super) fn has_rules_of(&self, other: &Self) -> bool {
-        match (&self.level, &other.level) {
-            (Level::ByRules(own, _), Level::ByRules(other, _)) => Arc::ptr_eq(own, other),
-            (own, other) => std::mem::discriminant(own) == std::mem::discriminant(other),
-        }
+    pub(super) fn level(&self) -> &Level {
+        &self.level
     }
 
     /// Checks an RPC, or an action and the nodes on the way to it (RFC 8341, Section 3.1.3).
@@ -220,6 +217,19 @@ impl Access {
                     None => policy.permits_by_default(right, &step.schema),
                 }
             }
+        }
+    }
+}
+
+impl Level {
+    /// False if the two may differ in anything.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::ByRules(policy, rules), Self::ByRules(other_policy, other_rules)) => {
+                Arc::ptr_eq(policy, other_policy)
+                    && rules.iter().map(Arc::as_ptr).eq(other_rules.iter().map(Arc::as_ptr))
+            }
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }
     }
 }

@@ -36,7 +36,7 @@ pub(super) enum Right {
     Execute,
 }
 
-pub(super) struct Rule {
+pub(in crate::datastore) struct Rule {
     module: String,
     target: Target,
     rights: Vec<Right>,

@@ -23,6 +23,8 @@ pub(in crate::results) const TEST_LIST: &[&str] = &[model::TESTS, model::tests::
 const HISTORY_PAGE: usize = 1000;
 /// One of them, as a tree and as text.
 const INTERVAL_BYTES: usize = 8 << 10;
+/// A snapshot with its figures, and the way to its entry.
+const CHANGE_BYTES: usize = 1 << 10;
 
 pub(in crate::results) fn test_list(root: &mut Builder, tests: &Arc<Tests>) {
     let for_keys = tests.clone();
@@ -118,7 +120,7 @@ pub(in crate::results) fn announce_entry(
                 model::Writer::of(root).tests(|out| _ = out.test(protocol, &id, |out| entry(out, snapshot)));
             }
         };
-        Some(StateChange { path, record: Some(test::LATEST), write: Box::new(write) })
+        Some(StateChange { path, record: Some(test::LATEST), bytes: CHANGE_BYTES, write: Box::new(write) })
     });
 }
 

@@ -40,6 +40,10 @@ impl Scopes {
         analysis.scopes
     }
 
+    pub fn is_whole(&self, list: &SchemaNode) -> bool {
+        self.whole.contains(&list.id)
+    }
+
     /// The modules that are `touched`, and those tied to them.
     pub(super) fn modules(&self, touched: impl Fn(&str) -> bool) -> BTreeSet<&str> {
         let groups = self.groups.iter().filter(|group| group.iter().any(|module| touched(module)));

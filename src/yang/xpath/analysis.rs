@@ -21,14 +21,18 @@ impl XPath {
 
     /// Whether each entry of an outermost list is enough to tell what the expression selects of it.
     pub fn judges_entries_alone(&self, root: &SchemaNode) -> bool {
-        let is_local = |step: &Step| {
-            step.axis != Axis::Parent
-                && (step.predicates.is_empty()
-                    || !is_positional(step)
-                        && step.predicates.iter().all(looks_only_down)
-                        && !matches_outside_lists(&step.test, root))
+        let is_local = |steps: &[Step]| {
+            // The nodes outside all lists that the steps so far can end at.
+            let mut outside = vec![root];
+            steps.iter().all(|step| {
+                outside = containers_along(step, &outside);
+                let tests_entries = || {
+                    outside.is_empty() && !is_positional(step) && step.predicates.iter().all(looks_only_down)
+                };
+                step.axis != Axis::Parent && (step.predicates.is_empty() || tests_entries())
+            })
         };
-        self.as_paths().is_some_and(|paths| paths.steps().all(is_local))
+        self.as_paths().is_some_and(|paths| paths.0.into_iter().all(is_local))
     }
 }
 
@@ -136,9 +140,23 @@ fn looks_only_down(expr: &Expr) -> bool {
     }
 }
 
-/// Whether the test can match `parent`, or a container below it that is in no list.
-fn matches_outside_lists(test: &Test, parent: &SchemaNode) -> bool {
-    let mut containers =
-        parent.children.iter().filter(|it| matches!(it.kind, Kind::Container | Kind::Presence));
-    test.matches(parent) || containers.any(|container| matches_outside_lists(test, container))
+/// Where a step that leads down can end without entering a list.
+fn containers_along<'s>(step: &Step, from: &[&'s SchemaNode]) -> Vec<&'s SchemaNode> {
+    let children = |parents: &[&'s SchemaNode]| -> Vec<&'s SchemaNode> {
+        let all = parents.iter().flat_map(|parent| &parent.children).map(|child| &**child);
+        all.filter(|child| matches!(child.kind, Kind::Container | Kind::Presence)).collect()
+    };
+    let mut reached =
+        if matches!(step.axis, Axis::Child | Axis::Descendant) { children(from) } else { from.to_vec() };
+    if matches!(step.axis, Axis::Descendant | Axis::DescendantOrSelf) {
+        let mut level = children(&reached);
+        while !level.is_empty() {
+            reached.extend(&level);
+            level = children(&level);
+        }
+    }
+    reached.retain(|node| step.test.matches(node));
+    reached.sort_by_key(|node| node.id);
+    reached.dedup();
+    reached
 }

@@ -17,7 +17,7 @@ const MAX_STEPS: usize = 256;
 const WORK_PER_ENTRY: usize = 1024;
 
 /// The paths of a union, or the only one.
-pub(crate) struct Paths<'x>(Vec<Steps<'x>>);
+pub(crate) struct Paths<'x>(pub(super) Vec<Steps<'x>>);
 
 /// What is left of a path.
 type Steps<'x> = &'x [Step];
@@ -67,7 +67,7 @@ impl Paths<'_> {
         visit(&Evaluator::new(root, visible).after_dry_run(), root, self.0.clone(), found)
     }
 
-    pub(super) fn steps(&self) -> impl Iterator<Item = &Step> {
+    fn steps(&self) -> impl Iterator<Item = &Step> {
         self.0.iter().copied().flatten()
     }
 }
