@@ -67,7 +67,7 @@ def test_the_example_sends_results_and_resumes_after_a_kill(agent, collector):
     def assert_flowing():
         collector.seen.clear()
         result = collector.until("stamp-result")
-        assert len(result.datagrams) > 1 and max(result.datagrams) == 1232
+        assert len(result.datagrams) > 1 and max(result.datagrams) == 1400
         assert result.content["session-id"] == 1
         started = [it.parsed for it in collector.seen if it.name == "subscription-started"]
         started = [it["ietf-subscribed-notifications:subscription-started"] for it in started]

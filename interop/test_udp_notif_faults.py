@@ -43,7 +43,7 @@ def test_a_large_update_arrives_whole_in_a_socket_of_the_usual_size(session):
         whole = subscription(1, datastore("running", CHAINS), ON_CHANGE)
         commit(session, subscriptions(whole, instances=[instance(collector.port, ours("max-rate", 500))]))
         update = collector.until("push-update")
-    assert len(update.datagrams) > 800 and set(update.datagrams[:-1]) == {1232}
+    assert len(update.datagrams) > 700 and set(update.datagrams[:-1]) == {1400}
     contents = update.parsed["ietf-yang-push:push-update"]["datastore-contents"]
     assert [it["description"] for it in contents["ietf-key-chain:key-chains"]["key-chain"]] == [
         "é" * 5000

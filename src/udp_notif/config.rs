@@ -16,8 +16,8 @@ use crate::yang::model::ietf_subscribed_notifications::subscriptions::receiver_i
 use crate::yang::model::ietf_udp_notif_transport::identities::UDP_NOTIF;
 use crate::yang::{Error, Node, Schema};
 
-/// With the IPv6 and UDP headers it makes 1280 bytes, which every IPv6 path carries.
-const DEFAULT_SEGMENT_SIZE: u16 = 1232;
+/// It leaves 52 bytes of an Ethernet MTU for a tunnel, after the IPv6 and UDP headers.
+const DEFAULT_SEGMENT_SIZE: u16 = 1400;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Instance {

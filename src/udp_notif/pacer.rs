@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-/// What the rate allows in this time may leave at once. At the default rate that is 20 datagrams, where Linux's
+/// What the rate allows in this time may leave at once. At the default rate that is 24 datagrams, where Linux's
 /// default receive buffer holds about 90.
-const BURST: Duration = Duration::from_millis(5);
+const BURST: Duration = Duration::from_millis(4);
 
 /// A larger datagram counts as several.
 const UNIT_BYTES: usize = 1500;
@@ -53,13 +53,13 @@ mod tests {
 
     #[test]
     fn the_rate_is_kept_in_short_bursts() {
-        assert_eq!(bursts(1232, 4000), [20; 200]);
+        assert_eq!(bursts(1400, 5000), [20; 250]);
         assert_eq!(bursts(100, 10), [1; 10]);
     }
 
     #[test]
     fn a_large_datagram_counts_as_several() {
-        assert_eq!(bursts(6000, 4000), [5; 200]);
+        assert_eq!(bursts(6000, 5000), [5; 250]);
         assert_eq!(bursts(60_000, 4000), [1; 100]);
     }
 }
