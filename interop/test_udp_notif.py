@@ -143,6 +143,18 @@ def test_receivers_come_and_go_without_disturbing_each_other(session, collector)
         second.assert_no_gap()
 
 
+def test_an_instance_can_change_either_of_its_ends(session, collector):
+    first = subscribe(session, collector, events(LOGINS))
+    commit(session, subscriptions(instances=[instance(collector.port, local_address="127.0.0.2")]))
+    again = collector.expect("subscription-started")
+    assert again.source.startswith("127.0.0.2:")
+    assert (again.publisher_id, again.message_id) == (first.publisher_id, 2)
+    with collecting() as other:
+        commit(session, subscriptions(instances=[instance(other.port)]))
+        collector.expect("subscription-terminated")
+        assert other.expect("subscription-started").message_id == 1
+
+
 def test_a_change_of_health_is_pushed(session, collector):
     subscribe(session, collector, datastore("operational", "/ippmd-results:tests/test/health"), ON_CHANGE)
     collector.expect("push-update")
@@ -263,7 +275,8 @@ def test_a_receiver_that_may_read_nothing_says_so(agent, session, collector):
     commit(session, nacm(f"{group}<rule-list><name>l</name><group>g</group>{rule}</rule-list>"))
     agent.connect().close_session()
     collector.expect("netconf-session-start")
-    assert text(await_state(session, sent_event_records=1), "reason") is None
+    wait_for(lambda: text(state(session), "sent-event-records") != "0", "a counted event")
+    assert text(state(session), "reason") is None
 
 
 def to_collector(*entries, **values):

@@ -120,6 +120,34 @@ def test_a_slow_receiver_is_suspended_and_holds_up_no_other(start_restconf):
         assert "subscription-suspended" not in [message.name for message in quick.seen]
 
 
+def test_an_update_that_finds_no_memory_suspends_until_the_filter_is_narrowed(start_restconf):
+    agent, curl = start_restconf("[management]\nmemory-mib = 8")
+    for number in range(14):
+        entries = [{"name": str(number), "description": "x" * 500_000}]
+        assert (
+            curl("PATCH", "data", {"ietf-restconf:data": {CHAINS[1:]: {"key-chain": entries}}}).status == 204
+        )
+    session = agent.connect()
+    with collecting() as collector:
+        commit(session, subscriptions(TICKS, instances=[instance(collector.port)]))
+        collector.expect("subscription-started")
+        assert collector.expect("subscription-suspended").content["reason"].endswith("insufficient-resources")
+        wait_for(lambda: "narrow the filter" in (text(state(session), "reason") or ""), "the reason")
+        commit(session, subscriptions(TICKS.replace(CHAINS, f"{CHAINS}/key-chain/name")))
+        collector.until("subscription-modified")
+        assert (
+            len(collector.expect("push-update").content["datastore-contents"][CHAINS[1:]]["key-chain"]) == 14
+        )
+
+
+def test_a_link_local_collector_is_reached_by_its_zone(hosts, start_agent):
+    near, far = hosts
+    with collecting("::", host=far) as collector:
+        link_local = instance(collector.port, address=f"{far.link_local}%{LINK}")
+        commit(near.connect(start_agent(prefix=near.prefix)), subscriptions(TICKS, instances=[link_local]))
+        assert collector.expect("subscription-started").source.startswith(f"[{near.link_local}%")
+
+
 def test_a_missing_address_or_route_is_waited_for_and_a_refused_send_leaves_a_gap(hosts, start_agent):
     near, far = hosts
     session = near.connect(start_agent(prefix=near.prefix))
