@@ -55,7 +55,6 @@ fn build() -> Result<(), Box<dyn Error>> {
     #[cfg(feature = "gnmi")]
     protobuf::generate(&out)?;
     libyang::compile(&out)?;
-    pack_relocations(&out)?;
     compile_bpf("marking", "src/marking/bpf", "marking")?;
     compile_bpf("marking", "src/marking/bpf", "hook")?;
     compile_bpf("kernel-reflector", "src/stamp/offload/bpf", "reflector")?;
@@ -79,20 +78,6 @@ fn yang_files() -> Result<Vec<String>, Box<dyn Error>> {
     }
     files.sort();
     Ok(files)
-}
-
-/// Packed relocations take a twentieth of the room. Only the loader of glibc 2.36 or later is sure to read them.
-fn pack_relocations(out: &Path) -> Result<(), Box<dyn Error>> {
-    let probe = out.join("glibc.c");
-    fs::write(
-        &probe,
-        "#include <features.h>\n#if __GLIBC__ * 100 + __GLIBC_MINOR__ >= 236\nis_recent\n#endif\n",
-    )?;
-    let expanded = cc::Build::new().file(probe).cargo_metadata(false).try_expand().unwrap_or_default();
-    if String::from_utf8_lossy(&expanded).contains("is_recent") {
-        println!("cargo::rustc-link-arg=-Wl,-z,pack-relative-relocs");
-    }
-    Ok(())
 }
 
 /// Makes `NAME.o` of `NAME.c` in `folder`, if the build has `feature`.
