@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::common::{Agent, Client};
-use crate::contender::{Process, cpu_seconds};
+use crate::contender::Process;
 use crate::host::{Host, enter_namespace, ip};
+use crate::machine::cpu_seconds;
 use crate::percentile;
 
 const CHECKS: &str = "urn:ippmd:yang:ippmd-checks";

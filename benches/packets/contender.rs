@@ -8,6 +8,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 
 use crate::common::{free_port, ippmd, wait_until};
 use crate::floor;
+use crate::machine::cpu_seconds;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Contender {
@@ -127,10 +128,4 @@ pub fn await_reflector(address: SocketAddr) {
     wait_until("the reflector", || {
         socket.send_to(&floor::probe(0), address).is_ok() && socket.recv(&mut [0; 64]).is_ok()
     });
-}
-
-/// Of all the threads of a process, those that have ended too.
-pub fn cpu_seconds(pid: u32) -> f64 {
-    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32)).unwrap();
-    Duration::from(clock.now().unwrap()).as_secs_f64()
 }

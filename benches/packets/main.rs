@@ -13,12 +13,14 @@ mod floor;
 #[path = "../common/host.rs"]
 mod host;
 mod kernel;
+#[path = "../common/machine.rs"]
 mod machine;
 mod reflector;
 mod scale;
 mod sender;
 #[allow(unsafe_code)]
 mod sender_floor;
+#[path = "../common/sessions.rs"]
 mod sessions;
 mod stream;
 mod twamp;

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::common::{Agent, Xml, free_port, wait_until};
-use crate::contender::cpu_seconds;
+use crate::machine::cpu_seconds;
 
 const TWAMP: &str = "urn:ietf:params:xml:ns:yang:ietf-twamp";
 const OURS: &str = "urn:ippmd:yang:ippmd-twamp";

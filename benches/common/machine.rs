@@ -1,4 +1,5 @@
-//! The whole machine's CPU time, and what a hypervisor withholds from it, which spoils every figure that it touches.
+//! The CPU time of a process and of the whole machine, and what a hypervisor withholds, which spoils every figure
+//! that it touches.
 
 use std::fmt;
 use std::time::Duration;
@@ -31,6 +32,12 @@ pub fn busy_seconds() -> f64 {
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
     let processors = stat.lines().filter(|line| line.starts_with("cpu")).count() - 1;
     uptime * processors as f64 - (idle + waiting + stolen) / TICKS_A_SECOND
+}
+
+/// Of all the threads of a process, those that have ended too.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32)).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64()
 }
 
 fn stolen_and_total() -> [f64; 2] {

@@ -7,12 +7,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::common::{Agent, Client, free_port};
-use crate::contender::cpu_seconds;
-use crate::machine::Steal;
+use crate::machine::{Steal, cpu_seconds};
 
 const STAMP: &str = "urn:ietf:params:xml:ns:yang:ietf-stamp";
 const ALARMS: &str = "urn:ietf:params:xml:ns:yang:ietf-alarms";
-const RESULTS: &str = "urn:ippmd:yang:ippmd-results";
+pub const RESULTS: &str = "urn:ippmd:yang:ippmd-results";
 pub const OURS: &str = "urn:ippmd:yang:ippmd-stamp";
 
 /// The sessions in one edit, which fit the default budget of memory.
@@ -104,7 +103,10 @@ impl Reflector {
 
 impl Sender {
     pub fn start(ports: Ports, interval: Duration) -> Self {
-        let agent = Agent::start();
+        Self::of(Agent::start(), ports, interval)
+    }
+
+    pub fn of(agent: Agent, ports: Ports, interval: Duration) -> Self {
         Self { client: agent.connect(), agent, sessions: 0, ports, interval }
     }
 
