@@ -18,9 +18,9 @@ use tempfile::{NamedTempFile, TempDir};
 
 use super::{ADMIN, Client, Connection, Framing, PATIENCE, authorized_key, wait_for, wait_until};
 
-/// The command under test, without arguments.
+/// The command under test, without arguments. `IPPMD` names another build of it, as for `interop/`.
 pub fn ippmd() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_ippmd"))
+    Command::new(std::env::var_os("IPPMD").unwrap_or_else(|| env!("CARGO_BIN_EXE_ippmd").into()))
 }
 
 /// A running `ippmd serve`. It is killed on drop, and its log is printed if the test is failing.
