@@ -79,6 +79,7 @@ impl Server {
         Subscriber { _runtime: runtime, inbox, messages: 0, leaves: 0, bytes: 0 }
     }
 
+    #[expect(deprecated, reason = "ring is the agent's provider too")]
     async fn call(&self) -> (SendStream<Bytes>, RecvStream) {
         let mut roots = RootCertStore::empty();
         roots.add(self.certificate.clone()).unwrap();

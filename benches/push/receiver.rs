@@ -37,7 +37,11 @@ pub trait Receiver {
             sleep(Duration::from_millis(100));
         }
         let (name, summary) = (self.name(), self.summary());
-        println!("    {name}: {} of {} results missing; {summary}", missing.len(), expected.len());
+        let (count, waited) = (expected.len(), start.elapsed().as_secs_f64());
+        println!(
+            "    {name}: {} of {count} results missing after a wait of {waited:.1} s; {summary}",
+            missing.len()
+        );
         missing.len()
     }
 }

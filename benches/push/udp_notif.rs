@@ -15,8 +15,6 @@ const SUBSCRIPTIONS: &str = "urn:ietf:params:xml:ns:yang:ietf-subscribed-notific
 const RECEIVERS: &str = "urn:ietf:params:xml:ns:yang:ietf-subscribed-notif-receivers";
 const TRANSPORT: &str = "urn:ietf:params:xml:ns:yang:ietf-udp-notif-transport";
 const RECEIVE_BUFFER: usize = 16 << 20;
-/// As on Ethernet. Loopback would carry every message whole.
-const SEGMENT: usize = 1472;
 
 pub struct Collector {
     client: Client,
@@ -41,7 +39,7 @@ impl Collector {
             .unwrap();
         let (address, (arrivals, inbox)) = (socket.local_addr().unwrap(), mpsc::channel());
         thread::spawn(move || {
-            let mut buffer = [0; SEGMENT];
+            let mut buffer = [0; 1 << 16];
             while let length @ 1.. = socket.recv(&mut buffer).unwrap()
                 && arrivals.send(buffer[..length].to_vec()).is_ok()
             {}
@@ -139,7 +137,6 @@ fn subscription(address: SocketAddr) -> String {
              <name>bench</name>
              <udp-notif-receiver xmlns='{TRANSPORT}'>
                <remote-address>{ip}</remote-address><remote-port>{port}</remote-port>
-               <max-segment-size>{SEGMENT}</max-segment-size>
              </udp-notif-receiver>
            </receiver-instance></receiver-instances>
          </subscriptions>"
