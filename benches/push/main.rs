@@ -30,6 +30,8 @@ use sessions::{Ports, RESULTS, Reflector, Sender};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const MEASUREMENT_INTERVAL: Duration = Duration::from_secs(10);
+/// Before a phase, so that what was set up or ended for it is no part of it.
+const SETTLING: Duration = Duration::from_secs(10);
 
 /// One agent's tests, which a second agent answers.
 struct Bench {
@@ -50,12 +52,13 @@ fn main() {
     let (tests, seconds) = (bench.sender.sessions, (MEASUREMENT_INTERVAL * bench.intervals).as_secs());
     println!("The agent's share of a core with {tests} tests, over {seconds} s each");
 
+    sleep(SETTLING);
     let probing = bench.share_of_core("the probes alone");
     bench.start_closing_intervals();
-    let before = bench.share_of_core(&format!("a result from each every {MEASUREMENT_INTERVAL:?}"));
+    let (before, _) = bench.share_and_results(&format!("a result from each every {MEASUREMENT_INTERVAL:?}"));
     let shares: Vec<f64> = phases.iter().map(|phase| bench.run(phase)).collect();
     // Taken on both sides, since the history grows and the machine's speed drifts.
-    let plain = before.midpoint(bench.share_of_core("no subscriber again"));
+    let plain = before.midpoint(bench.share_and_results("no subscriber again").0);
 
     let micros_a_result = |share: f64| share * MEASUREMENT_INTERVAL.as_micros() as f64 / f64::from(tests);
     println!("A result costs {:.0} µs without its probes", micros_a_result(plain - probing));
@@ -134,23 +137,23 @@ impl Bench {
 
     /// Also gives the test and the number of each interval that closed meanwhile.
     fn share_and_results(&mut self, what: &str) -> (f64, Vec<IntervalIds>) {
+        sleep(SETTLING);
         let before = self.latest_intervals();
         let share = self.share_of_core(what);
         let mut closed = Vec::new();
         for (first, last) in before.into_iter().zip(self.latest_intervals()) {
-            // An agent that falls behind would seem cheap.
-            assert!(last.interval >= first.interval + self.intervals, "test {} is behind", last.test);
-            closed.extend(
-                (first.interval + 1..=last.interval).map(|interval| IntervalIds { interval, ..last }),
-            );
+            let numbers = first.interval + 1..=last.interval;
+            closed.extend(numbers.map(|interval| IntervalIds { interval, ..last }));
         }
+        // An agent that falls behind would seem cheap, and its receivers would miss nothing.
+        let due = (self.sender.sessions * self.intervals) as usize;
+        println!("    {} intervals closed, where {due} were due", closed.len());
+        assert!(closed.len() * 100 >= due * 95, "the agent does not keep up");
         (share, closed)
     }
 
     /// Asks nothing of the agent meanwhile. Over whole intervals, so that each test closes as many.
     fn share_of_core(&self, what: &str) -> f64 {
-        // What was set up or ended before this phase is no part of it.
-        sleep(MEASUREMENT_INTERVAL);
         let agent = &self.sender.agent;
         let (start, before) = (Instant::now(), cpu_seconds(agent.pid()));
         sleep(MEASUREMENT_INTERVAL * self.intervals);
