@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::access::Level;
+use super::access::Rights;
 use super::changes::{StateChange, Version};
 use super::inbox::Inbox;
 use super::{Access, Client, Datastore, Defaults, Filter, Query, Source, View, Waker};
@@ -17,8 +17,8 @@ pub(crate) struct Watch {
     source: Source,
     inbox: Arc<Inbox>,
     seen: Seen,
-    /// The rights with which that was seen.
-    level: Level,
+    /// With which that was seen.
+    rights: Rights,
     /// For the selections.
     memory: Reservation,
 }
@@ -72,7 +72,7 @@ impl Watch {
                 &memory,
             )?),
         };
-        Ok(Self { source, inbox, seen, level: access.level().clone(), memory })
+        Ok(Self { source, inbox, seen, rights: access.rights(), memory })
     }
 
     /// The whole selection after the last change, unless the datastore is the operational one.
@@ -102,7 +102,7 @@ impl Watch {
     ) -> Result<Option<Selections>, Error> {
         let access = datastore.access(client);
         // A reload of the users changes rights without a commit.
-        if !access.level().is_same_as(&self.level) && self.inbox.first_view().is_none() {
+        if !access.has(&self.rights) && self.inbox.first_view().is_none() {
             self.look_again(datastore);
         }
         let mut selections = if let Some(view) = self.inbox.first_view() {
@@ -150,7 +150,7 @@ impl Watch {
                     &access,
                     &self.memory,
                 )?;
-                self.level = access.level().clone();
+                self.rights = access.rights();
                 return Ok(Selections::new(std::mem::replace(seen, after.clone()), after));
             }
             Seen::View(old) => old,
@@ -170,8 +170,8 @@ impl Watch {
         let selections = Selections::new(select(old)?, select(view)?);
         self.memory.set(0);
         *old = view.clone();
-        let old_level = std::mem::replace(&mut self.level, access.level().clone());
-        Ok(Selections { needs_sync: !old_level.is_same_as(&self.level), ..selections })
+        let old_rights = std::mem::replace(&mut self.rights, access.rights());
+        Ok(Selections { needs_sync: !access.has(&old_rights), ..selections })
     }
 
     fn of_state(

@@ -27,8 +27,11 @@ pub(crate) struct Access {
     components: Arc<[Arc<dyn Component>]>,
 }
 
+/// What an [`Access`] rests on, to tell later whether that has changed.
+pub(super) struct Rights(Level);
+
 #[derive(Clone)]
-pub(super) enum Level {
+enum Level {
     Unrestricted,
     ByRules(Arc<Policy>, Vec<Arc<Rule>>),
     Denied,
@@ -75,8 +78,19 @@ impl Access {
         }
     }
 
-    pub(super) fn level(&self) -> &Level {
-        &self.level
+    pub(super) fn rights(&self) -> Rights {
+        Rights(self.level.clone())
+    }
+
+    /// False if the two may differ in anything.
+    pub(super) fn has(&self, Rights(level): &Rights) -> bool {
+        match (&self.level, level) {
+            (Level::ByRules(policy, rules), Level::ByRules(other_policy, other_rules)) => {
+                Arc::ptr_eq(policy, other_policy)
+                    && rules.iter().map(Arc::as_ptr).eq(other_rules.iter().map(Arc::as_ptr))
+            }
+            _ => std::mem::discriminant(&self.level) == std::mem::discriminant(level),
+        }
     }
 
     /// Checks an RPC, or an action and the nodes on the way to it (RFC 8341, Section 3.1.3).
@@ -217,19 +231,6 @@ impl Access {
                     None => policy.permits_by_default(right, &step.schema),
                 }
             }
-        }
-    }
-}
-
-impl Level {
-    /// False if the two may differ in anything.
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::ByRules(policy, rules), Self::ByRules(other_policy, other_rules)) => {
-                Arc::ptr_eq(policy, other_policy)
-                    && rules.iter().map(Arc::as_ptr).eq(other_rules.iter().map(Arc::as_ptr))
-            }
-            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }
     }
 }

@@ -36,7 +36,7 @@ pub(super) enum Right {
     Execute,
 }
 
-pub(in crate::datastore) struct Rule {
+pub(super) struct Rule {
     module: String,
     target: Target,
     rights: Vec<Right>,
