@@ -134,7 +134,7 @@ impl Rule {
     }
 
     /// RFC 8341, Sections 3.4.4 to 3.4.6. A path of one step may be that of an RPC or a notification.
-    pub fn applies(&self, right: Right, path: &[Step]) -> bool {
+    pub(super) fn applies(&self, right: Right, path: &[Step]) -> bool {
         let Some(Step { schema: node, .. }) = path.last() else { return false };
         let is_top = |kind| path.len() == 1 && node.kind == kind;
         self.rights.contains(&right)
