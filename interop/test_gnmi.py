@@ -184,6 +184,9 @@ def test_bad_requests_are_refused_with_their_cause(target):
         ("lab/port/speed", 1, "INVALID_ARGUMENT", "all its keys"),
         ("lab/route[metric=1]", {"via": "c"}, "INVALID_ARGUMENT", "all its keys"),
         ("lab/*/via", "c", "INVALID_ARGUMENT", "wildcards"),
+        ("lab/port[name=*]", {"name": "z"}, "INVALID_ARGUMENT", "wildcards"),
+        ("lab", '""', "INVALID_ARGUMENT", "JSON object"),
+        ("lab", [None], "INVALID_ARGUMENT", "JSON object"),
     ]:
         with refused(code, cause):
             target.admin.set(replace=[(at, given)])

@@ -87,6 +87,7 @@ def test_changes_are_hidden_as_the_data_is(start_target):
     target.admin.set(update=[rules({"path": "/lab:lab/port[name='b']", "action": "deny"})])
     collector = target.subscribe("lab/port", "vault", stub=gNMIStub(target.channel("ops")))
     assert collector.synced() == {}
+    target.admin.set(update=[("nacm/groups/group[name=others]/user-name", ["somebody"])])
     target.admin.set(update=[("lab/port[name=b]/number", 2), ("vault/secret[name=k]/value", "v")])
     target.admin.set(delete=["lab/port[name=b]"], update=[("lab/port[name=a]/password", "hunter2")])
     assert collector.next() == ({"lab/port[name=a]/name": "a", "lab/port[name=a]/speed": 1000}, [])

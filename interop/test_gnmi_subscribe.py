@@ -170,6 +170,33 @@ def test_each_result_comes_whole_and_leaves_no_stale_delay(target, server):
     collector.until(lambda values: not any(at.startswith("tests/") for at in values))
 
 
+def test_a_user_who_may_not_read_one_figure_gets_the_rest_of_each_result(start_target, server):
+    target = start_target("[users.ops]\ngroups = ['noc']\n")
+    rule = {"name": "r", "path": "/ippmd-results:tests/test/latest/start-time", "action": "deny"}
+    target.admin.set(update=[("nacm/rule-list[name=noc]", {"group": ["noc"], "rule": [rule]})])
+    collector = target.subscribe(on_change("tests/test/latest"), stub=gNMIStub(target.channel("ops")))
+    collector.synced()
+    target.admin.set(update=[tcp_check(server)])
+    for _ in range(3):
+        leaves = {at.rsplit("/", 1)[1] for at in collector.next()[0]}
+        assert "loss-count" in leaves and "start-time" not in leaves
+
+
+def test_a_change_that_is_sent_late_has_the_time_when_it_was_made(target):
+    target.admin.set(
+        update=[("lab/step", [{"name": str(number), "note": "x" * 5000} for number in range(100)])]
+    )
+    stalled = target.subscribe(on_change("lab"), stub=gNMIStub(target.channel(USER, NARROW_WINDOW)))
+    assert stalled.next()
+    before, after = (
+        target.admin.set()["timestamp"],
+        target.admin.set(update=[("lab/motto", "m")])["timestamp"],
+    )
+    stalled.synced()
+    assert stalled.next() == ({"lab/motto": "m"}, [])
+    assert before < stalled.last.timestamp < after
+
+
 @pytest.mark.alone
 # pygnmi's thread takes the closing of its channel for a fault.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::inbox::Inbox;
+use crate::time::Timestamp;
 use crate::yang::{Builder, Node, Path, Schema, SchemaNode, Step};
 
 /// Its clones share it.
@@ -28,6 +29,9 @@ pub(crate) struct StateChange {
     /// Writes below the root, as [`super::Component::state`] does. It may leave out whole entries of outermost lists.
     pub write: Box<WriteVersion>,
 }
+
+/// A change, and when it was announced.
+pub(super) type Announced = Arc<(Timestamp, StateChange)>;
 
 type WriteVersion = dyn Fn(Version, &mut Builder) + Send + Sync;
 
@@ -57,7 +61,8 @@ impl StateChanges {
     pub fn announce(&self, make: impl FnOnce(&Schema) -> Option<StateChange>) {
         let mut inboxes = self.inboxes.lock();
         inboxes.retain(|inbox| inbox.strong_count() > 0);
-        if let Some(change) = (!inboxes.is_empty()).then(|| make(&self.schema)).flatten().map(Arc::new) {
+        if let Some(change) = (!inboxes.is_empty()).then(|| make(&self.schema)).flatten() {
+            let change = Arc::new((Timestamp::now(), change));
             inboxes.iter().filter_map(Weak::upgrade).for_each(|inbox| inbox.offer(&change));
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::changes::StateChange;
+use super::changes::Announced;
 use super::{View, Waker};
 use crate::budget::{Budget, Purpose, Reservation};
 use crate::yang::Requirement;
@@ -29,7 +29,7 @@ struct Backlog {
     views: VecDeque<Arc<View>>,
     /// For the old configurations that they keep alive.
     views_memory: Reservation,
-    changes: VecDeque<Arc<StateChange>>,
+    changes: VecDeque<Announced>,
     changes_bytes: usize,
     changes_memory: Reservation,
     requirement: Requirement,
@@ -74,12 +74,12 @@ impl Inbox {
     }
 
     /// Takes the change if the subscription may select something of it.
-    pub fn offer(&self, change: &Arc<StateChange>) {
+    pub fn offer(&self, change: &Announced) {
         let mut backlog = self.backlog.lock();
-        if backlog.losses.changes || !backlog.requirement.may_be_met_at(&change.path) {
+        if backlog.losses.changes || !backlog.requirement.may_be_met_at(&change.1.path) {
             return;
         }
-        backlog.changes_bytes += change.bytes;
+        backlog.changes_bytes += change.1.bytes;
         let bytes = backlog.changes_bytes;
         let has_room = || {
             bytes <= MAX_CHANGES_BYTES
@@ -108,14 +108,14 @@ impl Inbox {
     }
 
     /// The same for the changes of state.
-    pub fn first_change(&self) -> Option<Arc<StateChange>> {
+    pub fn first_change(&self) -> Option<Announced> {
         self.backlog.lock().changes.front().cloned()
     }
 
-    pub fn remove_change(&self, change: &Arc<StateChange>) {
+    pub fn remove_change(&self, change: &Announced) {
         let mut backlog = self.backlog.lock();
         if backlog.changes.pop_front_if(|first| Arc::ptr_eq(first, change)).is_some() {
-            backlog.changes_bytes -= change.bytes;
+            backlog.changes_bytes -= change.1.bytes;
         }
         if backlog.changes.is_empty() {
             backlog.clear_changes();

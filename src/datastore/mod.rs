@@ -57,6 +57,7 @@ pub(crate) use watch::{Selections, Watch};
 use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
 use crate::store::{self, ConfigStore, Table};
+use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::ietf_netconf_notifications::{self, groupings::common_session_parms};
 use crate::yang::model::{ietf_netconf_acm, ietf_origin};
@@ -109,6 +110,8 @@ struct View {
     locks: [Option<Lock>; 3],
     /// The session whose commit awaits confirmation, or did last.
     confirming: Option<u32>,
+    /// When it was put up.
+    time: Timestamp,
     #[cfg(feature = "restconf")]
     revision: Revision,
 }
@@ -153,6 +156,7 @@ impl Datastore {
             policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules(), None)),
             locks: Default::default(),
             confirming: None,
+            time: Timestamp::now(),
             #[cfg(feature = "restconf")]
             revision: Revision::new(),
         };
@@ -305,6 +309,7 @@ impl Datastore {
     fn update_view(&self, _: &Writer, change: impl FnOnce(&mut View)) {
         let mut view = View::clone(&self.view());
         change(&mut view);
+        view.time = Timestamp::now();
         let view = Arc::new(view);
         let mut watchers = self.watchers.lock();
         let old = std::mem::replace(&mut *self.view.lock(), view.clone());

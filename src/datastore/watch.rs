@@ -11,6 +11,7 @@ use super::changes::{StateChange, Version};
 use super::inbox::Inbox;
 use super::{Access, Client, Datastore, Defaults, Filter, Query, Source, View, Waker};
 use crate::budget::{Purpose, Reservation};
+use crate::time::Timestamp;
 use crate::yang::{Error, Key, Kind, Node, Path, Place, Step, changed_units};
 
 pub(crate) struct Watch {
@@ -33,6 +34,8 @@ enum Seen {
 pub(crate) struct Selections {
     pub before: Node,
     pub after: Node,
+    /// When the change was made.
+    pub time: Timestamp,
     /// A container that is sent whole if any of it has changed.
     pub record: Option<Path>,
     /// Some changes before this one were not seen.
@@ -108,11 +111,11 @@ impl Watch {
         let mut selections = if let Some(view) = self.inbox.first_view() {
             let selections = self.of_view(datastore, client, query, &view)?;
             self.inbox.remove_view(&view);
-            Some(selections)
+            Some(Selections { time: view.time, ..selections })
         } else if let Some(change) = self.inbox.first_change() {
-            let selections = self.of_state(datastore, &access, query, &change)?;
+            let selections = self.of_state(datastore, &access, query, &change.1)?;
             self.inbox.remove_change(&change);
-            Some(selections)
+            Some(Selections { time: change.0, ..selections })
         } else {
             None
         };
@@ -193,17 +196,24 @@ impl Watch {
         let mut selections = Selections::new(select(&before)?, select(&after)?);
         self.memory.set(0);
         let record = change.record.and_then(|name| change.path.last()?.schema.child(name));
-        // Who selects a part of a record is told only of the changes to that part.
-        selections.record = record.map(|record| change.path.join(Step::any(record))).filter(|path| {
-            selections.after.find(path).is_some_and(|selected| Some(selected) == after.find(path))
-        });
+        let record = record.map(|record| change.path.join(Step::any(record)));
+        // Who selects only a part of a record is told only of the changes to that part.
+        if let Some(record) = record.filter(|path| selections.after.find(path).is_some()) {
+            let root = Place::root(schema, None, Some(after), true).filtered_within(&datastore.budget);
+            query.filter.select(&root, &|place| access.sees(place), &mut |place| {
+                if place.path().covers(&record) {
+                    selections.record = Some(record.clone());
+                }
+                Ok(())
+            })?;
+        }
         Ok(selections)
     }
 }
 
 impl Selections {
     fn new(before: Node, after: Node) -> Self {
-        Self { before, after, record: None, is_incomplete: false, needs_sync: false }
+        Self { before, after, time: Timestamp::now(), record: None, is_incomplete: false, needs_sync: false }
     }
 }
 

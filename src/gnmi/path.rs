@@ -36,6 +36,7 @@ pub(super) struct Resolved {
     pub naming: Naming,
     /// Whether a name in it is `*` or `...`.
     pub has_wildcard: bool,
+    pub has_wildcard_key: bool,
 }
 
 /// How the paths in a reply are written, which follows the request.
@@ -84,7 +85,8 @@ impl<'a> Resolver<'a> {
             origin == "rfc7951" || prefix.elem.iter().chain(&path.elem).any(|elem| elem.name.contains(':'));
         self.context.memory.add(prefix.target.len())?;
         let naming = Naming { origin: origin.clone(), target: prefix.target.clone(), is_qualified };
-        Ok(Resolved { paths: matches.found, naming, has_wildcard })
+        let has_wildcard_key = names.iter().flat_map(|name| name.keys).any(|key| key.value == "*");
+        Ok(Resolved { paths: matches.found, naming, has_wildcard, has_wildcard_key })
     }
 
     /// The path with its prefix, for a message.

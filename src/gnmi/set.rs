@@ -90,7 +90,7 @@ impl Transaction<'_> {
         operation: Operation,
     ) -> Result<(), Status> {
         let Context { datastore, memory, .. } = self.context;
-        if resolved.has_wildcard {
+        if resolved.has_wildcard || resolved.has_wildcard_key {
             return Err(Status::invalid("only a delete can have wildcards"));
         }
         let path = only(resolved)?;

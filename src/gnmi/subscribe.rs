@@ -14,6 +14,7 @@ use super::updates::{Rpc, Updates};
 use super::wire;
 use crate::budget::{Purpose, Reservation};
 use crate::datastore::{Client, Datastore, Defaults, Filter, Query, Source, Watch};
+use crate::time::Timestamp;
 use crate::yang::{Error, Node, TreeWriter};
 
 /// How much is gathered before it is sent.
@@ -103,8 +104,12 @@ fn stream(call: &mut Call, senders: &mut [Sender<'_>]) -> Result<(), Status> {
         }
         let mut most_changes = 0;
         for sender in &mut *senders {
-            most_changes = most_changes.max(sender.send_changes(call)?);
-            sender.send_due(call)?;
+            let changes = sender.send_changes(call)?;
+            most_changes = most_changes.max(changes);
+            // A heartbeat would overtake the changes that still wait.
+            if changes < CHANGES_AT_ONCE {
+                sender.send_due(call)?;
+            }
         }
         match most_changes {
             0 => {}
@@ -175,6 +180,8 @@ impl<'a> Sender<'a> {
                 end = Some((Code::Aborted, "the access rules have changed; subscribe again"));
                 break;
             }
+            // Section 3.5.2.3.
+            updates.time = Some(change.time);
             let changes = Changes { updates, record: change.record.as_ref(), drain: &mut drain };
             changes.write(&change.before, &change.after)?;
             count += 1;
@@ -204,7 +211,9 @@ impl<'a> Sender<'a> {
             (Some(Detector::Sampled { .. }), false) => self.send_sample(call, true),
             (_, true) => Ok(()),
             (_, false) => {
-                let Self { datastore, client, query, updates, .. } = self;
+                let Self { datastore, client, query, updates, detector, .. } = self;
+                // A change during the read must not seem older than the value that it replaces.
+                updates.time = detector.is_some().then(Timestamp::now);
                 datastore.read(client, Source::Operational, query, updates, &mut drain(call))?;
                 updates.finish();
                 call.send(std::mem::take(&mut updates.out))

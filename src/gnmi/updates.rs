@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::path::Naming;
 use super::proto::Encoding;
 use super::wire;
+use crate::time::Timestamp;
 use crate::yang::{Annotations, JsonWriter, Kind, Node, Path, Schema, SchemaNode, Sink, Step};
 
 /// A notification of a subscription ends with the value that takes it past this.
@@ -30,6 +31,8 @@ pub(super) enum Rpc {
 pub(super) struct Updates<'a> {
     /// Whole messages of Subscribe, or fields of a `GetResponse`. The caller may drain it at any time.
     pub out: Vec<u8>,
+    /// Of the notifications. Without it, each has the time at which it is written.
+    pub time: Option<Timestamp>,
     schema: &'a Schema,
     selection: &'a Selection,
     rpc: Rpc,
@@ -56,6 +59,7 @@ impl<'a> Updates<'a> {
     pub fn new(schema: &'a Schema, selection: &'a Selection, rpc: Rpc) -> Self {
         let mut updates = Self {
             out: Vec::new(),
+            time: None,
             schema,
             selection,
             rpc,
@@ -205,7 +209,9 @@ impl<'a> Updates<'a> {
             return;
         }
         let prefix = &self.elems[..self.prefix.1];
-        let write = |out: &mut Vec<u8>| wire::notification(out, &self.selection.naming, prefix, &self.body);
+        let time = self.time.unwrap_or_else(Timestamp::now);
+        let write =
+            |out: &mut Vec<u8>| wire::notification(out, time, &self.selection.naming, prefix, &self.body);
         match self.rpc {
             Rpc::Get => write(&mut self.out),
             Rpc::Subscribe => wire::framed(&mut self.out, write),

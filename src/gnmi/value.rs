@@ -54,6 +54,10 @@ pub(super) fn elements(schema: &Schema, node: &SchemaNode, document: &str) -> Re
         find_modules(node, "", &mut elements);
         return Ok(elements);
     }
+    // An empty string would pass for an empty container, and a replacement by that deletes all that is in it.
+    if !node.is_terminal() && !elements.iter().all(|element| element.is_object) {
+        return Err(Status::invalid("this holds other nodes, so its value must be a JSON object"));
+    }
     // Some clients wrap the value in the node's own name, as RESTCONF does.
     if let [only] = &mut elements[..]
         && node.kind != Kind::Any

@@ -31,12 +31,12 @@ pub(super) fn sync_response(out: &mut Vec<u8>) {
     framed(out, |out| number(out, 3, 1));
 }
 
-/// Appends a notification of this moment, as a field of `GetResponse` or of `SubscribeResponse`.
+/// Appends a notification, as a field of `GetResponse` or of `SubscribeResponse`.
 ///
 /// `prefix` is made of [`elem`]s, and `body` of [`update`]s and [`delete`]s.
-pub(super) fn notification(out: &mut Vec<u8>, naming: &Naming, prefix: &[u8], body: &[u8]) {
+pub(super) fn notification(out: &mut Vec<u8>, time: Timestamp, naming: &Naming, prefix: &[u8], body: &[u8]) {
     nested(out, 1, |out| {
-        number(out, 1, Timestamp::now().0 as u64);
+        number(out, 1, time.0 as u64);
         nested(out, 2, |out| {
             for (field, text) in [(2, &naming.origin), (4, &naming.target)] {
                 if !text.is_empty() {
@@ -171,7 +171,7 @@ mod tests {
         for (value, expected) in texts.chain(numbers) {
             let (mut body, mut out) = (Vec::new(), Vec::new());
             update(&mut body, &[], |out| scalar(out, value));
-            notification(&mut out, &naming, &[], &body);
+            notification(&mut out, Timestamp::now(), &naming, &[], &body);
             let read = GetResponse::decode(&out[..]).unwrap().notification.remove(0);
             assert_eq!(read.update[0].val, Some(TypedValue { value: Some(expected) }));
             assert_eq!(read.prefix.map(|it| [it.origin, it.target]).unwrap(), ["rfc7951", "edge"]);

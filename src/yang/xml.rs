@@ -40,7 +40,7 @@ pub(crate) struct Element {
     pub text: CompactString,
     pub line: u32,
     /// It was read from an object in JSON, and so has no value even if it is empty.
-    pub(super) is_object: bool,
+    pub is_object: bool,
     pub(super) scope: Arc<Scope>,
 }
 

@@ -82,11 +82,11 @@ impl Access {
         Rights(self.level.clone())
     }
 
-    /// False if the two may differ in anything.
+    /// False if the two may differ in what can be read.
     pub(super) fn has(&self, Rights(level): &Rights) -> bool {
         match (&self.level, level) {
             (Level::ByRules(policy, rules), Level::ByRules(other_policy, other_rules)) => {
-                Arc::ptr_eq(policy, other_policy)
+                policy.permits_read == other_policy.permits_read
                     && rules.iter().map(Arc::as_ptr).eq(other_rules.iter().map(Arc::as_ptr))
             }
             _ => std::mem::discriminant(&self.level) == std::mem::discriminant(level),
