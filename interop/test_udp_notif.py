@@ -236,6 +236,19 @@ def test_the_last_results_are_sent_before_the_agent_stops(agent, collector):
     collector.expect("stamp-result")
 
 
+@pytest.mark.parametrize("dampening", [0, 360_000])
+def test_the_last_results_are_pushed_on_change_too(agent, collector, dampening):
+    session, loopback = agent.connect(), Loopback()
+    commit(session, loopback.xml.replace("<measurement-interval>10<", "<measurement-interval>3600<"))
+    loopback.assert_running(session)
+    on_change = f'<on-change xmlns="{PUSH}">{leaves(dampening_period=dampening)}</on-change>'
+    subscribe(session, collector, datastore("operational", "/ippmd-results:tests"), on_change)
+    collector.expect("push-update")
+    agent.stop()
+    while "sent-packets" not in (patch := json.dumps(collector.expect("push-change-update").content)):
+        assert '"delete"' not in patch
+
+
 @pytest.mark.parametrize(
     "rules",
     [

@@ -51,6 +51,8 @@ struct OnChange {
     sync: Option<Resync>,
     /// RFC 8641 allows no whole update without `sync-on-start`.
     may_sync: bool,
+    /// See [`Push::flush`].
+    is_flushing: bool,
 }
 
 /// When a whole update that is wanted is sent.
@@ -86,6 +88,7 @@ impl Push {
                     incomplete: false,
                     sync: sync_on_start.then_some(Resync::AtOnce),
                     may_sync: sync_on_start,
+                    is_flushing: false,
                 });
             }
         }
@@ -164,25 +167,33 @@ impl Push {
         self.on_change.iter_mut().for_each(OnChange::ask_for_sync);
     }
 
+    /// For an agent that stops. From now on changes are not dampened, and the state is not read whole, since it is
+    /// being taken apart. False if the subscription is periodic, and so has nothing more to send.
+    #[cfg(feature = "udp-notif")]
+    pub fn flush(&mut self) -> bool {
+        self.on_change.as_mut().map(|on_change| on_change.is_flushing = true).is_some()
+    }
+
     /// `None` until the waker is woken, or [`Self::wait`] has passed.
     pub fn next(&mut self, datastore: &Datastore, client: &Client) -> Result<Option<Update>, Error> {
         let now = Instant::now();
         match (&self.trigger, &mut self.on_change) {
             (Trigger::OnChange { dampening, excluded, .. }, Some(on_change)) => {
                 let is_due = |it: &OnChange| match it.sync {
-                    None => it.has_changes() && now >= self.due,
+                    None => it.has_changes() && (now >= self.due || it.is_flushing),
                     Some(Resync::AfterChanges) => it.has_changes(),
                     Some(Resync::AtOnce) => false,
                 };
                 let mut looked_at = 0;
                 while !is_due(on_change) && on_change.advance(datastore, client, &self.query, excluded)? {
                     looked_at += 1;
-                    if looked_at == MAX_UNSENT {
+                    if looked_at == MAX_UNSENT && !on_change.is_flushing {
                         self.waker.wake();
                         return Ok(None);
                     }
                 }
-                if on_change.sync.is_none() && !is_due(on_change) {
+                let may_read = !(on_change.is_flushing && on_change.has_results());
+                if !(is_due(on_change) || on_change.sync.is_some() && may_read) {
                     return Ok(None);
                 }
                 self.due = now + *dampening;

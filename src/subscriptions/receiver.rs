@@ -41,6 +41,9 @@ pub(crate) trait Receiver {
         false
     }
 
+    /// Hears that the next notification is a `push-update`.
+    fn begin_whole_update(&mut self) {}
+
     /// Hears of a stored event that has no JSON form, since its module is no longer loaded.
     fn skip(&mut self, _time: DateTime<Utc>) -> Result<(), Disconnected> {
         Ok(())
@@ -93,6 +96,7 @@ impl Output<'_> {
     pub(super) fn push_update(&mut self, id: u32, content: Content<'_>) -> Result<(), Unsent> {
         let (datastore, indents) = (self.datastore, self.receiver.indents());
         let (start, end) = self.receiver.envelope(self.encoding, Utc::now());
+        self.receiver.begin_whole_update();
         let mut has_begun = false;
         let mut drain = |text: &mut String| {
             if text.len() >= PART_BYTES {

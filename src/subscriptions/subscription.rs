@@ -139,6 +139,15 @@ impl Subscription {
         }
     }
 
+    /// For an agent that stops: see [`Push::flush`]. False if it is to have no more turns.
+    #[cfg(feature = "udp-notif")]
+    pub(super) fn flush(&mut self) -> bool {
+        match &mut self.source {
+            Source::Events(_) => true,
+            Source::Updates { push, .. } => push.flush(),
+        }
+    }
+
     /// Tells the receiver of a failure. RFC 8639, Section 2.7.3, has that only by way of a suspension. RFC 5277 has
     /// no word for it, and its `notificationComplete` would say that nothing was missed, so the id is then 0.
     pub fn terminate(&self, receiver: &mut dyn Receiver, cause: &Error) -> Result<(), Disconnected> {

@@ -19,6 +19,8 @@ pub(crate) mod tap;
 #[cfg(any(feature = "checks", feature = "twamp"))]
 pub(crate) mod tcp;
 pub(crate) mod udp;
+#[cfg(feature = "udp-notif")]
+pub(crate) mod watched_socket;
 
 fn check(result: libc::c_int) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }

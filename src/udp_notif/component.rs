@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use chrono::Utc;
 use parking_lot::Mutex;
@@ -121,12 +120,9 @@ impl UdpNotif {
         }
     }
 
-    /// Each sender's, with what ICMP has said by now.
     fn with_statuses(&self, mut look: impl FnMut(&str, &Status)) {
         for (name, sender) in &self.senders.lock().running {
-            let mut status = sender.status.lock();
-            status.poll(Instant::now());
-            look(name, &status);
+            look(name, &sender.status.lock());
         }
     }
 
@@ -205,11 +201,9 @@ impl Component for UdpNotif {
             family("ippmd_receiver_sent_messages_total", "Messages that have left whole.", |it| {
                 it.sent_messages
             }),
-            family(
-                "ippmd_receiver_dropped_messages_total",
-                "Those that were too large, or could not be sent.",
-                |it| it.dropped_messages,
-            ),
+            family("ippmd_receiver_dropped_messages_total", "Those that were too large to be sent.", |it| {
+                it.dropped_messages
+            }),
             family("ippmd_receiver_queued_messages", "Those that wait their turn.", |it| {
                 it.queued_messages as u64
             }),

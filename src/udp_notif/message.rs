@@ -36,18 +36,25 @@ pub(super) struct Message {
     next: usize,
 }
 
+impl Segmentation {
+    /// How much of a payload of this length goes in each datagram.
+    pub fn chunk(self, length: usize) -> Result<usize, TooLarge> {
+        let size = usize::from(self.max_size);
+        if length + FIXED_HEADER <= size {
+            Ok(length)
+        } else if !self.is_enabled {
+            Err(TooLarge::ForOneDatagram(length, self.max_size))
+        } else if length > (size - SEGMENT_HEADER) * MAX_SEGMENTS {
+            Err(TooLarge::ForSegments(length, self.max_size))
+        } else {
+            Ok(size - SEGMENT_HEADER)
+        }
+    }
+}
+
 impl Message {
     pub fn new(publisher_id: u32, id: u32, payload: String, how: Segmentation) -> Result<Self, TooLarge> {
-        let (length, size) = (payload.len(), usize::from(how.max_size));
-        let chunk = if length + FIXED_HEADER <= size {
-            length
-        } else if !how.is_enabled {
-            return Err(TooLarge::ForOneDatagram(length, how.max_size));
-        } else if length > (size - SEGMENT_HEADER) * MAX_SEGMENTS {
-            return Err(TooLarge::ForSegments(length, how.max_size));
-        } else {
-            size - SEGMENT_HEADER
-        };
+        let chunk = how.chunk(payload.len())?;
         Ok(Self { publisher_id, id, payload, chunk, next: 0 })
     }
 
@@ -67,6 +74,11 @@ impl Message {
             datagram.extend(((self.next as u16) << 1 | u16::from(is_last)).to_be_bytes());
         }
         datagram.extend_from_slice(part);
+    }
+
+    /// Goes back to the first datagram.
+    pub fn rewind(&mut self) {
+        self.next = 0;
     }
 
     /// Moves on to the next datagram. False if that was the last.

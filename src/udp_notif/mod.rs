@@ -7,6 +7,7 @@
 mod component;
 mod config;
 mod message;
+mod outage;
 mod pacer;
 mod queue;
 mod sender;

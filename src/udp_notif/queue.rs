@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use chrono::{DateTime, Utc};
 
+use super::message::Segmentation;
 use crate::budget::{Budget, Denied, Purpose, Reservation};
 use crate::subscriptions::configured::Outbox;
 use crate::subscriptions::{Disconnected, Receiver};
@@ -37,10 +38,11 @@ pub(super) struct Queue {
     unfinished: String,
     unfinished_memory: Reservation,
     refusal: Option<Denied>,
+    segmentation: Segmentation,
 }
 
 impl Queue {
-    pub fn new(budget: &Budget, backlog: Backlog) -> Self {
+    pub fn new(budget: &Budget, backlog: Backlog, segmentation: Segmentation) -> Self {
         Self {
             payloads: VecDeque::new(),
             bytes: 0,
@@ -51,7 +53,15 @@ impl Queue {
             unfinished: String::new(),
             unfinished_memory: budget.reservation(Purpose::Subscription),
             refusal: None,
+            segmentation,
         }
+    }
+
+    /// True if that makes a notification too large which was not when it entered.
+    pub fn set_segmentation(&mut self, new: Segmentation) -> bool {
+        let old = std::mem::replace(&mut self.segmentation, new);
+        old != new
+            && self.payloads.iter().any(|it| old.chunk(it.len()).is_ok() && new.chunk(it.len()).is_err())
     }
 
     pub fn len(&self) -> usize {
@@ -119,6 +129,16 @@ impl Outbox for Queue {
         (self.taken + self.len() as u64, self.taken)
     }
 
+    fn why_last_is_too_large(&self) -> Option<String> {
+        Some(self.segmentation.chunk(self.payloads.back()?.len()).err()?.to_string())
+    }
+
+    fn swap_last_two(&mut self) {
+        if let Some(first) = self.len().checked_sub(2) {
+            self.payloads.swap(first, first + 1);
+        }
+    }
+
     fn abandon(&mut self) -> Option<String> {
         self.unfinished = String::new();
         self.unfinished_memory.set(0);
@@ -150,7 +170,8 @@ mod tests {
     #[test]
     fn a_full_queue_leaves_room_to_another_and_gives_its_share_back() {
         let (budget, backlog) = (Budget::new(4 << 20), Backlog::default());
-        let [mut slow, mut other] = [(); 2].map(|()| Queue::new(&budget, backlog.clone()));
+        let segmentation = Segmentation { is_enabled: true, max_size: 1400 };
+        let [mut slow, mut other] = [(); 2].map(|()| Queue::new(&budget, backlog.clone(), segmentation));
         assert_eq!((fill(&mut slow), fill(&mut other)), (1024, 256));
         drop(slow);
         assert_eq!(fill(&mut other), 1024);

@@ -54,7 +54,6 @@ struct Worker {
     name: String,
     deliveries: Deliveries,
     transmitter: Transmitter,
-    status: Arc<Mutex<Status>>,
     orders: Arc<Mutex<Orders>>,
     ending: CancellationToken,
     stopping: CancellationToken,
@@ -67,7 +66,7 @@ impl Sender {
         let datastore = &publisher.datastore;
         let (waker, ending) = (datastore.waker(), CancellationToken::new());
         let (status, orders) = (Arc::new(Mutex::new(Status::new(name))), Arc::<Mutex<Orders>>::default());
-        let queue = Queue::new(&datastore.budget, backlog.clone());
+        let queue = Queue::new(&datastore.budget, backlog.clone(), instance.segmentation);
         let worker = Worker {
             name: name.to_owned(),
             deliveries: Deliveries::new(publisher.clone(), waker.clone(), *startup),
@@ -77,8 +76,7 @@ impl Sender {
                 status.clone(),
                 targets.clone(),
                 ending.clone(),
-            ),
-            status: status.clone(),
+            )?,
             orders: orders.clone(),
             ending: ending.clone(),
             stopping: stopping.clone(),
@@ -86,9 +84,7 @@ impl Sender {
         let (guard, woken) = (datastore.panic_monitor.guard("the UDP-notif sender"), waker.clone());
         let thread = Thread::spawn("udp-notif", move || {
             let _guard = guard;
-            let timers = tokio::runtime::Builder::new_current_thread().enable_time().build();
-            let timers = timers.expect("a runtime without I/O needs nothing of the system");
-            worker.run(|timeout| timers.block_on(woken.wait(timeout)));
+            worker.run(&woken);
         })?;
         Ok(Self { instance, assignments: Vec::new(), status, orders, ending, waker, _thread: thread })
     }
@@ -129,8 +125,8 @@ impl Drop for Sender {
 }
 
 impl Worker {
-    fn run(mut self, wait: impl Fn(Option<Duration>)) {
-        wait(None);
+    fn run(mut self, waker: &Waker) {
+        self.transmitter.wait(waker, None);
         let mut deadline = None;
         loop {
             // Before the turn, so that the turn has all that came before the end.
@@ -147,7 +143,7 @@ impl Worker {
             }
             if next != Some(Duration::ZERO) {
                 let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-                wait(next.into_iter().chain(left).min());
+                self.transmitter.wait(waker, next.into_iter().chain(left).min());
             }
         }
         if !self.transmitter.is_idle() {
@@ -163,13 +159,16 @@ impl Worker {
             (orders.configuration.take(), std::mem::take(&mut orders.retry_now))
         };
         if let Some((instance, assignments)) = configuration {
+            if transmitter.queue.set_segmentation(instance.segmentation) {
+                deliveries.restart();
+            }
             transmitter.reconfigure(instance);
             deliveries.assign(assignments, &mut transmitter.queue);
         }
         if retry_now {
             transmitter.retry_now();
         }
-        if transmitter.connect() | self.status.lock().take_return(Instant::now()) {
+        if transmitter.connect() | transmitter.take_announcement() {
             deliveries.restart();
         }
         let sending = transmitter.send();
@@ -177,8 +176,9 @@ impl Worker {
             deliveries.disconnect(&fault);
             return sending;
         }
+        let was_idle = transmitter.is_idle();
         let delivering = deliveries.deliver(&mut transmitter.queue, self.stopping.is_cancelled());
-        let sending = sending.or((!transmitter.is_idle()).then_some(Duration::ZERO));
+        let sending = if was_idle && !transmitter.is_idle() { Some(Duration::ZERO) } else { sending };
         sending.into_iter().chain(delivering).min()
     }
 }

@@ -4,12 +4,14 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::time::Instant;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Type};
+use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
 use crate::net::resolver::Family;
 use crate::net::{TargetError, Targets};
 use crate::sys::scope::{Scope, ScopeError};
+use crate::sys::watched_socket::WatchedSocket;
 
 /// The two ends of a flow of messages, as they are configured.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,9 +25,9 @@ pub(super) struct Endpoints {
     pub scope: Scope,
 }
 
-/// A socket that never blocks. Being connected, it hears of ICMP errors.
+/// A socket that never blocks.
 pub(super) struct Connection {
-    pub socket: Socket,
+    pub watched: WatchedSocket,
     pub address: IpAddr,
 }
 
@@ -67,7 +69,8 @@ impl Endpoints {
         Ok((target.address, target.expires))
     }
 
-    pub fn open(&self, address: IpAddr) -> Result<Connection, OpenError> {
+    /// `runtime` is the one that is to wait for its errors.
+    pub fn open(&self, address: IpAddr, runtime: &Runtime) -> Result<Connection, OpenError> {
         let scope = self.scope.resolve()?;
         let (remote, any): (SocketAddr, IpAddr) = match address {
             IpAddr::V4(_) => ((address, self.port).into(), Ipv4Addr::UNSPECIFIED.into()),
@@ -80,10 +83,10 @@ impl Endpoints {
         let local = SocketAddr::new(self.local_address.unwrap_or(any), self.local_port);
         // Several receiver instances may have one local port, each with a remote end of its own.
         socket.set_reuse_address(self.local_port != 0)?;
-        // Nothing is ever read.
+        // No datagram is ever read, and of the errors only the latest counts.
         socket.set_recv_buffer_size(0)?;
         socket.bind(&local.into()).map_err(|cause| OpenError::Bind(local, cause))?;
         socket.connect(&remote.into()).map_err(|cause| OpenError::Connect(remote, cause))?;
-        Ok(Connection { socket, address })
+        Ok(Connection { watched: WatchedSocket::new(socket, runtime)?, address })
     }
 }

@@ -2,26 +2,23 @@
 
 use std::fmt::Display;
 use std::io;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::net::IpAddr;
+use std::time::Instant;
 
 use chrono::{DateTime, Utc};
 use tracing::{info, warn};
 
-use super::socket::Connection;
+use super::outage::{Outage, Step};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::subscriptions::receiver_instances::receiver_instance::udp_notif_receiver::sender;
-
-/// A collector is taken to be back if a datagram has drawn no ICMP error for this long. Linux sends a host one such
-/// error a second.
-const QUIET: Duration = Duration::from_secs(2);
 
 /// The sender writes it, and readers of the state look at it.
 #[derive(Default)]
 pub(super) struct Status {
     /// Of the receiver instance, for the log.
     name: String,
-    pub connection: Option<Arc<Connection>>,
+    /// Present while the socket is open.
+    pub address: Option<IpAddr>,
     pub publisher_id: u32,
     /// Absent until the first message.
     pub message_id: Option<u32>,
@@ -31,17 +28,10 @@ pub(super) struct Status {
     pub queued_messages: usize,
     pub send_errors: u64,
     pub last_error: Option<(String, DateTime<Utc>)>,
-    /// Nothing has been sent since the socket could not be opened, or failed.
+    /// The socket could not be opened, or failed, and what was queued then has yet to leave.
     pub is_failing: bool,
-    /// Present while ICMP says so.
-    unreachable: Option<Unreachable>,
-    /// It was unreachable, and has yet to be told of its subscriptions again.
-    has_returned: bool,
-}
-
-struct Unreachable {
-    /// When the first datagram after the last error left.
-    sent: Option<Instant>,
+    /// Present while ICMP says that the collector is unreachable.
+    outage: Option<Outage>,
 }
 
 impl Status {
@@ -60,11 +50,15 @@ impl Status {
 
     pub fn note_sent(&mut self, now: Instant) {
         self.sent_datagrams += 1;
-        if std::mem::take(&mut self.is_failing) {
-            info!(instance = ?self.name, "UDP-notif messages are being sent");
+        self.note_working();
+        if let Some(outage) = &mut self.outage {
+            outage.note_sent(now);
         }
-        if let Some(unreachable) = &mut self.unreachable {
-            unreachable.sent.get_or_insert(now);
+    }
+
+    pub fn note_working(&mut self) {
+        if std::mem::take(&mut self.is_failing) {
+            info!(instance = ?self.name, "UDP-notif messages can be sent again");
         }
     }
 
@@ -73,22 +67,24 @@ impl Status {
         if !std::mem::replace(&mut self.is_failing, true) {
             warn!(instance = ?self.name, "UDP-notif messages cannot be sent: {cause}");
         }
-        self.connection = None;
-        self.unreachable = None;
+        self.address = None;
+        self.outage = None;
         self.send_errors += 1;
         self.last_error = Some((cause.to_string(), Utc::now()));
     }
 
     pub fn note_icmp_error(&mut self, cause: &io::Error) {
-        let cause = match cause.kind() {
+        let kind = cause.kind();
+        let cause = match kind {
             io::ErrorKind::ConnectionRefused => {
                 "nothing listens at that port (ICMP port unreachable)".to_owned()
             }
             _ => format!("ICMP says that a datagram did not arrive: {cause}"),
         };
-        if self.unreachable.replace(Unreachable { sent: None }).is_none() {
+        if self.outage.is_none() {
             warn!(instance = ?self.name, "UDP-notif messages are lost: {cause}");
         }
+        self.outage.get_or_insert_with(Outage::new).note_error(kind, Instant::now());
         self.send_errors += 1;
         self.last_error = Some((cause, Utc::now()));
     }
@@ -102,28 +98,24 @@ impl Status {
         self.last_error = Some((cause, Utc::now()));
     }
 
-    /// Takes the ICMP error that the socket holds, which otherwise shows only at the next send.
-    pub fn poll(&mut self, now: Instant) {
-        if let Some(Ok(Some(cause))) = self.connection.as_ref().map(|it| it.socket.take_error()) {
-            self.note_icmp_error(&cause);
-        }
-        if self.unreachable.take_if(|it| it.sent.is_some_and(|sent| now >= sent + QUIET)).is_some() {
-            info!(instance = ?self.name, "UDP-notif messages no longer draw ICMP errors");
-            self.has_returned = true;
-        }
+    /// When an unreachable collector is next to be told of its subscriptions.
+    pub fn next_announcement(&self) -> Option<Instant> {
+        self.outage.as_ref()?.due()
     }
 
-    /// True once for each time that an unreachable collector has come back.
-    pub fn take_return(&mut self, now: Instant) -> bool {
-        if self.unreachable.is_some() {
-            self.poll(now);
+    /// Whether that is now: to see if it is back, and once more when it is.
+    pub fn take_announcement(&mut self, now: Instant) -> bool {
+        let step = self.outage.as_mut().and_then(|outage| outage.take_step(now));
+        if step == Some(Step::End) {
+            info!(instance = ?self.name, "UDP-notif messages no longer draw ICMP errors");
+            self.outage = None;
         }
-        std::mem::take(&mut self.has_returned)
+        step.is_some()
     }
 
     pub fn write(&self, out: &mut sender::Writer) {
         out.status(self.summary())
-            .address(self.connection.as_ref().map(|connection| connection.address))
+            .address(self.address)
             .publisher_id(self.publisher_id)
             .message_id(self.message_id)
             .sent_messages(self.sent_messages)
@@ -136,9 +128,9 @@ impl Status {
     }
 
     fn summary(&self) -> sender::Status {
-        if self.connection.is_none() || self.is_failing {
+        if self.address.is_none() || self.is_failing {
             sender::Status::Connecting
-        } else if self.unreachable.is_some() {
+        } else if self.outage.is_some() {
             sender::Status::Unreachable
         } else {
             sender::Status::Sending

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
 use super::config::Instance;
@@ -13,6 +14,7 @@ use super::pacer::Pacer;
 use super::queue::Queue;
 use super::socket::{Connection, OpenError};
 use super::status::Status;
+use crate::datastore::Waker;
 use crate::net::Targets;
 use crate::sys::socket::set_dscp;
 
@@ -39,6 +41,7 @@ pub(super) struct Transmitter {
     pacer: Pacer,
     current: Option<Message>,
     datagram: Vec<u8>,
+    runtime: Runtime,
 }
 
 impl Transmitter {
@@ -48,9 +51,9 @@ impl Transmitter {
         status: Arc<Mutex<Status>>,
         targets: Arc<Targets>,
         ending: CancellationToken,
-    ) -> Self {
+    ) -> io::Result<Self> {
         let now = Instant::now();
-        Self {
+        Ok(Self {
             instance,
             queue,
             status,
@@ -62,7 +65,30 @@ impl Transmitter {
             pacer: Pacer::new(now),
             current: None,
             datagram: Vec::new(),
+            runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
+        })
+    }
+
+    /// Ends when `waker` is woken, after `timeout`, or at an ICMP error.
+    pub fn wait(&self, waker: &Waker, timeout: Option<Duration>) {
+        let Some(connection) = &self.connection else { return self.runtime.block_on(waker.wait(timeout)) };
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = connection.watched.error() => self.take_icmp_error(),
+                () = waker.wait(timeout) => {}
+            }
+        });
+    }
+
+    /// Whether an unreachable collector is now to be told of its subscriptions.
+    pub fn take_announcement(&self) -> bool {
+        let now = Instant::now();
+        if self.status.lock().next_announcement().is_none_or(|due| now < due) {
+            return false;
         }
+        self.take_icmp_error();
+        self.status.lock().take_announcement(now)
     }
 
     pub fn reconfigure(&mut self, instance: Arc<Instance>) {
@@ -70,7 +96,8 @@ impl Transmitter {
             self.connection = None;
             self.retry_now();
         }
-        let marked = self.connection.as_ref().map_or(Ok(()), |it| set_dscp(&it.socket, instance.dscp));
+        let marked =
+            self.connection.as_ref().map_or(Ok(()), |it| set_dscp(it.watched.socket(), instance.dscp));
         self.instance = instance;
         if let Err(cause) = marked {
             self.fail(cause);
@@ -84,7 +111,7 @@ impl Transmitter {
     /// Why no more is to be queued. After a failure, what is queued already goes first and shows if that is over.
     pub fn fault(&self) -> Option<String> {
         let status = self.status.lock();
-        let is_up = self.is_open() && (!status.is_failing || self.is_idle());
+        let is_up = self.is_open() && !status.is_failing;
         status.last_error.as_ref().filter(|_| !is_up).map(|(cause, _)| cause.clone())
     }
 
@@ -126,19 +153,32 @@ impl Transmitter {
     /// for the next message.
     pub fn send(&mut self) -> Option<Duration> {
         let wait = self.send_burst();
-        self.status.lock().queued_messages = self.queue.len() + usize::from(self.current.is_some());
-        match self.connection {
-            Some(_) => wait,
-            None => self.next_opening.map(|due| due.saturating_duration_since(Instant::now())),
+        let mut status = self.status.lock();
+        status.queued_messages = self.queue.len() + usize::from(self.current.is_some());
+        let until = |due: Instant| due.saturating_duration_since(Instant::now());
+        if !self.is_open() {
+            return self.next_opening.map(until);
         }
+        if self.is_idle() {
+            status.note_working();
+        }
+        wait.into_iter().chain(status.next_announcement().map(until)).min()
     }
 
     fn open(&mut self, address: std::net::IpAddr) -> Result<(), OpenError> {
-        let connection = Arc::new(self.instance.endpoints.open(address)?);
-        set_dscp(&connection.socket, self.instance.dscp)?;
-        self.status.lock().connection = Some(connection.clone());
+        let connection = Arc::new(self.instance.endpoints.open(address, &self.runtime)?);
+        set_dscp(connection.watched.socket(), self.instance.dscp)?;
+        self.status.lock().address = Some(address);
         self.connection = Some(connection);
+        // A collector does not join segments from two sockets.
+        self.current.iter_mut().for_each(Message::rewind);
         Ok(())
+    }
+
+    fn take_icmp_error(&self) {
+        if let Some(cause) = self.connection.as_ref().and_then(|it| it.watched.take_error()) {
+            self.status.lock().note_icmp_error(&cause);
+        }
     }
 
     fn fail(&mut self, cause: impl std::fmt::Display) {
@@ -166,17 +206,21 @@ impl Transmitter {
                     return Some(BUSY_RETRY);
                 }
                 Err(cause) => {
-                    self.status.lock().dropped_messages += 1;
-                    self.fail(format!(
-                        "cannot send message {} to {}: {cause}",
-                        message.id, connection.address
-                    ));
+                    let (id, address) = (message.id, connection.address);
+                    // No later try would make it smaller.
+                    match cause.raw_os_error() {
+                        Some(libc::EMSGSIZE) => self.status.lock().note_dropped(id, &cause),
+                        _ => self.current = Some(message),
+                    }
+                    self.fail(format!("cannot send message {id} to {address}: {cause}"));
                     return None;
                 }
             }
             self.pacer.count(now, self.datagram.len(), self.instance.max_rate);
-            self.retry = FIRST_RETRY;
             self.current = message.advance().then_some(message);
+            if self.current.is_none() {
+                self.retry = FIRST_RETRY;
+            }
             let mut status = self.status.lock();
             status.note_sent(now);
             status.sent_messages += u64::from(self.current.is_none());
@@ -201,13 +245,13 @@ impl Transmitter {
     }
 
     fn send_datagram(&self, connection: &Connection) -> io::Result<()> {
-        let mut outcome = connection.socket.send(&self.datagram);
+        let mut outcome = connection.watched.socket().send(&self.datagram);
         for _ in 1..ATTEMPTS {
             let Err(earlier) = &outcome else { break };
             if is_busy(earlier) {
                 break;
             }
-            let next = connection.socket.send(&self.datagram);
+            let next = connection.watched.socket().send(&self.datagram);
             if next.as_ref().err().is_none_or(is_passing) {
                 self.status.lock().note_icmp_error(earlier);
             }

@@ -11,30 +11,19 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, SubsecRound, Utc};
 use tracing::warn;
 
+use super::outbox::{Outbox, SizeCheck, TooLarge, notify, resumed, suspended};
 use super::{Definition, ReceiverStatus};
 use crate::datastore::{Notifier, Waker};
 use crate::subscriptions::policy::Subject;
-use crate::subscriptions::receiver::Output;
 use crate::subscriptions::subscription::terminated;
-use crate::subscriptions::{Next, Publisher, Receiver, Subscription, Trigger};
+use crate::subscriptions::{Next, Publisher, Subscription, Trigger};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::subscriptions::subscription::receivers::receiver::State;
 use crate::yang::model::ietf_subscribed_notifications::{self as subscribed, identities};
-use crate::yang::{Builder, Encoding, Tag};
+use crate::yang::{Builder, Tag};
 
 /// When a subscription is tried again that the agent lacked the means for.
 const RETRY: Duration = Duration::from_secs(5);
-
-/// A transport's queue of notifications. It never blocks, and refuses only a long one that finds no memory.
-pub(crate) trait Outbox: Receiver {
-    fn has_room(&self) -> bool;
-
-    /// How many notifications have entered it, and how many of those have left.
-    fn progress(&self) -> (u64, u64);
-
-    /// Discards a notification that cannot be finished. Says why, if the queue itself refused it.
-    fn abandon(&mut self) -> Option<String>;
-}
 
 /// One receiver of one subscription.
 #[derive(Clone)]
@@ -68,7 +57,7 @@ struct Delivery {
     state: State,
     /// Absent while it is suspended or concluded, or could not be made.
     subscription: Option<Subscription>,
-    /// The earliest time to make one.
+    /// The earliest time to make one, or to announce it.
     retry: Instant,
     /// A replay is only for its first one.
     may_replay: bool,
@@ -76,6 +65,10 @@ struct Delivery {
     replay_start: Option<DateTime<Utc>>,
     /// The receiver has yet to be told of the present terms.
     is_modified: bool,
+    /// The receiver was sent `subscription-started`, and no word of an end.
+    is_known: bool,
+    /// It is suspended until a record is small enough.
+    too_large: Option<TooLarge>,
     /// How many notifications had entered the outbox after its last.
     mark: u64,
 }
@@ -103,7 +96,7 @@ impl Deliveries {
                 delivery.subscribe(&self.context, outbox);
             }
         }
-        for gone in old.iter().filter(|it| matches!(it.state, State::Active | State::Suspended)) {
+        for gone in old.iter().filter(|it| it.is_known) {
             self.context.notify(outbox, |root| {
                 terminated(root, gone.definition.id, identities::NO_SUCH_SUBSCRIPTION)
             });
@@ -115,35 +108,37 @@ impl Deliveries {
         self.all.iter_mut().for_each(Delivery::restart);
     }
 
-    /// In place of a turn, while nothing can be sent.
+    /// In place of a turn, while nothing can be sent. Past its stop time, a stream still has its events to send.
     pub fn disconnect(&mut self, reason: &str) {
         for delivery in self.all.iter_mut().filter(|it| it.state != State::Disconnected) {
             delivery.restart();
             delivery.status.set(State::Connecting, Some(reason));
-            if delivery.definition.has_stopped() {
-                delivery.conclude();
+            if delivery.definition.has_stopped() && !delivery.is_stream() {
+                delivery.subscription = None;
             }
         }
     }
 
     /// Gives each a turn, and says how soon one needs another. One that waits for the outbox needs it once that has
-    /// moved. While the agent `is_stopping` there are only events, since its state is being taken apart.
+    /// moved. While the agent `is_stopping` there are only events and changes, since its state is being taken apart.
     pub fn deliver(&mut self, outbox: &mut dyn Outbox, is_stopping: bool) -> Option<Duration> {
         // When room is short, each is first in its turn.
         if !outbox.has_room() && self.all.len() > 1 {
             self.all.rotate_left(1);
         }
-        let due = self.all.iter_mut().filter(|it| !is_stopping || it.is_stream());
-        due.filter_map(|delivery| delivery.take_turn(&self.context, outbox)).min()
+        let turn = |delivery: &mut Delivery| {
+            let is_due = !is_stopping
+                || delivery.is_stream()
+                || delivery.subscription.as_mut().is_some_and(Subscription::flush);
+            is_due.then(|| delivery.take_turn(&self.context, outbox))?
+        };
+        self.all.iter_mut().filter_map(turn).min()
     }
 }
 
 impl Context {
     fn notify(&self, outbox: &mut dyn Outbox, fill: impl FnOnce(&mut Builder)) {
-        let mut out =
-            Output { datastore: &self.publisher.datastore, receiver: outbox, encoding: Encoding::Json };
-        // An outbox takes any that comes in one part.
-        _ = out.notify(fill);
+        notify(&self.publisher.datastore, outbox, fill);
     }
 }
 
@@ -158,6 +153,8 @@ impl Delivery {
             may_replay: true,
             replay_start: None,
             is_modified: false,
+            is_known: false,
+            too_large: None,
             mark: 0,
         };
         if delivery.definition.has_stopped() {
@@ -170,6 +167,13 @@ impl Delivery {
         matches!(self.definition.policy.subject, Subject::Stream { .. })
     }
 
+    fn trigger(&self) -> Option<&Trigger> {
+        match &self.definition.policy.subject {
+            Subject::Datastore { trigger, .. } => Some(trigger),
+            Subject::Stream { .. } => None,
+        }
+    }
+
     fn enter(&mut self, state: State, reason: Option<&str>) {
         self.state = state;
         self.status.set(state, reason);
@@ -177,11 +181,12 @@ impl Delivery {
 
     fn modify(&mut self, definition: Arc<Definition>, context: &Context) {
         let old = mem::replace(&mut self.definition, definition);
+        // Even with the same terms, its instance may now take what was too large.
+        self.retry = Instant::now();
         if self.definition.has_terms_of(&old, &context.publisher.datastore.schema) {
             return;
         }
         self.is_modified = true;
-        self.retry = Instant::now();
         match &self.subscription {
             Some(subscription) if self.definition.has_subject_of(&old) => {
                 subscription
@@ -202,7 +207,7 @@ impl Delivery {
     }
 
     fn conclude(&mut self) {
-        self.subscription = None;
+        (self.subscription, self.is_known) = (None, false);
         self.enter(State::Disconnected, Some("the subscription has reached its stop-time"));
     }
 
@@ -222,23 +227,28 @@ impl Delivery {
         if self.subscription.is_none() && self.definition.has_stopped() {
             return self.complete(context, outbox);
         }
-        if !self.subscribe(context, outbox) {
+        if !(self.subscribe(context, outbox) && self.announce(context, outbox)) {
             return Some(self.retry.saturating_duration_since(Instant::now()));
         }
-        self.announce(context, outbox);
         // A periodic update is not to grow old behind the one before it.
-        if !has_left
-            && matches!(
-                self.definition.policy.subject,
-                Subject::Datastore { trigger: Trigger::Periodic { .. }, .. }
-            )
-        {
+        if !has_left && matches!(self.trigger(), Some(Trigger::Periodic { .. })) {
             return None;
         }
         let entered = outbox.progress().0;
-        let next = self.subscription.as_mut()?.deliver(outbox);
+        let next = self.subscription.as_mut()?.deliver(&mut SizeCheck {
+            datastore: &context.publisher.datastore,
+            outbox,
+            id: self.definition.id,
+            is_on_change: matches!(
+                self.definition.policy.subject,
+                Subject::Datastore { trigger: Trigger::OnChange { .. }, .. }
+            ),
+            is_whole: false,
+            too_large: &mut self.too_large,
+        });
         if outbox.progress().0 > entered {
             self.mark = outbox.progress().0;
+            self.follow_size();
         }
         let (reason, cause) = match next {
             Ok(Next::Wait(wait)) => return wait,
@@ -258,6 +268,23 @@ impl Delivery {
         }
         self.suspend(reason, &cause, context, outbox);
         Some(Duration::ZERO)
+    }
+
+    /// Takes up what the receiver was told of the last record's size.
+    fn follow_size(&mut self) {
+        let Some(too_large) = &self.too_large else {
+            if self.state == State::Suspended {
+                self.enter(State::Active, None);
+            }
+            return;
+        };
+        let cause = format!("a record was dropped ({}): {}", too_large.reason(), too_large.cause);
+        // Later patches would not fit the receiver's copy, so it begins again with the whole selection.
+        if matches!(self.trigger(), Some(Trigger::OnChange { sync_on_start: true, .. })) {
+            self.subscription = None;
+            self.retry = Instant::now() + if too_large.is_sync { RETRY } else { Duration::ZERO };
+        }
+        self.enter(State::Suspended, Some(&cause));
     }
 
     /// Makes the subscription if there is none and that is due. False if there still is none.
@@ -291,12 +318,15 @@ impl Delivery {
         self.subscription.is_some()
     }
 
-    /// Tells the receiver what it must know before the next record, which makes it active.
-    fn announce(&mut self, context: &Context, outbox: &mut dyn Outbox) {
+    /// Tells the receiver what it must know before the next record, which makes it active. False if it cannot be told.
+    fn announce(&mut self, context: &Context, outbox: &mut dyn Outbox) -> bool {
+        if self.state == State::Connecting && Instant::now() < self.retry {
+            return false;
+        }
         let (definition, datastore) = (&self.definition, &context.publisher.datastore);
         match (self.state, mem::take(&mut self.is_modified)) {
             (State::Connecting, _) => {
-                let replay_start = self.replay_start.take();
+                let replay_start = self.replay_start;
                 let previous = replay_start
                     .filter(|&start| start == context.startup.time)
                     .and_then(|_| datastore.notifier.time_of(context.startup.first_event - 1));
@@ -316,27 +346,32 @@ impl Delivery {
                 }
             }
             (_, true) => context.notify(outbox, |root| definition.write_modified(root)),
-            (State::Suspended, false) => context.notify(outbox, |root| {
-                subscribed::Writer::of(root).subscription_resumed(|event| _ = event.id(definition.id));
-            }),
-            _ => return,
+            (State::Suspended, false) if self.too_large.is_none() => {
+                context.notify(outbox, |root| resumed(root, definition.id));
+            }
+            _ => return true,
         }
+        if let Some(cause) = outbox.why_last_is_too_large() {
+            self.retry = Instant::now() + RETRY;
+            self.enter(State::Connecting, Some(&format!("the message with its terms was dropped: {cause}")));
+            return false;
+        }
+        (self.is_known, self.too_large, self.replay_start) = (true, None, None);
         self.enter(State::Active, None);
+        true
     }
 
     fn suspend(&mut self, reason: &str, cause: &str, context: &Context, outbox: &mut dyn Outbox) {
         let id = self.definition.id;
         warn!(id, receiver = ?self.status.name(), "a configured subscription is suspended: {cause}");
-        context.notify(outbox, |root| {
-            subscribed::Writer::of(root).subscription_suspended(|event| _ = event.id(id).reason(reason));
-        });
-        self.subscription = None;
+        context.notify(outbox, |root| suspended(root, id, reason));
+        (self.subscription, self.too_large) = (None, None);
         self.mark = outbox.progress().0;
         self.enter(State::Suspended, Some(cause));
     }
 
     fn complete(&mut self, context: &Context, outbox: &mut dyn Outbox) -> Option<Duration> {
-        if self.state != State::Connecting {
+        if self.is_known {
             context.notify(outbox, |root| {
                 subscribed::Writer::of(root).subscription_completed(|event| _ = event.id(self.definition.id));
             });

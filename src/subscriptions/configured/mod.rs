@@ -5,10 +5,12 @@
 
 mod definition;
 mod delivery;
+mod outbox;
 mod status;
 
 pub(crate) use definition::{Capabilities, Definition, Definitions};
-pub(crate) use delivery::{Assignment, Deliveries, Outbox, Startup};
+pub(crate) use delivery::{Assignment, Deliveries, Startup};
+pub(crate) use outbox::Outbox;
 pub(crate) use status::{Entry, ReceiverStatus};
 
 pub(crate) use super::policy::invalid;
