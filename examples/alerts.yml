@@ -51,6 +51,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} tests of {{ $labels.instance }} have no series, so these rules miss them."
+      - alert: IppmdReceiverDown
+        expr: ippmd_receiver_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its collector {{ $labels.receiver_instance }}."
+      - alert: IppmdReceiverMessagesDropped
+        expr: increase(ippmd_receiver_dropped_messages_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} drops messages for {{ $labels.receiver_instance }}; see its `last-error`."
       - alert: IppmdAgentDown
         expr: up{job="ippmd"} == 0
         for: 2m

@@ -82,3 +82,15 @@ def test_a_certificate_fires_two_weeks_before_its_end(tmp_path):
     expiry = 'ippmd_check_certificate_expiry_timestamp_seconds{job="ippmd",instance="a",test="web"}'
     inputs = [{"series": expiry, "values": f"{14 * 86400 + 600}x{MINUTES}"}]
     expect_firing(tmp_path, inputs, {9: None, 11: "IppmdCertificateEnds"})
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "firing"),
+    [
+        ("up", "1x4 0 1x3 0x9 1x9", {5: None, 11: None, 12: "IppmdReceiverDown", 20: None}),
+        ("dropped_messages_total", "0x9 1x30", {9: None, 10: "IppmdReceiverMessagesDropped", 26: None}),
+    ],
+)
+def test_a_collector_that_misses_messages_fires(tmp_path, name, values, firing):
+    labels = 'job="ippmd",instance="a",receiver_instance="noc"'
+    expect_firing(tmp_path, [{"series": f"ippmd_receiver_{name}{{{labels}}}", "values": values}], firing)
