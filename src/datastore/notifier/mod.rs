@@ -6,9 +6,12 @@
 //!
 //! A subscriber that has read everything is woken only by an event that meets its filter's [`Requirement`].
 
+mod cursor;
+mod event;
+
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use chrono::{DateTime, SubsecRound, Utc};
@@ -17,11 +20,13 @@ use portable_atomic::AtomicU64;
 use slab::Slab;
 use tracing::{error, info};
 
+pub(crate) use cursor::{Cursor, Overrun};
+pub(crate) use event::Event;
+
 use super::Waker;
 use super::changes::StateChanges;
 use crate::store::{BackgroundWriter, Class, EventLog, Record, STALL};
-use crate::yang::xml::Element;
-use crate::yang::{Builder, JsonWriter, Node, Requirement, Schema, XmlWriter};
+use crate::yang::{Builder, Node, Requirement, Schema, XmlWriter};
 
 /// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
 const RECENT_BYTES: usize = 4 << 20;
@@ -79,14 +84,6 @@ struct Subscriber {
     waker: Waker,
     /// Counts the events that it was not woken for.
     excluded: Arc<AtomicU64>,
-}
-
-/// A notification. All its subscribers share it, and each of its encodings.
-pub(crate) struct Event {
-    record: Record,
-    /// `None` for a stored event that the loaded modules do not describe.
-    pub tree: Option<Node>,
-    json: OnceLock<String>,
 }
 
 /// How far back replay reaches.
@@ -211,57 +208,6 @@ impl Notifier {
     pub fn state_changes(&self) -> &StateChanges {
         &self.0.state_changes
     }
-
-    /// A position at the first kept event that is not older than `start`, or else after the last event.
-    pub fn cursor(
-        &self,
-        start: Option<DateTime<Utc>>,
-        requirement: Requirement,
-        waker: Waker,
-    ) -> Result<Cursor, String> {
-        let (mut first, mut aged_numbers) = (None, None);
-        let mut file = self.0.log.as_ref().filter(|_| start.is_some()).map(Log::lock).transpose()?;
-        if let Some((file, start)) = file.as_mut().zip(start) {
-            aged_numbers = Some(file.aged_numbers());
-            first = file.first_since(start).map_err(|cause| cause.to_string())?;
-        }
-        let mut recent = self.0.recent.lock();
-        let unstored = recent.unstored().find(|event| start.is_some_and(|start| event.record.time >= start));
-        let first_live = recent.next_number;
-        let position = first.or(unstored.map(|event| event.record.number)).unwrap_or(first_live);
-        let excluded = Arc::<AtomicU64>::default();
-        let subscriber =
-            Subscriber { position: Some(position), requirement, waker, excluded: excluded.clone() };
-        let slot = recent.subscribers.insert(subscriber);
-        recent.reading += 1;
-        Ok(Cursor { notifier: self.clone(), slot, position, first_live, aged_numbers, excluded })
-    }
-}
-
-impl Event {
-    /// One that is not in the stream, as it is for one subscriber alone.
-    pub fn new(schema: &Schema, time: DateTime<Utc>, tree: Node) -> Self {
-        let xml = XmlWriter::to_string(schema, &tree);
-        Self::of(Record { number: 0, time, class: Class::Other, xml }, Some(tree))
-    }
-
-    fn of(record: Record, tree: Option<Node>) -> Self {
-        Self { record, tree, json: OnceLock::new() }
-    }
-
-    pub fn time(&self) -> DateTime<Utc> {
-        self.record.time
-    }
-
-    pub fn xml(&self) -> &str {
-        &self.record.xml
-    }
-
-    /// An object with one member. Without a tree there is none.
-    pub fn json(&self, schema: &Schema) -> Option<&str> {
-        let tree = self.tree.as_ref()?;
-        Some(self.json.get_or_init(|| JsonWriter::to_string(schema, tree)))
-    }
 }
 
 impl Replay {
@@ -362,73 +308,5 @@ impl Recent {
         }) {
             self.bytes -= event.record.xml.len();
         }
-    }
-}
-
-/// One subscriber's position.
-pub(crate) struct Cursor {
-    notifier: Notifier,
-    slot: usize,
-    position: u64,
-    /// The number of the first event published after the cursor was made.
-    first_live: u64,
-    /// What had aged when its replay began. That is passed over, while what ages before it is read is an overrun.
-    aged_numbers: Option<[u64; 3]>,
-    /// The events that were passed over since they do not meet the requirement. Its owner may add others.
-    pub excluded: Arc<AtomicU64>,
-}
-
-/// The next event is neither in memory nor in the log.
-pub(crate) struct Overrun;
-
-impl Cursor {
-    pub fn is_replaying(&self) -> bool {
-        self.position < self.first_live
-    }
-
-    pub fn set_requirement(&self, requirement: Requirement) {
-        self.notifier.0.recent.lock().subscribers[self.slot].requirement = requirement;
-    }
-
-    /// After `None`, the waker says when there is more.
-    pub fn next(&mut self) -> Result<Option<Arc<Event>>, Overrun> {
-        let EventStream { schema, log, recent, .. } = &*self.notifier.0;
-        let (number, in_memory) = {
-            let mut recent = recent.lock();
-            let Some(woken_at) = recent.subscribers[self.slot].position else { return Ok(None) };
-            let number = self.position.max(woken_at);
-            let Some(behind) = (recent.next_number - number).checked_sub(1) else {
-                recent.stop_reading(self.slot);
-                return Ok(None);
-            };
-            self.position = number + 1;
-            recent.subscribers[self.slot].position = Some(self.position);
-            let index = (recent.events.len() as u64).checked_sub(behind + 1);
-            (number, index.map(|index| recent.events[index as usize].clone()))
-        };
-        if in_memory.is_some() {
-            return Ok(in_memory);
-        }
-        let mut file = log.as_ref().and_then(|log| log.lock().ok()).ok_or(Overrun)?;
-        let record = file.next_from(number).ok().flatten().ok_or(Overrun)?;
-        if record.number > number {
-            let (then, now) = (self.aged_numbers.ok_or(Overrun)?, file.aged_numbers());
-            let has_aged_since = then.into_iter().zip(now).any(|(then, now)| now > then && now >= number);
-            if has_aged_since || then.into_iter().all(|aged| aged < record.number - 1) {
-                return Err(Overrun);
-            }
-            self.position = record.number + 1;
-        }
-        drop(file);
-        let tree = Element::parse(&record.xml).and_then(|element| schema.read_event(&element)).ok();
-        Ok(Some(Arc::new(Event::of(record, tree))))
-    }
-}
-
-impl Drop for Cursor {
-    fn drop(&mut self) {
-        let mut recent = self.notifier.0.recent.lock();
-        recent.stop_reading(self.slot);
-        recent.subscribers.remove(self.slot);
     }
 }
