@@ -79,8 +79,16 @@ def read_inventory(path: Path) -> list[Agent]:
     agents, seen = [], set()
     # Spreadsheets begin the file with a byte order mark.
     with path.open(newline="", encoding="utf-8-sig") as file:
-        rows = csv.DictReader(file, skipinitialspace=True)
-        for row in rows:
+        header = file.readline()
+        delimiter = max(",;\t", key=header.count)
+        names = [name.strip().lower() for name in next(csv.reader([header], delimiter=delimiter), [])]
+        if not set(COLUMNS) <= set(names):
+            sys.exit(f"{path}, line 1: this must be the header, with the columns {', '.join(COLUMNS)}")
+        rows = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+        for cells in rows:
+            row = {name: cell.strip() for name, cell in zip(names, cells, strict=False)}
+            if not any(row.values()):
+                continue
             try:
                 if missing := [column for column in COLUMNS if not row.get(column)]:
                     raise ValueError(f"there is no {missing[0]}")
@@ -92,7 +100,7 @@ def read_inventory(path: Path) -> list[Agent]:
                 if repeated := unique & seen:
                     raise ValueError("the {} {} is used twice".format(*min(repeated)))
             except ValueError as error:
-                sys.exit(f"{path}, line {rows.line_num}: {error}")
+                sys.exit(f"{path}, line {rows.line_num + 1}: {error}")
             seen |= unique
             agents.append(agent)
     return sorted(agents)

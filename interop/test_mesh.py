@@ -115,3 +115,13 @@ def test_one_agent_s_refusal_names_it_and_changes_none(agents, apply):
 )
 def test_a_bad_inventory_is_refused_by_its_line(apply, row, message):
     assert apply(["1,a,east,127.0.0.11", row], "--dry-run", status=1) == f"fleet.csv, line 3: {message}\n"
+
+
+def test_an_inventory_may_be_as_a_spreadsheet_saves_it(tmp_path, key):
+    rows = "ID; Name ;Site;Address\n1;a;east;127.0.0.11\n;;;\n2;b;west;127.0.0.12\n"
+    (tmp_path / "fleet.csv").write_text(rows)
+    assert mesh(tmp_path, key, "--inventory=fleet.csv", "--dry-run").startswith(
+        "2 tests would run on 2 agents"
+    )
+    (tmp_path / "fleet.csv").write_text(f"Our agents\n{rows}")
+    assert "line 1: this must be the header" in mesh(tmp_path, key, "--inventory=fleet.csv", status=1)
