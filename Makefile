@@ -44,6 +44,7 @@ c-library:
 # Tests those libraries, and holds them to their size and resident memory.
 c-footprint: c-library
 	@scripts/setup clients python
+	cargo build --locked --example in_process
 	IPPMD_ARCHIVE=target/small/libippmd.a .venv/bin/pytest -rP interop/test_c.py interop/c_footprint.py
 
 # Holds the program to its size, and an idle agent to its private memory and to no wake-ups.
