@@ -136,9 +136,7 @@ impl Publisher {
     fn resync(&self, client: &Client, id: u32) -> Result<(), Error> {
         let listing = self.own(client, id, Reason::NoSuchSubscriptionResync)?;
         let policy = listing.control.policy();
-        let Subject::Datastore { trigger: Trigger::OnChange { sync_on_start: true, .. }, .. } =
-            policy.subject
-        else {
+        let Some(Trigger::OnChange { sync_on_start: true, .. }) = policy.trigger() else {
             return Err(Reason::OnChangeSyncUnsupported
                 .error("only an on-change subscription with sync-on-start can be resynchronised"));
         };

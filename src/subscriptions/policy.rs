@@ -7,20 +7,20 @@ use chrono::{DateTime, Utc};
 use super::filters::{FilterText, Selection, Target};
 use super::refusal::{self, Reason};
 use super::{Publisher, STREAM, Trigger};
-use crate::datastore::{Filter, Parameters, Source, missing, require};
+use crate::datastore::{Filter, Parameters, Source, Store, missing, require};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::groupings::{
     subscription_policy, subscription_policy_modifiable as modifiable,
 };
 use crate::yang::model::ietf_subscribed_notifications::{establish_subscription, identities};
 use crate::yang::model::ietf_yang_push::groupings::{
-    hints, update_policy,
+    update_policy,
     update_policy_modifiable::{self as update, periodic},
 };
 use crate::yang::{Encoding, Error, Schema, Tag, shorten};
 
 /// The unit of periods.
-pub(crate) const CENTISECOND: Duration = Duration::from_millis(10);
+const CENTISECOND: Duration = Duration::from_millis(10);
 pub(super) const MIN_PERIOD: u32 = 10;
 
 #[derive(Clone)]
@@ -78,22 +78,9 @@ impl Policy {
                 Subject::Stream { replay_start }
             }
             Some(identity) => {
-                let absent = || {
-                    Reason::DatastoreNotSubscribable.error(format!("the agent has no datastore {identity}"))
-                };
-                let source = datastore.source(identity).ok_or_else(absent)?;
-                let trigger = match update.on_change() {
-                    Some(on_change) => Trigger::OnChange {
-                        dampening: Duration::ZERO,
-                        sync_on_start: on_change.sync_on_start() == Some(true),
-                        excluded: on_change.excluded_change().collect(),
-                    },
-                    None => periodic(
-                        parameters,
-                        update.periodic().ok_or_else(|| missing(update::PERIODIC))?,
-                        None,
-                    )?,
-                };
+                let source = subscribable(identity, datastore.stores())?;
+                let trigger = trigger(update).map_err(|error| refusal::of_period(parameters, error))?;
+                let trigger = trigger.ok_or_else(|| missing(update::PERIODIC))?;
                 Subject::Datastore { identity: identity.to_owned(), source, trigger }
             }
         };
@@ -129,7 +116,8 @@ impl Policy {
             Subject::Datastore { trigger, .. } => match (&mut *trigger, update.periodic(), on_change) {
                 (_, None, None) => {}
                 (&mut Trigger::Periodic { anchor, .. }, Some(given), _) => {
-                    *trigger = periodic(parameters, given, anchor)?
+                    *trigger =
+                        periodic(given, anchor).map_err(|error| refusal::of_period(parameters, error))?
                 }
                 (Trigger::OnChange { dampening, .. }, _, Some(given)) => {
                     if given.has_dampening_period() {
@@ -170,6 +158,14 @@ impl Policy {
         }
     }
 
+    /// `None` for a subscription to the stream.
+    pub fn trigger(&self) -> Option<&Trigger> {
+        match &self.subject {
+            Subject::Stream { .. } => None,
+            Subject::Datastore { trigger, .. } => Some(trigger),
+        }
+    }
+
     /// As `/subscriptions` and the notifications about a subscription have it.
     pub fn write(&self, out: &mut subscription_policy::Writer) {
         let (subtree, xpath) = match self.filter.text.as_ref().filter(|_| self.filter.name.is_none()) {
@@ -194,7 +190,7 @@ impl Policy {
     /// The rest of that, for a subscription to a datastore.
     pub fn write_trigger(&self, out: &mut update_policy::Writer) {
         let centiseconds = |time: &Duration| time.as_millis() / CENTISECOND.as_millis();
-        let Subject::Datastore { trigger, .. } = &self.subject else { return };
+        let Some(trigger) = self.trigger() else { return };
         match trigger {
             Trigger::Periodic { period, anchor } => out.periodic(|periodic| {
                 periodic.period(centiseconds(period)).anchor_time(anchor.map(date_and_time));
@@ -243,18 +239,31 @@ pub(crate) fn check_stream(name: &str) -> Result<(), Error> {
     Err(invalid(format!("there is no stream \"{}\"; the only one is {STREAM}", shorten(name))))
 }
 
+/// The datastore that `identity` names in an agent that has these `stores`.
+pub(super) fn subscribable(identity: &str, stores: &[Store]) -> Result<Source, Error> {
+    Source::named(identity, stores).ok_or_else(|| {
+        Reason::DatastoreNotSubscribable.error(format!("the agent has no datastore {identity}"))
+    })
+}
+
+/// That of a new subscription, if it gives one.
+pub(super) fn trigger(update: update::Reader<'_>) -> Result<Option<Trigger>, Error> {
+    let Some(given) = update.on_change() else {
+        return update.periodic().map(|given| periodic(given, None)).transpose();
+    };
+    Ok(Some(Trigger::OnChange {
+        dampening: CENTISECOND * given.dampening_period(),
+        sync_on_start: given.sync_on_start() == Some(true),
+        excluded: given.excluded_change().collect(),
+    }))
+}
+
 /// `anchor` stays unless another is given.
-fn periodic(
-    parameters: &Parameters,
-    given: periodic::Reader<'_>,
-    anchor: Option<DateTime<Utc>>,
-) -> Result<Trigger, Error> {
+fn periodic(given: periodic::Reader<'_>, anchor: Option<DateTime<Utc>>) -> Result<Trigger, Error> {
     require(given, periodic::PERIOD)?;
     match given.period() {
         ..MIN_PERIOD => {
-            let error =
-                Reason::PeriodUnsupported.error(format!("the shortest period is {MIN_PERIOD} centiseconds"));
-            Err(refusal::with_hint(error, parameters, hints::PERIOD_HINT, &MIN_PERIOD.to_string()))
+            Err(Reason::PeriodUnsupported.error(format!("the shortest period is {MIN_PERIOD} centiseconds")))
         }
         period => Ok(Trigger::Periodic {
             period: CENTISECOND * period,

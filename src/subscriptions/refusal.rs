@@ -1,5 +1,6 @@
 //! The errors of dynamic subscriptions (RFC 8640, Section 7, and RFC 8650, Section 3.3).
 
+use super::policy::MIN_PERIOD;
 use crate::datastore::Parameters;
 use crate::yang::model::ietf_subscribed_notifications::{
     self as subscribed, groupings::subscription_policy_modifiable,
@@ -79,8 +80,16 @@ pub(super) fn of_filter(parameters: &Parameters, cause: Error) -> Error {
     )
 }
 
+/// Gives the shortest period as a hint, if the period is the cause.
+pub(super) fn of_period(parameters: &Parameters, cause: Error) -> Error {
+    if cause.app_tag.as_deref() != Some(push::identities::PERIOD_UNSUPPORTED) {
+        return cause;
+    }
+    with_hint(cause, parameters, hints::PERIOD_HINT, &MIN_PERIOD.to_string())
+}
+
 /// Adds a hint to `error-info`, in the structure for this operation and kind of subscription.
-pub(super) fn with_hint(mut error: Error, parameters: &Parameters, name: &str, hint: &str) -> Error {
+fn with_hint(mut error: Error, parameters: &Parameters, name: &str, hint: &str) -> Error {
     let target = subscription_policy_modifiable::Reader::of(&parameters.input);
     let is_push = name == hints::PERIOD_HINT || target.as_datastore_criteria().datastore().is_some();
     let (kind, module) =

@@ -155,10 +155,7 @@ impl Subscription {
         warn!(id, user = ?self.client.user, "a subscription is ended: {}", cause.message);
         let mut out =
             Output { datastore: &self.publisher.datastore, receiver, encoding: self.policy.encoding };
-        out.notify(|root| {
-            ietf_subscribed_notifications::Writer::of(root)
-                .subscription_suspended(|event| _ = event.id(id).reason(identities::INSUFFICIENT_RESOURCES));
-        })?;
+        out.notify(|root| suspended(root, id, identities::INSUFFICIENT_RESOURCES))?;
         out.notify(|root| terminated(root, id, identities::SUSPENSION_TIMEOUT))
     }
 
@@ -306,6 +303,11 @@ fn send_update(
     // RFC 8641, Section 3.7: patches are numbered anew after each whole update.
     *next_patch = 0;
     sent.inspect_err(|_| push.repeat()).map(|()| true)
+}
+
+pub(super) fn suspended(root: &mut Builder, id: u32, reason: &str) {
+    ietf_subscribed_notifications::Writer::of(root)
+        .subscription_suspended(|event| _ = event.id(id).reason(reason));
 }
 
 pub(super) fn terminated(root: &mut Builder, id: u32, reason: &str) {

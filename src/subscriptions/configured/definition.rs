@@ -7,10 +7,10 @@ use std::sync::Arc;
 use chrono::{DateTime, Utc};
 
 use super::invalid;
-use crate::datastore::{Datastore, Filter, Notifiable, Source, Store};
+use crate::datastore::{Datastore, Filter, Notifiable, Store};
 use crate::subscriptions::filters::{NamedFilters, Selection, Target};
 use crate::subscriptions::listing::FIRST_ID;
-use crate::subscriptions::policy::{CENTISECOND, MIN_PERIOD, Policy, Subject, check_stream, time};
+use crate::subscriptions::policy::{Policy, Subject, check_stream, subscribable, time, trigger};
 use crate::subscriptions::refusal::Reason;
 use crate::subscriptions::{Push, Trigger};
 use crate::yang::model::ietf_subscribed_notifications::groupings::{
@@ -18,7 +18,7 @@ use crate::yang::model::ietf_subscribed_notifications::groupings::{
 };
 use crate::yang::model::ietf_subscribed_notifications::subscriptions::subscription;
 use crate::yang::model::ietf_subscribed_notifications::{self, identities};
-use crate::yang::model::ietf_yang_push::groupings::update_policy_modifiable::{self as update, periodic};
+use crate::yang::model::ietf_yang_push::groupings::update_policy_modifiable as update;
 use crate::yang::{Builder, Encoding, Error, Node, Place, Schema, Tag};
 
 const MAX_SUBSCRIPTIONS: usize = 64;
@@ -191,9 +191,7 @@ fn subject(
         };
         return Ok((Subject::Stream { replay_start: None }, filter));
     };
-    let source = Source::named(identity, agent.stores).ok_or_else(|| {
-        Reason::DatastoreNotSubscribable.error(format!("the agent has no datastore {identity}"))
-    })?;
+    let source = subscribable(identity, agent.stores)?;
     let objects = criteria.as_selection_filter_objects();
     let filter = match objects.selection_filter_ref() {
         Some(name) => filters.get(Target::Datastore, name)?.clone(),
@@ -202,27 +200,10 @@ fn subject(
     if let Filter::XPath(xpath) = &filter.compiled {
         xpath.select(&Place::root(agent.schema, None, None, false), &|_| true)?;
     }
-    let trigger = trigger(update)?;
+    let trigger = trigger(update)?
+        .ok_or_else(|| invalid("a subscription to a datastore needs periodic or on-change"))?;
     Push::check_on_change(agent.schema, agent.notifiable, source, &filter.compiled, &trigger)?;
     Ok((Subject::Datastore { identity: identity.to_owned(), source, trigger }, filter))
-}
-
-fn trigger(update: update::Reader<'_>) -> Result<Trigger, Error> {
-    match (update.periodic(), update.on_change()) {
-        (Some(given), _) if given.period() < MIN_PERIOD => {
-            Err(Reason::PeriodUnsupported.error(format!("the shortest period is {MIN_PERIOD} centiseconds")))
-        }
-        (Some(given), _) => Ok(Trigger::Periodic {
-            period: CENTISECOND * given.period(),
-            anchor: time(periodic::ANCHOR_TIME, given.anchor_time())?,
-        }),
-        (_, Some(given)) => Ok(Trigger::OnChange {
-            dampening: CENTISECOND * given.dampening_period(),
-            sync_on_start: given.sync_on_start() == Some(true),
-            excluded: given.excluded_change().collect(),
-        }),
-        (None, None) => Err(invalid("a subscription to a datastore needs periodic or on-change")),
-    }
 }
 
 fn receivers(entry: subscription::Reader<'_>) -> Result<BTreeMap<String, String>, Error> {

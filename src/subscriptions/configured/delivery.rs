@@ -11,11 +11,10 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, SubsecRound, Utc};
 use tracing::warn;
 
-use super::outbox::{Outbox, SizeCheck, TooLarge, notify, resumed, suspended};
+use super::outbox::{Outbox, SizeCheck, TooLarge, notify, resumed};
 use super::{Definition, ReceiverStatus};
 use crate::datastore::{Notifier, Waker};
-use crate::subscriptions::policy::Subject;
-use crate::subscriptions::subscription::terminated;
+use crate::subscriptions::subscription::{suspended, terminated};
 use crate::subscriptions::{Next, Publisher, Subscription, Trigger};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_subscribed_notifications::subscriptions::subscription::receivers::receiver::State;
@@ -164,14 +163,11 @@ impl Delivery {
     }
 
     fn is_stream(&self) -> bool {
-        matches!(self.definition.policy.subject, Subject::Stream { .. })
+        self.trigger().is_none()
     }
 
     fn trigger(&self) -> Option<&Trigger> {
-        match &self.definition.policy.subject {
-            Subject::Datastore { trigger, .. } => Some(trigger),
-            Subject::Stream { .. } => None,
-        }
+        self.definition.policy.trigger()
     }
 
     fn enter(&mut self, state: State, reason: Option<&str>) {
@@ -239,10 +235,7 @@ impl Delivery {
             datastore: &context.publisher.datastore,
             outbox,
             id: self.definition.id,
-            is_on_change: matches!(
-                self.definition.policy.subject,
-                Subject::Datastore { trigger: Trigger::OnChange { .. }, .. }
-            ),
+            is_on_change: matches!(self.definition.policy.trigger(), Some(Trigger::OnChange { .. })),
             is_whole: false,
             too_large: &mut self.too_large,
         });

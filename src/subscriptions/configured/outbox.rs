@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 
 use crate::datastore::Datastore;
 use crate::subscriptions::receiver::Output;
+use crate::subscriptions::subscription::suspended;
 use crate::subscriptions::{Disconnected, Receiver};
 use crate::yang::model::ietf_subscribed_notifications as subscribed;
 use crate::yang::model::ietf_yang_push::identities::{SYNC_TOO_BIG, UPDATE_TOO_BIG};
@@ -88,10 +89,6 @@ impl Receiver for SizeCheck<'_> {
 pub(super) fn notify(datastore: &Datastore, outbox: &mut dyn Outbox, fill: impl FnOnce(&mut Builder)) {
     // An outbox takes any that comes in one part.
     _ = Output { datastore, receiver: outbox, encoding: Encoding::Json }.notify(fill);
-}
-
-pub(super) fn suspended(root: &mut Builder, id: u32, reason: &str) {
-    subscribed::Writer::of(root).subscription_suspended(|event| _ = event.id(id).reason(reason));
 }
 
 pub(super) fn resumed(root: &mut Builder, id: u32) {
