@@ -2,7 +2,6 @@
 
 use std::iter::Peekable;
 
-use super::filter::Pattern;
 use super::{Access, Client, Datastore, Filter, Store, View};
 use crate::budget::Reservation;
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
@@ -279,23 +278,16 @@ impl<'o, 'a, S: Sink> Output<'o, 'a, S> {
         let query = self.query;
         let visible = self.visible;
         match &query.filter {
-            Filter::All => self.write(root, None)?,
-            Filter::Subtree(patterns) => {
-                Pattern::select(patterns, root, visible, &mut |place| self.write(place, None))?
-            }
             // With a depth, a node that is selected below another gets levels of its own.
             Filter::XPath(xpath)
-                if let Some(paths) =
-                    xpath.as_paths().filter(|it| query.depth.is_none() || !it.may_nest()) =>
+                if xpath.as_paths().is_none_or(|it| query.depth.is_some() && it.may_nest()) =>
             {
-                paths.select(root, visible, &mut |place| self.write(place, None))?
-            }
-            Filter::XPath(xpath) => {
                 self.selected = xpath.select(root, visible)?.into_iter().peekable();
                 while let Some(place) = self.selected.next() {
                     self.write(&place, None)?;
                 }
             }
+            filter => filter.select(root, visible, &mut |place| self.write(place, None))?,
         }
         self.open.drain(..).for_each(|_| self.sink.close());
         Ok(())
