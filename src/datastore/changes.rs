@@ -4,11 +4,12 @@
 //! and only a subscriber's own thread builds any.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::inbox::Inbox;
+use super::weak_list::WeakList;
 use crate::time::Timestamp;
 use crate::yang::{Builder, Node, Path, Schema, SchemaNode, Step};
 
@@ -16,7 +17,7 @@ use crate::yang::{Builder, Node, Path, Schema, SchemaNode, Step};
 #[derive(Clone)]
 pub(crate) struct StateChanges {
     schema: Arc<Schema>,
-    inboxes: Arc<Mutex<Vec<Weak<Inbox>>>>,
+    inboxes: Arc<Mutex<WeakList<Inbox>>>,
 }
 
 pub(crate) struct StateChange {
@@ -60,17 +61,15 @@ impl StateChanges {
     /// there is a subscriber. It waits for nobody.
     pub fn announce(&self, make: impl FnOnce(&Schema) -> Option<StateChange>) {
         let mut inboxes = self.inboxes.lock();
-        inboxes.retain(|inbox| inbox.strong_count() > 0);
-        if let Some(change) = (!inboxes.is_empty()).then(|| make(&self.schema)).flatten() {
+        let mut inboxes = inboxes.members().peekable();
+        if let Some(change) = inboxes.peek().and_then(|_| make(&self.schema)) {
             let change = Arc::new((Timestamp::now(), change));
-            inboxes.iter().filter_map(Weak::upgrade).for_each(|inbox| inbox.offer(&change));
+            inboxes.for_each(|inbox| inbox.offer(&change));
         }
     }
 
     pub(super) fn subscribe(&self, inbox: &Arc<Inbox>) {
-        let mut inboxes = self.inboxes.lock();
-        inboxes.retain(|inbox| inbox.strong_count() > 0);
-        inboxes.push(Arc::downgrade(inbox));
+        self.inboxes.lock().add(inbox);
     }
 }
 

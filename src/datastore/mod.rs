@@ -24,10 +24,11 @@ mod state_lock;
 mod transaction;
 mod waker;
 mod watch;
+mod weak_list;
 
 use std::cell::LazyCell;
 use std::net::IpAddr;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -53,6 +54,7 @@ pub(crate) use state_lock::StateLock;
 pub(crate) use transaction::Modification;
 pub(crate) use waker::Waker;
 pub(crate) use watch::{Selections, Watch};
+use weak_list::WeakList;
 
 use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
@@ -86,7 +88,7 @@ pub(crate) struct Datastore {
     components: Mutex<Arc<[Arc<dyn Component>]>>,
     writer: Mutex<Writer>,
     view: Mutex<Arc<View>>,
-    watchers: Mutex<Vec<Weak<inbox::Inbox>>>,
+    watchers: Mutex<WeakList<inbox::Inbox>>,
     wakers: waker::Wakers,
     notifiable: OnceLock<Notifiable>,
 }
@@ -313,9 +315,8 @@ impl Datastore {
         let view = Arc::new(view);
         let mut watchers = self.watchers.lock();
         let old = std::mem::replace(&mut *self.view.lock(), view.clone());
-        watchers.retain(|inbox| inbox.strong_count() > 0);
         let superseded_bytes = LazyCell::new(|| old.bytes_superseded_by(&view));
-        for inbox in watchers.iter().filter_map(Weak::upgrade) {
+        for inbox in watchers.members() {
             inbox.deliver(&view, || *superseded_bytes);
         }
     }

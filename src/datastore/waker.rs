@@ -1,11 +1,13 @@
 //! Tells the thread of a subscriber that it has something to do.
 
 use std::future::pending;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+
+use super::weak_list::WeakList;
 
 /// One thread waits on it, for all the subscriptions that it serves.
 #[derive(Clone)]
@@ -13,7 +15,7 @@ pub(crate) struct Waker(Arc<Notify>);
 
 /// All that have been handed out.
 #[derive(Default)]
-pub(super) struct Wakers(Mutex<Vec<Weak<Notify>>>);
+pub(super) struct Wakers(Mutex<WeakList<Notify>>);
 
 impl Waker {
     /// If nobody waits, the next wait ends at once.
@@ -40,13 +42,12 @@ impl Waker {
 
 impl Wakers {
     pub fn add(&self) -> Waker {
-        let (mut all, notify) = (self.0.lock(), Arc::default());
-        all.retain(|other| other.strong_count() > 0);
-        all.push(Arc::downgrade(&notify));
+        let notify = Arc::default();
+        self.0.lock().add(&notify);
         Waker(notify)
     }
 
     pub fn wake_all(&self) {
-        self.0.lock().iter().filter_map(Weak::upgrade).for_each(|notify| notify.notify_one());
+        self.0.lock().members().for_each(|notify| notify.notify_one());
     }
 }

@@ -58,8 +58,7 @@ impl Watch {
         let memory = datastore.budget.reservation(Purpose::Subscription);
         let view = {
             let mut watchers = datastore.watchers.lock();
-            watchers.retain(|inbox| inbox.strong_count() > 0);
-            watchers.push(Arc::downgrade(&inbox));
+            watchers.add(&inbox);
             datastore.view()
         };
         let access = datastore.access_in(&view, client);
