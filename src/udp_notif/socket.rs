@@ -57,11 +57,11 @@ impl Endpoints {
         targets: &Targets,
         in_use: Option<IpAddr>,
         ending: &CancellationToken,
+        runtime: &Runtime,
     ) -> Result<(IpAddr, Option<Instant>), OpenError> {
         if let Ok(address) = self.host.parse::<IpAddr>() {
             return Ok((address.to_canonical(), None));
         }
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let lookup =
             targets.find(&self.host, self.local_address.map(Family::of), &self.scope.instance, in_use);
         let found = runtime.block_on(ending.run_until_cancelled(lookup));

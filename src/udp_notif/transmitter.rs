@@ -132,7 +132,8 @@ impl Transmitter {
             return false;
         }
         let in_use = self.connection.as_ref().map(|connection| connection.address);
-        let opened = match self.instance.endpoints.look_up(&self.targets, in_use, &self.ending) {
+        let opened = match self.instance.endpoints.look_up(&self.targets, in_use, &self.ending, &self.runtime)
+        {
             Ok((address, expires)) => {
                 self.next_opening = expires;
                 if in_use == Some(address) {
