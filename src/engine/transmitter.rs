@@ -19,6 +19,9 @@ const MAX_AWAITED: usize = 1024;
 /// By default the kernel gives up on a neighbour after 3 s.
 const LONGEST_WAIT: Nanos = 4 * SECOND;
 
+/// Of one datagram, while ICMP errors keep coming. A trace sets off one for each hop, in quick succession.
+const MAX_TRIES: usize = 32;
+
 pub(super) struct Transmitter {
     pub socket: Arc<Socket>,
     options: SendOptions,
@@ -77,11 +80,7 @@ impl Transmitter {
         reports: &mut SendReports,
     ) -> io::Result<()> {
         self.options.change(&self.socket, envelope.options())?;
-        let mut outcome = self.socket.send(payload, envelope);
-        if outcome.as_ref().is_err_and(|error| self.is_of_earlier_datagram(error, reports)) {
-            self.renumber(reports);
-            outcome = self.socket.send(payload, envelope);
-        }
+        let outcome = self.send_past_icmp_errors(payload, envelope, reports);
         match outcome {
             _ if envelope.departure.is_none() => {}
             Ok(()) => self.await_departures([origin], reports),
@@ -90,15 +89,31 @@ impl Transmitter {
         outcome
     }
 
-    /// Whether a send has only reported an ICMP error that had come. Any other failure must stand, or a probe that this
-    /// host has dropped would be sent twice.
-    fn is_of_earlier_datagram(&mut self, error: &io::Error, reports: &mut SendReports) -> bool {
-        if !self.socket.reports_errors() || error.raw_os_error() == Some(libc::EPERM) {
-            return false;
+    /// An ICMP error about an earlier datagram fails one send, with the same number as a missing route. The error queue
+    /// usually tells the two apart. But the kernel fills it before it marks the socket, so it may have been read
+    /// already. A failure therefore stands only when it comes twice with nothing new in that queue.
+    fn send_past_icmp_errors(
+        &mut self,
+        payload: &[u8],
+        envelope: &Envelope,
+        reports: &mut SendReports,
+    ) -> io::Result<()> {
+        let mut was_unexplained = false;
+        for _ in 1..MAX_TRIES {
+            let error = match self.socket.send(payload, envelope) {
+                Err(error) if self.socket.may_be_icmp_error(&error) => error,
+                outcome => return outcome,
+            };
+            let known = reports.errors.len();
+            self.read_all_departures(reports);
+            let is_unexplained = reports.errors.len() == known;
+            if is_unexplained && was_unexplained {
+                return Err(error);
+            }
+            was_unexplained = is_unexplained;
+            self.renumber(reports);
         }
-        let known = reports.errors.len();
-        self.read_all_departures(reports);
-        reports.errors.len() > known
+        self.socket.send(payload, envelope)
     }
 
     /// Sends the queued datagram at `start`, and as many of the next as it can. Returns how many have gone.
@@ -122,6 +137,9 @@ impl Transmitter {
 
     /// Reads the times that came late, if there can be any. `has_errors` says that the socket has some.
     pub fn read_late_departures(&mut self, has_errors: bool, now: Timestamp, reports: &mut SendReports) {
+        if has_errors {
+            self.socket.clear_icmp_error();
+        }
         if has_errors || !self.awaited.is_empty() {
             self.read_all_departures(reports);
             self.forget_old(now, reports);
@@ -187,5 +205,71 @@ impl Transmitter {
         self.first_awaited = 0;
         // It sets only what the socket has had before. If it fails even so, the rule above still holds.
         let _ = self.socket.number_departures();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{SocketAddr, UdpSocket};
+    use std::os::fd::AsFd;
+
+    use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+    use nix::sys::socket::{setsockopt, sockopt::Ipv4RecvErr};
+
+    use super::*;
+    use crate::sys::scope::ResolvedScope;
+
+    fn send(transmitter: &mut Transmitter, payload: &[u8], destination: SocketAddr) -> io::Result<()> {
+        let origin = Origin { slot: 0, task: 0, token: 0, handed_over: Timestamp::now() };
+        transmitter.send(payload, &Envelope::to(destination), origin, &mut SendReports::new())
+    }
+
+    fn has_error(socket: &Socket, wait: PollTimeout) -> bool {
+        poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], wait).unwrap() == 1
+    }
+
+    /// One whose socket is marked with an ICMP error that its error queue no longer has.
+    fn after_a_read_error() -> Transmitter {
+        let elsewhere: SocketAddr = "127.0.0.1:9".parse().unwrap();
+        let mut socket = Socket::new(elsewhere.ip(), &ResolvedScope::default()).unwrap();
+        socket.report_errors().unwrap();
+        let mut transmitter = Transmitter::new(Arc::new(socket));
+        // A connected socket keeps the port from others, and refuses what is not from its peer.
+        let holder = UdpSocket::bind("127.0.0.1:0").unwrap();
+        holder.connect(elsewhere).unwrap();
+        send(&mut transmitter, b"refused", holder.local_addr().unwrap()).unwrap();
+        assert!(has_error(&transmitter.socket, PollTimeout::from(60_000u16)));
+        // This empties the queue.
+        for is_on in [false, true] {
+            setsockopt(&transmitter.socket, Ipv4RecvErr, &is_on).unwrap();
+        }
+        assert!(has_error(&transmitter.socket, PollTimeout::ZERO));
+        transmitter
+    }
+
+    #[test]
+    fn an_icmp_error_that_has_been_read_fails_no_later_datagram() {
+        let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut transmitter = after_a_read_error();
+        for payload in [b"1", b"2"] {
+            send(&mut transmitter, payload, receiver.local_addr().unwrap()).unwrap();
+            let mut received = [0];
+            receiver.recv(&mut received).unwrap();
+            assert_eq!(&received, payload);
+        }
+    }
+
+    #[test]
+    fn an_icmp_error_that_has_been_read_does_not_keep_the_socket_ready() {
+        let mut transmitter = after_a_read_error();
+        transmitter.read_late_departures(true, Timestamp::now(), &mut SendReports::new());
+        assert!(!has_error(&transmitter.socket, PollTimeout::ZERO));
+    }
+
+    #[test]
+    fn a_failure_of_the_datagram_itself_stands() {
+        let broadcast = "127.255.255.255:9".parse().unwrap();
+        let error = send(&mut after_a_read_error(), b"1", broadcast).unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::EACCES));
     }
 }

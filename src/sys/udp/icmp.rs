@@ -18,6 +18,20 @@ const FILTER: c_int = 1;
 const ICMP_TYPES: (u8, &[u8]) = (0, &[3, 11, 12]);
 const ICMPV6_TYPES: (u8, &[u8]) = (129, &[1, 2, 3, 4]);
 
+/// What the kernel turns those errors into. A datagram that this host drops has another number.
+const ICMP_ERRNOS: [c_int; 10] = [
+    libc::EACCES,
+    libc::ECONNREFUSED,
+    libc::EHOSTDOWN,
+    libc::EHOSTUNREACH,
+    libc::EMSGSIZE,
+    libc::ENETUNREACH,
+    libc::ENONET,
+    libc::ENOPROTOOPT,
+    libc::EOPNOTSUPP,
+    libc::EPROTO,
+];
+
 const ICMP_HEADER: usize = 8;
 const IPV6_HEADER: usize = 40;
 const IPV6_FRAGMENT: u8 = 44;
@@ -80,6 +94,19 @@ impl Socket {
 
     pub fn reports_errors(&self) -> bool {
         self.reports_errors
+    }
+
+    /// Whether an ICMP error can fail a send like this. If a route has done so, nothing has left either.
+    pub fn may_be_icmp_error(&self, error: &io::Error) -> bool {
+        self.reports_errors && error.raw_os_error().is_some_and(|number| ICMP_ERRNOS.contains(&number))
+    }
+
+    /// Leaves the error queue as it is. Reading that queue does the same, unless it is empty, and the socket would then
+    /// stay ready.
+    pub fn clear_icmp_error(&self) {
+        if self.reports_errors {
+            let _ = self.inner.take_error();
+        }
     }
 }
 
