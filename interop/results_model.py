@@ -1,12 +1,17 @@
 """What every kind of test has: thresholds, an entry in /tests, alarms and Prometheus series."""
 
 import json
+import shutil
+import sqlite3
 from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from lxml import etree
 from ncclient.manager import Manager
 
-from harness import Agent, run
+from harness import Agent, run, wait_for
 from secure import port_of
 from stamp_model import leaves, ours
 
@@ -38,6 +43,22 @@ def printed(agent: Agent, *arguments: str) -> str:
 
 def rows(agent: Agent, *arguments: str) -> list[dict]:
     return json.loads(printed(agent, *arguments, "--json"))
+
+
+def await_stored(folder: Path, series: str, number: int) -> None:
+    """Waits until that record is on the disk. An agent shows and announces it before then."""
+
+    def is_stored() -> bool:
+        # A copy, since a reader's lock would hold up the agent. One that is torn is taken again.
+        with TemporaryDirectory() as copy, suppress(sqlite3.DatabaseError):
+            for file in sorted(folder.glob("history.db*")):
+                shutil.copy(file, copy)
+            with closing(sqlite3.connect(Path(copy, "history.db"))) as database:
+                query = "SELECT 1 FROM series WHERE name = ? AND last_number >= ?"
+                return bool(database.execute(query, (series, number)).fetchall())
+        return False
+
+    wait_for(is_stored, f"record {number} of {series} to be stored")
 
 
 def entry(session: Manager, test_id: object) -> etree._Element:

@@ -11,7 +11,7 @@ from ncclient.operations import RPCError
 
 from harness import IPPMD, USER, lint, run, wait_for
 from namespaces import LINK, UNPRIVILEGED, join, three_hosts, unjoined
-from results_model import entry, rows, threshold
+from results_model import await_stored, entry, rows, threshold
 from stamp_model import NETCONF, commit, event, expect, leaves, reflector, text
 
 MARKING = "urn:ippmd:yang:ippmd-marking"
@@ -164,6 +164,8 @@ def test_traffic_flows_unmarked_once_the_agent_is_killed_and_blocks_survive(path
     measure(path)
     run(*ping)
     wait_for(lambda: totals(path, "sent-packets") == [3, 0], "the blocks")
+    newest = max(int(it.text) for it in state(path.up).iterfind(".//{*}block/{*}id"))
+    await_stored(path.marker.state_dir / "marking", "flow/f", newest)
     path.marker.kill()
     assert " 0% packet loss" in run(*ping) and path.middle.counters() == [3, 3]
     wait_for(lambda: text(state(path.down), "measurement/status") == "waiting", "the peer to be missed")

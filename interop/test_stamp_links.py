@@ -12,7 +12,7 @@ import pytest
 from harness import IPPMD, lint, run, wait_for
 from loopback import free_udp_ports
 from namespaces import LINK, join
-from results_model import alarms
+from results_model import alarms, await_stored
 from stamp_model import commit, event, expect, leaves, ours, reflector, sender, state, text
 
 # The sequence number of a probe, and the copy of it in a reply.
@@ -161,11 +161,16 @@ def test_a_full_disk_stops_only_the_recording(tmp_path, start_agent):
         return state(session)
 
     expect(measure(1), {"recording": "true"})
-    ballast = Path(f"/proc/{agent.process.pid}/root{tmp_path}/ballast")
+    folder = Path(f"/proc/{agent.process.pid}/root{tmp_path}")
+    await_stored(folder, "stamp/1", 1)
+    ballast = folder / "ballast"
     with pytest.raises(OSError, match="No space"):
         ballast.write_bytes(bytes(3 << 20))
-    full = measure(2)
-    expect(full, {"recording": "false", "unrecorded-intervals": 1})
+    measure(2)
+    wait_for(lambda: text(state(session), "unrecorded-intervals") != "0", "the write to fail")
+    wait_for(lambda: text(state(session), "recording") == "false", "the recording to stop")
+    full = state(session)
+    expect(full, {"unrecorded-intervals": 1})
     assert "full" in text(full, "history/reason")
     wait_for(lambda: text(alarms(session), "alarm/is-cleared") == "false", "the alarm")
     expect(alarms(session), {"alarm/resource": "ippmd", "alarm/perceived-severity": "major"})

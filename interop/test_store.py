@@ -17,7 +17,7 @@ from lxml import etree
 from harness import IPPMD, PATIENCE, ROOT, wait_for
 from local import Local, edit_config
 from loopback import NETCONF, STAMP, free_udp_ports
-from results_model import entry, rows
+from results_model import await_stored, entry, rows
 from stamp_model import commit, event, leaves, ours, reflector, sender, state, text
 from test_compatibility import leaves_of
 from test_faults import after_mounting, as_root, measure
@@ -171,6 +171,7 @@ def test_a_history_outlasts_a_deletion_until_that_is_confirmed(agent):
     run_once(agent, session)
     for undo in "cancel", "kill", "confirm":
         before = numbers(agent)
+        await_stored(agent.state_dir, "stamp/1", before[-1])
         session.edit_config(f'<config xmlns="{NETCONF}">{DELETION}</config>')
         session.commit(confirmed=True)
         assert rows(agent, "show") == []
