@@ -155,6 +155,23 @@ def test_results_and_alarms_go_on_while_the_disk_of_the_history_is_frozen(start_
     assert rows(agent, "report")[0]["outages"][0]["ongoing"]
 
 
+def test_a_frozen_disk_raises_the_alarm_after_the_last_test_has_ended(start_agent, faulty, tmp_path):
+    stall, folder = tmp_path / "stall", tmp_path / "history"
+    agent = start_agent(
+        prefix=[*faulty, f"STALL_WHILE={stall}", f"STALL_IN={folder}"], settings=f"history.dir = '{folder}'"
+    )
+    session = agent.connect()
+    session.create_subscription()
+    stall.touch()
+    try:
+        run_once(agent, session)
+        assert text(event(session, "alarm-notification"), "alarm-type-id").endswith("not-recording")
+    finally:
+        stall.unlink()
+    wait_for(lambda: text(state(session), "recording") == "true", "the recording to resume")
+    assert numbers(agent) == [1]
+
+
 def test_it_runs_where_files_cannot_be_mapped_for_writing(start_agent, faulty, tmp_path):
     shutil.copytree(STORE_1, tmp_path, dirs_exist_ok=True)
     agent = start_agent(prefix=[*faulty, "NO_SHARED_MAPPING=1"], state_dir=tmp_path)

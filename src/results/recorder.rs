@@ -31,8 +31,8 @@ const BATCH: usize = 256;
 /// the commit does not pay for waking it each time.
 const GATHERING: Duration = Duration::from_millis(1);
 
-/// How often the clock is looked at while any test runs, an alarm of the agent stands or there is a maintenance
-/// window. Otherwise the thread has no timer.
+/// How often the clock and the disk are looked at while any test runs, a write is outstanding, an alarm of the agent
+/// stands or there is a maintenance window. Otherwise the thread has no timer.
 const CLOCK_CHECK: Nanos = 10 * SECOND;
 
 /// Gets the protocol, test, number and figures of each closed interval of probes, on the recorder's thread.
@@ -48,6 +48,8 @@ pub(super) struct Recorder {
     files: Vec<Arc<HistoryFile>>,
     deadlines: Deadlines,
     agent_alarms: AgentAlarms,
+    /// A write was outstanding when those were last brought up to date.
+    awaits_disk: bool,
     /// What the present batch has to say once it is stored.
     announcements: Vec<Announcement>,
 }
@@ -77,6 +79,7 @@ impl Recorder {
             files: Vec::new(),
             deadlines: Deadlines::default(),
             agent_alarms: AgentAlarms::default(),
+            awaits_disk: false,
             announcements: Vec::new(),
         }
     }
@@ -139,7 +142,8 @@ impl Recorder {
 
     fn time_to_wait(&self) -> Option<Nanos> {
         let next_test = self.deadlines.first().map(|deadline| deadline - clock::monotonic());
-        let next_look = next_test.or_else(|| self.announcer.has_agent_alarm().then_some(CLOCK_CHECK));
+        let must_look = || self.awaits_disk || self.announcer.has_agent_alarm();
+        let next_look = next_test.or_else(|| must_look().then_some(CLOCK_CHECK));
         next_look.into_iter().chain(self.shelving.time_to_edge(clock::wall())).min()
     }
 
@@ -239,6 +243,8 @@ impl Recorder {
             }
         }
         if !self.files.is_empty() {
+            // First, so that a write which fails in between is not missed.
+            self.awaits_disk = self.files.iter().any(|file| file.is_writing());
             let storage_fault = self.files.iter().find_map(|file| file.fault());
             announcer.extend(self.agent_alarms.follow(storage_fault, clock::quality().synchronized));
         }

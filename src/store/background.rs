@@ -32,6 +32,8 @@ struct Progress {
     requested: u64,
     done: u64,
     busy_since: Option<Instant>,
+    /// When `write` wants to be called again. It stays while that call lasts.
+    due: Option<Instant>,
     is_stopping: bool,
 }
 
@@ -74,6 +76,12 @@ impl BackgroundWriter {
         self.work.progress.lock().busy_since.is_some_and(|since| since.elapsed() >= STALL)
     }
 
+    /// Whether a write is under way or yet to come.
+    pub fn has_work(&self) -> bool {
+        let progress = self.work.progress.lock();
+        progress.done < progress.requested || progress.due.is_some()
+    }
+
     /// False if a write has been going on for `patience`.
     fn wait(&self, patience: Duration) -> bool {
         let mut progress = self.work.progress.lock();
@@ -102,10 +110,9 @@ impl Drop for BackgroundWriter {
 impl Work {
     fn run(&self) {
         let mut progress = self.progress.lock();
-        let mut due = None;
         loop {
             let is_idle = |it: &mut Progress| it.done == it.requested && !it.is_stopping;
-            match due {
+            match progress.due {
                 Some(due) => _ = self.changed.wait_while_until(&mut progress, is_idle, due),
                 None => self.changed.wait_while(&mut progress, is_idle),
             }
@@ -115,8 +122,9 @@ impl Work {
             let requested = progress.requested;
             progress.busy_since = Some(Instant::now());
             drop(progress);
-            due = self.write.lock()();
+            let due = self.write.lock()();
             progress = self.progress.lock();
+            progress.due = due;
             progress.busy_since = None;
             progress.done = requested;
             self.changed.notify_all();

@@ -141,6 +141,11 @@ impl HistoryFile {
         self.state.fault.lock().clone().or_else(|| self.background.is_stalled().then(stall))
     }
 
+    /// Whether [`Self::fault`] may yet change by itself.
+    pub fn is_writing(&self) -> bool {
+        self.background.has_work()
+    }
+
     pub fn unrecorded(&self) -> u64 {
         self.state.unrecorded.load(SeqCst)
     }
