@@ -19,7 +19,7 @@ const ICMP_TYPES: (u8, &[u8]) = (0, &[3, 11, 12]);
 const ICMPV6_TYPES: (u8, &[u8]) = (129, &[1, 2, 3, 4]);
 
 /// What the kernel turns those errors into. A datagram that this host drops has another number.
-const ICMP_ERRNOS: [c_int; 10] = [
+const ICMP_ERRNOS: [c_int; 11] = [
     libc::EACCES,
     libc::ECONNREFUSED,
     libc::EHOSTDOWN,
@@ -30,6 +30,8 @@ const ICMP_ERRNOS: [c_int; 10] = [
     libc::ENOPROTOOPT,
     libc::EOPNOTSUPP,
     libc::EPROTO,
+    // A redirect or a source quench, on a ping socket.
+    libc::EREMOTEIO,
 ];
 
 const ICMP_HEADER: usize = 8;
