@@ -155,20 +155,31 @@ def test_results_and_alarms_go_on_while_the_disk_of_the_history_is_frozen(start_
     assert rows(agent, "report")[0]["outages"][0]["ongoing"]
 
 
-def test_a_frozen_disk_raises_the_alarm_after_the_last_test_has_ended(start_agent, faulty, tmp_path):
+@pytest.mark.parametrize("write", ["result", "deletion"])
+def test_a_frozen_disk_raises_the_alarm_after_the_last_test_has_ended(start_agent, faulty, tmp_path, write):
     stall, folder = tmp_path / "stall", tmp_path / "history"
     agent = start_agent(
         prefix=[*faulty, f"STALL_WHILE={stall}", f"STALL_IN={folder}"], settings=f"history.dir = '{folder}'"
     )
     session = agent.connect()
     session.create_subscription()
+    if write == "deletion":
+        run_once(agent, session)
+        await_stored(folder, "stamp/1", 1)
+        session.edit_config(f'<config xmlns="{NETCONF}">{DELETION}</config>')
+        session.commit(confirmed=True)
     stall.touch()
     try:
-        run_once(agent, session)
+        if write == "deletion":
+            session.commit()
+        else:
+            run_once(agent, session)
         assert text(event(session, "alarm-notification"), "alarm-type-id").endswith("not-recording")
     finally:
         stall.unlink()
     wait_for(lambda: text(state(session), "recording") == "true", "the recording to resume")
+    if write == "deletion":
+        run_once(agent, session)
     assert numbers(agent) == [1]
 
 

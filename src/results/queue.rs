@@ -43,8 +43,8 @@ pub(super) enum Message {
         skipped: u32,
         announce: AnnounceRecord,
     },
-    /// The maintenance windows have changed, and with them when to look at them next.
-    Maintenance,
+    /// The recorder may need another timer: the maintenance windows have changed, or a write has been asked for.
+    Wake,
     /// A file to write from now on.
     File(Arc<HistoryFile>),
     /// These are all the tests that the agent has started with.

@@ -120,7 +120,7 @@ impl Recorder {
                         series.write(Vec::new(), pending, Urgency::Batched);
                         self.announcements.push(Announcement::Record(number, announce));
                     }
-                    Message::Maintenance => {}
+                    Message::Wake => {}
                     Message::File(file) => self.files.push(file),
                     Message::Ready(tests) => self.announcements.push(Announcement::Start(tests)),
                     Message::Flush(reader) => waiting.push(reader),

@@ -288,7 +288,7 @@ impl Component for Results {
             if self.shelving.follow(clock::wall()) {
                 self.alarms.follow_maintenance();
             }
-            self.queue.post(Message::Maintenance);
+            self.queue.post(Message::Wake);
         }))
     }
 
@@ -304,6 +304,7 @@ impl Component for Results {
             added.iter().for_each(|series| series.confirm());
             if !deleted.is_empty() || !added.is_empty() {
                 self.files().iter().for_each(|file| file.commit());
+                self.queue.post(Message::Wake);
             }
         }
     }
