@@ -159,7 +159,8 @@ def test_results_and_alarms_go_on_while_the_disk_of_the_history_is_frozen(start_
 def test_a_frozen_disk_raises_the_alarm_after_the_last_test_has_ended(start_agent, faulty, tmp_path, write):
     stall, folder = tmp_path / "stall", tmp_path / "history"
     agent = start_agent(
-        prefix=[*faulty, f"STALL_WHILE={stall}", f"STALL_IN={folder}"], settings=f"history.dir = '{folder}'"
+        prefix=[*faulty, f"STALL_WHILE={stall}", f"STALL_IN={folder}"],
+        settings=f"history = {{ dir = '{folder}', flush-seconds = 0 }}",
     )
     session = agent.connect()
     session.create_subscription()
@@ -177,9 +178,9 @@ def test_a_frozen_disk_raises_the_alarm_after_the_last_test_has_ended(start_agen
         assert text(event(session, "alarm-notification"), "alarm-type-id").endswith("not-recording")
     finally:
         stall.unlink()
-    wait_for(lambda: text(state(session), "recording") == "true", "the recording to resume")
     if write == "deletion":
         run_once(agent, session)
+    wait_for(lambda: text(state(session), "recording") == "true", "the recording to resume")
     assert numbers(agent) == [1]
 
 
