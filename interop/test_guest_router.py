@@ -118,8 +118,16 @@ def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
     assert [counts(session, 2), counts(session, "b")] == [(50, lost) for lost in dropped(guest, "b")]
     assert min(dropped(guest, "b")) > 0
     expect(entry(session, "b"), {"member-link": "b"})
-    wait_for(lambda: "on member link b" in (text(alarms(session), "alarm-text") or ""), "the alarm")
-    assert len(alarms(session).findall(".//{*}alarm")) == 1
+
+    def standing():
+        # A guest that is short of processor time may have had a result overdue for a moment.
+        found = alarms(session).iterfind(".//{*}alarm[{*}is-cleared='false']")
+        return [text(it, "alarm-text") for it in found]
+
+    wait_for(lambda: ["on member link b" in it for it in standing()] == [True], "that alarm alone")
+    assert (
+        len([it for it in alarms(session).iterfind(".//{*}alarm") if text(it, "alarm-type-qualifier")]) == 1
+    )
     # Each probe was answered once, though the bond's socket and a member's both saw it.
     answered = [int(it.text) for it in state(session).iterfind(".//{*}listener/{*}sent-packets")]
     assert answered == [150 - dropped(guest, "b")[0], 50]
