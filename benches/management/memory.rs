@@ -1,12 +1,10 @@
 //! What clients can make the agent take, and what it gives back.
 
 use std::collections::BTreeMap;
-use std::io::Write;
-use std::process::Stdio;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use crate::common::{Agent, Client, Connection, RpcError, Xml, ippmd};
+use crate::common::{Agent, Client, Connection, RpcError, Xml, password_setting};
 use crate::server::Server;
 use crate::{MANY, STAMP, senders, sessions, sessions_from};
 
@@ -49,11 +47,7 @@ pub fn largest_requests() {
 
 pub fn logins_and_sessions() {
     println!("Resident memory before, at its peak, and {SETTLING:?} afterwards");
-    let mut hashing =
-        ippmd().arg("hash-password").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    hashing.stdin.take().unwrap().write_all(b"secret\n").unwrap();
-    let hash = String::from_utf8(hashing.wait_with_output().unwrap().stdout).unwrap();
-    let agent = Agent::builder().user("ops", &format!("password-hash = '{}'", hash.trim())).start();
+    let agent = Agent::builder().user("ops", &password_setting("secret\n")).start();
     let address = agent.address();
     let server = Server::of(agent);
     let watch = |what: &str, work: &dyn Fn()| {

@@ -1,8 +1,6 @@
 //! A gNMI client that subscribes to every test's latest interval: STREAM and ON_CHANGE, as typed leaves.
 
-use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::process::Stdio;
 use std::sync::{Arc, mpsc};
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -15,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 use tokio_rustls::TlsConnector;
 
-use crate::common::{AgentBuilder, PATIENCE, free_port, ippmd};
+use crate::common::{AgentBuilder, PATIENCE, free_port, password_setting};
 use crate::gnmi_messages::{SubscribeRequest, SubscribeResponse};
 use crate::receiver::{IntervalIds, Receiver};
 
@@ -63,7 +61,7 @@ impl Server {
         agent
             .settings("tls = { certificate = 'agent.crt', key = 'agent.key' }")
             .settings(&format!("gnmi.listen = ['{}']", self.address))
-            .user(USER, &format!("password-hash = '{}'", password_hash()))
+            .user(USER, &password_setting(PASSWORD))
     }
 
     /// Returns when the present values have all come.
@@ -159,11 +157,4 @@ async fn read(mut responses: RecvStream, arrivals: mpsc::Sender<Arrival>) {
     if let Ok(Some(trailers)) = responses.trailers().await {
         println!("    gNMI: the agent has ended the subscription with {trailers:?}");
     }
-}
-
-fn password_hash() -> String {
-    let mut command =
-        ippmd().arg("hash-password").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    command.stdin.take().unwrap().write_all(PASSWORD.as_bytes()).unwrap();
-    String::from_utf8(command.wait_with_output().unwrap().stdout).unwrap().trim().to_owned()
 }

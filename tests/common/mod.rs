@@ -7,6 +7,7 @@
 
 mod agent;
 mod client;
+mod password;
 mod ports;
 mod ssh;
 mod xml;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 pub use agent::{Agent, AgentBuilder, ippmd};
 pub use client::{Client, Framing, NC, RpcError};
 pub use nix::sys::signal::Signal;
+pub use password::{hash_password, password_setting};
 pub use ports::free_port;
 pub use ssh::{Channel, Connection, authorized_key, key_of};
 pub use xml::{Xml, escape};

@@ -1,8 +1,6 @@
 //! Keys, passwords, and changes to them while the agent runs.
 
 use std::fs;
-use std::io::Write;
-use std::process::{Output, Stdio};
 
 use russh::MethodKind;
 use russh::keys::ssh_key::private::RsaKeypair;
@@ -10,23 +8,16 @@ use russh::keys::{Algorithm, EcdsaCurve, HashAlg, PrivateKey};
 
 use crate::assert_serves;
 use crate::common::{
-    ADMIN, Agent, Client, Connection, Framing, Signal, authorized_key, ippmd, key_of, wait_until,
+    ADMIN, Agent, Client, Connection, Framing, Signal, authorized_key, hash_password, key_of,
+    password_setting, wait_until,
 };
 
 const PASSWORD: &str = "correct hörse ";
 
-fn hash_password(input: impl AsRef<[u8]>) -> Output {
-    let mut command = ippmd();
-    command.arg("hash-password").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut process = command.spawn().unwrap();
-    process.stdin.take().unwrap().write_all(input.as_ref()).unwrap();
-    process.wait_with_output().unwrap()
-}
-
 /// An agent whose user `ops` has [`PASSWORD`].
 fn agent_with_password() -> Agent {
-    let hash = String::from_utf8(hash_password(format!("{PASSWORD}\r\n")).stdout).unwrap();
-    Agent::builder().settings(&format!("[users.ops]\npassword-hash = '{}'", hash.trim_end())).start()
+    let password = password_setting(&format!("{PASSWORD}\r\n"));
+    Agent::builder().settings(&format!("[users.ops]\n{password}")).start()
 }
 
 fn can_log_in(agent: &Agent, user: &str, key_owner: &str) -> bool {
