@@ -149,8 +149,7 @@ def start_restconf(
     def start(settings: str = "") -> tuple[Agent, Curl]:
         settings = f"{authority.settings()}[restconf]\nlisten = ['127.0.0.1:0']\n{settings}"
         agent = start_agent(settings=settings, arguments=["--yang-dir", ROOT / "tests/netconf/lab"])
-        certificate, key = authority.issue(USER)
-        return agent, Curl(agent, authority, "--cert", certificate, "--key", key)
+        return agent, Curl.with_certificate(agent, authority, USER)
 
     return start
 

@@ -83,6 +83,11 @@ class Curl:
         self.command = ["curl", "-q", "-sS", "--globoff", "--noproxy", "*", "--max-time", str(PATIENCE)]
         self.command += ["--cacert", authority.certificate, *login]
 
+    @classmethod
+    def with_certificate(cls, agent: Agent, authority: Authority, user: str) -> "Curl":
+        certificate, key = authority.issue(user)
+        return cls(agent, authority, "--cert", certificate, "--key", key)
+
     def __call__(self, method: str, path: str, body: dict | str | None = None, **headers: str) -> Reply:
         """A `dict` is sent as JSON, and a `str` as XML. An underscore in a header's name is a hyphen."""
         options = ["--head"] if method == "HEAD" else ["--include", "--request", method]

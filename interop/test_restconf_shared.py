@@ -143,8 +143,7 @@ def test_a_password_logs_in_and_access_rules_apply(start_restconf, authority):
 
 def test_a_removed_users_stream_ends(start_restconf, authority):
     agent, admin = start_restconf("[users.ops]\ngroups = ['noc']")
-    certificate, key = authority.issue("ops")
-    ops = Curl(agent, authority, "--cert", certificate, "--key", key)
+    ops = Curl.with_certificate(agent, authority, "ops")
     with follow(ops, location(ops, "json")) as events:
         settings = agent.command[-1]
         settings.write_text(settings.read_text().replace("users.ops", "users.other"))

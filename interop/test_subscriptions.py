@@ -150,8 +150,7 @@ def test_xml_notifications_and_a_named_filter(curl):
 
 def test_a_subscription_is_its_users_alone_and_refusals_have_their_status(start_restconf, authority):
     agent, admin = start_restconf("[users.ops]")
-    certificate, key = authority.issue("ops")
-    ops = Curl(agent, authority, "--cert", certificate, "--key", key)
+    ops = Curl.with_certificate(agent, authority, "ops")
     number, uri = establish(ops, CHANGES)
     assert admin("GET", uri.removeprefix(admin.origin), accept="text/event-stream").status == 404
     assert call(admin, "delete", id=number).error["error-app-tag"] == NO_SUCH
@@ -209,8 +208,7 @@ def test_a_user_is_pushed_only_the_health_and_alarms_of_readable_tests(start_res
         ]
     }
     assert admin("POST", "data/ietf-netconf-acm:nacm", rules).status == 201
-    certificate, key = authority.issue("ops")
-    ops = Curl(agent, authority, "--cert", certificate, "--key", key)
+    ops = Curl.with_certificate(agent, authority, "ops")
     number, uri = establish(
         ops, selection("/ippmd-results:tests/test/health | /ietf-alarms:alarms/alarm-list/alarm")
     )
@@ -258,8 +256,7 @@ def test_a_change_of_groups_by_a_reload_is_followed(start_restconf, authority):
         {"rule-list": [{"name": "guests", "group": ["guests"], "rule": [rule]}]},
     )
     admin("PUT", MOTTO, {"lab:motto": "m"})
-    certificate, key = authority.issue("ops")
-    ops = Curl(agent, authority, "--cert", certificate, "--key", key)
+    ops = Curl.with_certificate(agent, authority, "ops")
     uris = [establish(ops, selection("/lab:lab/motto", name))[1] for name in ("running", "operational")]
     with notifications(ops, uris[0]) as running, notifications(ops, uris[1]) as operational:
         for events in running, operational:
