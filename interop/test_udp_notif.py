@@ -12,12 +12,14 @@ from harness import IPPMD, ROOT, lint, run, wait_for
 from loopback import NETCONF, Loopback
 from stamp_model import KEY_CHAIN, commit, expect, leaves, text
 from udp_notif_model import (
+    CHAINS,
     IETF,
     ON_CHANGE,
     PUSH,
     STREAM,
     SUBSCRIBED,
     await_state,
+    chains,
     collecting,
     datastore,
     events,
@@ -30,7 +32,6 @@ from udp_notif_model import (
 
 CHANGES = "/ietf-netconf-notifications:netconf-config-change"
 LOGINS = "/ietf-netconf-notifications:netconf-session-start"
-CHAINS = "/ietf-key-chain:key-chains"
 DELETE = f'xmlns:nc="{NETCONF}" nc:operation="delete"'
 
 
@@ -48,10 +49,6 @@ def subscribe(session, collector, *terms, **values):
 
 def edit(content):
     return subscriptions(f"<subscription><id>1</id>{content}</subscription>")
-
-
-def chain(name):
-    return f'<key-chains xmlns="{IETF}key-chain"><key-chain><name>{name}</name></key-chain></key-chains>'
 
 
 def nacm(content):
@@ -105,7 +102,7 @@ def test_a_receiver_is_told_of_each_edit(agent, session, collector):
     expected = {"id": 1, "stream": "NETCONF", "stream-xpath-filter": CHANGES, "purpose": '"audit"'}
     assert expected.items() <= modified["ietf-subscribed-notifications:subscription-modified"].items()
     agent.connect().close_session()
-    commit(session, chain("a"))
+    commit(session, chains("a"))
     while "key-chain" not in json.dumps(collector.expect("netconf-config-change").content):
         pass
 
@@ -129,14 +126,14 @@ def test_receivers_come_and_go_without_disturbing_each_other(session, collector)
         commit(session, subscriptions(both, instances=[instance(second.port, name="second", address="::1")]))
         second.expect("subscription-started")
         second.expect("push-update")
-        commit(session, chain("a"))
+        commit(session, chains("a"))
         for each in collector, second:
             update = each.expect("push-change-update").parsed["ietf-yang-push:push-change-update"]
             (change,) = update["datastore-changes"]["yang-patch"]["edit"]
             assert change["operation"] == "create" and '"name": "a"' in json.dumps(change["value"])
         commit(session, edit(f"<receivers><receiver {DELETE}><name>second</name></receiver></receivers>"))
         second.expect("subscription-terminated")
-        commit(session, chain("b"))
+        commit(session, chains("b"))
         collector.expect("push-change-update")
         assert collector.seen[0].publisher_id != second.seen[0].publisher_id
         collector.assert_no_gap()
@@ -184,14 +181,14 @@ def test_a_named_filter_is_spelt_out_and_followed(agent, session, collector):
     assert started.content["stream-xpath-filter"] == CHANGES
     commit(session, named(LOGINS))
     assert collector.until("subscription-modified").content["stream-xpath-filter"] == LOGINS
-    commit(session, chain("a"))
+    commit(session, chains("a"))
     agent.connect().close_session()
     collector.expect("netconf-session-start")
     assert text(state(session), "stream-filter-name") == "wanted"
 
 
 def test_a_subtree_filter_selects(session, collector):
-    commit(session, chain("a"), nacm("<exec-default>permit</exec-default>"))
+    commit(session, chains("a"), nacm("<exec-default>permit</exec-default>"))
     wanted = f'<key-chains xmlns="{IETF}key-chain"/>'
     selection = f'<datastore-subtree-filter xmlns="{PUSH}">{wanted}</datastore-subtree-filter>'
     subscribe(session, collector, datastore("running"), selection, periodic(10))
@@ -208,18 +205,18 @@ def test_it_concludes_at_its_stop_time_and_an_edit_revives_it(session, collector
     commit(session, edit(leaves(stop_time=ahead(0.5))))
     assert collector.until("subscription-completed").content == {"id": 1}
     await_state(session, configured_subscription_state="concluded", state="disconnected")
-    commit(session, chain("a"))
+    commit(session, chains("a"))
     commit(session, edit(leaves(stop_time=ahead(3600))))
     collector.expect("subscription-started")
     await_state(session, configured_subscription_state="valid", state="active")
 
 
 def test_replay_begins_with_this_start_of_the_agent(agent, collector):
-    commit(agent.connect(), chain("before"))
+    commit(agent.connect(), chains("before"))
     agent.stop()
     agent.start()
     session = agent.connect()
-    commit(session, chain("since"))
+    commit(session, chains("since"))
     started = subscribe(session, collector, events(CHANGES), "<configured-replay/>")
     times = [started.content[f"replay-{name}-time"] for name in ("previous-event", "start")]
     assert datetime.fromisoformat(times[0]) < datetime.fromisoformat(times[1])
@@ -267,7 +264,7 @@ def test_secrets_are_never_sent(session, collector, rules):
 
 
 def test_rules_hold_from_the_commit_that_has_both_them_and_the_subscription(session, collector):
-    commit(session, chain("a"))
+    commit(session, chains("a"))
     whole = subscription(1, datastore("running"), periodic(100))
     denial = nacm("<read-default>deny</read-default>")
     commit(session, subscriptions(whole, instances=[instance(collector.port)]), denial)

@@ -11,10 +11,11 @@ from namespaces import LINK
 from results_model import samples
 from stamp_model import commit, expect, leaves, text
 from udp_notif_model import (
-    IETF,
+    CHAINS,
     ON_CHANGE,
     STREAM,
     await_state,
+    chains,
     collecting,
     datastore,
     events,
@@ -26,18 +27,10 @@ from udp_notif_model import (
     subscriptions,
 )
 
-CHAINS = "/ietf-key-chain:key-chains"
 CHANGES = events("/ietf-netconf-notifications:netconf-config-change")
 TICKS = subscription(1, datastore("running", CHAINS), periodic(10))
 COPY = subscription(1, datastore("running", CHAINS), ON_CHANGE)
 UNSEGMENTED = dict(enable_segmentation="false", max_segment_size=1400)
-
-
-def chains(*names, size=0):
-    entries = (
-        f"<key-chain><name>{name}</name><description>{'é' * size}</description></key-chain>" for name in names
-    )
-    return f'<key-chains xmlns="{IETF}key-chain">{"".join(entries)}</key-chains>'
 
 
 @pytest.mark.alone

@@ -22,6 +22,7 @@ IETF = "urn:ietf:params:xml:ns:yang:ietf-"
 SUBSCRIBED, PUSH = f"{IETF}subscribed-notifications", f"{IETF}yang-push"
 RECEIVERS, UDP_NOTIF = f"{IETF}subscribed-notif-receivers", f"{IETF}udp-notif-transport"
 OURS = "urn:ippmd:yang:ippmd-udp-notif"
+CHAINS = "/ietf-key-chain:key-chains"
 STREAM = "<stream>NETCONF</stream>"
 ON_CHANGE = f'<on-change xmlns="{PUSH}"/>'
 
@@ -151,6 +152,13 @@ def datastore(name: str, xpath: str = "") -> str:
 
 def periodic(centiseconds: int) -> str:
     return f'<periodic xmlns="{PUSH}"><period>{centiseconds}</period></periodic>'
+
+
+def chains(*names: object, size: int = 0) -> str:
+    """Configuration that starts nothing. With a `size`, each has a description of so many characters."""
+    description = leaves(description="é" * size) if size else ""
+    entries = "".join(leaves(key_chain=leaves(name=name) + description) for name in names)
+    return f'<key-chains xmlns="{IETF}key-chain">{entries}</key-chains>'
 
 
 def state(session: Manager) -> etree._Element:
