@@ -1,10 +1,9 @@
 """What STAMP with the C interface and no SSH takes. `make c-footprint` builds that and runs this."""
 
-import re
 import subprocess
-from pathlib import Path
 
 from c_library import configurations, settings
+from harness import memory_of
 
 MIB = 1 << 20
 
@@ -21,9 +20,8 @@ def test_it_is_under_8_mib_resident(c_library, tmp_path):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as running:
         for _ in range(30):
             assert "were answered" in running.stdout.readline()
-        status = Path(f"/proc/{running.pid}/status").read_text()
+        memory = memory_of(running)
         running.stdin.close()
-    memory = {name: int(kib) << 10 for name, kib in re.findall(r"(\w+):\s+(\d+) kB", status)}
     for name in "VmRSS", "RssAnon", "RssFile":
         print(f"{name}: {memory[name] / MIB:.2f} MiB")
     assert memory["VmRSS"] < 8 * MIB

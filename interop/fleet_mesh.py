@@ -5,7 +5,6 @@ It prints the figures of docs/fleet.md.
 
 import json
 import os
-import re
 import shutil
 import statistics
 import time
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import PATIENCE, ROOT
+from harness import PATIENCE, ROOT, memory_of
 from mesh_example import mesh, trust
 from prometheus import HTTP, running_prometheus
 from ring import SITES, ring
@@ -59,10 +58,6 @@ def cpu_seconds(process):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def memory(process, field):
-    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) << 10
-
-
 def size(folder):
     return sum(file.stat().st_size for file in folder.iterdir())
 
@@ -91,7 +86,7 @@ def print_costs(agents, hosts, prometheus):
     print(f"An agent with {len(agents) - 1} tests, the median over {seconds:.0f} s")
     print_spread("CPU", [100 * it / seconds for it in used], "% of a core")
     for what, field in ("resident", "VmRSS"), ("of that, private", "RssAnon"):
-        print_spread(what, [memory(agent.process, field) / MIB for agent in agents], "MiB")
+        print_spread(what, [memory_of(agent.process)[field] / MIB for agent in agents], "MiB")
     pages = [HTTP.open(f"http://{host.ipv4}:9862/metrics").read() for host in hosts]
     print_spread("a scrape", [len(page) / 1024 for page in pages], "KiB")
     durations = f"quantile_over_time(0.5, scrape_duration_seconds[{SECONDS}s])"
@@ -107,7 +102,7 @@ def print_costs(agents, hosts, prometheus):
 
 
 def print_storage(prometheus, memory_when_empty):
-    peak = memory(prometheus.process, "VmHWM")
+    peak = memory_of(prometheus.process)["VmHWM"]
     block = prometheus.write_block()
     counts = json.loads((block / "meta.json").read_text())["stats"]
     series, samples = counts["numSeries"], counts["numSamples"]
@@ -187,7 +182,7 @@ class Fleet:
 def test_the_shipped_rules_name_the_paths_over_a_cut_link(
     network, prometheus, start_agent, key, tmp_path, capsys
 ):
-    memory_when_empty = memory(prometheus.process, "VmRSS")
+    memory_when_empty = memory_of(prometheus.process)["VmRSS"]
     fleet = Fleet(network, prometheus, start_agent)
     with capsys.disabled():
         fleet.configure(tmp_path, key)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import IPPMD, Agent
+from harness import IPPMD, Agent, memory_of
 
 MIB = 1 << 20
 # Until the threads that started the agent have gone, and freed memory has been given back. Each takes 10 s.
@@ -35,8 +35,7 @@ def test_with_a_silent_client_it_has_at_most_5_mib_of_its_own_and_never_wakes(
         before = switches(agent)
         time.sleep(IDLE_SECONDS)
         after = switches(agent)
-        rollup = Path(f"/proc/{agent.process.pid}/smaps_rollup").read_text()
-    memory = {name: int(kib) << 10 for name, kib in re.findall(r"(\w+):\s+(\d+) kB", rollup)}
+        memory = memory_of(agent.process, "smaps_rollup")
     print(agent.ready, end="")
     print(
         f"wake-ups in {IDLE_SECONDS} s: {sum(count - before.get(name, 0) for name, count in after.items())}"

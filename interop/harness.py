@@ -156,6 +156,12 @@ def run(*command: str | Path, stdin: str = "", **options: object) -> str:
     return done.stdout
 
 
+def memory_of(process: subprocess.Popen, file: str = "status") -> dict[str, int]:
+    """The bytes of each figure in that file of its /proc folder."""
+    content = Path(f"/proc/{process.pid}/{file}").read_text()
+    return {name: int(kib) << 10 for name, kib in re.findall(r"(\w+):\s+(\d+) kB", content)}
+
+
 def skip_unless_ci(reason: str) -> NoReturn:
     """For a test that lacks something which CI has."""
     assert os.environ.get("CI") != "true", f"this test must run under CI=true: {reason}"

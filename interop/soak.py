@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import re
 import statistics
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ import pytest
 import test_lmap as lmap
 import test_marking as marking
 import twamp_model as tw
-from harness import IPPMD, USER, run
+from harness import IPPMD, USER, memory_of, run
 from loopback import NETCONF, STAMP
 from namespaces import two_hosts
 from stamp_model import commit, event, leaves, ours, reflector, state, text
@@ -71,7 +70,7 @@ def schedule(far, name, removed=None):
 def usage(agent):
     process = Path(f"/proc/{agent.process.pid}")
     return {
-        "memory": int(re.search(r"VmRSS:\s+(\d+)", (process / "status").read_text())[1]) << 10,
+        "memory": memory_of(agent.process)["VmRSS"],
         "descriptors": len(list((process / "fd").iterdir())),
     } | {
         str(path.relative_to(agent.state_dir)): path.stat().st_size for path in agent.state_dir.rglob("*.db*")
