@@ -119,7 +119,7 @@ impl Agent {
         }
         let Core { users, netconf, .. } = &self.core;
         users.reload(&settings.users)?;
-        netconf.iter().for_each(|netconf| netconf.end_sessions(|user| users.role(user).is_none()));
+        netconf.iter().for_each(|netconf| netconf.end_sessions_of_removed_users());
         // Event streams look whether their user is still there.
         self.core.datastore.wake_subscribers();
         Ok(())

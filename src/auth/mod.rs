@@ -26,7 +26,7 @@ pub(crate) use password::PasswordHash;
 #[cfg(feature = "twamp")]
 pub(crate) use source::Sources;
 pub use users::Role;
-pub(crate) use users::{UserSettings, Users};
+pub(crate) use users::{Account, UserSettings, Users};
 
 /// A fault in the users' settings or in a key file. No message holds a secret.
 #[derive(Debug, thiserror::Error)]

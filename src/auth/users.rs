@@ -55,6 +55,11 @@ pub struct Role {
     pub groups: Vec<String>,
 }
 
+/// Tells apart those who have one name at different times, so that a session never passes to another user. The default
+/// is the account of that name in the settings, or the host's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Account(pub(super) u32);
+
 #[derive(Debug)]
 struct User {
     #[cfg(ssh)]
@@ -98,8 +103,21 @@ impl Users {
         self.reloads.load(Ordering::SeqCst)
     }
 
-    /// The user's present role, or `None` if there is no such user any more.
-    pub(crate) fn role(&self, name: &str) -> Option<Role> {
+    /// Whoever has that name now.
+    pub(crate) fn account(&self, name: &str) -> Option<Account> {
+        self.is_reserved(name).then(Account::default)
+    }
+
+    /// Whether the settings or the host have a user of that name.
+    pub(crate) fn is_reserved(&self, name: &str) -> bool {
+        self.role(name, Account::default()).is_some()
+    }
+
+    /// The present role of one who has logged in, or `None` if there is no such user any more.
+    pub(crate) fn role(&self, name: &str, account: Account) -> Option<Role> {
+        if account != Account::default() {
+            return (self.account(name) == Some(account)).then(Role::default);
+        }
         let own = self.table.read().get(name).map(|user| user.role.clone());
         own.or_else(|| self.host_of(name)?.role(name))
     }
@@ -109,9 +127,19 @@ impl Users {
         self.host.is_some() || self.table.read().values().any(|user| user.password.is_some())
     }
 
-    /// Whether the holder of `key` may log in as `name` from `address`.
+    /// The account, if the holder of `key` may log in as `name` from `address`.
     #[cfg(ssh)]
-    pub(crate) fn accepts_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> bool {
+    pub(crate) fn check_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> Option<Account> {
+        self.accepts_key(name, key, address).then(Account::default)
+    }
+
+    /// The account, if `password` is that of `name`. A refusal takes as long whether or not the user exists.
+    pub(crate) async fn check_password(&self, name: &str, password: &[u8]) -> Option<Account> {
+        self.accepts_password(name, password).await.then(Account::default)
+    }
+
+    #[cfg(ssh)]
+    fn accepts_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> bool {
         if let Some(host) = self.host_of(name) {
             let text = PublicKey::from(key.key_data().clone()).to_openssh();
             return host.role(name).is_some() && text.is_ok_and(|text| host.accepts_key(name, &text));
@@ -120,8 +148,7 @@ impl Users {
         table.get(name).is_some_and(|user| user.keys.iter().any(|known| known.admits(key, address)))
     }
 
-    /// Whether `password` is that of `name`. A refusal takes as long whether or not the user exists.
-    pub(crate) async fn accepts_password(&self, name: &str, password: &[u8]) -> bool {
+    async fn accepts_password(&self, name: &str, password: &[u8]) -> bool {
         let turn = self.password_checks.clone().acquire_owned().await;
         let refuse_at = Instant::now() + REFUSAL_TIME;
         let (own, any) = {
@@ -200,12 +227,13 @@ mod tests {
         let users = Users::new(&settings("ops = { groups = ['noc'] }"), Budget::default()).unwrap();
         let error = users.reload(&settings("a = {}\nb = { authorized-keys = '/no/such/file' }")).unwrap_err();
         assert!(error.to_string().starts_with("user \"b\": cannot read /no/such/file"), "{error}");
-        assert_eq!(users.role("ops"), Some(Role { administrator: false, groups: vec!["noc".to_owned()] }));
-        assert_eq!(users.role("a"), None);
+        let role = |name| users.role(name, Account::default());
+        assert_eq!(role("ops"), Some(Role { administrator: false, groups: vec!["noc".to_owned()] }));
+        assert_eq!(role("a"), None);
 
         users.reload(&settings("a = { administrator = true }")).unwrap();
-        assert_eq!(users.role("ops"), None);
-        assert!(users.role("a").unwrap().administrator);
+        assert_eq!(role("ops"), None);
+        assert!(role("a").unwrap().administrator);
     }
 
     #[test]

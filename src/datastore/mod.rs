@@ -56,7 +56,7 @@ pub(crate) use waker::Waker;
 pub(crate) use watch::{Selections, Watch};
 use weak_list::WeakList;
 
-use crate::auth::{Role, Users};
+use crate::auth::{Account, Role, Users};
 use crate::budget::{Budget, Reservation};
 use crate::store::{self, ConfigStore, Table};
 use crate::time::Timestamp;
@@ -132,6 +132,7 @@ pub(crate) struct Client {
     /// The NETCONF session; 0 for another protocol, which can hold no lock.
     pub session: u32,
     pub user: String,
+    pub account: Account,
     pub address: Option<IpAddr>,
     /// Whether the system knows it as root or as the agent's own account, which makes it an administrator.
     pub is_owner: bool,
@@ -217,6 +218,11 @@ impl Datastore {
         self.access_in(&self.view(), client)
     }
 
+    /// False once the user who logged in has been removed.
+    pub fn has_user(&self, client: &Client) -> bool {
+        client.is_owner || self.users.role(&client.user, client.account).is_some()
+    }
+
     /// Checks the right to the NETCONF operation that a request stands for (RFC 8341, Section 3.2.3).
     #[cfg(any(feature = "gnmi", feature = "restconf"))]
     pub fn check_as(&self, client: &Client, module: &str, operation: &str) -> Result<(), Error> {
@@ -294,7 +300,7 @@ impl Datastore {
         let role = if client.is_owner || client.is_receiver {
             Some(Role { administrator: client.is_owner, groups: Vec::new() })
         } else {
-            self.users.role(&client.user)
+            self.users.role(&client.user, client.account)
         };
         Access::new(&view.policy, client, role, &self.denials, self.components())
     }
@@ -353,7 +359,14 @@ impl Store {
 impl Client {
     #[cfg(feature = "udp-notif")]
     pub fn receiver(name: &str) -> Self {
-        Self { session: 0, user: name.to_owned(), address: None, is_owner: false, is_receiver: true }
+        Self {
+            session: 0,
+            user: name.to_owned(),
+            account: Account::default(),
+            address: None,
+            is_owner: false,
+            is_receiver: true,
+        }
     }
 
     pub fn describe(&self, event: &mut common_session_parms::Writer) {

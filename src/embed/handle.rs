@@ -61,8 +61,14 @@ impl AgentHandle {
         // Before the check, so that a stop either waits for this request or is seen by it.
         let token = self.requests.token();
         let datastore = self.running()?;
-        let client =
-            Client { session: 0, user: USER.to_owned(), address: None, is_owner: true, is_receiver: false };
+        let client = Client {
+            session: 0,
+            user: USER.to_owned(),
+            account: Default::default(),
+            address: None,
+            is_owner: true,
+            is_receiver: false,
+        };
         Ok(Request { datastore, client, _token: token })
     }
 

@@ -162,9 +162,9 @@ impl Call {
     }
 
     fn check_user(&self) -> Result<(), Status> {
-        match self.server.users.role(&self.client.user) {
-            Some(_) => Ok(()),
-            None => Err(Status::new(Code::Unauthenticated, "this user has been removed from the agent")),
+        match self.server.datastore.has_user(&self.client) {
+            true => Ok(()),
+            false => Err(Status::new(Code::Unauthenticated, "this user has been removed from the agent")),
         }
     }
 }

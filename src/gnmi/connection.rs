@@ -16,6 +16,7 @@ use tracing::debug;
 use super::call::Call;
 use super::status::{Code, Status};
 use super::{Gnmi, MAX_CALLS};
+use crate::auth::Account;
 use crate::budget::Purpose;
 use crate::datastore::Client;
 use crate::net::login::{Login, Password};
@@ -106,13 +107,13 @@ impl Connection {
             // So that passwords are not checked for calls that nobody waits for.
             _ = std::future::poll_fn(|context| output.poll_reset(context)) => return,
         };
-        let (user, handler, _permit, _memory) = match admitted {
+        let ((user, account), handler, _permit, _memory) = match admitted {
             Ok(admitted) => admitted,
             Err(status) => return drop(output.send_trailers(status.trailers())),
         };
         drop(head);
         let address = Some(self.login.caller.address.ip());
-        let client = Client { session: 0, user, address, is_owner: false, is_receiver: false };
+        let client = Client { session: 0, user, account, address, is_owner: false, is_receiver: false };
         let call = Call::new(self.server.clone(), client, input, output);
         let (running, ended) = oneshot::channel::<()>();
         let spawned = threads::spawn_request("gnmi", move || {
@@ -126,7 +127,7 @@ impl Connection {
     }
 
     /// A password counts before a certificate. Clients send the metadata empty when they have none.
-    async fn authenticate(&self, metadata: &HeaderMap) -> Result<String, Status> {
+    async fn authenticate(&self, metadata: &HeaderMap) -> Result<(String, Account), Status> {
         let given = |name| metadata.get(name).map(HeaderValue::as_bytes).filter(|value| !value.is_empty());
         let refusal = |message| Status::new(Code::Unauthenticated, message);
         let password = match given("password") {
@@ -138,7 +139,7 @@ impl Connection {
                 let user = async { self.login.by_password(password?).await };
                 user.await.ok_or_else(|| refusal("the user name or the password is wrong"))
             }
-            (None, Some(user)) if given("username").is_none_or(|name| name == user.as_bytes()) => Ok(user),
+            (None, Some(user)) if given("username").is_none_or(|name| name == user.0.as_bytes()) => Ok(user),
             (None, Some(_)) => {
                 Err(refusal("`username` is not the certificate's user, and has no `password`"))
             }

@@ -12,8 +12,14 @@ use crate::datastore::{Client, Datastore};
 
 /// The first byte chooses the RPC, and the rest is a message, or for `f` a stream of them.
 pub(crate) fn request(datastore: &Datastore, input: &[u8]) {
-    let client =
-        &Client { session: 0, user: "fuzzer".into(), address: None, is_owner: true, is_receiver: false };
+    let client = &Client {
+        session: 0,
+        user: "fuzzer".into(),
+        account: Default::default(),
+        address: None,
+        is_owner: true,
+        is_receiver: false,
+    };
     let memory = &datastore.budget.reservation(Purpose::Request);
     let context = Context { datastore, client, memory };
     let get = |request| {

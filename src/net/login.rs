@@ -11,7 +11,7 @@ use tracing::info;
 use zeroize::Zeroizing;
 
 use super::tls::Caller;
-use crate::auth::Users;
+use crate::auth::{Account, Users};
 
 pub(crate) struct Login {
     pub caller: Caller,
@@ -19,7 +19,7 @@ pub(crate) struct Login {
     protocol: &'static str,
     users: Arc<Users>,
     /// Checking a password takes long on purpose, so it is done once for each connection and generation of the users.
-    accepted: Mutex<Option<(Password, u32)>>,
+    accepted: Mutex<Option<((Password, u32), Account)>>,
 }
 
 /// A user name and a password, as a client gave them.
@@ -35,27 +35,30 @@ impl Login {
     }
 
     /// `None` if the client showed no certificate, or its user has been removed since.
-    pub fn by_certificate(&self) -> Option<String> {
-        self.caller.user.clone().filter(|user| self.users.role(user).is_some())
+    pub fn by_certificate(&self) -> Option<(String, Account)> {
+        let (user, _) = self.caller.user.as_ref()?;
+        Some((user.clone(), self.users.account(user)?))
     }
 
     /// The user, if that is their password. The requests of one connection take turns.
-    pub async fn by_password(&self, given: Password) -> Option<String> {
+    pub async fn by_password(&self, given: Password) -> Option<(String, Account)> {
         let mut accepted = self.accepted.lock().await;
         let attempt = (given, self.users.generation());
         let Password { user, password } = &attempt.0;
-        if accepted.as_ref() != Some(&attempt)
-            && !self.users.accepts_password(user, password.as_bytes()).await
-        {
+        let account = match &*accepted {
+            Some((earlier, account)) if *earlier == attempt => Some(*account),
+            _ => self.users.check_password(user, password.as_bytes()).await,
+        };
+        let Some(account) = account else {
             // What is no user's name may be a password in the wrong field.
-            let user = self.users.role(user).map(|_| user.as_str());
+            let user = self.users.account(user).map(|_| user.as_str());
             info!(user, address = %self.caller.address, "{} login refused", self.protocol);
             return None;
-        }
+        };
         let user = user.to_string();
-        *accepted = Some(attempt);
+        *accepted = Some((attempt, account));
         self.caller.log_in();
-        Some(user)
+        Some((user, account))
     }
 }
 

@@ -16,7 +16,7 @@ use tracing::{debug, info};
 
 use super::{Admission, CallHome, ListenError, Listener, Permit, Within};
 use crate::auth::certificates::Credentials;
-use crate::auth::{Users, tls};
+use crate::auth::{Account, Users, tls};
 use crate::sys::scope::Instance;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -44,7 +44,7 @@ pub(crate) struct Profile {
 pub(crate) struct Caller {
     pub address: SocketAddr,
     /// The user that the client's certificate stands for, if it showed one.
-    pub user: Option<String>,
+    pub user: Option<(String, Account)>,
     pub stopping: CancellationToken,
     permit: Mutex<Option<Permit>>,
     logged_in: CancellationToken,
@@ -172,7 +172,11 @@ impl ServerContext {
             super::keep_alive(&socket, interval, count).map_err(|error| error.to_string())?;
             let stream = self.acceptor.accept(socket).await.map_err(|error| tls::explain(&error))?;
             if let Some(chain) = stream.get_ref().1.peer_certificates() {
-                caller.user = Some(self.credentials.user(chain, |name| self.users.role(name).is_some())?);
+                // So that configuring a user cannot take a certificate from a user of the settings.
+                let reserved = self.credentials.user(chain, |name| self.users.is_reserved(name));
+                let any = |_| self.credentials.user(chain, |name| self.users.account(name).is_some());
+                let user = reserved.or_else(any)?;
+                caller.user = self.users.account(&user).map(|account| (user, account));
                 caller.log_in();
             }
             self.protocol.clone().serve(stream, caller).await;

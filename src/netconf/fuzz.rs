@@ -30,7 +30,10 @@ pub(crate) async fn run_session(netconf: &Netconf, operations: &[u8]) {
     let (mut ours, theirs) = tokio::io::duplex(1 << 20);
     let mut output = Vec::new();
     ours.write_all(&input).await.and(ours.shutdown().await).unwrap();
-    let peer = Peer { is_owner: true, ..Peer::over_ssh("fuzzer".into(), ([127, 0, 0, 1], 0).into()) };
+    let peer = Peer {
+        is_owner: true,
+        ..Peer::over_ssh("fuzzer".into(), Default::default(), ([127, 0, 0, 1], 0).into())
+    };
     _ = tokio::join!(netconf.serve(Box::new(theirs), peer), ours.read_to_end(&mut output));
     let (replies, is_sound) = decode([&output[..]].into_iter(), Framing::Chunked, usize::MAX);
     assert!(is_sound && replies.len() > 1, "the session ended without a reply");

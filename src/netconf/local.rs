@@ -83,12 +83,12 @@ async fn identify(stream: &mut UnixStream, users: &Users, stopping: &Cancellatio
     let user = account.ok().flatten().map_or_else(|| id.to_string(), |account| account.name);
     // They could change the agent's files anyway.
     let is_owner = id.is_root() || id == geteuid();
-    if !is_owner && users.role(&user).is_none() {
+    let Some(account) = users.account(&user).or(is_owner.then(Default::default)) else {
         info!(?user, "refused a local session");
         let _ = stream.write_all(format!("{REFUSAL}{user}]]>]]>").as_bytes()).await;
         return None;
-    }
-    Some(Peer { user, address: None, is_owner, transport: TRANSPORT, stopping: stopping.clone() })
+    };
+    Some(Peer { user, account, address: None, is_owner, transport: TRANSPORT, stopping: stopping.clone() })
 }
 
 /// libnetconf2, and so netopeer2-cli, sends a user name and a NUL before its hello. It must be the kernel's.

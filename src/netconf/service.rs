@@ -106,13 +106,12 @@ impl Netconf {
         }))
     }
 
-    /// Ends the sessions of every user who is `gone`.
-    pub fn end_sessions(&self, gone: impl Fn(&str) -> bool) {
+    pub fn end_sessions_of_removed_users(&self) {
         self.0
             .sessions
             .lock()
             .values()
-            .filter(|entry| !entry.client.is_owner && gone(&entry.client.user))
+            .filter(|entry| !self.0.datastore.has_user(&entry.client))
             .for_each(|entry| entry.end(None));
     }
 }
@@ -161,6 +160,7 @@ impl ServerState {
             client: Client {
                 session,
                 user: peer.user.clone(),
+                account: peer.account,
                 address: peer.address,
                 is_owner: peer.is_owner,
                 is_receiver: false,

@@ -16,9 +16,10 @@ impl Protocol for Netconf {
 
     fn serve(self: Arc<Self>, stream: Stream, caller: Caller) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         Box::pin(async move {
-            let Some(user) = caller.user.clone() else { return };
+            let Some((user, account)) = caller.user.clone() else { return };
             let peer = Peer {
                 user,
+                account,
                 address: Some(caller.address.ip()),
                 is_owner: false,
                 transport: identities::NETCONF_TLS,

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 
+use crate::auth::Account;
 use crate::yang::model::ietf_netconf_monitoring::identities;
 
 /// Runs a session on each stream that a transport has authenticated.
@@ -26,6 +27,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 #[derive(Clone, Debug)]
 pub(crate) struct Peer {
     pub user: String,
+    pub account: Account,
     pub address: Option<IpAddr>,
     /// Root, or the agent's own account.
     pub is_owner: bool,
@@ -36,9 +38,10 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub fn over_ssh(user: String, address: SocketAddr) -> Self {
+    pub fn over_ssh(user: String, account: Account, address: SocketAddr) -> Self {
         Self {
             user,
+            account,
             address: Some(address.ip()),
             is_owner: false,
             transport: identities::NETCONF_SSH,

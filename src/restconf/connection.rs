@@ -14,6 +14,7 @@ use super::Restconf;
 use super::encoding::Encoding;
 use super::exchange::{Body, Exchange};
 use super::fault::Fault;
+use crate::auth::Account;
 use crate::datastore::Client;
 use crate::net::login::{Login, Password};
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
@@ -55,10 +56,11 @@ impl Connection {
             return Ok(super::discovery::host_meta(&head.method));
         }
         match self.authenticate(&head.method, &head.headers).await {
-            Ok(user) => {
+            Ok((user, account)) => {
                 let client = Client {
                     session: 0,
                     user,
+                    account,
                     address: Some(self.login.caller.address.ip()),
                     is_owner: false,
                     is_receiver: false,
@@ -73,7 +75,7 @@ impl Connection {
         }
     }
 
-    async fn authenticate(&self, method: &Method, headers: &HeaderMap) -> Result<String, Fault> {
+    async fn authenticate(&self, method: &Method, headers: &HeaderMap) -> Result<(String, Account), Fault> {
         // A browser would add the user's certificate or password to a request that another site makes it send.
         if !method.is_safe()
             && headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site" || site == "same-site")

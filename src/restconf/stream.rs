@@ -87,7 +87,7 @@ impl Exchange {
 
 impl EventSource<'_> {
     fn run(mut self, mut subscription: Subscription) -> Result<(), Disconnected> {
-        while self.exchange.server.users.role(&self.exchange.client.user).is_some() {
+        while self.exchange.server.datastore.has_user(&self.exchange.client) {
             let wait = match subscription.deliver(&mut self)? {
                 Next::Wait(Some(Duration::ZERO)) => continue,
                 Next::Wait(wait) => wait,

@@ -14,7 +14,7 @@ use tracing::{debug, info, warn};
 use super::channel::Channel;
 use super::connection::{CloseReason, Link};
 use super::{algorithms, inbox};
-use crate::auth::Users;
+use crate::auth::{Account, Users};
 use crate::net::Permit;
 use crate::netconf::transport::Peer;
 
@@ -27,6 +27,7 @@ pub(super) struct Handler {
     permit: Option<Permit>,
     /// Empty until the login.
     user: String,
+    account: Account,
     failed_logins: usize,
     /// The last name for which a key was turned down, to be logged if no login follows.
     refused_name: Option<String>,
@@ -40,6 +41,7 @@ impl Handler {
             link,
             permit,
             user: String::new(),
+            account: Account::default(),
             failed_logins: 0,
             refused_name: None,
             channels: HashMap::new(),
@@ -57,9 +59,10 @@ impl Handler {
         if spent { Err(CloseReason::LoginAttempts) } else { Ok(()) }
     }
 
-    fn accept(&mut self, user: &str, means: &str) -> Auth {
+    fn accept(&mut self, user: &str, account: Account, means: &str) -> Auth {
         info!(user, address = %self.link.address, "logged in with {means}");
         user.clone_into(&mut self.user);
+        self.account = account;
         self.refused_name = None;
         if let Some(permit) = &mut self.permit {
             permit.log_in();
@@ -74,9 +77,9 @@ impl Handler {
         Auth::Reject { proceed_with_methods: Some(methods(self.users())), partial_success: false }
     }
 
-    fn knows_key(&self, user: &str, key: &PublicKey, algorithm: &Algorithm) -> bool {
-        algorithms::SIGNATURES.contains(algorithm)
-            && self.users().accepts_key(user, key, self.link.address.ip())
+    fn check_key(&self, user: &str, key: &PublicKey, algorithm: &Algorithm) -> Option<Account> {
+        let account = self.users().check_key(user, key, self.link.address.ip());
+        account.filter(|_| algorithms::SIGNATURES.contains(algorithm))
     }
 
     fn reject_key(&mut self, user: &str) -> Auth {
@@ -87,8 +90,8 @@ impl Handler {
 
     async fn try_password(&mut self, user: &str, password: &[u8]) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
-        if self.users().accepts_password(user, password).await {
-            return Ok(self.accept(user, "a password"));
+        if let Some(account) = self.users().check_password(user, password).await {
+            return Ok(self.accept(user, account, "a password"));
         }
         self.failed_logins += 1;
         warn!(user = shorten(user), address = %self.link.address, "login refused: wrong name or password");
@@ -122,15 +125,15 @@ impl russh::server::Handler for Handler {
         offer: PublicKeyOffer<'_>,
     ) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
-        let known = self.knows_key(user, offer.public_key, offer.algorithm);
+        let known = self.check_key(user, offer.public_key, offer.algorithm).is_some();
         Ok(if known { Auth::Accept } else { self.reject_key(user) })
     }
 
     async fn auth_publickey(&mut self, user: &str, key: VerifiedPublicKey<'_>) -> Result<Auth, CloseReason> {
-        if !self.knows_key(user, key.public_key, key.algorithm) {
+        let Some(account) = self.check_key(user, key.public_key, key.algorithm) else {
             return Ok(self.reject_key(user));
-        }
-        Ok(self.accept(user, &format!("the key {}", key.public_key.fingerprint(HashAlg::Sha256))))
+        };
+        Ok(self.accept(user, account, &format!("the key {}", key.public_key.fingerprint(HashAlg::Sha256))))
     }
 
     async fn auth_openssh_certificate(&mut self, user: &str, _: &Certificate) -> Result<Auth, CloseReason> {
@@ -176,7 +179,7 @@ impl russh::server::Handler for Handler {
             let address = self.link.address;
             warn!(user, %address, "refused a channel: max-channels-per-connection is {limit}");
             reply.reject(ChannelOpenFailure::ResourceShortage).await;
-        } else if self.users().role(&self.user).is_none() {
+        } else if self.users().role(&self.user, self.account).is_none() {
             reply.reject(ChannelOpenFailure::AdministrativelyProhibited).await;
         } else {
             self.channels.insert(channel.id(), Channel::new(channel, &self.link));
@@ -197,7 +200,7 @@ impl russh::server::Handler for Handler {
             return self.refuse_request(id, "a subsystem", session);
         };
         session.channel_success(id)?;
-        channel.start(&self.link, Peer::over_ssh(self.user.clone(), self.link.address));
+        channel.start(&self.link, Peer::over_ssh(self.user.clone(), self.account, self.link.address));
         Ok(())
     }
 
