@@ -9,6 +9,7 @@ pub const UNREAD: &[(&str, &str)] = &[
         "/ietf-alarms:alarms/control/alarm-shelving/shelf/description",
         "a note for people, which is only stored",
     ),
+    ("/ietf-interfaces:interfaces/interface/*", "every entry is refused, and only state has these"),
     ("/ietf-key-chain:key-chains/key-chain/description", "a note for people, which is only stored"),
     ("/ietf-key-chain:key-chains/key-chain/key/crypto-algorithm", "a deviation leaves one value"),
     ("/ietf-key-chain:key-chains/key-chain/key/lifetime/*/always", "it says what no start and no end say"),
@@ -31,6 +32,9 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-subscribed-notifications:modify-subscription/datastore-xpath-filter", ATTACHMENT),
     ("/ietf-subscribed-notifications:modify-subscription/stream-subtree-filter", ATTACHMENT),
     ("/ietf-subscribed-notifications:modify-subscription/stream-xpath-filter", ATTACHMENT),
+    ("/ietf-system:system/authentication/user-authentication-order", "a deviation leaves one value"),
+    ("/ietf-system:system/contact", "a note for people, which is only stored"),
+    ("/ietf-system:system/location", "a note for people, which is only stored"),
     ("/ietf-netconf:copy-config/with-defaults", "it has no effect on a datastore (RFC 6243, Section 4.5.1)"),
     ("/ietf-netconf:delete-config/target", "the features leave one value"),
 ];
@@ -39,6 +43,7 @@ const ATTACHMENT: &str = "the request's own XML is read, by `Parameters::take`; 
 
 /// The YANG features that the agent turns on. Nodes that need another have no accessor.
 pub const FEATURES: &[(&str, &[&str])] = &[
+    ("iana-crypt-hash", &["crypt-hash-sha-256", "crypt-hash-sha-512"]),
     ("ietf-alarms", &["operator-actions", "alarm-shelving", "alarm-history", "alarm-summary"]),
     ("ietf-key-chain", &["hex-key-string", "accept-tolerance", "independent-send-accept-lifetime"]),
     (
@@ -59,6 +64,7 @@ pub const FEATURES: &[(&str, &[&str])] = &[
         "ietf-subscribed-notifications",
         &["configured", "encode-json", "encode-xml", "replay", "subtree", "xpath"],
     ),
+    ("ietf-system", &["authentication", "local-users"]),
     ("ietf-twamp", &["control-client", "server", "session-sender", "session-reflector"]),
     ("ietf-udp-client", &["local-binding"]),
     ("ietf-yang-push", &["on-change"]),
@@ -66,16 +72,28 @@ pub const FEATURES: &[(&str, &[&str])] = &[
 ];
 
 /// Modules that are embedded only in a build with that Cargo feature. They have their accessors in every build.
-pub const ONLY_WITH: &[(&str, &[&str])] = &[(
-    "udp-notif",
-    &[
-        "ietf-subscribed-notif-receivers",
-        "ietf-udp-client",
-        "ietf-udp-notif-transport",
-        "ippmd-udp-notif",
-        "ippmd-udp-notif-deviations",
-    ],
-)];
+pub const ONLY_WITH: &[(&str, &[&str])] = &[
+    (
+        "system",
+        &[
+            "iana-crypt-hash",
+            "iana-if-type",
+            "ietf-system",
+            "ippmd-interfaces-deviations",
+            "ippmd-system-deviations",
+        ],
+    ),
+    (
+        "udp-notif",
+        &[
+            "ietf-subscribed-notif-receivers",
+            "ietf-udp-client",
+            "ietf-udp-notif-transport",
+            "ippmd-udp-notif",
+            "ippmd-udp-notif-deviations",
+        ],
+    ),
+];
 
 /// Modules that are embedded only because another imports them. Their data nodes have no accessors.
-pub const IMPORTED_ONLY: &[&str] = &["ietf-interfaces", "ietf-ip", "ietf-network-instance"];
+pub const IMPORTED_ONLY: &[&str] = &["ietf-network-instance"];

@@ -23,6 +23,7 @@
         feature = "metrics",
         feature = "prometheus",
         feature = "status-page",
+        feature = "system",
         feature = "trace",
         feature = "udp-notif"
     )),
@@ -78,6 +79,8 @@ mod store;
 mod subscriptions;
 #[allow(unsafe_code)]
 mod sys;
+#[cfg(feature = "system")]
+mod system;
 #[cfg(test)]
 mod testing;
 mod threads;

@@ -119,9 +119,7 @@ impl Agent {
         }
         let Core { users, netconf, .. } = &self.core;
         users.reload(&settings.users)?;
-        netconf.iter().for_each(|netconf| netconf.end_sessions_of_removed_users());
-        // Event streams look whether their user is still there.
-        self.core.datastore.wake_subscribers();
+        end_sessions_of_removed_users(netconf.as_deref(), &self.core.datastore);
         Ok(())
     }
 
@@ -216,6 +214,12 @@ impl Core {
             let any_host = crate::net::Targets::new(Default::default(), settings.resolver.clone());
             Arc::new(crate::udp_notif::UdpNotif::new(publisher, any_host)) as _
         }));
+        #[cfg(feature = "system")]
+        components.extend(crate::system::components(&datastore.schema, users.clone(), {
+            let netconf = netconf.clone();
+            let datastore = datastore.clone();
+            Box::new(move || end_sessions_of_removed_users(netconf.as_deref(), &datastore))
+        }));
         let mut systems = systems::start(settings, &datastore, &mut extensions)?;
         components.append(&mut systems.components);
         components
@@ -252,6 +256,12 @@ impl Drop for Core {
         self.systems.results.begin_closing();
         self.datastore.stop();
     }
+}
+
+fn end_sessions_of_removed_users(netconf: Option<&Netconf>, datastore: &Datastore) {
+    netconf.inspect(|netconf| netconf.end_sessions_of_removed_users());
+    // Event streams look whether their user is still there.
+    datastore.wake_subscribers();
 }
 
 /// The agent's modules, and those in `yang_dir`.

@@ -31,6 +31,8 @@ pub(super) fn modules() -> Vec<ImplementedModule> {
         crate::marking::MODULES,
         #[cfg(feature = "trace")]
         crate::trace::MODULES,
+        #[cfg(feature = "system")]
+        crate::system::MODULES,
     ];
     all.concat()
 }
@@ -104,6 +106,8 @@ pub(super) fn check(schema: &Schema, configuration: &Node) -> Result<(), yang::E
         crate::marking::check,
     ];
     crate::subscriptions::check(schema, configuration)?;
+    #[cfg(feature = "system")]
+    crate::system::check(schema, configuration)?;
     #[cfg(feature = "udp-notif")]
     {
         let subtrees = [alarms::NOTIFIABLE, results::NOTIFIABLE].concat();

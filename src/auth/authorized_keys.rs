@@ -22,8 +22,8 @@ const IGNORED_OPTIONS: [&str; 5] =
     ["agent-forwarding", "port-forwarding", "pty", "user-rc", "x11-forwarding"];
 
 /// A key, and where it may be used from.
-#[derive(Debug)]
-pub(super) struct AuthorizedKey {
+#[derive(Clone, Debug)]
+pub(crate) struct AuthorizedKey {
     key: KeyData,
     from: Option<Sources>,
 }
@@ -31,6 +31,25 @@ pub(super) struct AuthorizedKey {
 impl AuthorizedKey {
     pub(super) fn admits(&self, key: &PublicKey, address: IpAddr) -> bool {
         self.key == *key.key_data() && self.from.as_ref().is_none_or(|from| from.admit(address))
+    }
+
+    /// From the first two words of a line, given apart.
+    #[cfg(feature = "system")]
+    pub(crate) fn from_parts(kind: &str, base64: &str) -> Result<Self, String> {
+        use base64::Engine;
+
+        let bytes = base64::engine::general_purpose::STANDARD.decode(base64).unwrap_or_default();
+        let key = PublicKey::from_bytes(&bytes).map_err(|_| {
+            "key-data is not a whole public key; give the second word of a *.pub file, which starts with AAAA"
+        })?;
+        let algorithm = key.algorithm();
+        if algorithm.as_str() != kind {
+            return Err(format!(
+                "algorithm must be {:.64}, which is the type of this key",
+                algorithm.as_str()
+            ));
+        }
+        Ok(Self { key: parse_key(kind, base64)?, from: None })
     }
 
     /// Parses `[options] type base64 [comment]`.

@@ -5,6 +5,10 @@ mod authenticator;
 mod authorized_keys;
 #[cfg(feature = "tls-server")]
 pub(crate) mod certificates;
+#[cfg(feature = "system")]
+mod configured;
+#[cfg(feature = "system")]
+pub(crate) mod crypt;
 #[cfg(ssh)]
 mod host_keys;
 mod password;
@@ -20,6 +24,12 @@ use std::io;
 use std::path::PathBuf;
 
 pub use authenticator::Authenticator;
+#[cfg(feature = "system")]
+pub(crate) use authorized_keys::AuthorizedKey;
+#[cfg(feature = "system")]
+pub(crate) use configured::{Credentials, check_name};
+#[cfg(feature = "system")]
+pub(crate) use crypt::CryptHash;
 #[cfg(ssh)]
 pub(crate) use host_keys::HostKeys;
 pub(crate) use password::PasswordHash;

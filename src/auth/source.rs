@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Sources {
     allowed: Vec<Network>,
     denied: Vec<Network>,
@@ -37,7 +37,7 @@ impl FromStr for Sources {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Network {
     Any,
     Prefix { base: IpAddr, length: u32 },

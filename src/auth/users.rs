@@ -17,6 +17,8 @@ use zeroize::Zeroizing;
 
 #[cfg(ssh)]
 use super::authorized_keys::{self, AuthorizedKey};
+#[cfg(feature = "system")]
+use super::configured::{ConfiguredUsers, Credentials};
 use super::{Authenticator, Error, PasswordHash};
 use crate::budget::{Budget, Purpose};
 
@@ -25,10 +27,12 @@ const PASSWORD_CHECKS_AT_ONCE: usize = 2;
 /// How long a refused password takes. It slows guessing, and hides differences between users' hashes.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
-/// Everyone who may log in.
+/// Everyone who may log in. A name means the user of the settings, or else the host's, or else the configured one.
 pub(crate) struct Users {
     host: Option<Arc<dyn Authenticator>>,
     table: RwLock<BTreeMap<String, User>>,
+    #[cfg(feature = "system")]
+    configured: ConfiguredUsers,
     password_checks: Arc<Semaphore>,
     budget: Budget,
     reloads: AtomicU32,
@@ -74,6 +78,8 @@ impl Users {
         Ok(Self {
             host: None,
             table: RwLock::new(load(settings)?),
+            #[cfg(feature = "system")]
+            configured: ConfiguredUsers::new(),
             password_checks: Arc::new(Semaphore::new(PASSWORD_CHECKS_AT_ONCE)),
             budget,
             reloads: AtomicU32::new(0),
@@ -97,7 +103,19 @@ impl Users {
         Ok(())
     }
 
-    /// Changes with each reload, after which a password that was accepted must be checked again.
+    /// Replaces the users of the configuration.
+    #[cfg(feature = "system")]
+    pub(crate) fn configure(&self, users: BTreeMap<String, Credentials>) {
+        self.configured.replace(users);
+        self.reloads.fetch_add(1, Ordering::SeqCst);
+    }
+
+    #[cfg(feature = "system")]
+    pub(crate) fn retain_configured(&self, stays: &dyn Fn(&str) -> bool) {
+        self.configured.retain(stays);
+    }
+
+    /// Changes with each change of the users, after which a password that was accepted must be checked again.
     #[cfg(any(feature = "gnmi", feature = "restconf"))]
     pub(crate) fn generation(&self) -> u32 {
         self.reloads.load(Ordering::SeqCst)
@@ -105,7 +123,16 @@ impl Users {
 
     /// Whoever has that name now.
     pub(crate) fn account(&self, name: &str) -> Option<Account> {
+        #[cfg(feature = "system")]
+        if let Some(account) = self.configured_account(name) {
+            return Some(account);
+        }
         self.is_reserved(name).then(Account::default)
+    }
+
+    #[cfg(feature = "system")]
+    fn configured_account(&self, name: &str) -> Option<Account> {
+        self.configured.account(name).filter(|_| !self.is_reserved(name))
     }
 
     /// Whether the settings or the host have a user of that name.
@@ -124,33 +151,30 @@ impl Users {
 
     /// Whether anyone has a password, and so whether asking for one makes sense.
     pub(crate) fn have_passwords(&self) -> bool {
+        #[cfg(feature = "system")]
+        if self.configured.have_passwords() {
+            return true;
+        }
         self.host.is_some() || self.table.read().values().any(|user| user.password.is_some())
     }
 
     /// The account, if the holder of `key` may log in as `name` from `address`.
     #[cfg(ssh)]
     pub(crate) fn check_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> Option<Account> {
+        #[cfg(feature = "system")]
+        if self.configured_account(name).is_some() {
+            return self.configured.check_key(name, key, address);
+        }
         self.accepts_key(name, key, address).then(Account::default)
     }
 
     /// The account, if `password` is that of `name`. A refusal takes as long whether or not the user exists.
     pub(crate) async fn check_password(&self, name: &str, password: &[u8]) -> Option<Account> {
-        self.accepts_password(name, password).await.then(Account::default)
-    }
-
-    #[cfg(ssh)]
-    fn accepts_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> bool {
-        if let Some(host) = self.host_of(name) {
-            let text = PublicKey::from(key.key_data().clone()).to_openssh();
-            return host.role(name).is_some() && text.is_ok_and(|text| host.accepts_key(name, &text));
+        #[cfg(feature = "system")]
+        if self.configured_account(name).is_some() {
+            return self.configured.check_password(name, password).await;
         }
-        let table = self.table.read();
-        table.get(name).is_some_and(|user| user.keys.iter().any(|known| known.admits(key, address)))
-    }
-
-    async fn accepts_password(&self, name: &str, password: &[u8]) -> bool {
         let turn = self.password_checks.clone().acquire_owned().await;
-        let refuse_at = Instant::now() + REFUSAL_TIME;
         let (own, any) = {
             let table = self.table.read();
             let own = table.get(name).and_then(|user| user.password.clone());
@@ -164,22 +188,39 @@ impl Users {
         let has_password = own.is_some() || host.is_some();
         let password = Zeroizing::new(password.to_vec());
         let memory = self.budget.reservation(Purpose::PasswordCheck);
-        let check = tokio::task::spawn_blocking(move || {
+        refuse_slowly(Box::new(move || {
             let _turn = turn;
-            match host {
+            let matches = match host {
                 Some((host, name)) => host.accepts_password(&name, &password),
                 None => own.or(any).is_some_and(|hash| {
                     memory.set(hash.memory_bytes());
                     hash.matches(&password)
                 }),
-            }
-        });
-        let accepted = check.await.unwrap_or(false) && has_password;
-        if !accepted {
-            tokio::time::sleep_until(refuse_at).await;
-        }
-        accepted
+            };
+            (matches && has_password).then(Account::default)
+        }))
+        .await
     }
+
+    #[cfg(ssh)]
+    fn accepts_key(&self, name: &str, key: &PublicKey, address: IpAddr) -> bool {
+        if let Some(host) = self.host_of(name) {
+            let text = PublicKey::from(key.key_data().clone()).to_openssh();
+            return host.role(name).is_some() && text.is_ok_and(|text| host.accepts_key(name, &text));
+        }
+        let table = self.table.read();
+        table.get(name).is_some_and(|user| user.keys.iter().any(|known| known.admits(key, address)))
+    }
+}
+
+/// Runs the check of a password on a thread that may block.
+pub(super) async fn refuse_slowly(check: Box<dyn FnOnce() -> Option<Account> + Send>) -> Option<Account> {
+    let refuse_at = Instant::now() + REFUSAL_TIME;
+    let account = tokio::task::spawn_blocking(check).await.ok().flatten();
+    if account.is_none() {
+        tokio::time::sleep_until(refuse_at).await;
+    }
+    account
 }
 
 fn load(settings: &BTreeMap<String, UserSettings>) -> Result<BTreeMap<String, User>, Error> {
@@ -210,7 +251,7 @@ impl User {
 }
 
 /// Names appear in XML (RFC 6242, Section 3) and in logs.
-fn is_name(name: &str) -> bool {
+pub(super) fn is_name(name: &str) -> bool {
     !name.is_empty() && !name.chars().any(|c| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
 }
 
@@ -252,12 +293,12 @@ mod tests {
         )
         .unwrap();
         let verdicts = tokio::join!(
-            users.accepts_password("a", b"right"),
-            users.accepts_password("a", b"wrong"),
-            users.accepts_password("b", b"right"),
-            users.accepts_password("nobody", b"right"),
+            users.check_password("a", b"right"),
+            users.check_password("a", b"wrong"),
+            users.check_password("b", b"right"),
+            users.check_password("nobody", b"right"),
         );
-        assert_eq!(verdicts, (true, false, false, false));
+        assert_eq!(verdicts, (Some(Account::default()), None, None, None));
         assert!(!format!("{:?}", users.table).contains("argon2"));
     }
 }

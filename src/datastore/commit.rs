@@ -112,7 +112,7 @@ impl Datastore {
             }
         });
         self.announce(Store::Running, &before, after, client);
-        #[cfg(feature = "udp-notif")]
+        #[cfg(any(feature = "system", feature = "udp-notif"))]
         self.components().iter().for_each(|component| component.committed());
     }
 

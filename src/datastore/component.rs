@@ -9,6 +9,13 @@ use crate::yang::{Builder, Error, Node, Path, Step};
 /// Every method is called on a thread that may block, and never on an async one. Commits come one at a
 /// time; the other calls come at any moment.
 pub(crate) trait Component: Send + Sync {
+    /// Rewrites what must not be kept as it was given, before it is validated or put into any datastore.
+    ///
+    /// `access` is that of the client who proposes it, if there is one.
+    fn amend(&self, _before: &Node, _proposed: &mut Node, _access: Option<&Access>) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Does all that can fail, such as binding ports, and changes nothing that can be seen.
     ///
     /// It is called for every commit, whichever modules that touches, and to validate without committing.
@@ -21,7 +28,7 @@ pub(crate) trait Component: Send + Sync {
     fn applied(&self, _is_final: bool) {}
 
     /// Called once readers see the change that was applied last, and its access rules. At start-up `ready` stands for it.
-    #[cfg(feature = "udp-notif")]
+    #[cfg(any(feature = "system", feature = "udp-notif"))]
     fn committed(&self) {}
 
     /// Adds its state below the root. Every read calls this, so whatever is long must be a lazy list.

@@ -137,7 +137,7 @@ impl Datastore {
 
     /// Whether a whole configuration could be committed now.
     pub fn validate_whole(&self, configuration: &Edit) -> Result<(), Error> {
-        let tree = check(&self.schema, configuration)?.tree;
+        let tree = self.check_and_amend(configuration)?.tree;
         self.dry_run(&self.writer.lock(), &tree)
     }
 
@@ -149,7 +149,7 @@ impl Datastore {
     /// Commits the agent's first configuration.
     pub fn initialise(&self, configuration: &Edit) -> Result<(), Error> {
         let mut writer = self.writer.lock();
-        let first = check(&self.schema, configuration)?;
+        let first = self.check_and_amend(configuration)?;
         let tree = first.tree.clone();
         self.commit_running(&mut writer, first, Write::Final, None, None)
             .map_err(|error| configuration.locate(error))?;
@@ -157,6 +157,18 @@ impl Datastore {
             Some(_) => self.commit_startup(&mut writer, tree, None),
             None => Ok(()),
         }
+    }
+
+    fn check_and_amend(&self, configuration: &Edit) -> Result<Validated, Error> {
+        let given = check(&self.schema, configuration)?;
+        let mut tree = given.tree.clone();
+        self.amend(&Node::empty(&self.schema.root), &mut tree, None)
+            .map_err(|error| configuration.locate(error))?;
+        Ok(if tree == given.tree { given } else { given.validate_change(&self.schema, tree)?.0 })
+    }
+
+    fn amend(&self, before: &Node, proposed: &mut Node, access: Option<&Access>) -> Result<(), Error> {
+        self.components().iter().try_for_each(|component| component.amend(before, proposed, access))
     }
 
     /// Runs `work` as the only writer, if no other session has locked `target`.
@@ -211,6 +223,7 @@ impl Datastore {
         proposal: Proposal<'_>,
     ) -> Result<(), Error> {
         let Proposal { mut tree, edit, test_only, decision } = proposal;
+        self.amend(self.view().tree(target), &mut tree, Some(&self.access(client)))?;
         let given = edit.as_ref().map(|(edit, default)| (edit, *default));
         // RFC 7950, Section 8.3.3: the candidate need not be valid until it is validated or committed.
         if target == Store::Candidate && !test_only {

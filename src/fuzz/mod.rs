@@ -41,6 +41,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "stamp", run: crate::stamp::fuzz::packets, seeds: seeds::stamp },
     Target { name: "netlink", run: crate::sys::netlink::fuzz, seeds: crate::sys::netlink::fuzz_seeds },
     Target { name: "udp", run: crate::sys::udp::fuzz, seeds: crate::sys::udp::fuzz_seeds },
+    #[cfg(feature = "system")]
+    Target { name: "crypt", run: crate::auth::crypt::fuzz, seeds: crate::auth::crypt::fuzz_seeds },
     #[cfg(feature = "checks")]
     Target { name: "checks", run: crate::checks::fuzz::answers, seeds: crate::checks::fuzz::seeds },
     #[cfg(feature = "trace")]

@@ -44,7 +44,9 @@ impl Schema {
     ) -> Result<Self, LoadError> {
         let mut sources = Sources::gather(folder)?;
         texts.into_iter().try_for_each(|text| sources.add(text))?;
-        Self::compile(implement, sources)
+        let mut implement = implement.to_vec();
+        sources.leave_to_vendors(&mut implement);
+        Self::compile(&implement, sources)
     }
 
     pub(super) fn compile(implement: &[ImplementedModule], sources: Sources) -> Result<Self, LoadError> {

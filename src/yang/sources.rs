@@ -24,6 +24,19 @@ const BUILT_IN: &[&str] = &[
     "yang",
 ];
 
+/// Modules about the device of which a vendor may bring any revision.
+const REPLACEABLE: &[&str] = &["iana-crypt-hash", "iana-if-type", "ietf-system"];
+
+/// A vendor who brings or imports one of the first modules manages that part of the device. The agent then implements
+/// neither those nor the second.
+const DEVICE_PARTS: [(&[&str], &[&str]); 2] = [
+    (&["ietf-system"], &["iana-crypt-hash", "ippmd-system-deviations"]),
+    (
+        &["iana-if-type", "ietf-interfaces", "ietf-ip", "ietf-network-instance"],
+        &["ippmd-interfaces-deviations"],
+    ),
+];
+
 /// An embedded module to implement, and the features to turn on in it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ImplementedModule {
@@ -79,6 +92,10 @@ impl Sources {
                     sources.push(Source { vendor: false, ..source });
                     continue;
                 }
+                if embedded.revision != source.revision && REPLACEABLE.contains(&source.name.as_str()) {
+                    *embedded = source;
+                    continue;
+                }
                 if embedded.revision != source.revision {
                     let ours = embedded.revision.as_deref().unwrap_or_default();
                     return Err(refuse(&format!("ippmd is built for revision {ours} of {}", source.name)));
@@ -96,11 +113,36 @@ impl Sources {
         let refuse =
             |cause: &str| LoadError::Module("a module of the host program".to_owned(), cause.to_owned());
         let source = Source::new(&text).ok_or_else(|| refuse("it does not start with \"module NAME\""))?;
+        if REPLACEABLE.contains(&source.name.as_str()) {
+            self.0.retain(|other| other.name != source.name || other.vendor || other.file.is_some());
+        }
         if self.find(&source.name, None).is_some() {
             return Err(refuse(&format!("there is a module called {} already", source.name)));
         }
         self.0.push(source);
         Ok(())
+    }
+
+    /// Takes out of `implement` the parts of the device that a vendor manages.
+    pub fn leave_to_vendors(&mut self, implement: &mut Vec<ImplementedModule>) {
+        let mut used = Vec::new();
+        for source in self.0.iter().filter(|source| source.vendor || source.file.is_some()) {
+            let text = source.text.read();
+            let statements = header(&text);
+            if source.vendor || statements.first().is_some_and(|(keyword, _)| *keyword == "submodule") {
+                let named = statements.iter().filter(|(keyword, _)| matches!(*keyword, "import" | "module"));
+                used.extend(named.map(|(_, name)| (*name).to_owned()));
+            }
+        }
+        for (modules, others) in DEVICE_PARTS {
+            if used.iter().any(|name| modules.contains(&name.as_str())) {
+                let is_in_part = |name: &str| modules.contains(&name) || others.contains(&name);
+                implement.retain(|module| !is_in_part(module.name));
+                for source in self.0.iter_mut().filter(|source| is_in_part(&source.name)) {
+                    source.vendor |= REPLACEABLE.contains(&source.name.as_str());
+                }
+            }
+        }
     }
 
     /// The text of that revision, or of the newest.

@@ -16,9 +16,22 @@ pub(crate) struct Link {
     pub kind: u16,
     pub mtu: u32,
     /// What `ip link add` calls its type, such as `vrf`. A physical interface has none.
-    driver: Option<Box<str>>,
+    pub driver: Option<Box<str>>,
     /// The index of the interface that it belongs to, and the type of that.
     master: Option<(u32, Box<str>)>,
+}
+
+/// What changes of an interface while it is in use.
+#[cfg(feature = "system")]
+pub(crate) struct LinkState {
+    pub is_enabled: bool,
+    /// `IF_OPER_UP` and so on.
+    pub operation: u8,
+    /// Empty if its link layer has none.
+    pub address: Box<[u8]>,
+    pub has_ipv4: bool,
+    /// `None` without IPv6.
+    pub ipv6_mtu: Option<u32>,
 }
 
 impl Link {
@@ -44,6 +57,11 @@ impl Link {
 impl Netlink {
     pub fn link(&self, index: u32) -> io::Result<Link> {
         self.request(libc::RTM_GETLINK, &request(index), parse)
+    }
+
+    #[cfg(feature = "system")]
+    pub fn links(&self) -> io::Result<Vec<(Link, LinkState)>> {
+        self.dump(libc::RTM_GETLINK, &request(0), |reply| parse(reply).zip(parse_state(reply)))
     }
 
     /// Of a link aggregate. Any other interface has none.
@@ -85,6 +103,23 @@ pub(super) fn parse(reply: &[u8]) -> Option<Link> {
         mtu: find_number(rest, libc::IFLA_MTU)?,
         driver: find_text(details, libc::IFLA_INFO_KIND).map(Box::from),
         master: find_number(rest, libc::IFLA_MASTER).zip(master_driver),
+    })
+}
+
+#[cfg(feature = "system")]
+pub(super) fn parse_state(reply: &[u8]) -> Option<LinkState> {
+    const IFLA_INET6_CONF: u16 = 2;
+    const DEVCONF_MTU6: usize = 2;
+
+    let (header, rest) = reply.split_first_chunk::<LINK_HEADER>()?;
+    let families = find(rest, libc::IFLA_AF_SPEC).unwrap_or_default();
+    let ipv6_settings = find(families, libc::AF_INET6 as u16).and_then(|ipv6| find(ipv6, IFLA_INET6_CONF));
+    Some(LinkState {
+        is_enabled: number(&header[8..])? & libc::IFF_UP as u32 != 0,
+        operation: find(rest, libc::IFLA_OPERSTATE).and_then(<[u8]>::first).copied().unwrap_or_default(),
+        address: find(rest, libc::IFLA_ADDRESS).unwrap_or_default().into(),
+        has_ipv4: find(families, libc::AF_INET as u16).is_some(),
+        ipv6_mtu: ipv6_settings.and_then(|settings| number(settings.get(4 * DEVCONF_MTU6..)?)),
     })
 }
 

@@ -2,6 +2,8 @@
 //!
 //! A socket speaks for the network namespace that it was opened in.
 
+#[cfg(feature = "system")]
+mod address;
 mod changes;
 #[cfg(feature = "marking")]
 mod filter;
@@ -13,9 +15,13 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
+#[cfg(feature = "system")]
+pub(crate) use address::Address;
 #[cfg(feature = "marking")]
 pub(crate) use filter::Filter;
 pub(crate) use link::Link;
+#[cfg(feature = "system")]
+pub(crate) use link::LinkState;
 pub(crate) use neighbour::{MacAddress, Neighbour};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, NetlinkAddr, bind, recv, send};
@@ -174,11 +180,18 @@ pub(crate) fn fuzz(reply: &[u8]) {
     let _ = (route::parse(reply), link::parse(reply), neighbour::parse(reply));
     #[cfg(feature = "marking")]
     filter::parse_program(reply);
+    #[cfg(feature = "system")]
+    let _ = (address::parse(reply), link::parse_state(reply));
     assert!(attributes(reply).map(|(_, value)| 4 + value.len()).sum::<usize>() <= reply.len());
     assert!(messages(reply).map(|(_, body)| HEADER + body.len()).sum::<usize>() <= reply.len());
 }
 
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz_seeds() -> Vec<Vec<u8>> {
-    vec![route::fuzz_seed(), link::fuzz_seed()]
+    vec![
+        route::fuzz_seed(),
+        link::fuzz_seed(),
+        #[cfg(feature = "system")]
+        address::fuzz_seed(),
+    ]
 }

@@ -28,11 +28,12 @@ type RawModule = *const ffi::lys_module;
 const INTERNAL: [&str; 2] = ["yang", "ietf-yang-schema-mount"];
 
 /// Modules that libyang implements because a disabled part of RFC 8639 refers to them. The agent has them only
-/// for a vendor's module that imports them.
+/// if it asks for them, or for a vendor's module that imports them.
 const INCIDENTAL: [&str; 3] = ["ietf-interfaces", "ietf-ip", "ietf-network-instance"];
 
 /// Nodes that hold keys, and that their standard module fails to mark with `nacm:default-deny-all`.
-const UNMARKED_SECRETS: [(&str, &str); 2] = [("ietf-twamp", "secret-key"), ("ietf-twamp", "token")];
+const UNMARKED_SECRETS: [(&str, &str); 3] =
+    [("ietf-system", "password"), ("ietf-twamp", "secret-key"), ("ietf-twamp", "token")];
 
 pub(in crate::yang) struct Mirror {
     pub root: Arc<SchemaNode>,
@@ -55,7 +56,9 @@ impl Mirror {
         let mut modules: Vec<Arc<Module>> = Vec::new();
         for raw in &raw {
             let mut module = read_module(&**raw, sources, &modules);
-            module.implemented &= for_vendors.contains(raw) || !INCIDENTAL.contains(&module.name.as_str());
+            module.implemented &= loaded.contains(raw)
+                || for_vendors.contains(raw)
+                || !INCIDENTAL.contains(&module.name.as_str());
             modules.push(Arc::new(module));
         }
         let mut derived = HashMap::new();
@@ -183,6 +186,13 @@ impl Reader<'_> {
         whens: &[When],
     ) {
         for raw in siblings(first) {
+            if self
+                .modules
+                .get(&(*raw).module.cast_const())
+                .is_some_and(|module| !module.implemented && INCIDENTAL.contains(&module.name.as_str()))
+            {
+                continue;
+            }
             let whens = [whens, &read_whens(raw)].concat();
             if u32::from((*raw).nodetype) != ffi::LYS_CHOICE {
                 let node = self.node(parent, raw, cases, whens);
