@@ -1,0 +1,93 @@
+"""The play in examples/ansible, run by Ansible itself, and then undone from the commit history."""
+
+import re
+import shutil
+
+from lxml import etree
+from ncclient.xml_ import to_ele
+
+from harness import ROOT, log_in, run, skip_unless_ci, wait_for
+from namespaces import unjoined
+from results_model import RESULTS
+from stamp_model import state, text
+from system_model import new_key
+
+COMMITS = "urn:ippmd:yang:ippmd-commits"
+EXAMPLE = ROOT / "examples/ansible"
+
+
+def labels(session):
+    """Of each test."""
+    tests = session.get(("subtree", f'<tests xmlns="{RESULTS}"/>')).data_ele.iterfind("*/{*}test")
+    return {
+        text(test, "id"): {text(it, "name"): text(it, "value") for it in test.iterfind("{*}label")}
+        for test in tests
+    }
+
+
+def commits(session):
+    return session.get(("subtree", f'<commits xmlns="{COMMITS}"/>')).data_ele.findall("*/{*}commit")
+
+
+def first_test(session):
+    """Its state."""
+    return state(session).find(".//{*}test-session-state")
+
+
+def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_path):
+    if not shutil.which("ansible-playbook"):
+        skip_unless_ci("Ansible is not installed")
+    with unjoined(1) as (host,):
+        agent = start_agent(
+            prefix=host.prefix,
+            listen="127.0.0.1:8300",
+            settings="[netconf]\nindent = true",
+            arguments=["--init", ROOT / "examples/loopback.xml"],
+        )
+        session = host.connect(agent)
+        (tmp_path / ".ssh").mkdir()
+        shutil.copy(key, tmp_path / ".ssh/id_ed25519")
+        (tmp_path / ".ssh/known_hosts").write_text(
+            run(*host.prefix, "ssh-keyscan", "-p", "8300", "127.0.0.1")
+        )
+        users_key = new_key(tmp_path / "noc")
+
+        def play():
+            environment = ["env", f"HOME={tmp_path}", "SSH_AUTH_SOCK=", "LC_ALL=C.UTF-8", "ANSIBLE_NOCOLOR=1"]
+            options = [
+                "--inventory",
+                EXAMPLE / "inventory.yml",
+                "--diff",
+                "-e",
+                f"user_key_file={users_key}.pub",
+            ]
+            return run(*host.prefix, *environment, "ansible-playbook", *options, EXAMPLE / "play.yml")
+
+        wait_for(lambda: int(text(first_test(session), "rcv-packets") or 0), "a reply")
+        print(etree.tostring(first_test(session)))
+        configuration = etree.tostring(session.get_config("running").data_ele)
+        earlier = len(commits(session))
+
+        output = play()
+        assert "changed=1" in output and "failed=0" in output, output
+        added = [line[1:].strip() for line in output.splitlines() if re.match(r"\+ ", line)]
+        assert added.count("<test-session>") == 100 and "<name>noc</name>" in added, output
+        assert max(map(len, added)) < 100 and not re.search(r"^- ", output, re.MULTILINE), output
+        expected = {str(1000 + n): {"circuit": f"c-{n}", "site": "lab"} for n in range(1, 101)}
+        assert labels(session) == {"1": {"site": "lab"}} | expected
+        with host.entered():
+            added_user = log_in(users_key, "noc", host=agent.address, port=agent.port)
+
+        output = play()
+        assert "changed=0" in output and "failed=0" in output and "@@" not in output, output
+
+        (commit,) = commits(session)[earlier:]
+        assert (text(commit, "user"), text(commit, "transport")) == ("admin", "ssh")
+        number = int(text(commit, "id"))
+        request = f'<get-commit-difference xmlns="{COMMITS}"><id>{number}</id></get-commit-difference>'
+        difference = session.dispatch(to_ele(request)).xml
+        assert "noc" in difference and "c-100" in difference
+        session.dispatch(to_ele(f'<rollback xmlns="{COMMITS}"><id>{number - 1}</id></rollback>'))
+        assert etree.tostring(session.get_config("running").data_ele) == configuration
+        assert list(labels(session)) == ["1"]
+        wait_for(lambda: not added_user.connected, "the end of the added user's session")
