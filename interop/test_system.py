@@ -13,6 +13,7 @@ from ncclient.operations import RPCError
 from ncclient.xml_ import to_ele
 
 from harness import IPPMD, ROOT, lint, run, standard_module, wait_for
+from loopback import NETCONF
 from namespaces import LINK
 from results_model import samples
 from stamp_model import commit, expect, leaves, text
@@ -221,6 +222,9 @@ def test_a_vendor_keeps_the_parts_of_the_device_that_its_modules_use(start_agent
     agent.stop()
     session = start_agent(state_dir=agent.state_dir).connect()
     commit(session, system(leaves(location="here")))
+    commit(
+        session, ETHERNET.replace("<interface>", f'<interface xmlns:nc="{NETCONF}" nc:operation="delete">')
+    )
     assert "lo" in shown(operational(session, f'<interfaces xmlns="{INTERFACES}"/>')[0])
 
 

@@ -26,7 +26,9 @@ struct Interface {
 
 impl Component for Interfaces {
     fn prepare(&self, change: &Change) -> Result<Box<dyn Plan + '_>, Error> {
-        check_change(&change.before, &change.after)?;
+        if !change.forced {
+            check_change(&change.before, &change.after)?;
+        }
         Ok(Box::new(|| ()))
     }
 

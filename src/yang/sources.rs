@@ -208,6 +208,19 @@ mod tests {
     }
 
     #[test]
+    fn a_host_program_may_bring_its_own_ietf_system() {
+        let mut sources = Sources::gather(None).unwrap();
+        let text = "module ietf-system { revision 2014-08-06; }";
+        sources.add(text.into()).unwrap();
+        assert!(sources.add(text.into()).is_err());
+        let names = ["ietf-system", "ippmd-system-deviations", "ietf-ip"];
+        let mut implement = names.map(|name| ImplementedModule::new(name, &[])).to_vec();
+        sources.leave_to_vendors(&mut implement);
+        assert_eq!(implement.iter().map(|module| module.name).collect::<Vec<_>>(), ["ietf-ip"]);
+        assert_eq!(sources.find("ietf-system", None).unwrap().text.read(), text);
+    }
+
+    #[test]
     fn the_name_and_newest_revision_come_from_the_text() {
         let text = r#"// module no {
             /* revision 2030-01-01; */ module "yes" { description "a \" { revision 2031-01-01;";
