@@ -1,6 +1,7 @@
 """The play in examples/ansible, run by Ansible itself, and then undone from the commit history."""
 
 import re
+import select
 import shutil
 
 from lxml import etree
@@ -9,7 +10,7 @@ from ncclient.xml_ import to_ele
 from harness import ROOT, log_in, run, skip_unless_ci, wait_for
 from namespaces import unjoined
 from results_model import RESULTS
-from stamp_model import state, text
+from stamp_model import commit, sender, text
 from system_model import new_key
 
 COMMITS = "urn:ippmd:yang:ippmd-commits"
@@ -29,9 +30,8 @@ def commits(session):
     return session.get(("subtree", f'<commits xmlns="{COMMITS}"/>')).data_ele.findall("*/{*}commit")
 
 
-def first_test(session):
-    """Its state."""
-    return state(session).find(".//{*}test-session-state")
+def sequence_number(far_end):
+    return int.from_bytes(far_end.recv(2000)[:4])
 
 
 def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_path):
@@ -63,8 +63,13 @@ def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_pat
             ]
             return run(*host.prefix, *environment, "ansible-playbook", *options, EXAMPLE / "play.yml")
 
-        wait_for(lambda: int(text(first_test(session), "rcv-packets") or 0), "a reply")
-        print(etree.tostring(first_test(session)))
+        # A test that restarts numbers its probes from 0 again.
+        far_end = host.udp_socket("127.0.0.1", 8621)
+        ends = dict(
+            sender_ip="127.0.0.1", sender_udp_port=50002, reflector_ip="127.0.0.1", reflector_udp_port=8621
+        )
+        commit(session, sender(session_id=2, number_of_packets="forever", interval=200_000, **ends))
+        numbers = [sequence_number(far_end), sequence_number(far_end)]
         configuration = etree.tostring(session.get_config("running").data_ele)
         earlier = len(commits(session))
 
@@ -74,20 +79,28 @@ def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_pat
         assert added.count("<test-session>") == 100 and "<name>noc</name>" in added, output
         assert max(map(len, added)) < 100 and not re.search(r"^- ", output, re.MULTILINE), output
         expected = {str(1000 + n): {"circuit": f"c-{n}", "site": "lab"} for n in range(1, 101)}
-        assert labels(session) == {"1": {"site": "lab"}} | expected
+        assert labels(session) == {"1": {"site": "lab"}, "2": {}} | expected
         with host.entered():
             added_user = log_in(users_key, "noc", host=agent.address, port=agent.port)
 
         output = play()
         assert "changed=0" in output and "failed=0" in output and "@@" not in output, output
 
-        (commit,) = commits(session)[earlier:]
-        assert (text(commit, "user"), text(commit, "transport")) == ("admin", "ssh")
-        number = int(text(commit, "id"))
+        (entry,) = commits(session)[earlier:]
+        assert (text(entry, "user"), text(entry, "transport")) == ("admin", "ssh")
+        number = int(text(entry, "id"))
         request = f'<get-commit-difference xmlns="{COMMITS}"><id>{number}</id></get-commit-difference>'
         difference = session.dispatch(to_ele(request)).xml
         assert "noc" in difference and "c-100" in difference
         session.dispatch(to_ele(f'<rollback xmlns="{COMMITS}"><id>{number - 1}</id></rollback>'))
         assert etree.tostring(session.get_config("running").data_ele) == configuration
-        assert list(labels(session)) == ["1"]
+        assert set(labels(session)) == {"1", "2"}
         wait_for(lambda: not added_user.connected, "the end of the added user's session")
+
+        with far_end:
+            while select.select([far_end], [], [], 0)[0]:
+                numbers.append(sequence_number(far_end))
+            numbers.append(sequence_number(far_end))
+            assert numbers == sorted(set(numbers))
+            commit(session, sender(session_id=2, number_of_packets="forever", interval=10_000, **ends))
+            wait_for(lambda: sequence_number(far_end) == 0, "an edit of the test itself to restart it")
