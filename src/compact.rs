@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
-use crate::time::{Format, Timestamp};
+use crate::time::{Format, Monotonic, Timestamp};
 
 /// The first byte of what [`to_bytes`] makes. The JSON of format 1 starts with a brace.
 const TAG: u8 = 1;
@@ -247,6 +247,7 @@ compact_as! {
     // A round number ends in zeros, which then take no room.
     f64 as u64: |it| it.to_bits().reverse_bits(), |it| Some(f64::from_bits(it.reverse_bits()));
     Timestamp as i64: |it| it.0, |it| Some(Timestamp(it));
+    Monotonic as i64: |it| it.0, |it| Some(Monotonic(it));
     String as Vec<u8>: |it| it.as_bytes().to_vec(), |it| String::from_utf8(it).ok();
     Box<str> as String: |it| it.to_string(), |it| Some(it.into());
 }

@@ -16,6 +16,8 @@ pub(crate) struct Extensions {
     #[cfg(feature = "lmap")]
     pub tasks: Vec<Arc<dyn crate::lmap::Task>>,
     pub observers: Vec<Observer>,
+    /// Present if the agent may use systemd's file descriptor store.
+    pub inherited: Option<crate::sys::fd_store::Inherited>,
 }
 
 type MakeComponent = Box<dyn FnOnce(&Arc<Schema>, &Arc<Results>) -> Arc<dyn Component> + Send>;

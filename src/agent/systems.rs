@@ -61,7 +61,7 @@ pub(super) fn start(
         alarms.clone(),
         results.clone(),
         #[cfg(feature = "stamp")]
-        Arc::new(crate::stamp::Stamp::start(engine.clone(), results.clone())?),
+        Arc::new(crate::stamp::Stamp::start(engine.clone(), results.clone(), extensions.inherited.take())?),
         #[cfg(feature = "twamp")]
         Arc::new(crate::twamp::Twamp::start(engine.clone(), results.clone(), datastore.notifier.clone())?),
         #[cfg(feature = "checks")]

@@ -53,7 +53,8 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
-    let agent = Agent::start(args.settings()?, Extensions::default()).await?;
+    let extensions = Extensions { inherited: crate::sys::fd_store::inherit(), ..Extensions::default() };
+    let agent = Agent::start(args.settings()?, extensions).await?;
     let describe = |(protocol, addresses): &(_, Vec<SocketAddr>)| {
         let addresses: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
         format!(

@@ -70,6 +70,9 @@ pub(crate) trait Component: Send + Sync {
 
     /// Ends its work as the agent stops. It may still publish notifications.
     fn stop(&self) {}
+
+    /// Called once every component has stopped, and the last notifications are written.
+    fn stopped(&self) {}
 }
 
 /// A prepared change. Dropping it releases what it holds, and changes nothing.

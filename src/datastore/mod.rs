@@ -200,6 +200,7 @@ impl Datastore {
         let components = std::mem::take(&mut *self.components.lock());
         components.iter().rev().for_each(|component| component.stop());
         self.notifier.flush();
+        components.iter().for_each(|component| component.stopped());
     }
 
     /// Returns once the components' threads have shown that they are not stuck.

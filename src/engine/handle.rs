@@ -1,11 +1,13 @@
 //! The management side's hold on running tasks. Dropping one ends them.
 
 use std::marker::PhantomData;
+use std::net::SocketAddr;
 
 use super::relay::Relay;
 use super::sockets::Binding;
 use super::task::{Io, Task};
 use super::worker::Mailbox;
+use crate::sys::udp::Peer;
 
 /// A session.
 pub(crate) struct Handle<T> {
@@ -100,6 +102,25 @@ impl<T: Task> Replicas<T> {
     /// As [`Handle::post`], for each.
     pub fn post(&self, action: impl FnOnce(&mut T, &mut Io<'_>) + Clone + Send + 'static) {
         self.tasks.iter().for_each(|task| task.post(action.clone()));
+    }
+
+    /// Posts each item to the task that gets the datagrams from its `source`.
+    pub fn distribute<I: Send + 'static>(
+        &self,
+        items: Vec<I>,
+        source: fn(&I) -> SocketAddr,
+        action: fn(&mut T, Vec<I>, &mut Io<'_>),
+    ) {
+        let steering = self.bindings.first().and_then(Binding::steering);
+        let mut shares: Vec<_> = self.tasks.iter().map(|_| Vec::new()).collect();
+        for item in items {
+            let peer = Peer { address: source(&item).ip(), port: Some(source(&item).port()) };
+            let socket = steering.as_ref().and_then(|steering| steering.socket_of(peer)).unwrap_or(0);
+            shares[socket % self.tasks.len()].push(item);
+        }
+        for (task, share) in self.tasks.iter().zip(shares) {
+            task.post(move |task, io| action(task, share, io));
+        }
     }
 }
 

@@ -44,7 +44,9 @@ pub(super) struct Port {
     /// Present if several paths share it, so that it may open a spare socket.
     pub files: Option<Arc<Files>>,
     /// The kernel's count of drops when it was last read.
-    drops: u32,
+    pub drops: u32,
+    /// While it has datagrams that have waited through a restart: when that ended.
+    pub backlog_end: Option<Timestamp>,
     overflows: Option<Overflows>,
     /// Present if it is a further port of a sweep.
     first_port: Option<u16>,
@@ -72,6 +74,7 @@ impl Port {
             is_first,
             files: None,
             drops: 0,
+            backlog_end: None,
             overflows: None,
             first_port: None,
             address_check: None,

@@ -8,6 +8,7 @@
 //! The further source ports of a sweep count as endpoints of its first port. So they have the same home, are shared and
 //! steered along with it, and a session has all its sockets on one thread.
 
+mod stored;
 mod unlisted;
 
 use std::collections::HashMap;
@@ -20,6 +21,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+pub(crate) use stored::SavedGroup;
 
 use super::endpoint::{BindError, Endpoint};
 use super::files::{FileClaim, Files};
@@ -80,6 +82,8 @@ struct Open {
     raw_icmp: HashMap<(SocketAddr, ScopeId), Weak<Lease>>,
     /// A packet thread may still hold a socket that is no longer listed.
     closing: bool,
+    /// Only under systemd.
+    store: Option<Box<stored::Store>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -134,6 +138,11 @@ impl Binding {
         found.inspect_err(|cause| tracing::debug!("cannot find the way to {destination}: {cause}")).ok()?
     }
 
+    /// How the datagrams of its port are spread over the sockets.
+    pub(super) fn steering(&self) -> Option<Steering> {
+        self.0.open.lock().ports.get(&self.0.group.port())?.steering.clone()
+    }
+
     /// A task that was placed with it has ended.
     pub(super) fn count_detached(&self) {
         self.0.group.tasks.fetch_sub(1, Relaxed);
@@ -153,8 +162,7 @@ impl Drop for Lease {
                 open.ports.remove(&self.group.port());
             }
         }
-        open.closing = true;
-        self.group.close_from(0);
+        open.close(&self.group);
     }
 }
 
@@ -203,28 +211,36 @@ impl Table {
         if let Some(lease) = same.and_then(|it| it.lease.upgrade()) {
             return Ok(Binding(lease));
         }
-        let file = self.files.claim()?;
-        let opened = match aggregate {
-            Some(_) => Socket::on_member_link(endpoint.address, &scope).map(|it| (it, endpoint.address)),
-            None => open_socket(endpoint.address, &scope, port),
-        };
-        let (socket, address) = opened.map_err(|error| match self.explain(endpoint, error) {
-            BindError::InUse(endpoint) if open.has_elsewhere(own, id) => BindError::InSweep(endpoint),
-            error => error,
-        })?;
-        let first_port = first_port.unwrap_or(address.port());
-        let endpoint = Endpoint { address, ..endpoint.clone() };
-        let group = SocketGroup {
+        let new_group = |address: SocketAddr| SocketGroup {
             kind: SocketKind::Udp,
-            endpoint,
-            scope,
-            first_port,
+            endpoint: Endpoint { address, ..endpoint.clone() },
+            scope: scope.clone(),
+            first_port: first_port.unwrap_or(address.port()),
             members: Mutex::default(),
             tasks: 0.into(),
         };
-        self.add_member(&group, socket, file)?;
+        let group;
+        if let Some(mut adopted) = self.adopt(&mut open, endpoint.address, scope.id, first_port.is_some()) {
+            group = new_group(endpoint.address);
+            let steering = adopted.steering.take();
+            self.add_adopted(&group, adopted).inspect_err(|_| open.close(&group))?;
+            let port = open.ports.entry(id).or_default();
+            port.steering = port.steering.take().or(steering);
+        } else {
+            let file = self.files.claim()?;
+            let opened = match aggregate {
+                Some(_) => Socket::on_member_link(endpoint.address, &scope).map(|it| (it, endpoint.address)),
+                None => open.open_socket(endpoint.address, &scope, id),
+            };
+            let (socket, address) = opened.map_err(|error| match self.explain(endpoint, error) {
+                BindError::InUse(endpoint) if open.has_elsewhere(own, id) => BindError::InSweep(endpoint),
+                error => error,
+            })?;
+            group = new_group(address);
+            self.add_member(&group, socket, file)?;
+        }
         if let Some(steering) = open.ports.get(&group.port()).and_then(|port| port.steering.as_ref()) {
-            if steering.sockets > 1 {
+            if steering.sockets > group.members.lock().len() {
                 self.spread(&group, steering, Files::claim).inspect_err(|_| group.close_from(0))?;
             }
             self.allow_spare_sockets(&group, steering);
@@ -272,8 +288,12 @@ impl Table {
         let mut placements: Vec<Placement> = Vec::new();
         for Binding(lease) in bindings {
             lease.group.tasks.fetch_add(1, Relaxed);
+            if let Some(store) = open.store() {
+                store.add(&lease.group);
+            }
             for (number, member) in lease.group.members.lock().iter().enumerate() {
-                match placements.get_mut(number) {
+                // An inherited group can have more sockets than there are threads.
+                match placements.get_mut(number % self.mailboxes.len()) {
                     Some((_, keys)) => keys.push(member.key()),
                     None => placements.push((member.mailbox.clone(), SmallVec::from_slice(&[member.key()]))),
                 }
@@ -382,6 +402,29 @@ impl Table {
 }
 
 impl Open {
+    fn open_socket(
+        &mut self,
+        wanted: SocketAddr,
+        scope: &ResolvedScope,
+        port: PortId,
+    ) -> io::Result<(Socket, SocketAddr)> {
+        loop {
+            let opened = open_socket(wanted, scope, self.ports.get(&port));
+            let is_in_use = opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+            if !(is_in_use && self.store().is_some_and(|store| store.wait_for_port(wanted.port()))) {
+                return opened;
+            }
+        }
+    }
+
+    fn close(&mut self, group: &SocketGroup) {
+        if let Some(store) = self.store().filter(|_| group.kind == SocketKind::Udp) {
+            store.remove_group(group);
+        }
+        self.closing = true;
+        group.close_from(0);
+    }
+
     /// Whether `port` is open as part of another than `sought`.
     fn has_elsewhere(&self, port: PortId, sought: PortId) -> bool {
         let others = self.ports.iter().filter(|&(&id, _)| id != sought);

@@ -122,6 +122,11 @@ impl Io<'_> {
         self.outbox.as_ref().is_some_and(|outbox| !outbox.queued().is_empty())
     }
 
+    /// If the datagram at hand has waited through a restart: when that ended.
+    pub fn backlog_end(&self) -> Option<Timestamp> {
+        self.port.backlog_end
+    }
+
     /// What the sender itself lacks, if that is why a send failed, and not the network.
     pub fn own_fault(&mut self, error: &io::Error, envelope: &Envelope) -> Option<String> {
         self.port.own_fault(error, envelope, &self.clock.last())

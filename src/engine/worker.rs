@@ -107,7 +107,7 @@ impl Channels {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Discards {
     /// No task wanted them.
     pub unclaimed: u64,
@@ -129,6 +129,8 @@ pub(super) struct Worker {
     /// A busy thread reads one shared socket in every pass, and spares the kernel telling of each datagram there.
     polled: Option<usize>,
     closer: Closer,
+    /// It watches and reads no socket.
+    is_suspended: bool,
     stopped: bool,
 }
 
@@ -164,6 +166,7 @@ impl Worker {
             load: LoadDetector::default(),
             polled: None,
             closer: Closer::default(),
+            is_suspended: false,
             stopped: false,
         }
     }
@@ -300,7 +303,7 @@ impl Worker {
     /// Reads one batch from a socket. Returns whether that emptied it.
     fn read(&mut self, key: usize, ready: EpollFlags) -> bool {
         // The command that brings a new socket may still be in the queue.
-        let Some(Some(port)) = self.ports.get_mut(key) else { return true };
+        let Some(Some(port)) = self.ports.get_mut(key).filter(|_| !self.is_suspended) else { return true };
         let tasks = &mut self.tasks;
         let readable = ready.contains(EpollFlags::EPOLLIN);
         if readable {
@@ -323,8 +326,10 @@ impl Worker {
         let domain = port.domain();
         // The aggregate's socket gets the same datagrams as that of a member link.
         let is_copy = port.is_on_member_link();
-        tasks.is_batching =
-            !is_copy && self.datagrams.is_full() && self.datagrams.lengths().all(|length| length <= SHORT);
+        tasks.is_batching = !is_copy
+            && port.backlog_end.is_none()
+            && self.datagrams.is_full()
+            && self.datagrams.lengths().all(|length| length <= SHORT);
         let mut expected = SmallVec::<[_; Batch::CAPACITY]>::new();
         if port.is_shared() && !listening && port.kind == SocketKind::Udp {
             let (sources, local) = (self.datagrams.sources(), port.routed_as(port.address));
@@ -332,6 +337,7 @@ impl Worker {
         }
         for (done, datagram) in self.datagrams.datagrams(port.address).enumerate() {
             tasks.prefetch_following(&expected, done);
+            port.backlog_end.take_if(|end| *end < datagram.arrived);
             if datagram.to_group && !port.is_first || is_trace_probe(datagram.payload) {
                 continue;
             }
@@ -379,6 +385,7 @@ impl Worker {
         if tasks.queued() > 0 {
             tasks.send_queued(port);
         }
+        port.backlog_end.take_if(|_| !self.datagrams.is_full());
         if self.datagrams.is_full() || self.datagrams.lengths().sum::<usize>() >= BACKLOG {
             let dropped = port.look_for_drops(now.monotonic);
             self.discards.overflow += if listening { dropped.into() } else { 0 };
@@ -396,7 +403,40 @@ impl Worker {
         if self.ports.len() <= key {
             self.ports.resize_with(key + 1, || None);
         }
+        if self.is_suspended {
+            _ = self.channels.epoll.delete(port.socket());
+        }
         self.ports[key] = Some(port);
+    }
+
+    /// For an inherited socket.
+    pub fn count_drops_from(&mut self, key: usize, drops: u32) {
+        self.ports[key].iter_mut().for_each(|port| port.drops = drops);
+    }
+
+    pub fn suspend(&mut self) {
+        (self.is_suspended, self.polled) = (true, None);
+        self.ports.iter().flatten().for_each(|port| _ = self.channels.epoll.delete(port.socket()));
+    }
+
+    /// Returns how many datagrams the sockets of listeners have dropped meanwhile.
+    pub fn resume(&mut self) -> u64 {
+        if !std::mem::take(&mut self.is_suspended) {
+            return 0;
+        }
+        let (now, mut dropped) = (self.tasks.clock.now(), 0);
+        for (key, port) in self.ports.iter_mut().enumerate() {
+            let Some(port) = port else { continue };
+            if let Err(cause) = self.channels.watch(port.socket(), key) {
+                tracing::error!("cannot read the socket at {}: {cause}", port.address);
+            }
+            if port.listeners > 0 {
+                port.backlog_end = Some(now.wall);
+                dropped += u64::from(port.look_for_drops(now.monotonic));
+            }
+        }
+        self.discards.overflow += dropped;
+        dropped
     }
 
     pub fn allow_spare_socket(&mut self, key: usize, files: Arc<Files>) {

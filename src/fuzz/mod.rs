@@ -39,6 +39,8 @@ pub const TARGETS: &[Target] = &[
     Target { name: "gnmi", run: agent::fuzz::gnmi, seeds: crate::gnmi::fuzz::seeds },
     #[cfg(feature = "stamp")]
     Target { name: "stamp", run: crate::stamp::fuzz::packets, seeds: seeds::stamp },
+    #[cfg(feature = "stamp")]
+    Target { name: "handover", run: crate::stamp::saved::fuzz, seeds: crate::stamp::saved::fuzz_seeds },
     Target { name: "netlink", run: crate::sys::netlink::fuzz, seeds: crate::sys::netlink::fuzz_seeds },
     Target { name: "udp", run: crate::sys::udp::fuzz, seeds: crate::sys::udp::fuzz_seeds },
     #[cfg(feature = "system")]

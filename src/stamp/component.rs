@@ -7,12 +7,14 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::chains::Chains;
+use super::handover::Handover;
 use super::listeners::Listeners;
 use super::senders::Senders;
 use super::state;
 use crate::datastore::{Call, Change, Component, Plan, StateLock};
 use crate::engine::Engine;
 use crate::results::Results;
+use crate::sys::fd_store::{self, Inherited};
 use crate::sys::scope::StalenessCheck;
 use crate::threads::Thread;
 use crate::yang::model::ietf_stamp::{self, stamp_sender_start, stamp_sender_stop};
@@ -36,6 +38,8 @@ const RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Stamp {
     state: Arc<StampState>,
+    /// Only under systemd.
+    handover: Mutex<Option<Handover>>,
     _thread: Thread,
 }
 
@@ -72,7 +76,11 @@ pub(crate) fn check(configuration: &Node) -> Result<(), Error> {
 }
 
 impl Stamp {
-    pub fn start(engine: Arc<Engine>, results: Arc<Results>) -> io::Result<Self> {
+    pub fn start(
+        engine: Arc<Engine>,
+        results: Arc<Results>,
+        inherited: Option<Inherited>,
+    ) -> io::Result<Self> {
         let services = Services { engine, results };
         let stamp_state = Arc::new(StampState {
             tables: StateLock::default(),
@@ -82,7 +90,17 @@ impl Stamp {
         });
         let watched = stamp_state.clone();
         let thread = Thread::spawn("stamp-sockets", move || watched.watch_sockets())?;
-        Ok(Self { state: stamp_state, _thread: thread })
+        let inherited = inherited.filter(|_| fd_store::IS_BUILT);
+        let handover = inherited.map(|it| Handover::take_over(it, &stamp_state.services.engine)).into();
+        Ok(Self { state: stamp_state, handover, _thread: thread })
+    }
+
+    /// The caller has the turn.
+    fn resume(&self) {
+        if let Some(handover) = self.handover.lock().as_mut().filter(|_| fd_store::IS_BUILT) {
+            let StampState { tables, services, .. } = &*self.state;
+            tables.change(|tables| handover.resume(&mut tables.listeners, &services.engine));
+        }
     }
 }
 
@@ -100,11 +118,18 @@ impl Component for Stamp {
             // In this order, the first probe of a test within one agent finds its keys and its reflector.
             tables.change(|tables| tables.chains.apply(chains));
             listeners.apply(tables, &services.engine);
+            self.resume();
             senders.apply(tables, services);
             if tables.read().needs_socket_checks() {
                 changed.notify_one();
             }
         }))
+    }
+
+    /// In case the stored configuration could not be prepared.
+    fn applied(&self, _is_final: bool) {
+        let _turn = self.state.turn.lock();
+        self.resume();
     }
 
     fn state(&self, root: &mut Builder) {
@@ -128,14 +153,24 @@ impl Component for Stamp {
         // The senders go first, so that none of their probes finds its reflector gone.
         tables.change(|tables| tables.senders = Senders::default());
         services.engine.flush();
-        tables.change(|tables| *tables = Tables::default());
         changed.notify_one();
+    }
+
+    /// The reflector answers until now, so that the disk has no part in the gap of a restart.
+    fn stopped(&self) {
+        let StampState { tables, turn, services, .. } = &*self.state;
+        let _turn = turn.lock();
+        if let Some(handover) = self.handover.lock().take().filter(|_| fd_store::IS_BUILT) {
+            handover.hand_over(&tables.read().listeners, &services.engine);
+        }
+        tables.change(|tables| *tables = Tables::default());
     }
 }
 
 impl Drop for Stamp {
     fn drop(&mut self) {
         self.stop();
+        self.stopped();
     }
 }
 

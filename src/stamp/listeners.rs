@@ -1,5 +1,7 @@
 //! The configured reflector entries.
 
+mod handover;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 

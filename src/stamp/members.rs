@@ -14,8 +14,8 @@ use crate::sys::scope::ScopeError;
 pub(super) struct MemberReflectors {
     /// By the index of the link.
     reflectors: BTreeMap<u32, Replicas<Reflector>>,
-    /// Of the links that have left.
-    former: Counters,
+    /// Of the links that have left, and of the whole entry before a restart.
+    pub former: Counters,
     /// Why a member link, or every one, has no reflector.
     pub fault: Option<String>,
 }

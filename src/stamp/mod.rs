@@ -9,6 +9,7 @@ mod config;
 pub(crate) mod counters;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod handover;
 mod host;
 pub(crate) mod keys;
 mod listeners;
@@ -18,6 +19,7 @@ pub(crate) mod oneshot;
 pub(crate) mod peers;
 pub(crate) mod reflector;
 mod role;
+pub(crate) mod saved;
 pub(crate) mod sender;
 mod senders;
 mod state;

@@ -11,6 +11,7 @@ use hashlink::linked_hash_map::RawEntryMut;
 use portable_atomic::AtomicI64;
 
 use super::offload::{KernelEntry, KernelPeer};
+use super::saved::SavedPeer;
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 
 /// How many silent peers are forgotten at one go, so that packets are not held up.
@@ -201,6 +202,26 @@ impl Peers {
     pub fn iter(&self, now: Monotonic) -> impl Iterator<Item = (&PeerId, &Peer)> {
         let ref_wait = self.limits.ref_wait();
         self.table.iter().filter(move |(_, peer)| now - peer.last_heard() < ref_wait)
+    }
+
+    pub fn save(&self, now: &Now) -> Vec<SavedPeer> {
+        let save = |(&id, peer): (&PeerId, &Peer)| {
+            let PeerView { received, last_received, access_report, .. } = peer.view(now);
+            let (last_heard, departure) = (peer.last_heard(), peer.departure);
+            SavedPeer { id, last_heard, received, last_received, departure, access_report }
+        };
+        self.iter(now.monotonic).map(save).collect()
+    }
+
+    /// A peer whose probes have waited through a restart has not been silent. So each has a second to be heard.
+    pub fn restore(&mut self, mut saved: Vec<SavedPeer>, now: Monotonic) {
+        let earliest = (now + (SECOND - self.limits.ref_wait())).min(now);
+        saved.sort_unstable_by_key(|peer| peer.last_heard);
+        for SavedPeer { id, last_heard, received, last_received, departure, access_report } in saved {
+            let last_heard = last_heard.clamp(earliest, now);
+            *self.record_packet_from(id, last_heard) =
+                Peer { last_heard, received, last_received, departure, access_report, kernel: None };
+        }
     }
 
     pub fn deadline(&self) -> Option<Monotonic> {

@@ -32,6 +32,9 @@ use crate::time::{ErrorEstimate, Format, Monotonic, Nanos, Now, SECOND, Timestam
 /// Replies whose departure times are awaited at once.
 const MAX_AWAITED: usize = 256;
 
+/// A burst may take this much of the rate limit's allowance.
+const BURST: Nanos = SECOND / 10;
+
 /// How an entry answers.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Behaviour {
@@ -108,6 +111,7 @@ impl Pattern {
             peers: Peers::new(limits.clone()),
             counters: Counters::default(),
             allowed: allowed.clone(),
+            backlog: None,
             awaited: VecDeque::new(),
             tai_offset: 0,
         };
@@ -127,11 +131,13 @@ pub(crate) struct Reflector {
     interface: Option<u32>,
     ipv4: Option<bool>,
     host: HostRoutes,
-    peers: Peers,
+    pub(super) peers: Peers,
     counters: Counters,
     /// When the rate limit would next allow a packet, if there were no bursts. All threads share it, and
     /// the kernel has its own.
     allowed: Arc<AtomicU64>,
+    /// Of the probes that have waited through a restart: when the earliest came, and the allowance that they have taken.
+    backlog: Option<(Timestamp, Nanos)>,
     /// The token, peer and sequence number of replies whose departure a Follow-Up TLV is to tell.
     awaited: VecDeque<(u32, PeerId, u32)>,
     tai_offset: i32,
@@ -190,8 +196,8 @@ impl Reflector {
     }
 
     /// Checks a probe, and finds the key for its reply. Forgeries use up none of the rate limit.
-    fn admit(&mut self, datagram: &Datagram<'_>, now: &Now) -> Result<(Probe, Option<Secret>), Discard> {
-        let layout = self.layout();
+    fn admit(&mut self, datagram: &Datagram<'_>, io: &Io<'_>) -> Result<(Probe, Option<Secret>), Discard> {
+        let (now, layout) = (&io.recently(), self.layout());
         if !datagram.has_unicast_source() {
             return Err(Discard::BadSource);
         }
@@ -200,8 +206,9 @@ impl Reflector {
         }
         let probe = Probe::parse(datagram.payload, layout).ok_or(Discard::TooShort)?;
         let secret = self.behaviour.keys.as_ref().map(|keys| {
-            let key =
-                keys.verify_base(now.wall, &datagram.payload[..layout.length]).ok_or(Discard::BadHmac)?;
+            let key = keys
+                .verify_base(datagram.arrived, &datagram.payload[..layout.length])
+                .ok_or(Discard::BadHmac)?;
             keys.answering(key, now.wall).ok_or(Discard::NoSendKey)
         });
         let secret = secret.transpose()?;
@@ -209,9 +216,16 @@ impl Reflector {
         if as_reply.is_some_and(|reply| reply.answers_our_reply(self.behaviour.format, now)) {
             return Err(Discard::Loop);
         }
-        if let Some(gap) = self.gap() {
-            // A burst may take a tenth of a second's allowance.
-            let [now, gap, burst] = [now.monotonic.0, gap, SECOND / 10].map(Nanos::cast_unsigned);
+        if let Some((gap, end)) = self.gap().zip(io.backlog_end()) {
+            // They are read in one burst, and have the allowance of the time in which they came.
+            let (earliest, taken) = self.backlog.get_or_insert((datagram.arrived, 0));
+            *earliest = datagram.arrived.min(*earliest);
+            if *taken > end - *earliest + BURST {
+                return Err(Discard::RateLimit);
+            }
+            *taken += gap;
+        } else if let Some(gap) = self.gap() {
+            let [now, gap, burst] = [now.monotonic.0, gap, BURST].map(Nanos::cast_unsigned);
             let take = |allowed: u64| (allowed <= now + burst).then(|| allowed.max(now) + gap);
             let allowed = self.kernel.as_ref().map_or(&*self.allowed, |kernel| kernel.allowed());
             allowed.fetch_update(Relaxed, Relaxed, take).map_err(|_| Discard::RateLimit)?;
@@ -221,7 +235,7 @@ impl Reflector {
 
     fn reflect(&mut self, datagram: &Datagram<'_>, io: &mut Io<'_>) -> Result<(), Discard> {
         let now = io.recently();
-        let (probe, secret) = self.admit(datagram, &now)?;
+        let (probe, secret) = self.admit(datagram, io)?;
         let micro_session = (self.member.zip(self.micro_session_ids(datagram)))
             .map(|(member, ids)| member.answer(ids).ok_or(Discard::WrongMemberLink))
             .transpose()?;

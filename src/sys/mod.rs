@@ -7,6 +7,7 @@ pub(crate) mod checksum;
 #[cfg(feature = "lmap")]
 pub(crate) mod child;
 pub(crate) mod clock;
+pub(crate) mod fd_store;
 #[cfg(feature = "stamp")]
 pub(crate) mod mapping;
 pub(crate) mod memory;

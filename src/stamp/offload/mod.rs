@@ -148,6 +148,12 @@ impl Offload {
         self.shared.wake();
     }
 
+    /// Nor does it get a peer by a probe that arrives before `end`.
+    pub fn void_flows_until(&self, end: Monotonic) {
+        self.shared.generation_began.fetch_max(end.0, SeqCst);
+        self.void_flows();
+    }
+
     fn post(&self, message: Message) {
         if self.messages.as_ref().is_some_and(|messages| messages.send(message).is_ok()) {
             self.shared.wake();

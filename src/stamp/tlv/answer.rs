@@ -112,7 +112,7 @@ pub(super) fn each(bytes: &mut [u8], mut answer: impl FnMut(&Tlv, &mut [u8]) -> 
 
 impl Context<'_> {
     fn integrity(&self, tail: &[u8], keys: &KeyChain) -> Integrity {
-        Integrity::of(tail, self.probe_sequence, keys, self.now.wall)
+        Integrity::of(tail, self.probe_sequence, keys, self.datagram.arrived)
     }
 
     fn answer_one(&self, kind: u8, value: &mut [u8], outcome: &mut Outcome) -> Result<(), u8> {

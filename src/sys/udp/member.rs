@@ -29,7 +29,7 @@ pub(super) struct MemberEnd {
 impl Socket {
     /// `address` must be one of this host, with a port, and `scope` must have a member link.
     pub fn on_member_link(address: SocketAddr, scope: &ResolvedScope) -> io::Result<Self> {
-        let end = MemberEnd { address, link: scope.id.network.member_link };
+        let end = MemberEnd::new(address, scope.id);
         let local = end.link_address(BROADCAST);
         let inner = scope.enter(open)??;
         let socket = Self {
@@ -39,14 +39,18 @@ impl Socket {
             sees_queue_drops: false,
             member: Some(Box::new(end)),
         };
-        socket.set_program(libc::SO_ATTACH_FILTER, filter(address, scope.id))?;
-        socket.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
-        socket.set_buffer_and_timestamps()?;
+        socket.set_member_options(address, scope.id)?;
         // SAFETY: the kernel reads as many bytes as `local` has.
         check(unsafe {
             libc::bind(socket.inner.as_raw_fd(), (&raw const local).cast(), size_of_val(&local) as _)
         })?;
         Ok(socket)
+    }
+
+    pub(super) fn set_member_options(&self, address: SocketAddr, scope: ScopeId) -> io::Result<()> {
+        self.set_program(libc::SO_ATTACH_FILTER, filter(address, scope))?;
+        self.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
+        self.set_buffer_and_timestamps()
     }
 
     /// Fails if this process may not open a socket on a member link.
@@ -56,6 +60,10 @@ impl Socket {
 }
 
 impl MemberEnd {
+    pub fn new(address: SocketAddr, scope: ScopeId) -> Self {
+        Self { address, link: scope.network.member_link }
+    }
+
     pub fn send(&self, socket: &socket2::Socket, payload: &[u8], envelope: &Envelope) -> io::Result<()> {
         let Envelope { destination, traffic_class, ttl, next_hop, .. } = *envelope;
         let mut headers = Headers { source: self.address, destination, traffic_class, ttl }.write(payload);

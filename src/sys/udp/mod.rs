@@ -8,6 +8,7 @@ mod envelope;
 mod flow_label;
 mod headers;
 mod icmp;
+mod inherited;
 mod member;
 mod outbox;
 mod segments;
@@ -90,11 +91,16 @@ impl Socket {
             sees_queue_drops: false,
             member: None,
         };
-        if address.is_ipv4() {
+        socket.set_options()?;
+        Ok(socket)
+    }
+
+    fn set_options(&self) -> io::Result<()> {
+        if self.is_ipv4 {
             for option in [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL, libc::IP_RECVFRAGSIZE] {
-                socket.set(IPPROTO_IP, option, 1)?;
+                self.set(IPPROTO_IP, option, 1)?;
             }
-            socket.set(IPPROTO_IP, libc::IP_TTL, DEFAULT_TTL.into())?;
+            self.set(IPPROTO_IP, libc::IP_TTL, DEFAULT_TTL.into())?;
         } else {
             for option in [
                 libc::IPV6_RECVPKTINFO,
@@ -102,15 +108,14 @@ impl Socket {
                 libc::IPV6_RECVHOPLIMIT,
                 libc::IPV6_RECVFRAGSIZE,
             ] {
-                socket.set(IPPROTO_IPV6, option, 1)?;
+                self.set(IPPROTO_IPV6, option, 1)?;
             }
-            socket.set(IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS, DEFAULT_TTL.into())?;
+            self.set(IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS, DEFAULT_TTL.into())?;
             // The registered metrics fix the flow label at zero (RFC 8912, Section 4.2.2).
-            socket.set(IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
+            self.set(IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
         }
-        socket.allow_fragmentation(false)?;
-        socket.set_buffer_and_timestamps()?;
-        Ok(socket)
+        self.allow_fragmentation(false)?;
+        self.set_buffer_and_timestamps()
     }
 
     fn set_buffer_and_timestamps(&self) -> io::Result<()> {

@@ -22,6 +22,8 @@ pub(crate) struct Peer {
 }
 
 /// A datagram goes to the socket that a hash of its source picks. Sockets are numbered in the order of binding.
+///
+/// The hash must stay the same from release to release: inherited sockets hold datagrams that the one before steered.
 #[derive(Clone, Debug)]
 pub(crate) struct Steering {
     /// Any further ones get nothing.
