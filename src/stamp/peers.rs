@@ -322,6 +322,18 @@ mod tests {
     }
 
     #[test]
+    fn a_restart_that_outlasts_ref_wait_forgets_only_the_peers_that_then_stay_silent() {
+        let limits = PeerLimits::new(Options { ref_wait: 2 * SECOND, ..Options::default() });
+        let mut before = Peers::new(limits.clone());
+        (1..=2).for_each(|number| before.record_packet_from(id(number), Monotonic(SECOND)).received = 5);
+        let saved = before.save(&Now { monotonic: Monotonic(SECOND), ..Now::default() });
+        let mut after = Peers::new(limits);
+        after.restore(saved, Monotonic(9 * SECOND));
+        assert_eq!(after.record_packet_from(id(1), Monotonic(9 * SECOND + 1)).received, 5);
+        assert_eq!(after.record_packet_from(id(2), Monotonic(10 * SECOND)).received, 0);
+    }
+
+    #[test]
     fn a_silent_peer_is_forgotten_after_ref_wait() {
         let mut peers = Peers::new(PeerLimits::new(Options { ref_wait: 100, ..Options::default() }));
         peers.record_packet_from(id(1), Monotonic(0)).received = 5;
