@@ -32,7 +32,7 @@ impl Fixture {
         // In memory, so that a commit waits for no disk. The files stay open once they are removed.
         let folder = std::path::PathBuf::from(format!("/dev/shm/ippmd-fuzz-{}", rand::random::<u64>()));
         std::fs::create_dir(&folder).unwrap();
-        let store = ConfigStore::open(&folder, false).unwrap();
+        let store = ConfigStore::open(&folder, false, Default::default()).unwrap();
         std::fs::remove_dir_all(folder).unwrap();
         let users = Arc::new(Users::new(&Default::default(), Budget::default()).unwrap());
         let notifier = Notifier::new(SCHEMA.clone(), None);

@@ -179,7 +179,7 @@ impl Core {
             std::mem::take(&mut extensions.yang),
         )?);
         let folder = Folder::claim(&settings.state_dir)?;
-        let store = ConfigStore::open(&folder, has_startup)?;
+        let store = ConfigStore::open(&folder, has_startup, settings.datastore.commit_limits())?;
         // Replay is not worth the measurements that a refusal to start would cost.
         let log = settings.retention().and_then(|retention| {
             EventLog::open(&folder, retention)
@@ -273,6 +273,7 @@ pub(crate) fn load_schema(yang_dir: Option<&Path>) -> Result<Schema, LoadError> 
 fn management_modules(has_startup: bool) -> Vec<ImplementedModule> {
     [
         &netconf::modules(has_startup)[..],
+        &[crate::yang::model::ietf_nmda_compare::MODULE],
         subscriptions::MODULES,
         #[cfg(feature = "udp-notif")]
         crate::udp_notif::MODULES,

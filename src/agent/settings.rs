@@ -11,7 +11,7 @@ use crate::auth::UserSettings;
 use crate::budget::Budget;
 use crate::net::Within;
 use crate::netconf;
-use crate::store::Retention;
+use crate::store::{Retention, commits};
 use crate::sys::clock;
 use crate::sys::scope::Instance;
 use crate::yang::file::{FileError, read_text};
@@ -72,6 +72,9 @@ pub(crate) struct DatastoreSettings {
     /// Zero turns replay off.
     pub replay_events: u32,
     pub replay_mib: NonZeroU32,
+    /// How many commits are kept. Zero turns their history off.
+    pub commit_history: Within<0, 1000>,
+    pub commit_history_mib: Within<1, 256>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -261,7 +264,23 @@ impl Default for Settings {
 
 impl Default for DatastoreSettings {
     fn default() -> Self {
-        Self { startup: false, replay_events: 100_000, replay_mib: const { NonZeroU32::new(64).unwrap() } }
+        let history = commits::Limits::default();
+        Self {
+            startup: false,
+            replay_events: 100_000,
+            replay_mib: const { NonZeroU32::new(64).unwrap() },
+            commit_history: Within(history.commits as u32),
+            commit_history_mib: Within((history.bytes >> 20) as u32),
+        }
+    }
+}
+
+impl DatastoreSettings {
+    pub fn commit_limits(&self) -> commits::Limits {
+        commits::Limits {
+            commits: self.commit_history.count(),
+            bytes: u64::from(self.commit_history_mib.0) << 20,
+        }
     }
 }
 

@@ -6,7 +6,8 @@ use tracing::{error, info};
 
 use super::access::Policy;
 use super::{Change, Client, Datastore, Store, Writer};
-use crate::store::Write;
+use crate::store::commits::Note;
+use crate::store::{Outcome, Write};
 use crate::yang::model::ietf_netconf::EditOperationType;
 use crate::yang::model::ietf_netconf_acm;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_config_change};
@@ -38,12 +39,14 @@ impl Datastore {
         let plans =
             components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>()?;
         let first_write = if decision.is_some() { Write::Provisional } else { write };
-        writer.persistence.save(&self.schema, first_write, &change.before, &change.after)?;
+        let note = client.map_or_else(|| Note::of_agent("The initial configuration"), Client::note);
+        let latest_id = writer.persistence.store.commits().latest_id();
+        writer.persistence.save(&self.schema, first_write, &change.before, &change.after, Some(&note))?;
         let stored = match decision.map(|decide| decide()) {
             None => Ok(()),
             Some(true) => writer.persistence.confirm(),
             Some(false) => {
-                writer.persistence.roll_back();
+                writer.persistence.roll_back(Outcome::Aborted(latest_id));
                 return Err(Error::new(Tag::OperationFailed, "the edit was aborted"));
             }
         };
@@ -56,9 +59,16 @@ impl Datastore {
     }
 
     /// Goes back to a configuration that the store can go back to. Nothing can refuse this.
-    pub(super) fn roll_back(&self, writer: &mut Writer, previous: Validated, client: Option<&Client>) {
+    pub(super) fn roll_back(
+        &self,
+        writer: &mut Writer,
+        previous: Validated,
+        client: Option<&Client>,
+        comment: &str,
+    ) {
         let _guard = self.panic_monitor.guard("a rollback");
-        writer.persistence.roll_back();
+        let note = Note { comment: Some(comment.to_owned()), ..client.map(Client::note).unwrap_or_default() };
+        writer.persistence.roll_back(Outcome::Undone(note));
         self.force(&writer.running.tree, &previous.tree);
         self.publish_running(writer, previous, client);
     }
@@ -90,7 +100,7 @@ impl Datastore {
         client: Option<&Client>,
     ) -> Result<(), Error> {
         let before = self.view().tree(Store::Startup).clone();
-        writer.persistence.save(&self.schema, Write::Startup, &before, &next)?;
+        writer.persistence.save(&self.schema, Write::Startup, &before, &next, None)?;
         self.update_view(writer, |view| view.startup = Some(next.clone()));
         self.announce(Store::Startup, &before, &next, client);
         Ok(())
@@ -101,6 +111,7 @@ impl Datastore {
         let after = &writer.running.tree;
         self.update_view(writer, |view| {
             view.running = after.clone();
+            view.commits = writer.persistence.store.commits().clone();
             #[cfg(feature = "restconf")]
             if before != *after {
                 view.revision = super::Revision::new();

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::{Client, Datastore, Store, Writer};
 use crate::store::Write;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_confirmed_commit::ConfirmEvent};
-use crate::yang::{Error, Layer, Tag, Validated};
+use crate::yang::{Error, Layer, Node, Tag, Validated};
 
 /// What makes a commit a confirmed one.
 pub(crate) struct Confirmation {
@@ -21,7 +21,7 @@ pub(crate) struct Confirmation {
 
 pub(super) struct Pending {
     previous: Validated,
-    /// `None` once the session that made a persistent commit has ended.
+    /// `None` if a persistent commit was made by no session, or once that has ended.
     pub session: Option<u32>,
     persist: Option<String>,
     /// Dropping this stops the timer.
@@ -41,49 +41,53 @@ impl Datastore {
             view.check_unlocked(Store::Candidate, client)?;
             check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
             access.check_change(&view.running, view.tree(Store::Candidate))?;
-            let (next, _) =
-                writer.running.validate_change(&self.schema, view.tree(Store::Candidate).clone())?;
-            let timer = confirmation
-                .as_ref()
-                .map(|terms| start_timer(Arc::downgrade(self), terms.timeout_seconds))
-                .transpose()?;
-            let before = writer.running.clone();
-            self.commit_running(
-                writer,
-                next,
-                if timer.is_some() { Write::Provisional } else { Write::Final },
-                Some(client),
-                None,
-            )?;
-            self.update_view(writer, |view| {
-                view.candidate = None;
-                view.confirming = timer.is_some().then_some(client.session);
-            });
-
-            let earlier = writer.unconfirmed.take();
-            if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {
-                self.notify_confirm_event(
-                    if earlier.is_some() { ConfirmEvent::Extend } else { ConfirmEvent::Start },
-                    Some(client),
-                    Some(timeout_seconds),
-                );
-                let previous = earlier.map_or(before, |earlier| earlier.previous);
-                writer.unconfirmed =
-                    Some(Pending { previous, session: Some(client.session), persist, _timer: timer });
-            } else if earlier.is_some() {
-                self.notify_confirm_event(ConfirmEvent::Complete, Some(client), None);
-            }
+            self.commit_tree(writer, client, view.tree(Store::Candidate).clone(), confirmation)?;
+            self.update_view(writer, |view| view.candidate = None);
             Ok(())
         })
     }
 
+    /// Validates and commits `tree`, for a client that has passed [`check_may_confirm`] and the access check.
+    pub(super) fn commit_tree(
+        self: &Arc<Self>,
+        writer: &mut Writer,
+        client: &Client,
+        tree: Node,
+        confirmation: Option<Confirmation>,
+    ) -> Result<(), Error> {
+        let (next, _) = writer.running.validate_change(&self.schema, tree)?;
+        let timer = confirmation
+            .as_ref()
+            .map(|terms| start_timer(Arc::downgrade(self), terms.timeout_seconds))
+            .transpose()?;
+        let before = writer.running.clone();
+        let latest_id = writer.persistence.store.commits().latest_id();
+        let write = if timer.is_some() { Write::Provisional } else { Write::Final };
+        self.commit_running(writer, next, write, Some(client), None)?;
+        self.update_view(writer, |view| {
+            view.confirming = timer.is_some().then_some(client.session);
+            view.confirmed_id = timer.is_some().then(|| view.confirmed_id.unwrap_or(latest_id));
+        });
+
+        let earlier = writer.unconfirmed.take();
+        if let Some((Confirmation { timeout_seconds, persist }, timer)) = confirmation.zip(timer) {
+            self.notify_confirm_event(
+                if earlier.is_some() { ConfirmEvent::Extend } else { ConfirmEvent::Start },
+                Some(client),
+                Some(timeout_seconds),
+            );
+            let previous = earlier.map_or(before, |earlier| earlier.previous);
+            let session = Some(client.session).filter(|&session| session != 0);
+            writer.unconfirmed = Some(Pending { previous, session, persist, _timer: timer });
+        } else if earlier.is_some() {
+            self.notify_confirm_event(ConfirmEvent::Complete, Some(client), None);
+        }
+        Ok(())
+    }
+
     pub fn cancel_commit(&self, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
         self.change(client, Store::Running, |writer, _| {
-            check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
-            if writer.unconfirmed.is_none() {
-                return Err(Error::new(Tag::OperationFailed, "no commit is awaiting confirmation")
-                    .layer(Layer::Protocol));
-            }
+            check_awaited(writer.unconfirmed.as_ref(), client, persist_id)?;
             self.undo(writer, ConfirmEvent::Cancel, Some(client));
             Ok(())
         })
@@ -101,7 +105,12 @@ impl Datastore {
     fn undo(&self, writer: &mut Writer, event: ConfirmEvent, client: Option<&Client>) {
         if let Some(pending) = writer.unconfirmed.take() {
             warn!(cause = event.name(), "undoing a commit that was not confirmed");
-            self.roll_back(writer, pending.previous, client);
+            let comment = match event {
+                ConfirmEvent::Timeout => "Undoes what was not confirmed in time",
+                _ => "Undoes what was cancelled, or not confirmed before its session ended",
+            };
+            self.roll_back(writer, pending.previous, client, comment);
+            self.update_view(writer, |view| view.confirmed_id = None);
             self.notify_confirm_event(event, client, None);
         }
     }
@@ -118,8 +127,20 @@ impl Datastore {
     }
 }
 
+/// Whether there is a commit that the client may confirm or cancel.
+pub(super) fn check_awaited(
+    pending: Option<&Pending>,
+    client: &Client,
+    persist_id: Option<&str>,
+) -> Result<(), Error> {
+    check_may_confirm(pending, client, persist_id)?;
+    let nothing =
+        || Error::new(Tag::OperationFailed, "no commit is awaiting confirmation").layer(Layer::Protocol);
+    pending.map(drop).ok_or_else(nothing)
+}
+
 /// Whether the client may commit or cancel, given the commit that awaits confirmation.
-fn check_may_confirm(
+pub(super) fn check_may_confirm(
     pending: Option<&Pending>,
     client: &Client,
     persist_id: Option<&str>,

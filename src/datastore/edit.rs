@@ -192,27 +192,36 @@ impl Datastore {
         work: impl FnOnce(&mut Writer, &Access) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.change(client, target, |writer, access| {
-            let view = self.view();
-            let saves = target == Store::Running && view.startup.is_some();
-            if target == Store::Running && writer.unconfirmed.is_some() {
+            if target != Store::Running {
+                return work(writer, access);
+            }
+            if writer.unconfirmed.is_some() {
                 return Err(Error::new(
                     Tag::InUse,
                     "a commit is awaiting confirmation, and this edit would be undone with it",
                 ));
             }
-            saves.then(|| view.check_unlocked(Store::Startup, client)).transpose()?;
-            let outcome = work(writer, access)?;
-            if saves {
-                self.commit_startup(writer, writer.running.tree.clone(), Some(client)).map_err(
-                    |mut error| {
-                        error.message =
-                            format!("running has changed, but startup has not: {}", error.message);
-                        error
-                    },
-                )?;
-            }
-            Ok(outcome)
+            self.save_after(writer, client, |writer| work(writer, access))
         })
+    }
+
+    /// Runs `work`, and then saves running to startup if there is one.
+    pub(super) fn save_after<T>(
+        &self,
+        writer: &mut Writer,
+        client: &Client,
+        work: impl FnOnce(&mut Writer) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let view = self.view();
+        view.check_unlocked(Store::Startup, client)?;
+        let outcome = work(writer)?;
+        if view.startup.is_some() {
+            self.commit_startup(writer, writer.running.tree.clone(), Some(client)).map_err(|mut error| {
+                error.message = format!("running has changed, but startup has not: {}", error.message);
+                error
+            })?;
+        }
+        Ok(outcome)
     }
 
     pub(super) fn replace(
@@ -257,7 +266,7 @@ pub(crate) fn check(schema: &Schema, configuration: &Edit) -> Result<Validated, 
 }
 
 /// A node whose `when` has become false goes quietly, but not one that the edit gives (RFC 7950, Section 8.3.2).
-fn refuse_inapplicable(removed: &[Path], edit: Option<(&Edit, Operation)>) -> Result<(), Error> {
+pub(super) fn refuse_inapplicable(removed: &[Path], edit: Option<(&Edit, Operation)>) -> Result<(), Error> {
     match removed.iter().find(|path| edit.is_some_and(|(edit, default)| edit.sets(path, default))) {
         Some(path) => Err(Error::inapplicable(path)),
         None => Ok(()),

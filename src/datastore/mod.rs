@@ -5,13 +5,17 @@
 
 mod access;
 mod changes;
+mod client;
 mod commit;
+mod compare;
 mod component;
 mod confirmed;
 mod edit;
 mod filter;
+mod history;
 mod inbox;
 mod library;
+mod load;
 mod locks;
 mod notifier;
 mod parameters;
@@ -27,7 +31,6 @@ mod watch;
 mod weak_list;
 
 use std::cell::LazyCell;
-use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -35,6 +38,7 @@ use parking_lot::Mutex;
 pub(crate) use access::Access;
 use access::{Denials, Policy};
 pub(crate) use changes::{Notifiable, StateChange, StateChanges, Version};
+pub(crate) use client::{Client, Transport};
 pub(crate) use component::{Call, Change, Component, MetricFamily, Plan};
 pub(crate) use confirmed::Confirmation;
 pub(crate) use edit::{EditOptions, check};
@@ -58,11 +62,13 @@ use weak_list::WeakList;
 
 use crate::auth::{Account, Role, Users};
 use crate::budget::{Budget, Reservation};
+use crate::store::commits::Commits;
 use crate::store::{self, ConfigStore, Table};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
-use crate::yang::model::ietf_netconf_notifications::{self, groupings::common_session_parms};
-use crate::yang::model::{ietf_netconf_acm, ietf_origin};
+use crate::yang::model::{
+    ietf_netconf_acm, ietf_netconf_notifications, ietf_nmda_compare, ietf_origin, ippmd_commits,
+};
 use crate::yang::{
     Builder, Error, ImplementedModule, Kind, Node, Schema, Tag, Validated, changed_units, cost,
 };
@@ -74,6 +80,7 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
     ImplementedModule::new("ietf-yang-library", &[]),
     ietf_netconf_acm::MODULE,
     ietf_netconf_notifications::MODULE,
+    ippmd_commits::MODULE,
 ];
 
 pub(crate) struct Datastore {
@@ -112,6 +119,9 @@ struct View {
     locks: [Option<Lock>; 3],
     /// The session whose commit awaits confirmation, or did last.
     confirming: Option<u32>,
+    commits: Commits,
+    /// While commits await confirmation, the id of the last one before them.
+    confirmed_id: Option<u32>,
     /// When it was put up.
     time: Timestamp,
     #[cfg(feature = "restconf")]
@@ -124,20 +134,6 @@ pub(crate) enum Store {
     Running,
     Candidate,
     Startup,
-}
-
-/// Who is asking.
-#[derive(Clone, Debug)]
-pub(crate) struct Client {
-    /// The NETCONF session; 0 for another protocol, which can hold no lock.
-    pub session: u32,
-    pub user: String,
-    pub account: Account,
-    pub address: Option<IpAddr>,
-    /// Whether the system knows it as root or as the agent's own account, which makes it an administrator.
-    pub is_owner: bool,
-    /// Whether it is the receiver of a configured subscription. That needs no account, and never gets a secret.
-    pub is_receiver: bool,
 }
 
 impl Datastore {
@@ -159,6 +155,8 @@ impl Datastore {
             policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules(), None)),
             locks: Default::default(),
             confirming: None,
+            commits: persistence.store.commits().clone(),
+            confirmed_id: None,
             time: Timestamp::now(),
             #[cfg(feature = "restconf")]
             revision: Revision::new(),
@@ -225,7 +223,6 @@ impl Datastore {
     }
 
     /// Checks the right to the NETCONF operation that a request stands for (RFC 8341, Section 3.2.3).
-    #[cfg(any(feature = "gnmi", feature = "restconf"))]
     pub fn check_as(&self, client: &Client, module: &str, operation: &str) -> Result<(), Error> {
         let operation = self.schema.root.child(&format!("{module}:{operation}"));
         self.access(client).check_execute(operation.map(crate::yang::Step::any).as_slice())
@@ -262,7 +259,12 @@ impl Datastore {
     /// Runs the RPC or action in `call`, a tree from [`Schema::read_event`], and returns its output.
     ///
     /// `memory` is the request's, and is held until the output has been sent.
-    pub fn invoke(&self, client: &Client, call: &Node, memory: &Reservation) -> Result<Node, Error> {
+    pub fn invoke(
+        self: &Arc<Self>,
+        client: &Client,
+        call: &Node,
+        memory: &Reservation,
+    ) -> Result<Node, Error> {
         let found = call.event().filter(|(_, node)| node.schema.kind == Kind::Operation);
         let Some(((path, input), output)) =
             found.and_then(|found| Some((found.clone(), found.1.schema.output.as_ref()?)))
@@ -281,12 +283,10 @@ impl Datastore {
         }
         self.schema.validate_call(call, &view.running)?;
         let mut output = Builder::new(output);
-        let outcome = self.components().iter().find_map(|component| {
-            component.invoke(
-                &Call { path: &path, input, user: &client.user, access: &access, memory },
-                &mut output,
-            )
-        });
+        let call = Call { path: &path, input, user: &client.user, access: &access, memory };
+        let outcome = self
+            .invoke_own(client, &call, &mut output)
+            .or_else(|| self.components().iter().find_map(|component| component.invoke(&call, &mut output)));
         let unsupported = || {
             Error::new(
                 Tag::OperationNotSupported,
@@ -295,6 +295,27 @@ impl Datastore {
         };
         outcome.unwrap_or_else(|| Err(unsupported())).map_err(|error| access.redact(error))?;
         Ok(output.finish())
+    }
+
+    /// Runs an operation on the datastores themselves. `None` for any other.
+    fn invoke_own(
+        self: &Arc<Self>,
+        client: &Client,
+        call: &Call<'_>,
+        output: &mut Builder,
+    ) -> Option<Result<(), Error>> {
+        let Call { path, input: node, .. } = *call;
+        Some(if let Some(input) = ietf_nmda_compare::compare::called(path, node) {
+            self.compare(input, call, output)
+        } else if let Some(input) = ippmd_commits::get_commit_difference::called(path, node) {
+            self.get_commit_difference(client, input, call, output)
+        } else if let Some(input) = ippmd_commits::rollback::called(path, node) {
+            self.rollback(client, input, call, output)
+        } else if let Some(input) = ippmd_commits::load::called(path, node) {
+            self.load(client, input, call, output)
+        } else {
+            self.confirm(client, ippmd_commits::confirm::called(path, node)?.persist_id())
+        })
     }
 
     fn access_in(&self, view: &View, client: &Client) -> Access {
@@ -354,23 +375,5 @@ impl Store {
             Self::Candidate => "candidate",
             Self::Startup => "startup",
         }
-    }
-}
-
-impl Client {
-    #[cfg(feature = "udp-notif")]
-    pub fn receiver(name: &str) -> Self {
-        Self {
-            session: 0,
-            user: name.to_owned(),
-            account: Account::default(),
-            address: None,
-            is_owner: false,
-            is_receiver: true,
-        }
-    }
-
-    pub fn describe(&self, event: &mut common_session_parms::Writer) {
-        event.username(&self.user).session_id(self.session).source_host(self.address);
     }
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use tracing::{error, warn};
 
-use crate::store::{self, ConfigStore, Row, Table, Write};
+use crate::store::commits::Note;
+use crate::store::{self, ConfigStore, Outcome, Row, Table, Write};
 use crate::sys::process;
 use crate::yang::xml::Element;
 use crate::yang::{Error, Node, Path, Schema, Step, Tag, Unit, Validated, XmlWriter, changed_units, cost};
@@ -17,7 +18,7 @@ const MAX_READERS: usize = 4;
 const MAX_VALIDATED_AT_START: usize = 8 << 20;
 
 pub(super) struct Persistence {
-    store: ConfigStore,
+    pub store: ConfigStore,
     /// Rows that the loaded modules do not describe, as when a vendor's module is missing. They stay in
     /// the store, and come back with their module.
     unread: Vec<(Table, String)>,
@@ -69,6 +70,7 @@ impl Persistence {
             self.store.write(
                 if table == Table::Startup { Write::Startup } else { Write::Final },
                 renamed.into_iter(),
+                None,
             )?;
         }
         Ok(tree)
@@ -85,7 +87,14 @@ impl Persistence {
             .any(|(table, path)| *table == Table::Running && path.starts_with("/ietf-netconf-acm:"))
     }
 
-    pub fn save(&mut self, schema: &Schema, write: Write, before: &Node, after: &Node) -> Result<(), Error> {
+    pub fn save(
+        &mut self,
+        schema: &Schema,
+        write: Write,
+        before: &Node,
+        after: &Node,
+        note: Option<&Note>,
+    ) -> Result<(), Error> {
         let units = changed_units(before, after);
         for (_, path) in self.unread.iter().filter(|(table, _)| *table == write.table()) {
             if let Some(unit) = units.iter().find(|unit| unit.path.to_string() == *path) {
@@ -94,7 +103,7 @@ impl Persistence {
                 return Err(Error::new(Tag::OperationFailed, message).at(unit.path.clone()));
             }
         }
-        self.store.write(write, units.iter().map(|unit| row(schema, unit))).map_err(|cause| {
+        self.store.write(write, units.iter().map(|unit| row(schema, unit)), note).map_err(|cause| {
             error!("the configuration cannot be stored: {cause}");
             Error::new(
                 Tag::ResourceDenied,
@@ -105,7 +114,7 @@ impl Persistence {
 
     /// Makes final what was saved provisionally.
     pub fn confirm(&mut self) -> Result<(), Error> {
-        self.store.confirm().map_err(|cause| {
+        self.store.conclude(Outcome::Confirmed).map_err(|cause| {
             let message =
                 format!("the edit is in effect, but a restart before the next commit undoes it: {cause}");
             error!("{message}");
@@ -113,8 +122,8 @@ impl Persistence {
         })
     }
 
-    pub fn roll_back(&mut self) {
-        if let Err(cause) = self.store.roll_back() {
+    pub fn roll_back(&mut self, outcome: Outcome) {
+        if let Err(cause) = self.store.conclude(outcome) {
             error!("the rollback cannot be stored yet; it is in effect, and a restart keeps it: {cause}");
         }
     }
@@ -151,7 +160,7 @@ pub(super) fn validate(stored: Validated, schema: Arc<Schema>) {
 }
 
 /// The parent and the node of each. Only a full load of rows is worth further threads.
-fn read_rows(schema: &Schema, rows: &[Row]) -> Vec<Result<(Path, Node), Error>> {
+pub(super) fn read_rows(schema: &Schema, rows: &[Row]) -> Vec<Result<(Path, Node), Error>> {
     let read = |rows: &[Row]| {
         let parents = rows.chunk_by(|a, b| a.parent == b.parent);
         let read = parents.flat_map(|rows| {

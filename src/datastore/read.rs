@@ -143,6 +143,7 @@ impl Datastore {
         let state = matches!(source, Source::Operational | Source::RunningAndState).then(|| {
             let mut root = Builder::resume(self.library.state.clone());
             self.denials.state(&mut root);
+            view.commits_state(&mut root);
             self.components().iter().for_each(|component| component.state(&mut root));
             root.finish()
         });

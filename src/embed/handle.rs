@@ -12,7 +12,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::RpcError;
 use super::subscription::MAX_SUBSCRIPTIONS;
 use crate::agent;
-use crate::datastore::{Client, Datastore};
+use crate::datastore::{Client, Datastore, Transport};
 use crate::engine::Engine;
 use crate::yang::Tag;
 
@@ -62,12 +62,8 @@ impl AgentHandle {
         let token = self.requests.token();
         let datastore = self.running()?;
         let client = Client {
-            session: 0,
-            user: USER.to_owned(),
-            account: Default::default(),
-            address: None,
             is_owner: true,
-            is_receiver: false,
+            ..Client::new(USER.to_owned(), Default::default(), Transport::Library, None)
         };
         Ok(Request { datastore, client, _token: token })
     }

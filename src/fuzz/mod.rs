@@ -11,7 +11,7 @@ use crate::datastore::Filter;
 use crate::yang::file::parse_configuration;
 use crate::yang::xpath::XPath;
 use crate::yang::{Node, Pattern, Place, Schema};
-use crate::{agent, datastore, results};
+use crate::{agent, datastore, results, store};
 
 /// A parser, and inputs that it takes.
 pub struct Target {
@@ -32,6 +32,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "xpath", run: xpath, seeds: seeds::xpath },
     Target { name: "pattern", run: pattern, seeds: seeds::pattern },
     Target { name: "history", run: results::fuzz::stored, seeds: results::fuzz::stored_seeds },
+    Target { name: "commits", run: store::commits::fuzz, seeds: seeds::commits },
     Target { name: "times", run: results::fuzz::times, seeds: results::fuzz::time_seeds },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },

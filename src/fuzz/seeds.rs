@@ -73,6 +73,12 @@ pub fn netconf() -> Vec<Vec<u8>> {
     loads.into_iter().chain(others).map(String::into_bytes).collect()
 }
 
+pub fn commits() -> Vec<Vec<u8>> {
+    let row = b"/m:a\0/\x001048576\0<a xmlns='m'>1</a>\x001\0";
+    let chunk = |kind: u8, bytes: &[u8]| [&[kind], &(bytes.len() as u32).to_le_bytes()[..], bytes].concat();
+    vec![[chunk(0, row), chunk(1, &miniz_oxide::deflate::compress_to_vec(&row.repeat(9), 1))].concat()]
+}
+
 pub fn configuration() -> Vec<Vec<u8>> {
     let json = [
         r#"{"ietf-lmap-control:lmap": {"events": {"event": [{"name": "e", "random-spread": 9, "calendar": {"month": ["*"],

@@ -18,7 +18,7 @@ use super::status::{Code, Status};
 use super::{Gnmi, MAX_CALLS};
 use crate::auth::Account;
 use crate::budget::Purpose;
-use crate::datastore::Client;
+use crate::datastore::{Client, Transport};
 use crate::net::login::{Login, Password};
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
 use crate::threads::{self, Thread};
@@ -113,7 +113,7 @@ impl Connection {
         };
         drop(head);
         let address = Some(self.login.caller.address.ip());
-        let client = Client { session: 0, user, account, address, is_owner: false, is_receiver: false };
+        let client = Client::new(user, account, Transport::Gnmi, address);
         let call = Call::new(self.server.clone(), client, input, output);
         let (running, ended) = oneshot::channel::<()>();
         let spawned = threads::spawn_request("gnmi", move || {

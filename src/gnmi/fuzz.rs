@@ -8,18 +8,12 @@ use super::proto::{self, subscribe_request};
 use super::request::{Context, Input, MAX_BYTES};
 use super::{get, reflection, set, wire};
 use crate::budget::Purpose;
-use crate::datastore::{Client, Datastore};
+use crate::datastore::{Client, Datastore, Transport};
 
 /// The first byte chooses the RPC, and the rest is a message, or for `f` a stream of them.
 pub(crate) fn request(datastore: &Datastore, input: &[u8]) {
-    let client = &Client {
-        session: 0,
-        user: "fuzzer".into(),
-        account: Default::default(),
-        address: None,
-        is_owner: true,
-        is_receiver: false,
-    };
+    let client =
+        &Client { is_owner: true, ..Client::new("fuzzer".into(), Default::default(), Transport::Gnmi, None) };
     let memory = &datastore.budget.reservation(Purpose::Request);
     let context = Context { datastore, client, memory };
     let get = |request| {

@@ -28,6 +28,7 @@ const MAX_MESSAGE_BYTES: usize = 32 << 20;
 const MAX_COMMAND_MESSAGE_BYTES: usize = 256 << 20;
 
 const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
+const STARTUP: &str = "urn:ietf:params:netconf:capability:startup:1.0";
 
 type Parse = fn(&str) -> Result<Element, crate::yang::Error>;
 
@@ -39,6 +40,8 @@ pub(crate) struct Client {
     parse: Parse,
     input: BytesMut,
     last_id: u64,
+    /// Whether the server has a startup datastore.
+    pub has_startup: bool,
     notifications: VecDeque<Element>,
 }
 
@@ -80,6 +83,7 @@ impl Client {
             parse,
             input: BytesMut::new(),
             last_id: 0,
+            has_startup: false,
             notifications: VecDeque::new(),
         };
         client.exchange_hellos().await?;
@@ -88,19 +92,24 @@ impl Client {
 
     /// Sends `operation` in an `<rpc>`, and returns the `<rpc-reply>` unless that is an error.
     pub(crate) async fn call(&mut self, operation: &str) -> Result<Element, Error> {
+        let reply = self.exchange(operation).await?;
+        let Some(error) = reply.child("rpc-error") else { return Ok(reply) };
+        let text = |name| error.child(name).map(|it| it.text.to_string());
+        let tag = text("error-tag").unwrap_or_default();
+        Err(Error::Refused { reason: text("error-message").unwrap_or_else(|| tag.clone()), tag })
+    }
+
+    /// The same, but a reply with errors is returned too.
+    pub(crate) async fn exchange(&mut self, operation: &str) -> Result<Element, Error> {
         self.last_id += 1;
         let request = format!("<rpc xmlns='{NETCONF}' message-id='{}'>{operation}</rpc>", self.last_id);
         self.send(Framing::Chunked, &request).await?;
         loop {
             let message = self.receive().await?;
-            if message.name == "notification" {
-                self.notifications.push_back(message);
-                continue;
+            if message.name != "notification" {
+                return Ok(message);
             }
-            let Some(error) = message.child("rpc-error") else { return Ok(message) };
-            let text = |name| error.child(name).map(|it| it.text.to_string());
-            let tag = text("error-tag").unwrap_or_default();
-            return Err(Error::Refused { reason: text("error-message").unwrap_or_else(|| tag.clone()), tag });
+            self.notifications.push_back(message);
         }
     }
 
@@ -121,7 +130,9 @@ impl Client {
         let hello = self.receive().await?;
         self.send(Framing::EndOfMessage, &format!("<hello xmlns='{NETCONF}'>{capabilities}</hello>")).await?;
         let offered = hello.child("capabilities").map_or(&[][..], |all| &all.children);
-        if !offered.iter().any(|capability| capability.text.trim() == BASE_1_1) {
+        let offers = |name| offered.iter().any(|capability| capability.text.trim() == name);
+        self.has_startup = offers(STARTUP);
+        if !offers(BASE_1_1) {
             return Err(Error::Message("its hello does not offer NETCONF 1.1".to_owned()));
         }
         self.decoder.set_framing(Framing::Chunked);

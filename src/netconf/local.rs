@@ -17,14 +17,13 @@ use tracing::info;
 use super::Netconf;
 use super::transport::{Peer, Service};
 use crate::auth::Users;
-use crate::yang::model::ippmd_netconf::identities;
+use crate::datastore::Transport;
 use crate::yang::shorten;
 
 /// The socket's name in the state folder, unless the settings give it another place.
 pub(crate) const SOCKET: &str = "netconf.sock";
 /// What the agent says in place of a hello to someone whom it does not know.
 pub(crate) const REFUSAL: &str = "ippmd has no user called ";
-pub(super) const TRANSPORT: &str = identities::NETCONF_LOCAL;
 
 pub(crate) struct Server {
     path: PathBuf,
@@ -88,7 +87,14 @@ async fn identify(stream: &mut UnixStream, users: &Users, stopping: &Cancellatio
         let _ = stream.write_all(format!("{REFUSAL}{user}]]>]]>").as_bytes()).await;
         return None;
     };
-    Some(Peer { user, account, address: None, is_owner, transport: TRANSPORT, stopping: stopping.clone() })
+    Some(Peer {
+        user,
+        account,
+        address: None,
+        is_owner,
+        transport: Transport::Local,
+        stopping: stopping.clone(),
+    })
 }
 
 /// libnetconf2, and so netopeer2-cli, sends a user name and a NUL before its hello. It must be the kernel's.

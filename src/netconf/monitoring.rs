@@ -3,14 +3,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::service::{Counter, Counters, Netconf, ServerState};
-use crate::datastore::{Component, Store};
+use crate::datastore::{Component, Store, Transport};
 use crate::subscriptions::{STREAM, STREAM_DESCRIPTION};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_netconf_monitoring::groupings::common_counters;
 use crate::yang::model::ietf_netconf_monitoring::netconf_state::schemas::schema::Location;
 use crate::yang::model::ietf_netconf_monitoring::netconf_state::{datastores, sessions::session, statistics};
 use crate::yang::model::ietf_netconf_monitoring::{self, NetconfDatastoreType, identities};
-use crate::yang::model::nc_notifications;
+use crate::yang::model::{ippmd_netconf, nc_notifications};
 use crate::yang::{Builder, Key, Node, Schema};
 
 impl Component for Netconf {
@@ -77,7 +77,7 @@ impl ServerState {
 
     fn session(&self, key: &Key, out: &mut session::Writer) -> Option<()> {
         let entry = self.sessions.lock().get(&key.parse()?)?.clone();
-        out.transport(entry.transport)
+        out.transport(transport_identity(entry.client.transport))
             .username(&entry.client.user)
             .source_host(entry.client.address)
             .login_time(date_and_time(entry.login_time));
@@ -104,4 +104,13 @@ fn counters(counters: &Counters, out: &mut common_counters::Writer) {
     let count = |counter: Counter| counters[counter as usize].load(Relaxed);
     out.in_rpcs(count(Counter::Rpcs)).in_bad_rpcs(count(Counter::BadRpcs));
     out.out_rpc_errors(count(Counter::RpcErrors)).out_notifications(count(Counter::Notifications));
+}
+
+fn transport_identity(transport: Transport) -> Option<&'static str> {
+    match transport {
+        Transport::Ssh => Some(identities::NETCONF_SSH),
+        Transport::Tls => Some(identities::NETCONF_TLS),
+        Transport::Local => Some(ippmd_netconf::identities::NETCONF_LOCAL),
+        Transport::Restconf | Transport::Gnmi | Transport::Library => None,
+    }
 }

@@ -59,7 +59,6 @@ pub(super) struct ServerState {
 /// What others know of a session.
 pub(super) struct Entry {
     pub client: Client,
-    pub transport: &'static str,
     pub login_time: DateTime<Utc>,
     pub counters: Counters,
     /// Set by whoever ends the session from outside: another session, or `None` for the agent.
@@ -159,13 +158,9 @@ impl ServerState {
         let entry = Arc::new(Entry {
             client: Client {
                 session,
-                user: peer.user.clone(),
-                account: peer.account,
-                address: peer.address,
                 is_owner: peer.is_owner,
-                is_receiver: false,
+                ..Client::new(peer.user.clone(), peer.account, peer.transport, peer.address)
             },
-            transport: peer.transport,
             login_time: Utc::now(),
             counters: Counters::default(),
             ended_by: OnceLock::new(),

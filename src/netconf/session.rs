@@ -13,7 +13,7 @@ use super::service::{Counter, Entry, ServerState};
 use super::subscriptions::Subscriptions;
 use super::wire::{Message, Wire, WireError};
 use super::{hello, local};
-use crate::datastore::{Client, Datastore, Waker};
+use crate::datastore::{Client, Datastore, Transport, Waker};
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_session_end};
 use crate::yang::{Error, Layer, Tag};
 
@@ -119,7 +119,7 @@ impl Session {
             Message::Whole(message) => &message[..],
             Message::Denied(_, denied) => return Err(denied.to_string()),
         };
-        if self.entry.transport == local::TRANSPORT {
+        if self.client.transport == Transport::Local {
             message = local::skip_user_name(message, &self.client.user)?;
         }
         hello::read(message).map_err(str::to_owned)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::Netconf;
 use super::transport::{Peer, Service};
+use crate::datastore::Transport;
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
-use crate::yang::model::ietf_netconf_monitoring::identities;
 
 impl Protocol for Netconf {
     fn profile(&self) -> Profile {
@@ -22,7 +22,7 @@ impl Protocol for Netconf {
                 account,
                 address: Some(caller.address.ip()),
                 is_owner: false,
-                transport: identities::NETCONF_TLS,
+                transport: Transport::Tls,
                 stopping: caller.stopping.clone(),
             };
             Service::serve(&*self, Box::new(stream), peer).await;

@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::Account;
-use crate::yang::model::ietf_netconf_monitoring::identities;
+use crate::datastore::Transport;
 
 /// Runs a session on each stream that a transport has authenticated.
 pub(crate) trait Service: Send + Sync + 'static {
@@ -31,8 +31,7 @@ pub(crate) struct Peer {
     pub address: Option<IpAddr>,
     /// Root, or the agent's own account.
     pub is_owner: bool,
-    /// Its identity, as `module:name`.
-    pub transport: &'static str,
+    pub transport: Transport,
     /// Ends the session, for a transport that cannot end the stream from outside.
     pub stopping: CancellationToken,
 }
@@ -44,7 +43,7 @@ impl Peer {
             account,
             address: Some(address.ip()),
             is_owner: false,
-            transport: identities::NETCONF_SSH,
+            transport: Transport::Ssh,
             stopping: CancellationToken::new(),
         }
     }

@@ -15,7 +15,7 @@ use super::encoding::Encoding;
 use super::exchange::{Body, Exchange};
 use super::fault::Fault;
 use crate::auth::Account;
-use crate::datastore::Client;
+use crate::datastore::{Client, Transport};
 use crate::net::login::{Login, Password};
 use crate::net::tls::{Caller, Profile, Protocol, Stream};
 use crate::yang::Tag;
@@ -57,14 +57,8 @@ impl Connection {
         }
         match self.authenticate(&head.method, &head.headers).await {
             Ok((user, account)) => {
-                let client = Client {
-                    session: 0,
-                    user,
-                    account,
-                    address: Some(self.login.caller.address.ip()),
-                    is_owner: false,
-                    is_receiver: false,
-                };
+                let client =
+                    Client::new(user, account, Transport::Restconf, Some(self.login.caller.address.ip()));
                 Exchange::run(self.server.clone(), client, head, body)
                     .await
                     .ok_or("the request was abandoned")

@@ -7,8 +7,9 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
+use super::commits::{self, Commits, Limits, Note, Replaced};
 use super::reserve::Reserve;
-use super::{Error, Format, Journal};
+use super::{Disk, Error, Format, Journal};
 
 const FORMAT: Format = Format {
     file: "config.db",
@@ -19,7 +20,7 @@ const FORMAT: Format = Format {
         CREATE TABLE undo (path TEXT PRIMARY KEY, parent TEXT, rank INTEGER, xml TEXT);
         CREATE TABLE facts (has_startup INTEGER NOT NULL, is_new INTEGER NOT NULL);
         INSERT INTO facts VALUES (0, 1);
-    "],
+    ", commits::MIGRATION],
 };
 
 const UNDO: &str = "
@@ -27,13 +28,38 @@ const UNDO: &str = "
     INSERT INTO running SELECT * FROM undo WHERE xml IS NOT NULL;
     DELETE FROM undo;";
 const CONFIRM: &str = "DELETE FROM undo WHERE true";
+const START_UP: &str = "
+    DELETE FROM running WHERE path NOT IN (SELECT path FROM startup);
+    REPLACE INTO running SELECT * FROM startup EXCEPT SELECT * FROM running";
+
+// The rows of running that each change is about to replace, for `Replaced::add_all`.
+const REPLACED_BY_UNDO: &str = "
+    SELECT path, coalesce(now.parent, undo.parent), coalesce(now.rank, 0), coalesce(now.xml, undo.xml), now.xml NOTNULL
+    FROM undo LEFT JOIN running AS now USING (path) WHERE now.xml IS NOT undo.xml OR now.rank IS NOT undo.rank";
+const REPLACED_BY_START_UP: &str = "
+    SELECT *, 1 FROM (SELECT * FROM running EXCEPT SELECT * FROM startup)
+    UNION ALL SELECT *, 0 FROM startup WHERE path NOT IN (SELECT path FROM running)";
+const REPLACED_BY_ROW: &str = "
+    SELECT ?1, ?2, coalesce(rank, 0), coalesce(xml, ?3), xml NOTNULL
+    FROM (SELECT 1) LEFT JOIN running ON path = ?1 WHERE coalesce(xml, ?3) NOTNULL";
 
 pub(crate) struct ConfigStore {
     connection: Connection,
     reserve: Reserve,
-    /// The SQL of a rollback or a confirmation that could not be written, and must be before anything else is.
-    owed: Option<&'static str>,
+    /// What could not be written, and must be before anything else is.
+    owed: Option<Outcome>,
     is_new: bool,
+    commits: Commits,
+}
+
+/// What becomes of the provisional writes.
+pub(crate) enum Outcome {
+    /// They are final. If that cannot be written, the next write does it, and a restart before that undoes them.
+    Confirmed,
+    /// They are undone by a commit with this note. Even if that cannot be written, no later write or restart sees them.
+    Undone(Note),
+    /// Likewise, but they never took effect. So the history forgets all that came after this id.
+    Aborted(u32),
 }
 
 #[derive(Clone)]
@@ -56,46 +82,74 @@ pub(crate) enum Table {
 pub(crate) enum Write {
     /// To running, making final whatever was provisional.
     Final,
-    /// To running, until [`ConfigStore::roll_back`] or a restart.
+    /// To running, until [`ConfigStore::conclude`] or a restart.
     Provisional,
     Startup,
 }
 
 impl ConfigStore {
     /// With `has_startup`, running begins as a copy of startup; the first time, startup as one of running.
-    pub fn open(folder: &Path, has_startup: bool) -> Result<Self, Error> {
+    pub fn open(folder: &Path, has_startup: bool, mut history: Limits) -> Result<Self, Error> {
+        history.bytes = history.bytes.min(Disk::of(folder).space().total / 32);
         let mut reserve = Reserve::new(folder);
-        let (connection, is_new) = loop {
-            match Self::connect(folder, has_startup) {
+        let (connection, is_new, commits) = loop {
+            match Self::connect(folder, has_startup, history) {
                 Err(error) if error.is_disk_full() && reserve.release() => {}
                 outcome => break outcome?,
             }
         };
         reserve.renew();
-        Ok(Self { connection, reserve, owed: None, is_new })
+        Ok(Self { connection, reserve, owed: None, is_new, commits })
     }
 
     /// Also says whether the store is new.
-    fn connect(folder: &Path, has_startup: bool) -> Result<(Connection, bool), Error> {
+    fn connect(
+        folder: &Path,
+        has_startup: bool,
+        history: Limits,
+    ) -> Result<(Connection, bool, Commits), Error> {
         let mut connection = super::open(folder, &FORMAT)?;
         let transaction = connection.transaction()?;
+        let mut commits = Commits::read(&transaction, history)?;
         let query = "SELECT has_startup, is_new, EXISTS (SELECT * FROM undo) FROM facts";
         let (had_startup, is_new, unconfirmed) = transaction.query_row(query, [], |row| row.try_into())?;
         if unconfirmed {
             tracing::warn!("undoing a commit that was not confirmed before the agent stopped");
-            transaction.execute_batch(UNDO)?;
+            let note = Note::of_agent("Undoes what was not confirmed before the agent stopped");
+            commits = change_running(&transaction, &commits, &note, REPLACED_BY_UNDO, UNDO)?;
         }
-        transaction.execute_batch(match (had_startup, has_startup) {
-            (false, false) => "",
-            (true, false) => "UPDATE facts SET has_startup = 0",
-            (false, true) => "DELETE FROM startup; INSERT INTO startup SELECT * FROM running; UPDATE facts SET has_startup = 1",
+        match (had_startup, has_startup) {
+            (false, false) => {}
+            (true, false) => transaction.execute_batch("UPDATE facts SET has_startup = 0")?,
+            (false, true) => transaction.execute_batch(
+                "DELETE FROM startup; INSERT INTO startup SELECT * FROM running; UPDATE facts SET has_startup = 1",
+            )?,
             (true, true) => {
-                "DELETE FROM running WHERE path NOT IN (SELECT path FROM startup);
-                 REPLACE INTO running SELECT * FROM startup EXCEPT SELECT * FROM running"
+                let note = Note::of_agent("Starts from the startup datastore");
+                commits = change_running(&transaction, &commits, &note, REPLACED_BY_START_UP, START_UP)?;
             }
-        })?;
+        }
         transaction.commit()?;
-        Ok((connection, is_new))
+        Ok((connection, is_new, commits))
+    }
+
+    pub fn commits(&self) -> &Commits {
+        &self.commits
+    }
+
+    /// The rows that each commit after `id` replaced, the oldest commit first.
+    pub fn replaced_after(&self, id: u32) -> Result<Vec<Replaced>, Error> {
+        Replaced::after(&self.connection, id)
+    }
+
+    /// Writes an outcome that could not be written before. Until then the history lags behind.
+    pub fn settle(&mut self) -> Result<(), Error> {
+        let write = match self.owed {
+            None => return Ok(()),
+            Some(Outcome::Confirmed) => Write::Final,
+            Some(_) => Write::Provisional,
+        };
+        self.write(write, std::iter::empty(), None)
     }
 
     /// Whether nothing has ever been written, as opposed to all having been deleted.
@@ -119,10 +173,15 @@ impl ConfigStore {
         Ok(())
     }
 
-    /// Writes all the rows or none, and returns once they are on the disk.
-    pub fn write(&mut self, write: Write, rows: impl Iterator<Item = Row> + Clone) -> Result<(), Error> {
-        let outcome = match self.write_once(write, rows.clone()) {
-            Err(error) if error.is_disk_full() => self.write_on_full_disk(write, rows),
+    /// Writes all the rows or none, and returns once they are on the disk. With a note, that is a commit in the history.
+    pub fn write(
+        &mut self,
+        write: Write,
+        rows: impl Iterator<Item = Row> + Clone,
+        note: Option<&Note>,
+    ) -> Result<(), Error> {
+        let outcome = match self.write_once(write, rows.clone(), note) {
+            Err(error) if error.is_disk_full() => self.write_on_full_disk(write, rows, note),
             outcome => outcome,
         };
         self.reserve.renew();
@@ -134,11 +193,12 @@ impl ConfigStore {
         &mut self,
         write: Write,
         rows: impl Iterator<Item = Row> + Clone,
+        note: Option<&Note>,
     ) -> Result<(), Error> {
         let held = self.reserve.held();
         loop {
             let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
-            match self.write_once(write, rows.clone()) {
+            match self.write_once(write, rows.clone(), note) {
                 Err(error) if error.is_disk_full() && self.reserve.release() => {}
                 Err(error) => {
                     // An edit that is too large must leave the reserve to those that are not.
@@ -151,19 +211,29 @@ impl ConfigStore {
         }
     }
 
-    fn write_once(&mut self, write: Write, rows: impl Iterator<Item = Row>) -> Result<(), Error> {
+    fn write_once(
+        &mut self,
+        write: Write,
+        rows: impl Iterator<Item = Row>,
+        note: Option<&Note>,
+    ) -> Result<(), Error> {
         let transaction = self.connection.transaction()?;
-        if let Some(owed) = self.owed {
-            transaction.execute_batch(owed)?;
-        }
-        let stays_new = self.is_new && write == Write::Provisional && self.owed != Some(CONFIRM);
+        let mut commits = match &self.owed {
+            None => self.commits.clone(),
+            Some(outcome) => outcome.write(&transaction, &self.commits)?,
+        };
+        let stays_new =
+            self.is_new && write == Write::Provisional && !matches!(self.owed, Some(Outcome::Confirmed));
         if self.is_new && !stays_new {
             transaction.execute_batch("UPDATE facts SET is_new = 0")?;
         }
         if write == Write::Final {
             transaction.prepare_cached(CONFIRM)?.execute([])?;
         }
+        let note = note.filter(|_| commits.is_on());
+        let mut replaced = Replaced::default();
         {
+            let mut find_replaced = transaction.prepare_cached(REPLACED_BY_ROW)?;
             let table = write.table().name();
             let mut put = transaction.prepare_cached(&format!(
                 "INSERT INTO {table} VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET rank = ?3, xml = ?4"
@@ -176,29 +246,57 @@ impl ConfigStore {
                 if write == Write::Provisional {
                     remember.execute([&path])?;
                 }
+                if note.is_some() {
+                    replaced.add_all(find_replaced.query(params![path, parent, xml])?)?;
+                }
                 match xml {
                     Some(xml) => put.execute(params![path, parent, rank as i64, xml])?,
                     None => delete.execute([path])?,
                 };
             }
         }
+        if let Some(note) = note {
+            commits = commits.add(&transaction, note, replaced)?;
+        }
         transaction.commit()?;
+        self.commits = commits;
         self.owed = None;
         self.is_new = stays_new;
         Ok(())
     }
 
-    /// Undoes the provisional writes. Even if this fails, no later write or restart will see them.
-    pub fn roll_back(&mut self) -> Result<(), Error> {
-        self.owed = Some(UNDO);
-        self.write(Write::Provisional, std::iter::empty())
+    /// Decides on the provisional writes.
+    pub fn conclude(&mut self, outcome: Outcome) -> Result<(), Error> {
+        self.owed = Some(outcome);
+        self.settle()
     }
+}
 
-    /// Makes the provisional writes final. If this fails, the next write does so, and a restart before that undoes them.
-    pub fn confirm(&mut self) -> Result<(), Error> {
-        self.owed = Some(CONFIRM);
-        self.write(Write::Final, std::iter::empty())
+impl Outcome {
+    fn write(&self, transaction: &Connection, commits: &Commits) -> Result<Commits, Error> {
+        match self {
+            Self::Confirmed => Ok(transaction.execute_batch(CONFIRM).map(|()| commits.clone())?),
+            Self::Undone(note) => change_running(transaction, commits, note, REPLACED_BY_UNDO, UNDO),
+            Self::Aborted(id) => {
+                transaction.execute_batch(UNDO)?;
+                commits.remove_after(transaction, *id)
+            }
+        }
     }
+}
+
+/// Runs the SQL of a `change` as a commit, whose rows the query `replaced` gives.
+fn change_running(
+    transaction: &Connection,
+    commits: &Commits,
+    note: &Note,
+    replaced: &str,
+    change: &str,
+) -> Result<Commits, Error> {
+    let mut rows = Replaced::default();
+    rows.add_all(transaction.prepare(replaced)?.query([])?)?;
+    transaction.execute_batch(change)?;
+    commits.add(transaction, note, rows)
 }
 
 impl Table {
@@ -227,7 +325,7 @@ mod tests {
             rank: 0,
             xml: xml.map(Into::into),
         };
-        store.write(write, rows.iter().map(row)).unwrap();
+        store.write(write, rows.iter().map(row), None).unwrap();
     }
 
     fn running(store: &ConfigStore) -> String {
@@ -239,37 +337,41 @@ mod tests {
     #[test]
     fn a_restart_undoes_provisional_writes_and_keeps_confirmed_ones() {
         let folder = tempfile::tempdir().unwrap();
-        let mut store = ConfigStore::open(folder.path(), false).unwrap();
+        let mut store = ConfigStore::open(folder.path(), false, Limits::default()).unwrap();
         write(&mut store, Write::Provisional, &[("a", Some("1")), ("b", Some("1"))]);
         write(&mut store, Write::Final, &[]);
         write(&mut store, Write::Provisional, &[("a", Some("2")), ("b", None), ("c", Some("2"))]);
         write(&mut store, Write::Provisional, &[("a", Some("3"))]);
         assert_eq!(running(&store), "a3c2");
         drop(store);
-        assert_eq!(running(&ConfigStore::open(folder.path(), false).unwrap()), "a1b1");
+        assert_eq!(running(&ConfigStore::open(folder.path(), false, Limits::default()).unwrap()), "a1b1");
     }
 
     #[test]
     fn a_confirmation_that_could_not_be_written_survives_the_next_rollback() {
         let folder = tempfile::tempdir().unwrap();
-        let mut store = ConfigStore::open(folder.path(), false).unwrap();
+        let mut store = ConfigStore::open(folder.path(), false, Limits::default()).unwrap();
         write(&mut store, Write::Provisional, &[("a", Some("1"))]);
         store.connection.pragma_update(None, "query_only", true).unwrap();
-        assert!(store.confirm().is_err());
+        assert!(store.conclude(Outcome::Confirmed).is_err());
         store.connection.pragma_update(None, "query_only", false).unwrap();
         write(&mut store, Write::Provisional, &[("a", Some("2"))]);
-        store.roll_back().unwrap();
+        store.conclude(Outcome::Undone(Note::default())).unwrap();
         assert_eq!(running(&store), "a1");
     }
 
     #[test]
     fn turning_startup_on_keeps_what_was_running() {
         let folder = tempfile::tempdir().unwrap();
-        write(&mut ConfigStore::open(folder.path(), false).unwrap(), Write::Final, &[("a", Some("1"))]);
-        let mut store = ConfigStore::open(folder.path(), true).unwrap();
+        write(
+            &mut ConfigStore::open(folder.path(), false, Limits::default()).unwrap(),
+            Write::Final,
+            &[("a", Some("1"))],
+        );
+        let mut store = ConfigStore::open(folder.path(), true, Limits::default()).unwrap();
         write(&mut store, Write::Final, &[("a", Some("2")), ("b", Some("2"))]);
         write(&mut store, Write::Startup, &[("c", Some("3"))]);
         drop(store);
-        assert_eq!(running(&ConfigStore::open(folder.path(), true).unwrap()), "a1c3");
+        assert_eq!(running(&ConfigStore::open(folder.path(), true, Limits::default()).unwrap()), "a1c3");
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod alarms;
 mod background;
 #[cfg(all(feature = "lmap", feature = "cli"))]
 pub(crate) mod collection;
+pub(crate) mod commits;
 mod config;
 mod database;
 mod disk;
@@ -21,7 +22,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub(crate) use background::{BackgroundWriter, STALL};
-pub(crate) use config::{ConfigStore, Row, Table, Write};
+pub(crate) use config::{ConfigStore, Outcome, Row, Table, Write};
 pub(crate) use database::{Format, Journal, open};
 use disk::Disk;
 #[cfg(any(test, fuzzing))]

@@ -62,11 +62,7 @@ impl Selection {
 
     fn configured(schema: &Schema, subtree: Option<&str>, xpath: Option<&str>) -> Result<Self, Error> {
         match (subtree, xpath) {
-            (Some(text), _) => {
-                let mut holder = Element::default();
-                holder.children = Element::parse_all(text)?;
-                Self::subtree(schema, &holder)
-            }
+            (Some(text), _) => Self::subtree(schema, &Element::holding(text)?),
             (_, Some(text)) => Self::xpath(schema, text, None),
             (None, None) => Ok(Self::default()),
         }

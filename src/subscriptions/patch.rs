@@ -4,24 +4,10 @@ use std::collections::HashMap;
 
 use crate::budget::{Budget, Purpose, Reservation};
 use crate::datastore::Selections;
+use crate::yang::model::ietf_yang_patch::groupings::yang_patch::yang_patch::edit::Operation;
 use crate::yang::model::ietf_yang_push::ChangeType;
-use crate::yang::{Difference, Node, Path, Schema, SchemaNode, Step, cost, differences};
-
-/// A larger patch gives way to the whole selection, or else is cut short.
-const MAX_EDITS: usize = 65_536;
-/// One edit of a patch, from being noted to being sent.
-const EDIT_BYTES: usize = 1 << 10;
-/// Its path is there as text, as steps, and in the notification as a tree, as XML and framed.
-const NAME_COPIES: usize = 8;
-
-/// One edit.
-pub(crate) struct Patch {
-    pub operation: ChangeType,
-    pub target: Path,
-    pub value: Option<Node>,
-    /// For `insert` and `move`, the entry that this one is to follow; `None` puts it first.
-    pub after: Option<Path>,
-}
+use crate::yang::patch::{MAX_EDITS, PatchEdit, is_ordered, operation_of};
+use crate::yang::{Node, Path, Schema, Step, cost, differences};
 
 pub(super) struct Pending {
     /// The last change to each node, by its path.
@@ -35,11 +21,11 @@ pub(super) struct Pending {
 struct Change {
     /// Orders the changes.
     number: usize,
-    operation: ChangeType,
+    operation: Operation,
     target: Path,
 }
 
-/// Some changes found no room.
+/// Some changes found no room. The patch then gives way to the whole selection, or else is cut short.
 pub(super) struct Full;
 
 impl Pending {
@@ -76,7 +62,7 @@ impl Pending {
                 }
                 self.put_value(target, value);
             }
-            if !excluded.contains(&operation) {
+            if !excluded.iter().any(|excluded| excluded.name() == operation.name()) {
                 let noted = self.note(operation, target, value.map_or(0, cost::of_tree));
                 outcome = std::mem::replace(&mut outcome, Ok(())).and(noted);
             }
@@ -89,41 +75,30 @@ impl Pending {
     }
 
     /// The edits, and the memory to hold until they are sent.
-    pub fn finish(self) -> (Vec<Patch>, Reservation) {
+    pub fn finish(self) -> (Vec<PatchEdit>, Reservation) {
         let Self { changes, values, memory, .. } = self;
         let comes_with_an_ancestor = |path: &Path| {
             let mut ancestors =
                 (1..path.len()).map(|length| path[..length].iter().cloned().collect::<Path>());
             changes.len() > 1
                 && ancestors.any(|above| {
-                    changes.get(&above.to_string()).is_some_and(|it| it.operation != ChangeType::Move)
+                    changes.get(&above.to_string()).is_some_and(|it| it.operation != Operation::Move)
                 })
         };
         // A node may have gone again, by a delete that is excluded.
         let stands =
-            |change: &Change| change.operation == ChangeType::Delete || values.find(&change.target).is_some();
+            |change: &Change| change.operation == Operation::Delete || values.find(&change.target).is_some();
         let mut sent: Vec<_> =
             changes.values().filter(|it| stands(it) && !comes_with_an_ancestor(&it.target)).collect();
         let is_placed = |path: &Path| path.last().is_some_and(|step| is_ordered(&step.schema));
         // An entry is placed after its predecessor, so that one must be placed first.
         sent.sort_by_cached_key(|it| (values.rank(&it.target).filter(|_| is_placed(&it.target)), it.number));
-        let patch = |Change { operation, target, .. }: &Change| {
-            let has_value = !matches!(operation, ChangeType::Delete | ChangeType::Move);
-            let beside =
-                |entry| target[..target.len() - 1].iter().cloned().chain([Step::to(entry)]).collect();
-            Patch {
-                operation: *operation,
-                target: target.clone(),
-                value: values.find(target).filter(|_| has_value).cloned(),
-                after: values.preceding(target).filter(|_| is_placed(target)).map(beside),
-            }
-        };
-        (sent.into_iter().map(patch).collect(), memory)
+        (sent.into_iter().map(|it| PatchEdit::new(it.operation, &it.target, &values)).collect(), memory)
     }
 
-    fn note(&mut self, operation: ChangeType, target: &Path, value_bytes: usize) -> Result<(), Full> {
+    fn note(&mut self, operation: Operation, target: &Path, value_bytes: usize) -> Result<(), Full> {
         let name = target.to_string();
-        let bytes = EDIT_BYTES + NAME_COPIES * name.len() + value_bytes;
+        let bytes = PatchEdit::cost_of_target(&name) + value_bytes;
         if !self.changes.contains_key(&name)
             && (self.changes.len() == MAX_EDITS || self.memory.add(bytes).is_err())
         {
@@ -135,7 +110,7 @@ impl Pending {
         // To the subscriber, a new node is still new after it has changed or moved.
         if !matches!(
             (change.operation, operation),
-            (ChangeType::Create | ChangeType::Insert, ChangeType::Replace | ChangeType::Move)
+            (Operation::Create | Operation::Insert, Operation::Replace | Operation::Move)
         ) {
             (change.number, change.operation) = (self.count, operation);
         }
@@ -159,34 +134,23 @@ impl Pending {
     }
 }
 
-/// libyang has every list of state for ordered by the user.
-fn is_ordered(list: &SchemaNode) -> bool {
-    list.user_ordered && list.config
-}
-
 /// `visit` gets the kind of change and its target.
-fn for_each_change(selections: &Selections, visit: &mut dyn FnMut(ChangeType, &Path)) {
+fn for_each_change(selections: &Selections, visit: &mut dyn FnMut(Operation, &Path)) {
     let (mut before, mut after) = (selections.before.clone(), selections.after.clone());
     // The record of a new entry comes with that.
     let record = selections.record.as_ref().filter(|path| before.find(&path[..path.len() - 1]).is_some());
     if let Some(path) = record {
         match before.find(path) {
             old if old == after.find(path) => {}
-            None => visit(ChangeType::Create, path),
-            Some(_) => visit(ChangeType::Replace, path),
+            None => visit(Operation::Create, path),
+            Some(_) => visit(Operation::Replace, path),
         }
         before.delete(path);
         after.delete(path);
     }
     differences(&before, &after, &mut |path, difference| {
-        let operation = match difference {
-            Difference::Created(node) if is_ordered(&node.schema) => ChangeType::Insert,
-            Difference::Created(_) => ChangeType::Create,
-            Difference::Deleted(_) => ChangeType::Delete,
-            Difference::Changed => ChangeType::Replace,
-            Difference::Moved if path.last().is_some_and(|step| is_ordered(&step.schema)) => ChangeType::Move,
-            Difference::Moved => return,
-        };
-        visit(operation, path);
+        if let Some(operation) = operation_of(path, difference) {
+            visit(operation, path);
+        }
     });
 }

@@ -4,11 +4,12 @@ use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 
-use super::patch::{Patch, Pending};
+use super::patch::Pending;
 use super::refusal::Reason;
 use crate::budget::Reservation;
 use crate::datastore::{Client, Datastore, Filter, Notifiable, Query, Source, Waker, Watch};
 use crate::yang::model::ietf_yang_push::ChangeType;
+use crate::yang::patch::PatchEdit;
 use crate::yang::{Error, Node, Schema};
 
 /// The changes that are looked at in one call, if none of them makes an update.
@@ -36,7 +37,7 @@ pub(crate) enum Update {
     /// The whole selection, which later patches start from.
     Whole(Node),
     Changes {
-        edits: Vec<Patch>,
+        edits: Vec<PatchEdit>,
         /// Some changes are missing. With `sync-on-start`, the whole selection follows if it is needed.
         incomplete: bool,
         /// To be held until they are sent.

@@ -1,15 +1,11 @@
 //! What a transport implements, and the notifications that are written to it in either encoding.
 
-use std::fmt::Write;
-
 use chrono::{DateTime, Utc};
-use serde_json::Value;
 
-use super::patch::Patch;
 use crate::datastore::{Client, Datastore, Drain, Event, Query, Source};
 use crate::time::date_and_time;
-use crate::yang::model::ietf_yang_patch::groupings::yang_patch::yang_patch::edit;
-use crate::yang::model::ietf_yang_push::{self, ChangeType};
+use crate::yang::model::ietf_yang_push;
+use crate::yang::patch::{self, PatchEdit};
 use crate::yang::{Builder, Encoding, Error, JsonWriter, Node, Sink, Tag, XmlWriter};
 
 /// How much of a long notification is gathered before it is handed over.
@@ -140,53 +136,16 @@ impl Output<'_> {
         &mut self,
         id: u32,
         number: u32,
-        edits: &[Patch],
+        edits: Vec<PatchEdit>,
         incomplete: bool,
     ) -> Result<(), Disconnected> {
-        let schema = &*self.datastore.schema;
-        if self.encoding == Encoding::Xml {
-            return self.notify(|root| {
-                ietf_yang_push::Writer::of(root).push_change_update(|event| {
-                    event.id(id).incomplete_update(incomplete).datastore_changes(|changes| {
-                        changes.yang_patch(|patch| {
-                            patch.patch_id(number);
-                            for (edit, position) in edits.iter().zip(1..) {
-                                patch.edit(format_args!("edit{position}"), |out| {
-                                    out.target(edit.target.to_url()).operation(edit.kind());
-                                    out.r#where(edit.place()).point(edit.point());
-                                    out.value(
-                                        edit.value.as_ref().map(|value| XmlWriter::to_string(schema, value)),
-                                    );
-                                });
-                            }
-                        });
-                    });
+        self.notify(|root| {
+            ietf_yang_push::Writer::of(root).push_change_update(|event| {
+                event.id(id).incomplete_update(incomplete).datastore_changes(|changes| {
+                    changes.yang_patch(|out| patch::write(out.as_builder(), &number.to_string(), edits));
                 });
             });
-        }
-        // A tree holds `anydata` as XML, from which JSON would get no types.
-        let name = ietf_yang_push::PUSH_CHANGE_UPDATE;
-        let mut out =
-            format!(r#""{name}":{{"id":{id},"datastore-changes":{{"yang-patch":{{"patch-id":"{number}""#);
-        for (edit, position) in edits.iter().zip(1..) {
-            out += if position == 1 { r#","edit":["# } else { "," };
-            let target = Value::from(edit.target.to_url());
-            _ = write!(
-                out,
-                r#"{{"edit-id":"edit{position}","operation":"{}","target":{target}"#,
-                edit.kind()
-            );
-            out.extend(edit.point().map(|point| format!(r#","point":{}"#, Value::from(point))));
-            out.extend(edit.place().map(|place| format!(r#","where":"{place}""#)));
-            out.extend(
-                edit.value
-                    .as_ref()
-                    .map(|value| format!(r#","value":{}"#, JsonWriter::to_string(schema, value))),
-            );
-            out += if position == edits.len() { "}]" } else { "}" };
-        }
-        out += if incomplete { r#"}},"incomplete-update":[null]}"# } else { "}}}" };
-        self.send(Utc::now(), &out)
+        })
     }
 
     fn send(&mut self, time: DateTime<Utc>, event: &str) -> Result<(), Disconnected> {
@@ -201,27 +160,6 @@ impl Content<'_> {
             Self::Read(client, source, query) => datastore.read(client, source, query, sink, drain),
             Self::Tree(tree) => datastore.write(tree, sink, drain),
         }
-    }
-}
-
-impl Patch {
-    fn kind(&self) -> edit::Operation {
-        match self.operation {
-            ChangeType::Create => edit::Operation::Create,
-            ChangeType::Delete => edit::Operation::Delete,
-            ChangeType::Insert => edit::Operation::Insert,
-            ChangeType::Move => edit::Operation::Move,
-            ChangeType::Replace => edit::Operation::Replace,
-        }
-    }
-
-    fn place(&self) -> Option<edit::Where> {
-        let place = if self.after.is_some() { edit::Where::After } else { edit::Where::First };
-        matches!(self.operation, ChangeType::Insert | ChangeType::Move).then_some(place)
-    }
-
-    fn point(&self) -> Option<String> {
-        self.place().and(self.after.as_ref()).map(|after| after.to_url())
     }
 }
 

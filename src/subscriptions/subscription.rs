@@ -290,13 +290,13 @@ fn send_update(
     client: &Client,
     out: &mut Output<'_>,
 ) -> Result<bool, Unsent> {
-    let sent = match &push.next(out.datastore, client).map_err(Unsent::Refused)? {
+    let sent = match push.next(out.datastore, client).map_err(Unsent::Refused)? {
         None => return Ok(false),
         Some(Update::Current) => out.push_update(id, Content::Read(client, push.source, &push.query)),
-        Some(Update::Whole(tree)) => out.push_update(id, Content::Tree(tree)),
+        Some(Update::Whole(tree)) => out.push_update(id, Content::Tree(&tree)),
         Some(Update::Changes { edits, incomplete, memory: _held }) => {
             let number = mem::replace(next_patch, next_patch.wrapping_add(1));
-            out.push_change_update(id, number, edits, *incomplete)?;
+            out.push_change_update(id, number, edits, incomplete)?;
             return Ok(true);
         }
     };

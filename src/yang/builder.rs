@@ -9,7 +9,7 @@ use std::sync::Arc;
 use compact_str::{CompactString, ToCompactString};
 
 use super::node::Member;
-use super::{Key, Node, SchemaNode};
+use super::{Content, Key, Node, SchemaNode};
 
 /// An inner node that is being filled. Children are named `name` or `module:name`, in any order.
 pub(crate) struct Builder(Node);
@@ -38,6 +38,14 @@ impl Builder {
     pub fn leaf(&mut self, name: &str, value: impl Display) -> &mut Self {
         if let Some(schema) = self.0.schema_of(name) {
             self.0.put(leaf(schema, value));
+        }
+        self
+    }
+
+    /// Sets `anydata` to data of the schema, which so keeps its types in JSON.
+    pub fn anydata(&mut self, name: &str, content: Content) -> &mut Self {
+        if let Some(schema) = self.0.schema_of(name) {
+            self.0.put(Node::anydata(schema, content));
         }
         self
     }

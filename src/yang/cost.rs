@@ -62,6 +62,11 @@ fn of_edit_with(edit: &Edit, entry_bytes: usize) -> usize {
     own + entry + edit.children.iter().map(|child| of_edit_with(child, below)).sum::<usize>()
 }
 
+/// For a unit that is read from the store, to be committed or compared.
+pub(crate) fn of_unit(node: &Node) -> usize {
+    UNIT_BYTES / 2 + of_tree(node)
+}
+
 /// For a node and all that is built below it.
 pub(crate) fn of_tree(node: &Node) -> usize {
     of_node(node) + node.children().map(of_tree).sum::<usize>()

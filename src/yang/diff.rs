@@ -74,7 +74,7 @@ fn shared_keys<'a>(list: &'a Entries, other: &'a Entries) -> impl Iterator<Item 
 }
 
 /// The children that either node has, leaving out those that the two share.
-fn changed_children<'a>(before: &'a Node, after: &'a Node) -> Vec<&'a Arc<SchemaNode>> {
+pub(super) fn changed_children<'a>(before: &'a Node, after: &'a Node) -> Vec<&'a Arc<SchemaNode>> {
     if before.is_shared_with(after) {
         return Vec::new();
     }
@@ -149,6 +149,20 @@ impl Node {
     pub fn rank(&self, path: &[Step]) -> Option<u64> {
         let (step, parent) = path.split_last()?;
         Some(self.find(parent)?.many(&step.schema)?.get(&step.key())?.rank)
+    }
+
+    /// Puts a unit back below `parent`, an entry at the place of its `rank`.
+    pub fn restore(&mut self, parent: &[Step], node: Self, rank: u64) {
+        if let Some((step, rest)) = parent.split_first() {
+            let mut child = self.take(&step.schema).unwrap_or_else(|| step.to_node());
+            child.restore(rest, node, rank);
+            self.put(child);
+        } else if node.schema.is_multiple() {
+            self.many_mut(&node.schema.clone()).restore(node.key(), Entry { rank, node });
+        } else if node.schema.is_terminal() || self.one(&node.schema).is_none() {
+            // What a presence container holds are units of their own, which may have come first.
+            self.put(node);
+        }
     }
 
     /// The entry just before the one at `path`.

@@ -55,6 +55,16 @@ impl Entries {
         self.insert(key, Entry { rank: if rank > last { rank } else { last + GAP }, node });
     }
 
+    /// Adds an entry at the place of its rank, or at the end if another has that rank.
+    pub fn restore(&mut self, key: Key, entry: Entry) {
+        self.remove(&key);
+        if entry.rank == 0 || self.by_rank.contains_key(&entry.rank) {
+            self.put(key, entry.node);
+        } else {
+            self.insert(key, entry);
+        }
+    }
+
     pub fn remove(&mut self, key: &Key) -> Option<Entry> {
         self.get(key)?;
         let entry = self.by_key.remove(key)?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::builder::LazyList;
 use super::entries::Entries;
 use super::value::Value;
-use super::{Key, Kind, Path, SchemaNode, Step};
+use super::{Content, Key, Kind, Path, SchemaNode, Step};
 
 /// One instance: a whole datastore, a container, a list entry, a leaf, an operation or a notification.
 #[derive(Clone)]
@@ -22,6 +22,8 @@ enum Body {
     Value(Value),
     /// In schema order.
     Members(Arc<Vec<Member>>),
+    /// Only in `anydata` that the agent writes.
+    Content(Arc<Content>),
 }
 
 /// All the instances of one child.
@@ -40,6 +42,10 @@ impl Node {
 
     pub(super) fn leaf(schema: &Arc<SchemaNode>, value: Value) -> Self {
         Self { schema: schema.clone(), body: Body::Value(value) }
+    }
+
+    pub(super) fn anydata(schema: &Arc<SchemaNode>, content: Content) -> Self {
+        Self { schema: schema.clone(), body: Body::Content(Arc::new(content)) }
     }
 
     /// The container or leaf `name`, if it was set.
@@ -147,8 +153,12 @@ impl Node {
     pub(super) fn value(&self) -> Option<&Value> {
         match &self.body {
             Body::Value(value) => Some(value),
-            Body::Members(_) => None,
+            Body::Members(_) | Body::Content(_) => None,
         }
+    }
+
+    pub(super) fn content(&self) -> Option<&Content> {
+        if let Body::Content(content) = &self.body { Some(content) } else { None }
     }
 
     /// The keys of a list entry, or a leaf-list entry itself.
@@ -160,7 +170,7 @@ impl Node {
     pub(super) fn members(&self) -> &[Member] {
         match &self.body {
             Body::Members(members) => members,
-            Body::Value(_) => &[],
+            Body::Value(_) | Body::Content(_) => &[],
         }
     }
 
@@ -270,7 +280,7 @@ impl Node {
     fn members_mut(&mut self) -> &mut Vec<Member> {
         match &mut self.body {
             Body::Members(members) => Arc::make_mut(members),
-            Body::Value(_) => unreachable!("the schema gives a leaf no children"),
+            Body::Value(_) | Body::Content(_) => unreachable!("the schema gives a leaf no children"),
         }
     }
 }

@@ -231,6 +231,11 @@ pub(super) struct When {
 }
 
 impl SchemaNode {
+    /// Whether it is a key, a password or the like. The access rules are denied by default too, and are none.
+    pub fn is_secret(&self) -> bool {
+        self.deny_all && self.module.name != "ietf-netconf-acm"
+    }
+
     /// The child called `name` or `module:name`.
     pub fn child(&self, name: &str) -> Option<&Arc<Self>> {
         self.children.iter().find(|child| *child.name == *name).or_else(|| {

@@ -82,6 +82,11 @@ impl Element {
         Parser::read(document, MAX_DEPTH, MAX_NODES)
     }
 
+    /// An element with no name, around those in `content`.
+    pub fn holding(content: &str) -> Result<Self, Error> {
+        Ok(Self { children: Self::parse_all(content)?, ..Self::default() })
+    }
+
     /// The first child of that name, in any namespace.
     pub fn child(&self, name: &str) -> Option<&Self> {
         self.children.iter().find(|child| child.name == name)
@@ -126,20 +131,32 @@ impl Element {
     /// What is inside the element, as XML that means the same wherever it is put.
     pub fn inner_xml(&self) -> Result<String, Error> {
         let mut out = String::new();
-        self.write_content(&mut out, None, &mut 0)?;
+        self.write_content(&mut out, None, &mut 0, "")?;
         Ok(out)
     }
 
-    /// `declared` counts the bytes of namespace declarations.
+    /// The same with a line for each element, as the content of a top-level one.
+    #[cfg(feature = "cli")]
+    pub fn indented_inner_xml(&self) -> Result<String, Error> {
+        let mut out = String::new();
+        self.write_content(&mut out, None, &mut 0, "\n")?;
+        Ok(out)
+    }
+
+    /// `declared` counts the bytes of namespace declarations. `margin` starts a line at this level, or is empty.
     fn write_content(
         &self,
         out: &mut String,
         default_namespace: Option<&str>,
         declared: &mut usize,
+        margin: &str,
     ) -> Result<(), Error> {
         push_text(out, &self.text);
+        let is_flat = margin.is_empty() || self.children.is_empty();
+        let (margin, inner_margin) =
+            if is_flat { ("", String::new()) } else { (margin, format!("{margin}  ")) };
         for child in &self.children {
-            out.extend(["<", &child.name]);
+            out.extend([&inner_margin, "<", &child.name]);
             let start = out.len();
             if default_namespace != Some(&child.namespace) {
                 push_attribute(out, "", "xmlns", &child.namespace);
@@ -154,9 +171,10 @@ impl Element {
             }
             child.write_attributes(out);
             out.push('>');
-            child.write_content(out, Some(&child.namespace), declared)?;
+            child.write_content(out, Some(&child.namespace), declared, &inner_margin)?;
             out.extend(["</", &child.name, ">"]);
         }
+        out.push_str(margin);
         Ok(())
     }
 
@@ -366,7 +384,7 @@ pub(super) fn is_name_char(c: char) -> bool {
         || matches!(c, '-' | '.' | '0'..='9' | '\u{b7}' | '\u{300}'..='\u{36f}' | '\u{203f}' | '\u{2040}')
 }
 
-pub(super) fn is_allowed(c: char) -> bool {
+pub(crate) fn is_allowed(c: char) -> bool {
     (c >= ' ' || matches!(c, '\t' | '\n' | '\r')) && !matches!(c, '\u{fffe}' | '\u{ffff}')
 }
 

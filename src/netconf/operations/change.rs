@@ -1,12 +1,13 @@
 //! The operations that change a datastore, or try whether they could.
 
 use super::{chosen, invalid};
-use crate::datastore::{Confirmation, EditOptions, Parameters, Source, Store, missing};
+use crate::datastore::{Client, Confirmation, EditOptions, Parameters, Source, Store, missing};
 use crate::netconf::reply::Failure;
 use crate::netconf::session::Session;
 use crate::yang::model::ietf_netconf::edit_config::{self, ErrorOption, TestOption};
 use crate::yang::model::ietf_netconf::{commit, copy_config, lock, unlock, validate};
 use crate::yang::model::ietf_netconf_nmda::edit_data;
+use crate::yang::model::ippmd_commits::groupings::comment;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Edit, Error, Faults, Layer, Operation, Tag, cost};
 
@@ -27,7 +28,14 @@ impl Session {
         let options = EditOptions { default, test_only: input.test_option() == TestOption::TestOnly };
         // What a replacement leaves out is deleted.
         let continues = input.error_option() == ErrorOption::ContinueOnError && default != Operation::Replace;
-        self.edit(target, config, options, if continues { Faults::collect() } else { Faults::stop() })
+        let client = self.commenting(target, input.as_comment())?;
+        self.edit(
+            &client,
+            target,
+            config,
+            options,
+            if continues { Faults::collect() } else { Faults::stop() },
+        )
     }
 
     pub(super) fn edit_data(
@@ -42,20 +50,21 @@ impl Session {
             edit_data::DefaultOperation::Replace => Operation::Replace,
             edit_data::DefaultOperation::None => Operation::None,
         };
-        self.edit(target, config, EditOptions { default, test_only: false }, Faults::stop())
+        let client = self.commenting(target, input.as_comment())?;
+        self.edit(&client, target, config, EditOptions { default, test_only: false }, Faults::stop())
     }
 
     /// Every edit is validated and is applied whole or not at all, unless it asks to continue on error.
     fn edit(
         &self,
+        client: &Client,
         target: Store,
         config: Element,
         options: EditOptions,
         mut faults: Faults,
     ) -> Result<(), Failure> {
         let edit = self.read_config(config, &mut faults);
-        let outcome =
-            edit.and_then(|edit| self.datastore.edit(&self.client, target, edit, options, &mut faults));
+        let outcome = edit.and_then(|edit| self.datastore.edit(client, target, edit, options, &mut faults));
         let errors: Vec<_> = faults.into_errors().into_iter().chain(outcome.err()).collect();
         if errors.is_empty() { Ok(()) } else { Err(Failure::Refused(errors)) }
     }
@@ -68,16 +77,17 @@ impl Session {
     ) -> Result<(), Error> {
         let target = input.target();
         let target = chosen(copy_config::TARGET, target.running(), target.candidate(), target.startup())?;
+        let client = &self.commenting(target, input.as_comment())?;
         match parameters.take(copy_config::source::CONFIG) {
             Some(config) => {
                 let edit = self.read_config(config, &mut Faults::stop())?;
-                self.datastore.edit(&self.client, target, edit, EditOptions::REPLACE, &mut Faults::stop())
+                self.datastore.edit(client, target, edit, EditOptions::REPLACE, &mut Faults::stop())
             }
             None => {
                 let source = input.source();
                 let source =
                     chosen(copy_config::SOURCE, source.running(), source.candidate(), source.startup())?;
-                self.datastore.copy(&self.client, source, target)
+                self.datastore.copy(client, source, target)
             }
         }
     }
@@ -113,7 +123,11 @@ impl Session {
             timeout_seconds: input.confirm_timeout(),
             persist: input.persist().map(String::from),
         });
-        self.datastore.commit(&self.client, confirmation, input.persist_id())
+        self.datastore.commit(
+            &self.commenting(Store::Running, input.as_comment())?,
+            confirmation,
+            input.persist_id(),
+        )
     }
 
     pub(super) fn lock(&self, input: lock::Reader<'_>) -> Result<(), Error> {
@@ -132,6 +146,16 @@ impl Session {
             None => chosen(unlock::TARGET, target.running(), target.candidate(), target.startup())?,
         };
         self.datastore.unlock(&self.client, store)
+    }
+
+    /// The client, with the comment that it gives for a change of `target`.
+    fn commenting(&self, target: Store, input: comment::Reader<'_>) -> Result<Client, Error> {
+        if input.comment().is_some() && target != Store::Running {
+            return Err(invalid(
+                "only a change of running has a comment; for the candidate, give it to <commit>",
+            ));
+        }
+        Ok(self.client.with_comment(input.comment()))
     }
 
     fn store(&self, identity: &str) -> Result<Store, Error> {

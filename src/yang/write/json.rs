@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::{Annotations, Sink};
 use crate::yang::value::{Form, Unquoted};
 use crate::yang::xml::Element;
-use crate::yang::{Node, Schema, SchemaNode};
+use crate::yang::{Kind, Node, Schema, SchemaNode};
 
 /// Writes the members of one object to a buffer, which the caller may drain between any two calls.
 pub(crate) struct JsonWriter<'a> {
@@ -79,7 +79,8 @@ impl<'a> JsonWriter<'a> {
     fn name(&mut self, mark: &str, node: &SchemaNode) {
         let comma = if std::mem::replace(&mut self.innermost.has_members, true) { "," } else { "" };
         self.out.extend([comma, "\"", mark]);
-        if self.innermost.node.as_ref().is_none_or(|parent| !Arc::ptr_eq(&parent.module, &node.module)) {
+        let parent = self.innermost.node.as_ref().filter(|parent| parent.kind != Kind::Any);
+        if parent.is_none_or(|parent| !Arc::ptr_eq(&parent.module, &node.module)) {
             self.out.extend([&node.module.name, ":"]);
         }
         self.out.extend([&node.name, "\":"]);

@@ -3,13 +3,14 @@
 mod json;
 mod xml;
 
+use std::slice::Iter;
 use std::sync::Arc;
 
 pub(crate) use json::JsonWriter;
 pub(super) use xml::Prefixes;
 pub(crate) use xml::XmlWriter;
 
-use super::{Kind, Node, Origin, SchemaNode, cost};
+use super::{Kind, Node, Origin, Place, SchemaNode, Step, cost};
 
 /// The two text forms of data.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,15 +31,49 @@ pub(crate) trait Sink {
 
     /// Takes a node with all that is below it. For a root, that is just its children.
     fn tree(&mut self, node: &Node) {
-        match node.schema.kind {
-            Kind::Root => node.children().for_each(|child| self.tree(child)),
-            _ if node.schema.is_terminal() => self.leaf(node, Annotations::default()),
-            _ => {
-                self.open(&node.schema, Annotations::default());
-                node.children().for_each(|child| self.tree(child));
-                self.close();
+        write_tree(self, node, &mut [].iter());
+    }
+}
+
+fn write_tree<S: Sink + ?Sized>(sink: &mut S, node: &Node, origins: &mut Iter<'_, Option<Origin>>) {
+    if node.schema.kind == Kind::Root {
+        return node.children().for_each(|child| write_tree(sink, child, origins));
+    }
+    let annotations = Annotations { origin: origins.next().copied().flatten(), is_default: false };
+    if node.schema.is_terminal() && node.content().is_none() {
+        return sink.leaf(node, annotations);
+    }
+    sink.open(&node.schema, annotations);
+    match node.content() {
+        Some(content) => write_tree(sink, &content.node, &mut content.origins.iter()),
+        None => node.children().for_each(|child| write_tree(sink, child, origins)),
+    }
+    sink.close();
+}
+
+/// A node of the schema, as the content of `anydata`.
+pub(crate) struct Content {
+    pub node: Node,
+    /// The annotation of each of its nodes, in document order. It may be empty.
+    origins: Vec<Option<Origin>>,
+}
+
+impl Content {
+    pub fn new(node: Node) -> Self {
+        Self { node, origins: Vec::new() }
+    }
+
+    /// Annotates it with the origins that it has at `place`, where they differ from the parent's.
+    pub fn add_origins(&mut self, place: Option<Place<'_>>) {
+        fn add(node: &Node, place: Option<Place<'_>>, parent: Option<Origin>, all: &mut Vec<Option<Origin>>) {
+            let origin = place.as_ref().and_then(Place::origin);
+            all.push(origin.filter(|_| origin != parent && !node.schema.is_key));
+            for child in node.children() {
+                let place = place.as_ref().filter(|_| child.schema.config);
+                add(child, place.and_then(|place| place.find(&[Step::to(child)])), origin, all);
             }
         }
+        add(&self.node, place, None, &mut self.origins);
     }
 }
 
