@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use crate::netconf::client::{self, Client};
 use crate::yang::xml::Element;
 
-const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -19,13 +19,13 @@ pub(super) struct Args {
     #[command(flatten)]
     local: super::local::Args,
     /// Ask another agent, through the system's ssh, which checks its host key [default port: 830]
-    #[arg(long, value_name = "[USER@]HOST[:PORT]", conflicts_with = "socket")]
+    #[arg(long, global = true, value_name = "[USER@]HOST[:PORT]", conflicts_with = "socket")]
     ssh: Option<String>,
     /// The private key for --ssh
-    #[arg(short, long, value_name = "FILE", requires = "ssh")]
+    #[arg(short, long, global = true, value_name = "FILE", requires = "ssh")]
     identity: Option<PathBuf>,
     /// The host keys to trust for --ssh, in place of your own known_hosts
-    #[arg(long, value_name = "FILE", requires = "ssh")]
+    #[arg(long, global = true, value_name = "FILE", requires = "ssh")]
     known_hosts: Option<PathBuf>,
 }
 

@@ -18,7 +18,7 @@ const PACKAGED: &str = "/run/ippmd/netconf.sock";
 #[group(skip)]
 pub(super) struct Args {
     /// The agent's socket, or its state folder [default: /run/ippmd/netconf.sock, or else /var/lib/ippmd]
-    #[arg(long, visible_alias = "state-dir", value_name = "PATH")]
+    #[arg(long, global = true, visible_alias = "state-dir", value_name = "PATH")]
     socket: Option<PathBuf>,
 }
 

@@ -3,6 +3,7 @@
 #[cfg(feature = "lmap")]
 mod collect;
 mod columns;
+mod config;
 mod connection;
 mod demo;
 mod hash_password;
@@ -61,6 +62,8 @@ enum Command {
     Collect(collect::Args),
     /// Show the tests, results, alarms, schedules or clients of a running agent
     Show(show::Args),
+    /// Show or change the configuration of a running agent, or go back in its history
+    Config(config::Args),
     /// Report availability, loss, delay and objectives over a range of time
     Report(report::Args),
     /// Pass standard input and output to the agent on this machine, as OpenSSH's netconf subsystem
@@ -97,6 +100,7 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "trace")]
         Command::Trace(args) => trace::run(&args),
         Command::Show(args) => show::run(args),
+        Command::Config(args) => config::run(args),
         Command::Report(args) => report::run(args),
         Command::Subsystem(args) => local::run(args),
         Command::Manuals(args) => manuals::run(args),
