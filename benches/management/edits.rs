@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use crate::common::Client;
+use crate::common::{Agent, Client};
 use crate::server::Server;
-use crate::{FEW, MANY, STAMP, median_milliseconds, print_scaling, seconds, senders, sessions};
+use crate::{FEW, MANY, STAMP, median, median_milliseconds, print_scaling, seconds, senders, sessions};
 
 /// The module allows 2,048.
 const FLOWS: u32 = 2000;
@@ -49,6 +49,27 @@ pub fn scaling() {
         println!("One leaf of one {entry}, median");
         compare(&Server::ippmd(), "edit", many, config, |client, round| client.edit(&change(round)));
     }
+}
+
+/// The two agents take turns, so that both meet the same disk. The history is full for most of the rounds.
+pub fn with_history() {
+    println!("One leaf of one STAMP session among {MANY}, median");
+    let servers = [0, 100].map(|commits| {
+        Server::of(Agent::builder().settings(&format!("[datastore]\ncommit-history = {commits}")).start())
+    });
+    let mut clients = servers.each_ref().map(Server::connect);
+    clients.iter_mut().for_each(|client| client.edit(&sessions(MANY)));
+    let mut times = [Vec::new(), Vec::new()];
+    for round in 1..=1001 {
+        for (client, times) in clients.iter_mut().zip(&mut times) {
+            times.push(1000.0 * seconds(|| edit_session(client, round)));
+        }
+    }
+    let [without, with] = times.map(median);
+    println!(
+        "  {without:.2} ms without the commit history, {with:.2} ms with it: {:.2} times",
+        with / without
+    );
 }
 
 /// The first commit starts the sessions, and the second restarts them all.

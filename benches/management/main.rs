@@ -1,7 +1,7 @@
 //! What edits, loads and reads cost as the configuration grows. `docs/performance.md` explains each figure.
 //!
-//! `cargo bench --bench management -- NAME...` runs only some of `load`, `edit`, `commit`, `tests`,
-//! `requests` and `logins`.
+//! `cargo bench --bench management -- NAME...` runs only some of `load`, `edit`, `history`, `commit`,
+//! `tests`, `requests` and `logins`.
 //!
 //! To compare with another NETCONF server that has `ietf-stamp`, set `IPPMD_BENCH_PEER` to `ADDRESS:PORT,PID`.
 //! It must let `admin` in with the key that the name `key` prints. Its STAMP configuration is replaced.
@@ -28,9 +28,10 @@ fn main() {
     if wanted == ["key"] {
         return println!("{}", authorized_key(ADMIN));
     }
-    let benchmarks: [(&str, fn()); 6] = [
+    let benchmarks: [(&str, fn()); 7] = [
         ("load", load),
         ("edit", edits::scaling),
+        ("history", edits::with_history),
         ("commit", edits::read_during_commit),
         ("tests", test_list::read),
         ("requests", memory::largest_requests),
@@ -71,7 +72,10 @@ fn load() {
 fn median_milliseconds(mut work: impl FnMut(u32)) -> f64 {
     let deadline = Instant::now() + Duration::from_secs(10);
     let rounds = (1..=301).take_while(|_| Instant::now() < deadline);
-    let mut times: Vec<f64> = rounds.map(|round| 1000.0 * seconds(|| work(round))).collect();
+    median(rounds.map(|round| 1000.0 * seconds(|| work(round))).collect())
+}
+
+fn median(mut times: Vec<f64>) -> f64 {
     times.sort_by(f64::total_cmp);
     times[times.len() / 2]
 }
