@@ -60,7 +60,7 @@ pub(crate) use waker::Waker;
 pub(crate) use watch::{Selections, Watch};
 use weak_list::WeakList;
 
-use crate::auth::{Account, Role, Users};
+use crate::auth::{Role, Users};
 use crate::budget::{Budget, Reservation};
 use crate::store::commits::Commits;
 use crate::store::{self, ConfigStore, Table};
