@@ -11,7 +11,7 @@ from ncclient import manager
 from ncclient.operations import RPCError
 from ncclient.transport import AuthenticationError
 
-from harness import PATIENCE, USER, lint, log_in, wait_for
+from harness import IPPMD, PATIENCE, USER, lint, log_in, run, wait_for
 from loopback import NETCONF
 from secure import Curl, follow
 from stamp_model import commit, leaves, text
@@ -119,10 +119,31 @@ def test_clear_text_is_hashed_on_every_way_in_and_kept_nowhere(start_restconf):
     assert stored_password(session) != first
     by_password(agent, "bob", "clear-two ").close_session()
 
-    assert b"clear-" not in etree.tostring(session.get().data_ele).replace(b"clear-alarm", b"")
+    assert b"$0$" not in etree.tostring(session.get().data_ele)
+    assert "$0$" not in session.take_notification(timeout=PATIENCE).notification_xml
     agent.stop()
     for file in [agent.log, *filter(Path.is_file, agent.state_dir.rglob("*"))]:
         assert b"clear-one" not in file.read_bytes() and b"clear-two" not in file.read_bytes(), file
+
+
+def test_a_loaded_file_may_have_clear_text_and_the_history_has_no_password(agent, session, tmp_path):
+    def config(*arguments):
+        return run(IPPMD, "config", *arguments, "--state-dir", agent.state_dir)
+
+    file = tmp_path / "users.xml"
+    file.write_text(users(user("bob", password="$0$hunter2")))
+    said = config("load", file, "--dry-run") + config("load", file)
+    first = stored_password(session)
+    said += config("load", file)
+    assert stored_password(session) == first
+    file.write_text(users(user("bob", password="$0$hunter3")))
+    said += config("load", file) + config("history") + config("diff", "2") + config("rollback", "1")
+    assert "password" in said and "hunter" not in said and "$6$" not in said, said
+    by_password(agent, "bob", "hunter2").close_session()
+    agent.stop()
+    assert not [
+        file for file in agent.state_dir.rglob("*") if file.is_file() and b"hunter" in file.read_bytes()
+    ]
 
 
 def test_the_initial_configuration_may_have_clear_text(start_agent, tmp_path):

@@ -167,7 +167,13 @@ impl Datastore {
         Ok(if tree == given.tree { given } else { given.validate_change(&self.schema, tree)?.0 })
     }
 
-    fn amend(&self, before: &Node, proposed: &mut Node, access: Option<&Access>) -> Result<(), Error> {
+    /// Whatever makes a tree of a client's text calls this before it stores or shows it.
+    pub(super) fn amend(
+        &self,
+        before: &Node,
+        proposed: &mut Node,
+        access: Option<&Access>,
+    ) -> Result<(), Error> {
         self.components().iter().try_for_each(|component| component.amend(before, proposed, access))
     }
 

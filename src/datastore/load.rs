@@ -60,7 +60,7 @@ impl Datastore {
         }
         let propose = |running: &Node, access: &Access| {
             access.check_unreadable(&edit, Operation::Merge, running)?;
-            let tree = if input.merge() {
+            let mut tree = if input.merge() {
                 edit.apply(running, Operation::Merge, &mut Faults::stop())?
             } else {
                 let readable = &self.readable(running, &Call { access, ..*call })?;
@@ -68,6 +68,7 @@ impl Datastore {
                 Versions { original, edited: &self.whole(&edit)?, readable }.merge_into(running)?
             };
             access.check_change(running, &tree)?;
+            self.amend(running, &mut tree, Some(access))?;
             refuse_inapplicable(
                 &self.schema.prune(running, &mut tree.clone())?,
                 Some((&edit, Operation::Merge)),
