@@ -22,7 +22,7 @@ pub(crate) struct Schema {
     pub root: Arc<SchemaNode>,
     /// Implemented modules and what they import, by name.
     pub modules: Vec<Arc<Module>>,
-    /// For each identity, as `module:name`, those that are derived from it at any distance.
+    /// For each base identity, as `module:name`, those that are derived from it at any distance.
     pub(super) derived: HashMap<String, HashSet<String>>,
     pub(super) scopes: Scopes,
     /// Every request needs it, so it is held only briefly. libyang's record of errors is not safe to share.

@@ -63,7 +63,9 @@ impl Mirror {
         }
         let mut derived = HashMap::new();
         for identity in raw.iter().flat_map(|&module| array((*module).identities)) {
-            add_derived(identity, derived.entry(identity_name(identity)).or_default());
+            if !array(identity.derived).is_empty() {
+                add_derived(identity, derived.entry(identity_name(identity)).or_default());
+            }
         }
 
         nodes.push(ptr::null());
