@@ -36,6 +36,8 @@ pub(crate) use password::PasswordHash;
 #[cfg(feature = "twamp")]
 pub(crate) use source::Sources;
 pub use users::Role;
+#[cfg(feature = "system")]
+pub(crate) use users::is_name;
 pub(crate) use users::{Account, UserSettings, Users};
 
 /// A fault in the users' settings or in a key file. No message holds a secret.

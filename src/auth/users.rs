@@ -251,7 +251,7 @@ impl User {
 }
 
 /// Names appear in XML (RFC 6242, Section 3) and in logs.
-pub(super) fn is_name(name: &str) -> bool {
+pub(crate) fn is_name(name: &str) -> bool {
     !name.is_empty() && !name.chars().any(|c| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
 }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use tracing::warn;
 
+use crate::auth::is_name;
 use crate::datastore::{Change, Component, Plan};
 use crate::sys::netlink::{Address, Link, LinkState, Netlink};
 use crate::yang::model::iana_if_type::identities as types;
@@ -73,9 +74,7 @@ fn read() -> io::Result<BTreeMap<Key, Interface>> {
     let mut interfaces = BTreeMap::new();
     for (link, state) in netlink.links()? {
         // The kernel takes names that are no text.
-        if !link.name.is_empty()
-            && !link.name.contains(|c: char| c.is_control() || c >= '\u{fffe}' && c <= '\u{ffff}')
-        {
+        if is_name(&link.name) {
             let addresses = addresses.remove(&link.index).unwrap_or_default();
             interfaces.insert(interface::key(&*link.name), Interface { link, state, addresses });
         }
