@@ -1,9 +1,7 @@
 """Other people's command-line clients each load the schemas, commit through candidate and read state."""
 
 import os
-import pwd
 import re
-import shutil
 import sys
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import pytest
 
 from harness import PATIENCE, ROOT, USER, run
 from loopback import STATE_FILTER, Loopback
+from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
 
 # A client may connect while the agent is still making a host key.
 pytestmark = pytest.mark.first_start
@@ -92,49 +91,23 @@ def test_libnetconf2(agent, session, loopback, tmp_path):
     loopback.assert_running(session)
 
 
-@pytest.fixture
-def netopeer2_settings_restored():
-    """netopeer2-cli ignores $HOME, and saves its keys and history in the user's real one."""
-    folder = Path(pwd.getpwuid(os.getuid()).pw_dir, ".netopeer2-cli")
-    saved = {
-        path: path.read_bytes() if path.exists() else None
-        for path in (folder / "config.xml", folder / "history")
-    }
-    yield
-    for path, content in saved.items():
-        if content is None:
-            path.unlink(missing_ok=True)
-        else:
-            path.write_bytes(content)
-
-
-@pytest.mark.skipif(not shutil.which("netopeer2-cli"), reason="netopeer2-cli is not on PATH")
-@pytest.mark.usefixtures("netopeer2_settings_restored")
+@needs_netopeer2_cli
 def test_netopeer2_cli(agent, session, loopback, tmp_path):
-    commands = f"""\
-        knownhosts --mode skip
-        auth keys add {agent.key}.pub {agent.key}
-        auth pref publickey 9
-        connect --host 127.0.0.1 --port {agent.port} --login {USER}
-        edit-config --target candidate --config=config.xml
-        commit
-        get --filter-subtree=filter.xml
-        get-data --datastore operational --filter-xpath /ietf-stamp:stamp-state
-        disconnect
-    """
-    # Its exit status is 0 whatever happens, so only its output tells.
-    output = run("netopeer2-cli", stdin=commands.rstrip(" "), cwd=tmp_path)
-    assert not re.search("ERROR|WARNING| failed", output), output
+    output = netopeer2_cli(
+        agent,
+        tmp_path,
+        "edit-config --target candidate --config=config.xml",
+        "commit",
+        "get --filter-subtree=filter.xml",
+        "get-data --datastore operational --filter-xpath /ietf-stamp:stamp-state",
+    )
     assert len(re.findall(r"\bOK\b", output)) == 2 and len(ACTIVE.findall(output)) == 2, output
     loopback.assert_running(session)
 
 
-@pytest.mark.skipif(not shutil.which("netopeer2-cli"), reason="netopeer2-cli is not on PATH")
-@pytest.mark.usefixtures("netopeer2_settings_restored")
+@needs_netopeer2_cli
 def test_netopeer2_cli_on_the_local_socket(agent, tmp_path):
-    commands = f"connect --unix --socket {agent.state_dir}/netconf.sock\nget --filter-xpath //transport\n"
-    output = run("netopeer2-cli", stdin=commands, cwd=tmp_path)
-    assert "netconf-local" in output and not re.search("ERROR|WARNING| failed", output), output
+    assert "netconf-local" in netopeer2_cli(agent, tmp_path, "get --filter-xpath //transport", local=True)
 
 
 def at_home(folder):
