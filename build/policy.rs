@@ -18,6 +18,7 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-netconf-nmda:edit-data/config", ATTACHMENT),
     ("/ietf-netconf-nmda:get-data/subtree-filter", ATTACHMENT),
     ("/ietf-netconf-nmda:get-data/xpath-filter", ATTACHMENT),
+    ("/ietf-netconf-partial-lock:partial-lock/select", ATTACHMENT),
     ("/ietf-netconf:copy-config/source/config", ATTACHMENT),
     ("/ietf-netconf:edit-config/config", ATTACHMENT),
     ("/ietf-netconf:get-config/filter", ATTACHMENT),

@@ -178,13 +178,17 @@ def wait_for(condition: Callable[[], T], what: str) -> T:
 
 
 def lint(
-    nodes: Iterable[etree._Element] | dict, kind: str = "data", context: Iterable[etree._Element] = ()
+    nodes: Iterable[etree._Element] | dict,
+    kind: str = "data",
+    context: Iterable[etree._Element] = (),
+    modules: Iterable[Path] = (),
 ) -> None:
     """Fails unless yanglint accepts these top-level nodes, in XML or JSON, under all the modules.
 
     `kind` is yanglint's `--type`: `data` for configuration with its state, `config`, `get` for
     a part of either, `reply` for an operation with its output, or `nc-notif` for a
     `<notification>`. `context` is the data that a notification's `when` and leafref statements refer to.
+    `modules` are loaded beside the agent's own.
     """
     nodes, context = nodes if isinstance(nodes, dict) else list(nodes), list(context)
     assert nodes, "there is nothing to lint"
@@ -195,7 +199,9 @@ def lint(
         data = _save(nodes, Path(folder, "data.xml"))
         folders = [*STANDARD_YANG_OPTIONS, "--path", ROOT / "modules"]
         # yanglint reports some faults and still ends with status 0.
-        output = run("yanglint", "--yang-library", "--present", *folders, *options, *_modules(), data)
+        output = run(
+            "yanglint", "--yang-library", "--present", *folders, *options, *_modules(), *modules, data
+        )
         assert "err" not in output.lower(), f"{output}\n{data.read_text()}"
 
 

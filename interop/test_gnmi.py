@@ -9,6 +9,7 @@ import pytest
 from gnmi_client import gnmi_path_generator as path
 from gnmi_client import grpc, pb, refused, value
 from harness import USER, lint, run, skip_unless_ci
+from lab_model import partial_lock
 from loopback import NETCONF
 
 LAB = {
@@ -138,6 +139,16 @@ def test_a_set_is_one_transaction(target):
     with refused("INVALID_ARGUMENT", "wavelength"):
         target.admin.set(update=[("lab/motto", "m"), ("lab/port[name=a]/wavelength", 1550)])
     assert running(target) == before == "name=a peer=b name=b peer=a"
+
+
+def test_a_set_respects_a_partial_lock(target):
+    target.admin.set(update=[("lab/port[name=a]/speed", 1), ("lab/port[name=b]/speed", 1)])
+    with target.agent.connect() as session:
+        partial_lock(session, "/l:lab/l:port[l:name='a']")
+        with refused("FAILED_PRECONDITION", "partial lock"):
+            target.admin.set(delete=["lab/port"])
+        target.admin.set(delete=["lab/port[name=b]"])
+    assert running(target) == "name=a speed=1"
 
 
 def test_a_set_respects_locks_and_is_saved(start_target):

@@ -34,6 +34,7 @@ impl Datastore {
         client: Option<&Client>,
         decision: Option<Decision<'_>>,
     ) -> Result<(), Error> {
+        self.check_partial_locks(writer, &next.tree, write, client)?;
         let change = Change { before: writer.running.tree.clone(), after: next.tree.clone(), forced: false };
         let components = self.components();
         let plans =
@@ -112,6 +113,7 @@ impl Datastore {
         self.update_view(writer, |view| {
             view.running = after.clone();
             view.commits = writer.persistence.store.commits().clone();
+            view.partial_locks.forget_deleted(&before, after);
             #[cfg(feature = "restconf")]
             if before != *after {
                 view.revision = super::Revision::new();

@@ -88,6 +88,9 @@ impl Datastore {
     pub fn cancel_commit(&self, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
         self.change(client, Store::Running, |writer, _| {
             check_awaited(writer.unconfirmed.as_ref(), client, persist_id)?;
+            if let Some(Pending { previous, .. }) = &writer.unconfirmed {
+                self.check_partial_locks(writer, &previous.tree, Write::Final, Some(client))?;
+            }
             self.undo(writer, ConfirmEvent::Cancel, Some(client));
             Ok(())
         })

@@ -250,13 +250,14 @@ impl Datastore {
         refuse_inapplicable(&removed, given)?;
         // A large edit makes room for the tests that it starts.
         drop(edit);
+        let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };
+        if test_only && target == Store::Running {
+            self.check_partial_locks(writer, &next.tree, write, Some(client))?;
+        }
         match target {
             _ if test_only => self.dry_run(writer, &next.tree),
             Store::Startup => self.commit_startup(writer, next.tree, Some(client)),
-            _ => {
-                let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };
-                self.commit_running(writer, next, write, Some(client), decision)
-            }
+            _ => self.commit_running(writer, next, write, Some(client), decision),
         }
     }
 }

@@ -20,6 +20,9 @@ impl Datastore {
         };
         match (view.locks[store as usize], store, &writer.unconfirmed) {
             (Some(lock), ..) => Err(lock.refusal(Tag::LockDenied, store)),
+            (_, Store::Running, _) if let [held, ..] = view.partial_locks.all() => {
+                denied(held.lock.session, &format!("session {} holds a partial lock", held.lock.session))
+            }
             (_, Store::Candidate, _) if view.candidate.is_some() => {
                 denied(0, "the candidate has changes; commit or discard them first")
             }
@@ -54,12 +57,14 @@ impl Datastore {
     /// Gives up all that a session held, as it ends. One that held nothing waits for no commit.
     pub fn release(&self, client: &Client) {
         let view = self.view();
-        let mut holders = view.locks.iter().flatten().map(|lock| lock.session).chain(view.confirming);
+        let locks = view.locks.iter().flatten().chain(view.partial_locks.all().iter().map(|held| &held.lock));
+        let mut holders = locks.map(|lock| lock.session).chain(view.confirming);
         if !holders.any(|session| session == client.session) {
             return;
         }
         let mut writer = self.writer.lock();
         self.abandon_commit(&mut writer, client);
+        self.update_view(&writer, |view| view.partial_locks.remove(&|held| !held.is_foreign_to(client)));
         for &store in self.stores() {
             if self.lock_on(store).is_some_and(|lock| lock.session == client.session) {
                 self.remove_lock(&writer, store);
@@ -86,7 +91,7 @@ impl View {
 }
 
 impl Lock {
-    fn refusal(self, tag: Tag, store: Store) -> Error {
+    pub(super) fn refusal(self, tag: Tag, store: Store) -> Error {
         let message = format!("{} is locked by session {}", store.name(), self.session);
         Error::new(tag, message).layer(Layer::Protocol).info("session-id", self.session)
     }

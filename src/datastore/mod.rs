@@ -19,6 +19,7 @@ mod load;
 mod locks;
 mod notifier;
 mod parameters;
+mod partial_locks;
 mod persist;
 mod read;
 #[cfg(feature = "restconf")]
@@ -47,6 +48,7 @@ pub(crate) use library::Library;
 pub(crate) use locks::Lock;
 pub(crate) use notifier::{Cursor, Event, Notifier, Overrun};
 pub(crate) use parameters::{Parameters, missing, qualified_name, require};
+pub(crate) use partial_locks::PartialLocks;
 use persist::Persistence;
 pub(crate) use read::{
     Defaults, Drain, Origins, Query, Source, gather, input_with_defaults, leaf_value, with_defaults,
@@ -117,6 +119,7 @@ struct View {
     startup: Option<Node>,
     policy: Arc<Policy>,
     locks: [Option<Lock>; 3],
+    partial_locks: PartialLocks,
     /// The session whose commit awaits confirmation, or did last.
     confirming: Option<u32>,
     commits: Commits,
@@ -154,6 +157,7 @@ impl Datastore {
             startup: has_startup.then(|| persistence.load(&schema, Table::Startup)).transpose()?,
             policy: Arc::new(Policy::read(&schema, &running.tree, persistence.lacks_access_rules(), None)),
             locks: Default::default(),
+            partial_locks: PartialLocks::default(),
             confirming: None,
             commits: persistence.store.commits().clone(),
             confirmed_id: None,
@@ -324,7 +328,7 @@ impl Datastore {
         } else {
             self.users.role(&client.user, client.account)
         };
-        Access::new(&view.policy, client, role, &self.denials, self.components())
+        Access::new(view, client, role, &self.denials, self.components())
     }
 
     fn components(&self) -> Arc<[Arc<dyn Component>]> {

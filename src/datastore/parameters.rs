@@ -3,7 +3,7 @@
 use std::mem;
 
 use crate::yang::model::ietf_subscribed_notifications::{self, establish_subscription};
-use crate::yang::model::{ietf_netconf, ietf_netconf_nmda};
+use crate::yang::model::{ietf_netconf, ietf_netconf_nmda, ietf_netconf_partial_lock};
 use crate::yang::typed::{Definition, Reader};
 use crate::yang::xml::{self, Element};
 use crate::yang::{Builder, Error, Kind, Layer, Node, Path, Schema, SchemaNode, Step, Tag};
@@ -42,7 +42,7 @@ impl Parameters {
     /// Takes out the configuration or filter of that name.
     pub fn take(&mut self, name: &str) -> Option<Element> {
         let at = self.attachments.iter().position(|element| element.name == name)?;
-        Some(self.attachments.swap_remove(at))
+        Some(self.attachments.remove(at))
     }
 }
 
@@ -57,11 +57,13 @@ fn normalize(node: &SchemaNode, element: &mut Element, attachments: &mut Vec<Ele
             continue;
         };
         child.namespace = schema.module.namespace.clone();
-        if schema.kind == Kind::Any || schema.name.ends_with("xpath-filter") {
+        let is_xpath = schema.name.ends_with("xpath-filter")
+            || schema.kind == Kind::LeafList && schema.module.name == ietf_netconf_partial_lock::MODULE.name;
+        if schema.kind == Kind::Any || is_xpath {
             let mut stand_in = Element::default();
             stand_in.name = child.name.clone();
             stand_in.namespace = child.namespace.clone();
-            stand_in.text = if schema.kind == Kind::Any { "" } else { "1" }.into();
+            stand_in.text = if is_xpath { attachments.len().to_string() } else { String::new() }.into();
             attachments.push(mem::replace(child, stand_in));
         } else {
             normalize(schema, child, attachments);

@@ -39,6 +39,7 @@ pub fn event() -> Vec<Vec<u8>> {
 /// Operations, parted by form feeds.
 pub fn netconf() -> Vec<Vec<u8>> {
     const NMDA: &str = "xmlns='urn:ietf:params:xml:ns:yang:ietf-netconf-nmda' xmlns:d='urn:ietf:params:xml:ns:yang:ietf-datastores'";
+    const LOCK: &str = "xmlns='urn:ietf:params:xml:ns:netconf:partial-lock:1.0'";
     const NACM: &str =
         "xmlns='urn:ietf:params:xml:ns:yang:ietf-netconf-acm' xmlns:y='urn:ietf:params:xml:ns:yang:1'";
     let edit = |store, config: &str| {
@@ -55,6 +56,10 @@ pub fn netconf() -> Vec<Vec<u8>> {
         rules(
             "<rule-list><name>c</name><rule><name>r</name><path>/nacm/groups</path><action>deny</action></rule></rule-list>",
         ) + "<commit/>\x0c<get><filter type='subtree'><nacm><rule-list><name>c</name><rule/></rule-list></nacm></filter></get>",
+        format!(
+            "<partial-lock {LOCK}><select>/nacm/*</select><select>//rule-list[name='a']</select></partial-lock>\x0c\
+             <get><filter type='xpath' select='//locks'/></get>\x0c<partial-unlock {LOCK}><lock-id>1</lock-id></partial-unlock>"
+        ),
         "<lock><target><running/></target></lock>\x0c<get><filter type='xpath' select='/nacm/*[1]'/></get>"
             .into(),
         format!(

@@ -28,6 +28,7 @@ pub(super) fn capabilities(datastore: &Datastore) -> Vec<String> {
         "with-operational-defaults:1.0",
         "notification:1.0",
         "interleave:1.0",
+        "partial-lock:1.0",
     ];
     let startup = datastore.stores().contains(&Store::Startup).then_some("startup:1.0");
     let names = names.into_iter().chain(startup).chain(libraries.iter().map(String::as_str));

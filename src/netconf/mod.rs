@@ -35,13 +35,14 @@ pub(crate) const IS_BUILT: bool =
     cfg!(any(ssh, feature = "gnmi", feature = "netconf-tls", feature = "restconf"));
 
 /// The modules whose operations and state belong to NETCONF itself.
-pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 7] {
+pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 8] {
     let base = model::ietf_netconf::MODULE;
     debug_assert_eq!(base.features[0], "startup");
     [
         ImplementedModule::new(base.name, if has_startup { base.features } else { &base.features[1..] }),
         model::ietf_netconf_monitoring::MODULE,
         model::ietf_netconf_nmda::MODULE,
+        model::ietf_netconf_partial_lock::MODULE,
         model::ietf_netconf_with_defaults::MODULE,
         model::notifications::MODULE,
         model::nc_notifications::MODULE,

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::service::{Counter, Counters, Netconf, ServerState};
-use crate::datastore::{Component, Store, Transport};
+use crate::datastore::{Component, PartialLocks, Store, Transport};
 use crate::subscriptions::{STREAM, STREAM_DESCRIPTION};
 use crate::time::date_and_time;
 use crate::yang::model::ietf_netconf_monitoring::groupings::common_counters;
@@ -11,7 +11,7 @@ use crate::yang::model::ietf_netconf_monitoring::netconf_state::schemas::schema:
 use crate::yang::model::ietf_netconf_monitoring::netconf_state::{datastores, sessions::session, statistics};
 use crate::yang::model::ietf_netconf_monitoring::{self, NetconfDatastoreType, identities};
 use crate::yang::model::{ippmd_netconf, nc_notifications};
-use crate::yang::{Builder, Key, Node, Schema};
+use crate::yang::{Builder, Key, Node, Path, Schema};
 
 impl Component for Netconf {
     fn state(&self, root: &mut Builder) {
@@ -56,6 +56,11 @@ impl ServerState {
                 Store::Startup => NetconfDatastoreType::Startup,
             };
             datastores.datastore(name, |entry| {
+                let partial = self.datastore.partial_locks();
+                if store == Store::Running && !partial.all().is_empty() {
+                    entry.locks(|locks| partial_locks(partial, locks));
+                    return;
+                }
                 let Some(lock) = self.datastore.lock_on(store) else { return };
                 entry.locks(|locks| {
                     locks.global_lock(|global| {
@@ -98,6 +103,17 @@ impl ServerState {
             });
         });
     }
+}
+
+fn partial_locks(locks: PartialLocks, out: &mut datastores::datastore::locks::Writer) {
+    let listed = locks.clone();
+    let keys = move || listed.all().iter().map(|held| Key::new(held.id)).collect();
+    out.lazy_partial_lock(keys, move |key, out| {
+        let Some(held) = key.parse().and_then(|id| locks.get(id)) else { return false };
+        out.locked_by_session(held.lock.session).locked_time(date_and_time(held.lock.since));
+        out.select(&held.select).locked_node(locks.scope(held.id).map(Path::to_string));
+        true
+    });
 }
 
 fn counters(counters: &Counters, out: &mut common_counters::Writer) {

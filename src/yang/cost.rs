@@ -1,6 +1,6 @@
 //! Estimates of the memory that requests and trees take, for the budget. `benches/management` measures the truth.
 
-use super::{Edit, Error, Node, Tag};
+use super::{Edit, Error, Node, Path, Tag};
 use crate::budget::{Denied, Reservation};
 
 /// A request's text is there twice at a time: as it came, in elements, or in what those are read into.
@@ -65,6 +65,11 @@ fn of_edit_with(edit: &Edit, entry_bytes: usize) -> usize {
 /// For a unit that is read from the store, to be committed or compared.
 pub(crate) fn of_unit(node: &Node) -> usize {
     UNIT_BYTES / 2 + of_tree(node)
+}
+
+/// For a path that is a value in a reply.
+pub(crate) fn of_path(path: &Path) -> usize {
+    NESTED_ENTRY_BYTES + ELEMENT_BYTES * path.len() + KEY_COPIES * path.key_bytes()
 }
 
 /// For a node and all that is built below it.

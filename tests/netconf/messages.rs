@@ -27,6 +27,7 @@ fn the_hello_offers_what_the_agent_can_do() {
         "capability:xpath:1.0",
         "capability:notification:1.0",
         "capability:interleave:1.0",
+        "capability:partial-lock:1.0",
     ] {
         assert!(offered.contains(&&*format!("urn:ietf:params:netconf:{name}")), "{name}: {offered:?}");
     }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub(super) use policy::Policy;
 use policy::{Right, Rule};
 
-use super::{Client, Component};
+use super::{Client, Component, PartialLocks, View};
 use crate::auth::Role;
 use crate::yang::model::ietf_netconf_acm;
 use crate::yang::{
@@ -25,6 +25,8 @@ pub(crate) struct Access {
     withholds_secrets: bool,
     denials: Arc<Denials>,
     components: Arc<[Arc<dyn Component>]>,
+    session: u32,
+    partial_locks: PartialLocks,
 }
 
 /// What an [`Access`] rests on, to tell later whether that has changed.
@@ -47,7 +49,7 @@ pub(super) struct Denials {
 impl Access {
     /// `role` is `None` for a user who has been removed from the settings.
     pub(super) fn new(
-        policy: &Arc<Policy>,
+        View { policy, partial_locks, .. }: &View,
         client: &Client,
         role: Option<Role>,
         denials: &Arc<Denials>,
@@ -59,7 +61,14 @@ impl Access {
             Some(_) if policy.incomplete => Level::Denied,
             Some(role) => Level::ByRules(policy.clone(), policy.rules_for(&client.user, &role.groups)),
         };
-        Self { level, withholds_secrets: client.is_receiver, denials: denials.clone(), components }
+        Self {
+            level,
+            withholds_secrets: client.is_receiver,
+            denials: denials.clone(),
+            components,
+            session: client.session,
+            partial_locks: partial_locks.clone(),
+        }
     }
 
     pub fn is_unrestricted(&self) -> bool {
@@ -185,7 +194,10 @@ impl Access {
                         &path,
                     ),
                 };
-                if !permitted {
+                // Under a lock, too, a right guess would succeed as no change.
+                let is_locked =
+                    self.partial_locks.protecting(&path).any(|held| held.lock.session != self.session);
+                if !permitted || is_locked {
                     return Err(self.refuse_write(path));
                 }
             }
@@ -213,6 +225,7 @@ impl Access {
         self.permits(Right::Read, path)
             && path.last().is_none_or(|step| step.schema.keys().iter().all(may_read_key))
             && self.source_of(path).is_none_or(|source| self.may_read(&source))
+            && (self.is_unrestricted() || !self.partial_locks.is_foreign_detail(path, self.session))
     }
 
     fn source_of(&self, path: &[Step]) -> Option<Path> {

@@ -1,6 +1,7 @@
 //! Runs a request, and sends its reply unless it fails.
 
 mod change;
+mod partial_lock;
 mod read;
 
 pub(super) use read::filter_parameter;
@@ -10,6 +11,7 @@ use super::request::Request;
 use super::session::{Session, TerminationReason};
 use crate::datastore::{Parameters, Source, Store, missing};
 use crate::subscriptions;
+use crate::yang::model::ietf_netconf_partial_lock::{self as partial, partial_unlock};
 use crate::yang::model::{ietf_netconf, ietf_netconf_monitoring, ietf_netconf_nmda, notifications};
 use crate::yang::{Error, Layer, Node, Sink, Tag, XmlWriter};
 
@@ -32,6 +34,8 @@ impl Session {
             return self.get_data(input, parameters, envelope);
         } else if let Some(input) = ietf_netconf_monitoring::get_schema::called(path, node) {
             self.get_schema(input, &parameters)?
+        } else if partial::partial_lock::called(path, node).is_some() {
+            self.output(&self.partial_lock(parameters)?)
         } else if subscriptions::has_operation(&node.schema) {
             self.manage_subscription(parameters)?.map(|output| self.output(&output)).unwrap_or_default()
         } else {
@@ -59,6 +63,9 @@ impl Session {
             self.lock(input)?;
         } else if let Some(input) = ietf_netconf::unlock::called(path, node) {
             self.unlock(input)?;
+        } else if let Some(input) = partial_unlock::called(path, node) {
+            let id = input.lock_id().ok_or_else(|| missing(partial_unlock::LOCK_ID))?;
+            self.datastore.partial_unlock(&self.client, id)?;
         } else if let Some(input) = ietf_netconf::commit::called(path, node) {
             self.commit(input)?;
         } else if let Some(input) = ietf_netconf::cancel_commit::called(path, node) {

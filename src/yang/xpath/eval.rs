@@ -24,6 +24,16 @@ impl XPath {
         evaluator.nodes(&self.0, &Context::on(context))
     }
 
+    /// The nodes that any of the expressions selects, in document order, for the work that one may do.
+    pub fn select_any<'a>(
+        all: &[Self],
+        context: &Place<'a>,
+        visible: Visible<'_>,
+    ) -> Result<Vec<Place<'a>>, Error> {
+        let union = Expr::Union(all.iter().map(|xpath| xpath.0.clone()).collect());
+        Self(union).select(context, visible)
+    }
+
     /// The value of the expression as a boolean.
     pub fn holds(&self, context: &Place<'_>, visible: Visible<'_>) -> Result<bool, Error> {
         Ok(Evaluator::new(context, visible).eval(&self.0, &Context::on(context))?.is_true())
@@ -133,7 +143,8 @@ impl<'e, 'a> Evaluator<'e, 'a> {
             _ => Err(Error::new(
                 Tag::InvalidValue,
                 "the XPath expression gives a value where nodes are needed",
-            )),
+            )
+            .app_tag("not-a-node-set")),
         }
     }
 

@@ -18,7 +18,7 @@ pub(crate) use eval::Visible;
 pub(super) use eval::to_number;
 use functions::Function;
 pub(super) use lexer::replace_prefixes;
-pub(super) use parser::MAX_BYTES;
+pub(crate) use parser::MAX_BYTES;
 
 use super::xml::Element;
 use super::{Error, Schema, SchemaNode};

@@ -5,7 +5,7 @@ use super::{Axis, Expr, Function, Operator, Start, Step, Test, XPath};
 use crate::yang::error::shorten;
 use crate::yang::{Error, Tag};
 
-pub(in crate::yang) const MAX_BYTES: usize = 16 << 10;
+pub(crate) const MAX_BYTES: usize = 16 << 10;
 /// Brackets and calls inside one another. Operators in a row do not nest.
 const MAX_DEPTH: usize = 24;
 
