@@ -227,7 +227,10 @@ def test_conditions_keep_edits_from_crossing(filled):
 def test_options_lists_the_methods(curl):
     reply = curl("OPTIONS", LAB)
     assert reply.headers["allow"] == "OPTIONS, GET, HEAD, POST, PUT, PATCH, DELETE"
-    assert reply.headers["accept-patch"] == f"{XML}, {JSON}"
+    assert (
+        reply.headers["accept-patch"]
+        == f"{XML}, {JSON}, application/yang-patch+xml, application/yang-patch+json"
+    )
     refused = curl("GET", "operations/lab:reboot")
     assert (refused.status, refused.headers["allow"]) == (405, "OPTIONS, POST")
 

@@ -98,6 +98,13 @@ pub(crate) fn restconf(input: &[u8]) {
     });
 }
 
+#[cfg(feature = "restconf")]
+pub(crate) fn yang_patch(input: &[u8]) {
+    FIXTURE.with_borrow(|fixture| {
+        crate::restconf::fuzz::yang_patch(&fixture.restconf, &String::from_utf8_lossy(input))
+    });
+}
+
 #[cfg(feature = "gnmi")]
 pub(crate) fn gnmi(input: &[u8]) {
     FIXTURE.with_borrow(|fixture| crate::gnmi::fuzz::request(&fixture.datastore, input));

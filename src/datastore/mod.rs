@@ -25,7 +25,7 @@ mod read;
 #[cfg(feature = "restconf")]
 mod resource;
 mod state_lock;
-#[cfg(feature = "gnmi")]
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
 mod transaction;
 mod waker;
 mod watch;
@@ -54,9 +54,9 @@ pub(crate) use read::{
     Defaults, Drain, Origins, Query, Source, gather, input_with_defaults, leaf_value, with_defaults,
 };
 #[cfg(feature = "restconf")]
-pub(crate) use resource::{Conditions, Revision};
+pub(crate) use resource::{Conditions, PatchEdit, Revision};
 pub(crate) use state_lock::StateLock;
-#[cfg(feature = "gnmi")]
+#[cfg(any(feature = "gnmi", feature = "restconf"))]
 pub(crate) use transaction::Modification;
 pub(crate) use waker::Waker;
 pub(crate) use watch::{Selections, Watch};

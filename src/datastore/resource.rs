@@ -2,8 +2,8 @@
 
 use std::time::SystemTime;
 
-use super::{Client, Datastore, Source, Store};
-use crate::yang::{Edit, Error, Faults, Operation, Path, Place, Tag};
+use super::{Client, Datastore, Modification, Source, Store};
+use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Place, Tag};
 
 /// Tells one content of running from every other, also across restarts.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +20,13 @@ pub(crate) struct Conditions<'a> {
     pub target: &'a Path,
     /// Gets the revision, and whether the target has been set.
     pub check: &'a dyn Fn(Revision, bool) -> Result<(), Error>,
+}
+
+/// One edit of a YANG Patch (RFC 8072).
+pub(crate) struct PatchEdit {
+    pub modification: Modification,
+    /// Entries that the user must be able to read when its turn comes: one that moves, and the one that it goes beside.
+    pub needs: Vec<Path>,
 }
 
 impl Revision {
@@ -57,17 +64,11 @@ impl Datastore {
         conditions: Conditions<'_>,
     ) -> Result<(bool, Revision), Error> {
         self.change_for_good(client, store, |writer, access| {
-            let view = self.view();
-            let before = view.tree(store);
-            access.check_unreadable(&edit, default, before)?;
-            if Place::root(&self.schema, Some(before.clone()), None, false).find(conditions.exists).is_none()
-            {
-                return Err(Error::absent(conditions.exists));
-            }
-            let was_set = conditions.target.is_empty() || before.find(conditions.target).is_some();
-            (conditions.check)(view.revision, was_set)?;
-            let tree = edit.apply(before, default, &mut Faults::stop())?;
-            access.check_change(before, &tree)?;
+            let before = self.view().tree(store).clone();
+            access.check_unreadable(&edit, default, &before)?;
+            let was_set = self.check_conditions(&before, &conditions)?;
+            let tree = edit.apply(&before, default, &mut Faults::stop())?;
+            access.check_change(&before, &tree)?;
             self.replace(
                 writer,
                 client,
@@ -76,6 +77,51 @@ impl Datastore {
             )?;
             Ok((!was_set, self.revision()))
         })
+    }
+
+    /// Applies all the edits of a YANG Patch for good, or none. An error comes with the index of its edit, if it is
+    /// not about their outcome.
+    pub fn patch_resource(
+        &self,
+        client: &Client,
+        store: Store,
+        mut edits: Vec<PatchEdit>,
+        conditions: Conditions<'_>,
+    ) -> Result<Revision, (Option<usize>, Error)> {
+        let mut current = None;
+        let outcome = self.change_for_good(client, store, |writer, access| {
+            if !access.may_read(conditions.exists) {
+                return Err(Error::absent(conditions.exists));
+            }
+            self.check_conditions(self.view().tree(store), &conditions)?;
+            let proposal = self.transact(store, access, &mut |transaction| {
+                for (index, PatchEdit { modification, needs }) in edits.drain(..).enumerate() {
+                    current = Some(index);
+                    let before = transaction.tree.clone();
+                    let is_missing = |path: &Path| !access.may_read(path) || before.find(path).is_none();
+                    if let Some(missing) = needs.into_iter().find(is_missing) {
+                        return Err(Error::new(Tag::DataMissing, "this entry does not exist").at(missing));
+                    }
+                    transaction.apply(modification)?;
+                    access.check_change(&before, &transaction.tree)?;
+                }
+                current = None;
+                Ok(())
+            })?;
+            self.replace(writer, client, store, proposal)?;
+            Ok(self.revision())
+        });
+        outcome.map_err(|error| (current, error))
+    }
+
+    /// Says whether the target has been set.
+    fn check_conditions(&self, tree: &Node, conditions: &Conditions<'_>) -> Result<bool, Error> {
+        if Place::root(&self.schema, Some(tree.clone()), None, false).find(conditions.exists).is_none() {
+            return Err(Error::absent(conditions.exists));
+        }
+        let was_set = conditions.target.is_empty() || tree.find(conditions.target).is_some();
+        (conditions.check)(self.revision(), was_set)?;
+        Ok(was_set)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Several changes of running, made in their order and committed as one.
+//! Several changes of a datastore, made in their order and committed as one.
 
 use std::collections::HashSet;
 
@@ -15,45 +15,65 @@ pub(crate) enum Modification {
     Remove { path: Path, except: HashSet<Key> },
 }
 
+/// A copy of a datastore that is being changed. Other writers wait for as long as it lasts.
+pub(super) struct Transaction<'a> {
+    datastore: &'a Datastore,
+    access: &'a Access,
+    before: Node,
+    pub tree: Node,
+    /// All the edits so far.
+    given: Edit,
+}
+
 impl Datastore {
-    /// Makes all the modifications for good, or none. Only their outcome has to be valid.
-    pub fn modify(&self, client: &Client, modifications: Vec<Modification>) -> Result<(), Error> {
+    /// Makes all the modifications of running for good, or none.
+    #[cfg(feature = "gnmi")]
+    pub fn modify(&self, client: &Client, mut modifications: Vec<Modification>) -> Result<(), Error> {
+        let mut work = |transaction: &mut Transaction<'_>| {
+            modifications.drain(..).try_for_each(|modification| transaction.apply(modification))
+        };
         self.change_for_good(client, Store::Running, |writer, access| {
-            let before = self.view().running.clone();
-            let mut tree = before.clone();
-            let mut given = Edit::read_below(&self.schema, &Path::default(), &[], Operation::Merge)?;
-            for modification in modifications {
-                match modification {
-                    Modification::Edit(mut edit, default) => {
-                        access.check_unreadable(&edit, default, &before)?;
-                        tree = edit.apply(&tree, default, &mut Faults::stop())?;
-                        given.children.append(&mut edit.children);
-                    }
-                    Modification::Remove { path, except } => {
-                        self.remove(&mut tree, &path, &except, access)?
-                    }
-                }
-            }
-            access.check_change(&before, &tree)?;
-            let edit = Some((given, Operation::Merge));
-            self.replace(
-                writer,
-                client,
-                Store::Running,
-                Proposal { tree, edit, test_only: false, decision: None },
-            )
+            self.replace(writer, client, Store::Running, self.transact(Store::Running, access, &mut work)?)
         })
     }
 
-    fn remove(
+    /// What `work` makes of a datastore. Only that outcome has to be valid.
+    pub(super) fn transact(
         &self,
-        tree: &mut Node,
-        path: &Path,
-        except: &HashSet<Key>,
+        store: Store,
         access: &Access,
-    ) -> Result<(), Error> {
+        work: &mut dyn FnMut(&mut Transaction<'_>) -> Result<(), Error>,
+    ) -> Result<Proposal<'static>, Error> {
+        let before = self.view().tree(store).clone();
+        let given = Edit::read_below(&self.schema, &Path::default(), &[], Operation::Merge)?;
+        let mut transaction = Transaction { datastore: self, access, tree: before.clone(), before, given };
+        work(&mut transaction)?;
+        let Transaction { before, tree, given, .. } = transaction;
+        access.check_change(&before, &tree)?;
+        Ok(Proposal { tree, edit: Some((given, Operation::None)), test_only: false, decision: None })
+    }
+}
+
+impl Transaction<'_> {
+    pub(super) fn apply(&mut self, modification: Modification) -> Result<(), Error> {
+        match modification {
+            Modification::Edit(edit, default) => {
+                self.access.check_unreadable(&edit, default, &self.before)?;
+                self.tree = edit.apply(&self.tree, default, &mut Faults::stop())?;
+                for mut child in edit.children {
+                    child.operation.get_or_insert(default);
+                    self.given.children.push(child);
+                }
+                Ok(())
+            }
+            Modification::Remove { path, except } => self.remove(&path, &except),
+        }
+    }
+
+    fn remove(&mut self, path: &Path, except: &HashSet<Key>) -> Result<(), Error> {
+        let Self { datastore, access, tree, .. } = self;
         if path.iter().all(Step::is_single) {
-            access.check_unreadable(&Edit::deletion(&self.schema, path), Operation::None, tree)?;
+            access.check_unreadable(&Edit::deletion(&datastore.schema, path), Operation::None, tree)?;
             tree.delete(path);
             return Ok(());
         }

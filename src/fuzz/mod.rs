@@ -36,6 +36,12 @@ pub const TARGETS: &[Target] = &[
     Target { name: "times", run: results::fuzz::times, seeds: results::fuzz::time_seeds },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
+    #[cfg(feature = "restconf")]
+    Target {
+        name: "yang-patch",
+        run: agent::fuzz::yang_patch,
+        seeds: crate::restconf::fuzz::yang_patch_seeds,
+    },
     #[cfg(feature = "gnmi")]
     Target { name: "gnmi", run: agent::fuzz::gnmi, seeds: crate::gnmi::fuzz::seeds },
     #[cfg(feature = "stamp")]

@@ -18,7 +18,7 @@ use crate::yang::model::ietf_restconf_monitoring::{self, restconf_state::streams
 use crate::yang::{Builder, Node, xml};
 
 const LIBRARY_VERSION: &str = "2019-01-04";
-const CAPABILITIES: [&str; 8] = [
+const CAPABILITIES: [&str; 9] = [
     "defaults:1.0?basic-mode=explicit",
     "depth:1.0",
     "fields:1.0",
@@ -26,6 +26,7 @@ const CAPABILITIES: [&str; 8] = [
     "with-defaults:1.0",
     "with-operational-defaults:1.0",
     "with-origin:1.0",
+    "yang-patch:1.0",
     "replay:1.0",
 ];
 

@@ -22,17 +22,22 @@ impl Encoding {
         }
     }
 
+    pub(super) fn patch_media_type(self) -> &'static str {
+        match self {
+            Self::Xml => "application/yang-patch+xml",
+            Self::Json => "application/yang-patch+json",
+        }
+    }
+
+    /// That of the body, if it is a YANG Patch.
+    pub(super) fn of_patch(headers: &HeaderMap) -> Option<Self> {
+        let given = content_type(headers);
+        [Self::Json, Self::Xml].into_iter().find(|it| given.eq_ignore_ascii_case(it.patch_media_type()))
+    }
+
     pub(super) fn of_body(headers: &HeaderMap) -> Result<Self, Fault> {
-        let given = headers
-            .get(CONTENT_TYPE)
-            .and_then(|value| value.to_str().ok()?.split(';').next())
-            .unwrap_or_default();
-        [Self::Json, Self::Xml].into_iter().find(|encoding| encoding.is_named(given.trim())).ok_or_else(
-            || {
-                let message = "Content-Type must be application/yang-data+json or application/yang-data+xml";
-                Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, Tag::InvalidValue, message)
-            },
-        )
+        let plain = [Self::Json, Self::Xml].into_iter().find(|it| it.is_named(content_type(headers)));
+        plain.or_else(|| Self::of_patch(headers)).ok_or_else(unsupported_media_type)
     }
 
     /// What the client likes best. Among equals that is the encoding of its request, or else JSON.
@@ -58,6 +63,20 @@ impl Encoding {
         name.eq_ignore_ascii_case(self.media_type())
             || name.eq_ignore_ascii_case(&format!("application/{}", self.name()))
     }
+}
+
+fn content_type(headers: &HeaderMap) -> &str {
+    headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok()?.split(';').next())
+        .unwrap_or_default()
+        .trim()
+}
+
+pub(super) fn unsupported_media_type() -> Fault {
+    let message = "Content-Type must be application/yang-data+json or application/yang-data+xml; PATCH also takes \
+                   application/yang-patch+json and application/yang-patch+xml";
+    Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, Tag::InvalidValue, message)
 }
 
 pub(super) fn not_acceptable(offered: &str) -> Fault {

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
-use super::encoding::Encoding;
+use super::encoding::{Encoding, unsupported_media_type};
 use super::fault::Fault;
 use super::resource::Resource;
 use super::{Restconf, body};
@@ -21,7 +21,7 @@ use crate::budget::{Purpose, Reservation, Reserved};
 use crate::datastore::{Client, Datastore};
 use crate::threads;
 use crate::yang::xml::{self, Element};
-use crate::yang::{Error, Tag, json};
+use crate::yang::{Error, Step, Tag, json};
 
 /// How much of a long reply is gathered before it is sent.
 const PART_BYTES: usize = 32 << 10;
@@ -97,20 +97,32 @@ impl Exchange {
         if method == Method::OPTIONS || !is_allowed {
             self.set("allow", methods);
         }
+        let is_yang_patch = Encoding::of_patch(&self.request.headers).is_some();
         match (resource, method) {
+            // RFC 8072, Section 2.1.
+            (Resource::Data { path, .. }, Method::PATCH)
+                if is_yang_patch && !path.iter().all(Step::is_single) =>
+            {
+                Err(Fault::invalid(
+                    "the URL of a YANG Patch names one entry of a list, or the node above the list",
+                ))
+            }
             (_, method) if !is_allowed => Err(Fault::new(
                 StatusCode::METHOD_NOT_ALLOWED,
                 Tag::OperationNotSupported,
                 format!("this resource takes {methods}, not {method}"),
             )),
             (_, Method::OPTIONS) => {
-                self.set(
-                    "accept-patch",
-                    &[Encoding::Xml, Encoding::Json].map(Encoding::media_type).join(", "),
-                );
+                let both = [Encoding::Xml, Encoding::Json];
+                let types = [both.map(Encoding::media_type), both.map(Encoding::patch_media_type)];
+                self.set("accept-patch", &types.as_flattened().join(", "));
                 self.finish(String::new())
             }
             (Resource::Data { source, path }, Method::GET | Method::HEAD) => self.get(source, &path),
+            (Resource::Data { source, path }, Method::PATCH) if is_yang_patch => {
+                self.yang_patch(source, &path)
+            }
+            (_, Method::POST | Method::PUT) if is_yang_patch => Err(unsupported_media_type()),
             (Resource::Data { source, path }, _) => self.write(source, path),
             (Resource::Operation(path), _) => self.invoke(&path),
             (Resource::Stream(encoding), _) => self.stream(encoding),

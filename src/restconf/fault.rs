@@ -37,10 +37,18 @@ impl Fault {
         Self { status, ..self }
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    pub fn tag(&self) -> Tag {
+        self.error.tag
+    }
+
     pub fn into_response(self, schema: &Schema, encoding: Encoding) -> Response<Body> {
         let text = match encoding {
-            Encoding::Xml => self.xml(schema),
-            Encoding::Json => self.json(),
+            Encoding::Xml => self.xml_errors(schema, NAMESPACE),
+            Encoding::Json => json!({ "ietf-restconf:errors": self.json_errors() }).to_string(),
         };
         let mut response = Response::new(Body::Whole(Some(text.into())));
         *response.status_mut() = self.status;
@@ -54,10 +62,11 @@ impl Fault {
         uncached(response)
     }
 
-    fn xml(&self, schema: &Schema) -> String {
+    /// The `errors` element, in the `namespace` of the module that uses it.
+    pub fn xml_errors(&self, schema: &Schema, namespace: &str) -> String {
         let error = &self.error;
         let mut writer = XmlWriter::new(schema);
-        writer.out = format!("<errors xmlns=\"{NAMESPACE}\"><error>");
+        writer.out = format!("<errors xmlns=\"{namespace}\"><error>");
         self.tags().for_each(|(name, text)| xml::push_element(&mut writer.out, name, text));
         if let Some(path) = self.path() {
             writer.data_path("error-path", "", &path);
@@ -69,7 +78,8 @@ impl Fault {
         writer.out + "</error></errors>"
     }
 
-    fn json(&self) -> String {
+    /// The content of `errors`.
+    pub fn json_errors(&self) -> Value {
         let mut members: Map<_, _> = self.tags().map(|(name, text)| (name.to_owned(), text.into())).collect();
         members.extend(self.path().map(|path| ("error-path".to_owned(), path.to_string().into())));
         members.insert("error-message".into(), self.error.message.clone().into());
@@ -80,7 +90,7 @@ impl Fault {
             .filter(|element| element.name != "non-unique");
         let info: Map<_, _> = info.map(info_member).collect();
         members.extend((!info.is_empty()).then(|| ("error-info".to_owned(), info.into())));
-        json!({ "ietf-restconf:errors": { "error": [members] } }).to_string()
+        json!({ "error": [members] })
     }
 
     fn tags(&self) -> impl Iterator<Item = (&str, &str)> {

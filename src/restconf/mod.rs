@@ -18,6 +18,7 @@ mod resource;
 mod stream;
 mod subscriptions;
 mod write;
+mod yang_patch;
 
 use std::sync::{Arc, OnceLock};
 

@@ -106,7 +106,11 @@ impl Restconf {
 
 /// RFC 8040, Section 3.5.3.
 pub(super) fn data_path(schema: &Schema, segments: &[&str]) -> Result<Path, Fault> {
-    let mut path = Path::default();
+    path_below(schema, Path::default(), segments)
+}
+
+/// The same, starting from the node at `path`.
+pub(super) fn path_below(schema: &Schema, mut path: Path, segments: &[&str]) -> Result<Path, Fault> {
     for segment in segments {
         let parent = match path.last() {
             None => &schema.root,

@@ -34,14 +34,10 @@ impl Exchange {
         position.map(|position| edit.place(&target, position)).transpose()?;
         let exists = if method == Method::PUT { parent(&path) } else { path };
         let is_container = target.last().is_some_and(|step| step.schema.kind == Kind::Container);
-        let check = |revision, was_set: bool| match conditions_hold(
-            &self.request.headers,
-            Some(revision).filter(|_| store == Store::Running),
-            was_set,
-        ) {
-            false => Err(Error::new(Tag::OperationFailed, UNMET)),
-            true if method == Method::DELETE && !was_set && !is_container => Err(Error::absent(&target)),
-            true => Ok(()),
+        let check = |revision, was_set: bool| {
+            self.check_conditions(store, revision, was_set)?;
+            let deletes_nothing = method == Method::DELETE && !was_set && !is_container;
+            if deletes_nothing { Err(Error::absent(&target)) } else { Ok(()) }
         };
         let default = if replaces_all { Operation::Replace } else { Operation::None };
         let (was_new, revision) = self.datastore.edit_resource(
@@ -69,6 +65,18 @@ impl Exchange {
         } else {
             StatusCode::NO_CONTENT
         })
+    }
+
+    /// Checks the conditions of a request that changes `store`, given the `revision` of running.
+    pub(super) fn check_conditions(
+        &self,
+        store: Store,
+        revision: Revision,
+        exists: bool,
+    ) -> Result<(), Error> {
+        let revision = Some(revision).filter(|_| store == Store::Running);
+        let hold = conditions_hold(&self.request.headers, revision, exists);
+        if hold { Ok(()) } else { Err(Error::new(Tag::OperationFailed, UNMET)) }
     }
 
     /// The edit in the body, and the node that it makes or changes.

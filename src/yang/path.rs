@@ -175,7 +175,7 @@ impl Step {
     }
 
     /// Whether it names one node, as opposed to several entries.
-    #[cfg(feature = "gnmi")]
+    #[cfg(any(feature = "gnmi", feature = "restconf"))]
     pub fn is_single(&self) -> bool {
         !self.schema.is_multiple() || self.keys.len() >= self.schema.keys().len().max(1)
     }

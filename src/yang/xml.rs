@@ -121,6 +121,21 @@ impl Element {
         }
     }
 
+    /// Moves it and what is inside it from the namespace `inherited`, as if `namespace` were declared the default.
+    #[cfg(feature = "restconf")]
+    pub fn replace_inherited_namespace(&mut self, inherited: &str, namespace: &Arc<str>) {
+        if *self.namespace != *inherited {
+            return;
+        }
+        self.namespace = namespace.clone();
+        // Only a value can refer to the default namespace.
+        if !self.text.is_empty() {
+            let declared = vec![(CompactString::default(), namespace.clone())];
+            self.scope = Arc::new(Scope { declared, outer: Some(self.scope.clone()) });
+        }
+        self.children.iter_mut().for_each(|child| child.replace_inherited_namespace(inherited, namespace));
+    }
+
     /// Writes the attributes as they came, each with a space before it.
     pub fn write_attributes(&self, out: &mut String) {
         for attribute in &self.attributes {

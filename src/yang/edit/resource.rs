@@ -72,6 +72,18 @@ impl Edit {
         edit
     }
 
+    /// An edit that leaves the entry at `path` as it is, for [`Self::place`] to move it.
+    #[cfg(feature = "restconf")]
+    pub fn unchanged_entry(schema: &Schema, path: &Path) -> Self {
+        let mut edit = Self::leading_to(schema, path, Vec::new());
+        if let Some(entry) = edit.first_at(path.len()) {
+            entry.operation = Some(Operation::Merge);
+            let itself = entry.keys.first().filter(|_| entry.schema.kind == Kind::LeafList);
+            entry.value = itself.and_then(|leaf| leaf.value().cloned());
+        }
+        edit
+    }
+
     /// The step to the one child that [`Self::read_below`] read, if it read one.
     pub fn only_child(&mut self, parent: &Path) -> Option<Step> {
         if let [only] = &self.first_at(parent.len())?.children[..] { Some(only.step()) } else { None }
@@ -84,7 +96,8 @@ impl Edit {
 
         let refuse = |message| Error::new(Tag::InvalidValue, message).at(path.clone());
         let entry = self.first_at(path.len()).filter(|entry| entry.schema.user_ordered);
-        let entry = entry.ok_or_else(|| refuse("insert is only for lists that are ordered by the user"))?;
+        let entry = entry
+            .ok_or_else(|| refuse("only entries of a list that is ordered by the user can be placed"))?;
         let key = |point: Path| match point.split_last() {
             Some((last, above))
                 if last.schema == entry.schema
