@@ -12,6 +12,7 @@ from lab_model import (
     LAB,
     LAB_MODULE,
     PARTIAL_LOCK,
+    WITH_LAB,
     lock_request,
     locked_nodes,
     partial_lock,
@@ -32,7 +33,7 @@ MONITORING = (
 @pytest.fixture
 def agent(start_agent, key):
     settings = f"[users.ops]\nauthorized-keys = '{key}.pub'\ngroups = ['noc']"
-    return start_agent(settings=settings, arguments=["--yang-dir", LAB_MODULE.parent])
+    return start_agent(settings=settings, arguments=WITH_LAB)
 
 
 @pytest.fixture

@@ -205,6 +205,13 @@ def test_a_patch_in_xml_and_each_kind_of_status_are_as_the_module_says(filled, t
     assert [port.get("medium") for port in lab(filled)["port"]] == [None, None, "lab:fibre", "lab:fibre"]
 
 
+def test_a_patch_is_one_commit_of_the_history_with_its_comment(filled):
+    assert applied(patch(filled, motto("n"), edit("delete", "/port=a"), comment="Ticket <7>"))
+    assert applied(patch(filled, motto("o")))
+    commits = filled.get("data/ippmd-commits:commits")["ippmd-commits:commits"]["commit"]
+    assert [commit.get("comment") for commit in commits] == [None, "Ticket <7>", None]
+
+
 def test_conditions_are_checked_with_the_patch(filled):
     tag = filled("GET", URL).headers["etag"]
     reply = patch(filled, motto("first"), if_match=tag)

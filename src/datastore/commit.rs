@@ -81,6 +81,12 @@ impl Datastore {
         components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>().map(drop)
     }
 
+    /// The same, and whether the partial locks would let this client make it so.
+    pub(super) fn dry_run_as(&self, writer: &Writer, next: &Node, client: &Client) -> Result<(), Error> {
+        self.check_partial_locks(writer, next, writer.edit_write(), Some(client))?;
+        self.dry_run(writer, next)
+    }
+
     pub(super) fn force(&self, before: &Node, after: &Node) {
         let change = Change { before: before.clone(), after: after.clone(), forced: true };
         for component in self.components().iter() {

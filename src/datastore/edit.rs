@@ -250,15 +250,19 @@ impl Datastore {
         refuse_inapplicable(&removed, given)?;
         // A large edit makes room for the tests that it starts.
         drop(edit);
-        let write = if writer.unconfirmed.is_some() { Write::Provisional } else { Write::Final };
-        if test_only && target == Store::Running {
-            self.check_partial_locks(writer, &next.tree, write, Some(client))?;
-        }
         match target {
+            Store::Running if test_only => self.dry_run_as(writer, &next.tree, client),
             _ if test_only => self.dry_run(writer, &next.tree),
             Store::Startup => self.commit_startup(writer, next.tree, Some(client)),
-            _ => self.commit_running(writer, next, write, Some(client), decision),
+            _ => self.commit_running(writer, next, writer.edit_write(), Some(client), decision),
         }
+    }
+}
+
+impl Writer {
+    /// How an edit of running is stored: it is undone with a commit that awaits confirmation.
+    pub(super) fn edit_write(&self) -> Write {
+        if self.unconfirmed.is_some() { Write::Provisional } else { Write::Final }
     }
 }
 

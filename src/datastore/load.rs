@@ -84,7 +84,7 @@ impl Datastore {
             check_may_confirm(writer.unconfirmed.as_ref(), client, None)?;
             let tree = propose(&writer.running.tree, access)?;
             let (next, _) = writer.running.validate_change(&self.schema, tree)?;
-            self.dry_run(writer, &next.tree)?;
+            self.dry_run_as(writer, &next.tree, client)?;
             Ok((writer.running.tree.clone(), next.tree))
         });
         let (before, after) = tried.map_err(locate)?;

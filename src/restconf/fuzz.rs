@@ -6,7 +6,7 @@ use super::options::Options;
 use super::resource::Resource;
 use super::yang_patch::{Patch, status};
 use crate::budget::Purpose;
-use crate::datastore::{Client, Conditions, Source, Store};
+use crate::datastore::{Client, Conditions, Source, Store, Transport};
 use crate::yang::json;
 use crate::yang::xml::Element;
 
@@ -35,12 +35,8 @@ pub(crate) fn yang_patch(server: &Restconf, request: &str) {
     let body = if body.starts_with('<') { Element::parse_all(body) } else { json::parse(schema, body) };
     let Some(Ok(patch)) = body.unwrap_or_default().pop().map(Patch::read) else { return };
     let client = &Client {
-        session: 0,
-        user: "fuzzer".into(),
-        account: Default::default(),
-        address: None,
         is_owner: true,
-        is_receiver: false,
+        ..Client::new("fuzzer".into(), Default::default(), Transport::Restconf, None)
     };
     let id = patch.id.clone();
     let before = datastore.revision();

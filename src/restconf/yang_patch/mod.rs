@@ -62,8 +62,9 @@ impl Patch {
         conditions: Conditions<'_>,
         memory: &Reservation,
     ) -> Result<Revision, Refusal> {
+        let client = client.with_comment(self.comment.as_deref());
         let (mut ids, edits) = self.into_edits(&datastore.schema, conditions.target, memory)?;
-        datastore.patch_resource(client, store, edits, conditions).map_err(|(index, error)| Refusal {
+        datastore.patch_resource(&client, store, edits, conditions).map_err(|(index, error)| Refusal {
             edit_id: index.map(|index| ids.swap_remove(index)),
             fault: error.into(),
         })

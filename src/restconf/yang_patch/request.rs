@@ -20,6 +20,7 @@ const MAX_EDITS: usize = 10_000;
 /// A patch whose edits have distinct ids, and are otherwise yet to be read.
 pub(in crate::restconf) struct Patch {
     pub id: String,
+    pub comment: Option<String>,
     edits: Vec<(String, Element)>,
 }
 
@@ -30,6 +31,7 @@ impl Patch {
         }
         check_children(&body, &[PATCH_ID, COMMENT, EDIT])?;
         let id = mandatory(&body, PATCH_ID)?.to_owned();
+        let comment = leaf(&body, COMMENT)?.map(String::from);
         let mut edits = Vec::new();
         let mut ids = HashSet::new();
         for edit in body.children.into_iter().filter(|child| child.name == EDIT) {
@@ -44,7 +46,7 @@ impl Patch {
             }
             edits.push((id, edit));
         }
-        Ok(Self { id, edits })
+        Ok(Self { id, comment, edits })
     }
 
     /// The ids of the edits, and what each does below `resource`. `memory` is made to cover them.
