@@ -7,16 +7,19 @@ import pytest
 from lxml import etree
 from ncclient.operations import RPCError
 
+import commits_model
 from harness import lint, wait_for
 from lab_model import (
     LAB,
     LAB_MODULE,
     PARTIAL_LOCK,
     WITH_LAB,
+    lab,
     lock_request,
     locked_nodes,
     partial_lock,
     partial_unlock,
+    port,
     unlock_request,
 )
 from loopback import NETCONF
@@ -49,8 +52,8 @@ def other(agent):
         yield session
 
 
-def port(name, content="", attributes=""):
-    return f"<port {attributes}><name>{name}</name>{content}</port>"
+def deleted(name):
+    return f"<port {DELETE}><name>{name}</name></port>"
 
 
 def speed(name, value):
@@ -66,7 +69,7 @@ def edit(session, content, target="running", attributes="", **options):
 
 
 def copy_config(session, content):
-    source = config(f'<lab xmlns="{LAB}">{content}</lab>')
+    source = config(lab(content))
     session.copy_config(f'<source xmlns="{NETCONF}">{source}</source>', "running")
 
 
@@ -128,7 +131,7 @@ def test_every_operation_is_kept_out_of_the_protected_area_and_of_no_other(owner
         lambda: edit(other, speed("a", 1)),
         lambda: edit(other, port("a", "<number>1</number>")),
         lambda: edit(other, port("a", f"<speed {DELETE}/>")),
-        lambda: edit(other, port("a", "", DELETE)),
+        lambda: edit(other, deleted("a")),
         lambda: edit(other, "", attributes=DELETE),
         lambda: edit(other, port("b"), default_operation="replace"),
         lambda: edit(other, speed("a", 1), test_option="test-only"),
@@ -143,10 +146,22 @@ def test_every_operation_is_kept_out_of_the_protected_area_and_of_no_other(owner
 
     other.discard_changes()
     edit(other, speed("b", 2) + speed("a", 10) + port("c"))
-    edit(other, port("c", "", DELETE), "candidate")
+    edit(other, deleted("c"), "candidate")
     other.commit()
     edit(owner, speed("a", 3) + speed("b", 3))
     assert running(other).count(b"<speed>3<") == 2
+
+
+def test_rollback_and_load_are_held_to_a_lock_unless_they_are_the_owners(agent, owner, other, tmp_path):
+    edit(owner, speed("a", 1))
+    partial_lock(owner, A)
+    with refused("in-use", "locked", owner):
+        commits_model.call(other, "rollback", "<id>1</id>")
+    (tmp_path / "new.xml").write_text(lab(port("b")))
+    for options in [], ["--dry-run"]:
+        assert "partial lock" in commits_model.config(agent, "load", tmp_path / "new.xml", *options, status=1)
+    commits_model.call(owner, "rollback", "<id>1</id>")
+    assert b"<speed>10<" in running(other)
 
 
 def test_a_node_is_protected_from_what_an_edit_does_by_the_way(owner, other):
@@ -156,7 +171,7 @@ def test_a_node_is_protected_from_what_an_edit_does_by_the_way(owner, other):
     for content in (
         port("a", "<medium>copper</medium>"),
         port("a", "<address>192.0.2.1</address>"),
-        port("a", "", DELETE),
+        deleted("a"),
         speed("b", 1),
         f"<step {FIRST}><name>y</name></step>",
     ):
@@ -171,11 +186,11 @@ def test_the_scope_is_fixed_when_it_is_granted_and_loses_what_the_owner_deletes(
     lock, _ = partial_lock(owner, "/l:lab/l:port", f"{A}/l:speed")
     edit(other, port("c"))
     edit(other, speed("c", 1))
-    edit(owner, port("a", "", DELETE))
+    edit(owner, deleted("a"))
     assert listed(other) == {lock: ["/lab/port[name='b']"]}
     edit(other, speed("a", 1))
     edit(other, speed("a", 2))
-    edit(owner, port("b", "", DELETE))
+    edit(owner, deleted("b"))
     assert listed(other) == {lock: []}
     partial_unlock(owner, lock)
 
@@ -314,7 +329,7 @@ def test_a_lock_reveals_nothing_that_a_user_may_not_read(agent, owner):
 def test_netopeer2_cli_takes_a_lock_and_meets_one(agent, owner, tmp_path):
     lock, _ = partial_lock(owner, A)
     for name in "ab":
-        (tmp_path / f"{name}.xml").write_text(f'<lab xmlns="{LAB}">{speed(name, 7)}</lab>')
+        (tmp_path / f"{name}.xml").write_text(lab(speed(name, 7)))
     output = netopeer2_cli(
         agent,
         tmp_path,
