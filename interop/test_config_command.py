@@ -222,3 +222,13 @@ def test_at_a_terminal_edit_asks(agent, session, tmp_path):
     assert declined.returncode == 1 and "+ mtu 200" in declined.stdout and len(commits(agent)) == 1
     assert ">200<" in Path(declined.stderr.split("kept in ")[1].strip()).read_text()
     assert edit(b"y\nwhat\ny\n").stdout.endswith("Committed as commit 2.\n")
+
+
+def test_a_clear_text_password_in_a_file_is_hashed(agent, file):
+    user = "<user><name>u</name><password>$0$in the clear</password></user>"
+    namespace = "urn:ietf:params:xml:ns:yang:ietf-system"
+    system = f'<system xmlns="{namespace}"><authentication>{user}</authentication></system>'
+    config(agent, "load", file(system))
+    assert "<password>$6$" in config(agent, "show")
+    assert config(agent, "load", file(system)) == "Nothing has changed.\n"
+    assert not any(b"in the clear" in path.read_bytes() for path in agent.state_dir.glob("config.db*"))
