@@ -29,7 +29,7 @@ pub(crate) struct Declaration {
 impl Inventory {
     /// It starts with the types that take no qualifier, and never loses those.
     pub fn new() -> Self {
-        let fixed = AlarmType::ALL.into_iter().filter(|alarm_type| alarm_type.fixed_severity().is_some());
+        let fixed = AlarmType::ALL.into_iter().filter(|alarm_type| !alarm_type.takes_qualifier());
         let declared: OrdMap<Entry, usize> =
             fixed.map(|alarm_type| ((alarm_type, Arc::from("")), 1_usize)).collect();
         Self(Mutex::new(Entries { known: declared.clone(), declared }))
@@ -71,13 +71,19 @@ impl Drop for Declaration {
 }
 
 impl AlarmType {
-    /// `None` for the types whose qualifier names a threshold, which sets the severity.
-    pub(super) fn fixed_severity(self) -> Option<Severity> {
+    fn takes_qualifier(self) -> bool {
+        matches!(self, Self::ThresholdCrossed | Self::DscpRemarked | Self::CertificateExpiring)
+    }
+
+    /// Those that it can have.
+    pub(super) fn severities(self) -> &'static [Severity] {
         match self {
-            Self::TestDown => Some(Severity::Critical),
-            Self::TestFailed | Self::NotRecording => Some(Severity::Major),
-            Self::ClockLost => Some(Severity::Minor),
-            Self::ThresholdCrossed | Self::DscpRemarked => None,
+            Self::TestDown => &[Severity::Critical],
+            Self::TestFailed | Self::NotRecording => &[Severity::Major],
+            Self::ClockLost => &[Severity::Minor],
+            Self::CertificateExpiring => &[Severity::Warning, Severity::Major],
+            // The threshold sets it.
+            Self::ThresholdCrossed | Self::DscpRemarked => &Severity::ALL,
         }
     }
 
@@ -107,6 +113,10 @@ impl AlarmType {
             Self::ClockLost => {
                 "The clock is no longer synchronised, so one-way delays cannot be trusted. Check NTP or PTP on \
                  the agent's host."
+            }
+            Self::CertificateExpiring => {
+                "A certificate in the file of the setting that the qualifier names expires within 30 days, or \
+                 has expired. Replace it, and reload the agent."
             }
         }
     }

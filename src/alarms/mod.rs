@@ -45,7 +45,7 @@ pub(crate) use matching::parse_pattern;
 pub(crate) use state::NOTIFIABLE;
 use storage::Storage;
 use table::Table;
-pub(crate) use types::{AlarmKey, AlarmType, Severity, Update};
+pub(crate) use types::{AGENT, AlarmKey, AlarmType, Severity, Update};
 
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
 use crate::time::{MICROSECOND, Timestamp};

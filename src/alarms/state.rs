@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::alarm::Alarm;
 use super::inventory::Inventory;
 use super::table::{ListKind, Summary, Table};
-use super::{AlarmKey, AlarmType, Severity};
+use super::{AGENT, AlarmKey, AlarmType, Severity};
 use crate::datastore::{StateChange, StateChanges, Version};
 use crate::yang::model::ietf_alarms::alarms::{self, alarm_inventory, alarm_list, shelved_alarms, summary};
 use crate::yang::model::ietf_alarms::groupings::resource_alarm_parameters;
@@ -18,9 +18,6 @@ pub(crate) const NOTIFIABLE: &[&[&str]] =
 
 /// An old version of an alarm, and of the parts of the table on the way to it.
 const CHANGED_ALARM_BYTES: usize = 2 << 10;
-
-/// The resource of the agent's own alarms.
-const AGENT: &str = "ippmd";
 
 /// The resources of the tests' alarms.
 const TESTS: &str = "/ippmd-results:tests/test";
@@ -98,11 +95,9 @@ fn write_inventory(out: &mut alarm_inventory::Writer, inventory: Arc<Inventory>,
             true => schema.module("ippmd-results").map(|_| TESTS),
             false => Some(AGENT),
         };
-        let is_possible =
-            |severity: &Severity| alarm_type.fixed_severity().is_none_or(|fixed| fixed == *severity);
         out.resource(resource)
             .will_clear(true)
-            .severity_level(Severity::ALL.into_iter().filter(is_possible))
+            .severity_level(alarm_type.severities().iter().copied())
             .description(alarm_type.description());
         true
     });

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::yang::model::ietf_alarms;
 use crate::yang::model::ippmd_alarms::identities;
 
+/// The resource of the agent's own alarms.
+pub(crate) const AGENT: &str = "ippmd";
+
 /// What identifies an alarm (RFC 8632, Section 3.4). LMAP stores its serialised form.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -46,6 +49,7 @@ pub(crate) enum AlarmType {
     DscpRemarked,
     NotRecording,
     ClockLost,
+    CertificateExpiring,
 }
 
 /// A name that the modules do not have.
@@ -75,13 +79,14 @@ impl FromStr for Severity {
 }
 
 impl AlarmType {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::TestDown,
         Self::TestFailed,
         Self::ThresholdCrossed,
         Self::DscpRemarked,
         Self::NotRecording,
         Self::ClockLost,
+        Self::CertificateExpiring,
     ];
 
     /// The identity's name, without its module.
@@ -98,6 +103,7 @@ impl AlarmType {
             Self::DscpRemarked => identities::DSCP_REMARKED,
             Self::NotRecording => identities::NOT_RECORDING,
             Self::ClockLost => identities::CLOCK_LOST,
+            Self::CertificateExpiring => identities::CERTIFICATE_EXPIRING,
         }
     }
 
@@ -107,7 +113,7 @@ impl AlarmType {
 
     /// Whether the alarm's resource is a test, as opposed to the agent.
     pub(super) fn is_test_alarm(self) -> bool {
-        !matches!(self, Self::NotRecording | Self::ClockLost)
+        !matches!(self, Self::NotRecording | Self::ClockLost | Self::CertificateExpiring)
     }
 
     pub(super) fn is_derived_from_or_self(self, identity: &str) -> bool {

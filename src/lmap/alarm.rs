@@ -105,4 +105,4 @@ impl AlarmRule {
     }
 }
 
-convert!(AlarmType => alarm::AlarmType: TestDown, TestFailed, ThresholdCrossed, DscpRemarked, NotRecording, ClockLost);
+convert!(AlarmType => alarm::AlarmType: TestDown, TestFailed, ThresholdCrossed, DscpRemarked, NotRecording, ClockLost, CertificateExpiring);

@@ -1,8 +1,6 @@
 //! The alarms about the agent itself, whose troubles put every test's figures in doubt.
 
-use crate::alarms::{AlarmKey, AlarmType, Severity, Update};
-
-pub(super) const RESOURCE: &str = "ippmd";
+use crate::alarms::{AGENT, AlarmKey, AlarmType, Severity, Update};
 
 /// What was last seen. Both are unknown at the start, when an alarm from before may stand.
 #[derive(Default)]
@@ -55,7 +53,7 @@ fn clear(alarm_type: AlarmType, text: &str) -> Update {
 }
 
 fn key(alarm_type: AlarmType) -> AlarmKey {
-    AlarmKey { resource: RESOURCE.to_owned(), alarm_type, qualifier: String::new() }
+    AlarmKey { resource: AGENT.to_owned(), alarm_type, qualifier: String::new() }
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use super::state;
 use super::status::Health;
 use super::test::Test;
 use super::thresholds::{Metric, Threshold, ThresholdChange};
-use crate::alarms::{AlarmKey, AlarmType, Alarms, Severity, Update};
+use crate::alarms::{AGENT, AlarmKey, AlarmType, Alarms, Severity, Update};
 use crate::datastore::Notifier;
 use crate::yang::{Path, Schema};
 
@@ -76,7 +76,7 @@ impl Announcer {
     pub fn clear_outdated(&mut self, tests: &[Arc<Test>]) {
         self.update_alarms();
         let mut raised = self.alarms.raised();
-        raised.retain(|key| key.resource != agent_alarms::RESOURCE);
+        raised.retain(|key| key.resource != AGENT);
         if raised.is_empty() {
             return;
         }
