@@ -20,7 +20,9 @@ class Collector:
         self.results_folder, self.pem = folder / "results", folder / "collector.pem"
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "-"]
         names = ["-subj", "/CN=collector", "-addext", "subjectAltName=IP:127.0.0.1"]
-        made = run("openssl", "req", "-x509", *key, *names, "-addext", "basicConstraints=CA:FALSE")
+        made = run(
+            "openssl", "req", "-x509", "-days", "365", *key, *names, "-addext", "basicConstraints=CA:FALSE"
+        )
         self.pem.write_text(made[made.index("-----BEGIN") :])
         self.start()
 

@@ -7,7 +7,12 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from ncclient import manager
 
 from harness import PATIENCE, Agent, run
 
@@ -29,6 +34,25 @@ class Authority:
         options += ["-addext", f"subjectAltName={alternative}"] if alternative else []
         return self._make(name, f"/O=lab/CN={name}", *options)
 
+    def ending(self, certificate: Path, end: datetime) -> bytes:
+        """The same certificate from 2020 until `end`, which not every version of openssl can make."""
+        valid = x509.load_pem_x509_certificate(certificate.read_bytes())
+        start, extensions = datetime(2020, 1, 1, tzinfo=UTC), list(valid.extensions)
+        builder = x509.CertificateBuilder(
+            valid.issuer, valid.subject, valid.public_key(), 1, start, end, extensions
+        )
+        key = serialization.load_pem_private_key(self.key.read_bytes(), None)
+        return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+    def connect(self, agent: Agent, client: tuple[Path, Path]) -> manager.Manager:
+        """An ncclient session over TLS."""
+        certificate, key = map(str, client)
+        files = dict(certfile=certificate, keyfile=key, ca_certs=str(self.certificate))
+        port = port_of(agent, "TLS")
+        return manager.connect_tls(
+            host="127.0.0.1", port=port, protocol=ssl.PROTOCOL_TLS_CLIENT, timeout=PATIENCE, **files
+        )
+
     def settings(self, rules: str = "[[tls.cert-to-name]]\nmap-type = 'common-name'") -> str:
         """The `[tls]` table of an agent that trusts this authority."""
         certificate, key = self.server
@@ -44,13 +68,13 @@ class Authority:
 
     def _make(self, name: str, subject: str, *options: str | Path) -> tuple[Path, Path]:
         certificate, key = self.folder / f"{name}.crt", self.folder / f"{name}.key"
-        words = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+        words = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365"
         run("openssl", *words.split(), "-subj", subject, "-out", certificate, "-keyout", key, *options)
         return certificate, key
 
 
 def port_of(agent: Agent, protocol: str) -> int:
-    """Where the ready line says that `protocol` listens."""
+    """Where the ready line, or the latest reload, says that `protocol` listens."""
     return int(re.search(rf"{protocol} on 127\.0\.0\.1:(\d+)", agent.ready)[1])
 
 

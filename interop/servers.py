@@ -8,9 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from subprocess import Popen
 
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-
 from namespaces import Host
 from secure import Authority
 
@@ -52,7 +49,7 @@ def nginx(host: Host, folder: Path, authority: Authority) -> Iterator[Path]:
     """Gives its certificate, which is for www.test and the host's addresses."""
     good, key = authority.issue("www", f"DNS:www.test,IP:{host.ipv4},IP:{host.ipv6}")
     other, other_key = authority.issue("other", "DNS:other.test")
-    (folder / "expired.crt").write_bytes(_expired(good, authority))
+    (folder / "expired.crt").write_bytes(authority.ending(good, EXPIRED_ON))
     files = dict(good=good, key=key, other=other, other_key=other_key, expired=folder / "expired.crt")
     settings = NGINX.format(**files, expired_port=EXPIRED_PORT, other_port=OTHER_NAME_PORT)
     (folder / "nginx.conf").write_text(settings)
@@ -83,14 +80,3 @@ def scripted(respond: Callable[[socket.socket], object], reads: bool = True) -> 
         finally:
             listener.shutdown(socket.SHUT_RDWR)
             thread.join()
-
-
-def _expired(certificate: Path, authority: Authority) -> bytes:
-    """The same certificate for a time that has passed, which not every version of openssl can make."""
-    valid = x509.load_pem_x509_certificate(certificate.read_bytes())
-    start, extensions = datetime(2020, 1, 1, tzinfo=UTC), list(valid.extensions)
-    builder = x509.CertificateBuilder(
-        valid.issuer, valid.subject, valid.public_key(), 1, start, EXPIRED_ON, extensions
-    )
-    key = serialization.load_pem_private_key(authority.key.read_bytes(), None)
-    return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)

@@ -1,10 +1,8 @@
 """NETCONF over TLS (RFC 7589), the users that certificates stand for, and Call Home (RFC 8071)."""
 
 import socket
-import ssl
 
 import pytest
-from ncclient import manager
 
 from harness import PATIENCE, USER, run, wait_for
 from loopback import NETCONF, Loopback
@@ -44,15 +42,7 @@ def fingerprint(certificate):
 
 def test_ncclient_commits_a_test_over_tls(start_agent, authority):
     agent = start_agent(settings=LISTEN + authority.settings())
-    certificate, key = authority.issue(USER)
-    session = manager.connect_tls(
-        host="127.0.0.1",
-        port=port_of(agent, "TLS"),
-        certfile=str(certificate),
-        keyfile=str(key),
-        ca_certs=str(authority.certificate),
-        protocol=ssl.PROTOCOL_TLS_CLIENT,
-    )
+    session = authority.connect(agent, authority.issue(USER))
     loopback = Loopback()
     session.edit_config(loopback.config, target="running")
     loopback.assert_running(session)

@@ -24,7 +24,7 @@ impl Collector {
         let this = Self { folder: tempfile::tempdir().unwrap(), port: free_port(), process: None };
         for name in ["collector", "agent", "stranger"] {
             let words = format!(
-                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout - \
+                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365 -subj /CN={name} -keyout - \
                  -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
             );
             let made = Command::new("openssl").args(words.split_whitespace()).output().unwrap();
