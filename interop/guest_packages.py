@@ -62,7 +62,7 @@ def test_the_package_runs_under_systemd(tmp_path, key):
                 >>/etc/ippmd/ippmd.toml
             systemctl reload ippmd
         """)
-        wait_for(lambda: "the users are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
+        wait_for(lambda: "the settings are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
         assert guest.sh(f"stat --format=%U /proc/{unit('MainPID')}") == "ippmd\n"
         measure_path(guest, connect())
 

@@ -163,7 +163,7 @@ def test_the_unit_reloads_with_no_program_but_the_shell_and_keeps_the_documented
     reload = shlex.split(unit["ExecReload"].replace("${MAINPID}", str(agent.process.pid)))
     assert reload[0] == "/bin/sh"
     run(*reload, env={"PATH": "/nowhere"})
-    wait_for(lambda: "the users are reloaded" in agent.log.read_text(), "the reload")
+    wait_for(lambda: "the settings are reloaded" in agent.log.read_text(), "the reload")
 
     (documented,) = re.findall(r'^dir = "(.*?)"', (ROOT / "docs/history.md").read_text(), re.MULTILINE)
     assert (documented, unit["RuntimeDirectoryPreserve"]) == (f"/run/{unit['RuntimeDirectory']}", "yes")

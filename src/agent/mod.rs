@@ -1,11 +1,15 @@
-//! Starts and stops the agent. This is the one place where its parts are wired together.
+//! Starts, reloads and stops the agent. This is the one place where its parts are wired together.
 
+mod certificates;
+#[cfg(feature = "tls")]
+mod expiry;
 mod extensions;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod listeners;
 #[cfg(feature = "marking")]
 pub(crate) mod peers;
+mod reload;
 mod settings;
 mod systems;
 #[cfg(feature = "lmap")]
@@ -18,10 +22,13 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
+use tokio::sync::Mutex;
 use tracing::{error, info};
 
+use certificates::Certificates;
 pub(crate) use extensions::Extensions;
-use listeners::Listeners;
+use listeners::Addresses;
+use reload::Reloadable;
 pub(crate) use settings::Settings;
 
 use crate::auth::{self, Users};
@@ -34,7 +41,9 @@ use crate::yang::{ImplementedModule, LoadError, Schema};
 
 /// A running agent. End it with [`Self::stop`].
 pub(crate) struct Agent {
-    listeners: Listeners,
+    addresses: Addresses,
+    /// A reload holds it to its end, even if nobody waits for that any more.
+    reloadable: Arc<Mutex<Reloadable>>,
     core: Core,
 }
 
@@ -45,18 +54,22 @@ struct Core {
     netconf: Option<Arc<Netconf>>,
     #[cfg(feature = "restconf")]
     restconf: Option<Arc<crate::restconf::Restconf>>,
+    #[cfg(feature = "tls")]
+    expiry: Arc<expiry::Expiry>,
     datastore: Arc<Datastore>,
     systems: systems::Systems,
     _folder: Folder,
 }
 
-/// Why the agent cannot start, or go on.
+/// Why the agent cannot start, reload or go on.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error(
         "nobody could log in: give --user NAME=AUTHORIZED_KEYS_FILE, or a [users.NAME] table in the settings"
     )]
     NoUsers,
+    #[error("`netconf.enabled` needs a restart, and the other settings depend on it")]
+    NetconfSwitched,
     #[error(transparent)]
     Auth(#[from] auth::Error),
     #[error(transparent)]
@@ -73,7 +86,7 @@ pub(crate) enum Error {
     NoCertificate(&'static str),
     #[cfg(feature = "tls-server")]
     #[error(transparent)]
-    Tls(#[from] crate::net::tls::Error),
+    Tls(#[from] auth::tls::Error),
     #[error("cannot listen on the `socket` {path}: {1}", path = .0.display())]
     Socket(std::path::PathBuf, io::Error),
     #[error("{0} has panicked, so the agent must start anew")]
@@ -87,40 +100,33 @@ pub(crate) enum Error {
 impl Agent {
     /// Resumes the stored configuration, and then lets clients in.
     pub async fn start(settings: Settings, extensions: Extensions) -> Result<Self, Error> {
-        let (agent, opened) = blocking(move || {
-            let core = Core::start(&settings, extensions)?;
-            let mut listeners = Listeners::new(&settings, &core)?;
-            let opened = listeners.open(&settings, &core);
-            Ok::<_, Error>((Self { listeners, core }, opened))
+        blocking(move || {
+            let has_authenticator = extensions.authenticator.is_some();
+            let certificates = Certificates::read(&settings, &Certificates::default())?;
+            let core = Core::start(&settings, &certificates, extensions)?;
+            let (reloadable, addresses) = Reloadable::start(settings, certificates, has_authenticator, &core)
+                .inspect_err(|_| core.datastore.interrupt())?;
+            Ok(Self { addresses, reloadable: Arc::new(Mutex::new(reloadable)), core })
         })
-        .await?;
-        match opened {
-            Ok(()) => Ok(agent),
-            Err(error) => {
-                agent.stop().await;
-                Err(error)
-            }
-        }
+        .await
     }
 
     /// Each management protocol that is on, and where it listens.
     pub fn addresses(&self) -> &[(&'static str, Vec<SocketAddr>)] {
-        &self.listeners.addresses
+        &self.addresses
     }
 
     pub fn datastore(&self) -> &Arc<Datastore> {
         &self.core.datastore
     }
 
-    /// Takes the users and their keys from `settings`, and ends the sessions of those who are gone.
-    pub fn reload(&self, settings: &Settings) -> Result<(), Error> {
-        if settings.admits_nobody() {
-            return Err(Error::NoUsers);
-        }
-        let Core { users, netconf, .. } = &self.core;
-        users.reload(&settings.users)?;
-        end_sessions_of_removed_users(netconf.as_deref(), &self.core.datastore);
-        Ok(())
+    /// Takes all that it can of `settings` and of the files that they name, or on an error nothing. Returns the
+    /// names of those that wait for a restart.
+    pub async fn reload(&mut self, settings: Settings) -> Result<Vec<&'static str>, Error> {
+        let mut reloadable = self.reloadable.clone().lock_owned().await;
+        let waiting;
+        (self.addresses, waiting) = blocking(move || reloadable.reload(&settings)).await?;
+        Ok(waiting)
     }
 
     pub fn engine(&self) -> &Arc<crate::engine::Engine> {
@@ -158,13 +164,18 @@ impl Agent {
     /// Ends every session, and then every test, whose last results are recorded.
     pub async fn stop(self) {
         self.core.datastore.interrupt();
-        self.listeners.close().await;
+        self.reloadable.lock().await.listeners.close().await;
         blocking(move || drop(self)).await;
     }
 }
 
 impl Core {
-    fn start(settings: &Settings, mut extensions: Extensions) -> Result<Self, Error> {
+    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+    fn start(
+        settings: &Settings,
+        certificates: &Certificates,
+        mut extensions: Extensions,
+    ) -> Result<Self, Error> {
         if settings.admits_nobody() && extensions.authenticator.is_none() {
             return Err(Error::NoUsers);
         }
@@ -199,7 +210,7 @@ impl Core {
             components.extend([publisher as Arc<dyn Component>, netconf]);
         }
         #[cfg(feature = "restconf")]
-        let restconf = publisher.clone().filter(|_| settings.restconf.is_on()).map(|publisher| {
+        let restconf = publisher.clone().map(|publisher| {
             Arc::new(crate::restconf::Restconf::new(
                 publisher,
                 users.clone(),
@@ -222,6 +233,10 @@ impl Core {
         }));
         let mut systems = systems::start(settings, &datastore, &mut extensions)?;
         components.append(&mut systems.components);
+        #[cfg(feature = "tls")]
+        let expiry = expiry::Expiry::new(systems.alarms.clone(), &certificates.files);
+        #[cfg(feature = "tls")]
+        components.push(expiry.clone());
         components
             .extend(extensions.components.into_iter().map(|make| make(&datastore.schema, &systems.results)));
         datastore.start(components.clone());
@@ -230,6 +245,8 @@ impl Core {
             netconf,
             #[cfg(feature = "restconf")]
             restconf,
+            #[cfg(feature = "tls")]
+            expiry,
             datastore,
             systems,
             _folder: folder,

@@ -25,11 +25,11 @@ const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
 
 /// The `[marking-peers]` table of the settings.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 pub(crate) struct Peers(BTreeMap<String, Peer>);
 
 /// The files are read at each login, so they can be replaced while the agent runs.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Peer {
     pub address: SocketAddr,

@@ -80,7 +80,7 @@ pub(crate) struct DatastoreSettings {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct ManagementSettings {
-    memory_mib: Within<8, 1_000_000>,
+    pub memory_mib: Within<8, 1_000_000>,
 }
 
 impl Settings {
@@ -286,7 +286,11 @@ impl DatastoreSettings {
 
 impl ManagementSettings {
     pub fn budget(&self) -> Budget {
-        Budget::new(self.memory_mib.count().saturating_mul(1 << 20))
+        Budget::new(self.memory_bytes())
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_mib.count().saturating_mul(1 << 20)
     }
 }
 

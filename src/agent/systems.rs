@@ -13,6 +13,9 @@ pub(super) struct Systems {
     pub components: Vec<Arc<dyn Component>>,
     pub engine: Arc<Engine>,
     pub results: Arc<Results>,
+    pub alarms: Arc<Alarms>,
+    #[cfg(feature = "lmap")]
+    pub channels: crate::lmap::Channels,
 }
 
 pub(super) fn modules() -> Vec<ImplementedModule> {
@@ -57,6 +60,8 @@ pub(super) fn start(
     )?);
     #[cfg(any(feature = "checks", feature = "trace"))]
     let targets = Arc::new(crate::net::Targets::new(settings.targets.clone(), settings.resolver.clone()));
+    #[cfg(feature = "lmap")]
+    let channels;
     let components: Vec<Arc<dyn Component>> = vec![
         alarms.clone(),
         results.clone(),
@@ -73,19 +78,30 @@ pub(super) fn start(
             panic_monitor,
         )?),
         #[cfg(feature = "lmap")]
-        Arc::new(crate::lmap::Lmap::start(
-            &settings.lmap,
-            &settings.state_dir,
-            [super::tasks::all(&engine, &settings.lmap), std::mem::take(&mut extensions.tasks)].concat(),
-            datastore.notifier.clone(),
-            alarms,
-            results.clone(),
-            panic_monitor,
-        )?),
+        {
+            let lmap = crate::lmap::Lmap::start(
+                &settings.lmap,
+                &settings.state_dir,
+                [super::tasks::all(&engine, &settings.lmap), std::mem::take(&mut extensions.tasks)].concat(),
+                datastore.notifier.clone(),
+                alarms.clone(),
+                results.clone(),
+                panic_monitor,
+            )?;
+            channels = lmap.channels.clone();
+            Arc::new(lmap)
+        },
         #[cfg(feature = "trace")]
         Arc::new(crate::trace::Traces::new(results.clone(), targets.clone(), panic_monitor)),
     ];
-    Ok(Systems { components, engine, results })
+    Ok(Systems {
+        components,
+        engine,
+        results,
+        alarms,
+        #[cfg(feature = "lmap")]
+        channels,
+    })
 }
 
 /// Finds what a system would refuse of a valid configuration, on any machine.

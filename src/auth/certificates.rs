@@ -6,14 +6,15 @@ use std::sync::Arc;
 
 use der::asn1::AnyRef;
 use der::{Decode, Tag, Tagged};
+use rustls::ServerConfig;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::sign::SingleCertAndKey;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use super::tls::{self, ClientCertificates, Identity};
+use super::tls::{self, Identity};
 use super::x509::{self, parts};
 
 const COMMON_NAME: &[u8] = &[85, 4, 3];
@@ -59,51 +60,66 @@ enum MapType {
     CommonName,
 }
 
+/// What the files of `[tls]` held when they were read.
 pub(crate) struct Credentials {
-    settings: Settings,
+    pub settings: Settings,
+    /// The agent's certificate, and any intermediate ones.
+    pub chain: Vec<CertificateDer<'static>>,
+    pub client_ca: Vec<CertificateDer<'static>>,
+    identity: Arc<SingleCertAndKey>,
     /// The fingerprint of each trusted authority, and a verifier that trusts it alone.
     authorities: Vec<(String, Arc<dyn ClientCertVerifier>)>,
 }
 
 impl Credentials {
     pub fn load(settings: &Settings) -> Result<Self, tls::Error> {
+        let Settings { certificate, key, .. } = settings;
+        let chain = tls::certificates(certificate)?;
+        let identity = Identity { certificate, key }.with_chain(chain.clone())?;
+        let mut client_ca = Vec::new();
         let mut authorities = Vec::new();
         if let Some(file) = &settings.client_ca {
-            for certificate in tls::certificates(file)? {
-                let own = fingerprint(&certificate);
-                let mut roots = RootCertStore::empty();
-                roots.add(certificate).map_err(|error| tls::fault(file, error))?;
-                let verifier =
-                    WebPkiClientVerifier::builder_with_provider(roots.into(), tls::provider()).build();
-                authorities.push((own, verifier.map_err(|error| tls::fault(file, error))?));
+            client_ca = tls::certificates(file)?;
+            // All at once, so that a fault has the number of its certificate.
+            tls::client_verifier(file, client_ca.clone(), true)?;
+            for authority in &client_ca {
+                authorities.push((
+                    fingerprint(authority),
+                    tls::client_verifier(file, vec![authority.clone()], true)?,
+                ));
             }
         }
-        Ok(Self { settings: settings.clone(), authorities })
+        Ok(Self { settings: settings.clone(), chain, client_ca, identity, authorities })
     }
 
     pub fn server(&self, needs_certificate: bool) -> Result<ServerConfig, tls::Error> {
-        let Settings { certificate, key, client_ca, cert_to_name } = &self.settings;
-        let clients = match (client_ca, cert_to_name.is_empty()) {
-            (Some(file), false) if needs_certificate => ClientCertificates::Required(file),
-            (Some(file), false) => ClientCertificates::Optional(file),
-            (None, true) if !needs_certificate => ClientCertificates::Ignored,
+        let clients = match (&self.settings.client_ca, self.settings.cert_to_name.is_empty()) {
+            (Some(file), false) => tls::client_verifier(file, self.client_ca.clone(), needs_certificate)?,
+            (None, true) if !needs_certificate => WebPkiClientVerifier::no_client_auth(),
             _ => return Err(tls::Error::NoClients),
         };
-        tls::server(Identity { certificate, key }, clients)
+        Ok(tls::server_with(self.identity.clone(), clients))
     }
 
-    /// The first user that `exists` among those that the rules make of a chain, which has been verified.
+    /// The first user that `exists` among those that the rules make of a chain, whose owner proved to have its key
+    /// at `time`.
     pub fn user(
         &self,
         chain: &[CertificateDer<'_>],
-        exists: impl Fn(&str) -> bool,
+        time: UnixTime,
+        exists: &dyn Fn(&str) -> bool,
     ) -> Result<String, String> {
         let (client, intermediates) = chain.split_first().ok_or("there is no certificate")?;
-        let vouching = self.authorities.iter().filter(|(_, verifier)| {
-            verifier.verify_client_cert(client, intermediates, UnixTime::now()).is_ok()
-        });
+        let vouching = self
+            .authorities
+            .iter()
+            .filter(|(_, verifier)| verifier.verify_client_cert(client, intermediates, time).is_ok());
         let own = fingerprint(client);
-        let fingerprints: Vec<&String> = vouching.map(|(authority, _)| authority).chain([&own]).collect();
+        let mut fingerprints: Vec<&String> = vouching.map(|(authority, _)| authority).collect();
+        if fingerprints.is_empty() {
+            return Err(format!("no authority in `client-ca` vouches for the certificate {own}"));
+        }
+        fingerprints.push(&own);
         let names = names(client).unwrap_or_default();
         let rules = self
             .settings

@@ -8,8 +8,10 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 
+use parking_lot::Mutex;
 use russh::keys::ssh_key::private::RsaKeypair;
 use russh::keys::ssh_key::{self, LineEnding};
 use russh::keys::{Algorithm, EcdsaCurve, HashAlg, PrivateKey};
@@ -23,54 +25,81 @@ const RSA_BITS: usize = 3072;
 
 /// One key of each kind: Ed25519, ECDSA and RSA.
 pub(crate) struct HostKeys {
-    /// The sender is dropped once no more keys will come.
-    keys: watch::Receiver<Vec<PrivateKey>>,
+    files: [KeyFile; 3],
+    keys: Arc<Mutex<Vec<PrivateKey>>>,
+    /// The sender is dropped once no key is being made.
+    making: watch::Receiver<()>,
 }
 
 impl HostKeys {
     pub(crate) fn open(state_dir: &Path) -> Result<Self, Error> {
         let file =
             |kind, algorithm| KeyFile { path: state_dir.join(format!("ssh_host_{kind}_key")), algorithm };
-        let mut keys = Vec::new();
-        for file in [
+        let files = [
             file("ed25519", Algorithm::Ed25519),
             file("ecdsa", Algorithm::Ecdsa { curve: EcdsaCurve::NistP256 }),
-        ] {
-            keys.push(file.load()?.map_or_else(|| file.save(file.generate()?), Ok)?);
+            file("rsa", Algorithm::Rsa { hash: None }),
+        ];
+        let keys = Arc::new(Mutex::new(Vec::new()));
+        let (sender, making) = watch::channel(());
+        let [quick @ .., rsa] = &files;
+        for file in quick {
+            keys.lock().push(file.load()?.map_or_else(|| file.save(file.generate()?), Ok)?);
         }
+        match rsa.load()? {
+            Some(key) => keys.lock().push(key),
+            None => {
+                let (file, keys) = (rsa.clone(), keys.clone());
+                thread::Builder::new()
+                    .name("ippmd-keygen".to_owned())
+                    .spawn(move || {
+                        file.add_to(&keys, &sender).unwrap_or_else(|error| error!("no RSA host key: {error}"))
+                    })
+                    .map_err(|cause| Error::Write { path: rsa.path.clone(), cause })?;
+            }
+        }
+        Ok(Self { files, keys, making })
+    }
 
-        let rsa = file("rsa", Algorithm::Rsa { hash: None });
-        let stored = rsa.load()?;
-        let missing = stored.is_none();
-        keys.extend(stored);
-        let (sender, keys) = watch::channel(keys);
-        if missing {
-            let path = rsa.path.clone();
-            thread::Builder::new()
-                .name("ippmd-keygen".to_owned())
-                .spawn(move || rsa.add_to(&sender).unwrap_or_else(|error| error!("no RSA host key: {error}")))
-                .map_err(|cause| Error::Write { path, cause })?;
+    /// Reads the files again, and changes nothing. What it returns puts their keys in use. A key whose file is
+    /// missing stays in use.
+    pub(crate) fn prepare_reload(&self) -> Result<impl FnOnce() + use<>, Error> {
+        let mut changed = Vec::new();
+        for file in &self.files {
+            let is_new = |key: &PrivateKey| {
+                self.keys
+                    .lock()
+                    .iter()
+                    .all(|known| known.public_key().key_data() != key.public_key().key_data())
+            };
+            changed.extend(file.read()?.filter(is_new).map(|key| (file.clone(), key)));
         }
-        Ok(Self { keys })
+        let keys = self.keys.clone();
+        Ok(move || {
+            for (file, key) in changed {
+                file.publish(&key).unwrap_or_else(|error| error!("{error}"));
+                file.put_in_use(key, &keys);
+            }
+        })
     }
 
     /// The keys that exist by now.
     pub(crate) fn available(&self) -> Vec<PrivateKey> {
-        self.keys.borrow().clone()
+        self.keys.lock().clone()
     }
 
     /// Whether the RSA key is still being made.
     pub(crate) fn incomplete(&self) -> bool {
-        self.keys.has_changed().is_ok()
+        self.making.has_changed().is_ok()
     }
 
     /// Waits until no key is being made.
     pub(crate) async fn complete(&self) {
-        let mut keys = self.keys.clone();
-        while keys.changed().await.is_ok() {}
+        _ = self.making.clone().changed().await;
     }
 }
 
+#[derive(Clone)]
 struct KeyFile {
     path: PathBuf,
     algorithm: Algorithm,
@@ -78,6 +107,10 @@ struct KeyFile {
 
 impl KeyFile {
     fn load(&self) -> Result<Option<PrivateKey>, Error> {
+        self.read()?.map(|key| self.publish(&key).map(|()| key)).transpose()
+    }
+
+    fn read(&self) -> Result<Option<PrivateKey>, Error> {
         let text = match fs::read(&self.path) {
             Ok(text) => Zeroizing::new(text),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -88,11 +121,14 @@ impl KeyFile {
         if key.is_encrypted() {
             return Err(self.unusable("it has a passphrase"));
         }
-        if std::mem::discriminant(&key.algorithm()) != std::mem::discriminant(&self.algorithm) {
+        if !self.is_for(&key) {
             return Err(self.unusable(format!("it is of type {}, not {}", key.algorithm(), self.algorithm)));
         }
-        self.publish(&key)?;
         Ok(Some(key))
+    }
+
+    fn is_for(&self, key: &PrivateKey) -> bool {
+        std::mem::discriminant(&key.algorithm()) == std::mem::discriminant(&self.algorithm)
     }
 
     fn generate(&self) -> Result<PrivateKey, Error> {
@@ -122,14 +158,21 @@ impl KeyFile {
         write_atomically(&path, &line, 0o644).map_err(|cause| Error::Write { path, cause })
     }
 
-    fn add_to(&self, keys: &watch::Sender<Vec<PrivateKey>>) -> Result<(), Error> {
+    fn add_to(&self, keys: &Mutex<Vec<PrivateKey>>, making: &watch::Sender<()>) -> Result<(), Error> {
         let key = self.generate()?;
         // If the agent has stopped meanwhile, the folder may be another's by now.
-        if !keys.is_closed() {
-            let key = self.save(key)?;
-            keys.send_modify(|keys| keys.push(key));
+        if !making.is_closed() {
+            // The operator may have put a key there.
+            let key = self.load()?.map_or_else(|| self.save(key), Ok)?;
+            self.put_in_use(key, keys);
         }
         Ok(())
+    }
+
+    fn put_in_use(&self, key: PrivateKey, keys: &Mutex<Vec<PrivateKey>>) {
+        let mut keys = keys.lock();
+        keys.retain(|known| !self.is_for(known));
+        keys.push(key);
     }
 
     fn unusable(&self, problem: impl Into<String>) -> Error {

@@ -17,7 +17,7 @@ mod source;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
 mod users;
-#[cfg(any(feature = "checks", feature = "tls-server"))]
+#[cfg(feature = "tls")]
 pub(crate) mod x509;
 
 use std::io;

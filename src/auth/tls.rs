@@ -10,6 +10,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use zeroize::Zeroizing;
@@ -26,8 +27,6 @@ pub(crate) struct Identity<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum ClientCertificates<'a> {
     Ignored,
-    /// A client may go without a certificate, but one that it shows must be good.
-    Optional(&'a Path),
     Required(&'a Path),
 }
 
@@ -49,18 +48,32 @@ pub(crate) enum Error {
 pub(crate) fn server(identity: Identity<'_>, clients: ClientCertificates<'_>) -> Result<ServerConfig, Error> {
     let verifier = match clients {
         ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
-        ClientCertificates::Optional(file) | ClientCertificates::Required(file) => {
-            let mut verifier =
-                WebPkiClientVerifier::builder_with_provider(authorities(file)?.into(), provider());
-            if matches!(clients, ClientCertificates::Optional(_)) {
-                verifier = verifier.allow_unauthenticated();
-            }
-            verifier.build().map_err(|error| fault(file, error))?
-        }
+        ClientCertificates::Required(file) => client_verifier(file, certificates(file)?, true)?,
     };
+    Ok(server_with(identity.load()?, verifier))
+}
+
+pub(super) fn server_with(
+    identity: Arc<SingleCertAndKey>,
+    clients: Arc<dyn ClientCertVerifier>,
+) -> ServerConfig {
     let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.expect("ring has cipher suites for both versions");
-    Ok(builder.with_client_cert_verifier(verifier).with_cert_resolver(identity.load()?))
+    builder.with_client_cert_verifier(clients).with_cert_resolver(identity)
+}
+
+/// Trusts `authorities`, which are from `file`. Even a certificate that is not required must be good.
+pub(super) fn client_verifier(
+    file: &Path,
+    authorities: Vec<CertificateDer<'_>>,
+    is_required: bool,
+) -> Result<Arc<dyn ClientCertVerifier>, Error> {
+    let mut verifier =
+        WebPkiClientVerifier::builder_with_provider(root_store(file, authorities)?.into(), provider());
+    if !is_required {
+        verifier = verifier.allow_unauthenticated();
+    }
+    verifier.build().map_err(|error| fault(file, error))
 }
 
 /// A client's configuration, which trusts the authorities in the file `trusted`, or else the system's.
@@ -118,7 +131,14 @@ pub(crate) fn known_fault(cause: &CertificateError) -> Option<&'static str> {
 
 impl Identity<'_> {
     fn load(self) -> Result<Arc<SingleCertAndKey>, Error> {
-        let chain = certificates(self.certificate)?;
+        self.with_chain(certificates(self.certificate)?)
+    }
+
+    /// For a `chain` that has been read from its file.
+    pub(super) fn with_chain(
+        self,
+        chain: Vec<CertificateDer<'static>>,
+    ) -> Result<Arc<SingleCertAndKey>, Error> {
         let text = Zeroizing::new(read(self.key)?);
         // The reader's own errors can quote a line of the file.
         let key = PrivateKeyDer::from_pem_slice(&text).map_err(|error| match error {
@@ -162,7 +182,7 @@ fn system_authorities() -> Result<RootCertStore, Error> {
     if roots.is_empty() { Err(Error::NoSystemAuthorities) } else { Ok(roots) }
 }
 
-pub(super) fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+pub(crate) fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
     parse_certificates(file, &Zeroizing::new(read(file)?))
 }
 
@@ -186,7 +206,7 @@ pub(super) fn fault(file: &Path, problem: impl ToString) -> Error {
     deprecated,
     reason = "rustls faults ring for lacking post-quantum key exchange, but SSH has it linked already"
 )]
-pub(super) fn provider() -> Arc<CryptoProvider> {
+fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
@@ -237,16 +257,18 @@ mod tests {
     async fn each_side_checks_the_other() {
         let folder = TempDir::new().unwrap();
         let [host, user, stranger] = ["host", "user", "stranger"].map(|name| Pair::new(&folder, name, LEAF));
-        let meet = async |clients, trusted: &Pair, shown: Option<&Pair>, name| {
-            let client = client(Some(&trusted.0), shown.map(Pair::identity)).unwrap();
-            handshake(server(host.identity(), clients).unwrap(), client, name).await
-        };
+        let meet =
+            async |clients: &Arc<dyn ClientCertVerifier>, trusted: &Pair, shown: Option<&Pair>, name| {
+                let client = client(Some(&trusted.0), shown.map(Pair::identity)).unwrap();
+                handshake(server_with(host.identity().load().unwrap(), clients.clone()), client, name).await
+            };
         let untrusted = Err("the peer's certificate is not signed by a trusted authority".to_owned());
-        let optional = ClientCertificates::Optional(&user.0);
-        let required = ClientCertificates::Required(&user.0);
+        let ignored = &WebPkiClientVerifier::no_client_auth();
+        let [optional, required] =
+            &[false, true].map(|it| client_verifier(&user.0, certificates(&user.0).unwrap(), it).unwrap());
 
-        assert_eq!(meet(ClientCertificates::Ignored, &host, None, "localhost").await, Ok(()));
-        assert_eq!(meet(ClientCertificates::Ignored, &stranger, None, "localhost").await, untrusted);
+        assert_eq!(meet(ignored, &host, None, "localhost").await, Ok(()));
+        assert_eq!(meet(ignored, &stranger, None, "localhost").await, untrusted);
         assert!(meet(optional, &host, None, "other").await.unwrap_err().contains("not valid for name"));
         assert_eq!(meet(optional, &host, None, "localhost").await, Ok(()));
         assert_eq!(meet(optional, &host, Some(&stranger), "localhost").await, untrusted);

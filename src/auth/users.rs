@@ -95,12 +95,16 @@ impl Users {
         self.host.as_ref().filter(|_| is_name(name) && !self.table.read().contains_key(name))
     }
 
-    /// Replaces all users, reading their key files again. On an error nothing changes.
-    pub(crate) fn reload(&self, settings: &BTreeMap<String, UserSettings>) -> Result<(), Error> {
+    /// Reads the key files again, and changes nothing. What it returns replaces all users.
+    pub(crate) fn prepare_reload(
+        &self,
+        settings: &BTreeMap<String, UserSettings>,
+    ) -> Result<impl FnOnce() + use<'_>, Error> {
         let table = load(settings)?;
-        *self.table.write() = table;
-        self.reloads.fetch_add(1, Ordering::SeqCst);
-        Ok(())
+        Ok(move || {
+            *self.table.write() = table;
+            self.reloads.fetch_add(1, Ordering::SeqCst);
+        })
     }
 
     /// Replaces the users of the configuration.
@@ -266,13 +270,16 @@ mod tests {
     #[test]
     fn a_failed_reload_changes_nothing() {
         let users = Users::new(&settings("ops = { groups = ['noc'] }"), Budget::default()).unwrap();
-        let error = users.reload(&settings("a = {}\nb = { authorized-keys = '/no/such/file' }")).unwrap_err();
+        let error = users
+            .prepare_reload(&settings("a = {}\nb = { authorized-keys = '/no/such/file' }"))
+            .err()
+            .unwrap();
         assert!(error.to_string().starts_with("user \"b\": cannot read /no/such/file"), "{error}");
         let role = |name| users.role(name, Account::default());
         assert_eq!(role("ops"), Some(Role { administrator: false, groups: vec!["noc".to_owned()] }));
         assert_eq!(role("a"), None);
 
-        users.reload(&settings("a = { administrator = true }")).unwrap();
+        users.prepare_reload(&settings("a = { administrator = true }")).unwrap()();
         assert_eq!(role("ops"), None);
         assert!(role("a").unwrap().administrator);
     }

@@ -1,7 +1,7 @@
-//! The fields of a certificate (RFC 5280, Section 4.1). It must be of version 3, the only one that is accepted.
+//! The fields of a certificate (RFC 5280, Section 4.1). It must be of version 3, unless it is an authority's.
 
 use der::asn1::{AnyRef, GeneralizedTime, UtcTime};
-use der::{Decode, Reader, SliceReader};
+use der::{Decode, Reader, SliceReader, Tagged};
 
 const VALIDITY: usize = 4;
 pub(super) const SUBJECT: usize = 5;
@@ -19,7 +19,9 @@ pub(super) fn parts(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
 
 /// When it ends, in seconds since 1970.
 pub(crate) fn not_after(certificate: &[u8]) -> Option<u64> {
-    let time = *parts(*fields(certificate)?.get(VALIDITY)?)?.get(1)?;
+    let fields = fields(certificate)?;
+    let lacks_version = !fields.first()?.tag().is_context_specific();
+    let time = *parts(*fields.get(VALIDITY - usize::from(lacks_version))?)?.get(1)?;
     let short = time.decode_as::<UtcTime>().map(|time| time.to_unix_duration());
     let since_1970 =
         short.or_else(|_| time.decode_as::<GeneralizedTime>().map(|time| time.to_unix_duration()));

@@ -11,7 +11,7 @@ use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -37,7 +37,7 @@ pub(crate) const MAX_STALL: Duration = Duration::from_secs(60);
 pub(crate) struct Budget(Arc<Pool>);
 
 struct Pool {
-    capacity: usize,
+    capacity: AtomicUsize,
     max_wait: Duration,
     max_stall: Duration,
     next_age: AtomicU64,
@@ -125,7 +125,7 @@ impl Budget {
     fn with_times(capacity: usize, max_wait: Duration, max_stall: Duration) -> Self {
         let accounts = Mutex::default();
         Self(Arc::new(Pool {
-            capacity,
+            capacity: capacity.into(),
             max_wait,
             max_stall,
             next_age: 0.into(),
@@ -157,14 +157,21 @@ impl Budget {
         loop {
             match tokio::time::timeout(self.0.max_stall, &mut sending).await {
                 Ok(sent) => return Some(sent),
-                Err(_) if self.0.accounts.lock().used.admitted() > self.0.capacity / 4 => return None,
+                Err(_) if self.0.accounts.lock().used.admitted() > self.0.capacity() / 4 => return None,
                 Err(_) => {}
             }
         }
     }
 
     pub fn capacity(&self) -> usize {
-        self.0.capacity
+        self.0.capacity()
+    }
+
+    /// What is reserved stays so, even beyond the new capacity.
+    pub fn set_capacity(&self, capacity: usize) {
+        let _accounts = self.0.accounts.lock();
+        self.0.capacity.store(capacity, Relaxed);
+        self.0.changed.notify_all();
     }
 
     /// The most that one request can get.
@@ -208,7 +215,7 @@ impl Reservation {
                 pool.has_room(self.purpose, accounts.after(change))
             };
             if !has_room {
-                return Err(Denied::Busy(pool.capacity >> 20));
+                return Err(Denied::Busy(pool.capacity() >> 20));
             }
             accounts.used = accounts.after(change);
         }
@@ -257,7 +264,7 @@ impl Reservation {
         let may_go = |accounts: &Accounts| {
             let after = accounts.after(change);
             pool.has_room_for_large(after)
-                && after.admitted() + after.password_checks <= pool.capacity
+                && after.admitted() + after.password_checks <= pool.capacity()
                 && accounts.waiting.range(..age).next().is_none()
         };
         if may_go(accounts) || accounts.waiting.len() == MAX_WAITING {
@@ -299,6 +306,10 @@ impl AsRef<[u8]> for Reserved {
 }
 
 impl Pool {
+    fn capacity(&self) -> usize {
+        self.capacity.load(Relaxed)
+    }
+
     /// Whether the budget may be as full as `after`, for that purpose and unless it is a large request.
     ///
     /// Requests and sessions stop short of the last tenth, since input that finds no room costs its connection. Input
@@ -311,7 +322,9 @@ impl Pool {
             Purpose::Input => admitted <= self.part(61),
             Purpose::Request => without_input <= self.part(56) && admitted <= self.part(63),
             Purpose::Session => {
-                after.sessions <= self.part(48) && without_input <= self.part(58) && admitted <= self.capacity
+                after.sessions <= self.part(48)
+                    && without_input <= self.part(58)
+                    && admitted <= self.capacity()
             }
             Purpose::PasswordCheck => true,
         }
@@ -326,7 +339,7 @@ impl Pool {
     }
 
     fn part(&self, of_64: usize) -> usize {
-        self.capacity / 64 * of_64
+        self.capacity() / 64 * of_64
     }
 }
 

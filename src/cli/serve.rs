@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use crate::agent::{Agent, Extensions, Settings};
 
@@ -54,17 +54,9 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
     let extensions = Extensions { inherited: crate::sys::fd_store::inherit(), ..Extensions::default() };
-    let agent = Agent::start(args.settings()?, extensions).await?;
-    let describe = |(protocol, addresses): &(_, Vec<SocketAddr>)| {
-        let addresses: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
-        format!(
-            "{protocol} on {}",
-            if addresses.is_empty() { "no port".to_owned() } else { addresses.join(", ") }
-        )
-    };
-    let ways_in: Vec<_> = agent.addresses().iter().map(describe).collect();
+    let mut agent = Agent::start(args.settings()?, extensions).await?;
     // Nobody may be reading.
-    let _ = writeln!(std::io::stdout(), "ippmd ready: {}", ways_in.join(" | "));
+    let _ = writeln!(std::io::stdout(), "ippmd ready: {}", ways_in(&agent));
     let _ = sd_notify::notify(&[NotifyState::Ready]);
     let watchdog = start_watchdog(&agent)?;
     let outcome = loop {
@@ -72,10 +64,7 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
             failure = agent.failure() => break Err(failure.into()),
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
-            _ = hang_up.recv() => match args.settings().and_then(|settings| Ok(agent.reload(&settings)?)) {
-                Ok(()) => info!("the users are reloaded"),
-                Err(cause) => error!("the users stay as they were: {cause:#}"),
-            },
+            _ = hang_up.recv() => reload(&mut agent, args).await,
         }
     };
     drop(watchdog);
@@ -83,6 +72,44 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     agent.stop().await;
     outcome
+}
+
+/// Tells the log and systemd how it went.
+async fn reload(agent: &mut Agent, args: &Args) {
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        let _ = sd_notify::notify(&[NotifyState::Reloading, now]);
+    }
+    let outcome = async { anyhow::Ok(agent.reload(args.settings()?).await?) };
+    let status = match outcome.await {
+        Ok(waiting) => {
+            let mut status = format!("the settings are reloaded: {}", ways_in(agent));
+            if waiting.is_empty() {
+                info!("{status}");
+            } else {
+                status += &format!("; these changes need a restart: `{}`", waiting.join("`, `"));
+                warn!("{status}");
+            }
+            status
+        }
+        Err(cause) => {
+            // A line break, as a file's name may have, would end systemd's field.
+            let status = format!("the settings stay as they were: {cause:#}").replace(char::is_control, " ");
+            error!("{status}");
+            status
+        }
+    };
+    let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+}
+
+fn ways_in(agent: &Agent) -> String {
+    let describe = |(protocol, addresses): &(_, Vec<SocketAddr>)| {
+        let addresses: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
+        format!(
+            "{protocol} on {}",
+            if addresses.is_empty() { "no port".to_owned() } else { addresses.join(", ") }
+        )
+    };
+    agent.addresses().iter().map(describe).collect::<Vec<_>>().join(" | ")
 }
 
 /// Feeds systemd's watchdog, if there is one, until the sender is dropped. No request can take its thread.

@@ -47,7 +47,7 @@ pub struct Builder {
     modules: Vec<Box<dyn Module>>,
 }
 
-/// Why an agent cannot start, or go on. It displays as a message for the operator, and never holds a secret.
+/// Why an agent cannot start, reload or go on. It displays as a message for the operator, and never holds a secret.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(agent::Error);
@@ -57,8 +57,15 @@ impl Agent {
     ///
     /// The settings and the Cargo features choose the agent's parts.
     pub fn builder(settings: &str) -> Result<Builder, Error> {
-        let settings = Settings::parse(settings, "settings".as_ref()).map_err(|fault| Error(fault.into()))?;
-        Ok(Builder { settings, extensions: Extensions::default(), modules: Vec::new() })
+        Ok(Builder { settings: parse(settings)?, extensions: Extensions::default(), modules: Vec::new() })
+    }
+
+    /// Takes new `settings` and reads the files that they name, as `ippmd serve` does at SIGHUP.
+    ///
+    /// On an error nothing has changed. Otherwise it returns the names of the settings that differ from those at
+    /// the start, and that only a new agent can take.
+    pub async fn reload(&mut self, settings: &str) -> Result<Vec<&'static str>, Error> {
+        self.inner.reload(parse(settings)?).await.map_err(Error)
     }
 
     /// Where NETCONF over SSH listens, with the ports that were bound.
@@ -130,4 +137,8 @@ impl Builder {
         let handle = Arc::new(AgentHandle::new(&inner, names));
         Ok(Agent { _stopping: handle.stopping.clone().drop_guard(), handle, inner })
     }
+}
+
+fn parse(settings: &str) -> Result<Settings, Error> {
+    Settings::parse(settings, "settings".as_ref()).map_err(|fault| Error(fault.into()))
 }

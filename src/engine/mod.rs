@@ -75,7 +75,7 @@ use crate::sys::process;
 use crate::vitals::PanicMonitor;
 
 /// The `[engine]` table of the settings.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     /// By default one for each of `cpus`, or else one for every two cores, up to eight.

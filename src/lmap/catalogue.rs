@@ -5,15 +5,19 @@ use std::sync::Arc;
 use super::config::TaskConfig;
 use super::program::Program;
 use super::record::sanitize_functions;
-use super::reporter::{self, Reporter};
+use super::reporter::{self, Channels, Reporter};
 use super::task::{Capability, Function, Task};
 use super::{Error, Settings};
 
 pub(super) struct Catalogue(pub Vec<(Capability, Arc<dyn Task>)>);
 
 impl Catalogue {
-    pub fn new(settings: &Settings, mut tasks: Vec<Arc<dyn Task>>) -> Result<Self, Error> {
-        tasks.push(Arc::new(Reporter::new(&settings.channels)?));
+    pub fn new(
+        settings: &Settings,
+        channels: Channels,
+        mut tasks: Vec<Arc<dyn Task>>,
+    ) -> Result<Self, Error> {
+        tasks.push(Arc::new(Reporter { channels }));
         for (name, program) in &settings.programs {
             let program = Program::new(name, program.clone());
             tasks.push(Arc::new(

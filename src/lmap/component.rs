@@ -17,7 +17,7 @@ use super::config::Delta;
 use super::driver::{Driver, now};
 use super::queue::Queue;
 use super::scheduler::Scheduler;
-use super::{Error, Settings, Task, state};
+use super::{Channels, Error, Settings, Task, state};
 use crate::alarms::{Alarms, Status};
 use crate::datastore::{Change, Component, MetricFamily, Notifier, Plan};
 use crate::results::Results;
@@ -33,6 +33,7 @@ pub(crate) const MODULES: &[ImplementedModule] =
 const MIN_QUEUE_BYTES: u64 = 64 << 10;
 
 pub(crate) struct Lmap {
+    pub channels: Channels,
     driver: Arc<Driver>,
     alarms: Arc<Alarms>,
     results: Arc<Results>,
@@ -60,7 +61,9 @@ impl Lmap {
         if settings.tags.iter().any(String::is_empty) {
             return refuse("tags", "a tag cannot be empty".into());
         }
-        let catalogue = Catalogue::new(settings, tasks)?;
+        let channels = Channels::default();
+        channels.prepare(&settings.channels)?();
+        let catalogue = Catalogue::new(settings, channels.clone(), tasks)?;
         let (queue, marks) = Queue::open(folder, settings.queue_bytes)?;
         let scheduler =
             Scheduler::new(settings.max_running.get(), marks, system_zone, rand::make_rng()).into();
@@ -81,6 +84,7 @@ impl Lmap {
             driving.await;
         })));
         Ok(Self {
+            channels,
             driver,
             alarms,
             results,

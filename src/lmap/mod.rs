@@ -31,6 +31,7 @@ mod task;
 pub(crate) use channel::read_authorization;
 pub(crate) use component::{Lmap, MODULES, check};
 pub(crate) use options::Options;
+pub(crate) use reporter::Channels;
 pub(crate) use settings::Settings;
 pub use task::{Capability, Function, Outcome, Run, Table, Task};
 

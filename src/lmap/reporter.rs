@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::StatusCode;
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -21,8 +22,12 @@ use crate::time::Timestamp;
 pub(super) const NAME: &str = "lmap-report";
 
 pub(super) struct Reporter {
-    channels: BTreeMap<String, ChannelSettings>,
+    pub channels: Channels,
 }
+
+/// The channels of the settings, by name. Its clones share them.
+#[derive(Clone, Default)]
+pub(crate) struct Channels(Arc<Mutex<BTreeMap<String, ChannelSettings>>>);
 
 struct ReportOptions {
     channel: ChannelSettings,
@@ -32,19 +37,26 @@ struct ReportOptions {
     send_empty: bool,
 }
 
-impl Reporter {
-    pub fn new(channels: &BTreeMap<String, ChannelSettings>) -> Result<Self, Error> {
+impl Channels {
+    /// Tries the files of `channels`, and changes nothing. What it returns gives them to the next reports.
+    pub fn prepare(
+        &self,
+        channels: &BTreeMap<String, ChannelSettings>,
+    ) -> Result<impl FnOnce() + use<'_>, Error> {
         for (name, channel) in channels {
             Channel::open(channel)
                 .map_err(|problem| Error::Setting { name: format!("channels.{name}"), problem })?;
         }
-        Ok(Self { channels: channels.clone() })
+        let channels = channels.clone();
+        Ok(move || *self.0.lock() = channels)
     }
+}
 
+impl Reporter {
     fn read_options(&self, run: &Run) -> Result<ReportOptions, String> {
         let mut options = Options::of(run)?;
         let channel = options.read("channel", |name| {
-            self.channels.get(name).cloned().ok_or("the settings have no such channel")
+            self.channels.0.lock().get(name).cloned().ok_or("the settings have no such channel")
         })?;
         let collector =
             options.text("collector")?.map(|url| ChannelSettings { url, ..ChannelSettings::default() });

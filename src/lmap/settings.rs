@@ -53,7 +53,7 @@ impl Default for Settings {
 }
 
 /// An external program that actions may run.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct ProgramSettings {
     pub path: PathBuf,

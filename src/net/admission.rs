@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) struct Admission {
-    max_connections: usize,
-    max_pending: usize,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
+    max_connections: usize,
+    max_pending: usize,
     next_id: u64,
     logged_in: usize,
     /// Connections that have not logged in, oldest first, each with the means to evict it.
@@ -43,15 +43,23 @@ pub(crate) struct Permit {
 
 impl Admission {
     pub(crate) fn new(max_connections: usize, max_pending: usize) -> Self {
-        Self { max_connections, max_pending, state: Mutex::default() }
+        Self { state: Mutex::new(State { max_connections, max_pending, ..State::default() }) }
+    }
+
+    /// Connections beyond the new limits stay, and count against them.
+    pub(crate) fn set_limits(&self, max_connections: usize, max_pending: usize) {
+        let mut state = self.state.lock();
+        state.max_connections = max_connections;
+        state.max_pending = max_pending;
     }
 
     pub(crate) fn admit(self: &Arc<Self>, host: IpAddr) -> Result<Permit, Full> {
         let mut state = self.state.lock();
-        if state.logged_in + state.pending.len() >= self.max_connections {
-            state.evict_for(host).ok_or(Full::Connections(self.max_connections))?;
-        } else if state.pending.len() >= self.max_pending {
-            state.evict_for(host).ok_or(Full::PendingLogins(self.max_pending))?;
+        let State { max_connections, max_pending, .. } = *state;
+        if state.logged_in + state.pending.len() >= max_connections {
+            state.evict_for(host).ok_or(Full::Connections(max_connections))?;
+        } else if state.pending.len() >= max_pending {
+            state.evict_for(host).ok_or(Full::PendingLogins(max_pending))?;
         }
         let id = state.next_id;
         let evicted = CancellationToken::new();

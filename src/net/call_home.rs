@@ -1,39 +1,93 @@
 //! Call Home (RFC 8071): the agent makes the TCP connection, and is then the server as usual.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio::task::JoinHandle;
 use tokio::time::sleep;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::AbortOnDropHandle;
 use tracing::{info, warn};
 
 use super::{CallHome, connect};
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 
-/// Stays connected to `manager` until `stopping`. `serve` says whether the manager logged in.
-pub(crate) async fn keep_calling<F>(
-    manager: &CallHome,
-    default_port: u16,
-    stopping: &CancellationToken,
-    tasks: &TaskTracker,
-    serve: impl Fn(TcpStream, SocketAddr) -> F,
-) where
-    F: Future<Output = bool> + Send + 'static,
-{
+/// A server that can be the one to make the connection.
+pub(crate) trait CallHomeServer: Send + Sync + 'static {
+    /// The one that is assigned to its protocol.
+    fn call_home_port(&self) -> u16;
+
+    /// Serves the connection in a task of the server's own, which says whether the manager logged in.
+    fn serve_manager(
+        self: Arc<Self>,
+        socket: TcpStream,
+        address: SocketAddr,
+        manager: CallHome,
+    ) -> JoinHandle<bool>;
+}
+
+/// The managers that one server stays connected to.
+pub(crate) struct Calls {
+    server: Arc<dyn CallHomeServer>,
+    running: Vec<Call>,
+}
+
+struct Call {
+    /// With the timers of the next connection.
+    manager: Arc<Mutex<CallHome>>,
+    task: AbortOnDropHandle<()>,
+}
+
+impl Calls {
+    pub fn new(server: Arc<dyn CallHomeServer>) -> Self {
+        Self { server, running: Vec::new() }
+    }
+
+    /// Calls `managers` from now on, and no others. No connection is closed. Must be called on the runtime.
+    pub fn set(&mut self, managers: &[CallHome]) {
+        let mut former = std::mem::take(&mut self.running);
+        for manager in managers {
+            let call = match former.iter().position(|call| call.manager.lock().is_same_manager(manager)) {
+                Some(position) => {
+                    former[position].manager.lock().clone_from(manager);
+                    former.remove(position)
+                }
+                None => {
+                    let manager = Arc::new(Mutex::new(manager.clone()));
+                    let task = tokio::spawn(keep_calling(self.server.clone(), manager.clone()));
+                    Call { manager, task: AbortOnDropHandle::new(task) }
+                }
+            };
+            self.running.push(call);
+        }
+    }
+
+    /// Once it returns, the server is given no more connections.
+    pub async fn close(&mut self) {
+        for Call { task, .. } in self.running.drain(..) {
+            task.abort();
+            _ = task.await;
+        }
+    }
+}
+
+async fn keep_calling(server: Arc<dyn CallHomeServer>, settings: Arc<Mutex<CallHome>>) {
+    let manager = settings.lock().clone();
     let host = manager.host.0.as_str();
-    let port = manager.port.map_or(default_port, |port| port.0 as u16);
+    let port = manager.port.map_or(server.call_home_port(), |port| port.0 as u16);
     let instance = manager.network_instance.clone().unwrap_or_default();
     let place = instance.suffix();
     let mut backoff = Backoff::new(manager.max_backoff_seconds.seconds());
-    while let Some(connected) = stopping.run_until_cancelled(connect((host, port), &instance)).await {
-        let outcome = match connected {
+    loop {
+        let outcome = match connect((host, port), &instance).await {
             Ok((socket, address)) => {
                 info!("called home to {host} at {address}{place}");
-                // In a task of its own, so that not even a panic ends the calling.
-                if tasks.spawn(serve(socket, address)).await.unwrap_or(false) {
+                let latest = settings.lock().clone();
+                // Not even a panic in it ends the calling.
+                if server.clone().serve_manager(socket, address, latest).await.unwrap_or(false) {
                     backoff.reset();
                     "the connection has ended".to_owned()
                 } else {
@@ -42,15 +96,13 @@ pub(crate) async fn keep_calling<F>(
             }
             Err(error) => error.to_string(),
         };
-        if stopping.is_cancelled() {
-            return;
-        }
+        backoff.max = settings.lock().max_backoff_seconds.seconds();
         let wait = backoff.next(rand::random());
         warn!(
             "call home to {host} port {port}{place}: {outcome}; calling again in {:.1} s",
             wait.as_secs_f64()
         );
-        stopping.run_until_cancelled(sleep(wait)).await;
+        sleep(wait).await;
     }
 }
 
@@ -71,7 +123,7 @@ impl Backoff {
 
     /// `jitter` is from 0 to 1.
     fn next(&mut self, jitter: f64) -> Duration {
-        let wait = self.ceiling.mul_f64(1.0 - jitter / 2.0);
+        let wait = self.ceiling.min(self.max).mul_f64(1.0 - jitter / 2.0);
         self.ceiling = (self.ceiling * 2).min(self.max);
         wait
     }

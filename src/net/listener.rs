@@ -2,10 +2,11 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Type};
+use parking_lot::Mutex;
+use socket2::{Domain, SockRef, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 use tracing::{info, warn};
@@ -23,14 +24,19 @@ pub(crate) struct Listener {
     /// With the port that was bound, once it has been.
     pub address: SocketAddr,
     scope: Scope,
-    /// Whether it may take `0.0.0.0` for `[::]`, on a kernel without IPv6.
-    may_fall_back: bool,
+    /// Whether another listener has the IPv4 side of the port. If none has, `[::]` takes that too.
+    is_ipv6_only: bool,
     /// Absent while its network instance is.
-    socket: Option<(TcpListener, ScopeWatch)>,
+    socket: Option<(Arc<TcpListener>, ScopeWatch)>,
+    pub(super) port: Port,
     /// Why it has no socket, as that was last logged.
     fault: String,
     warnings: WarningLimiter,
 }
+
+/// What others can reach of a listener while its task has it.
+#[derive(Clone, Default)]
+pub(super) struct Port(Arc<Mutex<Weak<TcpListener>>>);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}{scope}: {cause}{}", hint(cause))]
@@ -41,55 +47,62 @@ pub(crate) struct ListenError {
 }
 
 impl Listener {
-    /// Binds each address. A kernel without IPv6 costs only the IPv6 ones, as long as one address is left. A
-    /// network instance that does not exist is waited for.
-    pub fn bind_all(addresses: &[SocketAddr], instance: &Instance) -> Result<Vec<Self>, ListenError> {
-        let mut listeners = Vec::new();
-        let mut unsupported = None;
-        for &address in addresses {
-            let is_ipv4_twin = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
-            match Self::new(address, instance, !addresses.iter().any(is_ipv4_twin)) {
-                Err(error) if error.lacks_family() => {
-                    warn!("{error}");
-                    unsupported = Some(error);
-                }
-                bound => listeners.push(bound?),
-            }
-        }
-        unsupported.filter(|_| listeners.is_empty()).map_or(Ok(listeners), Err)
-    }
-
     /// On a kernel without IPv6, `[::]` stands for `0.0.0.0`.
     pub fn bind(address: SocketAddr) -> Result<Self, ListenError> {
-        Self::new(address, &Instance::default(), true)
+        Self::new(address, &Instance::default(), false, &[])
     }
 
-    fn new(address: SocketAddr, instance: &Instance, may_fall_back: bool) -> Result<Self, ListenError> {
+    /// A network instance that does not exist is waited for. The listeners that are `leaving` are not in its way.
+    pub(super) fn new(
+        address: SocketAddr,
+        instance: &Instance,
+        is_ipv6_only: bool,
+        leaving: &[Port],
+    ) -> Result<Self, ListenError> {
         let mut listener = Self {
             address,
             scope: Scope::of(instance.clone()),
-            may_fall_back,
+            is_ipv6_only,
             socket: None,
+            port: Port::default(),
             fault: String::new(),
             warnings: WarningLimiter::default(),
         };
-        match listener.open() {
+        // Two sockets may overlap if both have SO_REUSEPORT when the second is bound. So the old one serves
+        // on, and nothing has to be undone if the new one is not wanted after all.
+        let has_port =
+            |socket: &Arc<TcpListener>| socket.local_addr().is_ok_and(|it| it.port() == address.port());
+        let overlapping: Vec<_> =
+            leaving.iter().filter_map(|port| port.0.lock().upgrade()).filter(has_port).collect();
+        let share = |is_shared| {
+            for socket in &overlapping {
+                // If this fails, so does the bind, and that says why.
+                _ = SockRef::from(&**socket).set_reuse_port(is_shared);
+            }
+        };
+        share(true);
+        let opened = listener.open(!overlapping.is_empty());
+        share(false);
+        match opened {
             Err(error) if error.lacks_instance() => listener.log_fault(&error),
             opened => opened?,
         }
         Ok(listener)
     }
 
-    fn open(&mut self) -> Result<(), ListenError> {
-        let (socket, address, id) = match listen(self.address, &self.scope) {
+    fn open(&mut self, shares_port: bool) -> Result<(), ListenError> {
+        let listen = |address| listen(address, &self.scope, self.is_ipv6_only, shares_port);
+        let (socket, address, id) = match listen(self.address) {
             Err(error)
-                if self.may_fall_back && error.lacks_family() && self.address.ip().is_unspecified() =>
+                if !self.is_ipv6_only && error.lacks_family() && self.address.ip().is_unspecified() =>
             {
-                listen((Ipv4Addr::UNSPECIFIED, self.address.port()).into(), &self.scope)
+                listen((Ipv4Addr::UNSPECIFIED, self.address.port()).into())
             }
             listening => listening,
         }?;
+        let socket = Arc::new(socket);
         self.address = address;
+        *self.port.0.lock() = Arc::downgrade(&socket);
         self.socket = Some((socket, ScopeWatch::new(self.scope.clone(), id)));
         Ok(())
     }
@@ -112,7 +125,7 @@ impl Listener {
                 },
                 None => sleep(RETRY).await,
             }
-            match self.open() {
+            match self.open(false) {
                 Ok(()) => {
                     self.fault.clear();
                     info!("listening on {}{}", self.address, self.scope);
@@ -147,11 +160,19 @@ impl Listener {
 }
 
 /// `[::]` takes IPv4 too, unless another socket, such as our own on `0.0.0.0`, has that side of the port.
-fn listen(address: SocketAddr, scope: &Scope) -> Result<(TcpListener, SocketAddr, ScopeId), ListenError> {
+fn listen(
+    address: SocketAddr,
+    scope: &Scope,
+    is_ipv6_only: bool,
+    shares_port: bool,
+) -> Result<(TcpListener, SocketAddr, ScopeId), ListenError> {
     let listen = |only_v6| {
         let scope = scope.resolve()?;
         let socket = scope.socket(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_reuse_address(true)?;
+        if shares_port {
+            socket.set_reuse_port(true)?;
+        }
         if address.is_ipv6() {
             socket.set_only_v6(only_v6)?;
         }
@@ -165,20 +186,28 @@ fn listen(address: SocketAddr, scope: &Scope) -> Result<(TcpListener, SocketAddr
             bound => bound?,
         }
         socket.listen(BACKLOG)?;
+        if shares_port {
+            socket.set_reuse_port(false)?;
+        }
         let socket = TcpListener::from_std(socket.into())?;
         let bound = socket.local_addr()?;
         Ok((socket, bound, scope.id))
     };
-    let listening = listen(false).or_else(|_: io::Error| listen(true));
+    let listening = listen(is_ipv6_only).or_else(|_: io::Error| listen(true));
     listening.map_err(|cause| ListenError { address, scope: scope.clone(), cause })
 }
 
 impl ListenError {
+    pub(super) fn in_use(address: SocketAddr, instance: &Instance) -> Self {
+        let cause = io::Error::from_raw_os_error(libc::EADDRINUSE);
+        Self { address, scope: Scope::of(instance.clone()), cause }
+    }
+
     fn lacks_instance(&self) -> bool {
         self.cause.get_ref().and_then(|cause| cause.downcast_ref()).is_some_and(ScopeError::is_missing)
     }
 
-    fn lacks_family(&self) -> bool {
+    pub(super) fn lacks_family(&self) -> bool {
         self.cause.raw_os_error() == Some(libc::EAFNOSUPPORT)
     }
 }

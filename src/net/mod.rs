@@ -5,6 +5,7 @@ mod admission;
 mod call_home;
 mod connect;
 mod listener;
+mod listeners;
 #[cfg(any(feature = "gnmi", feature = "restconf"))]
 pub(crate) mod login;
 #[cfg(feature = "targets")]
@@ -19,9 +20,10 @@ use std::io;
 use std::time::Duration;
 
 pub(crate) use admission::{Admission, Full, Permit};
-pub(crate) use call_home::keep_calling;
+pub(crate) use call_home::{CallHomeServer, Calls};
 pub(crate) use connect::connect;
 pub(crate) use listener::{ListenError, Listener};
+pub(crate) use listeners::{Acceptor, Listen, ListenPlan, Listeners};
 pub(crate) use settings::{CallHome, Within};
 use socket2::{SockRef, TcpKeepalive};
 #[cfg(feature = "targets")]

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::sys::scope::Instance;
 
 /// A manager that the agent connects to (RFC 8071).
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct CallHome {
     pub(crate) host: Host,
@@ -29,10 +29,15 @@ impl CallHome {
     pub(crate) fn inherit(&mut self, instance: &Instance) {
         self.network_instance.get_or_insert(instance.clone());
     }
+
+    /// Whether the two differ in their timers at most.
+    pub(super) fn is_same_manager(&self, other: &Self) -> bool {
+        self.host == other.host && self.port == other.port && self.network_instance == other.network_instance
+    }
 }
 
 /// A whole number from `MIN` to `MAX`.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "i64")]
 pub(crate) struct Within<const MIN: u32, const MAX: u32>(pub u32);
 
@@ -60,7 +65,7 @@ impl<const MIN: u32, const MAX: u32> TryFrom<i64> for Within<MIN, MAX> {
 }
 
 /// A host name or an IP address.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) struct Host(pub String);
 

@@ -18,14 +18,14 @@ pub(crate) struct Targets {
 }
 
 /// The `[targets]` table of the settings.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct AllowedTargets {
     /// Without it, any address.
     allow: Option<Vec<Prefix>>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct Prefix(IpNet);
 

@@ -6,15 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustls::pki_types::{CertificateDer, UnixTime};
 use serde::Deserialize;
 use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
-use super::{Admission, CallHome, ListenError, Listener, Permit, Within};
+use super::{Acceptor, Admission, CallHome, CallHomeServer, Full, Permit, Within};
 use crate::auth::certificates::Credentials;
 use crate::auth::{Account, Users, tls};
 use crate::sys::scope::Instance;
@@ -45,6 +48,7 @@ pub(crate) struct Caller {
     pub address: SocketAddr,
     /// The user that the client's certificate stands for, if it showed one.
     pub user: Option<(String, Account)>,
+    /// The agent is stopping, or no longer trusts that certificate.
     pub stopping: CancellationToken,
     permit: Mutex<Option<Permit>>,
     logged_in: CancellationToken,
@@ -63,89 +67,78 @@ pub(crate) struct Settings {
     login_timeout_seconds: Within<1, 3600>,
 }
 
+/// It has no certificate, and lets nobody in, until it is given a [`Config`].
 pub(crate) struct Server {
-    pub addresses: Vec<SocketAddr>,
-    context: Arc<ServerContext>,
-}
-
-struct ServerContext {
     protocol: Arc<dyn Protocol>,
-    acceptor: TlsAcceptor,
-    credentials: Arc<Credentials>,
     users: Arc<Users>,
-    login_time: Duration,
+    admission: Arc<Admission>,
+    config: watch::Sender<Config>,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    #[error(transparent)]
-    Listen(#[from] ListenError),
-    #[error(transparent)]
-    Tls(#[from] tls::Error),
+/// All that a reload replaces.
+#[derive(Default)]
+pub(crate) struct Config {
+    settings: Settings,
+    /// Absent while the protocol is off.
+    acceptor: Option<TlsAcceptor>,
+    /// A protocol that is off still needs them for the connections that it has left.
+    credentials: Option<Arc<Credentials>>,
+}
+
+/// What a client showed in its handshake, and when.
+struct ClientCertificate {
+    chain: Vec<CertificateDer<'static>>,
+    time: UnixTime,
 }
 
 impl Server {
-    /// Must be called on the runtime.
-    pub fn start(
-        settings: &Settings,
-        protocol: Arc<dyn Protocol>,
-        credentials: Arc<Credentials>,
-        users: Arc<Users>,
-    ) -> Result<Self, Error> {
-        let profile = protocol.profile();
-        let mut config = credentials.server(profile.needs_certificate)?;
-        config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
-        config.max_fragment_size = profile.max_record;
-        let listeners =
-            Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
-        let acceptor = Arc::new(config).into();
-        let login_time = settings.login_timeout_seconds.seconds();
-        let context = Arc::new(ServerContext {
+    pub fn new(protocol: Arc<dyn Protocol>, users: Arc<Users>) -> Arc<Self> {
+        Arc::new(Self {
             protocol,
-            acceptor,
-            credentials,
             users,
-            login_time,
+            admission: Arc::new(Admission::new(0, 0)),
+            config: watch::Sender::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-        });
-
-        let admission =
-            Arc::new(Admission::new(settings.max_connections.count(), settings.max_pending_logins.count()));
-        let addresses = listeners.iter().map(|listener| listener.address).collect();
-        for listener in listeners {
-            context.tasks.spawn(context.clone().listen(listener, admission.clone()));
-        }
-        for manager in &settings.call_home {
-            context.tasks.spawn(context.clone().call(manager.clone(), profile.call_home_port));
-        }
-        Ok(Self { addresses, context })
+        })
     }
 
-    /// Stops listening and calling, and waits for every connection to end.
+    pub fn prepare(
+        &self,
+        settings: &Settings,
+        credentials: Option<Arc<Credentials>>,
+    ) -> Result<Config, tls::Error> {
+        let mut acceptor = None;
+        if let Some(credentials) = credentials.as_ref().filter(|_| settings.is_on()) {
+            let profile = self.protocol.profile();
+            // With a cache of its own, so that no session from before is resumed.
+            let mut config = credentials.server(profile.needs_certificate)?;
+            config.alpn_protocols.extend(profile.alpn.map(<[u8]>::to_vec));
+            config.max_fragment_size = profile.max_record;
+            acceptor = Some(Arc::new(config).into());
+        }
+        Ok(Config { settings: settings.clone(), acceptor, credentials })
+    }
+
+    /// New connections get `config`. An open one ends if its certificate would no longer log its user in.
+    pub fn apply(&self, config: Config) {
+        let Settings { max_connections, max_pending_logins, .. } = config.settings;
+        self.admission.set_limits(max_connections.count(), max_pending_logins.count());
+        self.config.send_replace(config);
+    }
+
+    /// Tells every connection to end.
+    pub fn interrupt(&self) {
+        self.stopping.cancel();
+    }
+
+    /// Ends every connection, and waits for that.
     pub async fn shutdown(&self) {
-        self.context.stopping.cancel();
-        self.context.tasks.close();
-        self.context.tasks.wait().await;
-    }
-}
-
-impl ServerContext {
-    async fn listen(self: Arc<Self>, mut listener: Listener, admission: Arc<Admission>) {
-        while let Some((socket, address, permit)) =
-            self.stopping.run_until_cancelled(listener.accept(&admission)).await
-        {
-            if let Ok(permit) = permit {
-                self.tasks.spawn(self.clone().connection(socket, address, Some(permit), None));
-            }
-        }
-    }
-
-    async fn call(self: Arc<Self>, manager: CallHome, port: u16) {
-        let serve = |socket, address| self.clone().connection(socket, address, None, Some(manager.clone()));
-        super::keep_calling(&manager, port, &self.stopping, &self.tasks, serve).await;
+        self.interrupt();
+        self.tasks.close();
+        self.tasks.wait().await;
     }
 
     /// Returns whether the client logged in.
@@ -161,25 +154,39 @@ impl ServerContext {
         });
         let evicted = permit.as_ref().map(|permit| permit.evicted.clone()).unwrap_or_default();
         let logged_in = CancellationToken::new();
+        let stopping = self.stopping.child_token();
         let mut caller = Caller {
             address,
             user: None,
-            stopping: self.stopping.clone(),
+            stopping: stopping.clone(),
             permit: Mutex::new(permit),
             logged_in: logged_in.clone(),
         };
+        let mut config = self.config.subscribe();
+        let acceptor = config.borrow().acceptor.clone();
+        let login_time = config.borrow().settings.login_timeout_seconds.seconds();
         let converse = async {
+            let acceptor = acceptor.ok_or("the protocol has been turned off")?;
             super::keep_alive(&socket, interval, count).map_err(|error| error.to_string())?;
-            let stream = self.acceptor.accept(socket).await.map_err(|error| tls::explain(&error))?;
-            if let Some(chain) = stream.get_ref().1.peer_certificates() {
-                // So that configuring a user cannot take a certificate from a user of the settings.
-                let reserved = self.credentials.user(chain, |name| self.users.is_reserved(name));
-                let any = |_| self.credentials.user(chain, |name| self.users.account(name).is_some());
-                let user = reserved.or_else(any)?;
-                caller.user = self.users.account(&user).map(|account| (user, account));
-                caller.log_in();
+            let stream = acceptor.accept(socket).await.map_err(|error| tls::explain(&error))?;
+            let Some(chain) = stream.get_ref().1.peer_certificates() else {
+                self.protocol.clone().serve(stream, caller).await;
+                return Ok(());
+            };
+            let shown = ClientCertificate { chain: chain.to_vec(), time: UnixTime::now() };
+            let user = self.user_of(&shown, &mut config, None)?;
+            let account = self.users.account(&user).ok_or("its user has been removed")?;
+            caller.user = Some((user.clone(), account));
+            caller.log_in();
+            let mut serving = self.protocol.clone().serve(stream, caller);
+            tokio::select! {
+                () = &mut serving => {}
+                cause = self.distrust(&shown, &mut config, (&user, account)) => {
+                    warn!(user, %address, "TLS connection closed by the reload: {cause}");
+                    stopping.cancel();
+                    serving.await;
+                }
             }
-            self.protocol.clone().serve(stream, caller).await;
             Ok::<(), String>(())
         };
         let login = async {
@@ -192,9 +199,71 @@ impl ServerContext {
         };
         tokio::select! {
             outcome = converse => outcome.unwrap_or_else(|cause| info!(%address, "TLS connection refused: {cause}")),
-            Ok(false) | Err(_) = timeout(self.login_time, login) => debug!(%address, "TLS connection closed before a login"),
+            Ok(false) | Err(_) = timeout(login_time, login) => debug!(%address, "TLS connection closed before a login"),
         }
         logged_in.is_cancelled()
+    }
+
+    /// By the latest settings. The `present` user counts even if removed, which each protocol has its own answer to.
+    fn user_of(
+        &self,
+        shown: &ClientCertificate,
+        config: &mut watch::Receiver<Config>,
+        present: Option<(&str, Account)>,
+    ) -> Result<String, String> {
+        let credentials = config.borrow_and_update().credentials.clone();
+        let credentials = credentials.ok_or("the settings have no [tls] table")?;
+        let is_reserved =
+            |name: &str| present == Some((name, Account::default())) || self.users.is_reserved(name);
+        let exists =
+            |name: &str| present.is_some_and(|(user, _)| user == name) || self.users.account(name).is_some();
+        // So that configuring a user cannot take a certificate from a user of the settings.
+        let reserved = credentials.user(&shown.chain, shown.time, &is_reserved);
+        reserved.or_else(|_| credentials.user(&shown.chain, shown.time, &exists))
+    }
+
+    /// Completes, with the reason, once a reload has parted the certificate from `user`.
+    async fn distrust(
+        &self,
+        shown: &ClientCertificate,
+        config: &mut watch::Receiver<Config>,
+        user: (&str, Account),
+    ) -> String {
+        loop {
+            config.changed().await.expect("`self` has the sender");
+            match self.user_of(shown, config, Some(user)) {
+                Ok(now) if now == user.0 => {}
+                Ok(other) => return format!("its certificate now stands for the user {other:?}"),
+                Err(cause) => return cause,
+            }
+        }
+    }
+}
+
+impl Acceptor for Server {
+    fn admission(&self) -> &Arc<Admission> {
+        &self.admission
+    }
+
+    fn accept(self: Arc<Self>, socket: TcpStream, address: SocketAddr, permit: Result<Permit, Full>) {
+        if let Ok(permit) = permit {
+            self.tasks.spawn(self.clone().connection(socket, address, Some(permit), None));
+        }
+    }
+}
+
+impl CallHomeServer for Server {
+    fn call_home_port(&self) -> u16 {
+        self.protocol.profile().call_home_port
+    }
+
+    fn serve_manager(
+        self: Arc<Self>,
+        socket: TcpStream,
+        address: SocketAddr,
+        manager: CallHome,
+    ) -> JoinHandle<bool> {
+        self.tasks.spawn(self.clone().connection(socket, address, None, Some(manager)))
     }
 }
 

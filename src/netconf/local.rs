@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::unistd::{Uid, User, geteuid};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use tracing::info;
 
@@ -25,27 +25,68 @@ pub(crate) const SOCKET: &str = "netconf.sock";
 /// What the agent says in place of a hello to someone whom it does not know.
 pub(crate) const REFUSAL: &str = "ippmd has no user called ";
 
+/// It listens nowhere until it is given a [`Socket`].
 pub(crate) struct Server {
-    path: PathBuf,
+    netconf: Arc<Netconf>,
+    users: Arc<Users>,
+    listening: Option<(SocketFile, DropGuard)>,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
 
-impl Server {
+/// Bound, and not served yet.
+pub(crate) struct Socket {
+    listener: UnixListener,
+    file: SocketFile,
+}
+
+/// Dropping it removes the file.
+struct SocketFile(PathBuf);
+
+impl Socket {
     /// Anyone may connect who can reach `path`. Must be called on the runtime.
-    pub fn listen(path: &Path, netconf: Arc<Netconf>, users: Arc<Users>) -> io::Result<Self> {
+    pub fn bind(path: &Path) -> io::Result<Self> {
         let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
         if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
             fs::remove_file(path)?;
         }
-        let listener = UnixListener::bind(path)?;
-        let server =
-            Self { path: path.to_owned(), stopping: CancellationToken::new(), tasks: TaskTracker::new() };
+        let socket = Self { listener: UnixListener::bind(path)?, file: SocketFile(path.to_owned()) };
         fs::set_permissions(path, Permissions::from_mode(0o666))?;
-        let stopping = server.stopping.clone();
-        let tasks = server.tasks.clone();
-        server.tasks.spawn(async move {
-            while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
+        Ok(socket)
+    }
+}
+
+impl Server {
+    pub fn new(netconf: Arc<Netconf>, users: Arc<Users>) -> Self {
+        Self {
+            netconf,
+            users,
+            listening: None,
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }
+    }
+
+    /// Whether its socket is the file at `path`, by whatever name.
+    pub fn listens_on(&self, path: &Path) -> bool {
+        self.listening.as_ref().is_some_and(|(SocketFile(own), _)| {
+            own == path
+                || fs::canonicalize(own).is_ok_and(|own| fs::canonicalize(path).is_ok_and(|it| it == own))
+        })
+    }
+
+    /// Gives up the socket that it had, whose sessions go on. Must be called on the runtime.
+    pub fn listen(&mut self, socket: Option<Socket>) {
+        self.listening = None;
+        let Some(Socket { listener, file }) = socket else { return };
+        let accepting = self.stopping.child_token();
+        self.listening = Some((file, accepting.clone().drop_guard()));
+        let netconf = self.netconf.clone();
+        let users = self.users.clone();
+        let stopping = self.stopping.clone();
+        let tasks = self.tasks.clone();
+        self.tasks.spawn(async move {
+            while let Some(accepted) = accepting.run_until_cancelled(listener.accept()).await {
                 match accepted {
                     // One at a time, so that strangers cannot use up the threads.
                     Ok((mut stream, _)) => {
@@ -57,7 +98,6 @@ impl Server {
                 }
             }
         });
-        Ok(server)
     }
 
     /// Ends every session, and waits for them to finish.
@@ -71,8 +111,13 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.stopping.cancel();
+    }
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
         // A socket that is left behind does no harm.
-        let _ = fs::remove_file(&self.path);
+        let _ = fs::remove_file(&self.0);
     }
 }
 

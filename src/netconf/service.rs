@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use chrono::{DateTime, Utc};
@@ -46,7 +46,7 @@ pub(crate) struct Netconf(pub(super) Arc<ServerState>);
 
 pub(super) struct ServerState {
     pub datastore: Arc<Datastore>,
-    pub settings: Settings,
+    indent: AtomicBool,
     pub capabilities: Vec<String>,
     pub fixed_state: Node,
     pub started: DateTime<Utc>,
@@ -96,13 +96,17 @@ impl Netconf {
             fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
             capabilities,
             datastore,
-            settings,
+            indent: settings.indent.into(),
             started: Utc::now(),
             sessions: Mutex::default(),
             publisher,
             statistics: Statistics::default(),
             last_id: AtomicU32::new(0),
         }))
+    }
+
+    pub fn set_indent(&self, indent: bool) {
+        self.0.indent.store(indent, Relaxed);
     }
 
     pub fn end_sessions_of_removed_users(&self) {
@@ -148,6 +152,10 @@ impl Service for Netconf {
 }
 
 impl ServerState {
+    pub fn indents(&self) -> bool {
+        self.indent.load(Relaxed)
+    }
+
     fn admit(&self, peer: &Peer) -> Option<Arc<Entry>> {
         let mut sessions = self.sessions.lock();
         if sessions.len() >= MAX_SESSIONS {

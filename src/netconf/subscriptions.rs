@@ -118,7 +118,7 @@ impl Receiver for Session {
     }
 
     fn indents(&self) -> bool {
-        self.server.settings.indent
+        self.server.indents()
     }
 }
 

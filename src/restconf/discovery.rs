@@ -90,7 +90,7 @@ impl Component for Restconf {
     fn state(&self, root: &mut Builder) {
         let replay = self.datastore.notifier.replay();
         let capabilities = &CAPABILITIES[..CAPABILITIES.len() - usize::from(replay.is_none())];
-        let authority = self.default_authority();
+        let Some(authority) = &self.default_authority() else { return };
         ietf_restconf_monitoring::Writer::of(root).restconf_state(|state| {
             state.capabilities(|all| {
                 all.capability(

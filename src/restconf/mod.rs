@@ -20,7 +20,9 @@ mod subscriptions;
 mod write;
 mod yang_patch;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use crate::auth::Users;
 use crate::datastore::Datastore;
@@ -35,6 +37,8 @@ pub(crate) const MODULES: &[ImplementedModule] = &[
 ];
 
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
+/// The host in URLs, when nothing gives a better one.
+const NO_ADDRESS: &str = "localhost";
 
 /// A file that is served beside RESTCONF, to those who have logged in.
 pub(crate) struct Asset {
@@ -52,8 +56,8 @@ pub(crate) struct Restconf {
     /// Modules whose operations belong to another protocol.
     foreign: Vec<&'static str>,
     assets: &'static [Asset],
-    /// The host and port in the URLs that other protocols are shown.
-    authority: OnceLock<String>,
+    /// The host and port in the URLs that other protocols are shown. `None` while RESTCONF is off.
+    authority: Mutex<Option<String>>,
 }
 
 impl Restconf {
@@ -70,16 +74,18 @@ impl Restconf {
             users,
             foreign: foreign.iter().map(|module| module.name).collect(),
             assets,
-            authority: OnceLock::new(),
+            authority: Mutex::default(),
         }
     }
 
-    /// Notes where the server listens.
-    pub fn set_address(&self, address: std::net::SocketAddr) {
-        self.authority.get_or_init(|| address.to_string());
+    /// Notes where the server listens, which may be nowhere if it calls home. `None` if it is off.
+    pub fn set_addresses(&self, addresses: Option<&[std::net::SocketAddr]>) {
+        let authority =
+            |all: &[std::net::SocketAddr]| all.first().map_or(NO_ADDRESS.to_owned(), ToString::to_string);
+        *self.authority.lock() = addresses.map(authority);
     }
 
-    fn default_authority(&self) -> &str {
-        self.authority.get().map_or("localhost", String::as_str)
+    fn default_authority(&self) -> Option<String> {
+        self.authority.lock().clone()
     }
 }

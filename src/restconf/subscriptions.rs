@@ -59,7 +59,8 @@ impl Exchange {
         reply: Encoding,
     ) -> Result<Option<Node>, Fault> {
         let server = &self.server;
-        let authority = self.authority().unwrap_or_else(|| server.default_authority().to_owned());
+        let authority =
+            self.authority().or_else(|| server.default_authority()).unwrap_or(super::NO_ADDRESS.to_owned());
         // RFC 8639, Section 2.4.2: by default the notifications are encoded as the request was.
         let default = Encoding::of_body(&self.request.headers).unwrap_or(reply);
         let subscriber = Subscriber {

@@ -1,6 +1,7 @@
 //! The metrics, in Prometheus's text format. `docs/monitoring.md` lists them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
@@ -21,7 +22,7 @@ const BUCKET_BYTES: usize = 128;
 pub(super) struct Exposition {
     datastore: Arc<Datastore>,
     results: Arc<Results>,
-    max_tests: usize,
+    max_tests: AtomicUsize,
     /// Of each test's histogram; zero if they have none.
     delay_buckets: usize,
     started: Timestamp,
@@ -34,14 +35,18 @@ impl Exposition {
         max_tests: usize,
         delay_buckets: usize,
     ) -> Self {
-        Self { datastore, results, max_tests, delay_buckets, started: Timestamp::now() }
+        Self { datastore, results, max_tests: max_tests.into(), delay_buckets, started: Timestamp::now() }
+    }
+
+    pub fn set_max_tests(&self, max_tests: usize) {
+        self.max_tests.store(max_tests, Relaxed);
     }
 
     /// The text, once there is memory for it. However many tests there are, one text at a time can be had.
     pub fn reserve_and_write(&self) -> Result<Reserved, Denied> {
         let budget = &self.datastore.budget;
-        let estimate =
-            self.results.tests().len().min(self.max_tests) * (TEST_BYTES + self.delay_buckets * BUCKET_BYTES);
+        let estimate = self.results.tests().len().min(self.max_tests.load(Relaxed))
+            * (TEST_BYTES + self.delay_buckets * BUCKET_BYTES);
         let memory = budget.reserve(Purpose::Request, estimate.min(budget.largest_request() / 2))?;
         Ok(Reserved::new(self.to_text(), memory))
     }
@@ -54,8 +59,10 @@ impl Exposition {
         let [down, failed] = [Health::Down, Health::Failed]
             .map(|health| all.iter().filter(|(snapshot, _)| snapshot.verdict.health == health).count());
         let alarms: usize = all.iter().map(|(snapshot, _)| snapshot.crossings.raised().count()).sum();
-        let shown =
-            all.into_iter().filter(|(_, test)| test.id().len() <= MAX_NAME_BYTES).take(self.max_tests);
+        let shown = all
+            .into_iter()
+            .filter(|(_, test)| test.id().len() <= MAX_NAME_BYTES)
+            .take(self.max_tests.load(Relaxed));
         let (mut tests, mut histograms) = (Vec::new(), Vec::new());
         for (snapshot, test) in shown {
             let labels = format!("protocol=\"{}\",test=\"{}\"", test.protocol(), escape(test.id()));
@@ -99,8 +106,10 @@ impl Exposition {
             test_series::write_histograms(&mut out, &histograms);
         }
         for MetricFamily { name, help, label, samples } in self.datastore.metrics() {
-            let shown =
-                samples.iter().filter(|(thing, _)| thing.len() <= MAX_NAME_BYTES).take(self.max_tests);
+            let shown = samples
+                .iter()
+                .filter(|(thing, _)| thing.len() <= MAX_NAME_BYTES)
+                .take(self.max_tests.load(Relaxed));
             out.family(
                 name,
                 help,

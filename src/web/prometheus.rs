@@ -15,6 +15,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use tokio::net::TcpStream;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -23,7 +24,7 @@ use tokio_util::task::TaskTracker;
 use super::exposition::Exposition;
 use crate::budget::Reserved;
 use crate::datastore::Datastore;
-use crate::net::{Admission, ListenError, Listener, Within};
+use crate::net::{Acceptor, Admission, Full as NoRoom, Permit, Within};
 use crate::results::Results;
 use crate::sys::scope::Instance;
 use crate::time::{MICROSECOND, Nanos};
@@ -48,19 +49,19 @@ pub(crate) struct Settings {
     pub listen: Vec<SocketAddr>,
     pub network_instance: Option<Instance>,
     /// How many tests get series of their own.
-    max_tests: Within<0, 100_000>,
-    delay_histogram: bool,
+    pub max_tests: Within<0, 100_000>,
+    pub delay_histogram: bool,
     #[serde(deserialize_with = "bounds")]
-    delay_buckets_us: Vec<u32>,
+    pub delay_buckets_us: Vec<u32>,
 }
 
 pub(crate) struct Exporter {
-    pub addresses: Vec<SocketAddr>,
     endpoint: Arc<Endpoint>,
 }
 
 struct Endpoint {
     exposition: Exposition,
+    admission: Arc<Admission>,
     /// When the next text may be made.
     next_allowed: Mutex<Instant>,
     stopping: CancellationToken,
@@ -68,14 +69,7 @@ struct Endpoint {
 }
 
 impl Exporter {
-    /// Must be called on the runtime.
-    pub fn start(
-        settings: &Settings,
-        datastore: Arc<Datastore>,
-        results: Arc<Results>,
-    ) -> Result<Self, ListenError> {
-        let listeners =
-            Listener::bind_all(&settings.listen, &settings.network_instance.clone().unwrap_or_default())?;
+    pub fn new(settings: &Settings, datastore: Arc<Datastore>, results: Arc<Results>) -> Self {
         let endpoint = Arc::new(Endpoint {
             exposition: Exposition::new(
                 datastore,
@@ -83,16 +77,21 @@ impl Exporter {
                 settings.max_tests.count(),
                 settings.delay_bounds().len(),
             ),
+            admission: Arc::new(Admission::new(MAX_CONNECTIONS, MAX_CONNECTIONS)),
             next_allowed: Mutex::new(Instant::now()),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
-        let admission = Arc::new(Admission::new(MAX_CONNECTIONS, MAX_CONNECTIONS));
-        let addresses = listeners.iter().map(|listener| listener.address).collect();
-        for listener in listeners {
-            endpoint.tasks.spawn(endpoint.clone().listen(listener, admission.clone()));
-        }
-        Ok(Self { addresses, endpoint })
+        Self { endpoint }
+    }
+
+    pub fn acceptor(&self) -> Arc<dyn Acceptor> {
+        self.endpoint.clone()
+    }
+
+    /// The histograms stay as they are, since the tests have been counting in them.
+    pub fn reload(&self, settings: &Settings) {
+        self.endpoint.exposition.set_max_tests(settings.max_tests.count());
     }
 
     pub async fn shutdown(&self) {
@@ -108,26 +107,29 @@ impl Drop for Exporter {
     }
 }
 
-impl Endpoint {
-    async fn listen(self: Arc<Self>, mut listener: Listener, admission: Arc<Admission>) {
-        while let Some((socket, _, place)) =
-            self.stopping.run_until_cancelled(listener.accept(&admission)).await
-        {
-            let (Ok(place), endpoint) = (place, self.clone()) else { continue };
-            self.tasks.spawn(async move {
-                let service = service_fn(|request| endpoint.clone().answer(request));
-                let http = http1::Builder::new()
-                    .keep_alive(false)
-                    .header_read_timeout(None)
-                    .serve_connection(TokioIo::new(socket), service);
-                endpoint
-                    .stopping
-                    .run_until_cancelled(place.evicted.run_until_cancelled(timeout(CONNECTION_TIME, http)))
-                    .await;
-            });
-        }
+impl Acceptor for Endpoint {
+    fn admission(&self) -> &Arc<Admission> {
+        &self.admission
     }
 
+    fn accept(self: Arc<Self>, socket: TcpStream, _: SocketAddr, permit: Result<Permit, NoRoom>) {
+        let Ok(place) = permit else { return };
+        let endpoint = self.clone();
+        self.tasks.spawn(async move {
+            let service = service_fn(|request| endpoint.clone().answer(request));
+            let http = http1::Builder::new()
+                .keep_alive(false)
+                .header_read_timeout(None)
+                .serve_connection(TokioIo::new(socket), service);
+            endpoint
+                .stopping
+                .run_until_cancelled(place.evicted.run_until_cancelled(timeout(CONNECTION_TIME, http)))
+                .await;
+        });
+    }
+}
+
+impl Endpoint {
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,

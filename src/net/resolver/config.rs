@@ -22,7 +22,7 @@ const MAX_ATTEMPTS: u32 = 5;
 const MAX_TIMEOUT_SECONDS: u32 = 30;
 
 /// The `[resolver]` table of the settings.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     /// In place of `/etc/resolv.conf`.
@@ -31,7 +31,7 @@ pub(crate) struct Settings {
     network_instance: Instance,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct Server(SocketAddr);
 

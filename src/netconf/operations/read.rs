@@ -80,7 +80,7 @@ impl Session {
         let start = format!("{}<data xmlns=\"{namespace}\">", envelope.start());
         let mut writer = XmlWriter::new(&self.datastore.schema);
         writer.out = start;
-        writer.indents = self.server.settings.indent;
+        writer.indents = self.server.indents();
         let gone = |_| Error::new(Tag::OperationFailed, "the session has ended");
         let mut drain = |writer: &mut XmlWriter<'_>| self.wire.drain(&mut writer.out).map_err(gone);
         self.datastore.read(&self.client, source, query, &mut writer, &mut drain)?;

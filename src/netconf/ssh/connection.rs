@@ -16,7 +16,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, info};
 
 use super::handler::{self, Handler};
-use super::{ServerContext, algorithms, inbox, opening};
+use super::{Limits, ServerContext, algorithms, inbox, opening};
 use crate::net::{self, CallHome, Permit};
 
 pub(super) const IDENTIFICATION: &str = concat!("SSH-2.0-ippmd_", env!("CARGO_PKG_VERSION"));
@@ -35,6 +35,8 @@ pub(super) enum Origin {
 /// What a connection shares with its handler and its channels.
 pub(super) struct Link {
     pub context: Arc<ServerContext>,
+    /// As they were when it was made.
+    pub limits: Limits,
     pub address: SocketAddr,
     pub channels: TaskTracker,
     pub logged_in: CancellationToken,
@@ -55,8 +57,10 @@ pub(super) async fn run(
         Origin::Accepted(permit) => (Some(permit), None),
         Origin::Called(manager) => (None, Some(manager)),
     };
+    let limits = context.limits.lock().clone();
     let link = Arc::new(Link {
         context,
+        limits,
         address,
         channels: TaskTracker::new(),
         logged_in: CancellationToken::new(),
@@ -65,7 +69,7 @@ pub(super) async fn run(
     });
     let _end_channels = link.ended.drop_guard_ref();
     let evicted = permit.as_ref().map(|permit| permit.evicted.clone()).unwrap_or_default();
-    let login_time = link.context.limits.login_timeout_seconds.seconds();
+    let login_time = link.limits.login_timeout_seconds.seconds();
 
     let outcome = tokio::select! {
         outcome = run_ssh(&link, socket, permit, manager) => outcome,
@@ -89,19 +93,15 @@ async fn run_ssh(
     manager: Option<CallHome>,
 ) -> Result<(), CloseReason> {
     let context = &link.context;
-    net::keep_alive(
-        &socket,
-        context.limits.keepalive_interval_seconds.seconds(),
-        context.limits.keepalive_count.0,
-    )
-    .map_err(russh::Error::from)?;
+    net::keep_alive(&socket, link.limits.keepalive_interval_seconds.seconds(), link.limits.keepalive_count.0)
+        .map_err(russh::Error::from)?;
     let Some(opening) = context.stopping.run_until_cancelled(opening::read(socket, &context.host_keys)).await
     else {
         return Ok(());
     };
     let opening = opening.map_err(russh::Error::from)?;
     debug!(address = %link.address, client = opening.client, "connected");
-    let config = Arc::new(config(context, manager.as_ref()));
+    let config = Arc::new(config(link, manager.as_ref()));
     let start = russh::server::start_stream(config, opening.stream, Handler::new(link.clone(), permit));
     let Some(started) = context.stopping.run_until_cancelled(start).await else { return Ok(()) };
     let (handle, session) = started?;
@@ -137,8 +137,8 @@ async fn retry_overdue(link: &Link) {
     }
 }
 
-fn config(context: &ServerContext, manager: Option<&CallHome>) -> Config {
-    let rekey_bytes = context.limits.rekey_after_bytes.count();
+fn config(Link { context, limits, .. }: &Link, manager: Option<&CallHome>) -> Config {
+    let rekey_bytes = limits.rekey_after_bytes.count();
     Config {
         server_id: SshId::Standard(Cow::Borrowed(IDENTIFICATION)),
         keys: context.host_keys.available(),
@@ -147,7 +147,7 @@ fn config(context: &ServerContext, manager: Option<&CallHome>) -> Config {
         // `Users` delays a refused password. A client that tries its keys in turn should not wait.
         auth_rejection_time: Duration::ZERO,
         // One more for the opening request of method "none", which is no attempt.
-        max_auth_attempts: context.limits.max_login_attempts.count() + 1,
+        max_auth_attempts: limits.max_login_attempts.count() + 1,
         // Keys are renewed by volume alone: a time limit would wake an idle agent.
         limits: russh::Limits::new(rekey_bytes, rekey_bytes, Duration::MAX),
         window_size: inbox::window(&context.budget),

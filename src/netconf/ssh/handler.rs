@@ -55,7 +55,7 @@ impl Handler {
 
     fn begin_attempt(&self) -> Result<(), CloseReason> {
         self.link.login_refused.send_replace(false);
-        let spent = self.failed_logins >= self.link.context.limits.max_login_attempts.count();
+        let spent = self.failed_logins >= self.link.limits.max_login_attempts.count();
         if spent { Err(CloseReason::LoginAttempts) } else { Ok(()) }
     }
 
@@ -173,7 +173,7 @@ impl russh::server::Handler for Handler {
         }
         self.channels_ever += 1;
         self.channels.retain(|_, channel| !channel.is_closed());
-        let limit = self.link.context.limits.max_channels_per_connection.count();
+        let limit = self.link.limits.max_channels_per_connection.count();
         if self.channels.len() >= limit {
             let user = &self.user;
             let address = self.link.address;

@@ -1,40 +1,36 @@
 //! Accepts SSH clients, and tells those for whom there is no room why.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BufMut;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::ServerContext;
 use super::connection::{self, IDENTIFICATION, Origin};
-use crate::net::{Full, Listener};
+use crate::net::{Acceptor, Admission, Full, Permit};
 
 /// Beyond this many at once, refused connections are closed without a reason.
-const DISCONNECTS_AT_ONCE: usize = 32;
+pub(super) const DISCONNECTS_AT_ONCE: usize = 32;
 const DISCONNECT_TIME: Duration = Duration::from_secs(2);
 
-pub(super) async fn run(context: Arc<ServerContext>, mut listener: Listener) {
-    let explanations = Arc::new(Semaphore::new(DISCONNECTS_AT_ONCE));
-    while let Some((socket, address, permit)) =
-        context.stopping.run_until_cancelled(listener.accept(&context.admission)).await
-    {
+impl Acceptor for ServerContext {
+    fn admission(&self) -> &Arc<Admission> {
+        &self.admission
+    }
+
+    fn accept(self: Arc<Self>, socket: TcpStream, address: SocketAddr, permit: Result<Permit, Full>) {
         match permit {
             Ok(permit) => {
-                _ = context.tasks.spawn(connection::run(
-                    context.clone(),
-                    socket,
-                    address,
-                    Origin::Accepted(permit),
-                ))
+                self.tasks.spawn(connection::run(self.clone(), socket, address, Origin::Accepted(permit)));
             }
             Err(full) => {
-                if let Ok(turn) = explanations.clone().try_acquire_owned() {
-                    context.tasks.spawn(async move {
+                if let Ok(turn) = self.explanations.clone().try_acquire_owned() {
+                    self.tasks.spawn(async move {
                         let _ = timeout(DISCONNECT_TIME, send_disconnect(socket, full)).await;
                         drop(turn);
                     });

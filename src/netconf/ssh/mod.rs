@@ -17,6 +17,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -25,8 +29,7 @@ pub(crate) use self::settings::Limits;
 use super::transport::Service;
 use crate::auth::{self, HostKeys, Users};
 use crate::budget::Budget;
-use crate::net::{self, Admission, CallHome, ListenError, Listener};
-use crate::sys::scope::Instance;
+use crate::net::{Acceptor, Admission, CallHome, CallHomeServer, Calls};
 
 /// RFC 8071, Section 6.
 const CALL_HOME_PORT: u16 = 4334;
@@ -40,10 +43,13 @@ pub(crate) struct Server {
 struct ServerContext {
     host_keys: HostKeys,
     users: Arc<Users>,
-    limits: Limits,
+    /// Those of the next connection.
+    limits: Mutex<Limits>,
     service: Arc<dyn Service>,
     budget: Budget,
     admission: Arc<Admission>,
+    /// Turns to tell a client why it is refused.
+    explanations: Arc<Semaphore>,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
@@ -64,7 +70,8 @@ impl Server {
                 limits.max_connections.count(),
                 limits.max_pending_logins.count(),
             )),
-            limits,
+            explanations: Arc::new(Semaphore::new(listener::DISCONNECTS_AT_ONCE)),
+            limits: Mutex::new(limits),
             service,
             budget,
             stopping: CancellationToken::new(),
@@ -73,36 +80,46 @@ impl Server {
         Ok(Self { context: Arc::new(context) })
     }
 
-    /// Accepts clients on `addresses` from now on, and returns those that were bound, with their ports.
-    pub(crate) fn listen(
-        &self,
-        addresses: &[SocketAddr],
-        instance: &Instance,
-    ) -> Result<Vec<SocketAddr>, ListenError> {
-        let listeners = Listener::bind_all(addresses, instance)?;
-        let bound = listeners.iter().map(|listener| listener.address).collect();
-        for listener in listeners {
-            self.context.tasks.spawn(listener::run(self.context.clone(), listener));
-        }
-        Ok(bound)
+    pub(crate) fn acceptor(&self) -> Arc<dyn Acceptor> {
+        self.context.clone()
     }
 
-    /// Keeps a connection to a manager from now on. Must be called on the runtime.
-    pub(crate) fn call_home(&self, manager: CallHome) {
+    /// To no manager as yet.
+    pub(crate) fn calls(&self) -> Calls {
+        Calls::new(self.context.clone())
+    }
+
+    /// Reads the host keys again, and changes nothing. What it returns gives them and `limits` to new connections.
+    pub(crate) fn prepare_reload(&self, limits: Limits) -> Result<impl FnOnce() + use<>, auth::Error> {
         let context = self.context.clone();
-        self.context.tasks.spawn(async move {
-            let serve = |socket, address| {
-                connection::run(context.clone(), socket, address, Origin::Called(manager.clone()))
-            };
-            net::keep_calling(&manager, CALL_HOME_PORT, &context.stopping, &context.tasks, serve).await;
-        });
+        let replace_keys = context.host_keys.prepare_reload()?;
+        Ok(move || {
+            replace_keys();
+            context.admission.set_limits(limits.max_connections.count(), limits.max_pending_logins.count());
+            *context.limits.lock() = limits;
+        })
     }
 
-    /// Stops listening and calling, ends every stream, and waits for the sessions to finish.
+    /// Ends every stream, and waits for the sessions to finish.
     pub(crate) async fn shutdown(&self) {
         self.context.stopping.cancel();
         self.context.tasks.close();
         self.context.tasks.wait().await;
+    }
+}
+
+impl CallHomeServer for ServerContext {
+    fn call_home_port(&self) -> u16 {
+        CALL_HOME_PORT
+    }
+
+    fn serve_manager(
+        self: Arc<Self>,
+        socket: TcpStream,
+        address: SocketAddr,
+        manager: CallHome,
+    ) -> JoinHandle<bool> {
+        self.tasks.spawn(connection::run(self.clone(), socket, address, Origin::Called(manager)))
     }
 }
 

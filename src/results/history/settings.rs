@@ -10,7 +10,7 @@ use crate::net::Within;
 use crate::store::history::Resolution;
 use crate::time::DAY;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     /// By default the state folder.

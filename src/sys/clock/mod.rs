@@ -3,11 +3,15 @@
 mod quality;
 #[cfg(target_pointer_width = "32")]
 mod time64;
+#[cfg(feature = "tls")]
+mod timer;
 
 use nix::sys::time::TimeSpec;
 use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
 
 pub(crate) use quality::{Settings, StatedError, quality};
+#[cfg(feature = "tls")]
+pub(crate) use timer::until_time_or_step;
 
 use crate::time::{Monotonic, Nanos, Now, SECOND, Timestamp};
 

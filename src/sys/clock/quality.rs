@@ -32,7 +32,7 @@ const STALE: Nanos = 2 * SECOND;
 static STATED: RwLock<Settings> = RwLock::new(Settings { synchronized: None, error_us: None });
 
 /// The `[clock]` table of the settings.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
     /// Overrides the kernel.
@@ -42,7 +42,7 @@ pub(crate) struct Settings {
 }
 
 /// Read as microseconds.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "i64")]
 pub(crate) struct StatedError(Nanos);
 
