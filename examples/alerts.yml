@@ -40,6 +40,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The certificate that check {{ $labels.test }} of {{ $labels.instance }} sees ends within two weeks."
+      - alert: IppmdAgentCertificateEnds
+        expr: ippmd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate in `{{ $labels.setting }}` of {{ $labels.instance }} ends within 30 days, or has ended."
       - alert: IppmdNotRecording
         expr: ippmd_history_recording == 0
         for: 5m

@@ -56,13 +56,13 @@ class Agent:
     ) -> None:
         self.key, self.prefix, self.program = key, prefix, program
         self.state_dir = state_dir or folder / "state"
-        self.log = folder / "agent.log"
+        self.log, self.settings = folder / "agent.log", folder / "settings.toml"
         self.command = [*prefix, program, "serve", "--state-dir", self.state_dir]
         self.command += ["--listen", listen] if listen else []
         self.command += ["--user", f"{USER}={key}.pub", *arguments]
         if settings is not None:
-            (folder / "settings.toml").write_text(settings)
-            self.command += ["--settings", folder / "settings.toml"]
+            self.settings.write_text(settings)
+            self.command += ["--settings", self.settings]
         if host_key:
             self.run("install", "--directory", "--mode=700", self.state_dir)
             self.run("install", "--mode=600", host_key, self.state_dir)
@@ -88,6 +88,23 @@ class Agent:
     def run(self, *command: str | Path) -> str:
         """Runs a command on the agent's machine."""
         return run(*command)
+
+    def reload(self, settings: str | None = None) -> str:
+        """Writes `settings`, if there are any, and sends SIGHUP. Returns what the agent says of it."""
+
+        def verdicts() -> list[str]:
+            return re.findall(
+                r"the settings (?:are reloaded|stay as they were): .*(?=\n)", self.log.read_text()
+            )
+
+        if settings is not None:
+            self.settings.write_text(settings)
+        earlier = len(verdicts())
+        self.process.send_signal(signal.SIGHUP)
+        (verdict,) = wait_for(lambda: verdicts()[earlier:], "the reload")
+        if "are reloaded" in verdict:
+            self.ready = verdict
+        return verdict
 
     def stop(self) -> None:
         """Stops the agent with SIGTERM, and fails unless it was alive and ends cleanly."""

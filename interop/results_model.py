@@ -13,7 +13,7 @@ from ncclient.manager import Manager
 
 from harness import Agent, run, wait_for
 from secure import port_of
-from stamp_model import leaves, ours
+from stamp_model import leaves, ours, text
 
 RESULTS = "urn:ippmd:yang:ippmd-results"
 REPORTS = "urn:ippmd:yang:ippmd-reports"
@@ -68,6 +68,16 @@ def entry(session: Manager, test_id: object) -> etree._Element:
 
 def alarms(session: Manager) -> etree._Element:
     return session.get(("subtree", f'<alarms xmlns="{ALARMS}"/>')).data_ele[0]
+
+
+def certificate_alarms(session: Manager) -> dict[str, str]:
+    """The severity of each that stands, by its setting."""
+    return {
+        text(alarm, "alarm-type-qualifier"): text(alarm, "perceived-severity")
+        for alarm in alarms(session).iterfind("{*}alarm-list/{*}alarm")
+        if text(alarm, "alarm-type-id").endswith(":certificate-expiring")
+        and text(alarm, "is-cleared") == "false"
+    }
 
 
 def samples(agent: Agent, prefix: Sequence[str] = ()) -> dict[str, str]:

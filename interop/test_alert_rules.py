@@ -78,10 +78,17 @@ def test_a_test_that_cannot_run_fires_its_own_alert(tmp_path):
     expect_firing(tmp_path, inputs, {4: None, 5: "IppmdTestFailed", 6: None})
 
 
-def test_a_certificate_fires_two_weeks_before_its_end(tmp_path):
-    expiry = 'ippmd_check_certificate_expiry_timestamp_seconds{job="ippmd",instance="a",test="web"}'
-    inputs = [{"series": expiry, "values": f"{14 * 86400 + 600}x{MINUTES}"}]
-    expect_firing(tmp_path, inputs, {9: None, 11: "IppmdCertificateEnds"})
+@pytest.mark.parametrize(
+    ("name", "label", "days", "alert"),
+    [
+        ("check_certificate", 'test="web"', 14, "IppmdCertificateEnds"),
+        ("certificate", 'setting="tls.certificate"', 30, "IppmdAgentCertificateEnds"),
+    ],
+)
+def test_a_certificate_fires_before_its_end(tmp_path, name, label, days, alert):
+    expiry = f'ippmd_{name}_expiry_timestamp_seconds{{job="ippmd",instance="a",{label}}}'
+    inputs = [{"series": expiry, "values": f"{days * 86400 + 600}x{MINUTES}"}]
+    expect_firing(tmp_path, inputs, {9: None, 11: alert})
 
 
 @pytest.mark.parametrize(

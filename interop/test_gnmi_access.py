@@ -1,12 +1,11 @@
 """Who gets in by gNMI, and that they see and change what NETCONF would let them."""
 
-import signal
 from collections import Counter
 
 from lxml import etree
 
 from gnmi_client import gNMIStub, pb, refused, subscription
-from harness import IPPMD, USER, run, wait_for
+from harness import IPPMD, USER, run
 
 OPS = "[users.ops]\ngroups = ['noc']\n"
 
@@ -172,10 +171,7 @@ def test_a_removed_users_subscriptions_end(start_target):
     slowly = subscription("lab", mode="SAMPLE", sample_interval=2**64 - 1)
     collectors = [target.subscribe(slowly, stub=stub, mode=mode) for mode in ("STREAM", "POLL")]
     assert [collector.synced() for collector in collectors] == [{"lab/mtu": 1500}] * 2
-    settings = target.agent.command[-1]
-    settings.write_text(settings.read_text().replace("users.ops", "users.other"))
-    target.agent.process.send_signal(signal.SIGHUP)
-    wait_for(lambda: "reloaded" in target.agent.log.read_text(), "the reload")
+    target.agent.reload(target.agent.settings.read_text().replace("users.ops", "users.other"))
     for collector in collectors:
         with refused("UNAUTHENTICATED", "removed"):
             collector.next()

@@ -1,6 +1,7 @@
 """What a router's kernel has, on Linux 6.1: VRFs, link aggregates, and tc without tcx."""
 
 import re
+import time
 
 import pytest
 from ncclient.operations import RPCError
@@ -19,7 +20,7 @@ from instances import (
     twamp_clients,
     twamp_server,
 )
-from results_model import alarms, entry, threshold
+from results_model import alarms, certificate_alarms, entry, threshold
 from stamp_model import commit, expect, leaves, ours, state, text
 from test_marking import CODEPOINTS, EF, flow, marking
 from test_marking import state as marking_state
@@ -212,3 +213,15 @@ def test_marking_counts_exactly_as_a_classic_tc_filter(guest, start_agent):
     assert "needs Linux 6.6 or later, and this is 6.1" in text(state(session), "kernel-reason")
     agent.stop()
     assert filters() == 0
+
+
+def test_the_certificate_alarms_follow_a_step_of_the_clock(guest, start_agent, authority):
+    agent = start_agent(guest, settings=f"{authority.settings()}[restconf]\nlisten = ['127.0.0.1:0']")
+    session = agent.connect()
+    try:
+        for days, severity in (350, "warning"), (370, "major"), (0, None):
+            guest.sh(f"date --set @{int(time.time()) + days * 86400}")
+            expected = dict.fromkeys(["tls.certificate", "tls.client-ca"], severity) if severity else {}
+            wait_for(lambda expected=expected: certificate_alarms(session) == expected, f"day {days}")
+    finally:
+        guest.sh(f"date --set @{int(time.time())}")

@@ -1,11 +1,10 @@
 """RESTCONF beside NETCONF: one datastore, its locks, its access rules and its notifications."""
 
 import json
-import signal
 
 from lxml import etree
 
-from harness import IPPMD, lint, run, wait_for
+from harness import IPPMD, lint, run
 from loopback import NETCONF, STATE_FILTER, Loopback
 from secure import XML, Curl, follow
 
@@ -145,9 +144,6 @@ def test_a_removed_users_stream_ends(start_restconf, authority):
     agent, admin = start_restconf("[users.ops]\ngroups = ['noc']")
     ops = Curl.with_certificate(agent, authority, "ops")
     with follow(ops, location(ops, "json")) as events:
-        settings = agent.command[-1]
-        settings.write_text(settings.read_text().replace("users.ops", "users.other"))
-        agent.process.send_signal(signal.SIGHUP)
-        wait_for(lambda: "reloaded" in agent.log.read_text(), "the reload")
+        agent.reload(agent.settings.read_text().replace("users.ops", "users.other"))
         assert admin("PUT", MOTTO, {"lab:motto": "m"}).status == 201
         assert list(events) == []
