@@ -112,7 +112,8 @@ fn needing_restart(started: &Settings, new: &Settings) -> Vec<&'static str> {
             gnmi: _,
         #[cfg(feature = "prometheus")]
         prometheus,
-        datastore: DatastoreSettings { startup, replay_events, replay_mib },
+        datastore:
+            DatastoreSettings { startup, replay_events, replay_mib, commit_history, commit_history_mib },
         clock,
         engine,
         history,
@@ -151,6 +152,8 @@ fn needing_restart(started: &Settings, new: &Settings) -> Vec<&'static str> {
         ("datastore.startup", *startup == started.datastore.startup),
         ("datastore.replay-events", *replay_events == started.datastore.replay_events),
         ("datastore.replay-mib", *replay_mib == started.datastore.replay_mib),
+        ("datastore.commit-history", *commit_history == started.datastore.commit_history),
+        ("datastore.commit-history-mib", *commit_history_mib == started.datastore.commit_history_mib),
         ("clock", *clock == started.clock),
         ("engine", *engine == started.engine),
         ("history", *history == started.history),
