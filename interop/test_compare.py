@@ -1,13 +1,16 @@
 """`compare` (RFC 9144)."""
 
+import re
+
 import pytest
 from lxml import etree
 from ncclient.operations import RPCError
 
-from commits_model import COMPARE, call, edits
+from commits_model import COMMITS, COMPARE, DATASTORES, call, edits
 from harness import lint
 from lab_model import LAB, WITH_LAB, hiding, lab, port
 from loopback import NETCONF, STAMP, Loopback
+from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
 from stamp_model import commit
 
 OPERATION = "operations/ietf-nmda-compare:compare"
@@ -94,3 +97,25 @@ def test_curl_gets_typed_values(start_restconf):
         (edit,) = output["differences"]["yang-patch"]["edit"]
         assert edit["value"] == {"lab:port": [{"name": "1", "speed": 10}]}
     lint({"ietf-nmda-compare:compare": output}, "reply")
+
+
+@needs_netopeer2_cli
+def test_netopeer2_cli_compares_and_rolls_back(start_agent, tmp_path):
+    agent = start_agent(arguments=WITH_LAB)
+    session = agent.connect()
+    commit(session, lab("<motto>old</motto>"))
+    draft(session, "<motto>new</motto>")
+    ends = "<source>ds:running</source><target>ds:candidate</target>"
+    output = netopeer2_cli(
+        agent,
+        tmp_path,
+        f'<compare xmlns="{COMPARE}" xmlns:ds="{DATASTORES}">{ends}</compare>',
+        "commit",
+        f'<get-commit-difference xmlns="{COMMITS}"/>',
+        f'<rollback xmlns="{COMMITS}"><id>1</id></rollback>',
+    )
+    assert (
+        len(re.findall(r"<value>\s*<motto[^>]*>new<.*?<source-value>\s*<motto[^>]*>old<", output, re.DOTALL))
+        == 2
+    )
+    assert session.get_config("running").data_ele.findtext(".//{*}motto") == "old"
