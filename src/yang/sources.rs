@@ -28,9 +28,9 @@ const BUILT_IN: &[&str] = &[
 const REPLACEABLE: &[&str] = &["iana-crypt-hash", "iana-if-type", "ietf-system"];
 
 /// A vendor who brings or imports one of the first modules manages that part of the device. The agent then implements
-/// neither those nor the second.
+/// neither those nor the second, which start with its deviations.
 const DEVICE_PARTS: [(&[&str], &[&str]); 2] = [
-    (&["ietf-system"], &["iana-crypt-hash", "ippmd-system-deviations"]),
+    (&["ietf-system"], &["ippmd-system-deviations", "iana-crypt-hash"]),
     (
         &["iana-if-type", "ietf-interfaces", "ietf-ip", "ietf-network-instance"],
         &["ippmd-interfaces-deviations"],
@@ -135,7 +135,10 @@ impl Sources {
             }
         }
         for (modules, others) in DEVICE_PARTS {
-            if used.iter().any(|name| modules.contains(&name.as_str())) {
+            let is_in_folder = |name: &str| self.0.iter().any(|it| it.name == name && it.file.is_some());
+            // To releases that did not embed it, such a file was a vendor's module. None had the deviations.
+            let is_brought = is_in_folder(modules[0]) && !is_in_folder(others[0]);
+            if is_brought || used.iter().any(|name| modules.contains(&name.as_str())) {
                 let is_in_part = |name: &str| modules.contains(&name) || others.contains(&name);
                 implement.retain(|module| !is_in_part(module.name));
                 for source in self.0.iter_mut().filter(|source| is_in_part(&source.name)) {

@@ -76,6 +76,7 @@ impl Mirror {
             names: HashSet::new(),
             types: HashSet::new(),
             no_constraints: Arc::default(),
+            has_own_interfaces: modules.iter().any(|module| module.name == "ippmd-interfaces-deviations"),
         };
         let mut root = SchemaNode { config: true, ..SchemaNode::default() };
         for (&raw, _) in raw.iter().zip(&modules).filter(|(_, module)| module.implemented) {
@@ -176,6 +177,8 @@ struct Reader<'a> {
     names: HashSet<Arc<str>>,
     types: HashSet<Arc<Type>>,
     no_constraints: Arc<Constraints>,
+    /// A vendor's interfaces have what the incidental modules add to them, and may be stored with that.
+    has_own_interfaces: bool,
 }
 
 impl Reader<'_> {
@@ -188,10 +191,10 @@ impl Reader<'_> {
         whens: &[When],
     ) {
         for raw in siblings(first) {
-            if self
-                .modules
-                .get(&(*raw).module.cast_const())
-                .is_some_and(|module| !module.implemented && INCIDENTAL.contains(&module.name.as_str()))
+            let module = self.modules.get(&(*raw).module.cast_const());
+            if self.has_own_interfaces
+                && module
+                    .is_some_and(|module| !module.implemented && INCIDENTAL.contains(&module.name.as_str()))
             {
                 continue;
             }
