@@ -17,6 +17,12 @@ const MAX_READERS: usize = 4;
 /// A larger configuration, of some thousands of tests, is validated while it already runs.
 const MAX_VALIDATED_AT_START: usize = 8 << 20;
 
+/// The parent of the rows that let someone log in.
+const LOGINS: &str = "/ietf-system:system/authentication";
+/// Starts each of those that was written for logins to the agent. The others were stored for a vendor's `ietf-system`,
+/// and must not become the agent's users when that module goes.
+const OWN_LOGIN: &str = "<!--login-->";
+
 pub(super) struct Persistence {
     pub store: ConfigStore,
     /// Rows that the loaded modules do not describe, as when a vendor's module is missing. They stay in
@@ -132,12 +138,16 @@ impl Persistence {
 fn row(schema: &Schema, Unit { path, after, rank, .. }: &Unit) -> Row {
     let mut parent = path.clone();
     parent.pop();
-    Row {
-        path: path.to_string(),
-        parent: parent.to_string(),
-        rank: *rank,
-        xml: after.as_ref().map(|node| XmlWriter::to_string(schema, node)),
+    let parent = parent.to_string();
+    let mut xml = after.as_ref().map(|node| XmlWriter::to_string(schema, node));
+    if let Some(xml) = xml.as_mut().filter(|_| are_own_logins(schema, &parent)) {
+        xml.insert_str(0, OWN_LOGIN);
     }
+    Row { path: path.to_string(), parent, rank: *rank, xml }
+}
+
+fn are_own_logins(schema: &Schema, parent: &str) -> bool {
+    cfg!(feature = "system") && parent == LOGINS && schema.module("ippmd-system-deviations").is_some()
 }
 
 /// Warns if the stored configuration is not valid. It runs either way, so only its first edit needs the verdict.
@@ -185,6 +195,11 @@ pub(super) fn read_rows(schema: &Schema, rows: &[Row]) -> Vec<Result<(Path, Node
 }
 
 fn read_row(schema: &Schema, parent: Path, row: &Row) -> Result<(Path, Node), Error> {
-    let node = schema.read_node(&parent, &Element::parse_own(row.xml.as_deref().unwrap_or_default())?)?;
+    let xml = row.xml.as_deref().unwrap_or_default();
+    let own_login = xml.strip_prefix(OWN_LOGIN);
+    if own_login.is_none() && are_own_logins(schema, &row.parent) {
+        return Err(Error::new(Tag::InvalidValue, "it was stored for a vendor's ietf-system"));
+    }
+    let node = schema.read_node(&parent, &Element::parse_own(own_login.unwrap_or(xml))?)?;
     Ok((parent, node))
 }
