@@ -7,7 +7,7 @@ use super::proto::{self, PathElem};
 use super::request::Context;
 use super::status::{Code, Status};
 use crate::yang::xml::MAX_DEPTH;
-use crate::yang::{Path, SchemaNode, Step, shorten};
+use crate::yang::{Kind, Path, SchemaNode, Step, shorten};
 
 /// The paths of one request that may have to be tried on every entry of a list, once wildcards are expanded.
 pub(super) const MAX_PATHS: usize = 1000;
@@ -232,10 +232,23 @@ pub(super) fn named<'s>(
 ) -> impl Iterator<Item = &'s Arc<SchemaNode>> {
     let namesakes = parent.children.iter().filter(move |child| child.is_data() && *child.name == *name);
     let has_own = module.is_none() && namesakes.clone().any(|child| child.module.name == parent.module.name);
+    let has_earlier = module.is_none() && namesakes.clone().any(|child| !gives_way(parent, child));
     namesakes.filter(move |child| match module {
         Some(module) => child.module.name == module,
-        None => !has_own || child.module.name == parent.module.name,
+        None if has_own => child.module.name == parent.module.name,
+        None => !(has_earlier && gives_way(parent, child)),
     })
+}
+
+/// Whether `node` leaves its bare name to a vendor's namesake, which had it alone in earlier releases.
+pub(super) fn gives_way(parent: &SchemaNode, node: &SchemaNode) -> bool {
+    parent.kind == Kind::Root
+        && match node.module.name.as_str() {
+            "ietf-interfaces" | "ietf-system" => {
+                node.module.deviated_by.iter().any(|by| by.starts_with("ippmd-"))
+            }
+            name => name == "ippmd-commits",
+        }
 }
 
 pub(super) fn cost_of(path: &Path) -> usize {

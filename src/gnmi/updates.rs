@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::path::Naming;
+use super::path::{Naming, gives_way};
 use super::proto::Encoding;
 use super::wire;
 use crate::time::Timestamp;
@@ -135,7 +135,12 @@ impl<'a> Updates<'a> {
 
     fn push(&mut self, step: Step) {
         let (node, parent) = (&step.schema, self.path.last().map_or(&self.schema.root, |step| &step.schema));
-        let has_namesake = || parent.children.iter().any(|other| other.name == node.name && other != node);
+        let has_namesake = || {
+            parent
+                .children
+                .iter()
+                .any(|other| other.name == node.name && other != node && !gives_way(parent, other))
+        };
         let is_qualified = !Arc::ptr_eq(&node.module, &parent.module)
             && (self.selection.naming.is_qualified || has_namesake());
         self.starts.push(self.elems.len());
