@@ -64,6 +64,13 @@ pub struct Role {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Account(pub(super) u32);
 
+impl Account {
+    /// Whether it is that of a user of the configuration.
+    pub(crate) fn is_configured(self) -> bool {
+        self != Self::default()
+    }
+}
+
 #[derive(Debug)]
 struct User {
     #[cfg(ssh)]
@@ -146,7 +153,7 @@ impl Users {
 
     /// The present role of one who has logged in, or `None` if there is no such user any more.
     pub(crate) fn role(&self, name: &str, account: Account) -> Option<Role> {
-        if account != Account::default() {
+        if account.is_configured() {
             return (self.account(name) == Some(account)).then(Role::default);
         }
         let own = self.table.read().get(name).map(|user| user.role.clone());

@@ -174,6 +174,11 @@ impl Budget {
         self.0.changed.notify_all();
     }
 
+    /// The most that all sessions can get.
+    pub fn for_sessions(&self) -> usize {
+        self.0.max_sessions()
+    }
+
     /// The most that one request can get.
     pub fn largest_request(&self) -> usize {
         self.0.max_large()
@@ -322,7 +327,7 @@ impl Pool {
             Purpose::Input => admitted <= self.part(61),
             Purpose::Request => without_input <= self.part(56) && admitted <= self.part(63),
             Purpose::Session => {
-                after.sessions <= self.part(48)
+                after.sessions <= self.max_sessions()
                     && without_input <= self.part(58)
                     && admitted <= self.capacity()
             }
@@ -335,6 +340,10 @@ impl Pool {
     }
 
     fn max_large(&self) -> usize {
+        self.part(48)
+    }
+
+    fn max_sessions(&self) -> usize {
         self.part(48)
     }
 

@@ -1,7 +1,8 @@
 //! Counts connections, and decides whether there is room for one more.
 //!
 //! Anyone can open connections and never log in. So that one host cannot lock the others out that way, a
-//! newcomer who finds no room takes the place of the oldest such connection of the host that has most.
+//! newcomer who finds no room takes the place of the oldest such connection of the host that has most. So that the
+//! users of the configuration cannot lock out those of the settings, they get only half of the connections.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
@@ -9,6 +10,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
+
+use crate::auth::Account;
 
 pub(crate) struct Admission {
     state: Mutex<State>,
@@ -20,6 +23,8 @@ struct State {
     max_pending: usize,
     next_id: u64,
     logged_in: usize,
+    /// How many of those are of configured users.
+    configured: usize,
     /// Connections that have not logged in, oldest first, each with the means to evict it.
     pending: BTreeMap<u64, (IpAddr, CancellationToken)>,
 }
@@ -31,6 +36,8 @@ pub(crate) enum Full {
     Connections(usize),
     #[error("too many connections are waiting to log in (max-pending-logins is {0})")]
     PendingLogins(usize),
+    #[error("configured users have half of the connections (max-connections is {0})")]
+    ConfiguredUsers(usize),
 }
 
 /// A connection's claim on the limits, given up on drop.
@@ -38,6 +45,7 @@ pub(crate) struct Permit {
     admission: Arc<Admission>,
     id: u64,
     logged_in: bool,
+    is_configured: bool,
     pub evicted: CancellationToken,
 }
 
@@ -65,7 +73,7 @@ impl Admission {
         let evicted = CancellationToken::new();
         state.next_id += 1;
         state.pending.insert(id, (host, evicted.clone()));
-        Ok(Permit { admission: self.clone(), id, logged_in: false, evicted })
+        Ok(Permit { admission: self.clone(), id, logged_in: false, is_configured: false, evicted })
     }
 }
 
@@ -85,6 +93,19 @@ impl State {
 }
 
 impl Permit {
+    pub(crate) fn log_in_as(&mut self, account: Account) -> Result<(), Full> {
+        if account.is_configured() && !self.is_configured {
+            let mut state = self.admission.state.lock();
+            if state.configured >= state.max_connections / 2 {
+                return Err(Full::ConfiguredUsers(state.max_connections));
+            }
+            state.configured += 1;
+            self.is_configured = true;
+        }
+        self.log_in();
+        Ok(())
+    }
+
     pub(crate) fn log_in(&mut self) {
         let mut state = self.admission.state.lock();
         if state.pending.remove(&self.id).is_some() {
@@ -99,6 +120,7 @@ impl Drop for Permit {
         let mut state = self.admission.state.lock();
         state.pending.remove(&self.id);
         state.logged_in -= usize::from(self.logged_in);
+        state.configured -= usize::from(self.is_configured);
     }
 }
 

@@ -56,8 +56,11 @@ impl Login {
             return None;
         };
         let user = user.to_string();
+        if let Err(full) = self.caller.log_in(account) {
+            info!(user, address = %self.caller.address, "{} login refused: {full}", self.protocol);
+            return None;
+        }
         *accepted = Some((attempt, account));
-        self.caller.log_in();
         Some((user, account))
     }
 }

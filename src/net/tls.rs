@@ -177,7 +177,7 @@ impl Server {
             let user = self.user_of(&shown, &mut config, None)?;
             let account = self.users.account(&user).ok_or("its user has been removed")?;
             caller.user = Some((user.clone(), account));
-            caller.log_in();
+            caller.log_in(account).map_err(|full| full.to_string())?;
             let mut serving = self.protocol.clone().serve(stream, caller);
             tokio::select! {
                 () = &mut serving => {}
@@ -269,11 +269,12 @@ impl CallHomeServer for Server {
 
 impl Caller {
     /// From now on the connection has no deadline, and keeps its permit.
-    pub fn log_in(&self) {
+    pub fn log_in(&self, account: Account) -> Result<(), Full> {
         if let Some(permit) = &mut *self.permit.lock() {
-            permit.log_in();
+            permit.log_in_as(account)?;
         }
         self.logged_in.cancel();
+        Ok(())
     }
 }
 

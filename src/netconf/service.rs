@@ -128,8 +128,9 @@ impl Service for Netconf {
                 Ok(memory) => memory,
                 Err(denied) => return warn!(user = ?peer.user, "refused a session: {denied}"),
             };
-            let Some(entry) = server.admit(&peer) else {
-                return warn!(user = ?peer.user, "refused a session: {MAX_SESSIONS} are open already");
+            let entry = match server.admit(&peer) {
+                Ok(entry) => entry,
+                Err(cause) => return warn!(user = ?peer.user, "refused a session: {cause}"),
             };
             let runtime = Handle::current();
             let (running, finished) = tokio::sync::oneshot::channel::<()>();
@@ -156,13 +157,21 @@ impl ServerState {
         self.indent.load(Relaxed)
     }
 
-    fn admit(&self, peer: &Peer) -> Option<Arc<Entry>> {
+    fn admit(&self, peer: &Peer) -> Result<Arc<Entry>, String> {
         let mut sessions = self.sessions.lock();
         if sessions.len() >= MAX_SESSIONS {
-            return None;
+            return Err(format!("{MAX_SESSIONS} are open already"));
+        }
+        if peer.account.is_configured() && !peer.is_owner {
+            // The other half is for the users of the settings.
+            let half = MAX_SESSIONS.min(self.datastore.budget.for_sessions() / SESSION_BYTES) / 2;
+            if sessions.values().filter(|entry| entry.client.account.is_configured()).count() >= half {
+                return Err(format!("configured users have {half}, which is half of all"));
+            }
         }
         let session = std::iter::repeat_with(|| self.last_id.fetch_add(1, Relaxed).wrapping_add(1))
-            .find(|id| *id != 0 && !sessions.contains_key(id))?;
+            .find(|id| *id != 0 && !sessions.contains_key(id))
+            .expect("the iterator has no end");
         let entry = Arc::new(Entry {
             client: Client {
                 session,
@@ -176,7 +185,7 @@ impl ServerState {
             ended: CancellationToken::new(),
         });
         sessions.insert(session, entry.clone());
-        Some(entry)
+        Ok(entry)
     }
 }
 

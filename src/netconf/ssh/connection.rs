@@ -180,6 +180,8 @@ pub(super) enum CloseReason {
     LoginTime(u64),
     #[error("too many failed logins (max-login-attempts)")]
     LoginAttempts,
+    #[error(transparent)]
+    Full(#[from] net::Full),
     #[error("it had not logged in, and another host needed its place")]
     Evicted,
     #[error("the client does not read what it is sent")]

@@ -59,16 +59,16 @@ impl Handler {
         if spent { Err(CloseReason::LoginAttempts) } else { Ok(()) }
     }
 
-    fn accept(&mut self, user: &str, account: Account, means: &str) -> Auth {
+    fn accept(&mut self, user: &str, account: Account, means: &str) -> Result<Auth, CloseReason> {
+        self.refused_name = None;
+        if let Some(permit) = &mut self.permit {
+            permit.log_in_as(account)?;
+        }
         info!(user, address = %self.link.address, "logged in with {means}");
         user.clone_into(&mut self.user);
         self.account = account;
-        self.refused_name = None;
-        if let Some(permit) = &mut self.permit {
-            permit.log_in();
-        }
         self.link.logged_in.cancel();
-        Auth::Accept
+        Ok(Auth::Accept)
     }
 
     /// Lists every method again; by default russh withdraws one that has failed.
@@ -91,7 +91,7 @@ impl Handler {
     async fn try_password(&mut self, user: &str, password: &[u8]) -> Result<Auth, CloseReason> {
         self.begin_attempt()?;
         if let Some(account) = self.users().check_password(user, password).await {
-            return Ok(self.accept(user, account, "a password"));
+            return self.accept(user, account, "a password");
         }
         self.failed_logins += 1;
         warn!(user = shorten(user), address = %self.link.address, "login refused: wrong name or password");
@@ -133,7 +133,7 @@ impl russh::server::Handler for Handler {
         let Some(account) = self.check_key(user, key.public_key, key.algorithm) else {
             return Ok(self.reject_key(user));
         };
-        Ok(self.accept(user, account, &format!("the key {}", key.public_key.fingerprint(HashAlg::Sha256))))
+        self.accept(user, account, &format!("the key {}", key.public_key.fingerprint(HashAlg::Sha256)))
     }
 
     async fn auth_openssh_certificate(&mut self, user: &str, _: &Certificate) -> Result<Auth, CloseReason> {
