@@ -35,6 +35,9 @@ impl Datastore {
         decision: Option<Decision<'_>>,
     ) -> Result<(), Error> {
         self.check_partial_locks(writer, &next.tree, write, client)?;
+        if let Some((pending, client)) = writer.unconfirmed.as_ref().zip(client) {
+            pending.check_keeps_user(&writer.running.tree, &next.tree, client)?;
+        }
         let change = Change { before: writer.running.tree.clone(), after: next.tree.clone(), forced: false };
         let components = self.components();
         let plans =

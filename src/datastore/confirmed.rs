@@ -10,6 +10,7 @@ use tracing::warn;
 use super::{Client, Datastore, Store, Writer};
 use crate::store::Write;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_confirmed_commit::ConfirmEvent};
+use crate::yang::model::ietf_system::{self, system::authentication::user};
 use crate::yang::{Error, Layer, Node, Tag, Validated};
 
 /// What makes a commit a confirmed one.
@@ -24,6 +25,8 @@ pub(super) struct Pending {
     /// `None` if a persistent commit was made by no session, or once that has ended.
     pub session: Option<u32>,
     persist: Option<String>,
+    /// Who made it, if that is a user of the configuration.
+    configured_user: Option<String>,
     /// Dropping this stops the timer.
     _timer: mpsc::Sender<()>,
 }
@@ -78,7 +81,8 @@ impl Datastore {
             );
             let previous = earlier.map_or(before, |earlier| earlier.previous);
             let session = Some(client.session).filter(|&session| session != 0);
-            writer.unconfirmed = Some(Pending { previous, session, persist, _timer: timer });
+            let configured_user = client.account.is_configured().then(|| client.user.clone());
+            writer.unconfirmed = Some(Pending { previous, session, persist, configured_user, _timer: timer });
         } else if earlier.is_some() {
             self.notify_confirm_event(ConfirmEvent::Complete, Some(client), None);
         }
@@ -127,6 +131,26 @@ impl Datastore {
                 }
             });
         });
+    }
+}
+
+impl Pending {
+    /// Refuses to let another delete the user who is to confirm. That would end the session, and so be undone at once.
+    pub(super) fn check_keeps_user(&self, before: &Node, after: &Node, client: &Client) -> Result<(), Error> {
+        let Self { session: Some(session), persist: None, configured_user: Some(name), .. } = self else {
+            return Ok(());
+        };
+        let has_user = |root| {
+            ietf_system::Reader::of(root).system().authentication().user().get(&user::key(&**name)).is_some()
+        };
+        if *session == client.session || !has_user(before) || has_user(after) {
+            return Ok(());
+        }
+        let message = format!(
+            "a commit of this user awaits confirmation, and the deletion would be undone with it; \
+             kill session {session} first"
+        );
+        Err(Error::new(Tag::InUse, message))
     }
 }
 
