@@ -110,7 +110,8 @@ impl super::Publisher {
 
 impl Listing {
     pub fn is_of(&self, client: &Client) -> bool {
-        (self.owner.session, &self.owner.user) == (client.session, &client.user)
+        let Client { session, user, account, .. } = &self.owner;
+        (*session, user, *account) == (client.session, &client.user, client.account)
     }
 
     fn state(&self, out: &mut subscription::Writer) {
