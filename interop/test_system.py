@@ -3,13 +3,16 @@
 import json
 import os
 import re
+import shutil
 import subprocess
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 from lxml import etree
 from ncclient.operations import RPCError
+from ncclient.transport import AuthenticationError
 from ncclient.xml_ import to_ele
 
 from harness import IPPMD, ROOT, lint, run, standard_module, wait_for
@@ -17,7 +20,7 @@ from loopback import NETCONF
 from namespaces import LINK
 from results_model import samples
 from stamp_model import commit, expect, leaves, text
-from system_model import SYSTEM, system, user, users
+from system_model import SYSTEM, authorized_key, public, system, user, users, without_user
 
 INTERFACES = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
 ETHERNET = f"""<interfaces xmlns="{INTERFACES}"><interface><name>eth9</name>
@@ -183,21 +186,65 @@ def test_the_kernel_is_asked_only_for_a_read_that_selects_interfaces(agent, sess
     assert requests(f'<interfaces xmlns="{INTERFACES}"/><interfaces-state xmlns="{INTERFACES}"/>') == 1
 
 
-def test_the_published_modules_can_take_the_place_of_ours(start_agent, tmp_path):
-    for name in (
-        "ietf-system",
-        "iana-crypt-hash",
-        "ietf-interfaces",
-        "ietf-ip",
-        "iana-if-type",
-        "ietf-network-instance",
-    ):
-        module = standard_module(f"{name}@*.yang")
-        (tmp_path / module.name).write_text(module.read_text())
-    session = start_agent(arguments=["--yang-dir", tmp_path]).connect()
+def with_published(folder):
+    """The arguments of an agent that has the published modules about the device in its `yang-dir`."""
+    for name in "ietf-system", "iana-crypt-hash", "ietf-interfaces", "ietf-ip", "iana-if-type":
+        shutil.copy(standard_module(f"{name}@*.yang"), folder)
+    return ["--yang-dir", folder]
+
+
+def test_the_published_modules_take_the_place_of_ours_beside_our_deviations(start_agent, tmp_path):
+    for part in "system", "interfaces":
+        shutil.copy(*ROOT.glob(f"modules/ippmd-{part}-deviations@*"), tmp_path)
+    session = start_agent(arguments=with_published(tmp_path)).connect()
     commit(session, users(user("bob", password="$0$secret")))
     assert text(session.get_config("running").data_ele, "password").startswith("$6$")
     assert "lo" in shown(operational(session, f'<interfaces xmlns="{INTERFACES}"/>')[0])
+
+
+def test_the_published_modules_alone_are_a_vendors_whose_users_never_log_in(start_agent, key, tmp_path):
+    arguments = with_published(tmp_path)
+    agent = start_agent(arguments=arguments)
+    session = agent.connect()
+    ipv4 = '<ipv4 xmlns="urn:ietf:params:xml:ns:yang:ietf-ip"><mtu>1400</mtu></ipv4></interface>'
+    bob, eve = (user(name, authorized_key(*public(key))) for name in ("bob", "eve"))
+    commit(session, users(bob), system("<ntp/>"), ETHERNET.replace("</interface>", ipv4))
+    with pytest.raises(AuthenticationError):
+        agent.connect("bob")
+    commit(session, without_user("bob"))
+    commit(session, users(bob))
+    agent.stop()
+
+    agent = start_agent(state_dir=agent.state_dir)
+    session = agent.connect()
+    commit(session, users(eve))
+    agent.connect("eve")
+    with pytest.raises(RPCError, match="the loaded modules do not accept"):
+        session.dispatch(to_ele('<rollback xmlns="urn:ippmd:yang:ippmd-commits"><id>1</id></rollback>'))
+    with pytest.raises(AuthenticationError):
+        agent.connect("bob")
+    agent.stop()
+
+    data = (
+        start_agent(state_dir=agent.state_dir, arguments=arguments).connect().get_config("running").data_ele
+    )
+    assert {text(it, "name") for it in data.iterfind(".//{*}user")} == {"bob", "eve"}
+    assert text(data, "ipv4/mtu") == "1400"
+
+
+def test_a_bare_name_in_gnmi_stays_the_vendors(start_agent, authority, tmp_path):
+    from gnmi_client import Target
+
+    module = 'module acme { namespace "urn:acme"; prefix a; container system { leaf rack { type string; } } }'
+    (tmp_path / "acme.yang").write_text(module)
+    settings = f"{authority.settings()}[gnmi]\nlisten = ['127.0.0.1:0']"
+    with ExitStack() as cleanup:
+        target = Target(
+            start_agent(settings=settings, arguments=["--yang-dir", tmp_path]), authority, cleanup
+        )
+        target.admin.set(update=[("/system", {"rack": "4"}), ("/ietf-system:system", {"location": "here"})])
+        assert target.get("/system") == {"system": {"acme:rack": "4"}}
+        assert list(target.get("/ietf-system:system/location").values()) == ["here"]
 
 
 def test_a_vendor_keeps_the_parts_of_the_device_that_its_modules_use(start_agent, tmp_path):

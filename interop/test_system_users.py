@@ -2,6 +2,8 @@
 
 import base64
 import signal
+from contextlib import ExitStack, closing, suppress
+from http.client import HTTPSConnection
 from pathlib import Path
 
 import paramiko
@@ -13,7 +15,7 @@ from ncclient.transport import AuthenticationError
 
 from harness import IPPMD, PATIENCE, USER, lint, log_in, run, wait_for
 from loopback import NETCONF
-from secure import Curl, follow
+from secure import Curl, follow, port_of
 from stamp_model import commit, leaves, text
 from system_model import authorized_key, crypt, new_key, public, system, user, users, without_user
 
@@ -240,6 +242,54 @@ def test_a_cancelled_commit_takes_its_user_with_it(agent, session, bob, bobs_key
     wait_for(lambda: not own.connected, "the end of the session")
     with pytest.raises(AuthenticationError):
         by_key(agent, "bob", bobs_key)
+
+
+def test_a_deletion_that_the_users_own_commit_would_undo_is_refused(agent, session, bob, bobs_key):
+    commit(session, bob)
+    own = by_key(agent, "bob", bobs_key)
+    own.commit(confirmed=True)
+    deletion = f'<config xmlns="{NETCONF}">{without_user("bob")}</config>'
+    with pytest.raises(RPCError, match=f"kill session {own.session_id} first"):
+        session.edit_config(deletion, target="running")
+    session.kill_session(own.session_id)
+    session.edit_config(deletion, target="running")
+    with pytest.raises(AuthenticationError):
+        by_key(agent, "bob", bobs_key)
+
+
+def test_configured_users_get_half_of_the_connections(start_restconf, authority, bob, bobs_key):
+    agent, admin = start_restconf("max-connections = 3\n[ssh]\nmax-connections = 3")
+    commit(agent.connect(), bob)
+    own = by_key(agent, "bob", bobs_key)
+    with pytest.raises(AuthenticationError):
+        by_key(agent, "bob", bobs_key)
+    assert own.connected
+
+    context = authority.context(authority.issue("bob"))
+    with closing(HTTPSConnection("127.0.0.1", port_of(agent, "RESTCONF"), context=context)) as held:
+        held.request("GET", "/restconf")
+        assert held.getresponse().status == 200
+        assert Curl(agent, authority, "--user", "bob:bob's")("GET", "/restconf").status == 401
+        assert admin("GET", "/restconf").status == 200
+    wait_for(lambda: agent.log.read_text().count("half of the connections") == 2, "the causes")
+
+
+def test_configured_users_get_half_of_the_sessions(start_agent, bob):
+    agent = start_agent(settings="[management]\nmemory-mib = 8")
+    commit(agent.connect(), bob)
+    channels = []
+    with ExitStack() as cleanup:
+        for _ in range(3):
+            connection = cleanup.enter_context(paramiko.Transport((agent.address, agent.port)))
+            connection.connect(username="bob", password="bob's")
+            channels += [connection.open_session() for _ in range(11)]
+        for channel in channels[:32]:
+            channel.invoke_subsystem("netconf")
+            assert channel.recv(1)
+        with suppress(paramiko.SSHException):
+            channels[32].invoke_subsystem("netconf")
+        assert not channels[32].recv(1)
+        agent.connect().get_config("running")
 
 
 def test_the_settings_take_a_name_over_and_none_of_its_sessions(start_agent, key, bob, bobs_key):
