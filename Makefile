@@ -4,7 +4,7 @@
 export IPPMD_PEERS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ippmd/peers
 export PATH := $(CURDIR)/.venv/bin:$(IPPMD_PEERS)/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-FEATURES := c-interface checks gnmi kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page system trace twamp udp-notif
+FEATURES := backup c-interface checks gnmi kernel-reflector lmap marking metrics netconf-tls prometheus restconf stamp status-page system trace twamp udp-notif
 FUZZ_SECONDS ?= 600
 # arm64 or armhf, to build for another processor than this machine's.
 ARCH :=

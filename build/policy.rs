@@ -36,8 +36,7 @@ pub const UNREAD: &[(&str, &str)] = &[
     ("/ietf-system:system/authentication/user-authentication-order", "a deviation leaves one value"),
     ("/ietf-system:system/contact", "a note for people, which is only stored"),
     ("/ietf-system:system/location", "a note for people, which is only stored"),
-    ("/ietf-netconf:copy-config/with-defaults", "it has no effect on a datastore (RFC 6243, Section 4.5.1)"),
-    ("/ietf-netconf:delete-config/target", "the features leave one value"),
+    ("/ietf-netconf:delete-config/target/startup", "it is the target unless a URL is"),
 ];
 
 const ATTACHMENT: &str = "the request's own XML is read, by `Parameters::take`; the tree has only a stand-in";
@@ -46,6 +45,7 @@ const ATTACHMENT: &str = "the request's own XML is read, by `Parameters::take`; 
 pub const FEATURES: &[(&str, &[&str])] = &[
     ("iana-crypt-hash", &["crypt-hash-sha-256", "crypt-hash-sha-512"]),
     ("ietf-alarms", &["operator-actions", "alarm-shelving", "alarm-history", "alarm-summary"]),
+    ("ietf-factory-default", &["factory-default-datastore"]),
     ("ietf-key-chain", &["hex-key-string", "accept-tolerance", "independent-send-accept-lifetime"]),
     (
         "ietf-netconf",
@@ -57,6 +57,7 @@ pub const FEATURES: &[(&str, &[&str])] = &[
             "rollback-on-error",
             "validate",
             "xpath",
+            "url",
         ],
     ),
     ("ietf-netconf-nmda", &["origin", "with-defaults"]),
@@ -74,6 +75,7 @@ pub const FEATURES: &[(&str, &[&str])] = &[
 
 /// Modules that are embedded only in a build with that Cargo feature. They have their accessors in every build.
 pub const ONLY_WITH: &[(&str, &[&str])] = &[
+    ("backup", &["ippmd-backup"]),
     (
         "system",
         &[

@@ -17,6 +17,7 @@
 // What the lower parts offer is all used only by the whole.
 #![cfg_attr(
     not(all(
+        feature = "backup",
         feature = "cli",
         feature = "lmap",
         feature = "marking",
@@ -37,6 +38,8 @@ pub mod cli;
 mod agent;
 mod alarms;
 mod auth;
+#[cfg(feature = "backup")]
+mod backup;
 mod budget;
 #[cfg(feature = "capture")]
 mod capture;

@@ -41,8 +41,10 @@ impl Fixture {
                 .unwrap(),
         );
         let publisher = Publisher::new(datastore.clone());
-        let netconf =
-            Arc::new(Netconf::new(publisher.clone(), netconf::Settings { indent: true, enabled: true }));
+        let netconf = Arc::new(Netconf::new(
+            publisher.clone(),
+            netconf::Settings { indent: true, enabled: true, url_dir: None },
+        ));
         datastore.start(vec![publisher.clone(), netconf.clone()]);
         Self {
             netconf,

@@ -58,6 +58,8 @@ struct Core {
     expiry: Arc<expiry::Expiry>,
     datastore: Arc<Datastore>,
     systems: systems::Systems,
+    #[cfg(feature = "backup")]
+    backups: Arc<crate::backup::Backups>,
     _folder: Folder,
 }
 
@@ -89,6 +91,8 @@ pub(crate) enum Error {
     Tls(#[from] auth::tls::Error),
     #[error("cannot listen on the `socket` {path}: {1}", path = .0.display())]
     Socket(std::path::PathBuf, io::Error),
+    #[error("cannot use the `url-dir` {path}: {1}", path = .0.display())]
+    UrlFolder(std::path::PathBuf, io::Error),
     #[error("{0} has panicked, so the agent must start anew")]
     Panicked(&'static str),
     #[error(transparent)]
@@ -183,13 +187,16 @@ impl Core {
         let users = Users::new(&settings.users, budget.clone())?.with_host(extensions.authenticator.take());
         let users = Arc::new(users);
         let has_startup = settings.datastore.startup;
-        let management = management_modules(has_startup);
+        let management = management_modules(has_startup, settings.netconf.url_dir.is_some());
         let schema = Arc::new(compile(
             settings.yang_dir.as_deref(),
             if settings.netconf.enabled { &management } else { &[] },
             std::mem::take(&mut extensions.yang),
         )?);
         let folder = Folder::claim(&settings.state_dir)?;
+        #[cfg(feature = "backup")]
+        store::backup::Destination::open(&folder, settings.history.dir.as_deref())?;
+        settings.prepare_url_dir()?;
         let store = ConfigStore::open(&folder, has_startup, settings.datastore.commit_limits())?;
         // Replay is not worth the measurements that a refusal to start would cost.
         let log = settings.retention().and_then(|retention| {
@@ -214,7 +221,7 @@ impl Core {
             Arc::new(crate::restconf::Restconf::new(
                 publisher,
                 users.clone(),
-                &netconf::modules(has_startup),
+                &netconf::modules(has_startup, false),
                 cfg_select! { feature = "status-page" => crate::web::PAGE, _ => &[] },
             ))
         });
@@ -239,6 +246,11 @@ impl Core {
         components.push(expiry.clone());
         components
             .extend(extensions.components.into_iter().map(|make| make(&datastore.schema, &systems.results)));
+        #[cfg(feature = "backup")]
+        let backups = Arc::new(crate::backup::Backups::new(&datastore));
+        #[cfg(feature = "backup")]
+        components.push(backups.clone());
+        datastore.set_factory_default(settings.init.clone());
         datastore.start(components.clone());
         let core = Self {
             users,
@@ -249,6 +261,8 @@ impl Core {
             expiry,
             datastore,
             systems,
+            #[cfg(feature = "backup")]
+            backups,
             _folder: folder,
         };
         if let Some(file) = &settings.init {
@@ -270,6 +284,8 @@ impl Core {
 
 impl Drop for Core {
     fn drop(&mut self) {
+        #[cfg(feature = "backup")]
+        self.backups.cancel();
         self.systems.results.begin_closing();
         self.datastore.stop();
     }
@@ -283,13 +299,13 @@ fn end_sessions_of_removed_users(netconf: Option<&Netconf>, datastore: &Datastor
 
 /// The agent's modules, and those in `yang_dir`.
 pub(crate) fn load_schema(yang_dir: Option<&Path>) -> Result<Schema, LoadError> {
-    compile(yang_dir, &management_modules(false), Vec::new())
+    compile(yang_dir, &management_modules(false, false), Vec::new())
 }
 
 /// Those of the management protocols.
-fn management_modules(has_startup: bool) -> Vec<ImplementedModule> {
+fn management_modules(has_startup: bool, has_url: bool) -> Vec<ImplementedModule> {
     [
-        &netconf::modules(has_startup)[..],
+        &netconf::modules(has_startup, has_url)[..],
         &[crate::yang::model::ietf_nmda_compare::MODULE],
         subscriptions::MODULES,
         #[cfg(feature = "udp-notif")]

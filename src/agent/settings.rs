@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -135,6 +136,25 @@ impl Settings {
         })
     }
 
+    /// Makes the folder of `:url` if it is missing. Clients can delete what it holds, so it must hold nothing else.
+    pub(super) fn prepare_url_dir(&self) -> Result<(), super::Error> {
+        let Some(folder) = &self.netconf.url_dir else { return Ok(()) };
+        let fault = |cause| super::Error::UrlFolder(folder.clone(), cause);
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(fault)?;
+        let real = folder.canonicalize().map_err(fault)?;
+        let keys = self.users.values().map(|user| &user.authorized_keys);
+        let files = keys.chain([&self.init]).flatten().filter_map(|file| file.canonicalize().ok());
+        let folders = [&self.history.dir, &self.yang_dir].into_iter().flatten().chain([&self.state_dir]);
+        let mut in_use =
+            files.map(|file| file.with_file_name("")).chain(folders.flat_map(|it| it.canonicalize()));
+        if in_use.any(|other| other == real) {
+            return Err(fault(std::io::Error::other(
+                "the agent has other files there; give it a folder of its own",
+            )));
+        }
+        Ok(())
+    }
+
     pub(super) fn admits_nobody(&self) -> bool {
         self.netconf.enabled && self.users.is_empty() && self.socket.is_none()
     }
@@ -197,6 +217,7 @@ impl Settings {
     /// A setting that must name a file, and would name the folder of the settings.
     fn empty_file_name(&self) -> Option<String> {
         let mut files = vec![("socket".to_owned(), self.socket.as_ref())];
+        files.push(("netconf.url-dir".to_owned(), self.netconf.url_dir.as_ref()));
         for (name, user) in &self.users {
             files.push((format!("users.{name}.authorized-keys"), user.authorized_keys.as_ref()));
         }
@@ -216,6 +237,7 @@ impl Settings {
         let keys = self.users.values_mut().map(|user| &mut user.authorized_keys);
         let optional = [&mut self.socket, &mut self.yang_dir, &mut self.init, &mut self.history.dir]
             .into_iter()
+            .chain([&mut self.netconf.url_dir])
             .chain(keys);
         optional.flatten().chain([&mut self.state_dir])
     }

@@ -22,6 +22,8 @@ pub(super) fn modules() -> Vec<ImplementedModule> {
     let all: &[&[ImplementedModule]] = &[
         alarms::MODULES,
         results::MODULES,
+        #[cfg(feature = "backup")]
+        crate::backup::MODULES,
         #[cfg(feature = "stamp")]
         crate::stamp::MODULES,
         #[cfg(feature = "twamp")]

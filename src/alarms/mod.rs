@@ -44,10 +44,11 @@ pub(crate) use listener::Status;
 pub(crate) use matching::parse_pattern;
 pub(crate) use state::NOTIFIABLE;
 use storage::Storage;
-use table::Table;
+use table::{ListKind, Table};
 pub(crate) use types::{AGENT, AlarmKey, AlarmType, Severity, Update};
 
 use crate::datastore::{Call, Change, Component, Notifier, Plan};
+use crate::store::{self, Borrower};
 use crate::time::{MICROSECOND, Timestamp};
 use crate::yang::model::{ietf_alarms, ippmd_alarms, ippmd_alarms_deviations};
 use crate::yang::{self, Builder, Error, ImplementedModule, Node, Schema, Step};
@@ -74,7 +75,7 @@ pub(crate) struct Alarms {
 /// What only the one who is changing something needs.
 struct Writer {
     list: AlarmList,
-    storage: Storage,
+    storage: Arc<Storage>,
     phase: Phase,
     listener: Option<Listener>,
 }
@@ -91,6 +92,7 @@ impl Alarms {
     /// tried again.
     pub fn open(state_dir: &Path, schema: Arc<Schema>, notifier: Notifier) -> Arc<Self> {
         let (storage, table) = Storage::open(state_dir);
+        let storage = Arc::new(storage);
         let list = AlarmList::new(table.clone(), Capacity::default());
         Arc::new(Self {
             schema,
@@ -224,6 +226,20 @@ impl Component for Alarms {
     fn source_of(&self, path: &[Step]) -> Option<yang::Path> {
         let key = state::alarm_at(path)?;
         yang::Path::parse(&self.schema, &key.resource, None).ok()
+    }
+
+    fn lend_files(&self, borrower: Borrower<'_>) -> Result<(), store::Error> {
+        let storage = self.writer.lock().storage.clone();
+        storage.lend(borrower)
+    }
+
+    /// An alarm of the agent itself that stands is still true, and stays.
+    fn erase(&self) -> Result<(), store::Error> {
+        let cleared = filter::PurgeFilter { is_cleared: Some(true), ..Default::default() };
+        for kind in [ListKind::AlarmList, ListKind::ShelvedAlarms] {
+            self.change(|list, now| list.purge(kind, &cleared, now));
+        }
+        Ok(())
     }
 
     fn ready(&self) {

@@ -10,8 +10,8 @@ use tracing::{error, info, warn};
 use super::alarm::{Alarm, OperatorChange, StatusChange};
 use super::table::Table;
 use super::{AlarmKey, AlarmType};
-use crate::store::Error;
 use crate::store::alarms::{AlarmStore, StoredAlarm, Write};
+use crate::store::{Borrower, Error};
 
 /// Each attempt reads the whole file, so they are spaced.
 pub(super) const RETRY: Duration = Duration::from_secs(30);
@@ -56,6 +56,14 @@ impl Persistence {
 
     pub fn is_failing(&self) -> bool {
         self.failed_at.is_some()
+    }
+
+    pub fn lend(&self, borrower: Borrower<'_>) -> Result<(), Error> {
+        match &self.store {
+            Some(store) => borrower(store.lend()),
+            None if AlarmStore::exists(&self.folder) => borrower(AlarmStore::open(&self.folder)?.lend()),
+            None => Ok(()),
+        }
     }
 
     /// Writes what has changed in one transaction, unless the last failure is too recent.

@@ -9,11 +9,13 @@ use parking_lot::Mutex;
 use super::list::AlarmList;
 use super::persistence::Persistence;
 use super::table::Table;
-use crate::store::BackgroundWriter;
+use crate::store::{BackgroundWriter, Borrower, Error, STALL};
 use crate::time::Timestamp;
 
 pub(super) struct Storage {
     handover: Arc<Mutex<Handover>>,
+    /// Held while the disk is used.
+    persistence: Arc<Mutex<Persistence>>,
     background: BackgroundWriter,
 }
 
@@ -29,24 +31,27 @@ struct Handover {
 impl Storage {
     /// Also returns what is stored, which is nothing if the file cannot be read.
     pub fn open(folder: &Path) -> (Self, Table) {
-        let (mut persistence, table) = Persistence::open(folder, Instant::now());
+        let (persistence, table) = Persistence::open(folder, Instant::now());
         let is_failing = persistence.is_failing();
         let handover = Handover { table: table.clone(), recovered: None, is_failing, is_last: false };
         let handover = Arc::new(Mutex::new(handover));
         let shared = handover.clone();
+        let persistence = Arc::new(Mutex::new(persistence));
+        let for_thread = persistence.clone();
         let background = BackgroundWriter::start("alarms", move || {
             let (table, is_last) = match &*shared.lock() {
                 Handover { recovered: Some(_), .. } => return None,
                 Handover { table, is_last, .. } => (table.clone(), *is_last),
             };
             let save = if is_last { Persistence::flush } else { Persistence::save };
+            let mut persistence = for_thread.lock();
             let recovered = save(&mut persistence, &table, Instant::now());
             let mut handover = shared.lock();
             handover.recovered = recovered;
             handover.is_failing = persistence.is_failing();
             None
         });
-        (Self { handover, background }, table)
+        (Self { handover, persistence, background }, table)
     }
 
     /// Returns once the list is stored, unless the disk is slow.
@@ -58,6 +63,13 @@ impl Storage {
     pub fn flush(&self, list: &mut AlarmList, now: Timestamp) {
         self.handover.lock().is_last = true;
         self.store(list, now, BackgroundWriter::wait_unless_stalled);
+    }
+
+    /// Lends the file once it has all that was saved.
+    pub fn lend(&self, borrower: Borrower<'_>) -> Result<(), Error> {
+        self.background.wait_unless_stalled();
+        let persistence = (!self.background.is_stalled()).then(|| self.persistence.try_lock_for(STALL));
+        persistence.flatten().ok_or_else(|| Error::stalled("the alarm list"))?.lend(borrower)
     }
 
     fn store(&self, list: &mut AlarmList, now: Timestamp, wait: fn(&BackgroundWriter)) {

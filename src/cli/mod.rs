@@ -1,5 +1,7 @@
 //! The command line: one file for each command.
 
+#[cfg(feature = "backup")]
+mod backup;
 #[cfg(feature = "lmap")]
 mod collect;
 mod columns;
@@ -21,6 +23,8 @@ mod probe;
 #[cfg(feature = "stamp")]
 mod reflect;
 mod report;
+#[cfg(feature = "backup")]
+mod restore;
 mod serve;
 pub(crate) mod show;
 mod table;
@@ -66,6 +70,12 @@ enum Command {
     Config(config::Args),
     /// Report availability, loss, delay and objectives over a range of time
     Report(report::Args),
+    /// Save the configuration and the history of a running agent in a file
+    #[cfg(feature = "backup")]
+    Backup(backup::Args),
+    /// Put such a file into the folders of an agent that is not running
+    #[cfg(feature = "backup")]
+    Restore(restore::Args),
     /// Pass standard input and output to the agent on this machine, as OpenSSH's netconf subsystem
     Subsystem(local::Args),
     /// Write man pages and shell completions
@@ -102,6 +112,10 @@ pub fn main() -> ExitCode {
         Command::Show(args) => show::run(args),
         Command::Config(args) => config::run(args),
         Command::Report(args) => report::run(args),
+        #[cfg(feature = "backup")]
+        Command::Backup(args) => backup::run(args),
+        #[cfg(feature = "backup")]
+        Command::Restore(args) => restore::run(args),
         Command::Subsystem(args) => local::run(args),
         Command::Manuals(args) => manuals::run(args),
         #[cfg(feature = "marking")]

@@ -36,6 +36,9 @@ impl Datastore {
             Source::Config(store) => {
                 self.select_configuration(view.tree(store), &query, call.access, call.memory)
             }
+            Source::FactoryDefault => {
+                self.select_configuration(&self.factory_default()?, &query, call.access, call.memory)
+            }
             _ => self.select(self.root(&view, which), &query, &visible, call.memory),
         };
         let before = select(source)?;

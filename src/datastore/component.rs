@@ -2,6 +2,7 @@
 
 use super::Access;
 use crate::budget::Reservation;
+use crate::store::{self, Borrower};
 use crate::yang::{Builder, Error, Node, Path, Step};
 
 /// The code behind one or more YANG modules.
@@ -54,6 +55,16 @@ pub(crate) trait Component: Send + Sync {
     /// Its own figures for a monitoring system, beside those of its tests.
     fn metrics(&self) -> Vec<MetricFamily> {
         Vec::new()
+    }
+
+    /// Stores all that it has announced, and then lends each of its files in turn.
+    fn lend_files(&self, _borrower: Borrower<'_>) -> Result<(), store::Error> {
+        Ok(())
+    }
+
+    /// Deletes what it has stored, for a factory reset. It has been given a configuration without tests before.
+    fn erase(&self) -> Result<(), store::Error> {
+        Ok(())
     }
 
     /// Called once, when the stored or the initial configuration is in place.

@@ -1,7 +1,7 @@
 //! Changes that a client asks for, from the access check to the commit.
 
 use super::commit::Decision;
-use super::{Access, Client, Datastore, Query, Store, Writer};
+use super::{Access, Client, Datastore, Query, Source, Store, Writer};
 use crate::budget::Purpose;
 use crate::store::Write;
 use crate::yang::{Edit, Error, Faults, Node, Operation, Path, Schema, Tag, Validated, cost};
@@ -127,9 +127,9 @@ impl Datastore {
     }
 
     /// Whether a datastore's content could be committed now.
-    pub fn validate(&self, client: &Client, source: Store) -> Result<(), Error> {
+    pub fn validate(&self, client: &Client, source: Source) -> Result<(), Error> {
         let writer = self.writer.lock();
-        let verdict = writer.running.validate_change(&self.schema, self.view().tree(source).clone());
+        let verdict = writer.running.validate_change(&self.schema, self.configuration(&self.view(), source)?);
         verdict
             .and_then(|(next, _)| self.dry_run(&writer, &next.tree))
             .map_err(|error| self.access(client).redact(error))
@@ -159,7 +159,7 @@ impl Datastore {
         }
     }
 
-    fn check_and_amend(&self, configuration: &Edit) -> Result<Validated, Error> {
+    pub(super) fn check_and_amend(&self, configuration: &Edit) -> Result<Validated, Error> {
         let given = check(&self.schema, configuration)?;
         let mut tree = given.tree.clone();
         self.amend(&Node::empty(&self.schema.root), &mut tree, None)

@@ -2,6 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use crate::yang::model::ietf_factory_default::identities::FACTORY_DEFAULT;
 use crate::yang::{Builder, Module, Node, Schema};
 
 /// The name of the one module set, and of the one schema that every datastore has.
@@ -24,7 +25,9 @@ impl Library {
         let content_id = format!("{:016x}", hasher.finish());
         let datastores = ["running", "candidate", "intended", "operational"]
             .into_iter()
-            .chain(has_startup.then_some("startup"));
+            .chain(has_startup.then_some("startup"))
+            .map(|name| format!("ietf-datastores:{name}"))
+            .chain([FACTORY_DEFAULT.to_owned()]);
 
         let mut root = Builder::new(&schema.root);
         root.container("yang-library", |library| {
@@ -34,9 +37,7 @@ impl Library {
             });
             library.entry("schema", |entry| _ = entry.leaf("name", ALL).leaf_list("module-set", [ALL]));
             for name in datastores {
-                library.entry("datastore", |entry| {
-                    _ = entry.leaf("name", format!("ietf-datastores:{name}")).leaf("schema", ALL)
-                });
+                library.entry("datastore", |entry| _ = entry.leaf("name", &name).leaf("schema", ALL));
             }
         });
         root.container("modules-state", |state| {

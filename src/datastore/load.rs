@@ -139,7 +139,7 @@ impl Datastore {
         Ok(edit)
     }
 
-    fn whole(&self, configuration: &Edit) -> Result<Node, Error> {
+    pub(super) fn whole(&self, configuration: &Edit) -> Result<Node, Error> {
         configuration.apply(&Node::empty(&self.schema.root), Operation::Merge, &mut Faults::stop())
     }
 }

@@ -11,6 +11,8 @@ mod compare;
 mod component;
 mod confirmed;
 mod edit;
+mod factory;
+mod files;
 mod filter;
 mod history;
 mod inbox;
@@ -24,6 +26,7 @@ mod persist;
 mod read;
 #[cfg(feature = "restconf")]
 mod resource;
+mod saved;
 mod state_lock;
 #[cfg(any(feature = "gnmi", feature = "restconf"))]
 mod transaction;
@@ -69,7 +72,8 @@ use crate::store::{self, ConfigStore, Table};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::{
-    ietf_netconf_acm, ietf_netconf_notifications, ietf_nmda_compare, ietf_origin, ippmd_commits,
+    ietf_factory_default, ietf_netconf_acm, ietf_netconf_notifications, ietf_nmda_compare, ietf_origin,
+    ippmd_commits,
 };
 use crate::yang::{
     Builder, Error, ImplementedModule, Kind, Node, Schema, Tag, Validated, changed_units, cost,
@@ -78,6 +82,7 @@ use crate::yang::{
 /// The modules that the datastores themselves implement.
 pub(crate) const MODULES: &[ImplementedModule] = &[
     ImplementedModule::new("ietf-datastores", &[]),
+    ietf_factory_default::MODULE,
     ietf_origin::MODULE,
     ImplementedModule::new("ietf-yang-library", &[]),
     ietf_netconf_acm::MODULE,
@@ -93,6 +98,7 @@ pub(crate) struct Datastore {
     pub panic_monitor: PanicMonitor,
     users: Arc<Users>,
     denials: Arc<Denials>,
+    factory_default: factory::FactoryDefault,
     /// Empty before the start and after the stop, since some of them hold the datastore.
     components: Mutex<Arc<[Arc<dyn Component>]>>,
     writer: Mutex<Writer>,
@@ -173,6 +179,7 @@ impl Datastore {
             panic_monitor: PanicMonitor::default(),
             users,
             denials: Arc::default(),
+            factory_default: Default::default(),
             components: Mutex::default(),
             writer: Mutex::new(Writer { persistence, running, unconfirmed: None }),
             view: Mutex::new(Arc::new(view)),
@@ -317,6 +324,8 @@ impl Datastore {
             self.rollback(client, input, call, output)
         } else if let Some(input) = ippmd_commits::load::called(path, node) {
             self.load(client, input, call, output)
+        } else if ietf_factory_default::factory_reset::called(path, node).is_some() {
+            self.factory_reset(client)
         } else {
             self.confirm(client, ippmd_commits::confirm::called(path, node)?.persist_id())
         })

@@ -118,6 +118,15 @@ impl Persistence {
         })
     }
 
+    pub fn lend(&self) -> store::LentFile<'_> {
+        self.store.lend()
+    }
+
+    /// Deletes the stored configuration that no datastore shows.
+    pub fn erase_unused(&mut self) -> Result<(), store::Error> {
+        self.store.erase_unused(&self.unread).map(|()| self.unread.clear())
+    }
+
     /// Makes final what was saved provisionally.
     pub fn confirm(&mut self) -> Result<(), Error> {
         self.store.conclude(Outcome::Confirmed).map_err(|cause| {

@@ -4,6 +4,7 @@ use std::iter::Peekable;
 
 use super::{Access, Client, Datastore, Filter, Store, View};
 use crate::budget::Reservation;
+use crate::yang::model::ietf_factory_default::identities::FACTORY_DEFAULT;
 use crate::yang::model::ietf_netconf_with_defaults::WithDefaultsMode;
 use crate::yang::xpath::{Visible, XPath};
 use crate::yang::{
@@ -17,6 +18,7 @@ pub(crate) enum Source {
     /// The same as running, since there are no templates and nothing is inactive.
     Intended,
     Operational,
+    FactoryDefault,
     /// What `<get>` gives.
     RunningAndState,
 }
@@ -68,6 +70,9 @@ impl Datastore {
         sink: &mut S,
         drain: Drain<'_, S>,
     ) -> Result<(), Error> {
+        if source == Source::FactoryDefault {
+            self.factory_default()?;
+        }
         let view = self.view();
         let access = self.access_in(&view, client);
         // RFC 8526, Section 3.1.1.2: the operational datastore has every value that is in use.
@@ -90,8 +95,18 @@ impl Datastore {
 
     /// Writes a tree of configuration whole, as [`Self::read`] would.
     pub fn write<S: Sink>(&self, tree: &Node, sink: &mut S, drain: Drain<'_, S>) -> Result<(), Error> {
+        self.write_with(tree, Defaults::Explicit, sink, drain)
+    }
+
+    pub fn write_with<S: Sink>(
+        &self,
+        tree: &Node,
+        defaults: Defaults,
+        sink: &mut S,
+        drain: Drain<'_, S>,
+    ) -> Result<(), Error> {
         let root = Place::root(&self.schema, Some(tree.clone()), None, false).within(&self.budget)?;
-        Output::new(&Query::default(), Defaults::Explicit, &|_| true, sink, drain).run(&root)
+        Output::new(&Query::default(), defaults, &|_| true, sink, drain).run(&root)
     }
 
     /// Finds now the fault that a read would meet in its filter.
@@ -147,17 +162,22 @@ impl Datastore {
             self.components().iter().for_each(|component| component.state(&mut root));
             root.finish()
         });
-        Place::root(
-            &self.schema,
-            Some(view.tree(source.store()).clone()),
-            state,
-            source == Source::Operational,
-        )
+        let configuration =
+            self.configuration(view, source).unwrap_or_else(|_| Node::empty(&self.schema.root));
+        Place::root(&self.schema, Some(configuration), state, source == Source::Operational)
     }
 
-    /// The datastore that an identity of `ietf-datastores` names, if the agent has it.
+    pub(super) fn configuration(&self, view: &View, source: Source) -> Result<Node, Error> {
+        match source {
+            Source::FactoryDefault => self.factory_default(),
+            _ => Ok(view.tree(source.store()).clone()),
+        }
+    }
+
+    /// The datastore that an identity names, if the agent has it.
     pub fn source(&self, identity: &str) -> Option<Source> {
         Source::named(identity, self.stores())
+            .or((identity == FACTORY_DEFAULT).then_some(Source::FactoryDefault))
     }
 }
 

@@ -34,6 +34,13 @@ pub const TARGETS: &[Target] = &[
     Target { name: "history", run: results::fuzz::stored, seeds: results::fuzz::stored_seeds },
     Target { name: "commits", run: store::commits::fuzz, seeds: seeds::commits },
     Target { name: "times", run: results::fuzz::times, seeds: results::fuzz::time_seeds },
+    #[cfg(feature = "backup")]
+    Target {
+        name: "backup",
+        run: crate::store::backup::fuzz::backup,
+        seeds: crate::store::backup::fuzz::seeds,
+    },
+    Target { name: "url", run: crate::netconf::fuzz::url, seeds: crate::netconf::fuzz::url_seeds },
     #[cfg(feature = "restconf")]
     Target { name: "restconf", run: agent::fuzz::restconf, seeds: seeds::restconf },
     #[cfg(feature = "restconf")]

@@ -21,6 +21,7 @@ use super::{Channels, Error, Settings, Task, state};
 use crate::alarms::{Alarms, Status};
 use crate::datastore::{Change, Component, MetricFamily, Notifier, Plan};
 use crate::results::Results;
+use crate::store::{self, Borrower};
 use crate::time::Timestamp;
 use crate::vitals::PanicMonitor;
 use crate::yang::model::{ietf_lmap_control, ippmd_lmap, ippmd_lmap_deviations};
@@ -74,6 +75,7 @@ impl Lmap {
             shutdown: CancellationToken::new(),
             catalogue,
             queue,
+            runs: Arc::default(),
             notifier,
         });
         let runtime = Handle::current();
@@ -118,6 +120,15 @@ impl Component for Lmap {
 
     fn metrics(&self) -> Vec<MetricFamily> {
         super::schedule_metrics::families(&self.driver)
+    }
+
+    fn lend_files(&self, borrower: Borrower<'_>) -> Result<(), store::Error> {
+        borrower(self.driver.queue.lock().lend())
+    }
+
+    fn erase(&self) -> Result<(), store::Error> {
+        self.runtime.block_on(self.driver.await_runs());
+        self.driver.queue.lock().erase()
     }
 
     fn ready(&self) {

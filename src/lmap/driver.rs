@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -42,6 +42,8 @@ pub(super) struct Driver {
     pub shutdown: CancellationToken,
     pub catalogue: Catalogue,
     pub queue: Queue,
+    /// Shared by the runs, each until its result is stored.
+    pub runs: Arc<RwLock<()>>,
     pub notifier: Notifier,
 }
 
@@ -68,7 +70,12 @@ impl Driver {
                     Command::Save(changes) => self.queue.save(changes).await,
                     Command::Start(job) => {
                         let stop = stops.entry(job.id).or_insert(self.shutdown.child_token());
-                        jobs.spawn(self.clone().run_job(job, stop.clone()));
+                        let run = self.clone().run_job(job, stop.clone());
+                        let running = self.runs.clone().try_read_owned();
+                        jobs.spawn(async move {
+                            let _running = running;
+                            run.await
+                        });
                     }
                     Command::Stop(job) => {
                         if let Some(stop) = stops.get(&job) {
@@ -92,6 +99,11 @@ impl Driver {
         let unsaved = self.scheduler.lock().take_unsaved();
         self.queue.save(unsaved).await;
         while jobs.join_next().await.is_some() {}
+    }
+
+    /// Waits for the runs that have been told to finish.
+    pub async fn await_runs(&self) {
+        _ = tokio::time::timeout(2 * STOP_TIMEOUT, self.runs.write()).await;
     }
 
     async fn run_job(self: Arc<Self>, mut job: Box<Job>, stop: CancellationToken) -> u64 {

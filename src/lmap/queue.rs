@@ -93,6 +93,11 @@ impl Queue {
         }
     }
 
+    /// For a thread that may block.
+    pub fn lock(&self) -> tokio::sync::MutexGuard<'_, QueueStore> {
+        self.store.blocking_lock()
+    }
+
     async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut QueueStore) -> Result<T, store::Error> + Send + 'static,

@@ -137,6 +137,10 @@ impl Component for Marking {
         }))
     }
 
+    fn erase(&self) -> Result<(), crate::store::Error> {
+        self.state.results.erase_file(kind::FILE)
+    }
+
     fn state(&self, root: &mut Builder) {
         state::write(root, &self.state);
     }

@@ -58,3 +58,18 @@ fn decode<'a>(parts: impl Iterator<Item = &'a [u8]>, later: Framing, limit: usiz
     }
     (messages, true)
 }
+
+/// Whatever a URL is taken to name is directly in the folder.
+pub(crate) fn url(input: &[u8]) {
+    let folder = std::path::Path::new("/var/lib/ippmd/files");
+    if let Ok(name) = super::url_folder::UrlFolder::new(folder).name(&String::from_utf8_lossy(input)) {
+        let path = folder.join(name.as_str());
+        assert_eq!((path.parent(), path.file_name()), (Some(folder), Some(name.as_str().as_ref())));
+    }
+}
+
+pub(crate) fn url_seeds() -> Vec<Vec<u8>> {
+    ["file:///a.xml", "file://localhost/var/lib/ippmd/files/a%20b", "file:/var/lib/ippmd/files/../%2e%2e%2fb"]
+        .map(Vec::from)
+        .into()
+}

@@ -8,7 +8,7 @@ use crate::yang::xml::{self, Element};
 const BASE_1_0: &str = "urn:ietf:params:netconf:base:1.0";
 const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
 
-pub(super) fn capabilities(datastore: &Datastore) -> Vec<String> {
+pub(super) fn capabilities(datastore: &Datastore, has_url: bool) -> Vec<String> {
     let id = &datastore.library.content_id;
     let libraries = [
         // Clients from before NMDA look for this one alone.
@@ -31,7 +31,8 @@ pub(super) fn capabilities(datastore: &Datastore) -> Vec<String> {
         "partial-lock:1.0",
     ];
     let startup = datastore.stores().contains(&Store::Startup).then_some("startup:1.0");
-    let names = names.into_iter().chain(startup).chain(libraries.iter().map(String::as_str));
+    let url = has_url.then_some("url:1.0?scheme=file");
+    let names = names.into_iter().chain(startup).chain(url).chain(libraries.iter().map(String::as_str));
     // RFC 7950, Section 5.6.4: YANG 1.1 modules are only in the library.
     let modules = datastore.schema.modules.iter().filter(|module| !module.is_yang_1_1);
     let mut all = vec![BASE_1_0.to_owned(), BASE_1_1.to_owned()];

@@ -23,6 +23,7 @@ mod subscriptions;
 #[cfg(feature = "netconf-tls")]
 mod tls;
 mod transport;
+mod url_folder;
 mod wire;
 
 pub(crate) use service::{Netconf, Settings};
@@ -35,11 +36,12 @@ pub(crate) const IS_BUILT: bool =
     cfg!(any(ssh, feature = "gnmi", feature = "netconf-tls", feature = "restconf"));
 
 /// The modules whose operations and state belong to NETCONF itself.
-pub(crate) fn modules(has_startup: bool) -> [ImplementedModule; 8] {
+pub(crate) fn modules(has_startup: bool, has_url: bool) -> [ImplementedModule; 8] {
     let base = model::ietf_netconf::MODULE;
-    debug_assert_eq!(base.features[0], "startup");
+    debug_assert!(matches!(base.features, ["startup", .., "url"]));
+    let features = &base.features[usize::from(!has_startup)..base.features.len() - usize::from(!has_url)];
     [
-        ImplementedModule::new(base.name, if has_startup { base.features } else { &base.features[1..] }),
+        ImplementedModule::new(base.name, features),
         model::ietf_netconf_monitoring::MODULE,
         model::ietf_netconf_nmda::MODULE,
         model::ietf_netconf_partial_lock::MODULE,

@@ -101,7 +101,7 @@ impl Request {
         let operation =
             schema.root.find(&element.namespace, &element.name).filter(|node| node.kind == Kind::Operation);
         let operation = operation.ok_or_else(|| unknown_operation(schema, &element))?;
-        let is_own = super::modules(true).iter().any(|module| module.name == operation.module.name)
+        let is_own = super::modules(true, true).iter().any(|module| module.name == operation.module.name)
             || subscriptions::has_operation(operation);
         // RFC 8341, Section 3.4.4: anyone may leave.
         if qualified_name(operation) != ietf_netconf::CLOSE_SESSION {

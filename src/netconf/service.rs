@@ -1,6 +1,7 @@
 //! What all sessions share: the datastores, and the record of who is connected.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -14,6 +15,7 @@ use tracing::warn;
 
 use super::session::Session;
 use super::transport::{Peer, Service, Stream};
+use super::url_folder::UrlFolder;
 use super::wire::Wire;
 use crate::budget::Purpose;
 use crate::datastore::{Client, Datastore};
@@ -33,11 +35,13 @@ pub(crate) struct Settings {
     pub indent: bool,
     /// Without NETCONF, only a host program manages the agent.
     pub enabled: bool,
+    /// The folder of the files that a `<url>` can name. Without one there is no `:url`.
+    pub url_dir: Option<PathBuf>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { indent: false, enabled: super::IS_BUILT }
+        Self { indent: false, enabled: super::IS_BUILT, url_dir: None }
     }
 }
 
@@ -49,6 +53,7 @@ pub(super) struct ServerState {
     indent: AtomicBool,
     pub capabilities: Vec<String>,
     pub fixed_state: Node,
+    pub url_folder: Option<UrlFolder>,
     pub started: DateTime<Utc>,
     pub sessions: Mutex<BTreeMap<u32, Arc<Entry>>>,
     pub publisher: Arc<Publisher>,
@@ -91,10 +96,11 @@ pub(super) enum Counter {
 impl Netconf {
     pub fn new(publisher: Arc<Publisher>, settings: Settings) -> Self {
         let datastore = publisher.datastore.clone();
-        let capabilities = super::hello::capabilities(&datastore);
+        let capabilities = super::hello::capabilities(&datastore, settings.url_dir.is_some());
         Self(Arc::new(ServerState {
             fixed_state: super::monitoring::fixed_state(&datastore.schema, &capabilities),
             capabilities,
+            url_folder: settings.url_dir.as_deref().map(UrlFolder::new),
             datastore,
             indent: settings.indent.into(),
             started: Utc::now(),

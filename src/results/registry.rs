@@ -26,8 +26,8 @@ use super::test_table::{Details, Tests};
 use super::{report, state};
 use crate::alarms::{Alarms, Declaration};
 use crate::datastore::{Call, Change, Component, Datastore, Plan, StateChanges};
-use crate::store::STALL;
-use crate::store::history::Resumed;
+use crate::store::history::{History, Resumed};
+use crate::store::{self, Borrower, STALL};
 use crate::sys::{clock, process};
 use crate::threads::Thread;
 use crate::time::Nanos;
@@ -181,6 +181,15 @@ impl Results {
         self.file(file);
     }
 
+    /// Deletes all that `file` holds, open or not. No test of it may be left.
+    pub fn erase_file(&self, file: File) -> Result<(), store::Error> {
+        let folder = self.folder.join(file.folder);
+        match self.files().iter().find(|file| file.folder == folder) {
+            Some(open) => open.erase(),
+            None => History::remove(&folder),
+        }
+    }
+
     /// Every test, in the order of `/tests`.
     pub fn tests(&self) -> Vec<Arc<Test>> {
         self.tests.after(None)
@@ -324,6 +333,19 @@ impl Component for Results {
 
     fn source_of(&self, path: &[Step]) -> Option<Path> {
         self.tests.results_path(&self.schema, &state::test_key(path)?)
+    }
+
+    fn lend_files(&self, borrower: Borrower<'_>) -> Result<(), store::Error> {
+        self.files().iter().try_for_each(|file| {
+            let subfolder = file.folder.strip_prefix(&self.folder).unwrap_or(&file.folder);
+            file.lend(&mut |lent| borrower(lent.below(subfolder)))
+        })
+    }
+
+    fn erase(&self) -> Result<(), store::Error> {
+        // The recorder clears the alarms of the tests that have gone.
+        self.queue.flush_within(STALL);
+        self.erase_file(File::MAIN)
     }
 
     fn ready(&self) {

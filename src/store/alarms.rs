@@ -7,9 +7,10 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
-use super::{Disk, Error, Format, Journal};
+use super::{Disk, Error, Format, Journal, LentFile};
 
-const FORMAT: Format = Format { file: "alarms.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
+pub(super) const FORMAT: Format =
+    Format { file: "alarms.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
 
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE alarms (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, record TEXT NOT NULL) STRICT;
@@ -62,6 +63,10 @@ impl AlarmStore {
 
     pub fn open(folder: &Path) -> Result<Self, Error> {
         Ok(Self { connection: super::open(folder, &FORMAT)?, disk: Disk::of(folder) })
+    }
+
+    pub fn lend(&self) -> LentFile<'_> {
+        LentFile::new(&self.connection, &FORMAT)
     }
 
     /// The record about the list as a whole; empty until one is written.

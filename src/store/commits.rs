@@ -132,7 +132,7 @@ impl Commits {
         Ok(trimmed)
     }
 
-    /// Forgets the commits after `id`, which were stored and never applied.
+    /// Forgets the commits after `id`.
     pub(super) fn remove_after(&self, connection: &Connection, id: u32) -> Result<Self, Error> {
         connection.execute("DELETE FROM commits WHERE id > ?", [id])?;
         let kept = self.kept.iter().filter(|commit| commit.id <= id).cloned().collect();

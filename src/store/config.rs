@@ -9,9 +9,9 @@ use rusqlite::{Connection, params};
 
 use super::commits::{self, Commits, Limits, Note, Replaced};
 use super::reserve::Reserve;
-use super::{Disk, Error, Format, Journal};
+use super::{Disk, Error, Format, Journal, LentFile};
 
-const FORMAT: Format = Format {
+pub(super) const FORMAT: Format = Format {
     file: "config.db",
     journal: Journal::WriteAhead,
     migrations: &["
@@ -262,6 +262,23 @@ impl ConfigStore {
         self.commits = commits;
         self.owed = None;
         self.is_new = stays_new;
+        Ok(())
+    }
+
+    pub fn lend(&self) -> LentFile<'_> {
+        LentFile::new(&self.connection, &FORMAT)
+    }
+
+    /// Deletes what no datastore shows: these rows, the commit history, and a startup datastore that is turned off.
+    pub fn erase_unused(&mut self, rows: &[(Table, String)]) -> Result<(), Error> {
+        let transaction = self.connection.transaction()?;
+        for (table, path) in rows {
+            transaction.execute(&format!("DELETE FROM {} WHERE path = ?", table.name()), [path])?;
+        }
+        transaction.execute_batch("DELETE FROM startup WHERE NOT (SELECT has_startup FROM facts)")?;
+        let commits = self.commits.remove_after(&transaction, 0)?;
+        transaction.commit()?;
+        self.commits = commits;
         Ok(())
     }
 

@@ -14,7 +14,7 @@ const APPLICATION_ID: u32 = 0x6970_706d;
 
 /// Beyond this a write-ahead log is emptied into its file. It is a 64th of the disk if that is less.
 const MAX_LOG_BYTES: u64 = 4 << 20;
-const PAGE_BYTES: u64 = 4096;
+pub(super) const PAGE_BYTES: u64 = 4096;
 
 /// A file is rewritten smaller, which takes its content in memory, if it has this much free and no more in use.
 const WORTH_SHRINKING: u64 = 1 << 20;
@@ -89,11 +89,11 @@ fn open_with_locking(path: &Path, format: &Format, locking_mode: &str) -> Result
         }
     }
     configure(&connection, format, &Disk::of(path)).map_err(fault)?;
-    migrate(&mut connection, format, found as usize).map_err(fault)?;
+    migrate(&mut connection, format.migrations, found as usize).map_err(fault)?;
     Ok(connection)
 }
 
-fn configure(connection: &Connection, format: &Format, disk: &Disk) -> rusqlite::Result<()> {
+pub(super) fn configure(connection: &Connection, format: &Format, disk: &Disk) -> rusqlite::Result<()> {
     let log_bytes = MAX_LOG_BYTES.min(disk.space().total / 64);
     connection.execute_batch(&match format.journal {
         // The cache holds all that a batch changes, so that no page is written before the end.
@@ -138,11 +138,7 @@ fn create(folder: &Path, path: &Path, format: &Format) -> Result<(), Error> {
     let draft = path.with_added_extension("new");
     let fault = |cause| Error::Io { path: draft.clone(), cause };
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft).map_err(fault)?;
-    let built = connect(&draft).and_then(|mut connection| {
-        connection
-            .execute_batch(&format!("PRAGMA journal_mode = OFF; PRAGMA application_id = {APPLICATION_ID}"))?;
-        migrate(&mut connection, format, 0)
-    });
+    let built = connect(&draft).and_then(|mut connection| initialise(&mut connection, format.migrations));
     built.map_err(|cause| Error::Open { path: draft.clone(), cause })?;
     // The journal of a file that was moved away must not be replayed into this one.
     for journal in ["wal", "journal"].map(|kind| folder.join(format!("{}-{kind}", format.file))) {
@@ -151,6 +147,28 @@ fn create(folder: &Path, path: &Path, format: &Format) -> Result<(), Error> {
         }
     }
     fs::rename(&draft, path).and_then(|()| File::open(folder)?.sync_all()).map_err(fault)
+}
+
+/// Makes an empty draft a file of ours, of the version that `migrations` lead to.
+pub(super) fn initialise(connection: &mut Connection, migrations: &[&str]) -> rusqlite::Result<()> {
+    connection
+        .execute_batch(&format!("PRAGMA journal_mode = OFF; PRAGMA application_id = {APPLICATION_ID}"))?;
+    migrate(connection, migrations, 0)
+}
+
+/// Those of a file that is closed, and about to go.
+pub(super) fn remove_journals(path: &Path) -> Result<(), Error> {
+    let extensions = ["db-wal", "db-shm", "db-journal", "db-wal.orphan", "db-journal.orphan"];
+    extensions.into_iter().try_for_each(|extension| remove_if_present(&path.with_extension(extension)))
+}
+
+pub(super) fn remove_if_present(path: &Path) -> Result<(), Error> {
+    match fs::remove_file(path) {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
+            Err(Error::Io { path: path.to_owned(), cause })
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Whether a kill left this rollback journal to another copy of the file, which a saved one has since replaced.
@@ -184,19 +202,19 @@ fn set_aside(journal: &Path) -> io::Result<()> {
     fs::rename(journal, journal.with_added_extension("orphan"))
 }
 
-fn connect(path: &Path) -> rusqlite::Result<Connection> {
+pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     // SQLite would read a relative name that starts with "file:" as a URI.
     let path = Path::new(".").join(path);
     Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)
 }
 
-fn migrate(connection: &mut Connection, format: &Format, from: usize) -> rusqlite::Result<()> {
-    if from == format.migrations.len() {
+fn migrate(connection: &mut Connection, migrations: &[&str], from: usize) -> rusqlite::Result<()> {
+    if from == migrations.len() {
         return Ok(());
     }
     let transaction = connection.transaction()?;
-    format.migrations[from..].iter().try_for_each(|sql| transaction.execute_batch(sql))?;
-    transaction.pragma_update(None, "user_version", format.migrations.len() as u32)?;
+    migrations[from..].iter().try_for_each(|sql| transaction.execute_batch(sql))?;
+    transaction.pragma_update(None, "user_version", migrations.len() as u32)?;
     transaction.commit()
 }
 

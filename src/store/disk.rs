@@ -19,7 +19,7 @@ pub(super) struct Space {
 }
 
 impl Disk {
-    pub(super) fn of(folder: &Path) -> Self {
+    pub fn of(folder: &Path) -> Self {
         Self(folder.to_owned())
     }
 
@@ -41,7 +41,7 @@ impl Disk {
 
     /// For a file that holds so many bytes, and would go on growing. Unless it is small it leaves twice the margin,
     /// so that it does not stop the others.
-    pub(super) fn check_room_to_grow(&self, held: u64) -> Result<(), Error> {
+    pub fn check_room_to_grow(&self, held: u64) -> Result<(), Error> {
         let space = self.space();
         let margins = if held > space.margin() / 4 { 2 } else { 1 };
         if space.available < margins * space.margin() { Err(Error::DiskFull) } else { Ok(()) }
@@ -53,6 +53,11 @@ impl Space {
     /// journals and for the other files.
     pub fn for_growth(self) -> u64 {
         self.available.saturating_sub(3 * self.margin())
+    }
+
+    /// What can be taken before anything stops being stored.
+    pub fn spare(self) -> u64 {
+        self.available.saturating_sub(self.margin())
     }
 
     fn margin(self) -> u64 {

@@ -5,6 +5,8 @@
 
 pub(crate) mod alarms;
 mod background;
+#[cfg(feature = "backup")]
+pub(crate) mod backup;
 #[cfg(all(feature = "lmap", feature = "cli"))]
 pub(crate) mod collection;
 pub(crate) mod commits;
@@ -14,6 +16,7 @@ mod disk;
 mod events;
 mod folder;
 pub(crate) mod history;
+mod lent;
 #[cfg(feature = "lmap")]
 pub(crate) mod queue;
 mod reserve;
@@ -24,11 +27,12 @@ use std::path::{Path, PathBuf};
 pub(crate) use background::{BackgroundWriter, STALL};
 pub(crate) use config::{ConfigStore, Outcome, Row, Table, Write};
 pub(crate) use database::{Format, Journal, open};
-use disk::Disk;
+pub(crate) use disk::Disk;
 #[cfg(any(test, fuzzing))]
 pub(crate) use events::chunk::fuzz as fuzz_events;
 pub(crate) use events::{Class, EventLog, Record, Retention};
 pub(crate) use folder::Folder;
+pub(crate) use lent::{Borrower, LentFile};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -44,6 +48,8 @@ pub(crate) enum Error {
     Newer { path: PathBuf, found: u32, known: u32 },
     #[error("the disk is full")]
     DiskFull,
+    #[error("{0} cannot be used: {1}")]
+    Unavailable(&'static str, String),
     #[error("a stored {0} cannot be read")]
     Unreadable(&'static str),
     #[error(transparent)]
@@ -51,6 +57,10 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    pub fn stalled(what: &'static str) -> Self {
+        Self::Unavailable(what, "its disk does not answer".to_owned())
+    }
+
     /// Names the file, if this is damage that was met while using it.
     fn in_file(self, path: &Path) -> Self {
         use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};

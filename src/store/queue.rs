@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::database::{bytes_in_use, shrink};
-use super::{Disk, Error, Format, Journal};
+use super::{Disk, Error, Format, Journal, LentFile};
 
-const FORMAT: Format = Format { file: "lmap.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
+pub(super) const FORMAT: Format =
+    Format { file: "lmap.db", migrations: MIGRATIONS, journal: Journal::WriteAhead };
 
 /// An id is never used twice, or a cursor would pass over a new record.
 const MIGRATIONS: &[&str] = &["
@@ -71,6 +72,10 @@ impl QueueStore {
             }
         }
         Ok(Self { connection, disk: Disk::of(folder), usage: Arc::new(Mutex::new(usage)) })
+    }
+
+    pub fn lend(&self) -> LentFile<'_> {
+        LentFile::new(&self.connection, &FORMAT)
     }
 
     pub fn usage(&self) -> Arc<Mutex<Usage>> {
@@ -164,6 +169,15 @@ impl QueueStore {
         let mut usage = self.usage.lock();
         usage.add(schedule, action, -length);
         usage.allocated = allocated;
+        Ok(())
+    }
+
+    /// Drops all that waits.
+    pub fn erase(&mut self) -> Result<(), Error> {
+        self.connection.execute_batch("DELETE FROM queue; DELETE FROM cursors")?;
+        let mut usage = self.usage.lock();
+        *usage = Usage { last_id: usage.last_id, ..Usage::default() };
+        usage.allocated = bytes_in_use(&self.connection)?;
         Ok(())
     }
 

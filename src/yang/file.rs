@@ -7,7 +7,7 @@ use super::xml::{self, Element};
 use super::{Edit, Error, Faults, Node, Schema, Tag, json};
 
 /// As much as one NETCONF message may hold by default.
-const MAX_BYTES: u64 = 32 << 20;
+pub(crate) const MAX_BYTES: u64 = 32 << 20;
 
 /// A fault in a file, shown as `file:line: cause`.
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ pub(crate) fn read_text(file: &Path) -> Result<String, FileError> {
     text.map_err(|error| FileError::new(file, error))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, Error> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, Error> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
@@ -90,6 +90,11 @@ fn parse_document(schema: &Schema, text: &str) -> Result<Vec<Element>, Error> {
 }
 
 pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, Error> {
+    Edit::read(schema, &parse_top_level(schema, text)?, &mut Faults::stop())
+}
+
+/// The top-level nodes of a configuration.
+pub(crate) fn parse_top_level(schema: &Schema, text: &str) -> Result<Vec<Element>, Error> {
     let mut elements = parse_document(schema, text)?;
     while let [only] = &mut elements[..]
         && matches!(&*only.name, "config" | "data" | "rpc-reply")
@@ -98,7 +103,7 @@ pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, E
     {
         elements = std::mem::take(&mut only.children);
     }
-    Edit::read(schema, &elements, &mut Faults::stop())
+    Ok(elements)
 }
 
 /// Reads one operation or notification, and nothing beside it but the keys of its ancestors.

@@ -68,7 +68,8 @@ fn both_trees_and_the_list_of_schemas_agree() {
     let datastores =
         data.all("yang-library/datastore/name").into_iter().map(|leaf| identity(leaf, &leaf.text));
     let expected = ["candidate", "intended", "operational", "running"].map(|name| (DATASTORES, name));
-    assert_eq!(datastores.collect::<BTreeSet<_>>(), expected.into());
+    let factory = ("urn:ietf:params:xml:ns:yang:ietf-factory-default", "factory-default");
+    assert_eq!(datastores.collect::<BTreeSet<_>>(), expected.into_iter().chain([factory]).collect());
 }
 
 #[test]

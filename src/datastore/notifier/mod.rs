@@ -25,7 +25,7 @@ pub(crate) use event::Event;
 
 use super::Waker;
 use super::changes::StateChanges;
-use crate::store::{BackgroundWriter, Class, EventLog, Record, STALL};
+use crate::store::{self, BackgroundWriter, Class, EventLog, Record, STALL};
 use crate::yang::{Builder, Node, Requirement, Schema, XmlWriter};
 
 /// How much XML is kept in memory for subscribers that have yet to read it, and for a log whose disk has stalled.
@@ -178,6 +178,19 @@ impl Notifier {
     /// Waits until what was published is on the disk, unless that has stalled.
     pub fn flush(&self) {
         self.wait_for_log(BackgroundWriter::wait_unless_stalled, true);
+    }
+
+    /// Gives `work` the replay log, if there is one, once it has all that was published.
+    pub(super) fn with_log(
+        &self,
+        work: &mut dyn FnMut(&mut EventLog) -> Result<(), store::Error>,
+    ) -> Result<(), store::Error> {
+        let Some(log) = &self.0.log else { return Ok(()) };
+        self.flush();
+        let mut file = log.lock().map_err(|cause| store::Error::Unavailable("the replay log", cause))?;
+        let outcome = work(&mut file);
+        self.0.recent.lock().replay = Some(Replay::of(&file));
+        outcome
     }
 
     fn wait_for_log(&self, wait: fn(&BackgroundWriter), must_flush: bool) {

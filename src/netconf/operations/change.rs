@@ -1,5 +1,7 @@
 //! The operations that change a datastore, or try whether they could.
 
+use super::read::defaults;
+use super::url::Content;
 use super::{chosen, invalid};
 use crate::datastore::{Client, Confirmation, EditOptions, Parameters, Source, Store, missing};
 use crate::netconf::reply::Failure;
@@ -19,7 +21,6 @@ impl Session {
     ) -> Result<(), Failure> {
         let target =
             chosen(edit_config::TARGET, input.target().running(), input.target().candidate(), false)?;
-        let config = parameters.take(edit_config::CONFIG).ok_or_else(|| missing(edit_config::CONFIG))?;
         let default = match input.default_operation() {
             edit_config::DefaultOperation::Merge => Operation::Merge,
             edit_config::DefaultOperation::Replace => Operation::Replace,
@@ -28,14 +29,13 @@ impl Session {
         let options = EditOptions { default, test_only: input.test_option() == TestOption::TestOnly };
         // What a replacement leaves out is deleted.
         let continues = input.error_option() == ErrorOption::ContinueOnError && default != Operation::Replace;
-        let client = self.commenting(target, input.as_comment())?;
-        self.edit(
-            &client,
-            target,
-            config,
-            options,
-            if continues { Faults::collect() } else { Faults::stop() },
-        )
+        let client = &self.commenting(target, input.as_comment())?;
+        let faults = if continues { Faults::collect() } else { Faults::stop() };
+        if let Some(url) = input.url() {
+            return self.edit_from_url(client, target, url, options, faults);
+        }
+        let config = parameters.take(edit_config::CONFIG).ok_or_else(|| missing(edit_config::CONFIG))?;
+        self.edit(client, target, config, options, faults)
     }
 
     pub(super) fn edit_data(
@@ -44,14 +44,18 @@ impl Session {
         mut parameters: Parameters,
     ) -> Result<(), Failure> {
         let target = self.store(input.datastore())?;
-        let config = parameters.take(edit_data::CONFIG).ok_or_else(|| missing(edit_data::CONFIG))?;
         let default = match input.default_operation() {
             edit_data::DefaultOperation::Merge => Operation::Merge,
             edit_data::DefaultOperation::Replace => Operation::Replace,
             edit_data::DefaultOperation::None => Operation::None,
         };
-        let client = self.commenting(target, input.as_comment())?;
-        self.edit(&client, target, config, EditOptions { default, test_only: false }, Faults::stop())
+        let client = &self.commenting(target, input.as_comment())?;
+        let options = EditOptions { default, test_only: false };
+        if let Some(url) = input.url() {
+            return self.edit_from_url(client, target, url, options, Faults::stop());
+        }
+        let config = parameters.take(edit_data::CONFIG).ok_or_else(|| missing(edit_data::CONFIG))?;
+        self.edit(client, target, config, options, Faults::stop())
     }
 
     /// Every edit is validated and is applied whole or not at all, unless it asks to continue on error.
@@ -74,21 +78,31 @@ impl Session {
         &self,
         input: copy_config::Reader<'_>,
         mut parameters: Parameters,
-    ) -> Result<(), Error> {
-        let target = input.target();
+    ) -> Result<(), Failure> {
+        let (source, target) = (input.source(), input.target());
+        let content = match (parameters.take(copy_config::source::CONFIG), source.url()) {
+            (Some(config), _) => Content::Inline(self.read_config(config, &mut Faults::stop())?),
+            (None, Some(url)) => Content::Url(url),
+            (None, None) => Content::Datastore(chosen(
+                copy_config::SOURCE,
+                source.running(),
+                source.candidate(),
+                source.startup(),
+            )?),
+        };
+        if let Some(url) = target.url() {
+            if input.as_comment().comment().is_some() {
+                return Err(invalid("only a change of running has a comment"));
+            }
+            return Ok(self.copy_to_url(content, url, defaults(input.as_with_defaults_parameters()))?);
+        }
         let target = chosen(copy_config::TARGET, target.running(), target.candidate(), target.startup())?;
         let client = &self.commenting(target, input.as_comment())?;
-        match parameters.take(copy_config::source::CONFIG) {
-            Some(config) => {
-                let edit = self.read_config(config, &mut Faults::stop())?;
-                self.datastore.edit(client, target, edit, EditOptions::REPLACE, &mut Faults::stop())
-            }
-            None => {
-                let source = input.source();
-                let source =
-                    chosen(copy_config::SOURCE, source.running(), source.candidate(), source.startup())?;
-                self.datastore.copy(client, source, target)
-            }
+        let (options, mut faults) = (EditOptions::REPLACE, Faults::stop());
+        match content {
+            Content::Inline(edit) => Ok(self.datastore.edit(client, target, edit, options, &mut faults)?),
+            Content::Url(url) => self.edit_from_url(client, target, url, options, faults),
+            Content::Datastore(source) => Ok(self.datastore.copy(client, source, target)?),
         }
     }
 
@@ -101,6 +115,9 @@ impl Session {
             return self.datastore.validate_whole(&self.read_config(config, &mut Faults::stop())?);
         }
         let given = input.source();
+        if let Some(url) = given.url() {
+            return self.validate_url(url);
+        }
         let source = match given.datastore() {
             Some(identity) => self.source(identity)?,
             None => {
@@ -108,8 +125,9 @@ impl Session {
             }
         };
         match source {
-            Source::Config(store) => self.datastore.validate(&self.client, store),
-            Source::Intended => self.datastore.validate(&self.client, Store::Running),
+            Source::Config(_) | Source::Intended | Source::FactoryDefault => {
+                self.datastore.validate(&self.client, source)
+            }
             _ => Err(invalid("only a configuration datastore can be validated")),
         }
     }

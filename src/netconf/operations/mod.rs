@@ -3,6 +3,7 @@
 mod change;
 mod partial_lock;
 mod read;
+mod url;
 
 pub(super) use read::filter_parameter;
 
@@ -55,8 +56,11 @@ impl Session {
             self.edit_data(input, parameters)?;
         } else if let Some(input) = ietf_netconf::copy_config::called(path, node) {
             self.copy_config(input, parameters)?;
-        } else if ietf_netconf::delete_config::called(path, node).is_some() {
-            self.datastore.delete_startup(&self.client)?;
+        } else if let Some(input) = ietf_netconf::delete_config::called(path, node) {
+            match input.target().url() {
+                Some(url) => self.delete_url(url)?,
+                None => self.datastore.delete_startup(&self.client)?,
+            }
         } else if let Some(input) = ietf_netconf::validate::called(path, node) {
             self.validate(input, parameters)?;
         } else if let Some(input) = ietf_netconf::lock::called(path, node) {

@@ -151,7 +151,7 @@ pub(in crate::netconf) fn filter_parameter(
     }
 }
 
-fn defaults(input: with_defaults_parameters::Reader<'_>) -> Defaults {
+pub(super) fn defaults(input: with_defaults_parameters::Reader<'_>) -> Defaults {
     input.with_defaults().map(Defaults::from).unwrap_or_default()
 }
 

@@ -19,7 +19,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use portable_atomic::AtomicU64;
 
 use backlog::Backlog;
@@ -30,7 +30,7 @@ pub(crate) use settings::Settings;
 use writer::Writer;
 
 use crate::store::history::{History, NewInterval, Resumed, StoredSeries};
-use crate::store::{self, BackgroundWriter, STALL};
+use crate::store::{self, BackgroundWriter, Borrower, STALL};
 use crate::time::Span;
 
 /// The series whose lists of intervals are remembered, for readers that go through them one at a time.
@@ -242,6 +242,32 @@ impl HistoryFile {
     pub fn close(&self) {
         self.state.is_closing.store(true, SeqCst);
         self.flush();
+    }
+
+    /// Lends the file once it has all that was pushed.
+    pub fn lend(&self, borrower: Borrower<'_>) -> Result<(), store::Error> {
+        match self.flush_and_lock()?.as_mut() {
+            Some(history) => history.lend(borrower),
+            None => Err(store::Error::Unavailable("the history", self.fault().unwrap_or_default())),
+        }
+    }
+
+    /// Replaces the file with an empty one.
+    pub fn erase(&self) -> Result<(), store::Error> {
+        let mut history = self.flush_and_lock()?;
+        *history = None;
+        let outcome = History::remove(&self.folder);
+        self.state.heads.lock().clear();
+        drop(history);
+        self.listings.lock().clear();
+        self.flush();
+        outcome
+    }
+
+    fn flush_and_lock(&self) -> Result<MutexGuard<'_, Option<History>>, store::Error> {
+        self.flush();
+        let history = (!self.background.is_stalled()).then(|| self.state.history.try_lock_for(STALL));
+        history.flatten().ok_or_else(|| store::Error::stalled("the history"))
     }
 
     fn list(&self, kept: &Kept) -> Arc<Listing> {

@@ -16,11 +16,11 @@ use chrono::{DateTime, Utc};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::database::shrink;
-use super::{Disk, Error, Format, Journal};
+use super::{Disk, Error, Format, Journal, LentFile};
 
 /// A chunk's key is its class and the number of its last record. The records of a class up to `aged_number` have made
 /// room for newer ones, though their chunk may still be there.
-const FORMAT: Format = Format {
+pub(super) const FORMAT: Format = Format {
     file: "events.db",
     journal: Journal::Rollback,
     migrations: &[
@@ -136,6 +136,24 @@ impl EventLog {
             last = last.max(found.optional()?.unwrap_or(0));
         }
         Ok((log, last as u64 + 1))
+    }
+
+    pub fn lend(&self) -> LentFile<'_> {
+        LentFile::new(&self.connection, &FORMAT)
+    }
+
+    /// Drops every record. The log then counts as made at this moment.
+    pub fn erase(&mut self) -> Result<(), Error> {
+        let created = time(Utc::now().timestamp_micros());
+        self.write(&[], |log| {
+            (log.held, log.aged) = Default::default();
+            log.connection.execute("UPDATE facts SET created_micros = ?", [created.timestamp_micros()])?;
+            Ok(log.connection.execute_batch("DELETE FROM chunks")?)
+        })?;
+        self.created = created;
+        self.take_chunks();
+        self.cache.clear();
+        Ok(())
     }
 
     pub fn flush_time(&self) -> Duration {

@@ -21,11 +21,12 @@ pub(crate) use format_1::OldInterval;
 pub(crate) use rollups::{Period, Resolution};
 pub(crate) use spans::MAX_SPANS_READ;
 
-use super::database::bytes_in_use;
-use super::{Disk, Error, Format, Journal};
+use super::database::{bytes_in_use, remove_if_present, remove_journals};
+use super::{Borrower, Disk, Error, Format, Journal, LentFile};
 use crate::time::Span;
 
-const FORMAT: Format = Format { file: "history.db", migrations: MIGRATIONS, journal: Journal::Rollback };
+pub(super) const FORMAT: Format =
+    Format { file: "history.db", migrations: MIGRATIONS, journal: Journal::Rollback };
 
 /// An id is never used twice, so the rollups of a deleted series can be left to age.
 const MIGRATIONS: &[&str] = &[
@@ -150,6 +151,22 @@ impl History {
     /// Whether the file has been moved away, replaced or written over since it was opened.
     pub fn is_replaced(&self) -> bool {
         self.identity() != Some(self.identity)
+    }
+
+    /// Deletes the file in `folder`, which must not be open.
+    pub fn remove(folder: &Path) -> Result<(), Error> {
+        let path = folder.join(FORMAT.file);
+        remove_journals(&path).and_then(|()| remove_if_present(&path))
+    }
+
+    pub fn lend(&mut self, borrower: Borrower<'_>) -> Result<(), Error> {
+        let was_replaced = self.is_replaced();
+        let outcome = borrower(LentFile::new(&self.connection, &FORMAT));
+        // A change of journal counts as one of the data.
+        if !was_replaced {
+            self.identity = self.identity().unwrap_or_default();
+        }
+        outcome.map_err(|error| error.in_file(&self.path))
     }
 
     /// Does all of `work` or none.
