@@ -87,7 +87,13 @@ pub(crate) struct ManagementSettings {
 impl Settings {
     /// Paths in the file are taken from the folder that it is in.
     pub fn read(file: &Path) -> Result<Self, FileError> {
-        Self::parse(&read_text(file)?, file)
+        let settings = Self::parse(&read_text(file)?, file)?;
+        let url_dir = settings.netconf.url_dir.as_ref().and_then(|folder| folder.canonicalize().ok());
+        if url_dir.is_some_and(|url_dir| file.canonicalize().is_ok_and(|it| it.parent() == Some(&url_dir))) {
+            let message = "`netconf.url-dir` is the folder of the settings; give it a folder of its own";
+            return Err(FileError::new(file, Error::new(Tag::InvalidValue, message)));
+        }
+        Ok(settings)
     }
 
     /// Reads the text that `file` has, or would have.
@@ -143,7 +149,10 @@ impl Settings {
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(fault)?;
         let real = folder.canonicalize().map_err(fault)?;
         let keys = self.users.values().map(|user| &user.authorized_keys);
-        let files = keys.chain([&self.init]).flatten().filter_map(|file| file.canonicalize().ok());
+        let files = keys.chain([&self.init]).flatten();
+        #[cfg(feature = "tls-server")]
+        let files = files.chain(self.tls.iter().flat_map(|tls| [&tls.certificate, &tls.key]));
+        let files = files.filter_map(|file| file.canonicalize().ok());
         let folders = [&self.history.dir, &self.yang_dir].into_iter().flatten().chain([&self.state_dir]);
         let mut in_use =
             files.map(|file| file.with_file_name("")).chain(folders.flat_map(|it| it.canonicalize()));

@@ -92,7 +92,7 @@ impl Session {
         };
         if let Some(url) = target.url() {
             if input.as_comment().comment().is_some() {
-                return Err(invalid("only a change of running has a comment"));
+                return Err(invalid("only a change of running has a comment").into());
             }
             return Ok(self.copy_to_url(content, url, defaults(input.as_with_defaults_parameters()))?);
         }
