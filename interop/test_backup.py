@@ -21,10 +21,12 @@ from lxml import etree
 from ncclient.xml_ import to_ele
 
 from access_model import NACM, permit, refusal, user
+from commits_model import history
 from harness import IPPMD, PATIENCE, ROOT, USER, lint, run, wait_for
 from local import Local, edit_config
 from results_model import alarms, entry, printed, rows
 from stamp_model import KEY_CHAIN, commit, event, state, text
+from test_factory_default import LMAP, SAY, broken_test, stored
 from test_faults import as_root
 from test_store import group, numbers, on_loopback, run_once, small_disk
 
@@ -104,8 +106,8 @@ def test_a_backup_shows_one_moment_while_commits_and_results_go_on(
     wait_for(lambda: numbers(agent)[-1] > after + 65, "results to be written meanwhile")
     (tmp_path / "backup").write_bytes(read_all(session, number))
     wait_for(lambda: not (agent.state_dir / "history.db-wal").exists(), "the usual journal")
-    history, all_numbers = state(session, "history"), numbers(agent)
-    assert (text(history, "recording"), text(history, "unrecorded-intervals")) == ("true", "0")
+    recording, all_numbers = state(session, "history"), numbers(agent)
+    assert (text(recording, "recording"), text(recording, "unrecorded-intervals")) == ("true", "0")
     assert all_numbers == list(range(1, len(all_numbers) + 1))
     assert b"not-recording" not in b"".join(map(etree.tostring, alarms(session).iterfind(".//{*}alarm")))
     agent.stop()
@@ -166,6 +168,26 @@ def test_the_command_saves_reports_and_the_time_until_the_restore_is_unmeasured(
     replay = copy.connect()
     replay.create_subscription(start_time=start)
     assert text(event(replay, "stamp-result"), "session-id") == "1"
+
+
+def test_commits_alarms_and_queued_results_are_restored(start_agent, tmp_path, rsa_host_key):
+    agent = start_agent(settings=SAY)
+    session = agent.connect()
+    commit(session, LMAP)
+    commit(session, broken_test())
+    raised = wait_for(lambda: text(alarms(session), "alarm/time-created"), "an alarm")
+    wait_for(lambda: b"queued-words" in stored(agent, "lmap"), "a result")
+    printed(agent, "backup", tmp_path / "backup")
+    commits = printed(agent, "config", "history")
+    agent.stop()
+
+    copy = restored(start_agent, tmp_path / "backup", tmp_path / "state", rsa_host_key, settings=SAY)
+    session = copy.connect()
+    assert printed(copy, "config", "history") == commits and len(history(session)) == 2
+    assert text(alarms(session), "alarm/time-created") == raised
+    assert b"queued-words" in stored(copy, "lmap")
+    printed(copy, "config", "rollback", "1")
+    assert b"missing0" not in running(copy) and b"queued-words" in running(copy)
 
 
 def test_a_commit_that_awaits_confirmation_is_undone(agent, session, start_agent, tmp_path, rsa_host_key):

@@ -6,11 +6,14 @@ from lxml import etree
 from ncclient.xml_ import to_ele
 
 from access_model import permit, refusal, user
+from commits_model import history
 from harness import PATIENCE, lint, wait_for
 from loopback import NETCONF, free_udp_ports
 from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
 from results_model import alarms, entry, rows
-from stamp_model import KEY, KEY_CHAIN, commit, sender, text
+from stamp_model import KEY, KEY_CHAIN, commit, ours, sender, text
+from system_model import authorized_key, public, users
+from system_model import user as configured_user
 from test_store import await_end, group, numbers, on_loopback
 
 FACTORY = "urn:ietf:params:xml:ns:yang:ietf-factory-default"
@@ -18,6 +21,7 @@ NMDA = "urn:ietf:params:xml:ns:yang:ietf-netconf-nmda"
 RESET = f'<factory-reset xmlns="{FACTORY}"/>'
 DATASTORE = f'<datastore xmlns="{NMDA}" xmlns:fd="{FACTORY}">fd:factory-default</datastore>'
 GET_DATA = f'<get-data xmlns="{NMDA}">{DATASTORE}</get-data>'
+SAY = "lmap.programs.say.path = '/bin/echo'"
 LMAP = """<lmap xmlns="urn:ietf:params:xml:ns:yang:ietf-lmap-control">
     <tasks><task><name>say</name><program>say</program></task></tasks>
     <events><event><name>now</name><immediate/></event></events>
@@ -34,6 +38,13 @@ def initial(folder, *parts):
     return f"init = '{folder}/initial.xml'\n"
 
 
+def broken_test():
+    """It raises an alarm, since its interface is missing."""
+    own, far = free_udp_ports(2)
+    ends = dict(sender_ip="127.0.0.1", sender_udp_port=own, reflector_ip="127.0.0.1", reflector_udp_port=far)
+    return sender(ours("interface", "missing0"), session_id=7, **ends)
+
+
 def factory_default(session):
     return to_ele(session.dispatch(to_ele(GET_DATA)).xml)[0]
 
@@ -48,19 +59,14 @@ def stored(agent, name="*"):
 
 def test_a_reset_leaves_the_initial_configuration_and_nothing_that_was_stored(start_agent, tmp_path):
     settings = initial(tmp_path, *on_loopback(1, number_of_packets=3, interval=1000))
-    agent = start_agent(settings=f"{settings}datastore.startup = true\nlmap.programs.say.path = '/bin/echo'")
+    agent = start_agent(settings=f"{settings}datastore.startup = true\n{SAY}")
     session, start = agent.connect(), datetime.now(UTC).isoformat()
     await_end(session)
     (first,), factory = rows(agent, "show", "results", "1"), factory_default(session)
     lint(factory, "config")
     assert content(factory) == content(session.get_config("running").data_ele)
 
-    own, far = free_udp_ports(2)
-    ends = dict(sender_ip="127.0.0.1", sender_udp_port=own, reflector_ip="127.0.0.1", reflector_udp_port=far)
-    broken = sender(
-        f"<interface xmlns='urn:ippmd:yang:ippmd-stamp'>missing0</interface>", session_id=7, **ends
-    )
-    commit(session, KEY_CHAIN, LMAP, broken, group("our-people"))
+    commit(session, KEY_CHAIN, LMAP, broken_test(), group("our-people"))
     session.copy_config("running", "startup")
     session.edit_config(f'<config xmlns="{NETCONF}">{group("candidate")}</config>', target="candidate")
     traces = [KEY.hex(":").encode(), b"our-people", b"queued-words", b"missing0"]
@@ -71,6 +77,7 @@ def test_a_reset_leaves_the_initial_configuration_and_nothing_that_was_stored(st
     assert session.dispatch(to_ele(RESET)).ok
     for datastore in "running", "candidate", "startup":
         assert content(session.get_config(datastore).data_ele) == content(factory)
+    assert not history(session)
     assert [trace for trace in traces if trace in stored(agent)] == []
     assert b"missing0" not in etree.tostring(alarms(session))
     wait_for(lambda: numbers(agent), "the first test to run anew")
@@ -116,6 +123,17 @@ def test_a_reset_respects_locks_confirmations_and_access(start_agent, key, tmp_p
     assert refusal(bob.dispatch, to_ele(RESET)).tag == "access-denied"
 
 
+def test_only_the_users_of_the_factory_default_stay(start_agent, key, tmp_path):
+    carol, dave = (configured_user(name, authorized_key(*public(key))) for name in ("carol", "dave"))
+    agent = start_agent(settings=initial(tmp_path, users(carol)))
+    session = agent.connect()
+    commit(session, users(dave))
+    staying, leaving = agent.connect("carol"), agent.connect("dave")
+    assert session.dispatch(to_ele(RESET)).ok
+    wait_for(lambda: not leaving.connected, "the end of the session")
+    assert staying.get_config("running").ok and agent.connect("carol").connected
+
+
 def test_without_its_file_there_is_no_reset(start_agent, tmp_path):
     agent = start_agent(settings=initial(tmp_path, group("first")))
     agent.stop()
@@ -129,7 +147,7 @@ def test_without_its_file_there_is_no_reset(start_agent, tmp_path):
 
 
 def test_curl(start_restconf):
-    agent, curl = start_restconf()
+    _, curl = start_restconf()
     resource = "ds/ietf-factory-default:factory-default"
     assert curl("PUT", "data/lab:lab/motto", {"lab:motto": "ours"}).status == 201
     assert curl.get(resource) == {"ietf-restconf:data": {}}

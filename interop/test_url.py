@@ -11,13 +11,16 @@ from access_model import permit, refusal, user
 from harness import IPPMD, PATIENCE, lint
 from loopback import NETCONF, STAMP
 from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
-from stamp_model import KEY, KEY_CHAIN, commit, text
+from stamp_model import KEY, KEY_CHAIN, commit, leaves, text
+from system_model import user as configured_user
+from system_model import users
 from test_factory_default import NMDA
 from test_store import group
 
 CAPABILITY = "urn:ietf:params:netconf:capability:url:1.0?scheme=file"
 SECRET = KEY.hex(":")
-IDLE = f'<stamp xmlns="{STAMP}"><stamp-session-reflector><ref-wait>77</ref-wait></stamp-session-reflector></stamp>'
+REF_WAIT = leaves(stamp_session_reflector=leaves(ref_wait=77))
+IDLE = f'<stamp xmlns="{STAMP}">{REF_WAIT}</stamp>'
 
 
 @pytest.fixture
@@ -38,6 +41,10 @@ def inline(*parts):
     return f'<source xmlns="{NETCONF}">{config(*parts)}</source>'
 
 
+def listing(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
 def groups(session, datastore="running"):
     return [it.text for it in session.get_config(datastore).data_ele.iterfind(".//{*}group/{*}name")]
 
@@ -49,8 +56,9 @@ def test_without_a_folder_there_is_no_url(start_agent):
     assert refusal(session.dispatch, to_ele(request)).tag == "unknown-element"
 
 
-def test_the_state_folder_is_refused(tmp_path, key):
-    (tmp_path / "settings.toml").write_text("state-dir = 'state'\nlisten = []\nnetconf.url-dir = 'state/'")
+@pytest.mark.parametrize("name", ["state/", "."])
+def test_a_folder_with_other_files_of_the_agent_is_refused(tmp_path, key, name):
+    (tmp_path / "settings.toml").write_text(f"state-dir = 'state'\nlisten = []\nnetconf.url-dir = '{name}'")
     command = [IPPMD, "serve", "--settings", tmp_path / "settings.toml", "--user", f"a={key}.pub"]
     assert (
         "a folder of its own"
@@ -81,7 +89,12 @@ def test_a_configuration_is_saved_validated_loaded_and_deleted(session, folder):
 
     session.delete_config("file:///copy.xml")
     assert refusal(session.delete_config, "file:///copy.xml").tag == "data-missing"
-    assert sorted(os.listdir(folder)) == ["saved.xml", "two words.xml"]
+    assert listing(folder) == ["saved.xml", "two words.xml"]
+
+
+def test_a_password_in_clear_text_is_hashed_on_its_way_into_a_file(session, folder):
+    session.copy_config(inline(users(configured_user("carol", password="$0$hunter2"))), "file:///users.xml")
+    assert text(etree.parse(folder / "users.xml"), "password").startswith("$6$")
 
 
 def test_with_defaults_applies_to_a_file(session, folder):
@@ -122,7 +135,7 @@ def test_no_url_leads_out_of_the_folder(session, folder, tmp_path):
         assert refusal(session.copy_config, url, "running").tag == "invalid-value", url
         assert refusal(session.copy_config, "running", url).tag == "invalid-value", url
         assert refusal(session.delete_config, url).tag == "invalid-value", url
-    assert outside.read_text() == original and len(os.listdir(folder)) == 5 and groups(session) == []
+    assert outside.read_text() == original and len(listing(folder)) == 5 and groups(session) == []
 
 
 def test_size_and_count_are_limited(session, folder):
@@ -132,7 +145,7 @@ def test_size_and_count_are_limited(session, folder):
     assert refusal(session.validate, "file:///0").tag == "too-big"
     assert refusal(session.copy_config, "running", "file:///64").tag == "resource-denied"
     session.copy_config("running", "file:///0")
-    assert session.validate("file:///0").ok and len(os.listdir(folder)) == 64
+    assert session.validate("file:///0").ok and len(listing(folder)) == 64
 
 
 def test_an_error_quotes_nothing_of_the_file(agent, session, folder):
@@ -199,4 +212,4 @@ def test_netopeer2_cli(agent, session, folder, tmp_path):
         "delete-config --target url:file:///more.xml",
     )
     assert (groups(session), groups(session, "candidate")) == (["first", "second"], ["first"])
-    assert os.listdir(folder) == ["saved.xml"]
+    assert listing(folder) == ["saved.xml"]
