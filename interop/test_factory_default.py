@@ -114,6 +114,11 @@ def test_a_reset_respects_locks_confirmations_and_access(start_agent, key, tmp_p
     for datastore in "running", "candidate":
         with other.locked(datastore):
             assert refusal(session.dispatch, to_ele(RESET)).tag == "in-use"
+    lock = "urn:ietf:params:xml:ns:netconf:partial-lock:1.0"
+    with agent.connect() as holder:
+        select = "<select>/ietf-key-chain:key-chains</select>"
+        holder.dispatch(to_ele(f'<partial-lock xmlns="{lock}">{select}</partial-lock>'))
+        assert refusal(session.dispatch, to_ele(RESET)).tag == "in-use"
     other.commit(confirmed=True)
     assert refusal(session.dispatch, to_ele(RESET)).tag == "in-use"
     other.commit()

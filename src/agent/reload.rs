@@ -98,7 +98,7 @@ fn needing_restart(started: &Settings, new: &Settings) -> Vec<&'static str> {
         init,
         users: _,
         management: super::settings::ManagementSettings { memory_mib: _ },
-        netconf: netconf::Settings { indent: _, enabled: _ },
+        netconf: netconf::Settings { indent: _, enabled: _, url_dir },
         #[cfg(ssh)]
             ssh: _,
         call_home: _,
@@ -149,6 +149,7 @@ fn needing_restart(started: &Settings, new: &Settings) -> Vec<&'static str> {
         ("state-dir", *state_dir == started.state_dir),
         ("yang-dir", *yang_dir == started.yang_dir),
         ("init", *init == started.init),
+        ("netconf.url-dir", *url_dir == started.netconf.url_dir),
         ("datastore.startup", *startup == started.datastore.startup),
         ("datastore.replay-events", *replay_events == started.datastore.replay_events),
         ("datastore.replay-mib", *replay_mib == started.datastore.replay_mib),

@@ -51,6 +51,10 @@ impl Datastore {
         self.change(client, Store::Running, |writer, _| {
             let view = self.view();
             self.stores().iter().try_for_each(|&store| view.check_unlocked(store, client))?;
+            // It would take the results of a locked test, even of one whose configuration stays.
+            if let Some(held) = view.partial_locks.all().iter().find(|held| held.is_foreign_to(client)) {
+                return Err(held.lock.refusal(Tag::InUse, Store::Running));
+            }
             if writer.unconfirmed.is_some() {
                 let message = "a commit is awaiting confirmation; confirm or cancel it first";
                 return Err(Error::new(Tag::InUse, message).layer(Layer::Protocol));
