@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tokio::time::sleep;
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{info, warn};
 
@@ -37,7 +37,7 @@ pub(crate) struct Calls {
 
 struct Call {
     /// With the timers of the next connection.
-    manager: Arc<Mutex<CallHome>>,
+    manager: watch::Sender<CallHome>,
     task: AbortOnDropHandle<()>,
 }
 
@@ -49,15 +49,18 @@ impl Calls {
     /// Calls `managers` from now on, and no others. No connection is closed. Must be called on the runtime.
     pub fn set(&mut self, managers: &[CallHome]) {
         let mut former = std::mem::take(&mut self.running);
+        let port = self.server.call_home_port();
         for manager in managers {
-            let call = match former.iter().position(|call| call.manager.lock().is_same_manager(manager)) {
+            let is_same = |call: &Call| call.manager.borrow().destination(port) == manager.destination(port);
+            let call = match former.iter().position(is_same) {
                 Some(position) => {
-                    former[position].manager.lock().clone_from(manager);
-                    former.remove(position)
+                    let call = former.remove(position);
+                    call.manager.send_if_modified(|own| std::mem::replace(own, manager.clone()) != *manager);
+                    call
                 }
                 None => {
-                    let manager = Arc::new(Mutex::new(manager.clone()));
-                    let task = tokio::spawn(keep_calling(self.server.clone(), manager.clone()));
+                    let (manager, settings) = watch::channel(manager.clone());
+                    let task = tokio::spawn(keep_calling(self.server.clone(), settings));
                     Call { manager, task: AbortOnDropHandle::new(task) }
                 }
             };
@@ -74,18 +77,16 @@ impl Calls {
     }
 }
 
-async fn keep_calling(server: Arc<dyn CallHomeServer>, settings: Arc<Mutex<CallHome>>) {
-    let manager = settings.lock().clone();
-    let host = manager.host.0.as_str();
-    let port = manager.port.map_or(server.call_home_port(), |port| port.0 as u16);
-    let instance = manager.network_instance.clone().unwrap_or_default();
+async fn keep_calling(server: Arc<dyn CallHomeServer>, mut settings: watch::Receiver<CallHome>) {
+    let (host, port, instance) = settings.borrow().destination(server.call_home_port());
+    let host = host.as_str();
     let place = instance.suffix();
-    let mut backoff = Backoff::new(manager.max_backoff_seconds.seconds());
+    let mut backoff = Backoff::new(settings.borrow().max_backoff_seconds.seconds());
     loop {
         let outcome = match connect((host, port), &instance).await {
             Ok((socket, address)) => {
                 info!("called home to {host} at {address}{place}");
-                let latest = settings.lock().clone();
+                let latest = settings.borrow().clone();
                 // Not even a panic in it ends the calling.
                 if server.clone().serve_manager(socket, address, latest).await.unwrap_or(false) {
                     backoff.reset();
@@ -96,13 +97,16 @@ async fn keep_calling(server: Arc<dyn CallHomeServer>, settings: Arc<Mutex<CallH
             }
             Err(error) => error.to_string(),
         };
-        backoff.max = settings.lock().max_backoff_seconds.seconds();
+        backoff.max = settings.borrow_and_update().max_backoff_seconds.seconds();
         let wait = backoff.next(rand::random());
         warn!(
             "call home to {host} port {port}{place}: {outcome}; calling again in {:.1} s",
             wait.as_secs_f64()
         );
-        sleep(wait).await;
+        // New timers end a wait that the old ones set.
+        if let Ok(Err(_)) = timeout(wait, settings.changed()).await {
+            return;
+        }
     }
 }
 

@@ -30,9 +30,10 @@ impl CallHome {
         self.network_instance.get_or_insert(instance.clone());
     }
 
-    /// Whether the two differ in their timers at most.
-    pub(super) fn is_same_manager(&self, other: &Self) -> bool {
-        self.host == other.host && self.port == other.port && self.network_instance == other.network_instance
+    /// All but its timers.
+    pub(super) fn destination(&self, default_port: u16) -> (String, u16, Instance) {
+        let port = self.port.map_or(default_port, |port| port.0 as u16);
+        (self.host.0.clone(), port, self.network_instance.clone().unwrap_or_default())
     }
 }
 
