@@ -134,6 +134,23 @@ fn a_panic_in_a_request_or_a_task_costs_only_that() {
 }
 
 #[test]
+fn a_reload_moves_the_listener_under_a_session_of_the_hosts_user() {
+    let host = Host::new();
+    let mut agent = host.start(drop).unwrap();
+    let mut client = connect(&agent);
+    let settings =
+        format!("state-dir = {:?}\nlisten = ['127.0.0.2:0']\nengine.threads = 1", host.folder.path());
+    let waiting: Result<Vec<&'static str>, Error> = host.runtime.block_on(agent.reload(&settings));
+    assert_eq!(waiting.unwrap(), ["engine"]);
+    let refusal = host.runtime.block_on(agent.reload("netconf.enabled = false")).unwrap_err();
+    assert!(refusal.to_string().starts_with("`netconf.enabled` needs a restart"));
+    assert_eq!(agent.netconf_addresses()[0].ip().to_string(), "127.0.0.2");
+    client.ok("<lock><target><running/></target></lock>");
+    assert!(connect(&agent).get("<netconf-state/>").has("netconf-state/datastores/datastore/locks"));
+    host.runtime.block_on(agent.stop());
+}
+
+#[test]
 fn a_panic_in_a_commit_fails_the_agent_and_the_commit_is_stored() {
     let host = Host::new();
     let agent = host.start(drop).unwrap();
