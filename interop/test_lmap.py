@@ -147,6 +147,16 @@ def test_a_result_that_is_too_large_for_the_collector_waits_and_holds_up_no_othe
     wait_for(lambda: events <= {result["event"] for result in arrived("big")}, "the large results")
 
 
+def test_a_reload_gives_the_next_report_its_channel(start_agent, relay):
+    programs = "[lmap.programs.seq]\npath = '/usr/bin/seq'"
+    agent = start_agent(settings=programs)
+    session = agent.connect()
+    configure(session, measuring(action("count", "seq", {1: 2}, "<destination>report</destination>"), "json"))
+    wait_for(lambda: b"no such channel" in etree.tostring(state(session, "report")), "a report to fail")
+    assert "restart" not in agent.reload(relay.settings + programs)
+    wait_for(relay.collector.results, "a result")
+
+
 def test_a_schedule_has_series_for_its_runs_its_failures_and_its_queue(start_agent, relay):
     relay.collector.stop()
     agent = start_agent(settings=relay.settings + PROMETHEUS + "[lmap.programs.seq]\npath = '/usr/bin/seq'")

@@ -332,6 +332,14 @@ def test_limits_change_for_what_comes_next(start_agent, authority):
         assert "netconf-config-change" in next(events)
 
 
+def test_the_limit_on_series_changes(start_agent):
+    agent = start_agent(settings=listening("prometheus"))
+    agent.connect().edit_config(Loopback().config, target="running")
+    assert samples(agent)["ippmd_tests_omitted"] == "0"
+    agent.reload(listening("prometheus") + "max-tests = 0")
+    assert samples(agent)["ippmd_tests_omitted"] == "1"
+
+
 def test_a_new_host_key_is_for_new_connections(start_agent):
     agent = start_agent(settings="")
     session = agent.connect()
