@@ -42,15 +42,14 @@ impl Datastore {
         let components = self.components();
         let plans =
             components.iter().map(|component| component.prepare(&change)).collect::<Result<Vec<_>, _>>()?;
-        let first_write = if decision.is_some() { Write::Provisional } else { write };
+        let first_write = if decision.is_some() { Write::Prepared } else { write };
         let note = client.map_or_else(|| Note::of_agent("The initial configuration"), Client::note);
-        let latest_id = writer.persistence.store.commits().latest_id();
         writer.persistence.save(&self.schema, first_write, &change.before, &change.after, Some(&note))?;
         let stored = match decision.map(|decide| decide()) {
             None => Ok(()),
             Some(true) => writer.persistence.confirm(),
             Some(false) => {
-                writer.persistence.roll_back(Outcome::Aborted(latest_id));
+                writer.persistence.roll_back(Outcome::Aborted);
                 return Err(Error::new(Tag::OperationFailed, "the edit was aborted"));
             }
         };

@@ -52,7 +52,7 @@ pub(crate) struct Commit {
 /// What the table holds. A change gives a new one, which is to take this one's place once it is on the disk.
 #[derive(Clone)]
 pub(crate) struct Commits {
-    limits: Limits,
+    pub(super) limits: Limits,
     /// The oldest comes first.
     pub kept: Arc<Vec<Commit>>,
 }
@@ -112,10 +112,21 @@ impl Commits {
         note: &Note,
         replaced: Replaced,
     ) -> Result<Self, Error> {
-        let packed = replaced.finish();
-        if packed.is_empty() || !self.is_on() {
-            return Ok(self.clone());
-        }
+        let Some((commit, packed)) = self.next(note, replaced) else { return Ok(self.clone()) };
+        let trimmed =
+            Self::trim(connection, self.limits, self.kept.iter().cloned().chain([commit.clone()]).collect())?;
+        // After the trimming, so that it takes the pages which that has freed.
+        commit.insert(connection, packed)?;
+        Ok(trimmed)
+    }
+
+    /// Stores a commit that may yet be aborted, so no other makes room for it. The next [`Self::read`] takes it in.
+    pub(super) fn prepare(&self, connection: &Connection, note: &Note, replaced: Replaced) -> Result<(), Error> {
+        self.next(note, replaced).map_or(Ok(()), |(commit, packed)| commit.insert(connection, packed))
+    }
+
+    fn next(&self, note: &Note, replaced: Replaced) -> Option<(Commit, Option<Vec<u8>>)> {
+        let packed = Some(replaced.finish()).filter(|packed| !packed.is_empty() && self.is_on())?;
         let packed = Some(packed).filter(|packed| packed.len() as u64 <= self.limits.bytes);
         let commit = Commit {
             id: self.latest_id() + 1,
@@ -123,13 +134,7 @@ impl Commits {
             note: Arc::new(note.clone()),
             bytes: packed.as_ref().map(|packed| packed.len() as u64),
         };
-        let Note { user, transport, address, comment } = note;
-        let values = params![commit.id, commit.time.0, user, transport, address, comment, packed];
-        let trimmed =
-            Self::trim(connection, self.limits, self.kept.iter().cloned().chain([commit.clone()]).collect())?;
-        // After the trimming, so that it takes the pages which that has freed.
-        connection.prepare_cached("INSERT INTO commits VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(values)?;
-        Ok(trimmed)
+        Some((commit, packed))
     }
 
     /// Forgets the commits after `id`.
@@ -151,6 +156,15 @@ impl Commits {
             }
         }
         Ok(Self { limits, kept: Arc::new(kept) })
+    }
+}
+
+impl Commit {
+    fn insert(&self, connection: &Connection, packed: Option<Vec<u8>>) -> Result<(), Error> {
+        let Note { user, transport, address, comment } = &*self.note;
+        let values = params![self.id, self.time.0, user, transport, address, comment, packed];
+        connection.prepare_cached("INSERT INTO commits VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(values)?;
+        Ok(())
     }
 }
 

@@ -58,8 +58,8 @@ pub(crate) enum Outcome {
     Confirmed,
     /// They are undone by a commit with this note. Even if that cannot be written, no later write or restart sees them.
     Undone(Note),
-    /// Likewise, but they never took effect. So the history forgets all that came after this id.
-    Aborted(u32),
+    /// Likewise, but they were only prepared, and the history has nothing of them.
+    Aborted,
 }
 
 #[derive(Clone)]
@@ -84,6 +84,8 @@ pub(crate) enum Write {
     Final,
     /// To running, until [`ConfigStore::conclude`] or a restart.
     Provisional,
+    /// Likewise, but it joins the history only once it is confirmed.
+    Prepared,
     Startup,
 }
 
@@ -222,8 +224,8 @@ impl ConfigStore {
             None => self.commits.clone(),
             Some(outcome) => outcome.write(&transaction, &self.commits)?,
         };
-        let stays_new =
-            self.is_new && write == Write::Provisional && !matches!(self.owed, Some(Outcome::Confirmed));
+        let is_provisional = matches!(write, Write::Provisional | Write::Prepared);
+        let stays_new = self.is_new && is_provisional && !matches!(self.owed, Some(Outcome::Confirmed));
         if self.is_new && !stays_new {
             transaction.execute_batch("UPDATE facts SET is_new = 0")?;
         }
@@ -243,7 +245,7 @@ impl ConfigStore {
                 "INSERT OR IGNORE INTO undo SELECT ?1, parent, rank, xml FROM (SELECT 1) LEFT JOIN running ON path = ?1",
             )?;
             for Row { path, parent, rank, xml } in rows {
-                if write == Write::Provisional {
+                if is_provisional {
                     remember.execute([&path])?;
                 }
                 if note.is_some() {
@@ -255,8 +257,10 @@ impl ConfigStore {
                 };
             }
         }
-        if let Some(note) = note {
-            commits = commits.add(&transaction, note, replaced)?;
+        match note {
+            Some(note) if write == Write::Prepared => commits.prepare(&transaction, note, replaced)?,
+            Some(note) => commits = commits.add(&transaction, note, replaced)?,
+            None => {}
         }
         transaction.commit()?;
         self.commits = commits;
@@ -292,11 +296,14 @@ impl ConfigStore {
 impl Outcome {
     fn write(&self, transaction: &Connection, commits: &Commits) -> Result<Commits, Error> {
         match self {
-            Self::Confirmed => Ok(transaction.execute_batch(CONFIRM).map(|()| commits.clone())?),
+            Self::Confirmed => {
+                transaction.execute_batch(CONFIRM)?;
+                Commits::read(transaction, commits.limits)
+            }
             Self::Undone(note) => change_running(transaction, commits, note, REPLACED_BY_UNDO, UNDO),
-            Self::Aborted(id) => {
+            Self::Aborted => {
                 transaction.execute_batch(UNDO)?;
-                commits.remove_after(transaction, *id)
+                commits.remove_after(transaction, commits.latest_id())
             }
         }
     }
@@ -342,7 +349,7 @@ mod tests {
             rank: 0,
             xml: xml.map(Into::into),
         };
-        store.write(write, rows.iter().map(row), None).unwrap();
+        store.write(write, rows.iter().map(row), Some(&Note::default())).unwrap();
     }
 
     fn running(store: &ConfigStore) -> String {
@@ -375,6 +382,20 @@ mod tests {
         write(&mut store, Write::Provisional, &[("a", Some("2"))]);
         store.conclude(Outcome::Undone(Note::default())).unwrap();
         assert_eq!(running(&store), "a1");
+    }
+
+    #[test]
+    fn an_aborted_write_costs_the_history_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = ConfigStore::open(folder.path(), false, Limits { commits: 1, bytes: 99 }).unwrap();
+        let ids = |store: &ConfigStore| (store.commits.earliest_id(), store.commits.latest_id());
+        write(&mut store, Write::Final, &[("a", Some("1"))]);
+        write(&mut store, Write::Prepared, &[("b", Some(&"2".repeat(99)))]);
+        store.conclude(Outcome::Aborted).unwrap();
+        assert_eq!((ids(&store), store.replaced_after(0).unwrap().len()), ((0, 1), 1));
+        write(&mut store, Write::Prepared, &[("a", Some("3"))]);
+        store.conclude(Outcome::Confirmed).unwrap();
+        assert_eq!((ids(&store), running(&store)), ((1, 2), "a3".into()));
     }
 
     #[test]
