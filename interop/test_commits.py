@@ -2,6 +2,7 @@
 
 import random
 import sqlite3
+from pathlib import Path
 
 import pytest
 from lxml import etree
@@ -11,7 +12,9 @@ from commits_model import COMMITS, call, edits, history
 from harness import lint, wait_for
 from lab_model import LAB, WITH_LAB, hiding, lab, motto, port
 from loopback import NETCONF
+from namespaces import as_root
 from stamp_model import commit
+from test_faults import after_mounting
 
 OURS = "urn:ippmd:yang:ippmd-netconf"
 
@@ -176,6 +179,21 @@ def test_the_history_is_bounded_in_count_and_size(start):
     with sqlite3.connect(agent.state_dir / "config.db") as file:
         rows, size = file.execute("SELECT count(*), sum(length(replaced)) FROM commits").fetchone()
     assert rows == 100 and size <= 1 << 20
+
+
+@as_root
+def test_on_a_full_disk_the_history_gives_way_to_commits(start, tmp_path):
+    agent, session = start(prefix=after_mounting(f"mount -t tmpfs -o size=8m none {tmp_path}"), state_dir=tmp_path)
+    filler = Path(f"/proc/{agent.process.pid}/root{tmp_path}/filler")
+    commit(session, motto(0))
+    with pytest.raises(OSError, match="No space"):
+        filler.write_bytes(bytes(8 << 20))
+    for seed in range(20):
+        commit(session, motto(random.Random(seed).randbytes(20_000).hex()))
+    assert history(session)[-1]["has-difference"] == "false"
+    filler.unlink()
+    commit(session, motto(1))
+    assert rollback(session, 21) == "23"
 
 
 def test_without_a_history_the_old_one_goes(start):

@@ -50,6 +50,8 @@ pub(crate) struct ConfigStore {
     owed: Option<Outcome>,
     is_new: bool,
     commits: Commits,
+    /// Those of `commits` are lower while the disk is full.
+    history: Limits,
 }
 
 /// What becomes of the provisional writes.
@@ -94,14 +96,15 @@ impl ConfigStore {
     pub fn open(folder: &Path, has_startup: bool, mut history: Limits) -> Result<Self, Error> {
         history.bytes = history.bytes.min(Disk::of(folder).space().total / 32);
         let mut reserve = Reserve::new(folder);
+        let mut limits = history;
         let (connection, is_new, commits) = loop {
-            match Self::connect(folder, has_startup, history) {
-                Err(error) if error.is_disk_full() && reserve.release() => {}
+            match Self::connect(folder, has_startup, limits) {
+                Err(error) if error.is_disk_full() && reserve.release() => spare(&reserve, &mut limits),
                 outcome => break outcome?,
             }
         };
         reserve.renew();
-        Ok(Self { connection, reserve, owed: None, is_new, commits })
+        Ok(Self { connection, reserve, owed: None, is_new, commits, history })
     }
 
     /// Also says whether the store is new.
@@ -182,6 +185,10 @@ impl ConfigStore {
         rows: impl Iterator<Item = Row> + Clone,
         note: Option<&Note>,
     ) -> Result<(), Error> {
+        self.reserve.renew();
+        if self.reserve.is_whole() {
+            self.commits.limits = self.history;
+        }
         let outcome = match self.write_once(write, rows.clone(), note) {
             Err(error) if error.is_disk_full() => self.write_on_full_disk(write, rows, note),
             outcome => outcome,
@@ -197,8 +204,9 @@ impl ConfigStore {
         rows: impl Iterator<Item = Row> + Clone,
         note: Option<&Note>,
     ) -> Result<(), Error> {
-        let held = self.reserve.held();
+        let (held, limits) = (self.reserve.held(), self.commits.limits);
         loop {
+            spare(&self.reserve, &mut self.commits.limits);
             let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
             match self.write_once(write, rows.clone(), note) {
                 Err(error) if error.is_disk_full() && self.reserve.release() => {}
@@ -206,6 +214,7 @@ impl ConfigStore {
                     // An edit that is too large must leave the reserve to those that are not.
                     let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
                     self.reserve.grow_to(held);
+                    self.commits.limits = limits;
                     return Err(error);
                 }
                 Ok(()) => return Ok(()),
@@ -306,6 +315,13 @@ impl Outcome {
                 commits.remove_after(transaction, commits.latest_id())
             }
         }
+    }
+}
+
+/// On a full disk the history gives up its differences before it has taken the room that commits need.
+fn spare(reserve: &Reserve, history: &mut Limits) {
+    if reserve.is_half_spent() {
+        history.bytes = 0;
     }
 }
 

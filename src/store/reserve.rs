@@ -36,6 +36,10 @@ impl Reserve {
         self.held >= self.size
     }
 
+    pub fn is_half_spent(&self) -> bool {
+        self.held < self.size / 2
+    }
+
     /// Takes back what was given up, if the disk has room to spare.
     pub fn renew(&mut self) {
         if !self.is_whole() && self.disk.check_room().is_ok() {
