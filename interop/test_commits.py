@@ -198,9 +198,11 @@ def test_on_a_full_disk_the_history_gives_way_to_commits(start, tmp_path):
 
 def test_without_a_history_the_old_one_goes(start):
     agent, session = start()
-    commit(session, motto(1))
+    for text in ["hunter2" * 200, "hunter2" * 201, 1]:
+        commit(session, motto(text))
     agent.stop()
     _, session = start("[datastore]\ncommit-history = 0", state_dir=agent.state_dir)
+    assert not any(b"hunter2" in file.read_bytes() for file in agent.state_dir.glob("config.db*"))
     commit(session, motto(2))
     assert history(session) == []
     with pytest.raises(RPCError, match="keeps no commit history"):

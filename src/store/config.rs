@@ -115,6 +115,7 @@ impl ConfigStore {
     ) -> Result<(Connection, bool, Commits), Error> {
         let mut connection = super::open(folder, &FORMAT)?;
         let transaction = connection.transaction()?;
+        let had_history = transaction.query_row("SELECT EXISTS (SELECT * FROM commits)", [], |row| row.get(0))?;
         let mut commits = Commits::read(&transaction, history)?;
         let query = "SELECT has_startup, is_new, EXISTS (SELECT * FROM undo) FROM facts";
         let (had_startup, is_new, unconfirmed) = transaction.query_row(query, [], |row| row.try_into())?;
@@ -135,6 +136,12 @@ impl ConfigStore {
             }
         }
         transaction.commit()?;
+        if had_history
+            && !commits.is_on()
+            && let Err(cause) = connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
+        {
+            tracing::warn!("the commit history is deleted, but the file may still hold its secrets: {cause}");
+        }
         Ok((connection, is_new, commits))
     }
 
