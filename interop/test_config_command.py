@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from ncclient.operations import RPCError
 
 from commits_model import config
 from harness import IPPMD, PATIENCE, ROOT, run
@@ -155,6 +156,15 @@ def test_a_load_with_confirm_is_undone_unless_confirmed(start_agent, file):
     agent.stop()
     agent.start()
     assert "<motto>1<" in config(agent, "show")
+
+
+def test_a_user_who_may_not_write_cannot_decide_on_a_commit(agent, file):
+    config(agent, "load", file(motto(1)), "--confirm")
+    for command in ["cancel", "confirm"]:
+        assert "may not make this change" in config(agent, command, where=by_ssh(agent, "ops"), status=1)
+    with pytest.raises(RPCError, match="may not make this change"):
+        agent.connect("ops").commit(persist_id="ippmd-config")
+    config(agent, "confirm", where=by_ssh(agent, "admin"))
 
 
 def test_a_user_leaves_alone_what_they_may_not_read(agent, session, file):

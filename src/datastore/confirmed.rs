@@ -7,11 +7,14 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tracing::warn;
 
-use super::{Client, Datastore, Store, Writer};
+use super::{Access, Client, Datastore, Store, Writer};
 use crate::store::Write;
 use crate::yang::model::ietf_netconf_notifications::{self, netconf_confirmed_commit::ConfirmEvent};
 use crate::yang::model::ietf_system::{self, system::authentication::user};
 use crate::yang::{Error, Layer, Node, Tag, Validated};
+
+/// The token of `ippmd config`. Everyone knows it, so it gives no right of its own.
+pub(crate) const PUBLIC_PERSIST: &str = "ippmd-config";
 
 /// What makes a commit a confirmed one.
 pub(crate) struct Confirmation {
@@ -24,9 +27,10 @@ pub(super) struct Pending {
     previous: Validated,
     /// `None` if a persistent commit was made by no session, or once that has ended.
     pub session: Option<u32>,
+    user: String,
+    /// Whether that is a user of the configuration.
+    is_configured: bool,
     persist: Option<String>,
-    /// Who made it, if that is a user of the configuration.
-    configured_user: Option<String>,
     /// Dropping this stops the timer.
     _timer: mpsc::Sender<()>,
 }
@@ -43,6 +47,7 @@ impl Datastore {
             let view = self.view();
             view.check_unlocked(Store::Candidate, client)?;
             check_may_confirm(writer.unconfirmed.as_ref(), client, persist_id)?;
+            check_public_persist(writer, client, access)?;
             access.check_change(&view.running, view.tree(Store::Candidate))?;
             self.commit_tree(writer, client, view.tree(Store::Candidate).clone(), confirmation)?;
             self.update_view(writer, |view| view.candidate = None);
@@ -81,8 +86,9 @@ impl Datastore {
             );
             let previous = earlier.map_or(before, |earlier| earlier.previous);
             let session = Some(client.session).filter(|&session| session != 0);
-            let configured_user = client.account.is_configured().then(|| client.user.clone());
-            writer.unconfirmed = Some(Pending { previous, session, persist, configured_user, _timer: timer });
+            let (user, is_configured) = (client.user.clone(), client.account.is_configured());
+            writer.unconfirmed =
+                Some(Pending { previous, session, user, is_configured, persist, _timer: timer });
         } else if earlier.is_some() {
             self.notify_confirm_event(ConfirmEvent::Complete, Some(client), None);
         }
@@ -90,8 +96,8 @@ impl Datastore {
     }
 
     pub fn cancel_commit(&self, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
-        self.change(client, Store::Running, |writer, _| {
-            check_awaited(writer.unconfirmed.as_ref(), client, persist_id)?;
+        self.change(client, Store::Running, |writer, access| {
+            check_awaited(writer, client, access, persist_id)?;
             if let Some(Pending { previous, .. }) = &writer.unconfirmed {
                 self.check_partial_locks(writer, &previous.tree, Write::Final, Some(client))?;
             }
@@ -137,7 +143,7 @@ impl Datastore {
 impl Pending {
     /// Refuses to let another delete the user who is to confirm. That would end the session, and so be undone at once.
     pub(super) fn check_keeps_user(&self, before: &Node, after: &Node, client: &Client) -> Result<(), Error> {
-        let Self { session: Some(session), persist: None, configured_user: Some(name), .. } = self else {
+        let Self { session: Some(session), persist: None, user: name, is_configured: true, .. } = self else {
             return Ok(());
         };
         let has_user = |root| {
@@ -156,14 +162,30 @@ impl Pending {
 
 /// Whether there is a commit that the client may confirm or cancel.
 pub(super) fn check_awaited(
-    pending: Option<&Pending>,
+    writer: &Writer,
     client: &Client,
+    access: &Access,
     persist_id: Option<&str>,
 ) -> Result<(), Error> {
+    let pending = writer.unconfirmed.as_ref();
     check_may_confirm(pending, client, persist_id)?;
+    check_public_persist(writer, client, access)?;
     let nothing =
         || Error::new(Tag::OperationFailed, "no commit is awaiting confirmation").layer(Layer::Protocol);
     pending.map(drop).ok_or_else(nothing)
+}
+
+/// To decide on another user's commit with [`PUBLIC_PERSIST`] takes the right to make it, and to undo it.
+fn check_public_persist(writer: &Writer, client: &Client, access: &Access) -> Result<(), Error> {
+    match &writer.unconfirmed {
+        Some(Pending { previous, user, persist: Some(token), .. })
+            if token == PUBLIC_PERSIST && *user != client.user =>
+        {
+            access.check_change(&previous.tree, &writer.running.tree)?;
+            access.check_change(&writer.running.tree, &previous.tree)
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Whether the client may commit or cancel, given the commit that awaits confirmation.

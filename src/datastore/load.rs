@@ -92,8 +92,8 @@ impl Datastore {
     }
 
     pub(super) fn confirm(self: &Arc<Self>, client: &Client, persist_id: Option<&str>) -> Result<(), Error> {
-        self.change(client, Store::Running, |writer, _| {
-            check_awaited(writer.unconfirmed.as_ref(), client, persist_id)?;
+        self.change(client, Store::Running, |writer, access| {
+            check_awaited(writer, client, access, persist_id)?;
             self.commit_and_save(writer, client, writer.running.tree.clone(), None)
         })
     }

@@ -45,6 +45,8 @@ pub(crate) use changes::{Notifiable, StateChange, StateChanges, Version};
 pub(crate) use client::{Client, Transport};
 pub(crate) use component::{Call, Change, Component, MetricFamily, Plan};
 pub(crate) use confirmed::Confirmation;
+#[cfg(feature = "cli")]
+pub(crate) use confirmed::PUBLIC_PERSIST;
 pub(crate) use edit::{EditOptions, check};
 pub(crate) use filter::Filter;
 pub(crate) use library::Library;

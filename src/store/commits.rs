@@ -121,7 +121,12 @@ impl Commits {
     }
 
     /// Stores a commit that may yet be aborted, so no other makes room for it. The next [`Self::read`] takes it in.
-    pub(super) fn prepare(&self, connection: &Connection, note: &Note, replaced: Replaced) -> Result<(), Error> {
+    pub(super) fn prepare(
+        &self,
+        connection: &Connection,
+        note: &Note,
+        replaced: Replaced,
+    ) -> Result<(), Error> {
         self.next(note, replaced).map_or(Ok(()), |(commit, packed)| commit.insert(connection, packed))
     }
 

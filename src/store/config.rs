@@ -115,7 +115,8 @@ impl ConfigStore {
     ) -> Result<(Connection, bool, Commits), Error> {
         let mut connection = super::open(folder, &FORMAT)?;
         let transaction = connection.transaction()?;
-        let had_history = transaction.query_row("SELECT EXISTS (SELECT * FROM commits)", [], |row| row.get(0))?;
+        let had_history =
+            transaction.query_row("SELECT EXISTS (SELECT * FROM commits)", [], |row| row.get(0))?;
         let mut commits = Commits::read(&transaction, history)?;
         let query = "SELECT has_startup, is_new, EXISTS (SELECT * FROM undo) FROM facts";
         let (had_startup, is_new, unconfirmed) = transaction.query_row(query, [], |row| row.try_into())?;

@@ -10,12 +10,11 @@ use super::difference;
 use crate::cli::columns::text;
 use crate::cli::connection::{self, REPLY_TIMEOUT};
 use crate::cli::table::{is_control, without_controls};
+use crate::datastore::PUBLIC_PERSIST;
 use crate::netconf::client::Client;
 use crate::yang::xml::{self, Element, NETCONF};
 
 const COMMITS: &str = "urn:ippmd:yang:ippmd-commits";
-/// Lets a commit outlive the command that made it, for another to confirm.
-const PERSIST: &str = "ippmd-config";
 /// Of a text, well within what one value may have.
 const PART_BYTES: usize = 512 << 10;
 
@@ -123,12 +122,12 @@ impl<'a> Session<'a> {
     }
 
     pub async fn confirm(&mut self) -> anyhow::Result<()> {
-        self.call(&rpc("confirm", &format!("<persist-id>{PERSIST}</persist-id>")), None).await?;
+        self.call(&rpc("confirm", &format!("<persist-id>{PUBLIC_PERSIST}</persist-id>")), None).await?;
         self.save().await
     }
 
     pub async fn cancel(&mut self) -> anyhow::Result<()> {
-        self.call(&format!("<cancel-commit><persist-id>{PERSIST}</persist-id></cancel-commit>"), None)
+        self.call(&format!("<cancel-commit><persist-id>{PUBLIC_PERSIST}</persist-id></cancel-commit>"), None)
             .await
             .map(drop)
     }
@@ -144,7 +143,10 @@ impl<'a> Session<'a> {
             xml::push_element(&mut parameters, "comment", comment);
         }
         if let Some(seconds) = commit.confirm {
-            write!(parameters, "<confirm-timeout>{seconds}</confirm-timeout><persist>{PERSIST}</persist>")?;
+            write!(
+                parameters,
+                "<confirm-timeout>{seconds}</confirm-timeout><persist>{PUBLIC_PERSIST}</persist>"
+            )?;
         }
         let reply = self.call(&rpc(operation, &parameters), file).await?;
         if commit.confirm.is_none() {
