@@ -2,6 +2,7 @@
 
 import random
 import sqlite3
+from html import escape
 from pathlib import Path
 
 import pytest
@@ -70,6 +71,14 @@ def test_a_commit_has_its_time_user_transport_comment_and_difference(start):
     ]
     both = call(session, "get-commit-difference", "<from>2</from><id>0</id>")
     assert [edit.split()[0] for edit in edits(both)] == ["delete"] * 3
+
+
+def test_load_joins_its_parts_and_has_a_difference_only_in_a_dry_run(start):
+    _, session = start()
+    start_tags, end_tags = motto("|").split("|")
+    parts = "".join(f"<text>{escape(part)}</text>" for part in [start_tags, *"aba", end_tags])
+    assert edits(call(session, "load", parts + "<dry-run/>")) == ["create /lab:lab/motto +aba"]
+    assert [etree.QName(leaf).localname for leaf in call(session, "load", parts)] == ["changed", "id"]
 
 
 def test_a_comment_is_never_dropped(start):
