@@ -13,9 +13,8 @@ from commits_model import COMMITS, call, edits, history
 from harness import lint, wait_for
 from lab_model import LAB, WITH_LAB, hiding, lab, motto, port
 from loopback import NETCONF
-from namespaces import as_root
 from stamp_model import commit
-from test_faults import after_mounting
+from test_faults import after_mounting, as_root
 
 OURS = "urn:ippmd:yang:ippmd-netconf"
 
@@ -192,7 +191,9 @@ def test_the_history_is_bounded_in_count_and_size(start):
 
 @as_root
 def test_on_a_full_disk_the_history_gives_way_to_commits(start, tmp_path):
-    agent, session = start(prefix=after_mounting(f"mount -t tmpfs -o size=8m none {tmp_path}"), state_dir=tmp_path)
+    agent, session = start(
+        prefix=after_mounting(f"mount -t tmpfs -o size=8m none {tmp_path}"), state_dir=tmp_path
+    )
     filler = Path(f"/proc/{agent.process.pid}/root{tmp_path}/filler")
     commit(session, motto(0))
     with pytest.raises(OSError, match="No space"):
