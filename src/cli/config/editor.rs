@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, bail, ensure};
 
-use super::session::{CommitArgs, Load, Mode, Session};
+use super::session::{CommitArgs, Load, Mode, NotSaved, Session};
 use crate::yang::file::read_text;
 
 /// Gives what to print at the end.
@@ -37,7 +37,7 @@ async fn edit_until_committed(
             Ok(Answer::Done(summary)) => return Ok(summary),
             Ok(Answer::EditAgain) => {}
             Ok(Answer::Quit) => bail!("nothing was committed"),
-            Err(cause) if !io::stdin().is_terminal() => return Err(cause),
+            Err(cause) if !io::stdin().is_terminal() || cause.is::<NotSaved>() => return Err(cause),
             Err(cause) => {
                 eprintln!("{cause:#}");
                 ensure!(ask("Edit again? [y]es, [n]o:", "yn")? == 'y', "nothing was committed");

@@ -57,6 +57,10 @@ pub(super) enum Made {
     Commit(Option<u32>),
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the commit is made, but not saved to startup")]
+pub(super) struct NotSaved;
+
 impl<'a> Session<'a> {
     pub async fn open(agent: &'a connection::Args) -> anyhow::Result<Self> {
         Ok(Self { agent, client: agent.connect().await? })
@@ -162,7 +166,7 @@ impl<'a> Session<'a> {
     async fn save(&mut self) -> anyhow::Result<()> {
         if self.client.has_startup {
             let request = "<copy-config><target><startup/></target><source><running/></source></copy-config>";
-            self.call(request, None).await.context("the commit is made, but not saved to startup")?;
+            self.call(request, None).await.context(NotSaved)?;
         }
         Ok(())
     }
