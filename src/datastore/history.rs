@@ -31,7 +31,7 @@ impl Datastore {
         self.check_as(client, "ietf-netconf", "get-config")?;
         let to = input.id().unwrap_or(self.view().commits.latest_id());
         let from = input.from().unwrap_or(to.saturating_sub(1));
-        let past = self.past(&[to, from])?;
+        let past = self.past(&[to, from], call.memory)?;
         let before = self.configuration_at(&past, from, call.memory)?;
         let after = self.configuration_at(&past, to, call.memory)?;
         let output = get_commit_difference::output::Writer::of(output).as_difference();
@@ -49,13 +49,17 @@ impl Datastore {
         let mut terms = Terms::read(self, client, input.as_commit_parameters())?;
         let reason = terms.client.comment.map(|comment| format!(": {comment}")).unwrap_or_default();
         terms.client.comment = Some(format!("Rollback to commit {id}{reason}"));
-        let tree = self.configuration_at(&self.past(&[id])?, id, call.memory)?;
+        let tree = self.configuration_at(&self.past(&[id], call.memory)?, id, call.memory)?;
         let output = rollback::output::Writer::of(output).as_commit_made();
         self.commit_on(terms, |running, access| access.check_change(running, &tree).map(|()| tree), output)
     }
 
     /// Reads enough of the history for the configuration of each id.
-    fn past(&self, ids: &[u32]) -> Result<Past, Error> {
+    fn past(&self, ids: &[u32], memory: &Reservation) -> Result<Past, Error> {
+        // Before taking the writer, for which edits that hold memory may be waiting.
+        let kept = self.view().commits.kept.clone();
+        let needed = kept.iter().filter(|commit| ids.iter().any(|&id| commit.id > id));
+        memory.add(needed.filter_map(|commit| commit.bytes).sum::<u64>() as usize)?;
         let mut writer = self.writer.lock();
         let running = writer.running.tree.clone();
         let store = &mut writer.persistence.store;

@@ -33,6 +33,7 @@ impl Terms {
             (None, Some(_)) => return Err(missing(commit_parameters::CONFIRM_TIMEOUT)),
             (Some(_), None) if client.session == 0 => return Err(missing(commit_parameters::PERSIST)),
             (Some(timeout_seconds), persist) => {
+                datastore.check_as(client, "ietf-netconf", "commit")?;
                 Some(Confirmation { timeout_seconds, persist: persist.map(String::from) })
             }
         };
@@ -49,15 +50,20 @@ impl Datastore {
         output: &mut Builder,
     ) -> Result<(), Error> {
         let terms = Terms::read(self, client, input.as_commit_parameters())?;
-        let edit = self.read_text(input.text().collect(), call.memory).map_err(with_line)?;
+        // The request was charged for the markup in its texts, and is not charged for that a second time.
+        let mut held = input.text().chain(input.original()).map(str::len).sum();
         let original = match input.original().collect::<String>() {
             text if text.is_empty() => None,
-            text => Some(self.whole(&self.read_text(text, call.memory)?)?),
+            text => Some(self.whole(&self.read_text(text, held, call.memory)?)?),
         };
+        held += original.as_ref().map_or(0, cost::of_tree);
+        let edit = self.read_text(input.text().collect(), held, call.memory).map_err(with_line)?;
+        held += cost::of_edit(&edit);
         // Before taking the writer, for which edits that hold memory may be waiting.
         if !call.access.is_unrestricted() {
-            call.memory.add(2 * cost::of_tree(&self.view().running))?;
+            held += 2 * cost::of_tree(&self.view().running);
         }
+        call.memory.grow_to(held)?;
         let propose = |running: &Node, access: &Access| {
             access.check_unreadable(&edit, Operation::Merge, running)?;
             let mut tree = if input.merge() {
@@ -88,6 +94,9 @@ impl Datastore {
             Ok((writer.running.tree.clone(), next.tree))
         });
         let (before, after) = tried.map_err(locate)?;
+        // What a commit would have taken is free for the difference.
+        drop((edit, original));
+        call.memory.set(held.min(cost::of_tree(call.input) + cost::of_tree(&after)));
         self.write_difference("dry run", [&before, &after], call, output.as_difference())
     }
 
@@ -131,12 +140,10 @@ impl Datastore {
         }
     }
 
-    fn read_text(&self, text: String, memory: &Reservation) -> Result<Edit, Error> {
-        let held = memory.bytes();
-        memory.add(cost::of_request(text.as_bytes()))?;
-        let edit = parse_configuration(&self.schema, &text)?;
-        memory.grow_to(held + cost::of_edit(&edit))?;
-        Ok(edit)
+    /// `held` is how much of `memory` is in use.
+    fn read_text(&self, text: String, held: usize, memory: &Reservation) -> Result<Edit, Error> {
+        memory.grow_to(held + cost::of_request(text.as_bytes()))?;
+        parse_configuration(&self.schema, &text)
     }
 
     pub(super) fn whole(&self, configuration: &Edit) -> Result<Node, Error> {
