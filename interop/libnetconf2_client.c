@@ -4,7 +4,8 @@
  *     libnetconf2_client PORT USER PRIVATE_KEY CONFIG_XML FILTER_XML
  *
  * Connects to 127.0.0.1, loads the server's schemas, commits CONFIG_XML through candidate, and
- * prints what FILTER_XML selects. Any warning from libnetconf2 or libyang makes the exit status 1.
+ * prints what FILTER_XML selects. It then takes a partial lock on the STAMP tests, prints the reply,
+ * and releases it. Any warning from libnetconf2 or libyang makes the exit status 1.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,6 +16,7 @@
 #include <nc_client.h>
 
 #define TIMEOUT_MS 60000
+#define PARTIAL_LOCK "xmlns='urn:ietf:params:xml:ns:netconf:partial-lock:1.0'"
 
 static int complaints;
 
@@ -82,6 +84,21 @@ static void print_data(const struct ly_ctx *schemas, const struct lyd_node *outp
     free(xml);
 }
 
+static void lock_and_unlock_tests(struct nc_session *session)
+{
+    const char *lock = "<partial-lock " PARTIAL_LOCK "><select>/stamp/*/test-session</select></partial-lock>";
+    struct lyd_node *output = call(session, nc_rpc_act_generic_xml(lock, NC_PARAMTYPE_CONST), "lock a part");
+    struct lyd_node *id;
+    char unlock[200];
+
+    require(output && !lyd_find_path(output, "lock-id", 1, &id), "find the lock-id");
+    lyd_print_file(stdout, output, LYD_XML, 0);
+    snprintf(unlock, sizeof unlock, "<partial-unlock " PARTIAL_LOCK "><lock-id>%s</lock-id></partial-unlock>",
+             lyd_get_value(id));
+    call(session, nc_rpc_act_generic_xml(unlock, NC_PARAMTYPE_CONST), "unlock a part");
+    lyd_free_all(output);
+}
+
 int main(int argc, char **argv)
 {
     struct nc_session *session;
@@ -104,6 +121,7 @@ int main(int argc, char **argv)
     call(session, nc_rpc_unlock(NC_DATASTORE_CANDIDATE), "unlock");
     output = call(session, nc_rpc_get(argv[5], NC_WD_UNKNOWN, NC_PARAMTYPE_CONST), "get");
     print_data(nc_session_get_ctx(session), output);
+    lock_and_unlock_tests(session);
 
     lyd_free_all(output);
     nc_session_free(session, NULL);

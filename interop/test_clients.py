@@ -87,7 +87,7 @@ def test_libnetconf2(agent, session, loopback, tmp_path):
     output = run(
         tmp_path / "client", str(agent.port), USER, agent.key, loopback.xml, STATE_FILTER, cwd=tmp_path
     )
-    assert ACTIVE.search(output), output
+    assert ACTIVE.search(output) and output.count("</locked-node>") == 2, output
     loopback.assert_running(session)
 
 

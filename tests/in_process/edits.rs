@@ -122,6 +122,12 @@ fn the_host_and_netconf_clients_take_turns() {
     client.ok("<lock><target><running/></target></lock>");
     assert!(host.refusal(&mode("locked")).message.starts_with("running is locked by session"));
     client.ok("<unlock><target><running/></target></unlock>");
+    host.commit(&mode("before"));
+    let partial = "xmlns='urn:ietf:params:xml:ns:netconf:partial-lock:1.0'";
+    let granted = client.reply(&format!("<partial-lock {partial}><select>/f:mode</select></partial-lock>"));
+    assert!(host.refusal(&mode("locked")).message.contains("holds partial lock"));
+    let id = granted.text("lock-id");
+    client.ok(&format!("<partial-unlock {partial}><lock-id>{id}</lock-id></partial-unlock>"));
     client.ok("<commit><confirmed/></commit>");
     assert!(host.refusal(&mode("unconfirmed")).message.starts_with("a commit is awaiting confirmation"));
     client.ok("<commit/>");
