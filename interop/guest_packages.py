@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import contextmanager
 
 import pytest
 
@@ -10,7 +11,8 @@ from guest_network import FUNCTIONS, dropped
 from harness import ROOT, log_in, run, wait_for
 from instances import FAR, NEAR, counts, stamp, stamp_reflector, stamp_sender, twamp_clients, twamp_server
 from results_model import entry, reporting, rows
-from stamp_model import commit, text
+from stamp_model import commit, expect, ours, reflector, sender, state, text
+from test_guest_router import BONDS, MICRO, on
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -27,6 +29,8 @@ AmbientCapabilities=CAP_SYS_ADMIN
 CapabilityBoundingSet=CAP_SYS_ADMIN
 RestrictNamespaces=net
 """
+ADD_ADMIN = """
+    echo 'users.admin = { authorized-keys = "admin.keys", administrator = true }' >>/etc/ippmd/ippmd.toml"""
 
 
 def package(architecture):
@@ -41,39 +45,103 @@ def measure_path(guest, session):
         assert 100e6 <= int(text(entry(session, test), "latest/min-delay")) < 150e6
 
 
-def test_the_package_runs_under_systemd(tmp_path, key):
-    def connect():
-        return log_in(key, host="127.0.0.1", sock=guest.dial("127.0.0.1", 830))
-
-    def unit(name):
-        return guest.run("systemctl", "show", "--value", f"--property={name}", "ippmd").strip()
-
-    shutil.copy(package("amd64"), tmp_path / "ippmd.deb")
-    shutil.copy(f"{key}.pub", tmp_path / "admin.keys")
-    (tmp_path / "namespaces.conf").write_text(NAMESPACES)
-    with booted(tmp_path, root=PEERS / "debian-amd64", init="/lib/systemd/systemd") as guest:
+@contextmanager
+def installed(folder, key):
+    """A guest with systemd and the package, whose service is yet to be started."""
+    shutil.copy(package("amd64"), folder / "ippmd.deb")
+    shutil.copy(f"{key}.pub", folder / "admin.keys")
+    with booted(folder, root=PEERS / "debian-amd64", init="/lib/systemd/systemd") as guest:
         wait_for(lambda: guest.attempt("systemctl is-active multi-user.target")[0] == 0, "systemd")
-        guest.sh(f"dpkg --install {tmp_path}/ippmd.deb")
+        guest.sh(f"dpkg --install {folder}/ippmd.deb; install -m 644 {folder}/admin.keys /etc/ippmd/")
+        yield guest
+
+
+def connect(guest, key):
+    return log_in(key, host="127.0.0.1", sock=guest.dial("127.0.0.1", 830))
+
+
+def unit(guest, name):
+    return guest.run("systemctl", "show", "--value", f"--property={name}", "ippmd").strip()
+
+
+def test_the_package_runs_under_systemd(tmp_path, key):
+    (tmp_path / "namespaces.conf").write_text(NAMESPACES)
+    with installed(tmp_path, key) as guest:
         guest.sh(f"""{PATH}
             install -D -m 644 -t /etc/systemd/system/ippmd.service.d {tmp_path}/namespaces.conf
             systemctl enable --now ippmd
-            install -m 644 {tmp_path}/admin.keys /etc/ippmd/
-            echo 'users.admin = {{ authorized-keys = "admin.keys", administrator = true }}' \\
-                >>/etc/ippmd/ippmd.toml
+            {ADD_ADMIN}
             systemctl reload ippmd
         """)
         wait_for(lambda: "the settings are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
-        assert guest.sh(f"stat --format=%U /proc/{unit('MainPID')}") == "ippmd\n"
-        measure_path(guest, connect())
+        assert guest.sh(f"stat --format=%U /proc/{unit(guest, 'MainPID')}") == "ippmd\n"
+        measure_path(guest, connect(guest, key))
 
         guest.sh("systemctl restart ippmd")
         assert json.loads(guest.sh("ippmd show results 1 --json"))[0]["sent"] == 50
-        guest.sh(f"kill -KILL {unit('MainPID')}")
-        wait_for(lambda: (unit("NRestarts"), unit("ActiveState")) == ("1", "active"), "a new start")
-        assert text(entry(connect(), 1), "network-instance") == "red"
+        guest.sh(f"kill -KILL {unit(guest, 'MainPID')}")
+        wait_for(
+            lambda: (unit(guest, "NRestarts"), unit(guest, "ActiveState")) == ("1", "active"), "a new start"
+        )
+        assert text(entry(connect(guest, key), 1), "network-instance") == "red"
 
         guest.sh("dpkg --purge ippmd")
-        assert unit("MainPID") == "0" and "config.db" in guest.sh("ls /var/lib/ippmd")
+        assert unit(guest, "MainPID") == "0" and "config.db" in guest.sh("ls /var/lib/ippmd")
+
+
+def test_an_upgrade_costs_a_far_sender_no_probe(tmp_path, key):
+    def figures():
+        return state(far).findall(".//{*}current-stats")
+
+    def await_replies():
+        def received():
+            return [int(text(it, "rcv-packets")) for it in figures()]
+
+        wait_for(lambda: len(received()) == 4, "the senders")
+        wanted = [count + 20 for count in received()]
+        wait_for(lambda: all(map(int.__ge__, received(), wanted)), "replies")
+
+    with installed(tmp_path, key) as guest:
+        guest.sh(f"""{FUNCTIONS} {BONDS} {ADD_ADMIN}
+            vrf red 10; ip link add name red0 up type veth peer name red1 netns far; place red0 red 10.0.0.1
+            ip -n far address add 10.0.0.2/24 dev red1; ip -n far link set red1 up; ip -n far link set lo up
+            cp /usr/bin/ippmd /run/far-ippmd; systemctl enable --now ippmd
+        """)
+        in_vrf = stamp_reflector(2, "red", reflector_udp_port=8620)
+        commit(connect(guest, key), stamp(reflector(MICRO, reflector_ip=NEAR), in_vrf))
+        admin = shutil.copy(key, tmp_path)
+        shutil.copy(f"{key}.pub", tmp_path)
+        in_far = ["ip", "netns", "exec", "far"]
+        far = GuestAgent(guest, tmp_path, admin, program="/run/far-ippmd", prefix=in_far).connect()
+        stream = dict(number_of_packets="forever", interval=200_000, measurement_interval=3600)
+        ends = dict(sender_ip=FAR, reflector_ip=NEAR)
+        tests = [([on("a")], ends), ([on("b")], ends), ([], ends)]
+        tests.append(([], dict(sender_ip="10.0.0.2", reflector_ip="10.0.0.1", reflector_udp_port=8620)))
+        for number, (more, where) in enumerate(tests):
+            # An emulated restart takes seconds.
+            more.append(ours("loss-threshold", 120_000))
+            commit(far, sender(*more, session_id=number, sender_udp_port=50000 + number, **stream, **where))
+        await_replies()
+
+        before = unit(guest, "MainPID")
+        guest.sh(f"dpkg --install {tmp_path}/ippmd.deb")
+        assert unit(guest, "MainPID") not in (before, "0")
+        await_replies()
+        wait_for(lambda: {text(it, "unsettled-packets") for it in figures()} == {"0"}, "every reply")
+        for found in figures():
+            expect(found, {"rcv-packets": text(found, "sent-packets"), "duplicate-packets": 0})
+        upgraded = connect(guest, key)
+        peers = state(upgraded).findall(".//{*}peer")
+        assert len(peers) == 4
+        for peer in peers:
+            expect(peer, {"rcv-packets": int(text(peer, "last-rcv-seq")) + 1})
+
+        # Three of the bond, and one of each family in the VRF.
+        assert unit(guest, "NFileDescriptorStore") == "5"
+        commit(upgraded, stamp_reflector(2, "red", reflector_udp_port=8621))
+        wait_for(lambda: ":8620" not in guest.sh("ss -Hlun"), "the old port to close")
+        guest.sh("systemctl stop ippmd")
+        wait_for(lambda: guest.sh("ss -Hlun") == "", "every port to close")
 
 
 def test_armhf_measures_a_path_in_2040(tmp_path, key):

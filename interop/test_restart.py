@@ -9,6 +9,7 @@ import subprocess
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,7 +19,7 @@ from harness import PATIENCE, run, wait_for
 from instances import stamp, stamp_reflector
 from loopback import NETCONF, STAMP
 from namespaces import LINK
-from results_model import alarms, threshold
+from results_model import alarms, entry, threshold
 from service_manager import ServiceManager
 from stamp_model import (
     EVERY_TLV,
@@ -97,8 +98,8 @@ def start(far):
 
 
 def delete(session, number):
-    entry = f'<test-session xmlns:nc="{NETCONF}" nc:operation="delete"><session-id>{number}</session-id>'
-    role = f"<stamp-session-reflector>{entry}</test-session></stamp-session-reflector>"
+    start = f'<test-session xmlns:nc="{NETCONF}" nc:operation="delete"><session-id>{number}</session-id>'
+    role = f"<stamp-session-reflector>{start}</test-session></stamp-session-reflector>"
     commit(session, f'<stamp xmlns="{STAMP}">{role}</stamp>')
 
 
@@ -119,6 +120,7 @@ def await_probes(far, count, rule=0):
 
 def test_a_far_ippmd_sees_no_loss_or_delay_but_the_paths_own_and_that_in_its_direction(far, start_agent):
     plain, secured, in_kernel, lossy_out, lossy_back = numbers = range(1, 6)
+    judged = 6
     further = reflector(SECURITY, session_id=2, mode=None, reflector_udp_port=8630)
     further += reflector(KERNEL, session_id=3, mode=None, reflector_udp_port=8640)
     commit(far.session, KEY_CHAIN, stamp(further))
@@ -129,7 +131,7 @@ def test_a_far_ippmd_sees_no_loss_or_delay_but_the_paths_own_and_that_in_its_dir
         stream = dict(number_of_packets="forever", interval=10_000, measurement_interval=3600)
         ends = dict(sender_ip=far.near.ipv4, sender_udp_port=50000 + number, reflector_ip=far.host.ipv4)
         more = *more, ours("loss-threshold", 1000 * patience)
-        return sender(*more, session_id=number, **stream, **ends | values)
+        return sender(*more, session_id=number, **stream | ends | values)
 
     def figures(number):
         path = f".//{{*}}test-session-state[{{*}}session-id='{number}']/{{*}}current-stats"
@@ -144,9 +146,15 @@ def test_a_far_ippmd_sees_no_loss_or_delay_but_the_paths_own_and_that_in_its_dir
         wait_for(lambda: all(figure(it, "rcv-packets") >= wanted[it] for it in numbers), "replies")
 
     session = far.near.connect(start_agent(prefix=far.near.prefix))
-    any_loss = ours("threshold", threshold("loss", "loss-ratio", 0))
+    limits = [
+        ours("threshold", threshold(*it)) for it in [("loss", "loss-ratio", 0), ("slow", "delay", 10**8)]
+    ]
     ipv6 = dict(sender_ip=far.near.ipv6, reflector_ip=far.host.ipv6, reflector_udp_port=8630)
-    tests = [test(plain, any_loss), test(secured, SECURITY, ours("extensions", EVERY_TLV), **ipv6)]
+    tests = [
+        test(plain),
+        test(judged, *limits, measurement_interval=1),
+        test(secured, SECURITY, ours("extensions", EVERY_TLV), **ipv6),
+    ]
     tests += [
         test(in_kernel, reflector_udp_port=8640),
         test(lossy_out, patience=2),
@@ -160,7 +168,9 @@ def test_a_far_ippmd_sees_no_loss_or_delay_but_the_paths_own_and_that_in_its_dir
     for host, number in (far.host, lossy_out), (far.near, lossy_back):
         run(*host.prefix, "nft", f"add element inet test lossy {{ {50000 + number} }}")
     with stopped(far):
-        await_probes(far, 60)
+        # Longer than an interval.
+        await_probes(far, 110)
+    restarted = datetime.now(UTC)
     for host in far.host, far.near:
         run(*host.prefix, "nft", "flush set inet test lossy")
     await_replies()
@@ -183,7 +193,15 @@ def test_a_far_ippmd_sees_no_loss_or_delay_but_the_paths_own_and_that_in_its_dir
                 assert int(text(found, f"{direction}/{name}/max")) < 300e6, (number, direction, name)
     direct = state(session).find(".//{*}direct-measurement")
     assert len({it.text for it in direct}) == 1 and int(direct[0].text) > 60
-    assert not [it for it in alarms(session).iterfind(".//{*}alarm") if "'1'" in text(it, "resource")]
+
+    def is_judged():
+        end = text(entry(session, judged), "latest/end-time")
+        return end and datetime.fromisoformat(end) > restarted
+
+    wait_for(is_judged, "the intervals of the restart")
+    expect(entry(session, judged), {"health": "ok"})
+    resources = [it.text for it in alarms(session).iterfind(".//{*}alarm/{*}resource")]
+    assert not [it for it in resources if f"'{judged}'" in it]
     assert "WARN" not in far.agent.log.read_text()
 
 
@@ -429,8 +447,8 @@ def test_a_deleted_entry_gives_up_its_port_however_slow_systemd_is(far):
 
 def test_what_is_stored_and_not_configured_is_closed_at_the_start(far):
     stored = far.manager.names()
-    entry = reflector(session_id=2, mode=None, reflector_udp_port=8630)
-    far.session.edit_config(f'<config xmlns="{NETCONF}">{entry}</config>', target="candidate")
+    second = reflector(session_id=2, mode=None, reflector_udp_port=8630)
+    far.session.edit_config(f'<config xmlns="{NETCONF}">{second}</config>', target="candidate")
     # The next start undoes it.
     far.session.commit(confirmed=True, persist="kept")
     with stopped(far), far.host.udp_socket("0.0.0.0", 8640) as stray:
