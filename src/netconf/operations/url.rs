@@ -134,7 +134,10 @@ fn conceal(error: Error, name: &Name) -> Error {
     if is_of_the_datastore && error.path.is_none() && error.line.is_none() {
         return error;
     }
-    let mut message = format!("\"{}\" is refused with {}", name.as_str(), error.tag.name());
+    let mut message = match error.tag {
+        Tag::MalformedMessage => format!("\"{}\" is empty, or is not well-formed XML or JSON", name.as_str()),
+        tag => format!("\"{}\" is refused with {}", name.as_str(), tag.name()),
+    };
     if let Some(line) = error.line {
         message += &format!(" in line {line}");
     }
