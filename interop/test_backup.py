@@ -7,12 +7,14 @@ import os
 import random
 import shutil
 import signal
+import sqlite3
 import struct
 import subprocess
 import tempfile
 import threading
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -26,9 +28,9 @@ from harness import IPPMD, PATIENCE, ROOT, USER, lint, run, wait_for
 from local import Local, edit_config
 from results_model import alarms, entry, printed, rows
 from stamp_model import KEY_CHAIN, commit, event, state, text
-from test_factory_default import LMAP, SAY, broken_test, stored
+from test_factory_default import LMAP, RESET, SAY, broken_test, stored
 from test_faults import as_root
-from test_store import group, numbers, on_loopback, run_once, small_disk
+from test_store import STORE_1, group, numbers, on_loopback, run_once, small_disk
 
 BACKUP = "urn:ippmd:yang:ippmd-backup"
 START = f'<start-backup xmlns="{BACKUP}"/>'
@@ -129,8 +131,8 @@ def test_the_command_saves_reports_and_the_time_until_the_restore_is_unmeasured(
     commit(session, *on_loopback(1, number_of_packets="forever", interval=10_000, measurement_interval=1))
     wait_for(lambda: numbers(agent), "a result")
     agent.stop()
-    agent.start()
     span = ["report", "--from", start, "--to", now()]
+    agent.start()
     report, done, last = rows(agent, *span), threading.Event(), [0]
 
     def keep_committing():
@@ -233,6 +235,27 @@ def test_a_released_backup_restores(start_agent, tmp_path, rsa_host_key):
     assert b"<name>released</name>" in running(agent)
     assert rows(agent, "show", "results", "1")[0]["sent"] == 3
     assert text(entry(agent.connect(), 1), "health") != "ok"
+
+
+def test_an_upgraded_store_is_restored_with_its_marking_and_a_reset_deletes_that(
+    start_agent, tmp_path, rsa_host_key
+):
+    def blocks(agent):
+        with closing(sqlite3.connect(agent.state_dir / "marking/history.db")) as database:
+            return set(database.execute("SELECT series, number, record FROM intervals"))
+
+    agent = start_agent(state_dir=Path(shutil.copytree(STORE_1, tmp_path / "old")), host_key=rsa_host_key)
+    printed(agent, "backup", tmp_path / "backup")
+    configuration, results = running(agent), rows(agent, "show", "results", "1")
+    agent.stop()
+    copy = restored(start_agent, tmp_path / "backup", tmp_path / "state", rsa_host_key)
+    assert running(copy) == configuration and rows(copy, "show", "results", "1")[0] == results[0]
+    copy.stop()
+    assert len(blocks(copy) & blocks(agent)) > 1
+    copy.start()
+    copy.connect().dispatch(to_ele(RESET))
+    copy.stop()
+    assert not blocks(copy)
 
 
 def test_a_bad_backup_is_refused_and_the_old_state_is_untouched(agent, session, tmp_path):
