@@ -116,7 +116,7 @@ def test_certificates_change_under_open_streams(start_agent, own, cleanup):
 
 def test_a_connection_ends_with_the_trust_in_its_certificate(start_agent, own, authority, cleanup, tmp_path):
     both = tmp_path / "both.crt"
-    both.write_text(own.certificate.read_text() + authority.certificate.read_text())
+    both.write_text(own.certificate.read_text() + authority.certificate.read_text(), "utf-8-sig")
     base = (
         authority.settings().replace(str(authority.certificate), str(both))
         + listening(*TLS)

@@ -195,7 +195,12 @@ fn parse_certificates(file: &Path, text: &[u8]) -> Result<Vec<CertificateDer<'st
 }
 
 fn read(file: &Path) -> Result<Vec<u8>, Error> {
-    fs::read(file).map_err(|cause| Error::Read { path: file.to_owned(), cause })
+    let mut text = fs::read(file).map_err(|cause| Error::Read { path: file.to_owned(), cause })?;
+    // Behind a byte-order mark, the first item would pass for a comment.
+    if let Some(mark) = text.first_chunk_mut().filter(|start| **start == *b"\xef\xbb\xbf") {
+        mark.fill(b'\n');
+    }
+    Ok(text)
 }
 
 pub(super) fn fault(file: &Path, problem: impl ToString) -> Error {
