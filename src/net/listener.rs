@@ -34,6 +34,9 @@ pub(crate) struct Listener {
     warnings: WarningLimiter,
 }
 
+/// A connection, its client, and whether there is room for it.
+type Accepted = (TcpStream, SocketAddr, Result<Permit, Full>);
+
 /// What others can reach of a listener while its task has it.
 #[derive(Clone, Default)]
 pub(super) struct Port(Arc<Mutex<Weak<TcpListener>>>);
@@ -135,27 +138,42 @@ impl Listener {
         }
     }
 
-    pub async fn accept(
-        &mut self,
-        admission: &Arc<Admission>,
-    ) -> (TcpStream, SocketAddr, Result<Permit, Full>) {
+    pub async fn accept(&mut self, admission: &Arc<Admission>) -> Accepted {
         loop {
             match self.next_connection().await {
-                Ok((socket, mut address)) => {
-                    // An IPv4 client of an IPv6 socket is shown by its own address.
-                    address.set_ip(address.ip().to_canonical());
-                    let permit = admission.admit(address.ip());
-                    if let Err(full) = &permit {
-                        self.warnings.log(format!("refused a connection from {address}: {full}"));
-                    }
-                    return (socket, address, permit);
-                }
+                Ok((socket, address)) => return self.admit(socket, address, admission),
                 Err(error) => {
                     self.warnings.log(format!("cannot accept a connection: {error}"));
                     sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
         }
+    }
+
+    /// Stops listening. Returns the connections that were waiting, which the kernel would have reset.
+    pub(super) fn close(mut self, admission: &Arc<Admission>) -> Vec<Accepted> {
+        let Some((listening, _)) = self.socket.take() else { return Vec::new() };
+        let next = || SockRef::from(&*listening).accept().ok();
+        let waiting: Vec<_> = std::iter::from_fn(next).take(BACKLOG as usize).collect();
+        drop(listening);
+        let mut accepted = Vec::new();
+        for (socket, address) in waiting {
+            let socket = socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket.into()));
+            if let (Ok(socket), Some(address)) = (socket, address.as_socket()) {
+                accepted.push(self.admit(socket, address, admission));
+            }
+        }
+        accepted
+    }
+
+    fn admit(&mut self, socket: TcpStream, mut address: SocketAddr, admission: &Arc<Admission>) -> Accepted {
+        // An IPv4 client of an IPv6 socket is shown by its own address.
+        address.set_ip(address.ip().to_canonical());
+        let permit = admission.admit(address.ip());
+        if let Err(full) = &permit {
+            self.warnings.log(format!("refused a connection from {address}: {full}"));
+        }
+        (socket, address, permit)
     }
 }
 

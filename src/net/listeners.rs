@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tokio::net::TcpStream;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::task::JoinHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::warn;
 
 use super::listener::Port;
@@ -55,11 +56,12 @@ struct Running {
     key: Key,
     bound: SocketAddr,
     port: Port,
-    task: AbortOnDropHandle<()>,
+    task: JoinHandle<()>,
+    _stop: DropGuard,
 }
 
 /// Listeners that have been told to end.
-pub(crate) struct Closing(Vec<Running>);
+pub(crate) struct Closing(Vec<JoinHandle<()>>);
 
 impl Listeners {
     /// A kernel without IPv6 costs a server only its IPv6 addresses, as long as it has another. Must be called on
@@ -110,16 +112,19 @@ impl Listeners {
                     let position = former.iter().position(|running| running.key == key);
                     self.0.extend(position.map(|position| former.remove(position)));
                 }
-                Step::Start(listener, acceptor) => self.0.push(Running {
-                    key,
-                    bound: listener.address,
-                    port: listener.port.clone(),
-                    task: AbortOnDropHandle::new(tokio::spawn(accept_all(listener, acceptor))),
-                }),
+                Step::Start(listener, acceptor) => {
+                    let stop = CancellationToken::new();
+                    self.0.push(Running {
+                        key,
+                        bound: listener.address,
+                        port: listener.port.clone(),
+                        task: tokio::spawn(accept_all(listener, acceptor, stop.clone())),
+                        _stop: stop.drop_guard(),
+                    });
+                }
             }
         }
-        former.iter().for_each(|running| running.task.abort());
-        Closing(former)
+        Closing(former.into_iter().map(|running| running.task).collect())
     }
 
     /// Once it returns, the servers are given no more connections.
@@ -143,8 +148,8 @@ impl ListenPlan {
 impl Closing {
     /// Until their ports are free.
     pub async fn wait(self) {
-        for running in self.0 {
-            _ = running.task.await;
+        for task in self.0 {
+            _ = task.await;
         }
     }
 }
@@ -170,9 +175,10 @@ impl Key {
     }
 }
 
-async fn accept_all(mut listener: Box<Listener>, acceptor: Arc<dyn Acceptor>) {
-    loop {
-        let (socket, address, permit) = listener.accept(acceptor.admission()).await;
-        acceptor.clone().accept(socket, address, permit);
+async fn accept_all(mut listener: Box<Listener>, acceptor: Arc<dyn Acceptor>, stop: CancellationToken) {
+    let serve = |(socket, address, permit)| acceptor.clone().accept(socket, address, permit);
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept(acceptor.admission())).await {
+        serve(accepted);
     }
+    listener.close(acceptor.admission()).into_iter().for_each(serve);
 }
