@@ -10,8 +10,6 @@ FUZZ_SECONDS ?= 600
 ARCH :=
 C_FEATURES ?= stamp without-ssh
 PREFIX ?= $(CURDIR)/target/c
-# For the C inside the C libraries. No panic unwinds through it.
-SMALL_CFLAGS := -fno-asynchronous-unwind-tables
 
 .PHONY: build package c-library c-footprint footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
 .NOTPARALLEL:
@@ -37,7 +35,7 @@ package: build
 # Installs the C libraries with C_FEATURES in PREFIX.
 c-library:
 	@scripts/setup compiler $(ARCH)
-	CFLAGS="$(SMALL_CFLAGS) $(CFLAGS)" $(CARGO) rustc --locked --profile small --lib --crate-type staticlib \
+	$(CARGO) rustc --locked --profile small --lib --crate-type staticlib \
 		--no-default-features --features "c-interface $(C_FEATURES)"
 	$(TOOLS) packaging/install-c $(OUTPUT)/small/libippmd.a $(PREFIX)
 
