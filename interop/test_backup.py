@@ -237,6 +237,14 @@ def test_a_released_backup_restores(start_agent, tmp_path, rsa_host_key):
     assert text(entry(agent.connect(), 1), "health") != "ok"
 
 
+def test_the_history_of_a_running_agent_is_not_replaced(start_agent, tmp_path):
+    agent = start_agent(settings=f"history.dir = '{tmp_path}/history'")
+    done = restore(RELEASED, tmp_path / "trial", "--settings", agent.settings, "--force")
+    assert f"an agent is running on {tmp_path}/history" in done.stderr
+    agent.stop()
+    assert restore(RELEASED, agent.state_dir, "--settings", agent.settings, "--force").returncode == 0
+
+
 def test_an_upgraded_store_is_restored_with_its_marking_and_a_reset_deletes_that(
     start_agent, tmp_path, rsa_host_key
 ):

@@ -40,11 +40,10 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     ensure!(args.file.metadata().with_context(unusable)?.is_file(), "{}: it is not a plain file", unusable());
     let archive = Archive::open(File::open(&args.file).with_context(unusable)?).with_context(unusable)?;
 
-    let folder = match Folder::claim(&state) {
-        Err(store::Error::InUse(_)) => bail!("an agent is running on {}; stop it first", state.display()),
-        outcome => outcome?,
-    };
+    let folder = claim(&state)?;
     become_owner(&folder, history)?;
+    // With `--state-dir` this may be the history of another agent.
+    let _history = history.filter(|it| it.is_dir() && !is_same(it, &state)).map(claim).transpose()?;
     let destination = Destination::open(&folder, history)?;
     if let Some(existing) = destination.existing().first().filter(|_| !args.force) {
         bail!("{} exists; give --force to replace the stored configuration and history", existing.display());
@@ -54,6 +53,18 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     // It is done, whether or not anybody reads this.
     let _ = writeln!(std::io::stdout(), "{}: restored as of {time}", state.display());
     Ok(ExitCode::SUCCESS)
+}
+
+fn claim(folder: &Path) -> anyhow::Result<Folder> {
+    match Folder::claim(folder) {
+        Err(store::Error::InUse(_)) => bail!("an agent is running on {}; stop it first", folder.display()),
+        outcome => Ok(outcome?),
+    }
+}
+
+fn is_same(one: &Path, other: &Path) -> bool {
+    let identity = |folder: &Path| folder.metadata().ok().map(|it| (it.dev(), it.ino()));
+    one == other || identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
 /// Root goes on as the owner of the state folder. The files are then that user's, and no link that the user has

@@ -25,6 +25,12 @@ impl Folder {
             Err(TryLockError::Error(cause)) => Err(fault(cause)),
         }
     }
+
+    /// Keeps others from claiming a folder. `None` if it is claimed already, as the state folder is.
+    pub fn share(path: &Path) -> Option<Self> {
+        let lock = File::open(path).ok().filter(|lock| lock.try_lock_shared().is_ok())?;
+        Some(Self { path: path.to_owned(), _lock: lock })
+    }
 }
 
 impl Deref for Folder {

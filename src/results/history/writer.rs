@@ -11,11 +11,13 @@ use std::time::Instant;
 use super::format_1::{self, ReadFormat1};
 use super::housekeeping::Housekeeping;
 use super::{FileState, Pending, Policies, Settings};
-use crate::store::Error;
 use crate::store::history::History;
+use crate::store::{Error, Folder};
 
 pub(super) struct Writer {
     folder: PathBuf,
+    /// Keeps a restore out of it.
+    _claim: Option<Folder>,
     /// How many numbers of a series can be in use and not yet stored.
     numbers_at_risk: u32,
     state: Arc<FileState>,
@@ -42,6 +44,7 @@ impl Writer {
     ) -> Self {
         Self {
             folder,
+            _claim: None,
             numbers_at_risk: settings.flush_seconds.0,
             state,
             read_format_1,
@@ -149,6 +152,7 @@ impl Writer {
     fn open(&mut self) -> Result<History, String> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
         made.map_err(|error| format!("cannot make {}: {error}", self.folder.display()))?;
+        self._claim = Folder::share(&self.folder);
         let convert =
             |series: &str, record: &str, last| format_1::convert(self.read_format_1, series, record, last);
         let mut history = History::open(&self.folder, convert).map_err(|error| error.to_string())?;
