@@ -29,7 +29,7 @@ from local import Local, edit_config
 from results_model import alarms, entry, printed, rows
 from stamp_model import KEY_CHAIN, commit, event, state, text
 from test_factory_default import LMAP, RESET, SAY, broken_test, stored
-from test_faults import as_root
+from test_faults import after_mounting, as_root
 from test_store import STORE_1, group, numbers, on_loopback, run_once, small_disk
 
 BACKUP = "urn:ippmd:yang:ippmd-backup"
@@ -235,6 +235,18 @@ def test_a_released_backup_restores(start_agent, tmp_path, rsa_host_key):
     assert b"<name>released</name>" in running(agent)
     assert rows(agent, "show", "results", "1")[0]["sent"] == 3
     assert text(entry(agent.connect(), 1), "health") != "ok"
+
+
+@as_root
+def test_the_packaged_settings_count_for_their_own_state_folder(tmp_path):
+    (tmp_path / "ippmd").mkdir()
+    (tmp_path / "ippmd/ippmd.toml").write_text(
+        f"state-dir = '{tmp_path}/own'\nhistory.dir = '{tmp_path}/ram'"
+    )
+    for name in "own", "other":
+        done = restore(RELEASED, tmp_path / name, prefix=after_mounting(f"mount --bind {tmp_path} /etc"))
+        assert done.returncode == 0, done.stderr
+    assert sorted(path.parent.name for path in tmp_path.glob("*/history.db")) == ["other", "ram"]
 
 
 def test_the_history_of_a_running_agent_is_not_replaced(start_agent, tmp_path):

@@ -20,7 +20,7 @@ const PACKAGED: &str = "/etc/ippmd/ippmd.toml";
 pub(super) struct Args {
     /// What `ippmd backup` wrote
     file: PathBuf,
-    /// The agent's settings, which name its folders [default without --state-dir: /etc/ippmd/ippmd.toml]
+    /// The agent's settings, which name its folders [default: /etc/ippmd/ippmd.toml, unless --state-dir is another agent's]
     #[arg(long, value_name = "FILE")]
     settings: Option<PathBuf>,
     /// The agent's state folder [default: /var/lib/ippmd]
@@ -32,8 +32,16 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let packaged = Some(Path::new(PACKAGED)).filter(|path| args.state_dir.is_none() && path.exists());
-    let settings = args.settings.as_deref().or(packaged).map(Settings::read).transpose()?.unwrap_or_default();
+    let packaged = Path::new(PACKAGED);
+    let settings = match (&args.settings, &args.state_dir) {
+        (Some(file), _) => Settings::read(file)?,
+        (None, None) if packaged.exists() => Settings::read(packaged)?,
+        (None, None) => Settings::default(),
+        // The packaged agent would otherwise go on with its old history, under the new configuration.
+        (None, Some(state)) => {
+            Settings::read(packaged).ok().filter(|it| is_same(&it.state_dir, state)).unwrap_or_default()
+        }
+    };
     let state = args.state_dir.unwrap_or(settings.state_dir);
     let history = settings.history.dir.as_deref();
     let unusable = || format!("cannot restore {}", args.file.display());
