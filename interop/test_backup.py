@@ -200,6 +200,15 @@ def test_a_commit_that_awaits_confirmation_is_undone(agent, session, start_agent
     assert running(restored(start_agent, tmp_path / "backup", tmp_path / "state", rsa_host_key)) == confirmed
 
 
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+def test_a_command_that_is_ended_leaves_no_draft(agent, tmp_path, ending):
+    with agent.paused():
+        command = subprocess.Popen([IPPMD, "backup", tmp_path / "backup", "--socket", agent.state_dir])
+        wait_for(lambda: any(tmp_path.iterdir()), "the draft")
+        command.send_signal(ending)
+        assert command.wait(PATIENCE) == 1 and not any(tmp_path.iterdir())
+
+
 def test_only_administrators_take_backups_and_the_latest_one_counts(start_agent, key):
     agent = start_agent(settings=user("bob", key))
     session, bob = agent.connect(), agent.connect("bob")

@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use tempfile::NamedTempFile;
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::connection::{self, call};
 use crate::netconf::client::Client;
@@ -34,13 +35,16 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
         file.display()
     );
     let folder = file.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut draft = NamedTempFile::with_prefix_in(".ippmd-backup-", folder).with_context(unwritable)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let catch = |kind| runtime.block_on(async { signal(kind) });
+    let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+    let mut draft = NamedTempFile::with_prefix_in(".ippmd-backup-", folder).with_context(unwritable)?;
     runtime.block_on(async {
         tokio::select! {
             outcome = async { fetch(&mut agent.connect().await?, &mut draft).await } => outcome,
-            // Leaving by this way deletes the draft.
-            _ = tokio::signal::ctrl_c() => anyhow::bail!("interrupted"),
+            // Leaving by these ways deletes the draft.
+            _ = interrupt.recv() => anyhow::bail!("interrupted"),
+            _ = terminate.recv() => anyhow::bail!("terminated"),
         }
     })?;
     Archive::open(draft.as_file())?;
