@@ -98,6 +98,16 @@ def test_a_reset_leaves_the_initial_configuration_and_nothing_that_was_stored(st
     assert text(entry(session, 1), "health") != "failed"
 
 
+def test_a_reset_deletes_a_replay_log_that_is_turned_off(start_agent):
+    agent = start_agent(settings="")
+    agent.stop()
+    agent.settings.write_text("datastore.replay-events = 0")
+    agent.start()
+    assert stored(agent, "events")
+    agent.connect().dispatch(to_ele(RESET))
+    assert not stored(agent, "events")
+
+
 def test_a_reset_respects_locks_confirmations_and_access(start_agent, key, tmp_path):
     agent = start_agent(settings=initial(tmp_path, KEY_CHAIN) + user("bob", key))
     session, other, bob = agent.connect(), agent.connect(), agent.connect("bob")

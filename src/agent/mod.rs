@@ -16,6 +16,7 @@ mod systems;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod unused_log;
 
 use std::io;
 use std::net::SocketAddr;
@@ -204,6 +205,7 @@ impl Core {
                 .inspect_err(|cause| error!("there will be no replay: {cause}"))
                 .ok()
         });
+        let unused_log = log.is_none().then(|| unused_log::UnusedLog { folder: folder.to_path_buf() });
         let notifier = Notifier::new(schema.clone(), log);
         let datastore =
             Arc::new(Datastore::open(store, has_startup, schema, notifier, users.clone(), budget)?);
@@ -250,6 +252,7 @@ impl Core {
         let backups = Arc::new(crate::backup::Backups::new(&datastore));
         #[cfg(feature = "backup")]
         components.push(backups.clone());
+        components.extend(unused_log.map(|log| Arc::new(log) as _));
         datastore.set_factory_default(settings.init.clone());
         datastore.start(components.clone());
         let core = Self {

@@ -15,7 +15,7 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::database::shrink;
+use super::database::{remove_if_present, remove_journals, shrink};
 use super::{Disk, Error, Format, Journal, LentFile};
 
 /// A chunk's key is its class and the number of its last record. The records of a class up to `aged_number` have made
@@ -136,6 +136,12 @@ impl EventLog {
             last = last.max(found.optional()?.unwrap_or(0));
         }
         Ok((log, last as u64 + 1))
+    }
+
+    /// Deletes the file in `folder`, which must not be open.
+    pub fn remove(folder: &Path) -> Result<(), Error> {
+        let path = folder.join(FORMAT.file);
+        remove_journals(&path).and_then(|()| remove_if_present(&path))
     }
 
     pub fn lend(&self) -> LentFile<'_> {
