@@ -7,7 +7,8 @@ from ncclient.xml_ import to_ele
 
 from access_model import permit, refusal, user
 from commits_model import history
-from harness import PATIENCE, lint, wait_for
+from harness import PATIENCE, ROOT, lint, wait_for
+from local import Local
 from loopback import NETCONF, free_udp_ports
 from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
 from results_model import alarms, entry, rows
@@ -15,12 +16,14 @@ from stamp_model import KEY, KEY_CHAIN, commit, ours, sender, text
 from system_model import authorized_key, public, users
 from system_model import user as configured_user
 from test_store import await_end, group, numbers, on_loopback
+from twamp_model import loopback_address
 
 FACTORY = "urn:ietf:params:xml:ns:yang:ietf-factory-default"
 NMDA = "urn:ietf:params:xml:ns:yang:ietf-netconf-nmda"
 RESET = f'<factory-reset xmlns="{FACTORY}"/>'
 DATASTORE = f'<datastore xmlns="{NMDA}" xmlns:fd="{FACTORY}">fd:factory-default</datastore>'
 GET_DATA = f'<get-data xmlns="{NMDA}">{DATASTORE}</get-data>'
+TESTS = '<get><filter><tests xmlns="urn:ippmd:yang:ippmd-results"/></filter></get>'
 SAY = "lmap.programs.say.path = '/bin/echo'"
 LMAP = """<lmap xmlns="urn:ietf:params:xml:ns:yang:ietf-lmap-control">
     <tasks><task><name>say</name><program>say</program></task></tasks>
@@ -106,6 +109,16 @@ def test_a_reset_deletes_a_replay_log_that_is_turned_off(start_agent):
     assert stored(agent, "events")
     agent.connect().dispatch(to_ele(RESET))
     assert not stored(agent, "events")
+
+
+def test_a_reset_raises_no_alarm_for_a_twamp_test_within_the_agent(start_agent, tmp_path):
+    example = (ROOT / "examples/twamp.xml").read_text().replace("127.0.0.1", loopback_address())
+    agent = start_agent(settings=initial(tmp_path, example))
+    with Local(agent) as local:
+        for _ in range(10):
+            wait_for(lambda: b">running<" in etree.tostring(local.call(TESTS)), "the test to run")
+            local.call(RESET)
+    assert "test-down" not in agent.log.read_text()
 
 
 def test_a_reset_respects_locks_confirmations_and_access(start_agent, key, tmp_path):

@@ -80,12 +80,17 @@ impl Component for Twamp {
         let apply_server = commit.touches_server().then(|| self.prepare_server(&commit)).transpose()?;
         let change =
             ClientChange::read(&commit, &client.connection_of_request.read(), Some(&services.engine))?;
+        let (before_client, after_client) =
+            if commit.after.server().is_present() { (apply_server, None) } else { (None, apply_server) };
         Ok(Box::new(move || {
-            // In this order, a test within one agent finds its server.
-            if let Some(apply) = apply_server {
+            // A test within one agent finds its server, and one that is deleted with it does not see it go.
+            if let Some(apply) = before_client {
                 apply();
             }
             client.apply(change);
+            if let Some(apply) = after_client {
+                apply();
+            }
         }))
     }
 
