@@ -146,8 +146,9 @@ def start_restconf(
 ) -> Callable[..., tuple[Agent, Curl]]:
     """Starts an agent with RESTCONF, the `lab` module and more settings. Also gives a curl for it."""
 
-    def start(settings: str = "") -> tuple[Agent, Curl]:
-        settings = f"{authority.settings()}[restconf]\nlisten = ['127.0.0.1:0']\n{settings}"
+    def start(settings: str = "", top: str = "") -> tuple[Agent, Curl]:
+        """`top` goes before the first table of the settings."""
+        settings = f"{top}{authority.settings()}[restconf]\nlisten = ['127.0.0.1:0']\n{settings}"
         agent = start_agent(settings=settings, arguments=["--yang-dir", ROOT / "tests/netconf/lab"])
         return agent, Curl.with_certificate(agent, authority, USER)
 

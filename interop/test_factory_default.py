@@ -186,6 +186,12 @@ def test_curl(start_restconf):
     assert curl.get("ds/ietf-datastores:running") == {"ietf-restconf:data": {}}
 
 
+def test_curl_is_told_that_the_file_is_missing(start_restconf, tmp_path):
+    _, curl = start_restconf(top=initial(tmp_path))
+    (tmp_path / "initial.xml").unlink()
+    assert curl("GET", "ds/ietf-factory-default:factory-default/lab:lab/motto").status == 500
+
+
 @needs_netopeer2_cli
 def test_netopeer2_cli(start_agent, tmp_path):
     agent = start_agent(settings=initial(tmp_path, group("first")))

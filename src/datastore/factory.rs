@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tracing::{error, warn};
 
 use super::access::Policy;
-use super::{Client, Datastore, Store, Writer};
+use super::{Client, Datastore, Source, Store, Writer};
 use crate::store::{self, Write};
 use crate::yang::model::ietf_system;
 use crate::yang::{Error, Layer, Node, Tag, file};
@@ -27,6 +27,11 @@ impl Datastore {
     /// Names the file that holds the factory default. Without one, that is empty.
     pub fn set_factory_default(&self, file: Option<PathBuf>) {
         *self.factory_default.0.lock() = file.map_or(Content::Empty, Content::Unread);
+    }
+
+    /// A factory default that cannot be read must not pass for an empty one.
+    pub fn check_available(&self, source: Source) -> Result<(), Error> {
+        if source == Source::FactoryDefault { self.factory_default().map(drop) } else { Ok(()) }
     }
 
     pub(super) fn factory_default(&self) -> Result<Node, Error> {

@@ -70,9 +70,7 @@ impl Datastore {
         sink: &mut S,
         drain: Drain<'_, S>,
     ) -> Result<(), Error> {
-        if source == Source::FactoryDefault {
-            self.factory_default()?;
-        }
+        self.check_available(source)?;
         let view = self.view();
         let access = self.access_in(&view, client);
         // RFC 8526, Section 3.1.1.2: the operational datastore has every value that is in use.

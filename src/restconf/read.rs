@@ -21,7 +21,10 @@ impl Exchange {
         // Before the data, so that a tag is never newer than what it is sent with.
         let revision = self.datastore.revision();
         match (self.datastore.count(&self.client, source, path), encoding) {
-            (0, _) => return Err(Error::absent(path).into()),
+            (0, _) => {
+                self.datastore.check_available(source)?;
+                return Err(Error::absent(path).into());
+            }
             (2.., Encoding::Xml) => {
                 return Err(Fault::invalid(
                     "XML can hold only one entry; name one, get the parent, or accept JSON",
