@@ -92,6 +92,12 @@ def test_a_configuration_is_saved_validated_loaded_and_deleted(session, folder):
     assert listing(folder) == ["saved.xml", "two words.xml"]
 
 
+def test_an_operation_on_the_wrapper_is_refused_as_it_is_inline(session, folder):
+    (folder / "edit").write_text(config(group("gone")).replace("<config", '<config operation="delete"'))
+    assert "in line 1" in refusal(session.edit_config, "file://localhost/edit", "url", "running").message
+    assert groups(session) == []
+
+
 def test_a_password_in_clear_text_is_hashed_on_its_way_into_a_file(session, folder):
     session.copy_config(inline(users(configured_user("carol", password="$0$hunter2"))), "file:///users.xml")
     assert text(etree.parse(folder / "users.xml"), "password").startswith("$6$")

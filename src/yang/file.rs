@@ -101,6 +101,12 @@ pub(crate) fn parse_top_level(schema: &Schema, text: &str) -> Result<Vec<Element
         && schema.root.find(&only.namespace, &only.name).is_none()
         && xml::is_blank(&only.text)
     {
+        if only.attributes.iter().any(|attribute| attribute.name == "operation") {
+            let message = format!("<{}> takes no operation; put it on the nodes inside", only.name);
+            return Err(
+                Error::attribute(Tag::UnknownAttribute, "operation", &only.name, message).on_line(only.line)
+            );
+        }
         elements = std::mem::take(&mut only.children);
     }
     Ok(elements)
