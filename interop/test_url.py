@@ -56,9 +56,12 @@ def test_without_a_folder_there_is_no_url(start_agent):
     assert refusal(session.dispatch, to_ele(request)).tag == "unknown-element"
 
 
-@pytest.mark.parametrize("name", ["state/", "."])
+@pytest.mark.parametrize("name", ["state/", ".", "captures"])
 def test_a_folder_with_other_files_of_the_agent_is_refused(tmp_path, key, name):
-    (tmp_path / "settings.toml").write_text(f"state-dir = 'state'\nlisten = []\nnetconf.url-dir = '{name}'")
+    (tmp_path / "captures").mkdir()
+    (tmp_path / "settings.toml").write_text(
+        f"state-dir = 'state'\nlisten = []\nlmap.capture-dir = 'captures'\nnetconf.url-dir = '{name}'"
+    )
     command = [IPPMD, "serve", "--settings", tmp_path / "settings.toml", "--user", f"a={key}.pub"]
     assert (
         "a folder of its own"

@@ -119,17 +119,6 @@ impl Settings {
         settings.inherit_network_instance();
         let folder = file.parent().unwrap_or(Path::new(""));
         settings.paths().for_each(|path| *path = folder.join(&path));
-        #[cfg(feature = "tls-server")]
-        if let Some(tls) = &mut settings.tls {
-            [&mut tls.certificate, &mut tls.key]
-                .into_iter()
-                .chain(&mut tls.client_ca)
-                .for_each(|path| *path = folder.join(&path));
-        }
-        #[cfg(feature = "lmap")]
-        settings.lmap.paths().for_each(|path| *path = folder.join(&path));
-        #[cfg(feature = "marking")]
-        settings.marking_peers.paths().for_each(|path| *path = folder.join(&path));
         Ok(settings)
     }
 
@@ -148,14 +137,10 @@ impl Settings {
         let fault = |cause| super::Error::UrlFolder(folder.clone(), cause);
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(fault)?;
         let real = folder.canonicalize().map_err(fault)?;
-        let keys = self.users.values().map(|user| &user.authorized_keys);
-        let files = keys.chain([&self.init]).flatten();
-        #[cfg(feature = "tls-server")]
-        let files = files.chain(self.tls.iter().flat_map(|tls| [&tls.certificate, &tls.key]));
-        let files = files.filter_map(|file| file.canonicalize().ok());
-        let folders = [&self.history.dir, &self.yang_dir].into_iter().flatten().chain([&self.state_dir]);
-        let mut in_use =
-            files.map(|file| file.with_file_name("")).chain(folders.flat_map(|it| it.canonicalize()));
+        let mut others = self.clone();
+        others.netconf.url_dir = None;
+        let paths = others.paths().filter_map(|path| path.canonicalize().ok());
+        let mut in_use = paths.map(|path| if path.is_file() { path.with_file_name("") } else { path });
         if in_use.any(|other| other == real) {
             return Err(fault(std::io::Error::other(
                 "the agent has other files there; give it a folder of its own",
@@ -242,13 +227,25 @@ impl Settings {
             .map(|(name, _)| name)
     }
 
+    #[allow(clippy::let_and_return, reason = "what comes last depends on the features")]
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let keys = self.users.values_mut().map(|user| &mut user.authorized_keys);
         let optional = [&mut self.socket, &mut self.yang_dir, &mut self.init, &mut self.history.dir]
             .into_iter()
             .chain([&mut self.netconf.url_dir])
             .chain(keys);
-        optional.flatten().chain([&mut self.state_dir])
+        let paths = optional.flatten().chain([&mut self.state_dir]);
+        #[cfg(feature = "tls-server")]
+        let paths = paths.chain(
+            self.tls
+                .iter_mut()
+                .flat_map(|tls| [&mut tls.certificate, &mut tls.key].into_iter().chain(&mut tls.client_ca)),
+        );
+        #[cfg(feature = "lmap")]
+        let paths = paths.chain(self.lmap.paths());
+        #[cfg(feature = "marking")]
+        let paths = paths.chain(self.marking_peers.paths());
+        paths
     }
 }
 
