@@ -49,8 +49,8 @@ pub(crate) enum Error {
     #[error("the backup is malformed: {0}")]
     Malformed(&'static str),
     #[error(
-        "{0} has changed more since the backup began than the disk can hold back; \
-         try again over a faster link, or make room"
+        "since the backup began, {0} has been rewritten or has changed more than the disk can hold back; \
+         try again, and if it recurs use a faster link or make room"
     )]
     Overtaken(String),
     #[error(transparent)]
