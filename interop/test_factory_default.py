@@ -1,5 +1,6 @@
 """The factory-default datastore and `factory-reset` (RFC 8808), with ncclient, curl and netopeer2-cli."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
 from lxml import etree
@@ -57,7 +58,12 @@ def content(data):
 
 
 def stored(agent, name="*"):
-    return b"".join(path.read_bytes() for path in agent.state_dir.glob(f"{name}.db*"))
+    found = b""
+    for path in agent.state_dir.glob(f"{name}.db*"):
+        # Journals and drafts come and go.
+        with suppress(FileNotFoundError):
+            found += path.read_bytes()
+    return found
 
 
 def test_a_reset_leaves_the_initial_configuration_and_nothing_that_was_stored(start_agent, tmp_path):
