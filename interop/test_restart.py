@@ -465,6 +465,39 @@ def test_what_is_stored_and_not_configured_is_closed_at_the_start(far):
         far.peer(family).assert_in_step()
 
 
+def test_an_entry_whose_port_another_program_has_costs_the_others_nothing(far):
+    second = reflector(session_id=2, mode=None, reflector_ip=far.host.ipv4)
+    commit(far.session, stamp(reflector(reflector_ip="127.0.0.1"), second))
+    peer = far.peer()
+    peer.assert_in_step()
+    with ExitStack() as cleanup, stopped(far):
+        peer.send(3)
+        for name in far.manager.names():
+            if "127.0.0.1" in name:
+                far.manager.remove(name)
+        cleanup.enter_context(far.host.udp_socket("127.0.0.1", 862))
+    peer.assert_in_step(3)
+
+
+def test_entries_that_the_start_brings_back_listen_though_stored_sockets_overlap_them(far):
+    def entries(*addresses):
+        first = reflector(reflector_ip=addresses[0])
+        return first, reflector(session_id=3, mode=None, reflector_ip=addresses[1], reflector_udp_port=8630)
+
+    # On port 862 the second entry still needs the sockets that overlap. On 8630 none does.
+    commit(far.session, stamp(*entries("127.0.0.1", "0.0.0.0"), reflector(session_id=2, mode=None)))
+    moved = stamp(*entries("::1", far.host.ipv4))
+    far.session.edit_config(f'<config xmlns="{NETCONF}">{moved}</config>', target="candidate")
+    far.session.commit(confirmed=True, persist="kept")
+    peer = far.peer()
+    peer.assert_in_step()
+    with stopped(far):
+        peer.send(3)
+    assert [it.text for it in state(far.session).iterfind(".//{*}listener/{*}status")] == ["listening"] * 3
+    peer.assert_in_step(3)
+    far.peer(port=8630).assert_in_step()
+
+
 def test_a_program_of_lmap_gets_no_stored_file(far):
     with stopped(far):
         pass

@@ -16,6 +16,7 @@ use super::listeners::Listeners;
 use super::saved::{MAX_BYTES, Saved, SavedReflector};
 use crate::engine::Engine;
 use crate::sys::fd_store::{self, Inherited};
+use crate::sys::scope::StalenessCheck;
 
 /// Of the file in the store.
 const NAME: &str = "reflector-state";
@@ -74,6 +75,10 @@ impl Handover {
                 "{dropped} probes met a full socket during the restart, and their senders will count them as lost; \
                  see net.core.rmem_max"
             );
+        }
+        if has_sockets {
+            // They may have been in the way of an entry that the process before did not run.
+            listeners.reopen_sockets(engine, &mut StalenessCheck::default());
         }
     }
 

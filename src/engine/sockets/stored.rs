@@ -77,9 +77,13 @@ impl Table {
 
     /// Closes the inherited sockets that nothing has bound.
     pub fn release_inherited(&self) {
-        if let Some(store) = self.open.lock().store() {
-            store.saved = Vec::new();
-            store.release_where(|_| true);
+        let mut open = self.open.lock();
+        let Some(store) = open.store() else { return };
+        store.saved = Vec::new();
+        for (group, files) in std::mem::take(&mut store.inherited) {
+            info!("the stored file {group:?} is no longer used, and is closed");
+            let port = group.split(' ').nth(2).and_then(|it| it.parse().ok()).unwrap_or(0);
+            store.remove(port, files.into_iter().map(|(name, _)| name));
         }
     }
 
@@ -198,22 +202,14 @@ impl Store {
     }
 
     /// For a port that is in use. Returns whether that may be systemd's doing, after waiting a moment if so.
-    pub fn wait_for_port(&mut self, port: u16) -> bool {
-        self.release_where(|other| other == port);
+    ///
+    /// An inherited socket does not give way, since an endpoint that is bound later may need it.
+    pub fn wait_for_port(&self, port: u16) -> bool {
         let may_end = self.removed.get(&port).is_some_and(|removed| removed.elapsed() < CLOSING);
         if may_end {
             std::thread::sleep(Duration::from_millis(2));
         }
         may_end
-    }
-
-    fn release_where(&mut self, has_port: impl Fn(u16) -> bool) {
-        let port_of = |name: &str| name.split(' ').nth(2).and_then(|it| it.parse().ok()).unwrap_or(0);
-        let released: Vec<_> = self.inherited.extract_if(.., |name, _| has_port(port_of(name))).collect();
-        for (group, files) in released {
-            info!("the stored file {group:?} is no longer used, and is closed");
-            self.remove(port_of(&group), files.into_iter().map(|(name, _)| name));
-        }
     }
 
     fn remove(&mut self, port: u16, names: impl Iterator<Item = String>) {
