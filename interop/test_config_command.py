@@ -158,6 +158,13 @@ def test_a_load_with_confirm_is_undone_unless_confirmed(start_agent, file):
     assert "<motto>1<" in config(agent, "show")
 
 
+def test_a_wrapper_may_say_replace_and_not_delete(agent, file):
+    wrapped = f'<config operation="{{}}">{motto(1)}</config>'
+    assert "takes no operation" in config(agent, "load", file(wrapped.format("delete")), status=1)
+    run(IPPMD, "validate", file('<config operation="replace"/>'))
+    assert "Committed" in config(agent, "load", file(wrapped.format("replace")))
+
+
 def test_a_user_who_may_not_write_cannot_decide_on_a_commit(agent, file):
     config(agent, "load", file(motto(1)), "--confirm")
     for command in ["cancel", "confirm"]:

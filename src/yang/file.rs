@@ -90,18 +90,18 @@ fn parse_document(schema: &Schema, text: &str) -> Result<Vec<Element>, Error> {
 }
 
 pub(crate) fn parse_configuration(schema: &Schema, text: &str) -> Result<Edit, Error> {
-    Edit::read(schema, &parse_top_level(schema, text)?, &mut Faults::stop())
+    Edit::read(schema, &parse_top_level(schema, text, &["merge", "replace"])?, &mut Faults::stop())
 }
 
-/// The top-level nodes of a configuration.
-pub(crate) fn parse_top_level(schema: &Schema, text: &str) -> Result<Vec<Element>, Error> {
+/// The top-level nodes of a configuration. An operation on its wrapper has no effect, so only the `allowed` pass.
+pub(crate) fn parse_top_level(schema: &Schema, text: &str, allowed: &[&str]) -> Result<Vec<Element>, Error> {
     let mut elements = parse_document(schema, text)?;
     while let [only] = &mut elements[..]
         && matches!(&*only.name, "config" | "data" | "rpc-reply")
         && schema.root.find(&only.namespace, &only.name).is_none()
         && xml::is_blank(&only.text)
     {
-        if only.attributes.iter().any(|attribute| attribute.name == "operation") {
+        if only.attributes.iter().any(|it| it.name == "operation" && !allowed.contains(&&*it.value)) {
             let message = format!("<{}> takes no operation; put it on the nodes inside", only.name);
             return Err(
                 Error::attribute(Tag::UnknownAttribute, "operation", &only.name, message).on_line(only.line)

@@ -116,7 +116,7 @@ impl Session {
         let (schema, memory) = (&self.datastore.schema, self.wire.memory());
         let held = memory.bytes();
         let text = file::decode(&self.url_folder()?.read(name, memory)?);
-        let elements = text.and_then(|text| file::parse_top_level(schema, &text));
+        let elements = text.and_then(|text| file::parse_top_level(schema, &text, &["merge"]));
         let edit = elements.and_then(|elements| Edit::read(schema, &elements, faults));
         let edit = edit.map_err(|error| conceal(error, name))?;
         memory.grow_to(held + cost::of_edit(&edit))?;
