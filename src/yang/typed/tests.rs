@@ -65,9 +65,9 @@ fn the_generator_knows_the_features_that_the_agent_turns_on() {
     let agent = crate::agent::load_schema(None).unwrap();
     for generated in model::MODULES {
         let Some(module) = agent.module(generated.name).filter(|module| module.implemented) else { continue };
-        // The settings decide on `startup`.
+        // The settings decide on these.
         let expected: BTreeSet<_> =
-            generated.features.iter().copied().filter(|&it| it != "startup").collect();
+            generated.features.iter().copied().filter(|it| !["startup", "url"].contains(it)).collect();
         let actual: BTreeSet<_> = module.features.iter().map(String::as_str).collect();
         assert_eq!(actual, expected, "FEATURES in build/policy.rs differs for {}", module.name);
     }
