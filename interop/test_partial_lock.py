@@ -182,6 +182,17 @@ def test_a_node_is_protected_from_what_an_edit_does_by_the_way(owner, other):
     edit(other, speed("a", 1) + f"<step {FIRST}><name>w</name></step>")
 
 
+def test_an_entry_is_not_moved_by_a_new_order_of_those_before_it(owner, other):
+    def steps(names):
+        return "".join(f"<step><name>{name}</name></step>" for name in names)
+
+    copy_config(owner, steps("wxyz"))
+    partial_lock(owner, "//l:step[l:name='y']")
+    copy_config(other, steps("vxwyz"))
+    with refused("in-use", "locked", owner):
+        copy_config(other, steps("vyxwz"))
+
+
 def test_the_scope_is_fixed_when_it_is_granted_and_loses_what_the_owner_deletes(owner, other):
     lock, _ = partial_lock(owner, "/l:lab/l:port", f"{A}/l:speed")
     edit(other, port("c"))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::entries::{Entries, Entry};
 use super::node::Member;
-use super::{Key, Kind, Node, Path, SchemaNode, Step};
+use super::{Kind, Node, Path, SchemaNode, Step};
 
 /// One difference, reported at the highest node that it applies to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,12 +35,16 @@ fn compare(before: &Node, after: &Node, path: &mut Path, visit: &mut dyn FnMut(&
         changes.sort_by_key(|(_, _, new)| new.map(|entry| entry.rank));
         let rank_changed =
             |old: Option<&Entry>, new: Option<&Entry>| old.zip(new).is_some_and(|(a, b)| a.rank != b.rank);
-        let reordered = schema.user_ordered
-            && changes.iter().any(|&(_, old, new)| rank_changed(old, new))
-            && !shared_keys(old, new).eq(shared_keys(new, old));
+        // A renumbering also changes the ranks of entries that stay where they are.
+        let any_rank_changed =
+            schema.user_ordered && changes.iter().any(|&(_, old, new)| rank_changed(old, new));
+        let crossed = if any_rank_changed { crossed_ranks(old, new) } else { Vec::new() };
         for (_, old, new) in changes {
             compare_instance(old.map(|entry| &entry.node), new.map(|entry| &entry.node), path, visit);
-            if let Some(Entry { node, .. }) = new.filter(|_| reordered && rank_changed(old, new)) {
+            if let Some(Entry { node, rank }) = new
+                && rank_changed(old, new)
+                && crossed.binary_search(rank).is_ok()
+            {
                 visit(&path.join(Step::to(node)), Difference::Moved);
             }
         }
@@ -68,9 +72,22 @@ fn compare_instance(
     path.pop();
 }
 
-/// The keys of `list` that `other` has too, in the order of `list`.
-fn shared_keys<'a>(list: &'a Entries, other: &'a Entries) -> impl Iterator<Item = &'a Key> {
-    list.iter().map(|(key, _)| key).filter(|key| other.get(key).is_some())
+/// The new ranks, in order, of the entries that have passed another or been passed by one.
+fn crossed_ranks(old: &Entries, new: &Entries) -> Vec<u64> {
+    let mut crossed = Vec::new();
+    let mut highest_before = 0;
+    for ((rank_at_place, _), (rank, old_rank)) in shared_ranks(old, new).zip(shared_ranks(new, old)) {
+        if old_rank != rank_at_place || old_rank < highest_before {
+            crossed.push(rank);
+        }
+        highest_before = highest_before.max(old_rank);
+    }
+    crossed
+}
+
+/// The rank in `list` and that in `other` of each entry that both have, in the order of `list`.
+fn shared_ranks<'a>(list: &'a Entries, other: &'a Entries) -> impl Iterator<Item = (u64, u64)> {
+    list.iter().filter_map(|(key, entry)| Some((entry.rank, other.get(key)?.rank)))
 }
 
 /// The children that either node has, leaving out those that the two share.
