@@ -22,8 +22,9 @@ from lab_model import (
     port,
     unlock_request,
 )
-from loopback import NETCONF
+from loopback import NETCONF, free_udp_ports
 from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
+from stamp_model import commit, ours, reflector
 
 A, B = "/l:lab/l:port[l:name='a']", "/l:lab/l:port[l:name='b']"
 DELETE = 'nc:operation="delete"'
@@ -191,6 +192,16 @@ def test_an_entry_is_not_moved_by_a_new_order_of_those_before_it(owner, other):
     copy_config(other, steps("vxwyz"))
     with refused("in-use", "locked", owner):
         copy_config(other, steps("vyxwz"))
+
+
+def test_a_node_that_has_only_defaults_is_protected_from_its_when(owner, other):
+    commit(owner, reflector(reflector_udp_port=free_udp_ports(1)[0]))
+    partial_lock(owner, "//stamp-session-reflector/test-session/ippmd-stamp:extensions")
+    with refused("in-use", "locked", owner):
+        commit(other, reflector(ours("process-tlvs", "false")))
+    commit(other, reflector(ours("rate-limit", "10")))
+    commit(owner, reflector(ours("process-tlvs", "false")))
+    commit(other, reflector(ours("rate-limit", "20")))
 
 
 def test_the_scope_is_fixed_when_it_is_granted_and_loses_what_the_owner_deletes(owner, other):

@@ -268,6 +268,11 @@ impl SchemaNode {
         !matches!(self.kind, Kind::Operation | Kind::Notification)
     }
 
+    /// Whether a `when` or a choice decides if it can exist.
+    pub fn is_conditional(&self) -> bool {
+        !self.constraints.whens.is_empty() || !self.constraints.cases.is_empty()
+    }
+
     /// Whether the two siblings are in different cases of one choice.
     pub(super) fn excludes(&self, other: &Self) -> bool {
         self.constraints

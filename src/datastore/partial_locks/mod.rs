@@ -83,14 +83,7 @@ impl Datastore {
         let is_undone_by_another = write == Write::Provisional
             && writer.unconfirmed.as_ref().is_some_and(|pending| pending.session != Some(session));
         let is_obstacle = |held: &&PartialLock| is_undone_by_another || held.lock.session != session;
-        let mut refusal = None;
-        differences(&writer.running.tree, next, &mut |path, difference| {
-            let obstacle = match difference {
-                _ if refusal.is_some() => None,
-                Difference::Deleted(_) => locks.overlapping(path).find(is_obstacle),
-                _ => locks.protecting(path).find(is_obstacle),
-            };
-            let Some(held) = obstacle else { return };
+        let refuse = |held: &PartialLock, path: &Path| {
             let error = if held.lock.session == session {
                 let message = "another session's commit is awaiting confirmation, and this change of a locked \
                                node would be undone with it";
@@ -98,9 +91,25 @@ impl Datastore {
             } else {
                 held.refusal(Tag::InUse).app_tag("locked")
             };
-            refusal = Some(error.at(path.clone()));
+            error.at(path.clone())
+        };
+        let before = &writer.running.tree;
+        let mut refusal = None;
+        differences(before, next, &mut |path, difference| {
+            let obstacle = match difference {
+                _ if refusal.is_some() => return,
+                Difference::Deleted(_) => locks.overlapping(path).find(is_obstacle),
+                _ => locks.protecting(path).find(is_obstacle),
+            };
+            refusal = obstacle.map(|held| refuse(held, path));
         });
-        refusal.map_or(Ok(()), Err)
+        refusal.map_or(Ok(()), Err)?;
+        // A default or an empty container is in neither tree, so it goes without a difference.
+        let [old, new] =
+            [before, next].map(|tree| Place::root(&self.schema, Some(tree.clone()), None, false));
+        let is_gone = |path: &Path| new.find(path).is_none() && old.find(path).is_some();
+        let gone = locks.conditional().find(|(path, held)| is_obstacle(held) && is_gone(path));
+        gone.map_or(Ok(()), |(path, held)| Err(refuse(held, path)))
     }
 
     fn select_nodes(&self, running: &Node, select: &[XPath], access: &Access) -> Result<Vec<Path>, Error> {

@@ -53,6 +53,12 @@ impl PartialLocks {
         self.0.nodes.iter().filter(move |node| node.holder.id == id).map(|node| &node.path)
     }
 
+    /// The locked nodes that a `when` or a choice can take away.
+    pub(super) fn conditional(&self) -> impl Iterator<Item = (&Path, &PartialLock)> {
+        let nodes = self.0.nodes.iter().map(|node| (&node.path, &*node.holder));
+        nodes.filter(|(path, _)| path.iter().any(|step| step.schema.is_conditional()))
+    }
+
     /// The locks on the node at `path`, and on its ancestors.
     pub(in crate::datastore) fn protecting<'a>(
         &'a self,
