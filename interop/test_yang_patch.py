@@ -134,6 +134,7 @@ def test_a_faulty_edit_is_named_and_nothing_is_applied(filled):
         (edit("merge", "/motto", "text"), 400, "invalid-value"),
         (edit("replace", "/port=a/name", {"name": "b"}), 400, "invalid-value"),
         (edit("remove", "/port=a/name"), 400, "invalid-value"),
+        (edit("remove", ""), 400, "invalid-value"),
         (edit("remove", "/port"), 400, "invalid-value"),
         (edit("remove", "/port=a/errors"), 400, "invalid-value"),
         (edit("remove", "/port=a/reset"), 400, "invalid-value"),

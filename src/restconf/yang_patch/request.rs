@@ -154,7 +154,12 @@ fn read_value(schema: &Schema, target: &Path, edit: Element, operation: Operatio
 
 /// The one node of configuration that `offset` names, starting from `resource`.
 fn data_resource(schema: &Schema, resource: &Path, offset: &str) -> Result<Path, Fault> {
-    let segments: Vec<_> = offset.trim_ascii().trim_start_matches('/').split_terminator('/').collect();
+    let offset = offset.trim_ascii();
+    // Taken for `/`, a script's unset variable would delete all that the URL names.
+    if offset.is_empty() {
+        return Err(Fault::invalid("a path cannot be empty; \"/\" is the node that the URL names"));
+    }
+    let segments: Vec<_> = offset.trim_start_matches('/').split_terminator('/').collect();
     let path = path_below(schema, resource.clone(), &segments)?;
     match path.last() {
         None => Err(Fault::invalid("an edit is for a node, not for the whole datastore")),
