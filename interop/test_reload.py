@@ -303,9 +303,10 @@ def test_call_home_follows_the_settings_and_hangs_up_on_nobody(start_agent, auth
         hang_up()
     # Two more calls to one manager take longer than a first to another would have.
     answer(kept)[1]()
-    answer(kept)
+    serves, _ = answer(kept)
     called = re.findall(r"called home to 127.0.0.1 at 127.0.0.1:(\d+)", agent.log.read_text())
     assert [called.count(str(home.getsockname()[1])) for home in (kept, removed)] == [3, 1]
+    assert serves()
 
 
 def test_limits_change_for_what_comes_next(start_agent, authority):
