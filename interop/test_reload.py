@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import socket
 import ssl
 from contextlib import ExitStack
@@ -201,6 +202,13 @@ def test_one_fault_changes_nothing(start_agent, own, key, tmp_path):
     assert presented(fixed, own.context(None)) == der(own.server[0]) and accepts(wanted)
     assert (tmp_path / "moved").is_socket() and not (agent.state_dir / "netconf.sock").exists()
     wait_for(lambda: not ops.connected, "the end of the removed user's session")
+
+
+def test_no_key_file_comes_to_be_where_clients_write(start_agent, key, tmp_path):
+    agent = start_agent(settings=f"netconf.url-dir = '{tmp_path}'")
+    keys = shutil.copy(f"{key}.pub", tmp_path)
+    verdict = agent.reload(f"users.ops.authorized-keys = '{keys}'")
+    assert verdict.startswith("the settings stay as they were: cannot use the `url-dir`")
 
 
 def test_a_listener_moves_on_its_own_port(start_agent):

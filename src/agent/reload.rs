@@ -61,6 +61,8 @@ impl Reloadable {
         if settings.admits_nobody() && !self.has_authenticator {
             return Err(Error::NoUsers);
         }
+        // The `url-dir` in use stays, and clients could replace a key file that came to be in it.
+        Settings { netconf: self.started.netconf.clone(), ..settings.clone() }.prepare_url_dir()?;
         let replace_users = self.users.prepare_reload(&settings.users)?;
         #[cfg(feature = "lmap")]
         let replace_channels = self.channels.prepare(&settings.lmap.channels)?;
