@@ -211,6 +211,14 @@ def test_no_key_file_comes_to_be_where_clients_write(start_agent, key, tmp_path)
     assert verdict.startswith("the settings stay as they were: cannot use the `url-dir`")
 
 
+def test_a_socket_whose_file_is_gone_is_made_anew(start_agent):
+    agent = start_agent(settings="")
+    (agent.state_dir / "netconf.sock").unlink()
+    assert "are reloaded" in agent.reload()
+    with Local(agent) as local:
+        local.call("<get-config><source><running/></source></get-config>")
+
+
 def test_a_listener_moves_on_its_own_port(start_agent):
     (port,) = free_ports(1)
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,8 +40,12 @@ pub(crate) struct Socket {
     file: SocketFile,
 }
 
-/// Dropping it removes the file.
-struct SocketFile(PathBuf);
+/// Dropping it removes the file, unless another has taken its place.
+struct SocketFile {
+    path: PathBuf,
+    /// The device and the inode.
+    id: (u64, u64),
+}
 
 impl Socket {
     /// Anyone may connect who can reach `path`. Must be called on the runtime.
@@ -50,7 +54,8 @@ impl Socket {
         if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
             fs::remove_file(path)?;
         }
-        let socket = Self { listener: UnixListener::bind(path)?, file: SocketFile(path.to_owned()) };
+        let listener = UnixListener::bind(path)?;
+        let socket = Self { listener, file: SocketFile { path: path.to_owned(), id: file_id(path)? } };
         fs::set_permissions(path, Permissions::from_mode(0o666))?;
         Ok(socket)
     }
@@ -69,10 +74,7 @@ impl Server {
 
     /// Whether its socket is the file at `path`, by whatever name.
     pub fn listens_on(&self, path: &Path) -> bool {
-        self.listening.as_ref().is_some_and(|(SocketFile(own), _)| {
-            own == path
-                || fs::canonicalize(own).is_ok_and(|own| fs::canonicalize(path).is_ok_and(|it| it == own))
-        })
+        self.listening.as_ref().is_some_and(|(file, _)| file.is_at(path))
     }
 
     /// Gives up the socket that it had, whose sessions go on. Must be called on the runtime.
@@ -114,11 +116,23 @@ impl Drop for Server {
     }
 }
 
+impl SocketFile {
+    fn is_at(&self, path: &Path) -> bool {
+        file_id(path).is_ok_and(|id| id == self.id)
+    }
+}
+
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // A socket that is left behind does no harm.
-        let _ = fs::remove_file(&self.0);
+        if self.is_at(&self.path) {
+            // A socket that is left behind does no harm.
+            let _ = fs::remove_file(&self.path);
+        }
     }
+}
+
+fn file_id(path: &Path) -> io::Result<(u64, u64)> {
+    fs::metadata(path).map(|found| (found.dev(), found.ino()))
 }
 
 async fn identify(stream: &mut UnixStream, users: &Users, stopping: &CancellationToken) -> Option<Peer> {
