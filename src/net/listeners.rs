@@ -182,3 +182,38 @@ async fn accept_all(mut listener: Box<Listener>, acceptor: Arc<dyn Acceptor>, st
     }
     listener.close(acceptor.admission()).into_iter().for_each(serve);
 }
+
+#[cfg(test)]
+mod tests {
+    use parking_lot::Mutex;
+
+    use super::*;
+
+    struct Clients(Arc<Admission>, Mutex<Vec<SocketAddr>>);
+
+    impl Acceptor for Clients {
+        fn admission(&self) -> &Arc<Admission> {
+            &self.0
+        }
+
+        fn accept(self: Arc<Self>, _: TcpStream, address: SocketAddr, permit: Result<Permit, Full>) {
+            self.1.lock().extend(permit.map(|_| address));
+        }
+    }
+
+    /// On this runtime's one thread, the listener's task gets no turn until it has been told to end.
+    #[tokio::test]
+    async fn connections_that_wait_at_a_removed_listener_are_served() {
+        let served = Arc::new(Clients(Arc::new(Admission::new(9, 9)), Mutex::default()));
+        let addresses = &["127.0.0.1:0".parse().unwrap()];
+        let listen =
+            Listen { protocol: "p", acceptor: served.clone(), addresses, instance: Instance::default() };
+        let mut listeners = Listeners::default();
+        let plan = listeners.prepare(&[listen]).unwrap();
+        let address = plan.addresses("p")[0];
+        listeners.apply(plan);
+        let clients = [(); 2].map(|()| std::net::TcpStream::connect(address).unwrap());
+        listeners.close().await;
+        assert_eq!(*served.1.lock(), clients.each_ref().map(|client| client.local_addr().unwrap()));
+    }
+}
