@@ -168,7 +168,7 @@ impl Listeners {
 
     fn prepare_local(&self, settings: &Settings) -> Result<LocalSocket, Error> {
         let path = settings.socket.as_ref().unwrap_or(&self.default_socket);
-        if self.local.as_ref().is_none_or(|server| server.listens_on(path)) {
+        if !crate::netconf::IS_BUILT || self.local.as_ref().is_none_or(|server| server.listens_on(path)) {
             return Ok(LocalSocket::Keep);
         }
         match local::Socket::bind(path).map_err(|cause| Error::Socket(path.clone(), cause)) {
@@ -201,10 +201,15 @@ impl Listeners {
             server.apply(config);
             calls.set(&tls_settings(settings, name).call_home);
         }
-        if let (Some(server), LocalSocket::Replace(socket)) = (&mut self.local, plan.local) {
+        // The constants let the linker leave out the servers that a build cannot use.
+        if crate::netconf::IS_BUILT
+            && let (Some(server), LocalSocket::Replace(socket)) = (&mut self.local, plan.local)
+        {
             server.listen(socket);
         }
-        Handle::current().block_on(self.tcp.apply(plan.tcp).wait());
+        if cfg!(any(ssh, feature = "tls-server", feature = "prometheus")) {
+            Handle::current().block_on(self.tcp.apply(plan.tcp).wait());
+        }
         plan.addresses
     }
 
