@@ -12,6 +12,7 @@ use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
 use crate::agent::Settings;
 use crate::store::backup::{Archive, Destination};
 use crate::store::{self, Folder};
+use crate::sys::file_id;
 
 /// Where the packaged agent has its settings.
 const PACKAGED: &str = "/etc/ippmd/ippmd.toml";
@@ -71,8 +72,7 @@ fn claim(folder: &Path) -> anyhow::Result<Folder> {
 }
 
 fn is_same(one: &Path, other: &Path) -> bool {
-    let identity = |folder: &Path| folder.metadata().ok().map(|it| (it.dev(), it.ino()));
-    one == other || identity(one).is_some_and(|one| Some(one) == identity(other))
+    one == other || file_id(one).is_ok_and(|one| file_id(other).is_ok_and(|other| one == other))
 }
 
 /// Root goes on as the owner of the state folder. The files are then that user's, and no link that the user has

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +18,7 @@ use super::Netconf;
 use super::transport::{Peer, Service};
 use crate::auth::Users;
 use crate::datastore::Transport;
+use crate::sys::file_id;
 use crate::yang::shorten;
 
 /// The socket's name in the state folder, unless the settings give it another place.
@@ -43,7 +44,6 @@ pub(crate) struct Socket {
 /// Dropping it removes the file, unless another has taken its place.
 struct SocketFile {
     path: PathBuf,
-    /// The device and the inode.
     id: (u64, u64),
 }
 
@@ -129,10 +129,6 @@ impl Drop for SocketFile {
             let _ = fs::remove_file(&self.path);
         }
     }
-}
-
-fn file_id(path: &Path) -> io::Result<(u64, u64)> {
-    fs::metadata(path).map(|found| (found.dev(), found.ino()))
 }
 
 async fn identify(stream: &mut UnixStream, users: &Users, stopping: &CancellationToken) -> Option<Peer> {

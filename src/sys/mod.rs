@@ -23,6 +23,12 @@ pub(crate) mod udp;
 #[cfg(feature = "udp-notif")]
 pub(crate) mod watched_socket;
 
+/// The device and the inode, which tell whether two names are of one file.
+pub(crate) fn file_id(path: &std::path::Path) -> std::io::Result<(u64, u64)> {
+    use std::os::unix::fs::MetadataExt;
+    path.metadata().map(|found| (found.dev(), found.ino()))
+}
+
 fn check(result: libc::c_int) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
 }
