@@ -9,9 +9,9 @@ use anyhow::{Context, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use tempfile::NamedTempFile;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::connection::{self, call};
+use super::interruption::Interruption;
 use crate::netconf::client::Client;
 use crate::store::backup::Archive;
 
@@ -36,15 +36,13 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     );
     let folder = file.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let catch = |kind| runtime.block_on(async { signal(kind) });
-    let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+    let mut interruption = runtime.block_on(async { Interruption::catch() })?;
     let mut draft = NamedTempFile::with_prefix_in(".ippmd-backup-", folder).with_context(unwritable)?;
     runtime.block_on(async {
         tokio::select! {
             outcome = async { fetch(&mut agent.connect().await?, &mut draft).await } => outcome,
-            // Leaving by these ways deletes the draft.
-            _ = interrupt.recv() => anyhow::bail!("interrupted"),
-            _ = terminate.recv() => anyhow::bail!("terminated"),
+            // Leaving by this way deletes the draft.
+            cause = interruption.wait() => anyhow::bail!(cause),
         }
     })?;
     Archive::open(draft.as_file())?;

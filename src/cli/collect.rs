@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
-use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
+use super::interruption::Interruption;
 use crate::auth::tls::{self, ClientCertificates, Identity};
 use crate::lmap::collector::{Collector, Export, ExportError};
 use crate::lmap::read_authorization;
@@ -101,14 +101,12 @@ async fn serve(dir: PathBuf, args: ServeArgs) -> anyhow::Result<()> {
 
     let folder = Folder::claim(&dir)?;
     let collector = Collector::new(Collection::open(&folder)?, tls, authorization.as_ref());
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut interruption = Interruption::catch()?;
     let listener = Listener::bind(args.listen)?;
     // Nobody may be reading.
     _ = writeln!(stdout(), "ippmd ready: collecting on {}", listener.address);
     tokio::select! {
         never = collector.serve(listener) => match never {},
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+        _ = interruption.wait() => Ok(()),
     }
 }

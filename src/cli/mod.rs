@@ -9,6 +9,7 @@ mod config;
 mod connection;
 mod demo;
 mod hash_password;
+mod interruption;
 mod list_views;
 mod local;
 mod manuals;

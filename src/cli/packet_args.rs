@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::Context;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use zeroize::Zeroizing;
 
 use crate::auth::shared_key;
@@ -184,23 +183,6 @@ pub(super) fn parse_dscp(text: &str) -> Result<u8, &'static str> {
             .ok()
             .filter(|&dscp| dscp < 64)
             .ok_or("a DSCP is 0 to 63, ef, cs0 to cs7 or af11 to af43"),
-    }
-}
-
-/// Ctrl-C and SIGTERM, caught from the moment that this is made.
-pub(super) struct Interruption([Signal; 2]);
-
-impl Interruption {
-    pub fn catch() -> std::io::Result<Self> {
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    pub async fn wait(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
     }
 }
 

@@ -8,7 +8,8 @@ use std::process::ExitCode;
 use anyhow::Context;
 use ipnet::{IpNet, Ipv6Net};
 
-use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, parse_dscp, resolve};
+use super::interruption::Interruption;
+use super::packet_args::{DEFAULT_PORT, HostArgs, KeyArgs, parse_dscp, resolve};
 use crate::engine::{self, Engine, Replicas};
 use crate::stamp::counters::{Counters, Discard, Routed};
 use crate::stamp::keys::KeyChain;
@@ -108,7 +109,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     writeln!(io::stdout(), "ippmd ready: reflecting on {}", addresses.collect::<Vec<_>>().join(", "))?;
 
     tokio::select! {
-        () = interruption.wait() => {}
+        _ = interruption.wait() => {}
         part = panic_monitor.failure() => anyhow::bail!("{part} has panicked"),
         () = scope_watch.stale() => anyhow::bail!("the reflector{scope} has lost its interface or its network instance"),
     }

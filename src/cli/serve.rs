@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing::{error, info, warn};
 
+use super::interruption::Interruption;
 use crate::agent::{Agent, Extensions, Settings};
 
 /// They only move bytes: requests run on the sessions' threads, and tests on the packet threads.
@@ -50,8 +51,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 async fn serve(args: &Args) -> anyhow::Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut interruption = Interruption::catch()?;
     let mut hang_up = signal(SignalKind::hangup())?;
     let extensions = Extensions { inherited: crate::sys::fd_store::inherit(), ..Extensions::default() };
     let mut agent = Agent::start(args.settings()?, extensions).await?;
@@ -62,8 +62,7 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
     let outcome = loop {
         tokio::select! {
             failure = agent.failure() => break Err(failure.into()),
-            _ = terminate.recv() => break Ok(()),
-            _ = interrupt.recv() => break Ok(()),
+            _ = interruption.wait() => break Ok(()),
             _ = hang_up.recv() => reload(&mut agent, args).await,
         }
     };

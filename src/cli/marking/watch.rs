@@ -6,11 +6,11 @@ use std::num::NonZeroU64;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::unbounded_channel;
 
 use super::table::Table;
 use crate::agent::peers::Peer;
+use crate::cli::interruption::Interruption;
 use crate::marking::remote::{NAMESPACE, PeerEvent};
 use crate::marking::{Pairing, Side};
 use crate::yang::xml::push_element;
@@ -93,14 +93,12 @@ async fn watch(args: Args) -> Result<()> {
         }
         anyhow::Ok(())
     };
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interruption = Interruption::catch()?;
     tokio::select! {
         printed = print => printed?,
         never = up.follow(&mut up_sink) => match never {},
         never = down.follow(&mut down_sink) => match never {},
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
+        _ = interruption.wait() => {}
     }
     Ok(table.end()?)
 }

@@ -13,7 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::live::Live;
 use super::summary::{self, Span};
 use crate::checks::{Check, CheckKind, Probe, Running, Services, SharedTargetState, Start, dns, http};
-use crate::cli::packet_args::{Interruption, split_port};
+use crate::cli::interruption::Interruption;
+use crate::cli::packet_args::split_port;
 use crate::engine::Engine;
 use crate::net::resolver::{Family, message};
 use crate::stats::{Cause, Phase, Summary, Tally};
@@ -113,7 +114,7 @@ pub(super) async fn measure(
     let scope = check.scope.resolve()?;
     let target = tokio::select! {
         found = services.targets.find(&check.host, check.required_family(), &check.scope.instance, None) => found?,
-        () = interruption.wait() => bail!("interrupted while looking up {}", check.host),
+        _ = interruption.wait() => bail!("interrupted while looking up {}", check.host),
     };
     let target_state = SharedTargetState::default();
     target_state.lock().set_target(&target, check.port);

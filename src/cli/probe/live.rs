@@ -6,7 +6,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::sync::mpsc;
 
 use super::summary::Span;
-use crate::cli::packet_args::Interruption;
+use crate::cli::interruption::Interruption;
 use crate::engine::Event;
 use crate::stats::{ReplyKind, Tally};
 
@@ -65,7 +65,7 @@ impl Live {
         loop {
             let event = tokio::select! {
                 event = self.events.recv() => event?,
-                () = interruption.wait() => {
+                _ = interruption.wait() => {
                     stop();
                     continue;
                 }

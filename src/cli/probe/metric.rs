@@ -9,7 +9,7 @@ use anyhow::{anyhow, ensure};
 use serde_json::{Map, json};
 
 use super::{FAILED, NO_REPLY, parse_time};
-use crate::cli::packet_args::Interruption;
+use crate::cli::interruption::Interruption;
 use crate::engine::Engine;
 use crate::metrics::{Carrier, Instrument, Report, Request, Value};
 use crate::registry::Entry;
@@ -75,7 +75,8 @@ pub(super) async fn measure(
         is_calibration: own.calibrate,
     };
     let instrument = Instrument::new(Arc::new(engine));
-    let report = instrument.measure(request, interruption.wait()).await.map_err(|cause| anyhow!(cause))?;
+    let stopped = async { _ = interruption.wait().await };
+    let report = instrument.measure(request, stopped).await.map_err(|cause| anyhow!(cause))?;
     let status = match &report.local_error {
         Some(_) => FAILED,
         None if report.values.iter().any(|(_, value)| matches!(value, Value::Undefined(_))) => NO_REPLY,

@@ -20,7 +20,8 @@ use live::{Live, Style};
 use serde::Serialize;
 use summary::Outcome;
 
-use super::packet_args::{DEFAULT_PORT, HostArgs, Interruption, KeyArgs, SenderArgs, parse_dscp, parse_time};
+use super::interruption::Interruption;
+use super::packet_args::{DEFAULT_PORT, HostArgs, KeyArgs, SenderArgs, parse_dscp, parse_time};
 use crate::engine::{self, Engine, Schedule, Stream};
 use crate::stamp::OneShot;
 use crate::stamp::keys::KeyChain;

@@ -5,7 +5,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::live::Live;
 use super::summary::{self, Outcome};
-use crate::cli::packet_args::{DEFAULT_PORT, Interruption, KeyArgs};
+use crate::cli::interruption::Interruption;
+use crate::cli::packet_args::{DEFAULT_PORT, KeyArgs};
 use crate::engine::{Engine, Schedule};
 use crate::stats::Method;
 use crate::sys::scope::Scope;
@@ -91,7 +92,7 @@ pub(super) async fn measure(
     });
     let (test, live) = tokio::select! {
         started = start => started?,
-        () = interruption.wait() => bail!("interrupted before the test began"),
+        _ = interruption.wait() => bail!("interrupted before the test began"),
     };
     let sender = test.sender;
     let reflector = test.reflector;
