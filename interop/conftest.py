@@ -13,6 +13,7 @@ from checks_model import NO_RESOLVER
 from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
 from lmap_model import Relay, relayed_collector
+from manual import Manual
 from namespaces import Host, two_hosts
 from secure import Authority, Curl
 from stamp_model import commit, reflector
@@ -26,6 +27,21 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     for item in items:
         if "booted_guest" in item.fixturenames:
             item.add_marker(pytest.mark.timeout(600))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item: pytest.Item) -> Iterator[None]:
+    """A test that has passed must have taken every block of the manual that it claims."""
+    yield
+    if item.get_closest_marker("manual"):
+        untaken = item.funcargs["manual"].untaken
+        assert not untaken, f"the test does not run {', '.join(sorted(map(str, untaken)))}"
+
+
+@pytest.fixture
+def manual(request: pytest.FixtureRequest) -> Manual:
+    """The blocks that the test's mark `manual` names."""
+    return Manual(*request.node.get_closest_marker("manual").args)
 
 
 @pytest.fixture(scope="session")
