@@ -2,7 +2,7 @@
 """Has every agent measure the path to every other one, with an alarm on loss.
 
 Each AGENT is an IP address, with :PORT (and brackets, for IPv6) if NETCONF is not on 830. Or an inventory
-lists them: see docs/fleet.md. The agents' host keys must be in ~/.ssh/known_hosts. Needs
+lists them: see docs/guides/run-a-fleet.md. The agents' host keys must be in ~/.ssh/known_hosts. Needs
 `pip install ncclient`.
 """
 

@@ -1,6 +1,6 @@
 """A full mesh of agents into Prometheus, with one link cut. Only `make fleet-test` runs this.
 
-It prints the figures of docs/fleet.md.
+It prints the figures of docs/guides/run-a-fleet.md.
 """
 
 import json
