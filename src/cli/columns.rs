@@ -1,6 +1,8 @@
 //! Columns whose cells are leaves of a reply, and the list views that are made of nothing else.
 
 use super::table::{Cell, Kind, Table};
+use crate::results::reply::labels;
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
 /// A column's name and kind, and the path of its leaf. In a path, `list[key]` is one entry.
@@ -47,28 +49,6 @@ pub(super) fn cells(entry: &Element, columns: &[Column]) -> Vec<Cell> {
         _ => text(entry, path).map(String::from),
     };
     columns.iter().map(cell).collect()
-}
-
-/// The names and values of a test's labels.
-pub(super) fn labels(test: &Element) -> impl Iterator<Item = (&str, &str)> {
-    all(test, "label").into_iter().filter_map(|label| Some((text(label, "name")?, text(label, "value")?)))
-}
-
-pub(super) fn text<'a>(top: &'a Element, path: &str) -> Option<&'a str> {
-    let child =
-        |parent: &'a Element, step: &str| match step.strip_suffix(']').and_then(|it| it.split_once('[')) {
-            Some((list, key)) => {
-                all(parent, list).into_iter().find(|it| it.children.first().is_some_and(|it| it.text == key))
-            }
-            None => parent.child(step),
-        };
-    path.split('/').try_fold(top, child).map(|leaf| leaf.text.as_str())
-}
-
-pub(super) fn all<'a>(top: &'a Element, path: &str) -> Vec<&'a Element> {
-    path.split('/').fold(vec![top], |found, name| {
-        found.into_iter().flat_map(|parent| &parent.children).filter(|child| child.name == name).collect()
-    })
 }
 
 /// A subtree filter for `path`. It has no namespaces, and so matches in any.

@@ -34,6 +34,8 @@ mod recorder;
 #[cfg(feature = "twamp")]
 pub(crate) mod registered;
 mod registry;
+#[cfg(any(feature = "cli", feature = "status-page"))]
+pub(crate) mod reply;
 mod report;
 mod series;
 mod shelving;
@@ -64,6 +66,8 @@ pub(crate) use probes::{Record, SessionParameters, Timing};
 pub(crate) use recorder::Observer;
 pub(crate) use registry::NOTIFIABLE;
 pub(crate) use registry::{MODULES, Results, check};
+#[cfg(any(feature = "cli", feature = "status-page"))]
+pub(crate) use report::html;
 pub(crate) use series::{Series, from_record};
 pub(crate) use status::{Fault, Health, Status};
 pub(crate) use test::Test;

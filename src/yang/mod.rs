@@ -27,6 +27,8 @@ mod requirement;
 #[cfg(feature = "gnmi")]
 mod scalar;
 mod schema;
+#[cfg(any(feature = "cli", feature = "status-page"))]
+pub(crate) mod select;
 mod sources;
 #[cfg(test)]
 pub(crate) mod testing;

@@ -2,8 +2,8 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::cli::columns::{all, text};
 use crate::cli::table::without_controls;
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
 /// Renders the `difference` in a reply.

@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use self::session::{CommitArgs, Load, Mode, Session};
-use super::columns::{ListView, all};
+use super::columns::ListView;
 use super::connection;
 use super::table::{Format, Kind};
 use crate::yang::file::read_text;
+use crate::yang::select::all;
 
 const HISTORY: ListView = ListView {
     list: "commits/commit",

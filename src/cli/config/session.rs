@@ -7,11 +7,11 @@ use anyhow::{Context, bail};
 use tokio::time::timeout;
 
 use super::difference;
-use crate::cli::columns::text;
 use crate::cli::connection::{self, REPLY_TIMEOUT};
 use crate::cli::table::{is_control, without_controls};
 use crate::datastore::PUBLIC_PERSIST;
 use crate::netconf::client::Client;
+use crate::yang::select::text;
 use crate::yang::xml::{self, Element, NETCONF};
 
 const COMMITS: &str = "urn:ippmd:yang:ippmd-commits";

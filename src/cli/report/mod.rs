@@ -1,7 +1,5 @@
 //! `ippmd report`: what the history of a running agent says of a range of time.
 
-mod html;
-mod plot;
 mod tables;
 
 use std::collections::HashSet;
@@ -11,12 +9,12 @@ use std::process::ExitCode;
 use anyhow::{Context, bail, ensure};
 
 use self::tables::{List, Tables};
-use super::columns::{all, text};
 use super::table::Format;
 use super::{connection, time_range};
 use crate::netconf::client;
-use crate::results::calendar::Zone;
-use crate::time::Timestamp;
+use crate::results::html;
+use crate::results::reply::Scope;
+use crate::yang::select::{all, text};
 use crate::yang::xml::{self, Element};
 
 const NAMESPACE: &str = "urn:ippmd:yang:ippmd-reports";
@@ -57,25 +55,13 @@ pub(super) struct Args {
     agent: connection::Args,
 }
 
-/// What a report covers, as the agent has understood it.
-struct Scope {
-    from: Timestamp,
-    to: Timestamp,
-    /// UTC if this machine does not know the agent's.
-    zone: Zone,
-    /// The coarsest resolution at which any test's packets were cut, at the start and at the end.
-    resolutions: [usize; 2],
-}
-
-const RESOLUTIONS: [&str; 4] = ["interval", "quarter-hour", "hour", "day"];
-
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     connection::run(async {
         let out = &mut BufWriter::new(io::stdout().lock());
         if args.html {
             let mut page = html::Page::default();
             let scope = args.read(|scope, test| page.add(scope, test)).await?;
-            page.write(args.title.as_deref().unwrap_or("Service level report"), &scope, out)?;
+            page.write(args.title.as_deref().unwrap_or(html::TITLE), &scope, out)?;
         } else {
             let mut tables = Tables::new(Format::chosen(args.json, args.csv));
             let scope = args.read(|scope, test| tables.add(scope, test)).await?;
@@ -154,34 +140,6 @@ impl Args {
     }
 }
 
-impl Scope {
-    fn of(reply: &Element, resolutions: [usize; 2]) -> Option<Self> {
-        let zone = text(reply, "time-zone").and_then(|name| Zone::parse(name).ok()).unwrap_or_default();
-        Some(Self { from: time(reply, "from")?, to: time(reply, "to")?, zone, resolutions })
-    }
-
-    fn note_resolutions(&mut self, test: &Element) {
-        for (coarsest, leaf) in self.resolutions.iter_mut().zip(["from-resolution", "to-resolution"]) {
-            let own = RESOLUTIONS.iter().position(|&name| text(test, leaf) == Some(name));
-            *coarsest = own.unwrap_or(0).max(*coarsest);
-        }
-    }
-
-    fn describe_range(&self) -> String {
-        format!(
-            "From {} to {} ({})",
-            self.zone.format(self.from),
-            self.zone.format(self.to),
-            self.zone.name()
-        )
-    }
-
-    fn describe_resolutions(&self) -> String {
-        let [start, end] = self.resolutions.map(|index| RESOLUTIONS[index]);
-        format!("Time is exact. Packets were cut by the {start} at the start, and by the {end} at the end.")
-    }
-}
-
 fn entry<const N: usize>(name: &str, leaves: [(&str, Option<&str>); N]) -> String {
     let mut content = String::new();
     for (leaf, value) in leaves {
@@ -190,31 +148,4 @@ fn entry<const N: usize>(name: &str, leaves: [(&str, Option<&str>); N]) -> Strin
         }
     }
     format!("<{name}>{content}</{name}>")
-}
-
-fn time(entry: &Element, leaf: &str) -> Option<Timestamp> {
-    text(entry, leaf)?.parse().ok()
-}
-
-fn number(entry: &Element, path: &str) -> Option<f64> {
-    text(entry, path)?.parse().ok()
-}
-
-/// The worst of a test's objectives, if it has any.
-fn verdict(test: &Element) -> Option<&'static str> {
-    let verdicts = all(test, "objective/verdict");
-    ["missed", "unknown", "met"].into_iter().find(|&wanted| verdicts.iter().any(|it| it.text == wanted))
-}
-
-/// A figure of an objective, with its unit.
-fn quantity(objective: &Element, leaf: &str) -> Option<String> {
-    let value = number(objective, leaf)?;
-    Some(if text(objective, "metric") == Some("delay") { delay(value) } else { format!("{value}%") })
-}
-
-/// To three digits, which is all that a percentile has.
-fn delay(nanos: f64) -> String {
-    let (value, unit) = if nanos.abs() < 1e6 { (nanos / 1e3, "µs") } else { (nanos / 1e6, "ms") };
-    let decimals = [100.0, 10.0].into_iter().take_while(|&bound| value.abs() < bound).count();
-    format!("{value:.decimals$} {unit}")
 }

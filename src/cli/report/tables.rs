@@ -6,9 +6,10 @@ use std::io::{self, Write};
 
 use serde_json::Value;
 
-use super::{Scope, quantity, time, verdict};
-use crate::cli::columns::{Column, KEYS, PLACE, all, cells, headings, text};
+use crate::cli::columns::{Column, KEYS, PLACE, cells, headings};
 use crate::cli::table::{Cell, Format, Kind, Table, without_controls};
+use crate::results::reply::{Scope, quantity, time, verdict};
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
 const IDENTITY: &[Column] = &[

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 
 use super::selection::Selection;
-use crate::cli::columns::{Column, KEYS, all, cells, headings, nest, text};
+use crate::cli::columns::{Column, KEYS, cells, headings, nest};
 use crate::cli::table::{Cell, Kind, Table};
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
 /// The `operator-state` of those in the second is `shelved`.

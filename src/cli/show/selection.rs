@@ -2,8 +2,10 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::cli::columns::{all, labels, nest, text};
+use crate::cli::columns::nest;
 use crate::results::Health;
+use crate::results::reply::labels;
+use crate::yang::select::{all, text};
 use crate::yang::xml::{self, Element};
 
 const NAMESPACE: &str = "urn:ippmd:yang:ippmd-results";

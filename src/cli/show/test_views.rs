@@ -5,10 +5,11 @@
 use std::cmp::Reverse;
 
 use super::selection::{self, Selection};
-use crate::cli::columns::{Column, KEYS, PLACE, all, cells, headings, text};
+use crate::cli::columns::{Column, KEYS, PLACE, cells, headings};
 use crate::cli::table::{Kind, Table};
 use crate::cli::time_range;
 use crate::results::Health;
+use crate::yang::select::{all, text};
 use crate::yang::xml::{self, Element};
 
 const STATUS: &[Column] = &[

@@ -4,11 +4,12 @@ use anyhow::{Context, bail};
 
 use super::selection::Selection;
 use super::{alarm_view, test_views};
-use crate::cli::columns::{ListView, all, nest};
+use crate::cli::columns::{ListView, nest};
 use crate::cli::connection::call;
 use crate::cli::list_views;
 use crate::cli::table::Table;
 use crate::netconf::client::{self, Client};
+use crate::yang::select::all;
 use crate::yang::xml::Element;
 
 /// An agent from before `/tests` only imports its module, and would seem to have no tests.

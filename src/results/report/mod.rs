@@ -3,6 +3,8 @@
 //! Time comes from the spans, and is exact at any age. Packets come from the coarsest rollups that no edge of the
 //! range, of a step or of a maintenance window cuts through.
 
+#[cfg(any(feature = "cli", feature = "status-page"))]
+pub(crate) mod html;
 mod packets;
 mod rpc;
 mod steps;

@@ -1,8 +1,8 @@
 //! The plots of one test, as SVG. They share an axis of time, and have a column for each step.
 
-use super::{Scope, delay, number, time};
-use crate::cli::columns::{all, text};
+use crate::results::reply::{Scope, delay, number, time};
 use crate::time::{DAY, Timestamp, in_words};
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
 /// Each is a class of the style sheet, and the start of a leaf's name.

@@ -1,12 +1,16 @@
 //! A report as one web page. It has no script, and loads nothing.
 
+mod plot;
+
 use std::io::{self, Write};
 
-use super::plot::{KINDS_OF_TIME, Plots};
-use super::{Scope, delay, number, quantity, time, verdict};
-use crate::cli::columns::{all, labels, text};
+use self::plot::{KINDS_OF_TIME, Plots};
+use crate::results::reply::{Scope, delay, labels, number, quantity, time, verdict};
 use crate::time::{Timestamp, in_words};
+use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
+
+pub(crate) const TITLE: &str = "Service level report";
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
@@ -15,7 +19,7 @@ const EXPLANATION: &str = "Availability is the available share of the time that 
     fails even when all that is taken to be good. Violated intervals are those of RFC 9544. Percentiles are within 1%.";
 
 #[derive(Default)]
-pub(super) struct Page {
+pub(crate) struct Page {
     summary: Vec<Vec<String>>,
     sections: String,
 }
