@@ -35,6 +35,11 @@ def netopeer2_cli(
             (folder / f"rpc-{number}.xml").write_text(command)
             command = f"user-rpc --content rpc-{number}.xml"
         lines.append(command)
+    return netopeer2_script(lines, folder, errors)
+
+
+def netopeer2_script(lines: list[str], folder: Path, errors: int = 0) -> str:
+    """As `netopeer2_cli`, for lines that begin with the login."""
     with _settings_restored():
         output = run("netopeer2-cli", stdin="\n".join([*lines, "disconnect\n"]), cwd=folder)
     # Its exit status is 0 whatever happens, so only its output tells.

@@ -4,17 +4,17 @@ import re
 import select
 import shutil
 
+import pytest
 from lxml import etree
 from ncclient.xml_ import to_ele
 
-from harness import ROOT, log_in, run, skip_unless_ci, wait_for
-from namespaces import unjoined
+from harness import ROOT, log_in, skip_unless_ci, wait_for
 from results_model import RESULTS
 from stamp_model import commit, sender, text
 from system_model import new_key
+from workbench import assert_shown, workbench
 
 COMMITS = "urn:ippmd:yang:ippmd-commits"
-EXAMPLE = ROOT / "examples/ansible"
 
 
 def labels(session):
@@ -34,34 +34,25 @@ def sequence_number(far_end):
     return int.from_bytes(far_end.recv(2000)[:4])
 
 
-def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_path):
+@pytest.mark.manual("docs/clients.md", "Ansible")
+def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, manual, key, tmp_path):
     if not shutil.which("ansible-playbook"):
         skip_unless_ci("Ansible is not installed")
-    with unjoined(1) as (host,):
+    with workbench(tmp_path, key) as bench:
+        host = bench.host
         agent = start_agent(
             prefix=host.prefix,
             listen="127.0.0.1:8300",
-            settings="[netconf]\nindent = true",
+            settings=manual.block("indent"),
             arguments=["--init", ROOT / "examples/loopback.xml"],
         )
         session = host.connect(agent)
-        (tmp_path / ".ssh").mkdir()
-        shutil.copy(key, tmp_path / ".ssh/id_ed25519")
-        (tmp_path / ".ssh/known_hosts").write_text(
-            run(*host.prefix, "ssh-keyscan", "-p", "8300", "127.0.0.1")
-        )
+        bench.run("ssh-keyscan -p 8300 127.0.0.1 >~/.ssh/known_hosts")
         users_key = new_key(tmp_path / "noc")
 
         def play():
-            environment = ["env", f"HOME={tmp_path}", "SSH_AUTH_SOCK=", "LC_ALL=C.UTF-8", "ANSIBLE_NOCOLOR=1"]
-            options = [
-                "--inventory",
-                EXAMPLE / "inventory.yml",
-                "--diff",
-                "-e",
-                f"user_key_file={users_key}.pub",
-            ]
-            return run(*host.prefix, *environment, "ansible-playbook", *options, EXAMPLE / "play.yml")
+            command = manual.block("ansible-playbook", {"--diff": f"--diff -e user_key_file={users_key}.pub"})
+            return bench.run(f"LC_ALL=C.UTF-8 ANSIBLE_NOCOLOR=1 {command}")
 
         # A test that restarts numbers its probes from 0 again.
         far_end = host.udp_socket("127.0.0.1", 8621)
@@ -75,6 +66,7 @@ def test_the_play_is_idempotent_and_can_be_rolled_back(start_agent, key, tmp_pat
 
         output = play()
         assert "changed=1" in output and "failed=0" in output, output
+        assert_shown(manual.block("changed=1", {"failed=0": "failed=0 …"}), output)
         added = [line[1:].strip() for line in output.splitlines() if re.match(r"\+ ", line)]
         assert added.count("<test-session>") == 100 and "<name>noc</name>" in added, output
         assert max(map(len, added)) < 100 and not re.search(r"^- ", output, re.MULTILINE), output

@@ -1,6 +1,5 @@
 """Other people's command-line clients each load the schemas, commit through candidate and read state."""
 
-import os
 import re
 import sys
 from pathlib import Path
@@ -9,7 +8,9 @@ import pytest
 
 from harness import PATIENCE, ROOT, USER, run
 from loopback import STATE_FILTER, Loopback
-from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli
+from manual import shell
+from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli, netopeer2_script
+from workbench import install_key, workbench
 
 # A client may connect while the agent is still making a host key.
 pytestmark = pytest.mark.first_start
@@ -18,53 +19,47 @@ ACTIVE = re.compile(r"<sender-session-state[^>]*>active<")
 
 
 @pytest.fixture
-def loopback(tmp_path):
-    """The test to commit, also saved as config.xml in `tmp_path`, beside filter.xml."""
+def loopback(tmp_path, key):
+    """The test to commit. `tmp_path` becomes a home with the key, and with that test among its examples."""
     loopback = Loopback()
-    (tmp_path / "config.xml").write_text(loopback.xml)
-    (tmp_path / "filter.xml").write_text(STATE_FILTER)
+    install_key(tmp_path, key)
+    (tmp_path / "examples").mkdir()
+    (tmp_path / "examples/loopback.xml").write_text(loopback.file)
     return loopback
 
 
+@pytest.mark.manual("docs/clients.md", "An agent to try them on", "ncclient", "OpenSSH")
+def test_the_manuals_agent_serves_ncclient_and_openssh(manual, tmp_path, key):
+    with workbench(tmp_path, key) as bench, bench.started(manual.block("ippmd serve")) as agent:
+        assert agent.stdout.readline().startswith("ippmd ready")
+        bench.run(manual.block("ssh-keyscan"))
+        (tmp_path / "client.py").write_text(manual.block("manager.connect"))
+        assert ACTIVE.search(bench.run(f"{sys.executable} ~/client.py"))
+        # ssh does not look at $HOME.
+        ssh = "ssh -F none -i ~/.ssh/id_ed25519 -o UserKnownHostsFile=$HOME/.ssh/known_hosts "
+        with bench.started(manual.block(" netconf", {"ssh ": ssh})) as raw:
+            assert "<hello" in raw.stdout.read(100)
+
+
+@pytest.mark.manual("docs/clients.md", "netconf-console2")
 @pytest.mark.parametrize("version", ["1.0", "1.1"])
-def test_netconf_console2(agent, session, loopback, tmp_path, version):
-    def console(*commands):
-        login = ["--host", "127.0.0.1", "--port", str(agent.port), "--user", USER, "--privKeyFile", agent.key]
-        login += ["--password", ""]  # or it tries to decrypt the key with its default password
-        program = Path(sys.executable).with_name("netconf-console2")
-        return run(program, *login, "--version", version, *commands, cwd=tmp_path, env=at_home(tmp_path))
-
-    assert "module ietf-stamp {" in console("--get-schema", "ietf-stamp")
-    assert console("--db", "candidate", "--edit-config", "config.xml", "--commit").count("<ok") == 2
-    loopback.assert_running(session)
-    assert ACTIVE.search(console("--get", "/stamp-state"))
-
-
-def test_yangcli(agent, session, loopback, tmp_path):
-    # These commands are paths in the schema, so they work only if yangcli has loaded it from the agent.
-    (tmp_path / "script").write_text(f"""
-        create /stamp/stamp-session-reflector/test-session[session-id='1'] -- \
-reflector-ip=127.0.0.1 reflector-udp-port={loopback.reflector_port}
-        create /stamp/stamp-session-sender/test-session[session-id='1'] -- \
-number-of-packets=forever interval=100000 sender-ip=127.0.0.1 sender-udp-port={loopback.sender_port} \
-reflector-ip=127.0.0.1 reflector-udp-port={loopback.reflector_port}
-        commit
-        sget /stamp-state
-    """)
-    output = run(
-        "yangcli",
-        "--server=127.0.0.1",
-        f"--ncport={agent.port}",
-        f"--user={USER}",
-        f"--private-key={agent.key}",
-        f"--public-key={agent.key}.pub",
-        f"--timeout={PATIENCE}",
-        "--display-mode=xml",
-        "--batch-mode",
-        f"--run-script={tmp_path}/script",
-        cwd=tmp_path,
-        env=at_home(tmp_path),
+def test_netconf_console2(agent, session, loopback, manual, tmp_path, version):
+    program = Path(sys.executable).with_name("netconf-console2")
+    commands = manual.block(
+        "console()", {"netconf-console2": f"{program} --version {version}", "8300": agent.port}
     )
+    output = shell(f"{commands}console --get-schema ietf-stamp", tmp_path)
+    assert output.count("<ok") == 2 and ACTIVE.search(output) and "module ietf-stamp {" in output, output
+    loopback.assert_running(session)
+
+
+@pytest.mark.manual("docs/clients.md", "yangcli")
+def test_yangcli(agent, session, loopback, manual, tmp_path):
+    # These commands are paths in the schema, so they work only if yangcli has loaded it from the agent.
+    ports = {"=50001": f"={loopback.sender_port}", "=8620": f"={loopback.reflector_port}"}
+    (tmp_path / "script").write_text(manual.block("sget", ports))
+    batch = f"--timeout={PATIENCE} --display-mode=xml --batch-mode --run-script={tmp_path}/script"
+    output = shell(manual.block("--ncport", {"8300": f"{agent.port} {batch}"}), tmp_path)
     assert output.count("RPC OK Reply") == 3, output
     # yangcli cannot parse RFC 8639's module, which restricts a derived leafref as YANG 1.1 allows.
     unparsed = {"ietf-subscribed-notifications", "ietf-yang-push", "ippmd-subscription-deviations"}
@@ -92,24 +87,18 @@ def test_libnetconf2(agent, session, loopback, tmp_path):
 
 
 @needs_netopeer2_cli
-def test_netopeer2_cli(agent, session, loopback, tmp_path):
-    output = netopeer2_cli(
-        agent,
-        tmp_path,
-        "edit-config --target candidate --config=config.xml",
-        "commit",
-        "get --filter-subtree=filter.xml",
-        "get-data --datastore operational --filter-xpath /ietf-stamp:stamp-state",
+@pytest.mark.manual("docs/clients.md", "netopeer2-cli")
+def test_netopeer2_cli(agent, session, loopback, manual, tmp_path):
+    (tmp_path / "filter.xml").write_text(STATE_FILTER)
+    commands = manual.block("auth keys", {"8300": agent.port, "/home/me": tmp_path}).splitlines()
+    output = netopeer2_script(
+        ["knownhosts --mode skip", *commands, "get --filter-subtree=filter.xml"], tmp_path
     )
     assert len(re.findall(r"\bOK\b", output)) == 2 and len(ACTIVE.findall(output)) == 2, output
+    assert "origin=" in output and "</id>" in output, output
     loopback.assert_running(session)
 
 
 @needs_netopeer2_cli
 def test_netopeer2_cli_on_the_local_socket(agent, tmp_path):
     assert "netconf-local" in netopeer2_cli(agent, tmp_path, "get --filter-xpath //transport", local=True)
-
-
-def at_home(folder):
-    """An environment that keeps a client away from the user's own settings."""
-    return {**os.environ, "HOME": str(folder)}

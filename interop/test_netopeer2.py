@@ -16,14 +16,17 @@ from ncclient.operations import RPCError
 from c_library import REFUSAL, configurations, settings
 from harness import PATIENCE, ROOT, log_in, run, wait_for
 from loopback import NETCONF, STAMP, STATE_FILTER
+from workbench import workbench
 
 SERVER = shutil.which("netopeer2-server")
 pytestmark = pytest.mark.skipif(
-    not SERVER or subprocess.run(["pkg-config", "--exists", "sysrepo >= 4.2"]).returncode,
-    reason="netopeer2-server is not on PATH, or pkg-config finds no sysrepo 4.2",
+    subprocess.run(["pkg-config", "--exists", "sysrepo >= 4.2"]).returncode != 0,
+    reason="pkg-config finds no sysrepo 4.2",
 )
 
 MODULES = ["ietf-stamp", "ietf-key-chain", "ietf-alarms", "ippmd-results", "ippmd-reports"]
+# The debug build has this one, and `make c-library` does not.
+FEATURES = [] if "IPPMD_ARCHIVE" in os.environ else ["kernel-reflector"]
 RESULTS = "urn:ippmd:yang:ippmd-results"
 TEST = "<protocol>stamp</protocol><id>1</id>"
 NO_REFLECTOR = f'<stamp-session-reflector xmlns:nc="{NETCONF}" nc:operation="delete"/>'
@@ -63,11 +66,17 @@ def running(*command, **options):
 
 
 @pytest.fixture
-def netopeer2(tmp_path, key, monkeypatch):
-    """A session with it, once it has ippmd's modules."""
+def own_repository(tmp_path, monkeypatch):
     for name in "REPOSITORY_PATH", "SHM_DIR":
         (tmp_path / name).mkdir()
         monkeypatch.setenv(f"SYSREPO_{name}", str(tmp_path / name))
+
+
+@pytest.fixture
+def netopeer2(own_repository, tmp_path, key):
+    """A session with it, once it has ippmd's modules."""
+    if not SERVER:
+        pytest.skip("netopeer2-server is not on PATH")
     share = Path(SERVER).parent.parent / "share"
     environment = {
         **os.environ,
@@ -78,9 +87,7 @@ def netopeer2(tmp_path, key, monkeypatch):
     }
     for script in "setup.sh", "merge_hostkey.sh":
         run(share / "netopeer2/scripts" / script, env=environment, cwd=tmp_path)
-    run(
-        ROOT / "examples/sysrepo_modules.sh", *([] if "IPPMD_ARCHIVE" in os.environ else ["kernel-reflector"])
-    )
+    run(ROOT / "examples/sysrepo_modules.sh", *FEATURES)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     user = getpass.getuser()
@@ -111,6 +118,19 @@ def take(session, name):
 
 def health(session):
     return session.get(("subtree", f'<tests xmlns="{RESULTS}"/>')).data_ele.findtext(".//{*}health")
+
+
+@pytest.mark.manual("docs/embedding.md", "Behind netopeer2")
+def test_the_manuals_commands_start_the_bridge(own_repository, c_library, manual, tmp_path, key):
+    sysrepo = run("pkg-config", "--variable=libdir", "sysrepo").strip()
+    installed = f"export PKG_CONFIG_PATH={c_library.folder}/pkgconfig:$PKG_CONFIG_PATH\n"
+    installed += f"export LD_LIBRARY_PATH={c_library.folder}:{sysrepo}\n"
+    commands = manual.block("./bridge", {"modules.sh": " ".join(["modules.sh", *FEATURES])})
+    with workbench(tmp_path, key) as bench, bench.started(installed + commands) as bridge:
+        assert bridge.stdout.readline() == "ready\n"
+        bench.run("sysrepocfg --edit=examples/loopback.xml")
+        read = "sysrepocfg --export --datastore operational --module ippmd-results"
+        wait_for(lambda: "<health>ok</health>" in bench.run(read), "the test")
 
 
 def test_sysrepo_owns_the_configuration_and_ippmd_measures(netopeer2, c_library, tmp_path):
