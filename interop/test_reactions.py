@@ -179,7 +179,10 @@ def test_many_outages_in_a_maintenance_window_each_run_once_after_it_and_are_rep
     assert [(it["alarm-test"], it["alarm-state"]) for it in reported] == witness.states()
 
 
-def test_the_example_logs_an_outage(hosts, start_agent, tmp_path):
+@pytest.mark.manual("docs/lmap.md", "Reacting to alarms")
+def test_the_example_logs_an_outage(manual, hosts, start_agent, tmp_path):
+    example = (ROOT / "examples/reaction.xml").read_text()
+    assert " ".join(manual.block("acme-outage").split()) in " ".join(example.split())
     host, log = hosts[0], tmp_path / "outages.log"
     settings = f"[lmap.programs.log-alarm]\npath = '{ROOT}/examples/log_alarm.sh'\narguments = ['{log}']"
     host.filter("udp dport 8620 drop")
