@@ -7,10 +7,9 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 
 use nix::errno::Errno;
-use nix::sys::prctl;
 use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
-use nix::unistd::{Pid, getppid};
+use nix::unistd::Pid;
 use tokio::sync::{oneshot, watch};
 
 /// Dropping it kills the group.
@@ -76,15 +75,14 @@ impl Drop for Child {
 }
 
 fn start(mut command: Command) -> io::Result<(std::process::Child, [OwnedFd; 3])> {
-    let parent = Pid::this();
-    let prepare = move || {
-        prctl::set_pdeathsig(Signal::SIGKILL)?;
+    super::process::kill_with_parent(&mut command);
+    let prepare = || {
         // Ambient capabilities, such as the one for port 862, are the agent's and not the program's.
         // SAFETY: the call takes only integers. A kernel that refuses it has no such capabilities.
         unsafe {
             libc::prctl(libc::PR_CAP_AMBIENT, libc::PR_CAP_AMBIENT_CLEAR_ALL, 0_usize, 0_usize, 0_usize)
         };
-        if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+        Ok(())
     };
     // SAFETY: between fork and exec, `prepare` makes system calls and nothing else.
     unsafe { command.pre_exec(prepare) };

@@ -12,6 +12,20 @@ pub(crate) fn raise_open_file_limit() -> io::Result<u64> {
     Ok(if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft } as u64)
 }
 
+/// Has the kernel kill the process of `command` when the thread that spawns it ends.
+#[cfg(any(feature = "cli", feature = "lmap"))]
+pub(crate) fn kill_with_parent(command: &mut std::process::Command) {
+    use std::os::unix::process::CommandExt;
+
+    let parent = nix::unistd::getpid();
+    let prepare = move || {
+        nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
+        if nix::unistd::getppid() == parent { Ok(()) } else { Err(nix::errno::Errno::ESRCH.into()) }
+    };
+    // SAFETY: between fork and exec, `prepare` makes system calls and nothing else.
+    unsafe { command.pre_exec(prepare) };
+}
+
 /// Keeps `thread` on one CPU.
 pub(crate) fn pin<T>(thread: &JoinHandle<T>, cpu: usize) -> io::Result<()> {
     if cpu >= libc::CPU_SETSIZE as usize {

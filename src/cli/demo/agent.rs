@@ -42,7 +42,9 @@ impl Agent {
         fs::write(state_dir.with_extension("toml"), settings)?;
         let mut user = OsString::from(format!("{USER}="));
         user.push(keys);
-        let process = Command::new(std::env::current_exe()?)
+        let mut command = Command::new(std::env::current_exe()?);
+        crate::sys::process::kill_with_parent(command.as_std_mut());
+        let process = command
             .args(["serve", "--listen", "127.0.0.1:0", "--state-dir"])
             .arg(&state_dir)
             .arg("--settings")
