@@ -48,7 +48,12 @@ use tracing::level_filters::LevelFilter;
 enum Command {
     /// Run the agent
     Serve(serve::Args),
-    /// Start two agents on loopback, configure a test over SSH, and show its results
+    /// Watch a test degrade, alarm and recover, between two agents on loopback
+    ///
+    /// Starts two agents, and configures a few tests of different kinds over SSH. A relay then delays
+    /// and drops the probes of one test for some seconds. That impairment is made; the figures are measured.
+    ///
+    /// It takes half a minute, needs no privileges, and leaves nothing behind.
     Demo(demo::Args),
     /// Run one test against a reflector, like ping
     #[cfg(feature = "stamp")]

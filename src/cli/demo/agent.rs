@@ -16,13 +16,16 @@ use crate::netconf::client::Client;
 
 const USER: &str = "demo";
 
+/// Both agents read this machine's clock, so their one-way delays hold whatever keeps it.
+const CLOCK: &str = "clock = { synchronized = true, error-us = 1 }";
+
 pub(super) struct Agent {
     pub name: &'static str,
     pub pid: u32,
     /// The line that it printed once it was ready.
     pub ready: String,
+    pub state_dir: PathBuf,
     process: Child,
-    state_dir: PathBuf,
     log: PathBuf,
     key: Arc<PrivateKey>,
 }
@@ -39,7 +42,7 @@ impl Agent {
         let keys = state_dir.with_extension("keys");
         let log = state_dir.with_extension("log");
         fs::write(&keys, key.public_key().to_openssh()?)?;
-        fs::write(state_dir.with_extension("toml"), settings)?;
+        fs::write(state_dir.with_extension("toml"), format!("{CLOCK}\n{settings}"))?;
         let mut user = OsString::from(format!("{USER}="));
         user.push(keys);
         let mut command = Command::new(std::env::current_exe()?);
@@ -56,7 +59,7 @@ impl Agent {
             .stderr(File::create(&log)?)
             .kill_on_drop(true)
             .spawn()
-            .with_context(|| format!("cannot start the {name}"))?;
+            .with_context(|| format!("cannot start the agent {name}"))?;
         let pid = process.id().expect("nothing has waited for it yet");
         Ok(Self { name, pid, ready: String::new(), process, state_dir, log, key })
     }
@@ -66,11 +69,11 @@ impl Agent {
         let output = self.process.stdout.as_mut().expect("it was started with a pipe");
         BufReader::new(output).read_line(&mut self.ready).await?;
         let Some(address) = self.ready.split([' ', ',', '\n']).find_map(|word| word.parse().ok()) else {
-            bail!("the {} did not start:\n{}", self.name, fs::read_to_string(&self.log)?.trim_end());
+            bail!("the agent {} did not start:\n{}", self.name, fs::read_to_string(&self.log)?.trim_end());
         };
         let host_key = PublicKey::read_openssh_file(self.state_dir.join("ssh_host_ed25519_key.pub"))?;
         let client = Client::connect(address, &Default::default(), host_key, USER, self.key.clone()).await;
-        Ok((client.with_context(|| format!("cannot log in to the {}", self.name))?, address))
+        Ok((client.with_context(|| format!("cannot log in to the agent {}", self.name))?, address))
     }
 
     /// Kills the agent, whose files are about to be deleted, and waits for it.
