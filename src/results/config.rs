@@ -138,18 +138,18 @@ pub(super) fn read_time_range<'a>(
 
 fn read_threshold(entry: threshold::Reader<'_>) -> Threshold {
     let statistic = match entry.statistic() {
-        Union::Named(threshold::Statistic::Average) => Statistic::Average,
-        Union::Named(threshold::Statistic::Maximum) => Statistic::Maximum,
+        Union::Named(model::Statistic::Average) => Statistic::Average,
+        Union::Named(model::Statistic::Maximum) => Statistic::Maximum,
         Union::Other(percent) => percent.parse().map_or(Statistic::Average, Statistic::Percentile),
     };
     let raise = entry.raise().parse().unwrap_or_default();
     Threshold {
         name: entry.name().to_owned(),
         metric: match entry.metric() {
-            threshold::Metric::Delay => Metric::Delay(statistic),
-            threshold::Metric::DelayVariation => Metric::Variation(statistic),
-            threshold::Metric::LossRatio => Metric::LossRatio,
-            threshold::Metric::RemarkedPackets => Metric::RemarkedPackets,
+            model::ThresholdMetric::Delay => Metric::Delay(statistic),
+            model::ThresholdMetric::DelayVariation => Metric::Variation(statistic),
+            model::ThresholdMetric::LossRatio => Metric::LossRatio,
+            model::ThresholdMetric::RemarkedPackets => Metric::RemarkedPackets,
         },
         direction: entry.direction().into(),
         raise,
@@ -186,6 +186,7 @@ fn like_threshold(objective: &Objective) -> Option<Threshold> {
 }
 
 convert!(model::Direction => Direction: TwoWay, Forward, Backward);
+convert!(Direction => model::Direction: TwoWay, Forward, Backward);
 convert!(model::Severity => Severity: Indeterminate, Warning, Minor, Major, Critical);
 convert!(Severity => model::Severity: Indeterminate, Warning, Minor, Major, Critical);
 

@@ -54,6 +54,7 @@ struct Report {
     steps: Vec<Part>,
     outages: Vec<Outage>,
     maintenance: Vec<Occurrence>,
+    unmeasured: Vec<Range<Timestamp>>,
     /// One for each objective.
     verdicts: Vec<Verdict>,
     notes: Vec<String>,
@@ -148,6 +149,7 @@ impl Report {
             notes: notes(&whole, &packets, spans.len()),
             outages: found.unavailable.within(&range).map(outage).collect(),
             maintenance: maintenance.into_iter().filter_map(in_range).collect(),
+            unmeasured: unmeasured(&range, &found, &excluded),
             whole,
             steps,
         })
@@ -168,6 +170,11 @@ impl Time {
         let unmeasured = (range.end - range.start) - available - unavailable - excluded;
         Self { available, unavailable, excluded, unmeasured, refused }
     }
+}
+
+fn unmeasured(range: &Range<Timestamp>, found: &Timeline, excluded: &Ranges) -> Vec<Range<Timestamp>> {
+    let all = Ranges::from_iter([range.clone()]);
+    all.without(&found.available).without(&found.unavailable).without(excluded).within(range).collect()
 }
 
 /// In the order of their starts. They reach a day beyond the range, as a rollup that it cuts may.

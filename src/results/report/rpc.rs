@@ -29,7 +29,7 @@ const PAGE_BYTES: usize = 8 << 20;
 const FIGURES_BYTES: usize = 16 << 10;
 const ENTRY_BYTES: usize = 1 << 10;
 
-/// The outages and the windows that are listed for one test.
+/// The outages, the windows and the stretches of unmeasured time that are listed for one test.
 const MAX_LISTED: usize = 1000;
 
 const PERCENTILES: [f64; 4] = [50.0, 95.0, 99.0, 99.9];
@@ -104,6 +104,7 @@ fn answer(
         }
         if input.step().is_none() {
             report.steps.clear();
+            report.unmeasured.clear();
         }
         report.note_long_lists();
         if range.end == now && snapshot.verdict.health.is_broken() {
@@ -130,10 +131,16 @@ fn up_since_latest(snapshot: &Snapshot) -> Option<Timestamp> {
 }
 
 impl Report {
+    fn lists(&self) -> [(&'static str, usize); 3] {
+        [
+            ("outages", self.outages.len()),
+            ("maintenance windows", self.maintenance.len()),
+            ("stretches of unmeasured time", self.unmeasured.len()),
+        ]
+    }
+
     fn note_long_lists(&mut self) {
-        for (name, count) in
-            [("outages", self.outages.len()), ("maintenance windows", self.maintenance.len())]
-        {
+        for (name, count) in self.lists() {
             if count > MAX_LISTED {
                 self.notes.push(format!("only the first {MAX_LISTED} of its {count} {name} are listed"));
             }
@@ -141,7 +148,7 @@ impl Report {
     }
 
     fn bytes(&self) -> usize {
-        let listed = self.outages.len().min(MAX_LISTED) + self.maintenance.len().min(MAX_LISTED);
+        let listed: usize = self.lists().iter().map(|(_, count)| MAX_LISTED.min(*count)).sum();
         (1 + self.steps.len()) * FIGURES_BYTES + (listed + 3 * self.verdicts.len()) * ENTRY_BYTES
     }
 }
@@ -176,6 +183,9 @@ fn write_test(
         out.maintenance(|out| {
             out.name(&window.name).description(window.description.as_ref()).start(time.start).end(time.end);
         });
+    }
+    for time in report.unmeasured.iter().take(MAX_LISTED) {
+        out.unmeasured(|out| _ = out.start(time.start).end(time.end));
     }
     for (objective, verdict) in definition.objectives.iter().zip(&report.verdicts) {
         out.objective(&objective.name, |out| {

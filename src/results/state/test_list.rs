@@ -9,7 +9,7 @@ use crate::results::config::{invalid, read_time_range};
 use crate::results::monitor::{Snapshot, Verdict};
 use crate::results::status::Activity;
 use crate::results::test_table::Tests;
-use crate::results::{Definition, Health, Test};
+use crate::results::{Definition, Health, Metric, Statistic, Test, Threshold};
 use crate::sys::clock;
 use crate::time::Nanos;
 use crate::yang::model::ippmd_results::groupings::summary;
@@ -145,7 +145,25 @@ fn entry(out: &mut test::Writer, snapshot: &Snapshot) {
             monitoring::threshold_state(out.as_threshold_state(), crossing);
             let text = crossing.filter(|it| it.raised).map(|it| threshold.describe(it));
             out.severity(threshold.severity).text(text);
+            terms(out, threshold);
         });
+    }
+}
+
+/// What a threshold judges, and at which level.
+fn terms(out: &mut test::alarm::Writer, threshold: &Threshold) {
+    let (metric, statistic) = match threshold.metric {
+        Metric::Delay(statistic) => (model::ThresholdMetric::Delay, Some(statistic)),
+        Metric::Variation(statistic) => (model::ThresholdMetric::DelayVariation, Some(statistic)),
+        Metric::LossRatio => (model::ThresholdMetric::LossRatio, None),
+        Metric::RemarkedPackets => (model::ThresholdMetric::RemarkedPackets, None),
+    };
+    out.metric(metric).direction(threshold.direction).raise(monitoring::threshold_value(threshold.raise));
+    match statistic {
+        Some(Statistic::Average) => _ = out.statistic(model::Statistic::Average),
+        Some(Statistic::Maximum) => _ = out.statistic(model::Statistic::Maximum),
+        Some(Statistic::Percentile(percent)) => _ = out.statistic(percent),
+        None => {}
     }
 }
 
