@@ -72,3 +72,21 @@ def shell(script: str, folder: Path, prefix: Sequence[str] = ()) -> str:
     return run(
         *prefix, "bash", "-e", "-o", "pipefail", "-c", script, cwd=folder, env=shell_environment(folder)
     )
+
+
+def assert_shows(shown: str, printed: str) -> None:
+    """Fails unless each line of an output in the manual is in what was really printed.
+
+    Numbers may differ, a table may leave out columns, and `...` stands for any text.
+    """
+
+    def cells(line: str) -> list[str]:
+        return re.split(r" {2,}", re.sub(r"\d+(\.\d+)?( [nµm]s)?", "0", line.strip()))
+
+    def fits(wanted: list[str], line: str) -> bool:
+        rest = iter(cells(line))
+        patterns = (".*".join(map(re.escape, cell.split("..."))) for cell in wanted)
+        return all(any(re.fullmatch(pattern, cell) for cell in rest) for pattern in patterns)
+
+    for line in filter(str.strip, shown.splitlines()):
+        assert any(fits(cells(line), it) for it in printed.splitlines()), f"{line!r} is not in\n{printed}"
