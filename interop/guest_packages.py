@@ -10,6 +10,7 @@ from guest import PEERS, GuestAgent, booted
 from guest_network import FUNCTIONS, dropped
 from harness import ROOT, log_in, run, wait_for
 from instances import FAR, NEAR, counts, stamp, stamp_reflector, stamp_sender, twamp_clients, twamp_server
+from manual import Manual, assert_shows
 from results_model import entry, reporting, rows
 from stamp_model import commit, expect, ours, reflector, sender, state, text
 from test_guest_router import BONDS, MICRO, on
@@ -23,14 +24,8 @@ PATH = f"""{FUNCTIONS}
     lose near 30%
     tc -n far qdisc add dev far root netem delay 100ms
 """
-# As install.md has it.
-NAMESPACES = """[Service]
-AmbientCapabilities=CAP_SYS_ADMIN
-CapabilityBoundingSet=CAP_SYS_ADMIN
-RestrictNamespaces=net
-"""
-ADD_ADMIN = """
-    echo 'users.admin = { authorized-keys = "admin.keys", administrator = true }' >>/etc/ippmd/ippmd.toml"""
+WATCH = "docs/guides/watch-a-circuit.md"
+ALARM = "docs/guides/alarm-to-an-oss.md"
 
 
 def package(architecture):
@@ -46,14 +41,20 @@ def measure_path(guest, session):
 
 
 @contextmanager
-def installed(folder, key):
-    """A guest with systemd and the package, whose service is yet to be started."""
-    shutil.copy(package("amd64"), folder / "ippmd.deb")
-    shutil.copy(f"{key}.pub", folder / "admin.keys")
+def installed(folder, key, manual=None):
+    """A guest with systemd, in which the first guide has installed and started the package."""
+    shutil.copy(package("amd64"), folder)
+    shutil.copy(f"{key}.pub", folder / "id_ed25519.pub")
     with booted(folder, root=PEERS / "debian-amd64", init="/lib/systemd/systemd") as guest:
         wait_for(lambda: guest.attempt("systemctl is-active multi-user.target")[0] == 0, "systemd")
-        guest.sh(f"dpkg --install {folder}/ippmd.deb; install -m 644 {folder}/admin.keys /etc/ippmd/")
+        guide = manual or Manual(WATCH)
+        assert guest.sh(f"cd {folder}\n{guide.block('apt install')}").endswith(guide.block("There are none"))
         yield guest
+
+
+def add_administrator(guest, folder, page):
+    guest.sh(f"cd {folder}\n{page.block('admin.keys')}")
+    wait_for(lambda: "the settings are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
 
 
 def connect(guest, key):
@@ -64,16 +65,39 @@ def unit(guest, name):
     return guest.run("systemctl", "show", "--value", f"--property={name}", "ippmd").strip()
 
 
-def test_the_package_runs_under_systemd(tmp_path, key):
-    (tmp_path / "namespaces.conf").write_text(NAMESPACES)
+@pytest.mark.manual("docs/guides/watch-a-circuit.md", "3. Install and start the agent")
+def test_the_guides_lead_to_an_alarm_that_runs_a_script_in_the_sandbox(manual, tmp_path, key):
+    watch, alarm = Manual(WATCH), Manual(ALARM)
+    files = {
+        "near.xml": watch.block("<stamp-session-sender>"),
+        "notify.xml": alarm.block("<lmap"),
+        "notify-oss": alarm.block("#!/bin/sh"),
+        "more.toml": alarm.block("[lmap.programs"),
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    with installed(tmp_path, key, manual) as guest:
+        # Nothing reflects at the far address.
+        guest.sh(f"""cd {tmp_path}
+            ip address add 192.0.2.1/24 dev lo
+            cp notify-oss /usr/local/bin/; cat more.toml >>/etc/ippmd/ippmd.toml
+            {alarm.block("chmod")}
+            {watch.block("load near.xml")}
+            {alarm.block("--merge notify.xml")}
+        """)
+        wait_for(lambda: "test-down raised" in guest.attempt(alarm.block("cat /var"))[1], "the script")
+        assert "Acme, Berlin to Paris" in guest.sh("ippmd report")
+
+
+@pytest.mark.manual("docs/install.md", "Adding an administrator", "Privileges")
+def test_the_package_runs_under_systemd(manual, tmp_path, key):
+    (tmp_path / "namespaces.conf").write_text(manual.block("[Service]"))
     with installed(tmp_path, key) as guest:
         guest.sh(f"""{PATH}
             install -D -m 644 -t /etc/systemd/system/ippmd.service.d {tmp_path}/namespaces.conf
-            systemctl enable --now ippmd
-            {ADD_ADMIN}
-            systemctl reload ippmd
+            systemctl daemon-reload; systemctl restart ippmd
         """)
-        wait_for(lambda: "the settings are reloaded" in guest.sh("journalctl --unit ippmd"), "the reload")
+        add_administrator(guest, tmp_path, manual)
         assert guest.sh(f"stat --format=%U /proc/{unit(guest, 'MainPID')}") == "ippmd\n"
         measure_path(guest, connect(guest, key))
 
@@ -89,7 +113,8 @@ def test_the_package_runs_under_systemd(tmp_path, key):
         assert unit(guest, "MainPID") == "0" and "config.db" in guest.sh("ls /var/lib/ippmd")
 
 
-def test_an_upgrade_costs_a_far_sender_no_probe(tmp_path, key):
+@pytest.mark.manual("docs/install.md", "Upgrading")
+def test_an_upgrade_costs_a_far_sender_no_probe(manual, tmp_path, key):
     def figures():
         return state(far).findall(".//{*}current-stats")
 
@@ -102,11 +127,12 @@ def test_an_upgrade_costs_a_far_sender_no_probe(tmp_path, key):
         wait_for(lambda: all(map(int.__ge__, received(), wanted)), "replies")
 
     with installed(tmp_path, key) as guest:
-        guest.sh(f"""{FUNCTIONS} {BONDS} {ADD_ADMIN}
+        guest.sh(f"""{FUNCTIONS} {BONDS}
             vrf red 10; ip link add name red0 up type veth peer name red1 netns far; place red0 red 10.0.0.1
             ip -n far address add 10.0.0.2/24 dev red1; ip -n far link set red1 up; ip -n far link set lo up
-            cp /usr/bin/ippmd /run/far-ippmd; systemctl enable --now ippmd
+            cp /usr/bin/ippmd /run/far-ippmd
         """)
+        add_administrator(guest, tmp_path, Manual("docs/install.md"))
         in_vrf = stamp_reflector(2, "red", reflector_udp_port=8620)
         commit(connect(guest, key), stamp(reflector(MICRO, reflector_ip=NEAR), in_vrf))
         admin = shutil.copy(key, tmp_path)
@@ -124,7 +150,9 @@ def test_an_upgrade_costs_a_far_sender_no_probe(tmp_path, key):
         await_replies()
 
         before = unit(guest, "MainPID")
-        guest.sh(f"dpkg --install {tmp_path}/ippmd.deb")
+        # The package is of the version that is installed.
+        upgrade = manual.block("apt install", {"apt install": "apt install --reinstall"})
+        assert_shows(manual.block("goes on with"), guest.sh(f"cd {tmp_path}\n{upgrade}"))
         assert unit(guest, "MainPID") not in (before, "0")
         await_replies()
         wait_for(lambda: {text(it, "unsettled-packets") for it in figures()} == {"0"}, "every reply")
