@@ -1,27 +1,65 @@
-"""Pages as Chromium has them once their scripts have run."""
+"""The system's Chromium, driven as a person would use it."""
 
-import os
-import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from shutil import which
 
 import lxml.html
+from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
 
-from harness import PATIENCE
+from harness import IPPMD, PATIENCE, run
+
+USER, PASSWORD = "viewer", "sécret:1"
 
 
-def browse(url: str, profile: Path) -> lxml.html.HtmlElement:
-    """`profile` is a folder for the browser's own files."""
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update"
-    flags += " disable-sync no-proxy-server ignore-certificate-errors virtual-time-budget=3000 dump-dom"
-    flags += " no-sandbox" if os.geteuid() == 0 else ""
-    no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-    command = [
-        "chromium",
-        *(f"--{flag}" for flag in flags.split()),
-        no_names,
-        f"--user-data-dir={profile}",
-        url,
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE)
-    return lxml.html.fromstring(done.stdout)
+@contextmanager
+def chromium() -> Iterator[Browser]:
+    expect.set_options(timeout=PATIENCE * 1000)
+    flags = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=which("chromium"), args=flags)
+        try:
+            yield browser
+        finally:
+            browser.close()
+
+
+@contextmanager
+def tab(browser: Browser, **options: object) -> Iterator[Page]:
+    """In a profile of its own. Fails if a script fails, or if anything is refused by the page's policy."""
+    options = {"viewport": {"width": 1280, "height": 800}, "ignore_https_errors": True, **options}
+    context, faults = browser.new_context(**options), []
+    context.set_default_timeout(PATIENCE * 1000)
+    context.on("weberror", lambda event: faults.append(event.error.stack))
+    # The browser reports each refused request, and tests provoke those.
+    context.on("console", lambda it: it.text.startswith("Failed to load") or faults.append(it.text))
+    try:
+        yield context.new_page()
+    finally:
+        context.close()
+    assert faults == []
+
+
+def viewer_settings(password: str = PASSWORD) -> str:
+    """A user in the group `noc`."""
+    hashed = run(IPPMD, "hash-password", stdin=password).strip()
+    return f"[users.{USER}]\npassword-hash = '{hashed}'\ngroups = ['noc']\n"
+
+
+def log_in(page: Page, password: str = PASSWORD) -> None:
+    """Fills in the form that the page shows."""
+    page.get_by_label("User").fill(USER)
+    page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Log in").click()
+
+
+def cell(row: Locator, heading: str) -> Locator:
+    return row.locator(f"td[data-heading='{heading}']")
+
+
+def rendered(file: Path) -> lxml.html.HtmlElement:
+    """A document as the browser has understood it."""
+    with chromium() as browser, tab(browser) as page:
+        page.goto(file.as_uri())
+        return lxml.html.fromstring(page.content())

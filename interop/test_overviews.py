@@ -1,19 +1,15 @@
-"""`ippmd show`, Prometheus and the status page give the same tests, each in its own way."""
+"""`ippmd show` and Prometheus give the same tests, each in its own way."""
 
 import csv
 import io
 import json
 import re
 import subprocess
-from urllib.parse import quote
-
-import pytest
 
 import fleet
-from browser import browse
 from harness import IPPMD, PATIENCE, ROOT, USER, run, wait_for
 from prometheus import running_prometheus
-from results_model import CURL, PROMETHEUS, samples
+from results_model import PROMETHEUS, samples
 from secure import port_of
 
 
@@ -122,67 +118,3 @@ def test_series_are_bounded_and_go_with_their_test(start_agent):
         assert set(re.findall(r'test="(.*?)"', "".join(scraped))) == {"1"}
         session.copy_config(f'<source xmlns="{fleet.NETCONF}"><config/></source>', "running")
     wait_for(lambda: samples(agent)["ippmd_tests"] == "0", "the series to go")
-
-
-@pytest.fixture
-def viewed(start_restconf, tmp_path):
-    """An agent, and a function that gives its page as Chromium has it once the scripts have run."""
-    hashed = run(IPPMD, "hash-password", stdin="secret").strip()
-    agent, _ = start_restconf(f"[users.viewer]\npassword-hash = '{hashed}'\ngroups = ['noc']")
-
-    def page(fragment=""):
-        url = f"https://viewer:secret@127.0.0.1:{port_of(agent, 'RESTCONF')}/#{quote(fragment, safe='')}"
-        document = browse(url, tmp_path)
-        assert document.get_element_by_id("trouble").text is None
-        return document
-
-    return agent, page
-
-
-def rows(page):
-    """The texts of each cell: the main one, and the detail below it."""
-    return [[list(cell.itertext()) for cell in row] for row in page.iterfind(".//tbody/tr")]
-
-
-def test_the_page_is_empty_and_then_shows_what_its_user_may_read(viewed):
-    agent, page = viewed
-    assert page().get_element_by_id("summary").text.startswith("There are no tests")
-    with agent.connect() as session:
-        fleet.configure(session)
-        shown = page(f"TWAMP {fleet.NAME}")
-        assert shown.get_element_by_id("title").text == rows(shown)[3][1][0] == f"TWAMP {fleet.NAME}"
-        assert shown.findtext(".//title") == "ippmd" and shown.find(".//img") is None
-        assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (5, 0)
-
-        rule = "<name>r</name><module-name>ietf-twamp</module-name><action>deny</action>"
-        rules = f"<rule-list><name>l</name><group>noc</group><rule>{rule}</rule></rule-list>"
-        nacm = f'<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">{rules}</nacm>'
-        session.edit_config(f'<config xmlns="{fleet.NETCONF}">{nacm}</config>', target="running")
-    shown = page()
-    unanswered = "no packet got through in the latest interval"
-    assert [(row[0], row[1], row[3]) for row in rows(shown)] == [
-        (["stopped", f"{unanswered}; alarm: lossy"], ["STAMP 3"], ["100 %"]),
-        (["stopped", unanswered], ["STAMP 2"], ["100 %"]),
-        (["stopped"], ["STAMP 1"], ["0 %"]),
-    ]
-    assert (len(shown.find_class("band")), len(shown.find_class("lost"))) == (0, 1)
-
-
-def test_the_page_shows_a_thousand_tests(viewed):
-    agent, page = viewed
-    with agent.connect() as session:
-        fleet.configure(session, healthy=997)
-    shown = page()
-    assert shown.get_element_by_id("summary").text.endswith("; 1 above a threshold")
-    assert len(rows(shown)) == 1000 and rows(shown)[0][1] == ["STAMP 3"]
-
-
-def test_the_web_demo_stays_up_and_serves_its_page():
-    with subprocess.Popen([IPPMD, "demo", "--web"], stdout=subprocess.PIPE, text=True) as demo:
-        try:
-            said = next(line for line in demo.stdout if "https://" in line)
-            url, password = re.search(r"(https://\S+) .* password (\S+)", said).groups()
-            assert "access-denied" in run(*CURL, "--insecure", url)
-            assert "<title>ippmd</title>" in run(*CURL, "--insecure", "--user", f"viewer:{password}", url)
-        finally:
-            demo.terminate()

@@ -12,7 +12,7 @@ from ncclient.operations import RPCError
 
 import fleet
 import twamp_model as tw
-from browser import browse
+from browser import rendered
 from harness import IPPMD, PATIENCE, ROOT, lint, wait_for
 from loopback import STAMP, free_udp_ports
 from results_model import PROMETHEUS, REPORTS, alarms, entry, objective, printed, reporting, rows, samples
@@ -196,7 +196,7 @@ def test_every_format_keeps_text_as_text(agent, session, tmp_path):
 
     page = tmp_path / "report.html"
     page.write_text(printed(agent, "report", "--html", "--title", "<u>Acme</u>"))
-    shown = browse(page.as_uri(), tmp_path / "profile")
+    shown = rendered(page)
     assert [it.text for it in shown.xpath("//h1 | //h2")][:2] == ["<u>Acme</u>", "<b>Acme</b>"]
     assert shown.xpath("//img | //b | //u | //script | //link | //*[@src]") == []
     assert len(shown.xpath("//section[1]//svg")) == 2

@@ -49,7 +49,7 @@ impl Fixture {
         Self {
             netconf,
             #[cfg(feature = "restconf")]
-            restconf: crate::restconf::Restconf::new(publisher, users, &[], &[]),
+            restconf: crate::restconf::Restconf::new(publisher, users, &[], None),
             datastore,
             runtime: tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(1)

@@ -224,7 +224,10 @@ impl Core {
                 publisher,
                 users.clone(),
                 &netconf::modules(has_startup, false),
-                cfg_select! { feature = "status-page" => crate::web::PAGE, _ => &[] },
+                cfg_select! {
+                    feature = "status-page" => Some(crate::web::status_page::site(&settings.state_dir)),
+                    _ => None,
+                },
             ))
         });
         #[cfg(feature = "restconf")]

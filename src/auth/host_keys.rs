@@ -4,12 +4,10 @@
 //! it. Making an RSA key takes seconds, or minutes on a small processor, so a thread does that while the
 //! other keys are already in use.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
+use std::{fs, io};
 
 use parking_lot::Mutex;
 use russh::keys::ssh_key::private::RsaKeypair;
@@ -20,6 +18,7 @@ use tracing::{error, info};
 use zeroize::Zeroizing;
 
 use super::Error;
+use super::key_file::write_atomically;
 
 const RSA_BITS: usize = 3072;
 
@@ -141,7 +140,7 @@ impl KeyFile {
 
     fn save(&self, key: PrivateKey) -> Result<PrivateKey, Error> {
         let text = key.to_openssh(LineEnding::LF).map_err(|error| self.unwritable(error))?;
-        write_atomically(&self.path, &text, 0o600)
+        write_atomically(&self.path, text.as_bytes(), 0o600)
             .map_err(|cause| Error::Write { path: self.path.clone(), cause })?;
         self.publish(&key)?;
         Ok(key)
@@ -155,7 +154,7 @@ impl KeyFile {
         if fs::read_to_string(&path).is_ok_and(|present| present == line) {
             return Ok(());
         }
-        write_atomically(&path, &line, 0o644).map_err(|cause| Error::Write { path, cause })
+        write_atomically(&path, line.as_bytes(), 0o644).map_err(|cause| Error::Write { path, cause })
     }
 
     fn add_to(&self, keys: &Mutex<Vec<PrivateKey>>, making: &watch::Sender<()>) -> Result<(), Error> {
@@ -182,18 +181,4 @@ impl KeyFile {
     fn unwritable(&self, error: ssh_key::Error) -> Error {
         Error::Write { path: self.path.clone(), cause: io::Error::other(error) }
     }
-}
-
-/// After a crash, `path` is as it was or holds all of `text`.
-fn write_atomically(path: &Path, text: &str, mode: u32) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    // A draft left by a crash may have another mode, so it is not reused.
-    if draft.symlink_metadata().is_ok() {
-        fs::remove_file(&draft)?;
-    }
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()?;
-    fs::rename(&draft, path)?;
-    File::open(path.with_file_name("."))?.sync_all()
 }

@@ -11,7 +11,11 @@ mod configured;
 pub(crate) mod crypt;
 #[cfg(ssh)]
 mod host_keys;
+#[cfg(any(ssh, feature = "restconf"))]
+mod key_file;
 mod password;
+#[cfg(feature = "restconf")]
+pub(crate) mod session_key;
 pub(crate) mod shared_key;
 mod source;
 #[cfg(feature = "tls")]

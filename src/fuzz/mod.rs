@@ -49,6 +49,8 @@ pub const TARGETS: &[Target] = &[
         run: agent::fuzz::yang_patch,
         seeds: crate::restconf::fuzz::yang_patch_seeds,
     },
+    #[cfg(feature = "restconf")]
+    Target { name: "cookie", run: crate::restconf::fuzz::cookie, seeds: crate::restconf::fuzz::cookie_seeds },
     #[cfg(feature = "gnmi")]
     Target { name: "gnmi", run: agent::fuzz::gnmi, seeds: crate::gnmi::fuzz::seeds },
     #[cfg(feature = "stamp")]

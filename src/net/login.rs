@@ -23,7 +23,7 @@ pub(crate) struct Login {
 }
 
 /// A user name and a password, as a client gave them.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Password {
     user: Zeroizing<String>,
     password: Zeroizing<String>,
@@ -75,8 +75,17 @@ impl Password {
     pub fn basic(headers: &HeaderMap) -> Option<Self> {
         let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
         let decoded = scheme.eq_ignore_ascii_case("basic").then(|| STANDARD.decode(encoded.trim()).ok())?;
-        let decoded = Zeroizing::new(decoded?);
-        let colon = decoded.iter().position(|&byte| byte == b':')?;
-        Self::new(&decoded[..colon], &decoded[colon + 1..])
+        Self::split(&Zeroizing::new(decoded?))
+    }
+
+    /// From `user:password`.
+    pub fn split(joined: &[u8]) -> Option<Self> {
+        let colon = joined.iter().position(|&byte| byte == b':')?;
+        Self::new(&joined[..colon], &joined[colon + 1..])
+    }
+
+    #[cfg(feature = "restconf")]
+    pub fn joined(&self) -> Zeroizing<String> {
+        Zeroizing::new([self.user.as_str(), ":", &self.password].concat())
     }
 }

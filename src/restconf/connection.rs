@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{HeaderMap, Method, Request, Response, StatusCode};
@@ -55,18 +56,42 @@ impl Connection {
         if head.uri.path() == "/.well-known/host-meta" {
             return Ok(super::discovery::host_meta(&head.method));
         }
-        match self.authenticate(&head.method, &head.headers).await {
+        if let Some(site) = &self.server.site
+            && let Some(response) = site.answer(&head, &self.login).await
+        {
+            return Ok(response);
+        }
+        let is_navigation = head.headers.get("sec-fetch-mode").is_some_and(|mode| mode == "navigate");
+        let mut response = match self.authenticate(&head.method, &head.headers).await {
             Ok((user, account)) => {
                 let client =
                     Client::new(user, account, Transport::Restconf, Some(self.login.caller.address.ip()));
                 Exchange::run(self.server.clone(), client, head, body)
                     .await
-                    .ok_or("the request was abandoned")
+                    .ok_or("the request was abandoned")?
             }
-            Err(fault) => {
-                Ok(fault.into_response(&self.server.datastore.schema, Encoding::for_errors(&head.headers)))
-            }
+            Err(fault) => self.refusal(fault, &head.headers),
+        };
+        // A browser shows neither an error of a media type that it does not know, nor its prompt for a password.
+        if is_navigation && !response.status().is_success() {
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         }
+        Ok(response)
+    }
+
+    fn refusal(&self, fault: Fault, request: &HeaderMap) -> Response<Body> {
+        let mut response = fault.into_response(&self.server.datastore.schema, Encoding::for_errors(request));
+        if response.status() == StatusCode::UNAUTHORIZED {
+            // The site has its own form, in front of which the browser would put its prompt for Basic.
+            let challenge = match self.server.site_of(request) {
+                Some(_) => "Cookie realm=\"ippmd\"",
+                None => "Basic realm=\"ippmd\", charset=\"UTF-8\"",
+            };
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
+        response
     }
 
     async fn authenticate(&self, method: &Method, headers: &HeaderMap) -> Result<(String, Account), Fault> {
@@ -80,8 +105,9 @@ impl Connection {
                 "changes made by other web sites are refused",
             ));
         }
-        let user = match (&self.login.caller.user, Password::basic(headers)) {
-            (None, Some(password)) => self.login.by_password(password).await,
+        let user = match (self.server.site_of(headers), &self.login.caller.user, Password::basic(headers)) {
+            (Some(site), ..) => site.user(headers, &self.login).await,
+            (None, None, Some(password)) => self.login.by_password(password).await,
             _ => self.login.by_certificate(),
         };
         user.ok_or_else(|| {

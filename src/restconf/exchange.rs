@@ -16,6 +16,7 @@ use tracing::warn;
 use super::encoding::{Encoding, unsupported_media_type};
 use super::fault::Fault;
 use super::resource::Resource;
+use super::site::Site;
 use super::{Restconf, body};
 use crate::budget::{Purpose, Reservation, Reserved};
 use crate::datastore::{Client, Datastore};
@@ -78,7 +79,10 @@ impl Exchange {
     fn serve(mut self, body: Incoming) {
         let outcome = body::receive(body, &self.memory).and_then(|body| {
             self.body = body;
-            self.datastore.note_contact();
+            // A page that is left open must not pass for the agent's manager.
+            if self.site().is_none() {
+                self.datastore.note_contact();
+            }
             self.dispatch()
         });
         if let (Err(fault), Progress::Unanswered(answer)) = (outcome, self.progress) {
@@ -97,6 +101,7 @@ impl Exchange {
         if method == Method::OPTIONS || !is_allowed {
             self.set("allow", methods);
         }
+        self.check_site_only_reads(&resource)?;
         let is_yang_patch = Encoding::of_patch(&self.request.headers).is_some();
         match (resource, method) {
             // RFC 8072, Section 2.1.
@@ -127,16 +132,26 @@ impl Exchange {
             (Resource::Operation(path), _) => self.invoke(&path),
             (Resource::Stream(encoding), _) => self.stream(encoding),
             (Resource::Subscription(id), _) => self.fetch_subscription(id),
-            (Resource::Asset(asset), _) => {
-                self.set("content-type", asset.media_type);
-                self.set(
-                    "content-security-policy",
-                    "default-src 'self'; img-src data:; frame-ancestors 'none'",
-                );
-                self.finish(asset.text.to_owned())
-            }
+            (Resource::Document(document, path), _) => self.render(document, &path),
             (Resource::Fixed(part), _) => self.describe(part),
         }
+    }
+
+    /// The site, if one of its scripts has made the request.
+    fn site(&self) -> Option<&Site> {
+        self.server.site_of(&self.request.headers)
+    }
+
+    fn check_site_only_reads(&self, resource: &Resource) -> Result<(), Error> {
+        let Some(site) = self.site() else { return Ok(()) };
+        let only_reads = match resource {
+            Resource::Operation(path) | Resource::Document(_, path) => {
+                path.last().is_some_and(|step| site.may_invoke(&step.schema))
+            }
+            Resource::Data { .. } | Resource::Fixed(_) => self.request.method.is_safe(),
+            Resource::Stream(_) | Resource::Subscription(_) => false,
+        };
+        if only_reads { Ok(()) } else { Err(Error::new(Tag::AccessDenied, "the status page can only read")) }
     }
 
     pub fn check_as(&self, operation: &str) -> Result<(), Error> {

@@ -1,6 +1,6 @@
 //! Errors, as a status and an `errors` body (RFC 8040, Section 7).
 
-use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
 use serde_json::{Map, Value, json};
 
@@ -53,12 +53,6 @@ impl Fault {
         let mut response = Response::new(Body::Whole(Some(text.into())));
         *response.status_mut() = self.status;
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(encoding.media_type()));
-        if self.status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(
-                WWW_AUTHENTICATE,
-                HeaderValue::from_static("Basic realm=\"ippmd\", charset=\"UTF-8\""),
-            );
-        }
         uncached(response)
     }
 

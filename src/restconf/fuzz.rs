@@ -1,12 +1,19 @@
-//! The fuzz targets for URLs and for YANG Patch.
+//! The fuzz targets for URLs, for cookies and for YANG Patch.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hyper::header::{COOKIE, HOST, HeaderValue};
 
 use super::Restconf;
+use super::cookie::Cookie;
 use super::encoding::Encoding;
 use super::options::Options;
 use super::resource::Resource;
 use super::yang_patch::{Patch, status};
+use crate::auth::session_key::SessionKey;
 use crate::budget::Purpose;
 use crate::datastore::{Client, Conditions, Source, Store, Transport};
+use crate::time::Timestamp;
 use crate::yang::json;
 use crate::yang::xml::Element;
 
@@ -22,6 +29,27 @@ pub(crate) fn url(server: &Restconf, url: &str) {
             fields.iter().all(|field| field.to_string().starts_with(&path.to_string()) || path.is_empty())
         );
     }
+}
+
+/// The input is tried as both headers, where it must log nobody in, and then as what the agent has sealed.
+pub(crate) fn cookie(input: &[u8]) {
+    let key = SessionKey::of(&[0; 32]);
+    if let Ok(value) = HeaderValue::from_bytes(input) {
+        let request = [(HOST, value.clone()), (COOKIE, value)].into_iter().collect();
+        assert!(Cookie::read(&request, &key, Timestamp(0)).is_none());
+    }
+    let pair = format!("__Host-ippmd-443={}", URL_SAFE_NO_PAD.encode(key.seal(input)));
+    let request = [(COOKIE, pair.parse().unwrap())].into_iter().collect();
+    if let Some(cookie) = Cookie::read(&request, &key, Timestamp(0)) {
+        assert_eq!(cookie.password.joined().as_bytes(), &input[8..]);
+    }
+}
+
+pub(crate) fn cookie_seeds() -> Vec<Vec<u8>> {
+    vec![
+        b"a=b; __Host-ippmd-8443=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA; c=[::1]:8443".into(),
+        b"\0\0\0\0\0\0\0\0noc:secret".into(),
+    ]
 }
 
 /// A URL, a line feed, and a patch in XML or JSON, which is applied to running.

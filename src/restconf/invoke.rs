@@ -6,9 +6,11 @@ use super::encoding::Encoding;
 use super::exchange::Exchange;
 use super::fault::Fault;
 use super::options::Options;
+use super::site::Document;
 use super::write::parent;
 use crate::datastore::{Parameters, Source};
 use crate::subscriptions;
+use crate::yang::xml::Element;
 use crate::yang::{Error, JsonWriter, Path, XmlWriter};
 
 impl Exchange {
@@ -17,19 +19,7 @@ impl Exchange {
         let holder = parent(path);
         Options::parse(self.request.uri.query(), &[])?;
         let encoding = self.negotiate()?;
-        self.datastore.access(&self.client).check_execute(path)?;
-        if self.datastore.count(&self.client, Source::Operational, &holder) == 0 {
-            return Err(Error::absent(&holder).into());
-        }
-        let body = self.take_body()?;
-        if body.as_ref().is_some_and(|body| {
-            body.name != "input" || !body.namespace.is_empty() && body.namespace != operation.module.namespace
-        }) {
-            return Err(Fault::invalid(format!("the parameters go inside {}:input", operation.module.name)));
-        }
-        let mut input = body.unwrap_or_default();
-        input.name = (*operation.name).into();
-        input.set_default_namespace(&operation.module.namespace);
+        let input = self.take_input(path)?;
 
         let schema = self.datastore.schema.clone();
         let output = if path.len() == 1 && subscriptions::has_operation(operation) {
@@ -58,5 +48,36 @@ impl Exchange {
                 )
             }
         })
+    }
+
+    /// Invokes the RPC at `path`, and answers with the document that is made of its output.
+    pub(super) fn render(&mut self, document: &Document, path: &Path) -> Result<(), Fault> {
+        let (input, schema) = (self.take_input(path)?, self.datastore.schema.clone());
+        let output =
+            self.datastore.invoke(&self.client, &schema.read_call(&parent(path), &input)?, &self.memory)?;
+        let text = XmlWriter::to_string(&schema, &output);
+        drop(output);
+        let page = (document.render)(&Element::parse(&text)?)?;
+        self.set("content-type", "text/html; charset=utf-8");
+        self.finish(page)
+    }
+
+    /// The parameters of the operation at `path`, if the client may invoke it.
+    fn take_input(&mut self, path: &Path) -> Result<Element, Fault> {
+        let (operation, holder) = (&path[path.len() - 1].schema, parent(path));
+        self.datastore.access(&self.client).check_execute(path)?;
+        if self.datastore.count(&self.client, Source::Operational, &holder) == 0 {
+            return Err(Error::absent(&holder).into());
+        }
+        let body = self.take_body()?;
+        if body.as_ref().is_some_and(|body| {
+            body.name != "input" || !body.namespace.is_empty() && body.namespace != operation.module.namespace
+        }) {
+            return Err(Fault::invalid(format!("the parameters go inside {}:input", operation.module.name)));
+        }
+        let mut input = body.unwrap_or_default();
+        input.name = (*operation.name).into();
+        input.set_default_namespace(&operation.module.namespace);
+        Ok(input)
     }
 }

@@ -5,6 +5,7 @@
 
 mod body;
 mod connection;
+mod cookie;
 mod discovery;
 mod encoding;
 mod exchange;
@@ -15,6 +16,7 @@ mod invoke;
 mod options;
 mod read;
 mod resource;
+pub(crate) mod site;
 mod stream;
 mod subscriptions;
 mod write;
@@ -24,6 +26,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use self::site::Site;
 use crate::auth::Users;
 use crate::datastore::Datastore;
 use crate::subscriptions::Publisher;
@@ -40,13 +43,6 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:ietf-restconf";
 /// The host in URLs, when nothing gives a better one.
 const NO_ADDRESS: &str = "localhost";
 
-/// A file that is served beside RESTCONF, to those who have logged in.
-pub(crate) struct Asset {
-    pub path: &'static str,
-    pub media_type: &'static str,
-    pub text: &'static str,
-}
-
 /// The RESTCONF server: a protocol for TLS, and a component for the datastore.
 pub(crate) struct Restconf {
     datastore: Arc<Datastore>,
@@ -55,7 +51,7 @@ pub(crate) struct Restconf {
     users: Arc<Users>,
     /// Modules whose operations belong to another protocol.
     foreign: Vec<&'static str>,
-    assets: &'static [Asset],
+    site: Option<Site>,
     /// The host and port in the URLs that other protocols are shown. `None` while RESTCONF is off.
     authority: Mutex<Option<String>>,
 }
@@ -65,7 +61,7 @@ impl Restconf {
         publisher: Arc<Publisher>,
         users: Arc<Users>,
         foreign: &[ImplementedModule],
-        assets: &'static [Asset],
+        site: Option<Site>,
     ) -> Self {
         Self {
             datastore: publisher.datastore.clone(),
@@ -73,7 +69,7 @@ impl Restconf {
             unfetched: subscriptions::Unfetched::default(),
             users,
             foreign: foreign.iter().map(|module| module.name).collect(),
-            assets,
+            site,
             authority: Mutex::default(),
         }
     }
@@ -83,6 +79,11 @@ impl Restconf {
         let authority =
             |all: &[std::net::SocketAddr]| all.first().map_or(NO_ADDRESS.to_owned(), ToString::to_string);
         *self.authority.lock() = addresses.map(authority);
+    }
+
+    /// The site, if one of its scripts has made the request with these headers.
+    fn site_of(&self, request: &hyper::HeaderMap) -> Option<&Site> {
+        self.site.as_ref().filter(|_| Site::is_marked(request))
     }
 
     fn default_authority(&self) -> Option<String> {

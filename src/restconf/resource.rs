@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use super::Restconf;
 use super::encoding::Encoding;
 use super::fault::Fault;
+use super::site::Document;
 use crate::datastore::Source;
 use crate::yang::{Kind, Path, Schema, SchemaNode, Step, shorten};
 
@@ -24,7 +25,8 @@ pub(super) enum Resource {
     Operation(Path),
     Stream(Encoding),
     Subscription(u32),
-    Asset(&'static super::Asset),
+    /// With the path of its RPC.
+    Document(&'static Document, Path),
 }
 
 #[derive(Clone, Copy)]
@@ -36,8 +38,9 @@ pub(super) enum Fixed {
 
 impl Resource {
     pub fn parse(server: &Restconf, url: &str) -> Result<Self, Fault> {
-        if let Some(asset) = server.assets.iter().find(|asset| asset.path == url) {
-            return Ok(Self::Asset(asset));
+        let mut documents = server.site.iter().flat_map(|site| site.content.documents);
+        if let Some(document) = documents.find(|document| document.path == url) {
+            return Ok(Self::Document(document, server.rpc(document.rpc)?));
         }
         let schema = &server.datastore.schema;
         let segments: Vec<&str> = url.strip_suffix('/').unwrap_or(url).split('/').collect();
@@ -50,13 +53,7 @@ impl Resource {
             ["", "restconf", "subscriptions", id] if let Ok(id) = id.parse() => {
                 return Ok(Self::Subscription(id));
             }
-            ["", "restconf", "operations", name] => {
-                let found = child(&schema.root, &decode(name)?).ok().filter(|node| server.offers(node));
-                let found = found.ok_or_else(|| {
-                    Fault::not_found("there is no such operation; /restconf/operations lists them")
-                })?;
-                return Ok(Self::Operation([Step::any(found)].into_iter().collect()));
-            }
+            ["", "restconf", "operations", name] => return Ok(Self::Operation(server.rpc(&decode(name)?)?)),
             ["", "restconf", "data", ref below @ ..] => (Source::RunningAndState, below),
             ["", "restconf", "ds", name, ref below @ ..] => (
                 server
@@ -82,7 +79,7 @@ impl Resource {
     pub fn methods(&self) -> &'static str {
         const READING: &str = "OPTIONS, GET, HEAD";
         match self {
-            Self::Operation(_) => "OPTIONS, POST",
+            Self::Operation(_) | Self::Document(..) => "OPTIONS, POST",
             Self::Data { source: Source::Config(_) | Source::RunningAndState, path } => match path.last() {
                 None => "OPTIONS, GET, HEAD, POST, PUT, PATCH",
                 Some(Step { schema, keys }) if !schema.config || schema.is_multiple() && keys.is_empty() => {
@@ -98,6 +95,13 @@ impl Resource {
 }
 
 impl Restconf {
+    fn rpc(&self, name: &str) -> Result<Path, Fault> {
+        let found = child(&self.datastore.schema.root, name).ok().filter(|node| self.offers(node));
+        let found = found
+            .ok_or_else(|| Fault::not_found("there is no such operation; /restconf/operations lists them"))?;
+        Ok([Step::any(found)].into_iter().collect())
+    }
+
     /// Whether a top-level node is an RPC that can be invoked here.
     pub(super) fn offers(&self, node: &SchemaNode) -> bool {
         node.kind == Kind::Operation && !self.foreign.contains(&node.module.name.as_str())

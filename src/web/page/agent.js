@@ -1,119 +1,170 @@
-// Reads tests and their history over RESTCONF.
+// Reads the login, tests and alarms. Members that are not described here keep their YANG names.
+
+import { Refusal } from "./connection.js";
 
 /**
- * @typedef {{loss?: number, mean?: number}} OneWay
- * @typedef {{name: string, url: string, health: string, reason: string, alarms: string[], description: string,
- *   labels: string[], source?: string, target?: string, memberLink?: string, instance?: string, dscp?: number,
- *   end?: string, loss?: number, min?: number, mean?: number, max?: number, variation?: number, forward: OneWay,
- *   backward: OneWay}} Test
- * @typedef {{start: number, end: number, sent: number, lost: number, isOneWay: boolean, min?: number,
- *   mean?: number, max?: number, percentiles: {percent: number, delay: number}[]}} Interval
+ * @typedef {import("./connection.js").Send} Send
+ * @typedef {{protocol: string, id: string}} TestKey
+ * @typedef {{user: ?string, "by-certificate": boolean, time: string}} Session
+ * @typedef {TestKey & {key: string, name: string, health: string, labels: string[], alarms: Alarm[]}} Test
+ *   an entry of /tests, with its labels as NAME=VALUE and the alarms that stand
+ * @typedef {{key: string, name: string, severity: string, since?: string, text?: string, handling?: string,
+ *   isShelved?: boolean, test?: Test}} Alarm
+ * @typedef {{hostname?: string, tests: Test[], alarms: Alarm[], hasAlarmList: boolean}} Status
+ *   without the list, the alarms are the tests' crossed thresholds
  */
 
-/** From worst to best. */
-export const HEALTHS = ["down", "failed", "degraded", "pending", "ok", "stopped"];
+/** From worst to best. A health is unknown if the user may not read it. */
+export const HEALTHS = ["down", "failed", "unknown", "degraded", "pending", "ok", "stopped"];
+const SEVERITIES = ["critical", "major", "minor", "warning", "indeterminate"];
 
-const TESTS = "ippmd-results:tests/test";
-const FIELDS =
-  "description;label;source;target;member-link;network-instance;dscp;health;reason;alarm(name;raised);latest";
+const JSON_TYPE = "application/yang-data+json";
+const OPERATIONAL = "/restconf/ds/ietf-datastores:operational";
+const TESTS = `${OPERATIONAL}/ippmd-results:tests/test`;
+const LIST_FIELDS =
+  "description;label;source;target;member-link;network-instance;dscp;health;reason;since;" +
+  "alarm(raised;since;severity;text);latest(loss-ratio;avg-delay;avg-variation;forward(avg-delay;avg-variation))";
+const ALARM_FIELDS = "is-cleared;last-raised;perceived-severity;alarm-text";
+const ALARMS =
+  `${OPERATIONAL}/ietf-alarms:alarms?fields=shelved-alarms/shelved-alarm(${ALARM_FIELDS};shelf-name);` +
+  `alarm-list(number-of-alarms;alarm(${ALARM_FIELDS};operator-state-change))`;
 
-/** @returns {Promise<Test[]>} broken ones first, then those with alarms, then those with loss */
-export async function readTests() {
-  const tests = ((await request(`${TESTS}?fields=${FIELDS}`)) ?? []).map(test);
-  const names = new Intl.Collator(undefined, { numeric: true });
-  const rank = (test) => HEALTHS.indexOf(test.health);
-  const brokenRank = (test) => Math.min(rank(test), HEALTHS.indexOf("degraded"));
-  return tests.sort(
-    (a, b) =>
-      brokenRank(a) - brokenRank(b) ||
-      b.alarms.length - a.alarms.length ||
-      (b.loss ?? 0) - (a.loss ?? 0) ||
-      rank(a) - rank(b) ||
-      names.compare(a.name, b.name),
-  );
+/** @param {Send} send @param {RequestInit} [options] @returns {Promise<Session>} */
+export async function readSession(send, options) {
+  return JSON.parse(await send("/session", options));
 }
 
-/** @param {Test} test @returns {Promise<Interval[]>} oldest first */
-export async function readHistory(test) {
+/** @param {Send} send @param {string} user @param {string} password @returns {Promise<Session>} */
+export function logIn(send, user, password) {
+  const credentials = btoa(String.fromCodePoint(...new TextEncoder().encode(`${user}:${password}`)));
+  return readSession(send, { method: "POST", headers: { Authorization: `Basic ${credentials}` } });
+}
+
+/**
+ * All tests, worst first as in `ippmd show`, or all that there is about one.
+ * @param {Send} send @param {TestKey} [only] @returns {Promise<Status>}
+ */
+export async function readStatus(send, only) {
+  const hostname = await read(send, `${OPERATIONAL}/ietf-system:system/hostname`);
+  const [entries = [], lists] = await Promise.all([
+    read(send, only ? testUrl(only) : `${TESTS}?fields=${LIST_FIELDS}`),
+    read(send, ALARMS),
+  ]);
+  const tests = entries.map(asTest).sort(worstFirst);
+  const hasAlarmList = lists?.["alarm-list"]?.["number-of-alarms"] !== undefined;
+  const alarms = hasAlarmList ? listedAlarms(lists, tests) : tests.flatMap(crossedThresholds);
+  const rank = (alarm) => SEVERITIES.indexOf(alarm.severity) + (alarm.isShelved ? SEVERITIES.length : 0);
+  alarms.sort((a, b) => rank(a) - rank(b) || (a.since < b.since) - (a.since > b.since));
+  for (const alarm of alarms) alarm.test?.alarms.push(alarm);
+  return { hostname, tests, alarms, hasAlarmList };
+}
+
+/** @param {Send} send @param {TestKey} test @param {object} range @returns {Promise<object[]>} oldest first */
+export async function readIntervals(send, test, range) {
   const intervals = [];
-  let after = 0;
-  while (after !== undefined) {
-    const output = await request(`${test.url}/get-history`, { "ippmd-results:input": { after } });
-    intervals.push(...(output?.interval ?? []).map(interval));
+  for (let after = 0; after !== undefined; ) {
+    const output = await read(send, `${testUrl(test)}/get-history`, post("ippmd-results", { ...range, after }));
+    intervals.push(...(output?.interval ?? []));
     after = output?.["continue-after"];
   }
-  return intervals.filter(({ start, end }) => end >= start).sort((a, b) => a.start - b.start);
+  return intervals;
 }
 
-/** @returns {Test} */
-function test({ protocol, id, health = "failed", reason = "", description = "", label = [], alarm = [], ...more }) {
-  const latest = more.latest ?? {};
-  const oneWay = (figures = {}) => ({ loss: number(figures["loss-ratio"]), mean: number(figures["avg-delay"]) });
-  return {
-    name: `${protocol.toUpperCase()} ${id}`,
-    url: `${TESTS}=${encodeURIComponent(protocol)},${encodeURIComponent(id)}`,
-    health,
-    reason,
-    alarms: alarm.filter((each) => each.raised).map((each) => each.name),
-    description,
-    labels: label.map(({ name, value }) => `${name}=${value}`),
-    source: more.source,
-    target: more.target,
-    memberLink: more["member-link"],
-    instance: more["network-instance"],
-    dscp: more.dscp,
-    end: latest["end-time"],
-    loss: number(latest["loss-ratio"]),
-    min: number(latest["min-delay"]),
-    mean: number(latest["avg-delay"]),
-    max: number(latest["max-delay"]),
-    variation: number(latest["avg-variation"]),
-    forward: oneWay(latest.forward),
-    backward: oneWay(latest.backward),
-  };
+/** The test's entry, with the report's range. @param {Send} send @param {TestKey} test @param {object} input */
+export async function readReport(send, test, input) {
+  const output = await read(send, "/restconf/operations/ippmd-reports:get-report", reportRequest(test, input));
+  if (!output?.test) throw new Refusal(404, "");
+  return { ...output.test[0], from: output.from, to: output.to };
 }
 
-/** A test without a round trip is plotted by its forward delay. @returns {Interval} */
-function interval(entry) {
-  const isOneWay = entry["avg-delay"] === undefined && entry.forward?.["avg-delay"] !== undefined;
-  const delay = isOneWay ? entry.forward : entry;
-  const mean = number(delay["avg-delay"]);
-  return {
-    start: Date.parse(entry["start-time"]),
-    end: Date.parse(entry["end-time"]),
-    sent: Number(entry["sent-packets"]),
-    lost: number(entry["loss-count"]) ?? 0,
-    isOneWay,
-    min: number(delay["min-delay"]) ?? mean,
-    mean,
-    max: number(delay["max-delay"]) ?? mean,
-    percentiles: (entry.percentile ?? []).map((each) => ({ percent: Number(each.percent), delay: Number(each.delay) })),
-  };
+/** As HTML. @param {Send} send @param {TestKey} test @param {object} range @returns {Promise<string>} */
+export function readReportDocument(send, test, range) {
+  return send("/report", reportRequest(test, { ...range, step: "automatic" }));
 }
 
-/**
- * Reads a node, or with `input` invokes an action. The answer has no module names in its members, and is undefined
- * if there is none or the user may not see the node.
- */
-async function request(path, input) {
-  const type = "application/yang-data+json";
-  const options = input
-    ? { method: "POST", headers: { Accept: type, "Content-Type": type }, body: JSON.stringify(input) }
-    : { headers: { Accept: type } };
-  // Not a relative URL: the page's own may have a password in it, which fetch refuses.
-  const reply = await fetch(`${location.origin}/restconf/data/${path}`, options);
-  if (reply.status === 404 || reply.status === 204) return undefined;
-  const body = Object.values(JSON.parse(await reply.text(), withoutModules))[0];
-  if (!reply.ok) throw new Error(body.error[0]["error-message"]);
-  return body;
+/** @param {TestKey} test @returns {string} */
+export function testKey({ protocol, id }) {
+  return `${protocol} ${id}`;
 }
 
-function withoutModules(_, value) {
-  if (typeof value !== "object" || value === null || Array.isArray(value)) return value;
-  return Object.fromEntries(Object.entries(value).map(([name, member]) => [name.split(":").pop(), member]));
+/** @param {TestKey} test @returns {string} */
+function testUrl({ protocol, id }) {
+  return `${TESTS}=${encodeURIComponent(protocol)},${encodeURIComponent(id)}`;
 }
 
-/** JSON has YANG's 64-bit numbers as strings. @returns {number | undefined} */
-function number(value) {
-  return value === undefined ? undefined : Number(value);
+/** @param {TestKey} test @param {object} input @returns {RequestInit} */
+function reportRequest({ protocol, id }, input) {
+  return post("ippmd-reports", { ...input, test: [{ protocol, id }] });
+}
+
+/** @param {string} module @param {object} input @returns {RequestInit} */
+function post(module, input) {
+  return { method: "POST", headers: { "Content-Type": JSON_TYPE }, body: JSON.stringify({ [`${module}:input`]: input }) };
+}
+
+/** The one member of the reply. @param {Send} send @param {string} url @param {RequestInit} [options] */
+async function read(send, url, options) {
+  const body = await send(url, options);
+  return body && Object.values(JSON.parse(body))[0];
+}
+
+/** @param {object} entry @returns {Test} */
+function asTest(entry) {
+  const key = testKey(entry);
+  const labels = (entry.label ?? []).map(({ name, value = "" }) => `${name}=${value}`);
+  return Object.assign(entry, { key, name: entry.description || key, labels, alarms: [], health: entry.health ?? "unknown" });
+}
+
+/** Broken tests, then those with alarms, then those with loss. @param {Test} a @param {Test} b @returns {number} */
+function worstFirst(a, b) {
+  const rank = (test) => HEALTHS.indexOf(test.health);
+  const brokenRank = (test) => Math.min(rank(test), HEALTHS.indexOf("degraded"));
+  const crossed = (test) => test.alarm?.filter((threshold) => threshold.raised).length ?? 0;
+  const loss = (test) => Number(test.latest?.["loss-ratio"] ?? 0);
+  return brokenRank(a) - brokenRank(b) || crossed(b) - crossed(a) || loss(b) - loss(a) || rank(a) - rank(b);
+}
+
+/** Those of the agent itself, and those of `tests`. @param {object} lists @param {Test[]} tests @returns {Alarm[]} */
+function listedAlarms(lists, tests) {
+  const byKey = new Map(tests.map((test) => [test.key, test]));
+  const entries = [...(lists["alarm-list"].alarm ?? []), ...(lists["shelved-alarms"]?.["shelved-alarm"] ?? [])];
+  return entries.flatMap((entry) => {
+    const { resource, "alarm-type-id": type, "alarm-type-qualifier": qualifier, "shelf-name": shelf } = entry;
+    const owner = testOfResource(resource);
+    const test = byKey.get(owner);
+    if (entry["is-cleared"] || (owner && !test)) return [];
+    const kind = type.split(":").pop();
+    // A test's alarms repeat its name, labels and ends, which the page shows beside them.
+    const brief = qualifier ? test?.alarm?.find(({ name }) => name === qualifier)?.text : test?.reason;
+    return {
+      key: `${resource} ${type} ${qualifier}`,
+      name: test ? qualifier || kind : `${kind} ${qualifier}`.trim(),
+      severity: entry["perceived-severity"] ?? "indeterminate",
+      since: entry["last-raised"],
+      text: (test?.health !== "pending" && brief) || entry["alarm-text"],
+      handling: shelf === undefined ? operatorState(entry["operator-state-change"]) : `shelved by ${shelf}`,
+      isShelved: shelf !== undefined,
+      test,
+    };
+  });
+}
+
+/** @param {Test} test @returns {Alarm[]} */
+function crossedThresholds(test) {
+  const crossed = (test.alarm ?? []).filter((threshold) => threshold.raised);
+  return crossed.map((it) => ({ severity: "indeterminate", ...it, key: `${test.key} ${it.name}`, test }));
+}
+
+/** The key of the test that a resource names, by a path or in words. @param {string} resource @returns {string=} */
+function testOfResource(resource) {
+  const [, protocol, , id] =
+    resource.match(/^\/.*?protocol='(.*?)'\]\[id=(['"])(.*)\2\]$/s) ?? resource.match(/^(\S+)( test )(.*)$/s) ?? [];
+  return protocol && testKey({ protocol, id });
+}
+
+/** @param {object[]} changes @returns {string | undefined} */
+function operatorState(changes = []) {
+  const latest = changes.toSorted((a, b) => Date.parse(b.time) - Date.parse(a.time))[0];
+  const verb = { ack: "acknowledged", closed: "closed" }[latest?.state];
+  return verb && `${verb} by ${latest.operator}${latest.text ? `: ${latest.text}` : ""}`;
 }

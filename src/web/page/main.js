@@ -1,114 +1,163 @@
-// Keeps the table and the plot current. What comes from the agent is only ever set as text.
+// Starts the page: the login, the view that the address names, and the warning when its figures are not current.
 
-import { HEALTHS, readHistory, readTests } from "./agent.js";
-import { formatDelay, plot } from "./plot.js";
+import { logIn, readSession, testKey } from "./agent.js";
+import { Feed, send } from "./connection.js";
+import { Detail } from "./detail.js";
+import { update } from "./dom.js";
+import { timeText } from "./format.js";
+import { Overview } from "./overview.js";
+import { currentRoute } from "./route.js";
 
-const LEAST_PAUSE = 5000;
-/** More rows make a browser slow. The filter reaches the rest. */
-const MAX_ROWS = 1000;
+/**
+ * @typedef {object} View
+ * @property {(route: import("./route.js").Route) => Feed[]} feeds those that it needs; the first gives a Status
+ * @property {(route: import("./route.js").Route, now: number) => import("./dom.js").Child} render
+ * @property {() => string} title
+ * @property {(event: Event, route: import("./route.js").Route) => void} handle
+ */
 
 const byId = (id) => document.getElementById(id);
+const [main, form] = [document.querySelector("main"), byId("login")];
 
-/** @type {import("./agent.js").Test[]} */
-let tests = [];
+/** It costs the agent next to nothing, so it is what notices a stall when the tests are many and read seldom. */
+const session = new Feed((send) => readSession(send).then(noteClock), Infinity, sessionChanged);
+/** How far the agent's clock is ahead of the browser's. */
+let clockOffset = 0;
+/** @type {string | undefined} */
+let user;
+/** @type {Overview} */
+let overview;
+/** @type {View | undefined} */
+let view;
+/** @type {Feed[]} */
+let feeds = [];
+/** When the agent was last found not to answer. No earlier read counts as current. */
+let lostAt = 0;
+/** The key of the test that was just left, from whose row the keyboard goes on. @type {string | undefined} */
+let lastOpened;
 
-/** The test that the address names, or else the worst. */
-function chosen() {
-  return tests.find((test) => location.hash === `#${encodeURIComponent(test.name)}`) ?? tests[0];
+/** @param {import("./agent.js").Session} answer @returns {import("./agent.js").Session} */
+function noteClock(answer) {
+  if (!session.isOverdue) clockOffset = Date.parse(answer.time) - Date.now();
+  return answer;
 }
 
-/** @param {import("./agent.js").Test} test @returns {string} */
-function searchText({ name, health, description, labels, source = "", target = "" }) {
-  return [name, health, description, ...labels, source, target].join(" ").toLowerCase();
-}
-
-function showTable() {
-  const wanted = byId("search").value.trim().toLowerCase();
-  const matching = tests.filter((test) => searchText(test).includes(wanted));
-  const counts = HEALTHS.map((name) => [tests.filter((test) => test.health === name).length, name]);
-  const tally = counts.filter(([count]) => count > 0).map((pair) => pair.join(" "));
-  const alarmed = tests.filter((test) => test.alarms.length > 0).length;
-  const shown = Math.min(matching.length, MAX_ROWS);
-  const parts = [tally.join(", "), alarmed > 0 && `${alarmed} above a threshold`, shown < tests.length && `${shown} shown`];
-  byId("summary").textContent =
-    tests.length === 0
-      ? "There are no tests, or none that you may see."
-      : `${tests.length} ${tests.length === 1 ? "test" : "tests"}: ${parts.filter(Boolean).join("; ")}`;
-  byId("tests").hidden = tests.length === 0;
-  const [current, focused] = [chosen(), document.activeElement?.hash];
-  byId("tests").tBodies[0].replaceChildren(...matching.slice(0, shown).map((test) => row(test, test === current)));
-  [...document.links].find((link) => link.hash === focused)?.focus({ preventScroll: true });
-}
-
-/** @param {import("./agent.js").Test} test @param {boolean} isChosen @returns {HTMLTableRowElement} */
-function row(test, isChosen) {
-  const line = document.createElement("tr");
-  line.className = `${test.health}${isChosen ? " chosen" : ""}`;
-  const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
-  const cell = (content, className = "", detail = "") =>
-    Object.assign(line.insertCell(), { className }).append(
-      content,
-      ...(detail ? [element("small", { textContent: detail })] : []),
-    );
-  const percent = (loss) => (loss === undefined ? "–" : `${loss} %`);
-  const alarms = test.alarms.length > 0 && test.health !== "degraded" ? `alarm: ${test.alarms.join(", ")}` : "";
-  cell(test.health, "", [test.reason, alarms].filter(Boolean).join("; "));
-  const link = element("a", { textContent: test.name, href: `#${encodeURIComponent(test.name)}` });
-  cell(link, "", [test.description, ...test.labels].filter(Boolean).join(" · "));
-  const origin = [
-    test.source && `from ${test.source}`,
-    test.memberLink && `on ${test.memberLink}`,
-    test.instance && `in ${test.instance}`,
-    test.dscp !== undefined && `DSCP ${test.dscp}`,
-  ];
-  cell(test.target ?? "–", "", origin.filter(Boolean).join(", "));
-  cell(percent(test.loss), "figure");
-  [test.min, test.mean, test.max, test.variation].forEach((delay) => cell(formatDelay(delay), "figure"));
-  for (const { mean, loss } of [test.forward, test.backward]) {
-    cell(formatDelay(mean), "figure", loss === undefined ? "" : `${percent(loss)} lost`);
+function sessionChanged() {
+  if (!session.error) {
+    if (feeds.some((feed) => feed.readAt < lostAt)) feeds.forEach((feed) => feed.refresh());
+    showSession(session.value, "Your login has ended. Log in again.");
   }
-  cell(test.end ? new Date(test.end).toLocaleString() : "–");
-  return line;
+  showFreshness();
 }
 
-async function showPlot() {
-  const test = chosen();
-  const intervals = test ? await readHistory(test) : [];
-  if (test?.name !== chosen()?.name) return;
-  byId("detail").hidden = !test;
-  byId("title").textContent = test?.name ?? "";
-  byId("plot").replaceChildren(...(intervals.length > 0 ? [plot(intervals)] : []));
-  const percents = intervals.findLast((each) => each.mean !== undefined)?.percentiles.map(({ percent }) => `${percent}%`);
-  const direction = intervals.some((each) => each.isOneWay) ? "forward" : "round-trip";
-  const bands = percents ? `Bands reach from the least ${direction} delay to ${[...percents, "the greatest"].join(", ")}; the line is the mean. ` : "";
-  byId("legend").textContent = intervals.length > 0 ? `${bands}Red marks are loss.` : "No interval has closed yet.";
+/** @param {import("./agent.js").Session} answer @param {string} [ending] what to say if it ends a login */
+function showSession(answer, ending = "") {
+  const previous = user;
+  user = answer.user ?? undefined;
+  byId("user").textContent = user ?? "";
+  byId("log-out").hidden = !user || answer["by-certificate"];
+  if (user) session.start();
+  else session.stop();
+  if (form.hidden === Boolean(user) && user === previous) return;
+
+  // Nothing that one user has read is left for the next.
+  form.hidden = Boolean(user);
+  byId("login-problem").textContent = previous && !user ? ending : "";
+  byId("agent").textContent = location.host;
+  [overview, view] = [new Overview(render), undefined];
+  main.replaceChildren();
+  navigate();
+  if (!user) form.elements.user.focus();
 }
 
-/** @param {() => Promise<void>} work */
-async function reporting(work) {
+function navigate() {
+  const [route, previous] = [currentRoute(), view];
+  if (!user) view = undefined;
+  else if (!route.test) view = overview;
+  else if (view?.key !== testKey(route.test)) view = new Detail(route.test, render);
+  const needed = view?.feeds(route) ?? [];
+  feeds.filter((feed) => !needed.includes(feed)).forEach((feed) => feed.stop());
+  feeds = needed;
+  feeds.forEach((feed) => feed.start());
+  if (view && view !== previous) {
+    lastOpened = previous?.key;
+    main.replaceChildren();
+    main.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  render();
+}
+
+function render() {
+  if (feeds[0]?.value) byId("agent").textContent = feeds[0].value.hostname ?? location.host;
+  update(main, view?.render(currentRoute(), Date.now() + clockOffset));
+  if (lastOpened && feeds[0]?.value) {
+    const row = [...main.querySelectorAll("#tests tr[data-key]")].find((row) => row.dataset.key === lastOpened);
+    if (document.activeElement === main) row?.querySelector("a").focus();
+    lastOpened = undefined;
+  }
+  showFreshness();
+}
+
+/** Why the figures are not current, if they are not. @returns {string | undefined} */
+function trouble() {
+  if (!user && !form.hidden) return undefined;
+  if (session.error || session.isOverdue) {
+    lostAt = Date.now();
+    return session.error?.message ?? "The agent does not answer";
+  }
+  const error = feeds.find((feed) => feed.error)?.error;
+  if (error) return error.status ? `The agent refuses to be read: ${error.message}` : error.message;
+  if (feeds.some((feed) => feed.value && feed.readAt < lostAt)) return "The agent answers again, and is being read";
+  return feeds.some((feed) => feed.isOverdue) ? "The agent is slow to answer" : undefined;
+}
+
+function showFreshness() {
+  const cause = trouble();
+  const readAt = feeds[0]?.value && timeText(feeds[0].readAt + clockOffset);
+  const warning = cause ? `${cause}.${readAt ? ` These figures are from ${readAt}, and are not current.` : ""}` : "";
+  // A screen reader announces each change.
+  if (byId("warning").textContent !== warning) byId("warning").textContent = warning;
+  byId("warning").hidden = !cause;
+  byId("updated").textContent = readAt && !cause ? `Updated ${readAt.slice(11)}` : "";
+  main.classList.toggle("stale", Boolean(cause));
+  const parts = [cause ? "Not current" : view?.title(), view && byId("agent").textContent, "ippmd"];
+  document.title = parts.filter(Boolean).join(" · ");
+}
+
+/** @param {string} name @param {string} password */
+async function submit(name, password) {
+  byId("login-problem").textContent = "";
   try {
-    await work();
-    byId("trouble").hidden = true;
+    showSession(noteClock(await logIn(send, name, password)));
+    if (!user) byId("login-problem").textContent = "The agent has refused that user and password.";
   } catch (error) {
-    byId("trouble").textContent = `The agent cannot be read, so these figures are not current: ${error.message}`;
-    byId("trouble").hidden = false;
+    byId("login-problem").textContent = `${error.message}.`;
   }
 }
 
-async function refresh() {
-  const start = performance.now();
-  await reporting(async () => {
-    tests = await readTests();
-    showTable();
-    await showPlot();
-  });
-  // The agent spends at most a tenth of its time on an open page, and none on a hidden one.
-  setTimeout(() => requestAnimationFrame(refresh), Math.max(LEAST_PAUSE, 9 * (performance.now() - start)));
-}
-
-byId("search").addEventListener("input", showTable);
-addEventListener("hashchange", () => {
-  showTable();
-  reporting(showPlot);
+form.addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const { user: name, password } = form.elements;
+  await submit(name.value, password.value);
+  password.value = "";
+  if (!user) password.focus();
 });
-refresh();
+byId("log-out").addEventListener("click", async () => {
+  // If the agent does not answer, the warning says so and the user stays logged in.
+  await readSession(send, { method: "DELETE" }).then(showSession, () => {});
+});
+for (const type of ["input", "click", "keydown", "pointerdown", "pointermove"]) {
+  main.addEventListener(type, (event) => view?.handle(event, currentRoute()));
+}
+addEventListener("hashchange", navigate);
+addEventListener("resize", render);
+setInterval(showFreshness, 500);
+new ResizeObserver(([{ target }]) => {
+  document.documentElement.style.scrollPaddingTop = `${target.offsetHeight + 12}px`;
+}).observe(document.querySelector("header"));
+
+// A display without a keyboard has its login in the URL.
+const { username, password } = new URL(document.URL);
+if (username) await submit(decodeURIComponent(username), decodeURIComponent(password));
+session.start();
