@@ -236,7 +236,7 @@ def test_an_alarm_is_raised_and_cleared_and_its_outage_is_drawn_and_reported(pag
     expect(cell(alarms, "Alarm")).to_contain_text(
         ["test-down: the path is unavailable", "lossy: round-trip loss"]
     )
-    expect(cell(alarms.first, "Test")).to_have_text("Voicecustomer=acme")
+    expect(alarms.first).to_contain_text("Voicecustomer=acme")
     expect(page).to_have_title(re.compile("^1 down"))
     (shown,), standing = rows(site.agent, "show"), rows(site.agent, "show", "alarms")
     assert row(page, "stamp 1").locator("time").get_attribute("datetime") == shown["since"]

@@ -8,14 +8,17 @@ import { link } from "./route.js";
 /** @typedef {import("./agent.js").Alarm} Alarm */
 
 /**
- * With a `route`, it has a column that says whose each alarm is.
+ * With a `route`, it has columns that say whose each alarm is.
  * @param {Alarm[]} alarms @param {number} now @param {import("./route.js").Route} [route] @returns {Element}
  */
 export function alarmTable(alarms, now, route) {
-  const owner = ({ test }) => (test ? [element("a", { href: link({ test }) }, test.name), small(labelLinks(test, route))] : "The agent");
+  const owner = {
+    Test: ({ test }) => (test ? element("a", { href: link({ test }) }, test.name) : "The agent"),
+    Labels: ({ test }) => test && labelLinks(test, route),
+  };
   const columns = {
     Severity: (alarm) => [badge(alarm.severity), alarm.isShelved && badge("shelved")],
-    ...(route && { Test: owner }),
+    ...(route && owner),
     Alarm: (alarm) => [element("strong", {}, alarm.name), alarm.text && `: ${alarm.text}`, small(alarm.handling)],
     Since: (alarm) => since(alarm.since, now),
   };

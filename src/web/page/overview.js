@@ -131,8 +131,8 @@ function testTable(tests, route, now) {
     Test: (test) => [
       element("a", { href: link({ test }) }, test.name),
       small(test.description && test.key, test.target && ` to ${test.target}`),
-      small(labelLinks(test, route)),
     ],
+    Labels: (test) => labelLinks(test, route),
     Reason: (test) => [test.reason, small(test.alarms.length > 0 && `Alarms: ${alarms(test)}`)],
     Since: (test) => since(test.since, now),
     Loss: (test) => percent(test.latest?.["loss-ratio"]),

@@ -15,7 +15,7 @@ import { stretch } from "./history.js";
 export const DIRECTIONS = new Map([["two-way", "Round trip"], ["forward", "Forward"], ["backward", "Backward"]]);
 
 /** In pixels. `LEFT` is for the labels of values, and `TOP` for the title of each chart. */
-const [LEFT, TOP, BOTTOM, GAP, LEAST_PANEL] = [58, 24, 22, 24, 440];
+const [LEFT, TOP, BOTTOM, GAP, LEAST_PANEL] = [58, 30, 22, 24, 440];
 const TIME_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 7200, 14400].map((minutes) => minutes * 60_000);
 const DAY = 86_400_000;
 /** Of outages and of unmeasured stretches. */
@@ -23,12 +23,14 @@ const MAX_LISTED = 1000;
 
 const p99 = (figures) => figures.percentile?.find(({ percent }) => Number(percent) === 99)?.delay;
 const leaf = (name) => (figures) => figures[name];
+/** A line along the floor tells no loss from no figure. */
+const noLoss = (figures) => (Number(figures["loss-ratio"]) === 0 ? 0 : undefined);
 
 /** By the metric of their thresholds. */
 const CHARTS = [
   { metric: "delay", title: "Delay", height: 120, text: delayText, lines: { mean: leaf("avg-delay"), p99 }, hasBand: true },
   { metric: "delay-variation", title: "Variation", height: 50, text: delayText, lines: { mean: leaf("avg-variation") }, isOptional: true },
-  { metric: "loss-ratio", title: "Loss", height: 50, text: percentText, lines: {}, bar: leaf("loss-ratio") },
+  { metric: "loss-ratio", title: "Loss", height: 50, text: percentText, lines: { mean: noLoss }, bar: leaf("loss-ratio") },
 ];
 
 /**
@@ -197,11 +199,11 @@ function box(left, right, top, bottom, leastWidth) {
   return round(right) > start ? `M${start} ${top}H${round(right)}V${bottom}H${start}Z` : "";
 }
 
-/** The least of 1, 2, 4, 6, 8, 10, 20 and so on that is not below `value`. @param {number} value @returns {number} */
+/** The least of 1, 1.2, 1.6, 2, 3 and so on that is not below `value`. @param {number} value @returns {number} */
 function roundUp(value) {
   if (value <= 0) return 0;
   const power = 10 ** Math.floor(Math.log10(value));
-  return ([1, 2, 4, 6, 8].find((factor) => factor * power >= value) ?? 10) * power;
+  return ([1, 1.2, 1.6, 2, 3, 4, 6, 8].find((factor) => factor * power >= value) ?? 10) * power;
 }
 
 /** @param {number} pixels @returns {number} */
