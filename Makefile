@@ -11,7 +11,7 @@ ARCH :=
 C_FEATURES ?= stamp without-ssh
 PREFIX ?= $(CURDIR)/target/c
 
-.PHONY: build package c-library c-footprint footprint demo test guest-test lint check-32-bit features bench soak fleet-test installed fuzz
+.PHONY: build package c-library c-footprint footprint demo test guest-test lint check-32-bit features bench page-bench soak fleet-test installed fuzz
 .NOTPARALLEL:
 
 ifeq ($(ARCH),)
@@ -92,6 +92,12 @@ features:
 bench:
 	@scripts/setup compiler peers bench
 	PATH="$(IPPMD_PEERS)/optimised/bin:$$PATH" cargo bench --locked --features simulation
+	$(MAKE) page-bench
+
+# The status page in Chromium, with 10,000 tests.
+page-bench: build
+	@scripts/setup clients python
+	IPPMD=target/release/ippmd .venv/bin/pytest --capture=tee-sys interop/page_benchmark.py
 
 # For SOAK_MINUTES, 20 by default. It needs root.
 soak: build

@@ -54,7 +54,7 @@ def pages() -> list[str]:
 
 def blocks_of(page: str) -> list[Block]:
     text, blocks, heading = (ROOT / page).read_text(), [], ""
-    for found in re.finditer(r"^#+ ([^\n]*)|^```(\w*)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
+    for found in re.finditer(r"^#+ ([^\n]*)|^```([\w-]*)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
         if found[1]:
             heading = found[1]
         else:

@@ -177,6 +177,7 @@ def test_the_fleet_test_has_a_recipe_and_takes_the_variables(manual):
 @pytest.mark.manual("docs/performance.md")
 def test_the_benchmarks_and_their_cases_exist(manual):
     assert "interop/footprint.py" in recipe(manual.block("make footprint"))
+    assert "interop/page_benchmark.py" in recipe(manual.block("make page-bench"))
     assert "interop/c_footprint.py" in recipe(manual.block("make c-footprint"))
 
     manifest = tomllib.loads((ROOT / "Cargo.toml").read_text())
