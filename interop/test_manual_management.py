@@ -305,6 +305,16 @@ def test_curl_creates_follows_and_patches_a_test(box, manual):
     assert "Probe twice a second" in box.shell("ippmd config history")
 
 
+@pytest.mark.manual("docs/status-page.md")
+def test_a_reload_turns_the_status_page_on(box, manual):
+    agent = box.serve()
+    hashed = box.shell(manual.block("openssl req", {"ippmd hash": "echo secret | ippmd hash"})).split()[-1]
+    assert "are reloaded" in agent.reload(PACKAGED + ADMIN + manual.block("[users.noc]", {"HASH": hashed}))
+    curl = "curl -sS --insecure --user noc:secret https://agent:8443"
+    assert "<title>ippmd</title>" in box.shell(f"{curl}/")
+    assert "ietf-restconf:restconf" in box.shell(f"{curl}/restconf")
+
+
 @pytest.mark.manual("docs/netconf.md")
 def test_ncclient_commits_compares_locks_saves_and_resets(box, manual, monkeypatch):
     box.serve(PACKAGED + ADMIN + manual.block("url-dir"))
