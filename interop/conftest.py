@@ -8,13 +8,14 @@ from types import SimpleNamespace
 import pytest
 from ncclient.manager import Manager
 
+from box import Box
 from c_library import CLibrary
 from checks_model import NO_RESOLVER
 from guest import Guest, GuestAgent, booted
 from harness import IPPMD, ROOT, STANDARD_YANG, USER, Agent, run
 from lmap_model import Relay, relayed_collector
 from manual import Manual
-from namespaces import Host, two_hosts
+from namespaces import Host, two_hosts, unjoined
 from secure import Authority, Curl
 from stamp_model import commit, reflector
 
@@ -66,11 +67,6 @@ def start_agent(
 ) -> Iterator[Callable[..., Agent]]:
     """Starts an agent at each call, which takes `Agent`'s keyword arguments, and the `guest` to run in."""
 
-    def finish(agent: Agent) -> None:
-        print(agent.log.read_text())  # pytest shows this only if the test failed
-        if not agent.ended_by_test:
-            agent.stop()
-
     with ExitStack() as cleanup:
 
         def start(guest: Guest | None = None, **options: object) -> Agent:
@@ -78,7 +74,7 @@ def start_agent(
             if "state_dir" not in options and not request.node.get_closest_marker("first_start"):
                 options["host_key"] = rsa_host_key
             agent = GuestAgent(guest, folder, key, **options) if guest else Agent(folder, key, **options)
-            cleanup.callback(finish, agent)
+            cleanup.callback(agent.finish)
             return agent
 
         yield start
@@ -117,6 +113,25 @@ def hosts() -> Iterator[list[Host]]:
     """Two network namespaces, joined by a link."""
     with two_hosts() as pair:
         yield pair
+
+
+@pytest.fixture
+def make_box(
+    tmp_path_factory: pytest.TempPathFactory, key: Path, rsa_host_key: Path
+) -> Iterator[Callable[..., Box]]:
+    """Makes a reader's machine at each call: of a host, or else with only loopback."""
+    with ExitStack() as cleanup:
+
+        def make(host: Host | None = None) -> Box:
+            host = host or cleanup.enter_context(unjoined(1))[0]
+            return Box(tmp_path_factory.mktemp("box"), host, key, rsa_host_key, cleanup)
+
+        yield make
+
+
+@pytest.fixture
+def box(make_box: Callable[..., Box]) -> Box:
+    return make_box()
 
 
 @pytest.fixture

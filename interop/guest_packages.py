@@ -10,8 +10,9 @@ from guest import PEERS, GuestAgent, booted
 from guest_network import FUNCTIONS, dropped
 from harness import ROOT, log_in, run, wait_for
 from instances import FAR, NEAR, counts, stamp, stamp_reflector, stamp_sender, twamp_clients, twamp_server
-from manual import Manual, assert_shows
+from manual import Manual
 from results_model import entry, reporting, rows
+from shown import assert_shows
 from stamp_model import commit, expect, ours, reflector, sender, state, text
 from test_guest_router import BONDS, MICRO, on
 

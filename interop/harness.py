@@ -4,6 +4,7 @@ import json
 import os
 import re
 import select
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -116,6 +117,12 @@ class Agent:
         log = self.log.read_text()
         assert status == 0 and "panicked at" not in log, f"the agent ended with status {status}\n{log}"
 
+    def finish(self) -> None:
+        """At the end of a test."""
+        print(self.log.read_text())  # pytest shows this only if the test failed
+        if not self.ended_by_test:
+            self.stop()
+
     def kill(self) -> None:
         """Ends the agent with SIGKILL."""
         self.process.kill()
@@ -185,12 +192,18 @@ def skip_unless_ci(reason: str) -> NoReturn:
     pytest.skip(reason)
 
 
-def wait_for(condition: Callable[[], T], what: str) -> T:
-    """Returns the first true value that `condition` gives."""
+def needs(*programs: str | Path) -> None:
+    """Skips the test, except in CI, unless each of these names or paths can be run."""
+    if missing := [str(program) for program in programs if not shutil.which(program)]:
+        skip_unless_ci(f"there is no {', '.join(missing)}")
+
+
+def wait_for(condition: Callable[[], T], what: str, pause: float = 0.05) -> T:
+    """Returns the first true value that `condition` gives. It is asked again after `pause` seconds."""
     deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still waiting for {what}"
-        time.sleep(0.05)
+        time.sleep(pause)
     return value
 
 

@@ -9,6 +9,12 @@ from loopback import NETCONF
 
 END = b"]]>]]>"
 CAPABILITY = "<capability>urn:ietf:params:netconf:base:1.0</capability>"
+# A whole session, which asks who is logged in, and for what only an administrator may read.
+SESSIONS = (
+    f"<hello xmlns='{NETCONF}'><capabilities>{CAPABILITY}</capabilities></hello>]]>]]>"
+    f"<rpc xmlns='{NETCONF}' message-id='1'><get><filter type='xpath' "
+    "select='/netconf-state/sessions | /nacm'/></get></rpc>]]>]]>"
+)
 
 
 class Local:

@@ -4,13 +4,11 @@ A test says which it runs with `@pytest.mark.manual(PAGE, HEADING...)`, and gets
 `manual`. It fails if it leaves one untaken, and `test_manual.py` fails if a block has no test.
 """
 
-import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
-from harness import IPPMD, ROOT, run
+from harness import ROOT
 
 # Blocks in these languages show what comes out. All others are commands, configuration or code.
 OUTPUTS = ("text", "csv")
@@ -60,33 +58,3 @@ def blocks_of(page: str) -> list[Block]:
         else:
             blocks.append(Block(page, text.count("\n", 0, found.start()) + 1, heading, found[2], found[3]))
     return blocks
-
-
-def shell_environment(folder: Path) -> dict[str, str]:
-    """That of a reader whose home is `folder`, and whose `ippmd` is the one under test."""
-    return {**os.environ, "HOME": str(folder), "PATH": f"{IPPMD.parent}{os.pathsep}{os.environ['PATH']}"}
-
-
-def shell(script: str, folder: Path, prefix: Sequence[str] = ()) -> str:
-    """Runs commands that must all succeed, in `folder`, and returns what they printed."""
-    return run(
-        *prefix, "bash", "-e", "-o", "pipefail", "-c", script, cwd=folder, env=shell_environment(folder)
-    )
-
-
-def assert_shows(shown: str, printed: str) -> None:
-    """Fails unless each line of an output in the manual is in what was really printed.
-
-    Numbers may differ, a table may leave out columns, and `...` stands for any text.
-    """
-
-    def cells(line: str) -> list[str]:
-        return re.split(r" {2,}", re.sub(r"\d+(\.\d+)?( [nµm]s)?", "0", line.strip()))
-
-    def fits(wanted: list[str], line: str) -> bool:
-        rest = iter(cells(line))
-        patterns = (".*".join(map(re.escape, cell.split("..."))) for cell in wanted)
-        return all(any(re.fullmatch(pattern, cell) for cell in rest) for pattern in patterns)
-
-    for line in filter(str.strip, shown.splitlines()):
-        assert any(fits(cells(line), it) for it in printed.splitlines()), f"{line!r} is not in\n{printed}"

@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
-from harness import PATIENCE, wait_for
+from harness import PATIENCE, needs, wait_for
 
 HTTP = build_opener(ProxyHandler({}))
 
@@ -59,6 +59,7 @@ class Prometheus:
 @contextmanager
 def running_prometheus(folder: Path) -> Iterator[Prometheus]:
     """With the folder's prometheus.yml, in this thread's network namespace."""
+    needs("prometheus")
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]

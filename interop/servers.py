@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from subprocess import Popen
 
+from harness import needs
 from namespaces import Host
 from secure import Authority
 
@@ -38,6 +39,7 @@ http {{
 @contextmanager
 def dnsmasq(host: Host, *more: str) -> Iterator[Popen]:
     """It knows www.test as the host itself, denies the rest of .test, and refuses all else."""
+    needs("dnsmasq")
     options = "--no-daemon --no-resolv --no-hosts --conf-file=/dev/null --local=/test/ --local-ttl=1"
     record = f"--host-record=www.test,{host.ipv4},{host.ipv6}"
     with host.running("dnsmasq", *options.split(), record, *more, ready="started") as process:
@@ -47,6 +49,7 @@ def dnsmasq(host: Host, *more: str) -> Iterator[Popen]:
 @contextmanager
 def nginx(host: Host, folder: Path, authority: Authority) -> Iterator[Path]:
     """Gives its certificate, which is for www.test and the host's addresses."""
+    needs("nginx")
     good, key = authority.issue("www", f"DNS:www.test,IP:{host.ipv4},IP:{host.ipv6}")
     other, other_key = authority.issue("other", "DNS:other.test")
     (folder / "expired.crt").write_bytes(authority.ending(good, EXPIRED_ON))

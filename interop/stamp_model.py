@@ -31,6 +31,11 @@ def ours(name: str, content: object) -> str:
     return f'<{name} xmlns="{OURS}">{content}</{name}>'
 
 
+def quick_outages() -> str:
+    """For a `sender`: it finds an outage in a second, and not in ten."""
+    return ours("loss-threshold", 500) + ours("availability", leaves(slot_length=200, consecutive_slots=5))
+
+
 def sender(*more: str, session_id: int = 1, **values: object) -> str:
     """A session that sends to a stateful reflector."""
     entry = leaves(session_id=session_id, test_session_reflector_mode="stateful", **values) + "".join(more)
@@ -46,6 +51,11 @@ def reflector(*more: str, session_id: int = 1, mode: str | None = "stateful", **
 
 def commit(session: Manager, *parts: str) -> None:
     session.edit_config(f'<config xmlns="{NETCONF}">{"".join(parts)}</config>', target="running")
+
+
+def send(session: Manager, request: str) -> etree._Element:
+    """The `rpc-reply` to an operation."""
+    return etree.fromstring(session.dispatch(etree.fromstring(request)).xml.encode())
 
 
 def state(session: Manager, part: str = "") -> etree._Element:

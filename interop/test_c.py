@@ -7,8 +7,7 @@ import subprocess
 import pytest
 
 from c_library import REFUSAL, configurations, settings
-from harness import IPPMD, ROOT, run
-from workbench import workbench
+from harness import IPPMD, PATIENCE, ROOT, needs, run
 
 
 def defined(*listing):
@@ -60,17 +59,17 @@ def test_the_example_in_c_prints_results(c_library, tmp_path):
 @pytest.mark.manual(
     "docs/guides/embed.md", "1. Build the library", "2. Write the host", "3. Compile and run it"
 )
-def test_the_guides_host_in_c_measures(c_library, manual, tmp_path, key):
-    with workbench(tmp_path, key) as bench:
-        # The build would take minutes, so the libraries are those that its last step made of the debug build.
-        (tmp_path / "sdk").symlink_to(c_library.folder.parent)
-        build = manual.block("c-library", {"make ": "make --dry-run >recipe "})
-        (tmp_path / "monitor.c").write_text(manual.block("int main"))
-        with bench.started(build + manual.block("cc monitor.c"), ".") as monitor:
-            assert monitor.stdout.readline() == manual.block("test 1 is ok")
-            monitor.stdin.close()
-            assert monitor.wait() == 0
-    assert f"install-c target/small/libippmd.a {tmp_path}/sdk\n" in (tmp_path / "recipe").read_text()
+def test_the_guides_host_in_c_measures(c_library, manual, box):
+    needs("make")
+    # The build would take minutes, so the libraries are those that its last step made of the debug build.
+    (box.home / "sdk").symlink_to(c_library.folder.parent)
+    build = manual.block("c-library", {"make ": "make --dry-run >recipe "})
+    (box.home / "monitor.c").write_text(manual.block("int main"))
+    with box.terminal(build + manual.block("cc monitor.c"), ".") as monitor:
+        assert monitor.first_line() == manual.block("test 1 is ok")
+        monitor.process.stdin.close()
+        assert monitor.process.wait(PATIENCE) == 0
+    assert f"install-c target/small/libippmd.a {box.home}/sdk\n" in (box.home / "recipe").read_text()
 
 
 def test_the_example_in_rust_prints_health_and_state(tmp_path):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from box import install_key
 from harness import PATIENCE, ROOT, USER, run
 from loopback import STATE_FILTER, Loopback
-from manual import shell
 from netopeer2_cli import needs_netopeer2_cli, netopeer2_cli, netopeer2_script
-from workbench import install_key, workbench
+from shell import shell
 
 # A client may connect while the agent is still making a host key.
 pytestmark = pytest.mark.first_start
@@ -29,16 +29,14 @@ def loopback(tmp_path, key):
 
 
 @pytest.mark.manual("docs/clients.md", "An agent to try them on", "ncclient", "OpenSSH")
-def test_the_manuals_agent_serves_ncclient_and_openssh(manual, tmp_path, key):
-    with workbench(tmp_path, key) as bench, bench.started(manual.block("ippmd serve")) as agent:
-        assert agent.stdout.readline().startswith("ippmd ready")
-        bench.run(manual.block("ssh-keyscan"))
-        (tmp_path / "client.py").write_text(manual.block("manager.connect"))
-        assert ACTIVE.search(bench.run(f"{sys.executable} ~/client.py"))
-        # ssh does not look at $HOME.
-        ssh = "ssh -F none -i ~/.ssh/id_ed25519 -o UserKnownHostsFile=$HOME/.ssh/known_hosts "
-        with bench.started(manual.block(" netconf", {"ssh ": ssh})) as raw:
-            assert "<hello" in raw.stdout.read(100)
+def test_the_manuals_agent_serves_ncclient_and_openssh(manual, box):
+    with box.terminal(manual.block("ippmd serve")) as agent:
+        assert agent.first_line().startswith("ippmd ready")
+        box.run(manual.block("ssh-keyscan"))
+        box.save("client.py", manual.block("manager.connect"))
+        assert ACTIVE.search(box.run(f"{sys.executable} client.py"))
+        with box.terminal(manual.block(" netconf")) as raw:
+            assert "<hello" in raw.await_match(r"(?s)\A.{100}")
 
 
 @pytest.mark.manual("docs/clients.md", "netconf-console2")

@@ -4,8 +4,7 @@ import json
 import os
 import re
 import socket
-import subprocess
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,12 +15,13 @@ import checks_model
 import twamp_model
 from checks_model import await_health, check, checks, icmp
 from guest_network import FUNCTIONS
-from harness import ROOT, run, wait_for
+from harness import ROOT, needs, run, wait_for
 from instances import FAR, NEAR, counts
-from manual import Manual, shell, shell_environment
+from manual import Manual
 from namespaces import LINK
 from results_model import CURL, alarms, entry, printed
 from servers import dnsmasq, nginx
+from shell import shell, terminal
 from stamp_model import STAMP, commit, event, expect, leaves, ours, state, text
 
 EACH_SECOND = {"<measurement-interval>60<": "<measurement-interval>1<"}
@@ -55,18 +55,6 @@ def services(hosts, authority, tmp_path, monkeypatch):
         yield hosts
 
 
-@contextmanager
-def started(command, host, folder, until):
-    """One command that goes on running, once it has printed a line that matches `until`."""
-    options = dict(cwd=folder, env=shell_environment(folder), stdout=subprocess.PIPE, text=True)
-    with subprocess.Popen([*host.prefix, "bash", "-c", f"exec {command}"], **options) as process:
-        try:
-            assert any(re.search(until, line) for line in process.stdout), f"{command} has ended"
-            yield
-        finally:
-            process.terminate()
-
-
 def first_stamp_test(far="", near="", replace=None):
     """The reflector and the sender of "A first test", each with more in its `test-session`."""
     first, end = Manual("docs/stamp.md", "A first test"), "</test-session>"
@@ -95,23 +83,20 @@ def await_result(session, test_id):
 
 
 @pytest.mark.manual("docs/stamp.md", "A first test")
-def test_a_first_stamp_test_shows_its_result_and_alarms_on_loss(manual, ends, tmp_path):
-    def as_root(end, commands):
-        # The reader's agent is the packaged one, which the commands find by themselves.
-        finder = f'ippmd() {{ command ippmd "$@" --state-dir {end.agent.state_dir}; }}\n'
-        return shell(finder + commands, tmp_path)
-
-    near, far = ends
+def test_a_first_stamp_test_shows_its_result_and_alarms_on_loss(manual, hosts, make_box):
+    near, far = map(make_box, hosts)
     files = manual.block("<stamp-session-reflector>"), manual.block("<stamp-session-sender>", EACH_SECOND)
-    for end, content in zip((far, near), files, strict=True):
-        (tmp_path / "stamp.xml").write_text(content)
-        as_root(end, manual.block("config load"))
-    await_result(near.session, 1)
-    shown = as_root(near, manual.block("ippmd show"))
+    for box, content in zip((far, near), files, strict=True):
+        box.serve()
+        box.save("stamp.xml", content)
+        box.run(manual.block("config load"))
+    session = near.connect()
+    await_result(session, 1)
+    shown = near.run(manual.block("ippmd show"))
     assert shown.splitlines()[0].split() == manual.block("HEALTH").splitlines()[0].split()
 
     far.host.filter("udp dport 862 numgen inc mod 5 == 0 drop")
-    wait_for(lambda: text(entry(near.session, 1), "health") == "degraded", "the alarm")
+    wait_for(lambda: text(entry(session, 1), "health") == "degraded", "the alarm")
 
 
 @pytest.mark.manual("docs/stamp.md", "ECMP sweep†", "Authentication")
@@ -214,7 +199,7 @@ def test_probe_authenticates_to_a_twamp_server(manual, hosts, start_agent, tmp_p
 @pytest.mark.manual("docs/probe.md", "A first measurement")
 def test_probe_measures_a_reflector(manual, hosts, tmp_path):
     near, far = hosts
-    with started(manual.block("ippmd reflect"), far, tmp_path, until="ippmd ready"):
+    with terminal(manual.block("ippmd reflect"), tmp_path, far.prefix, ready="ippmd ready"):
         output = shell(manual.block("ippmd probe"), tmp_path, near.prefix)
     title, totals, _, columns, *_ = manual.block("100 sent").splitlines()
     assert {title, totals, columns} <= set(output.splitlines())
@@ -229,26 +214,23 @@ def test_probe_runs_each_kind_of_check(manual, services, tmp_path):
 
 
 @pytest.mark.manual("docs/checks.md", "A first check")
-def test_the_first_checks_succeed(manual, services, start_agent, key, rsa_host_key, tmp_path):
+def test_the_first_checks_succeed(manual, services, start_agent, make_box):
     near, _ = services
-    (tmp_path / ".ssh").symlink_to(key.parent)
-    run("install", "-D", "--mode=600", "--target-directory", tmp_path / "state", rsa_host_key)
-    (tmp_path / "examples").mkdir()
-    example = (ROOT / "examples/checks.xml").read_text()
-    (tmp_path / "examples/checks.xml").write_text(example.replace("interval>10<", "interval>1<"))
-    with started(manual.block("ippmd serve"), near, tmp_path, until="ippmd ready"):
+    box = make_box(near)
+    with box.terminal(manual.block("ippmd serve"), ready="ippmd ready"):
         session = near.connect(start_agent(prefix=near.prefix))
         each_second = {"</check>": leaves(measurement_interval=1) + "</check>", ">5000<": ">500<"}
         commit(session, manual.block("<checks", PORTAL | each_second))
         for name in "gateway", "portal":
             await_health(session, name, "ok")
-        with started(manual.block("--watch"), near, tmp_path, until=r"icmp +ping +ok"):
-            pass
+        with box.terminal(manual.block("--watch")) as watch:
+            watch.await_match(r"icmp +ping +ok")
 
 
 @pytest.mark.manual("docs/checks.md", "Prometheus")
 def test_the_query_finds_a_certificate_in_its_last_two_weeks(manual, tmp_path):
     """The certificate ends on day 15. test_checks.py holds the series to a real one."""
+    needs("promtool")
     query, day = manual.block("time()"), 86400
     series = 'ippmd_check_certificate_expiry_timestamp_seconds{test="web"}'
     found = [{"labels": '{test="web"}', "value": 13 * day}]

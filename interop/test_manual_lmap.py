@@ -1,37 +1,29 @@
 """The examples of docs/lmap.md. `test_reactions.py` runs its alarm event."""
 
 import csv
-import shutil
 
 import pytest
 
-from harness import ROOT, wait_for
+from harness import needs
 from lmap_model import lmap
-from manual import shell, shell_environment
 from stamp_model import commit, event, expect, leaves
 
 
 @pytest.mark.manual("docs/lmap.md", "A first schedule")
-def test_the_first_schedule_reports_to_the_collector(manual, hosts, tmp_path, key):
-    host = hosts[0]
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    (tmp_path / ".ssh").mkdir()
-    shutil.copy(f"{key}.pub", tmp_path / ".ssh")
-    shell(manual.block("openssl req"), tmp_path)
-    (tmp_path / "lmap.toml").write_text(manual.block("[lmap.channels.noc]"))
+def test_the_first_schedule_reports_to_the_collector(manual, box):
+    needs("openssl")
+    box.run(manual.block("openssl req"))
+    box.save("lmap.toml", manual.block("[lmap.channels.noc]"))
     reflect, collect, serve = manual.block("ippmd serve").replace("\\\n", "").splitlines()
     show, export = manual.block("--export csv").splitlines()
-    path = shell_environment(tmp_path)["PATH"]
-
-    def terminal(command, ready):
-        reader = ["env", "--chdir", tmp_path, f"HOME={tmp_path}", f"PATH={path}"]
-        return host.running(*reader, "bash", "-c", f"exec {command}", ready=ready)
-
-    with terminal(reflect, "8620"), terminal(collect, "8443"), terminal(serve, "ippmd ready"):
-        # The measurement takes ten seconds, and each look costs a process.
-        wait_for(lambda: "RTLoss" in shell(f"sleep 0.5; {export}", tmp_path), "the report")
-        assert "sla" in shell(show, tmp_path).split()
-        rows = list(csv.DictReader(shell(export, tmp_path).splitlines()))
+    with (
+        box.terminal(reflect, ready="8620"),
+        box.terminal(f"{collect.strip()} 2>&1", ready="8443"),
+        box.terminal(serve, ready="ippmd ready"),
+    ):
+        box.await_text(export, "RTLoss")
+        assert "sla" in box.run(show).split()
+        rows = list(csv.DictReader(box.run(export).splitlines()))
     assert [(row["schedule"], row["status"], row["metric"].split("_")[0]) for row in rows] == [
         ("sla", "0", "RTDelay"),
         ("sla", "0", "RTLoss"),

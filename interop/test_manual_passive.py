@@ -6,11 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import IPPMD, ROOT, run, wait_for
-from manual import shell
+from box import install_key
+from harness import IPPMD, ROOT, needs, run, wait_for
 from namespaces import LINK
 from results_model import entry, printed
 from servers import dnsmasq
+from shell import shell
 from stamp_model import commit, text
 from test_captures import UNKNOWN, connection, marked, write  # noqa: F401 (`write` is a fixture)
 
@@ -30,6 +31,7 @@ def first_words(output):
 @pytest.fixture
 def captures(write, tmp_path):  # noqa: F811
     """A folder with a TCP connection, and with marked packets at two points, of which one is lost."""
+    needs("editcap")
     write("trace.pcap", connection())
     write("up.pcap", marked())
     write("down.pcap", marked(delay=5, lost=[25]))
@@ -78,6 +80,7 @@ def test_two_captures_are_compared(manual, captures):
 
 @pytest.mark.manual("docs/marking.md", "A first measurement", "Watching from the shell")
 def test_the_branch_measures_what_the_head_office_marks(manual, hosts, start_agent, key, tmp_path):
+    needs("ping")
     near, far = hosts
     identity, host_key = tmp_path / "marking_ed25519", "ssh_host_ed25519_key.pub"
     run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", identity)
@@ -100,7 +103,7 @@ def test_the_branch_measures_what_the_head_office_marks(manual, hosts, start_age
     commit(near.connect(head_office), upstream)
     commit(session, manual.block("<measurement>", changes))
 
-    shutil.copytree(key.parent, tmp_path / ".ssh")
+    install_key(tmp_path, key)
     watch = manual.block("marking watch", {"--flow customer": "--flow customer --count 2"})
     with near.running("ping", "-q", "-i", "0.01", "-w", "120", "-Q", str(46 << 2), far.ipv4):
         wait_for(lambda: text(entry(session, "to-branch"), "health") == "ok", "a result")

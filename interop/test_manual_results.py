@@ -3,34 +3,24 @@
 import csv
 
 import pytest
-from lxml import etree
 
-from harness import ROOT, wait_for
-from manual import assert_shows, shell
+from box import ADMIN, PACKAGED, SERVE
+from harness import wait_for
 from results_model import alarms, entry
 from routed import routed
-from stamp_model import commit, event, expect, leaves, ours, reflector, sender, text
+from shell import SLOWLY, shell
+from shown import assert_shows
+from stamp_model import commit, event, expect, leaves, quick_outages, reflector, send, sender, text
 from trace_model import hops
 
-QUICK = ours("loss-threshold", 500) + ours("availability", leaves(slot_length=200, consecutive_slots=5))
 CONTINUOUS = dict(number_of_packets="forever", interval=100_000, measurement_interval=1)
 DELETE = 'xmlns:nc="urn:ietf:params:xml:ns:netconf:base:1.0" nc:operation="delete"'
-
-
-def call(session, request):
-    return etree.fromstring(session.dispatch(etree.fromstring(request)).xml.encode())
-
-
-def ask(agent, commands, folder):
-    """The manual's commands are for the packaged agent, whose socket they find by themselves."""
-    aimed = f'ippmd() {{ command ippmd "$@" --state-dir {agent.state_dir}; }}\n'
-    return shell(aimed + commands, folder)
 
 
 @pytest.mark.manual("docs/health.md")
 def test_a_threshold_alarms_and_is_shelved_and_purged(manual, link):
     session = link.sending
-    commit(session, sender(manual.block("<threshold"), QUICK, **CONTINUOUS, **link.ends))
+    commit(session, sender(manual.block("<threshold"), quick_outages(), **CONTINUOUS, **link.ends))
     link.far.filter("udp dport 862 numgen inc mod 5 == 0 drop")
     raised = event(session, "alarm-notification")
     expect(raised, {"alarm-type-qualifier": "lossy", "perceived-severity": "major"})
@@ -46,31 +36,29 @@ def test_a_threshold_alarms_and_is_shelved_and_purged(manual, link):
         return [it.text for it in alarms(session).iterfind("{*}alarm-list/{*}alarm/{*}is-cleared")]
 
     wait_for(lambda: set(cleared()) == {"true"}, "the alarm to clear")
-    assert int(text(call(session, manual.block("<purge-alarms>")), "purged-alarms")) >= 1
+    assert int(text(send(session, manual.block("<purge-alarms>")), "purged-alarms")) >= 1
 
 
 @pytest.mark.manual("docs/history.md")
-def test_the_history_goes_where_the_settings_say_and_is_read_by_time(manual, hosts, start_agent, tmp_path):
-    host = hosts[0]
-    agent = start_agent(prefix=host.prefix, settings=manual.block("[history]", {"/run/ippmd": tmp_path}))
+def test_the_history_goes_where_the_settings_say_and_is_read_by_time(manual, box):
+    box.serve(PACKAGED + ADMIN + manual.block("[history]"))
     ends = dict(sender_ip="127.0.0.1", sender_udp_port=50000, reflector_ip="127.0.0.1")
-    commit(host.connect(agent), reflector(), sender(**CONTINUOUS, **ends))
+    commit(box.connect(), reflector(), sender(**CONTINUOUS, **ends))
     command = manual.block("show results")
-    found = wait_for(lambda: list(csv.DictReader(ask(agent, command, tmp_path).splitlines())), "a result")
+    found = wait_for(lambda: list(csv.DictReader(box.run(command).splitlines())), "a result", SLOWLY)
     assert (found[0]["test"], found[0]["interval"]) == ("1", "1")
-    assert (tmp_path / "history.db").exists() and not (agent.state_dir / "history.db").exists()
+    assert (box.folder / "run/ippmd/history.db").exists() and not (box.state / "history.db").exists()
 
 
 @pytest.mark.manual("docs/reports.md")
-def test_a_report_is_asked_for_and_a_window_added_afterwards(manual, hosts, start_agent, tmp_path):
-    host = hosts[0]
-    agent = start_agent(prefix=host.prefix, arguments=["--init", ROOT / "examples/sla.xml"])
-    assert "Acme, Berlin to Paris" in ask(agent, manual.block("ippmd report"), tmp_path)
-    session = host.connect(agent)
+def test_a_report_is_asked_for_and_a_window_added_afterwards(manual, box):
+    box.serve(command=f"{SERVE} --init examples/sla.xml")
+    assert "Acme, Berlin to Paris" in box.run(manual.block("ippmd report"))
+    session = box.connect()
 
     def excluded_minutes():
         # The month must be in the past, whatever the clock says.
-        report = call(session, manual.block("<get-report", {"2026-11": "2025-11"}))
+        report = send(session, manual.block("<get-report", {"2026-11": "2025-11"}))
         return int(text(report, "test/excluded-time")) / 60e9
 
     assert excluded_minutes() == 0
@@ -93,10 +81,10 @@ def test_each_way_to_trace(manual, start_agent, tmp_path):
         ends = dict(sender_ip=net.near.ipv4, sender_udp_port=50000, reflector_ip=net.far.ipv4)
         commit(session, sender(manual.block("<self-trace"), **CONTINUOUS, **ends))
         quick = {"</trace>": leaves(probes=2, interval=20, find_mtu="false") + "</trace>"}
-        of_host = call(session, manual.block("<host>", quick))
+        of_host = send(session, manual.block("<host>", quick))
         expect(of_host, {"outcome": "reached", "protocol": "tcp", "destination-port": 443})
         wait_for(lambda: text(entry(session, 1), "health") == "ok", "a result")
-        expect(call(session, manual.block("<action", quick)), {"source-port": 50003, "destination-port": 862})
+        expect(send(session, manual.block("<action", quick)), {"source-port": 50003, "destination-port": 862})
 
         wait_for(lambda: text(entry(session, 1), "traces/last-good/outcome"), "the test's own trace")
         assert hops(entry(session, 1).find(".//{*}last-good"), "address")[-1] == net.far.ipv4

@@ -1,20 +1,15 @@
 """The examples of docs/subscriptions.md, docs/udp-notif.md and docs/gnmi.md."""
 
 import json
-import os
 import shutil
-import signal
-import subprocess
 import sys
-from contextlib import contextmanager
 
 import pytest
 from lxml import etree
 
 from checks_model import check, checks, icmp
-from harness import IPPMD, PATIENCE, run, wait_for
-from manual import shell, shell_environment
-from stamp_model import commit, event, expect, leaves, reflector, sender
+from harness import IPPMD, PATIENCE, needs, run
+from stamp_model import commit, event, expect, leaves, reflector, send, sender
 from udp_notif_model import SUBSCRIBED, collecting
 
 # A test of the agent's own loopback, with a result each second.
@@ -24,50 +19,27 @@ REFLECTOR = reflector(reflector_udp_port=8620)
 
 
 @pytest.fixture
-def host(hosts, authority, tmp_path, monkeypatch):
-    """192.0.2.2, which knows itself as `agent`. The certificates that the pages name are in `tmp_path`."""
-    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
-        monkeypatch.delenv(name)
+def certified(box, authority):
+    """The box has the certificates that the pages name."""
     for file in authority.certificate, *authority.issue("agent", "DNS:agent"), *authority.issue("nms"):
-        shutil.copy(file, tmp_path)
-    with hosts[1].own_file("hosts", "127.0.0.1 localhost agent\n"):
-        yield hosts[1]
-
-
-@contextmanager
-def following(host, folder, *command):
-    """Runs a command that never ends. Gives a function that waits until it has printed some text."""
-    output = folder / "output"
-    options = dict(cwd=folder, env=shell_environment(folder), start_new_session=True)
-    with (
-        output.open("w") as file,
-        subprocess.Popen([*host.prefix, *command], stdout=file, **options) as process,
-    ):
-
-        def prints(text):
-            wait_for(lambda: text in output.read_text() or process.poll() is not None, repr(text))
-            assert text in output.read_text()
-
-        try:
-            yield prints
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
+        shutil.copy(file, box.tree)
 
 
 @pytest.mark.manual("docs/subscriptions.md", "A first subscription")
-def test_curl_follows_the_health_of_tests(manual, host, start_agent, tmp_path):
-    (tmp_path / "settings.toml").write_text(
+def test_curl_follows_the_health_of_tests(manual, box, certified, start_agent):
+    needs("curl")
+    box.save(
+        "settings.toml",
         "[tls]\ncertificate = 'agent.crt'\nkey = 'agent.key'\nclient-ca = 'ca.crt'\n"
-        "[[tls.cert-to-name]]\nmap-type = 'common-name'\n[users.nms]\n[restconf]\nlisten = ['[::]:443']\n"
+        "[[tls.cert-to-name]]\nmap-type = 'common-name'\n[users.nms]\n[restconf]\nlisten = ['[::]:443']\n",
     )
-    agent = start_agent(prefix=host.prefix, arguments=["--settings", tmp_path / "settings.toml"])
-    with following(host, tmp_path, "bash", "-e", "-c", manual.block("establish-subscription")) as prints:
-        prints("https://agent/restconf/subscriptions/2147483648")
-        prints("ietf-yang-push:push-update")
-        commit(host.connect(agent), REFLECTOR, SENDER)
-        prints("ietf-yang-push:push-change-update")
-        prints('health":"ok"')
+    agent = start_agent(prefix=box.prefix(), arguments=["--settings", "settings.toml"])
+    with box.terminal(manual.block("establish-subscription")) as curl:
+        curl.await_text("https://agent/restconf/subscriptions/2147483648")
+        curl.await_text("ietf-yang-push:push-update")
+        commit(box.host.connect(agent), REFLECTOR, SENDER)
+        curl.await_text("ietf-yang-push:push-change-update")
+        curl.await_text('health":"ok"')
 
 
 @pytest.mark.manual("docs/subscriptions.md", "Named filters")
@@ -75,9 +47,7 @@ def test_the_named_filter_selects_only_outages(manual, hosts, start_agent):
     session = hosts[0].connect(start_agent(prefix=hosts[0].prefix))
     commit(session, manual.block("<name>outages</name>"))
     terms = leaves(stream="NETCONF", stream_filter_name="outages")
-    session.dispatch(
-        etree.XML(f'<establish-subscription xmlns="{SUBSCRIBED}">{terms}</establish-subscription>')
-    )
+    send(session, f'<establish-subscription xmlns="{SUBSCRIBED}">{terms}</establish-subscription>')
     # Nothing reflects. The commit, and the test's first health, are events too.
     commit(session, SENDER)
     _, first = session.take_notification(timeout=PATIENCE).notification_ele
@@ -101,13 +71,16 @@ def test_the_configured_subscription_sends_each_result(manual, hosts, start_agen
 
 
 @pytest.mark.manual("docs/gnmi.md", "Getting started")
-def test_pygnmi_creates_a_check_and_grpcurl_reads_its_health(manual, host, start_agent, tmp_path):
+def test_pygnmi_creates_a_check_and_grpcurl_reads_its_health(manual, box, certified, start_agent):
+    needs("grpcurl")
+    box.host.ip("address add 192.0.2.1 dev lo")
     hashed = run(IPPMD, "hash-password", stdin="PASSWORD\n").split()[-1]
-    (tmp_path / "settings.toml").write_text(manual.block("[gnmi]", {"HASH": hashed}))
-    start_agent(prefix=host.prefix, arguments=["--settings", tmp_path / "settings.toml"])
-    with following(host, tmp_path, sys.executable, "-u", "-c", manual.block("gNMIclient")) as prints:
-        prints("{'path': 'health', 'val': 'ok'}")
-    (notification,) = json.loads(shell(manual.block("grpcurl"), tmp_path, host.prefix))["notification"]
+    box.save("settings.toml", manual.block("[gnmi]", {"HASH": hashed}))
+    start_agent(prefix=box.prefix(), arguments=["--settings", "settings.toml"])
+    box.save("client.py", manual.block("gNMIclient"))
+    with box.terminal(f"{sys.executable} -u client.py") as client:
+        client.await_text("{'path': 'health', 'val': 'ok'}")
+    (notification,) = json.loads(box.run(manual.block("grpcurl")))["notification"]
     assert [update["val"] for update in notification["update"]] == [{"stringVal": "ok"}]
 
 

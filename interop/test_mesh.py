@@ -4,12 +4,13 @@ import json
 
 import pytest
 
-from harness import wait_for
+from harness import needs, wait_for
 from loopback import STAMP, free_udp_ports
 from mesh_example import mesh, outer_address, trust
 from prometheus import Prometheus
+from shell import SLOWLY
+from shown import assert_shows
 from stamp_model import commit
-from workbench import assert_shown, workbench
 
 GUIDE = "docs/guides/run-a-fleet.md"
 HEADER = "id,name,site,address,port"
@@ -59,25 +60,26 @@ def configured(agent):
     "5. See which paths are down",
     "Configure one site at a time",
 )
-def test_the_guide_leads_from_an_inventory_to_an_alert(start_agent, manual, tmp_path, key):
+def test_the_guide_leads_from_an_inventory_to_an_alert(start_agent, manual, box):
     """The agents share a host, and the intervals are shorter. `make fleet-test` checks the guide's times."""
+    needs("pip", "prometheus")
     addresses = {"ber1": "192.0.2.1", "ber2": "192.0.2.2", "par1": "198.51.100.1"}
     faster = {"--measurement-interval 10": "--measurement-interval 2"}
-    with workbench(tmp_path, key) as bench, bench.host.entered():
+    with box.host.entered():
         for address in addresses.values():
-            bench.host.ip(f"address add {address} dev lo")
+            box.host.ip(f"address add {address} dev lo")
             start_agent(listen=f"{address}:830", settings=manual.block("[prometheus]", {"[::]": address}))
-        bench.host.filter(*(f"ip {end} {addresses['par1']} udp dport 862 drop" for end in ("saddr", "daddr")))
-        bench.run("sed -i 's/: 5s/: 1s/' examples/prometheus.yml")
+        box.host.filter(*(f"ip {end} {addresses['par1']} udp dport 862 drop" for end in ("saddr", "daddr")))
+        box.run("sed -i 's/: 5s/: 1s/' examples/prometheus.yml")
 
-        bench.run(manual.block("cat >fleet.csv"))
-        said = bench.run(f"export PIP_NO_INDEX=1\n{manual.block('pip install', faster)}")
+        box.run(manual.block("cat >fleet.csv"))
+        said = box.run(f"export PIP_NO_INDEX=1\n{manual.block('pip install', faster)}")
         assert said.endswith(manual.block("6 tests run"))
-        with bench.started(manual.block("--config.file")) as process:
-            prometheus = Prometheus(process, "127.0.0.1:9090", bench.tree / "data")
+        with box.terminal(manual.block("--config.file")) as started:
+            prometheus = Prometheus(started.process, "127.0.0.1:9090", box.tree / "data")
             wait_for(prometheus.is_ready, "Prometheus")
             down = 'ALERTS{alertname="IppmdPathDown",alertstate="firing"}'
-            wait_for(lambda: len(prometheus.query(down)) == 4, "the alerts")
+            wait_for(lambda: len(prometheus.query(down)) == 4, "the alerts", SLOWLY)
             example = {"instance": "ber1", "site": "berlin", "description": "Mesh, to par1"}
             example["target"] = "198.51.100.1:862"
             assert any(example.items() <= alert.items() for alert in prometheus.query(down))
@@ -87,22 +89,21 @@ def test_the_guide_leads_from_an_inventory_to_an_alert(start_agent, manual, tmp_
                 ("paris", "berlin"),
             ]
 
-        assert bench.run(manual.block("while read")) == "3 tests run on 2 agents\n1 tests run on 1 agents\n"
-        assert sorted(file.name for file in bench.tree.glob("targets/*")) == ["berlin.json", "paris.json"]
+        assert box.run(manual.block("while read")) == "3 tests run on 2 agents\n1 tests run on 1 agents\n"
+        assert sorted(file.name for file in box.tree.glob("targets/*")) == ["berlin.json", "paris.json"]
 
 
 @pytest.mark.manual(GUIDE, "Use a partial mesh")
-def test_a_partial_mesh_has_as_many_tests_as_the_guide_says(manual, tmp_path, key):
+def test_a_partial_mesh_has_as_many_tests_as_the_guide_says(manual, box):
     def paths(sites):
         return 2 * 50 * sites + 2 * sites * (sites - 1)
 
     # A tenth of its sites take a hundredth of the time.
     rows = [f"{n},a{n},s{n // 50},10.0.{n // 50}.{n % 50 + 1}" for n in range(20 * 50)]
-    with workbench(tmp_path, key) as bench:
-        (bench.tree / "fleet.csv").write_text("\n".join([HEADER, *rows]))
-        said = bench.run(manual.block("--dry-run"))
+    (box.tree / "fleet.csv").write_text("\n".join([HEADER, *rows]))
+    said = box.run(manual.block("--dry-run"))
     assert said.startswith(f"{paths(20)} tests")
-    assert_shown(manual.block(f"{paths(200)} tests"), said)
+    assert_shows(manual.block(f"{paths(200)} tests"), said)
 
 
 def test_every_agent_measures_every_other(agents, ports, key, tmp_path):

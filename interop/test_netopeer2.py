@@ -16,7 +16,6 @@ from ncclient.operations import RPCError
 from c_library import REFUSAL, configurations, settings
 from harness import PATIENCE, ROOT, log_in, run, wait_for
 from loopback import NETCONF, STAMP, STATE_FILTER
-from workbench import workbench
 
 SERVER = shutil.which("netopeer2-server")
 pytestmark = pytest.mark.skipif(
@@ -121,16 +120,16 @@ def health(session):
 
 
 @pytest.mark.manual("docs/embedding.md", "Behind netopeer2")
-def test_the_manuals_commands_start_the_bridge(own_repository, c_library, manual, tmp_path, key):
+def test_the_manuals_commands_start_the_bridge(own_repository, c_library, manual, box):
     sysrepo = run("pkg-config", "--variable=libdir", "sysrepo").strip()
     installed = f"export PKG_CONFIG_PATH={c_library.folder}/pkgconfig:$PKG_CONFIG_PATH\n"
     installed += f"export LD_LIBRARY_PATH={c_library.folder}:{sysrepo}\n"
     commands = manual.block("./bridge", {"modules.sh": " ".join(["modules.sh", *FEATURES])})
-    with workbench(tmp_path, key) as bench, bench.started(installed + commands) as bridge:
-        assert bridge.stdout.readline() == "ready\n"
-        bench.run("sysrepocfg --edit=examples/loopback.xml")
+    with box.terminal(installed + commands) as bridge:
+        assert bridge.first_line() == "ready\n"
+        box.run("sysrepocfg --edit=examples/loopback.xml")
         read = "sysrepocfg --export --datastore operational --module ippmd-results"
-        wait_for(lambda: "<health>ok</health>" in bench.run(read), "the test")
+        box.await_text(read, "<health>ok</health>")
 
 
 def test_sysrepo_owns_the_configuration_and_ippmd_measures(netopeer2, c_library, tmp_path):

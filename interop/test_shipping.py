@@ -1,11 +1,10 @@
-"""The agent as firmware embeds it, as OpenSSH runs it, and as the package installs it."""
+"""The agent as firmware embeds it, on its local socket, and as the package installs it."""
 
 import getpass
 import json
 import os
 import re
 import shlex
-import shutil
 import socket
 import subprocess
 import tempfile
@@ -17,7 +16,7 @@ from ncclient.operations import RPCError
 
 import fleet
 from harness import IPPMD, PATIENCE, ROOT, run, wait_for
-from local import Local
+from local import SESSIONS, Local
 from loopback import NETCONF
 
 FAN = '<fan xmlns="urn:example:acme-fan">{}</fan>'
@@ -27,11 +26,6 @@ LMAP = """
     <events><event><name>now</name><immediate/></event></events>
     <schedules><schedule><name>s</name><start>now</start><action><name>a</name><task>t</task></action></schedule></schedules>
   </lmap>"""
-SESSIONS = (
-    f"<hello xmlns='{NETCONF}'><capabilities><capability>urn:ietf:params:netconf:base:1.0</capability>"
-    f"</capabilities></hello>]]>]]><rpc xmlns='{NETCONF}' message-id='1'><get><filter type='xpath' "
-    "select='/netconf-state/sessions | /nacm'/></get></rpc>]]>]]>"
-)
 
 
 def edit(session, content):
@@ -83,41 +77,6 @@ def test_the_firmware_example_adds_users_a_module_and_a_task_and_takes_results(t
             re.search(r"stamp 1: 0 of 5 lost, mean Some\(\d+\)", results)
             and "stamp 2: 5 of 5 lost, mean None" in results
         )
-
-
-def test_openssh_serves_netconf_through_the_subsystem(agent, key, tmp_path):
-    settings = {
-        "HostKey": key,
-        "AuthorizedKeysFile": f"{key}.pub",
-        "StrictModes": "no",
-        "Subsystem": f"netconf {IPPMD} subsystem --socket {agent.state_dir}",
-    }
-    (tmp_path / "sshd_config").write_text("".join(f"{name} {value}\n" for name, value in settings.items()))
-    sshd = f"{shutil.which('sshd')} -i -f {tmp_path}/sshd_config"
-    if os.geteuid() == 0:
-        # As root it wants an account and a folder of its own, which it gets where nobody else sees them.
-        (tmp_path / "passwd").write_text(
-            Path("/etc/passwd").read_text() + "sshd:x:65533:65534::/:/bin/false\n"
-        )
-        mounts = f"mount --bind {tmp_path}/passwd /etc/passwd; mount -t tmpfs none /run; mkdir /run/sshd"
-        sshd = f"unshare --mount sh -ec '{mounts}; exec {sshd}'"
-    options = [f"ProxyCommand={sshd}", "StrictHostKeyChecking=no", "UserKnownHostsFile=/dev/null"]
-    said = run(
-        "ssh",
-        "-F",
-        "/dev/null",
-        "-i",
-        key,
-        *(f"-o{option}" for option in options),
-        "-s",
-        "localhost",
-        "netconf",
-        stdin=SESSIONS,
-    )
-    assert (
-        f"netconf-local</transport><username>{getpass.getuser()}</username>" in said
-        and "denied-operations" in said
-    )
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as other accounts")
