@@ -32,8 +32,8 @@ def ours(name: str, content: object) -> str:
 
 
 def quick_outages() -> str:
-    """For a `sender`: it finds an outage in a second, and not in ten."""
-    return ours("loss-threshold", 500) + ours("availability", leaves(slot_length=200, consecutive_slots=5))
+    """For a `sender`: it finds an outage before a whole interval of a second is lost, and not after ten."""
+    return ours("loss-threshold", 500) + ours("availability", leaves(slot_length=200, consecutive_slots=3))
 
 
 def sender(*more: str, session_id: int = 1, **values: object) -> str:

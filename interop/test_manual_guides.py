@@ -97,11 +97,12 @@ def test_watch_a_circuit(manual, machines):
     await_health(near, "ok")
     assert_shows(manual.block("VARIATION"), near.run(manual.block("show --label")), abridged=True)
 
+    quicken(near)
+    await_health(near, "ok")
     far.run(manual.block("systemctl stop"))
     await_health(near, "down")
     near.await_shown(manual.block("show alarms"), manual.block("RAISED"), abridged=True)
     far.run(manual.block("systemctl start"))
-    quicken(near)
     await_health(near, "ok")
     wait_for(lambda: [it["raised"] for it in rows(near, "alarms")] == [False], "the clear", SLOWLY)
 
@@ -182,9 +183,10 @@ def test_an_alarm_runs_a_script(manual, circuit):
     near.save("notify.xml", manual.block("<lmap", {"<hold-down>10<": "<hold-down>1<"}))
     near.run(manual.block("--merge"))
     far.agent.stop()
-    await_health(near, "down")
+    log, shown = manual.block("cat /var"), manual.block("test-down raised")
+    near.await_shown(log, "\n".join(line for line in shown.splitlines() if " raised: " in line))
     far.agent.start()
-    near.await_shown(manual.block("cat /var"), manual.block("test-down raised"))
+    near.await_shown(log, shown)
 
 
 @pytest.mark.manual("docs/guides/report-a-month.md")
@@ -236,6 +238,7 @@ def test_find_a_fault(manual, circuit, net):
         branch.filter(*(f"udp dport 862 ip ttl {it} numgen inc mod 5 == 1 drop" for it in (1, 2, "> 9")))
     near.await_shown(manual.block("--health"), manual.block("REASON"), abridged=True)
     near.await_shown(manual.block("show results"), manual.block("END TIME"), abridged=True)
+    # At a quicker pace, the trace gives no figure for the loss.
     printed = near.run(manual.block("--source"))
     assert_shows(manual.block("other flow"), printed, abridged=True)
     assert [line.split()[4] for line in printed.splitlines()[2:6]] == ["0.0", "20.0", "20.0", "-"]
