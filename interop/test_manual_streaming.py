@@ -7,7 +7,7 @@ import sys
 import pytest
 from lxml import etree
 
-from checks_model import check, checks, icmp
+from checks_model import check, checks, tcp
 from harness import IPPMD, PATIENCE, needs, run
 from stamp_model import commit, event, expect, leaves, reflector, send, sender
 from udp_notif_model import SUBSCRIBED, collecting
@@ -86,7 +86,7 @@ def test_pygnmi_creates_a_check_and_grpcurl_reads_its_health(manual, box, certif
 
 @pytest.mark.manual("docs/gnmi.md", "Paths")
 def test_each_path_selects_the_health_of_every_test(manual, target):
-    commit(target.agent.connect(), checks(*(check(name, icmp("127.0.0.1")) for name in "ab")))
+    commit(target.agent.connect(), checks(*(check(name, tcp("127.0.0.1", target.port)) for name in "ab")))
     for path in manual.block("/tests/.../health").split():
         found = [it.removeprefix("ippmd-results:") for it in target.get(path)]
-        assert found == [f"tests/test[id={name}][protocol=icmp]/health" for name in "ab"], path
+        assert found == [f"tests/test[id={name}][protocol=tcp]/health" for name in "ab"], path
