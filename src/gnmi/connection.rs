@@ -136,7 +136,7 @@ impl Connection {
         };
         match (password, self.login.by_certificate()) {
             (Some(password), _) => {
-                let user = async { self.login.by_password(password?).await };
+                let user = async { self.login.by_password(password?).await.ok()? };
                 user.await.ok_or_else(|| refusal("the user name or the password is wrong"))
             }
             (None, Some(user)) if given("username").is_none_or(|name| name == user.0.as_bytes()) => Ok(user),

@@ -10,6 +10,7 @@ use tokio::sync::Mutex;
 use tracing::info;
 use zeroize::Zeroizing;
 
+use super::Full;
 use super::tls::Caller;
 use crate::auth::{Account, Users};
 
@@ -41,7 +42,7 @@ impl Login {
     }
 
     /// The user, if that is their password. The requests of one connection take turns.
-    pub async fn by_password(&self, given: Password) -> Option<(String, Account)> {
+    pub async fn by_password(&self, given: Password) -> Result<Option<(String, Account)>, Full> {
         let mut accepted = self.accepted.lock().await;
         let attempt = (given, self.users.generation());
         let Password { user, password } = &attempt.0;
@@ -53,15 +54,15 @@ impl Login {
             // What is no user's name may be a password in the wrong field.
             let user = self.users.account(user).map(|_| user.as_str());
             info!(user, address = %self.caller.address, "{} login refused", self.protocol);
-            return None;
+            return Ok(None);
         };
         let user = user.to_string();
         if let Err(full) = self.caller.log_in(account) {
             info!(user, address = %self.caller.address, "{} login refused: {full}", self.protocol);
-            return None;
+            return Err(full);
         }
         *accepted = Some((attempt, account));
-        Some((user, account))
+        Ok(Some((user, account)))
     }
 }
 

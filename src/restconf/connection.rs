@@ -57,9 +57,9 @@ impl Connection {
             return Ok(super::discovery::host_meta(&head.method));
         }
         if let Some(site) = &self.server.site
-            && let Some(response) = site.answer(&head, &self.login).await
+            && let Some(answer) = site.answer(&head, &self.login).await
         {
-            return Ok(response);
+            return Ok(answer.unwrap_or_else(|fault| self.refusal(fault, &head.headers)));
         }
         let is_navigation = head.headers.get("sec-fetch-mode").is_some_and(|mode| mode == "navigate");
         let mut response = match self.authenticate(&head.method, &head.headers).await {
@@ -106,8 +106,8 @@ impl Connection {
             ));
         }
         let user = match (self.server.site_of(headers), &self.login.caller.user, Password::basic(headers)) {
-            (Some(site), ..) => site.user(headers, &self.login).await,
-            (None, None, Some(password)) => self.login.by_password(password).await,
+            (Some(site), ..) => site.user(headers, &self.login).await?,
+            (None, None, Some(password)) => self.login.by_password(password).await.unwrap_or(None),
             _ => self.login.by_certificate(),
         };
         user.ok_or_else(|| {

@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::NAMESPACE;
 use super::encoding::Encoding;
 use super::exchange::{Body, uncached};
+use crate::net::Full;
 use crate::yang::model::ietf_yang_push::groupings::hints;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Error, Layer, Schema, Tag, XmlWriter};
@@ -110,6 +111,12 @@ fn info_member(element: Element) -> (String, Value) {
         (hint.name.to_string(), period.map_or_else(|| hint.text.as_str().into(), Value::from))
     };
     (format!("{module}:{}", element.name), element.children.iter().map(hint).collect::<Map<_, _>>().into())
+}
+
+impl From<Full> for Fault {
+    fn from(full: Full) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, Tag::ResourceDenied, full.to_string())
+    }
 }
 
 impl From<Error> for Fault {

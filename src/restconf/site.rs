@@ -12,8 +12,10 @@ use tokio::sync::OnceCell;
 
 use super::cookie::Cookie;
 use super::exchange::{Body, uncached};
+use super::fault::Fault;
 use crate::auth::Account;
 use crate::auth::session_key::SessionKey;
+use crate::net::Full;
 use crate::net::login::{Login, Password};
 use crate::sys::clock;
 use crate::yang::xml::Element;
@@ -24,6 +26,8 @@ const MARK: &str = "ippmd-status-page";
 
 const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+type User = (String, Account);
 
 pub(crate) struct Content {
     pub assets: &'static [Asset],
@@ -66,67 +70,63 @@ impl Site {
     }
 
     /// Answers a request for a file or about the login. `None` for any other.
-    pub(super) async fn answer(&self, request: &Parts, login: &Login) -> Option<Response<Body>> {
+    pub(super) async fn answer(
+        &self,
+        request: &Parts,
+        login: &Login,
+    ) -> Option<Result<Response<Body>, Fault>> {
         let path = request.uri.path();
         if path == "/session" && Self::is_marked(&request.headers) {
             return Some(self.session(request, login).await);
         }
         let asset = self.content.assets.iter().find(|asset| asset.path == path)?;
         let allow = ("allow", "OPTIONS, GET, HEAD");
-        Some(match request.method {
+        Some(Ok(match request.method {
             Method::GET | Method::HEAD => {
                 let headers = [("content-type", asset.media_type), ("content-security-policy", POLICY)];
                 response(StatusCode::OK, &headers, asset.text)
             }
             Method::OPTIONS => response(StatusCode::OK, &[allow], ""),
             _ => response(StatusCode::METHOD_NOT_ALLOWED, &[allow], ""),
-        })
+        }))
     }
 
-    /// Who makes a marked request.
-    pub(super) async fn user(&self, request: &HeaderMap, login: &Login) -> Option<(String, Account)> {
-        match login.caller.user {
-            Some(_) => login.by_certificate(),
-            None => login.by_password(self.cookie(request).await?.password).await,
+    /// Who makes a marked request. An error is no reason to ask for the password again.
+    pub(super) async fn user(&self, request: &HeaderMap, login: &Login) -> Result<Option<User>, Full> {
+        match (&login.caller.user, self.cookie(request).await) {
+            (None, Some(cookie)) => login.by_password(cookie.password).await,
+            _ => Ok(login.by_certificate()),
         }
     }
 
     /// POST logs in with the password of `Authorization`, and DELETE logs out. Each method tells who is logged in.
     /// Nothing is refused with 401, at which the browser would ask for a password itself.
-    async fn session(&self, request: &Parts, login: &Login) -> Response<Body> {
+    async fn session(&self, request: &Parts, login: &Login) -> Result<Response<Body>, Fault> {
         let (headers, now) = (&request.headers, clock::wall());
-        let (user, set_cookie) = match (&request.method, &login.caller.user) {
-            (_, Some(_)) => (login.by_certificate(), None),
-            (&Method::DELETE, None) => (None, Some(Cookie::removal(headers))),
-            (&Method::POST, None) => self.log_in(headers, Password::basic(headers), login).await,
-            (_, None) => match self.cookie(headers).await {
-                Some(old) if old.is_due_for_renewal(now) => {
-                    self.log_in(headers, Some(old.password), login).await
+        let password = match request.method {
+            _ if login.caller.user.is_some() => None,
+            Method::POST => Password::basic(headers),
+            _ => self.cookie(headers).await.filter(|it| it.is_due_for_renewal(now)).map(|it| it.password),
+        };
+        let (user, set_cookie) = match (&request.method, password) {
+            (&Method::DELETE, _) => (login.by_certificate(), Some(Cookie::removal(headers))),
+            (_, Some(password)) => match login.by_password(password.clone()).await? {
+                Some(user) => {
+                    let cookie = Cookie { password, issued: now };
+                    (Some(user), self.key().await.map(|key| cookie.setting(headers, key)))
                 }
-                _ => (self.user(headers, login).await, None),
+                None => (None, None),
             },
+            (_, None) => (self.user(headers, login).await?, None),
         };
         let body = json!({
             "user": user.map(|(name, _)| name),
             "by-certificate": login.caller.user.is_some(),
-            "time": now.to_string(),
+            "time": clock::wall().to_string(),
         });
         let mut headers = vec![("content-type", "application/json")];
         headers.extend(set_cookie.as_deref().map(|value| ("set-cookie", value)));
-        response(StatusCode::OK, &headers, body.to_string())
-    }
-
-    /// If the password is right, its user and a `Set-Cookie`.
-    async fn log_in(
-        &self,
-        request: &HeaderMap,
-        password: Option<Password>,
-        login: &Login,
-    ) -> (Option<(String, Account)>, Option<String>) {
-        let Some(password) = password else { return (None, None) };
-        let Some(user) = login.by_password(password.clone()).await else { return (None, None) };
-        let cookie = Cookie { password, issued: clock::wall() };
-        (Some(user), self.key().await.map(|key| cookie.setting(request, key)))
+        Ok(response(StatusCode::OK, &headers, body.to_string()))
     }
 
     async fn cookie(&self, request: &HeaderMap) -> Option<Cookie> {
