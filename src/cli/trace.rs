@@ -97,7 +97,8 @@ fn trace(args: &Args) -> anyhow::Result<Outcome> {
     let mut out = io::stdout();
     if !args.json {
         let (protocol, destination) = (name(flow.transport).to_uppercase(), end(&flow, flow.destination));
-        writeln!(out, "{protocol} trace to {destination}, DSCP {}, {probes} probes a hop", args.dscp)?;
+        let plural = if probes == 1 { "" } else { "s" };
+        writeln!(out, "{protocol} trace to {destination}, DSCP {}, {probes} probe{plural} a hop", args.dscp)?;
     }
     let report = Tracer::default().trace(&flow, Origin::User, &options)?;
     if args.json {

@@ -42,7 +42,9 @@ impl Scope {
 
     pub fn describe_resolutions(&self) -> String {
         let [start, end] = self.resolutions.map(|index| RESOLUTIONS[index]);
-        format!("Time is exact. Packets were cut by the {start} at the start, and by the {end} at the end.")
+        format!(
+            "Times are exact. Packet counts are exact to one {start} at the start, and one {end} at the end."
+        )
     }
 }
 
