@@ -35,8 +35,11 @@ fn every_month_and_every_date_is_exact_whatever_its_age() {
     let months: Vec<_> = months.collect();
     let year = report(&months.iter().map(|it| &**it).collect::<Vec<_>>());
     assert_eq!((year.steps.len(), year.whole.time.excluded), (12, (53 * 2 + 3 + 3) * HOUR));
+    let unmeasured: Ranges = year.unmeasured.iter().cloned().collect();
+    assert!(year.whole.time.unmeasured > 0);
     for part in year.steps.iter().chain([&year.whole]) {
         check(part, part.range.clone());
+        assert_eq!(unmeasured.time_within(&part.range), part.time.unmeasured);
         assert_eq!(part.resolutions, [Interval; 2]);
     }
     let changes = [
