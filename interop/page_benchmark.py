@@ -76,7 +76,7 @@ def share_of_a_core(agent, page):
 def input_time(page, action):
     page.evaluate("window.took = undefined")
     action()
-    return page.wait_for_function("window.took").json_value()
+    return page.wait_for_function("() => window.took").json_value()
 
 
 @pytest.mark.timeout(900)
@@ -99,7 +99,7 @@ def test_the_page_is_quick_and_cheap_with_ten_thousand_tests(start_restconf, sta
                 page.wait_for_timeout(2000)
                 page.add_init_script(FIRST_SCREEN)
                 page.goto(curl.origin)
-                loads.append(page.wait_for_function("window.firstScreen").json_value())
+                loads.append(page.wait_for_function("() => window.firstScreen").json_value())
 
         with tab(browser) as page:
             idle = share_of_a_core(agent, page)
@@ -114,7 +114,11 @@ def test_the_page_is_quick_and_cheap_with_ten_thousand_tests(start_restconf, sta
             page.get_by_label("Search").focus()
             keys = [*"circuit 12", *["Backspace"] * 10]
             inputs = [input_time(page, partial(page.keyboard.press, key)) for key in keys]
-            for menu, option in [("Group by", "label site"), ("Label", "site=site-10"), ("Label", "any")]:
+            for menu, option in [
+                ("Group by", "label site"),
+                ("Label", "customer=customer-10"),
+                ("Label", "any"),
+            ]:
                 chooser = page.get_by_role("combobox", name=menu)
                 inputs.append(input_time(page, partial(chooser.select_option, option)))
             inputs += [input_time(page, page.locator("#counts [data-key=ok]").click) for _ in range(2)]

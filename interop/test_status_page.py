@@ -18,7 +18,7 @@ import fleet
 from browser import PASSWORD, USER, cell, chromium, log_in, tab, viewer_settings
 from harness import IPPMD, wait_for
 from loopback import NETCONF, STAMP, free_udp_ports
-from results_model import objective, rows, threshold
+from results_model import ALARMS, objective, rows, threshold
 from secure import Curl, port_of
 from stamp_model import commit, leaves, ours, reflector, sender
 from test_reports import QUICK, label, window
@@ -160,8 +160,10 @@ def test_a_person_logs_in_follows_a_link_in_another_tab_and_logs_out(page, site)
     page.reload()
     expect(page.get_by_label("Password")).to_be_visible()
 
-    page.goto(site.url.replace("//", f"//{USER}:{quote(PASSWORD, safe='')}@") + "?#STAMP%207")
+    page.goto("about:blank")
+    page.goto(site.url.replace("//", f"//{USER}:{quote(PASSWORD, safe='')}@") + "#STAMP%207")
     expect(page.locator("main h1")).to_have_text("stamp 7")
+    page.wait_for_function("() => !document.URL.includes('@') && document.querySelector('main h1')")
     site.agent.reload(
         re.sub(
             r"\[users.viewer.*", lambda _: viewer_settings("new"), site.agent.settings.read_text(), flags=re.S
@@ -202,6 +204,7 @@ def test_a_stalled_and_a_restarted_agent_are_warned_of_until_they_answer(page, s
     page.keyboard.press("End")
     warning = page.locator("#warning")
     with site.agent.paused():
+        page.evaluate("() => { const now = Date.now; Date.now = () => now() - 3600_000 }")
         # Well before the page gives the request up, which it does after 15 s.
         expect(warning).to_contain_text(re.compile("does not answer.*are not current"), timeout=14_000)
         expect(warning).to_be_in_viewport(ratio=1)
@@ -234,7 +237,7 @@ def test_an_alarm_is_raised_and_cleared_and_its_outage_is_drawn_and_reported(pag
     alarms = page.locator("#alarms tbody tr")
     expect(cell(alarms, "Severity")).to_have_text(["critical", "major"])
     expect(cell(alarms, "Alarm")).to_contain_text(
-        ["test-down: the path is unavailable", "lossy: round-trip loss"]
+        ["test-down: the path is unavailable", "lossy, when raised: round-trip loss"]
     )
     expect(alarms.first).to_contain_text("Voicecustomer=acme")
     expect(page).to_have_title(re.compile("^1 down"))
@@ -305,8 +308,12 @@ def test_the_figures_and_the_order_are_those_of_show(page, site):
     for test, shown in zip(tests[:4], listed(page).all(), strict=False):
         figures = [exact(cell(shown, heading)) for heading in ("Loss", "Mean delay", "Variation")]
         assert figures == [test["loss-percent"], test["avg-ns"], test["variation-ns"]]
+    assert (
+        cell(listed(page).first, "Reason").locator("time").get_attribute("datetime") == tests[0]["end-time"]
+    )
     page.get_by_role("link", name="Next").click()
     expect_listed(page, keys[50:])
+    expect(listed(page).first).to_be_in_viewport()
 
     page.get_by_role("combobox", name="Protocol").select_option("twamp")
     listed(page).get_by_role("link").click()
@@ -380,6 +387,21 @@ def test_a_waiting_test_shows_its_status_its_whole_reason_and_its_alarms(page, s
     picture(page, "waiting")
 
 
+def test_an_acknowledgement_is_shown_and_does_not_cover_the_next_outage(page, site):
+    commit(site.session, circuit(site, 1))
+    enter(page, site)
+    alarm = cell(page.locator("#alarms tbody tr"), "Alarm")
+    expect(alarm).to_contain_text("test-down")
+    key = quote("/ippmd-results:tests/test[protocol='stamp'][id='1']", safe="") + ",ippmd-alarms:test-down,"
+    action = f"data/ietf-alarms:alarms/alarm-list/alarm={key}/set-operator-state"
+    assert site.curl("POST", action, {"ietf-alarms:input": {"state": "ack", "text": MARKUP}}).status == 204
+    expect(alarm.locator("small")).to_have_text(f"acknowledged by admin: {MARKUP}")
+    commit(site.session, answering(site))
+    expect(alarm).to_have_count(0)
+    commit(site.session, deletion("reflector", 1))
+    expect(alarm.locator("small")).to_contain_text("raised again since it was acknowledged")
+
+
 def test_a_restricted_user_sees_only_what_the_rules_permit(page, site):
     mixed(site)
     enter(page, site)
@@ -393,7 +415,8 @@ def test_a_restricted_user_sees_only_what_the_rules_permit(page, site):
     page.goto(f"{site.url}#/test/stamp/4")
     expect(page.locator("main")).to_contain_text("you may not read it")
 
-    commit(site.session, denial(*(leaves(module_name=name) for name in ("ietf-alarms", "ippmd-reports"))))
+    entries = f'<path xmlns:a="{ALARMS}">/a:alarms/a:alarm-list/a:alarm</path>'
+    commit(site.session, denial(entries, leaves(module_name="ippmd-reports")))
     page.goto(f"{site.url}#/test/stamp/3")
     expect(page.locator("#alarms")).to_contain_text("You may not read the alarm list")
     expect(page.locator("#alarms strong")).to_have_text("lossy")
@@ -432,7 +455,7 @@ def test_nothing_is_cut_off_on_a_phone_in_the_dark(browser, site):
         assert page_shade < 50 and text_shade > 200
         picture(page, "phone-overview")
         page.locator("#tests").get_by_role("link", name="Voice to Paris").tap()
-        expect(page.locator(".two-way path.mean")).to_be_attached()
+        expect(page.locator(".two-way path.mean").first).to_be_attached()
         assert page.evaluate(beyond) == [] and page.locator(".two-way svg").bounding_box()["width"] > 350
         picture(page, "phone-test")
 
@@ -466,6 +489,7 @@ def test_the_keyboard_reaches_everything_and_keeps_its_place(page, site):
     plot = page.get_by_role("slider", name="Round trip")
     tab_to(plot)
     expect(plot).to_have_attribute("aria-valuetext", re.compile("loss 100%"))
+    wait_for(lambda: int(plot.get_attribute("aria-valuemax")) > 1, "three intervals")
     page.keyboard.press("Home")
     page.keyboard.press("ArrowRight")
     last = plot.get_attribute("aria-valuemax")

@@ -9,9 +9,9 @@ import { Refusal } from "./connection.js";
  * @typedef {TestKey & {key: string, name: string, health: string, labels: string[], alarms: Alarm[]}} Test
  *   an entry of /tests, with its labels as NAME=VALUE and the alarms that stand
  * @typedef {{key: string, name: string, severity: string, since?: string, text?: string, handling?: string,
- *   isShelved?: boolean, test?: Test}} Alarm
+ *   isShelved?: boolean, isThreshold?: boolean, test?: Test}} Alarm
  * @typedef {{hostname?: string, tests: Test[], alarms: Alarm[], hasAlarmList: boolean}} Status
- *   without the list, the alarms are the tests' crossed thresholds
+ *   without the list, the only alarms are the tests' crossed thresholds
  */
 
 /** From worst to best. A health is unknown if the user may not read it. */
@@ -23,7 +23,8 @@ const OPERATIONAL = "/restconf/ds/ietf-datastores:operational";
 const TESTS = `${OPERATIONAL}/ippmd-results:tests/test`;
 const LIST_FIELDS =
   "description;label;source;target;member-link;network-instance;dscp;health;reason;since;" +
-  "alarm(raised;since;severity;text);latest(loss-ratio;avg-delay;avg-variation;forward(avg-delay;avg-variation))";
+  "alarm(raised;since;severity;text);" +
+  "latest(end-time;loss-ratio;avg-delay;avg-variation;forward(avg-delay;avg-variation))";
 const ALARM_FIELDS = "is-cleared;last-raised;perceived-severity;alarm-text";
 const ALARMS =
   `${OPERATIONAL}/ietf-alarms:alarms?fields=shelved-alarms/shelved-alarm(${ALARM_FIELDS};shelf-name);` +
@@ -51,8 +52,12 @@ export async function readStatus(send, only) {
     read(send, ALARMS),
   ]);
   const tests = entries.map(asTest).sort(worstFirst);
-  const hasAlarmList = lists?.["alarm-list"]?.["number-of-alarms"] !== undefined;
-  const alarms = hasAlarmList ? listedAlarms(lists, tests) : tests.flatMap(crossedThresholds);
+  const { "number-of-alarms": number, alarm: listed = [] } = lists?.["alarm-list"] ?? {};
+  const hasAlarmList = number !== undefined && (number === 0 || listed.length > 0);
+  const alarms = listedAlarms([...listed, ...(lists?.["shelved-alarms"]?.["shelved-alarm"] ?? [])], tests);
+  // The list lacks one that the user may not read there, or that was purged while it stood.
+  const known = new Set(alarms.map((alarm) => alarm.key));
+  for (const alarm of tests.flatMap(crossedThresholds)) if (!known.has(alarm.key)) alarms.push(alarm);
   const rank = (alarm) => SEVERITIES.indexOf(alarm.severity) + (alarm.isShelved ? SEVERITIES.length : 0);
   alarms.sort((a, b) => rank(a) - rank(b) || (a.since < b.since) - (a.since > b.since));
   for (const alarm of alarms) alarm.test?.alarms.push(alarm);
@@ -124,10 +129,9 @@ function worstFirst(a, b) {
   return brokenRank(a) - brokenRank(b) || crossed(b) - crossed(a) || loss(b) - loss(a) || rank(a) - rank(b);
 }
 
-/** Those of the agent itself, and those of `tests`. @param {object} lists @param {Test[]} tests @returns {Alarm[]} */
-function listedAlarms(lists, tests) {
+/** Those of the agent itself, and those of `tests`. @param {object[]} entries @param {Test[]} tests @returns {Alarm[]} */
+function listedAlarms(entries, tests) {
   const byKey = new Map(tests.map((test) => [test.key, test]));
-  const entries = [...(lists["alarm-list"].alarm ?? []), ...(lists["shelved-alarms"]?.["shelved-alarm"] ?? [])];
   return entries.flatMap((entry) => {
     const { resource, "alarm-type-id": type, "alarm-type-qualifier": qualifier, "shelf-name": shelf } = entry;
     const owner = testOfResource(resource);
@@ -137,12 +141,13 @@ function listedAlarms(lists, tests) {
     // A test's alarms repeat its name, labels and ends, which the page shows beside them.
     const brief = qualifier ? test?.alarm?.find(({ name }) => name === qualifier)?.text : test?.reason;
     return {
-      key: `${resource} ${type} ${qualifier}`,
+      key: test && qualifier ? thresholdKey(test, qualifier) : `${resource} ${type} ${qualifier}`,
+      isThreshold: Boolean(test && qualifier),
       name: test ? qualifier || kind : `${kind} ${qualifier}`.trim(),
       severity: entry["perceived-severity"] ?? "indeterminate",
       since: entry["last-raised"],
       text: (test?.health !== "pending" && brief) || entry["alarm-text"],
-      handling: shelf === undefined ? operatorState(entry["operator-state-change"]) : `shelved by ${shelf}`,
+      handling: shelf === undefined ? operatorState(entry) : `shelved by ${shelf}`,
       isShelved: shelf !== undefined,
       test,
     };
@@ -152,7 +157,12 @@ function listedAlarms(lists, tests) {
 /** @param {Test} test @returns {Alarm[]} */
 function crossedThresholds(test) {
   const crossed = (test.alarm ?? []).filter((threshold) => threshold.raised);
-  return crossed.map((it) => ({ severity: "indeterminate", ...it, key: `${test.key} ${it.name}`, test }));
+  return crossed.map((it) => ({ severity: "indeterminate", ...it, key: thresholdKey(test, it.name), isThreshold: true, test }));
+}
+
+/** @param {Test} test @param {string} name @returns {string} */
+function thresholdKey(test, name) {
+  return JSON.stringify([test.key, name]);
 }
 
 /** The key of the test that a resource names, by a path or in words. @param {string} resource @returns {string=} */
@@ -162,9 +172,11 @@ function testOfResource(resource) {
   return protocol && testKey({ protocol, id });
 }
 
-/** @param {object[]} changes @returns {string | undefined} */
-function operatorState(changes = []) {
+/** @param {object} entry of the alarm list @returns {string | undefined} */
+function operatorState({ "operator-state-change": changes = [], "last-raised": raised }) {
   const latest = changes.toSorted((a, b) => Date.parse(b.time) - Date.parse(a.time))[0];
   const verb = { ack: "acknowledged", closed: "closed" }[latest?.state];
-  return verb && `${verb} by ${latest.operator}${latest.text ? `: ${latest.text}` : ""}`;
+  // The state outlasts a clearing, and a new outage must not look dealt with.
+  const isOld = Date.parse(latest?.time) < Date.parse(raised);
+  return verb && `${isOld ? "raised again since it was " : ""}${verb} by ${latest.operator}${latest.text ? `: ${latest.text}` : ""}`;
 }

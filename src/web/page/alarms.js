@@ -19,7 +19,7 @@ export function alarmTable(alarms, now, route) {
   const columns = {
     Severity: (alarm) => [badge(alarm.severity), alarm.isShelved && badge("shelved")],
     ...(route && owner),
-    Alarm: (alarm) => [element("strong", {}, alarm.name), alarm.text && `: ${alarm.text}`, small(alarm.handling)],
+    Alarm: (alarm) => [element("strong", {}, alarm.name), alarm.text && `${alarm.isThreshold ? ", when raised" : ""}: ${alarm.text}`, small(alarm.handling)],
     Since: (alarm) => since(alarm.since, now),
   };
   return table(alarms, columns, { key: (alarm) => alarm.key });

@@ -6,8 +6,20 @@
 const GRACE = 4000;
 /** A connection can be dead with no sign of it, so a request is given up once it has been silent for so long. */
 const MAX_SILENCE = 15_000;
+/** The same for a report, of which nothing is sent until all is made. */
+const MAX_OPERATION_SILENCE = 120_000;
 const LEAST_PAUSE = 2000;
 const LONGEST_PAUSE = 60_000;
+
+const clock = { slept: 0, lead: Date.now() - performance.now() };
+
+/** A time that never steps back, and that goes on while the device sleeps. @returns {number} */
+export function elapsed() {
+  const lead = Date.now() - performance.now();
+  if (lead > clock.lead + 1000) clock.slept += lead - clock.lead;
+  clock.lead = lead;
+  return performance.now() + clock.slept;
+}
 
 /** The agent has answered with an error. */
 export class Refusal extends Error {
@@ -21,7 +33,7 @@ export class Refusal extends Error {
 /** The body of the reply. A node that is missing, or that the user may not read, has none. @type {Send} */
 export async function send(path, options = {}) {
   const [abort, decoder, parts] = [new AbortController(), new TextDecoder(), []];
-  const watch = () => setTimeout(() => abort.abort(), MAX_SILENCE);
+  const watch = () => setTimeout(() => abort.abort(), options.body ? MAX_OPERATION_SILENCE : MAX_SILENCE);
   let [silence, reply] = [watch()];
   try {
     const headers = { "ippmd-status-page": "1", ...options.headers };
@@ -48,8 +60,8 @@ export class Feed {
   value;
   /** Why the latest read failed. @type {Error | undefined} */
   error;
-  /** When the read of `value` began. */
-  readAt = 0;
+  /** When the read of `value` began, by `elapsed`. */
+  readAt = -Infinity;
 
   #read;
   #share;
@@ -72,9 +84,9 @@ export class Feed {
 
   start() {
     if (this.#isRunning) return;
-    [this.#isRunning, this.#startedAt] = [true, Date.now()];
-    if (this.error || Date.now() > this.readAt + this.#period) [this.value, this.error] = [];
-    this.#schedule(this.value === undefined ? 0 : this.readAt + this.#period - Date.now());
+    [this.#isRunning, this.#startedAt] = [true, elapsed()];
+    if (this.error || elapsed() > this.readAt + this.#period) [this.value, this.error] = [];
+    this.#schedule(this.value === undefined ? 0 : this.readAt + this.#period - elapsed());
   }
 
   stop() {
@@ -89,7 +101,7 @@ export class Feed {
 
   get isOverdue() {
     const due = this.value === undefined ? this.#startedAt : this.readAt + this.#period + 2 * this.#cost;
-    return Date.now() > due + GRACE;
+    return elapsed() > due + GRACE;
   }
 
   /** The least of a few, so that a stall does not pass for work. */
@@ -110,7 +122,7 @@ export class Feed {
   }
 
   async #update() {
-    const began = Date.now();
+    const began = elapsed();
     let cost = 0;
     const timedSend = async (...request) => {
       const start = performance.now();
@@ -125,7 +137,8 @@ export class Feed {
       if (error.status === 403) this.value = undefined;
     }
     this.#isReading = false;
-    this.#schedule(this.error ? LEAST_PAUSE : Math.min(this.#period, began + this.#period - Date.now()));
+    const isUnanswered = this.error && !(this.error instanceof Refusal);
+    this.#schedule(isUnanswered ? LEAST_PAUSE : began + this.#period - elapsed());
     if (this.#isRunning) this.#onChange();
   }
 }

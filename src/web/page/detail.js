@@ -27,6 +27,7 @@ export class Detail {
   /** @type {string} */
   key;
   #test;
+  #back;
   #onChange;
   #status;
   /** @type {Feed<import("./history.js").History>} */
@@ -37,9 +38,9 @@ export class Detail {
   #cursorAt;
   #downloadProblem = "";
 
-  /** @param {import("./agent.js").TestKey} test @param {() => void} onChange */
-  constructor(test, onChange) {
-    [this.key, this.#test, this.#onChange] = [testKey(test), test, onChange];
+  /** @param {import("./agent.js").TestKey} test @param {string} back the list's address @param {() => void} onChange */
+  constructor(test, back, onChange) {
+    [this.key, this.#test, this.#back, this.#onChange] = [testKey(test), test, back, onChange];
     this.#status = new Feed((send) => readStatus(send, test), SHARE, onChange);
   }
 
@@ -80,7 +81,7 @@ export class Detail {
   render(route, now) {
     const status = this.#status.value;
     const test = status?.tests[0];
-    const top = [element("p", {}, element("a", { href: "#/" }, "← All tests")), element("h1", {}, test?.name ?? this.key)];
+    const top = [element("p", {}, element("a", { href: this.#back }, "← All tests")), element("h1", {}, test?.name ?? this.key)];
     if (!status) return [top, !this.#status.error && note("Reading the test…")];
     if (!test) return [top, problem("There is no such test. It may have been deleted, or you may not read it.")];
     return [
@@ -108,10 +109,12 @@ export class Detail {
 
   /** @param {Test} test @returns {Child} */
   #plots(test) {
-    const history = this.#history.value;
-    if (!history) return !this.#history.error && note("Reading the history…");
+    const { value: history, error, isOverdue } = this.#history;
+    const cause = error?.message ?? (isOverdue && "The agent is slow to give the history");
+    if (!history) return error ? problem(`${cause}.`) : note("Reading the history…");
+    const problems = [...history.problems, ...(cause ? [`${cause}. The plots and the report are not current.`] : [])];
     const width = document.querySelector("main").clientWidth;
-    return [history.problems.map(problem), history.start !== undefined && plots(history, test.alarm ?? [], width, this.#cursor)];
+    return [problems.map(problem), history.start !== undefined && plots(history, test.alarm ?? [], width, this.#cursor)];
   }
 
   /** @returns {Child} */

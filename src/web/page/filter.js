@@ -10,7 +10,7 @@ import { link } from "./route.js";
  */
 
 /** A longer menu is of no use. The search finds any label. */
-const MAX_OPTIONS = 200;
+const MAX_OPTIONS = 1000;
 
 /** @param {Route} route @param {object} changes @returns {string} */
 export function filterLink(route, changes) {

@@ -6,8 +6,9 @@ import { Refusal } from "./connection.js";
 /**
  * Times are in milliseconds.
  * @typedef {{start: number, end: number}} Stretch
- * @typedef {Stretch & {shownUntil: number, "two-way": object, forward: object, backward: object}} Point
- *   an interval or a step of the report, with each direction's figures by their YANG names
+ * @typedef {Stretch & {shownFrom: number, shownUntil: number, "two-way": object, forward: object, backward: object}} Point
+ *   an interval or a step of the report, with each direction's figures by their YANG names. A step is not shown
+ *   where intervals take its place, or over unmeasured time at its edges.
  * @typedef {Stretch & {range: string, report?: object, points: Point[], problems: string[]}} History
  */
 
@@ -68,22 +69,26 @@ async function readRange(send, test, range) {
     .map((entry) => point(entry, entry["start-time"] ?? entry["end-time"], entry["end-time"]))
     .filter(({ start, end }) => end >= start)
     .sort((a, b) => a.start - b.start);
-  const points = [...stepsBefore(intervals, report?.step ?? []), ...intervals];
+  const points = [...stepsBefore(intervals, report ?? {}), ...intervals];
   const whole = report ? stretch({ start: report.from, end: report.to }) : { start: points[0]?.start, end: points.at(-1)?.end };
   return { ...whole, range, report, points, problems };
 }
 
-/** The steps with packets that `intervals` lack. @param {Point[]} intervals @param {object[]} steps @returns {Point[]} */
-function stepsBefore(intervals, steps) {
-  const first = intervals[0]?.start ?? Infinity;
+/** The steps with packets that `intervals` lack. @param {Point[]} intervals @param {object} report @returns {Point[]} */
+function stepsBefore(intervals, { step: steps = [], unmeasured = [] }) {
+  const [first, gaps] = [intervals[0]?.start ?? Infinity, unmeasured.map(stretch)];
   return steps.flatMap((step) => {
     const made = point(step, step.start, step.end);
     const kept = intervals.filter(({ start }) => start >= made.start && start < made.end).length;
-    return made.start < first && Number(step.intervals) > kept ? { ...made, shownUntil: Math.min(made.end, first) } : [];
+    if (made.start >= first || Number(step.intervals) <= kept) return [];
+    const end = Math.min(made.end, first);
+    const shownFrom = gaps.find((gap) => gap.start <= made.start && gap.end > made.start)?.end ?? made.start;
+    const shownUntil = gaps.find((gap) => gap.start < end && gap.end >= end)?.start ?? end;
+    return shownFrom < shownUntil ? { ...made, shownFrom, shownUntil } : { ...made, shownUntil: end };
   });
 }
 
 /** @param {object} entry @param {string} start @param {string} end @returns {Point} */
 function point(entry, start, end) {
-  return { ...stretch({ start, end }), shownUntil: Date.parse(end), ...byDirection(entry) };
+  return { ...stretch({ start, end }), shownFrom: Date.parse(start), shownUntil: Date.parse(end), ...byDirection(entry) };
 }

@@ -1,16 +1,17 @@
 // Starts the page: the login, the view that the address names, and the warning when its figures are not current.
 
 import { logIn, readSession, testKey } from "./agent.js";
-import { Feed, send } from "./connection.js";
+import { Feed, elapsed, send } from "./connection.js";
 import { Detail } from "./detail.js";
 import { update } from "./dom.js";
 import { timeText } from "./format.js";
 import { Overview } from "./overview.js";
-import { currentRoute } from "./route.js";
+import { currentRoute, decode } from "./route.js";
 
 /**
  * @typedef {object} View
- * @property {(route: import("./route.js").Route) => Feed[]} feeds those that it needs; the first gives a Status
+ * @property {(route: import("./route.js").Route) => Feed[]} feeds those that it needs. The first gives a Status,
+ *   and the warning is about that one.
  * @property {(route: import("./route.js").Route, now: number) => import("./dom.js").Child} render
  * @property {() => string} title
  * @property {(event: Event, route: import("./route.js").Route) => void} handle
@@ -21,7 +22,7 @@ const [main, form] = [document.querySelector("main"), byId("login")];
 
 /** It costs the agent next to nothing, so it is what notices a stall when the tests are many and read seldom. */
 const session = new Feed((send) => readSession(send).then(noteClock), Infinity, sessionChanged);
-/** How far the agent's clock is ahead of the browser's. */
+/** What turns `elapsed` into the time on the agent's clock. */
 let clockOffset = 0;
 /** @type {string | undefined} */
 let user;
@@ -32,13 +33,13 @@ let view;
 /** @type {Feed[]} */
 let feeds = [];
 /** When the agent was last found not to answer. No earlier read counts as current. */
-let lostAt = 0;
+let lostAt = -Infinity;
 /** The key of the test that was just left, from whose row the keyboard goes on. @type {string | undefined} */
 let lastOpened;
 
 /** @param {import("./agent.js").Session} answer @returns {import("./agent.js").Session} */
 function noteClock(answer) {
-  if (!session.isOverdue) clockOffset = Date.parse(answer.time) - Date.now();
+  if (!user || !session.isOverdue) clockOffset = Date.parse(answer.time) - elapsed();
   return answer;
 }
 
@@ -70,11 +71,14 @@ function showSession(answer, ending = "") {
   if (!user) form.elements.user.focus();
 }
 
-function navigate() {
+/** @param {HashChangeEvent} [event] */
+function navigate(event) {
   const [route, previous] = [currentRoute(), view];
   if (!user) view = undefined;
   else if (!route.test) view = overview;
-  else if (view?.key !== testKey(route.test)) view = new Detail(route.test, render);
+  else if (view?.key !== testKey(route.test)) view = new Detail(route.test, overview.address, render);
+  const pageIn = (url) => url.match(/[?&]page=(\d+)/)?.[1];
+  const turnedPage = event && view === previous && pageIn(event.newURL) && pageIn(event.newURL) !== pageIn(event.oldURL);
   const needed = view?.feeds(route) ?? [];
   feeds.filter((feed) => !needed.includes(feed)).forEach((feed) => feed.stop());
   feeds = needed;
@@ -86,11 +90,12 @@ function navigate() {
     scrollTo(0, 0);
   }
   render();
+  if (turnedPage) byId("tests")?.scrollIntoView();
 }
 
 function render() {
   if (feeds[0]?.value) byId("agent").textContent = feeds[0].value.hostname ?? location.host;
-  update(main, view?.render(currentRoute(), Date.now() + clockOffset));
+  update(main, view?.render(currentRoute(), elapsed() + clockOffset));
   if (lastOpened && feeds[0]?.value) {
     const row = [...main.querySelectorAll("#tests tr[data-key]")].find((row) => row.dataset.key === lastOpened);
     if (document.activeElement === main) row?.querySelector("a").focus();
@@ -103,13 +108,13 @@ function render() {
 function trouble() {
   if (!user && !form.hidden) return undefined;
   if (session.error || session.isOverdue) {
-    lostAt = Date.now();
+    lostAt = elapsed();
     return session.error?.message ?? "The agent does not answer";
   }
-  const error = feeds.find((feed) => feed.error)?.error;
+  const { error, value, readAt, isOverdue } = feeds[0] ?? {};
   if (error) return error.status ? `The agent refuses to be read: ${error.message}` : error.message;
-  if (feeds.some((feed) => feed.value && feed.readAt < lostAt)) return "The agent answers again, and is being read";
-  return feeds.some((feed) => feed.isOverdue) ? "The agent is slow to answer" : undefined;
+  if (value && readAt < lostAt) return "The agent answers again, and is being read";
+  return isOverdue ? "The agent is slow to answer" : undefined;
 }
 
 function showFreshness() {
@@ -159,5 +164,7 @@ new ResizeObserver(([{ target }]) => {
 
 // A display without a keyboard has its login in the URL.
 const { username, password } = new URL(document.URL);
-if (username) await submit(decodeURIComponent(username), decodeURIComponent(password));
+if (username) await submit(decode(username), decode(password));
+// Every link on the page would have the password in it.
+if (username && user) location.replace(`${location.origin}/${location.hash}`);
 session.start();

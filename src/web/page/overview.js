@@ -5,7 +5,7 @@ import { alarmTable, missingListNote } from "./alarms.js";
 import { Feed } from "./connection.js";
 import { element, note, section, small, table } from "./dom.js";
 import { afterInput, chosenHealths, controls, filterLink, grouped, index, labelLinks, matching } from "./filter.js";
-import { badge, counted, countText, delay, percent, since } from "./format.js";
+import { badge, counted, countText, delay, percent, since, time } from "./format.js";
 import { link } from "./route.js";
 
 /**
@@ -21,6 +21,8 @@ const SHARE = 1 / 30;
 
 /** @implements {import("./main.js").View} */
 export class Overview {
+  /** With the filter and the page that were shown last. */
+  address = "#/";
   #status;
   #onChange;
 
@@ -47,6 +49,7 @@ export class Overview {
 
   /** @param {Route} route @param {number} now @returns {Child} */
   render(route, now) {
+    this.address = link(route);
     const status = this.#status.value;
     if (!status) return !this.#status.error && note("Reading the tests…");
     const [candidates, healths] = [matching(status.tests, route.query), chosenHealths(route.query)];
@@ -125,6 +128,7 @@ function testTable(tests, route, now) {
   // A test of real traffic has no round trip.
   const figure = (name) => ({ latest = {} }) =>
     name in latest || !latest.forward?.[name] ? delay(latest[name]) : [delay(latest.forward[name]), small("forward")];
+  const fading = (cell) => (test) => element("span", { class: ageNote(test) && "faint old" }, cell(test));
   const alarms = (test) => test.alarms.map((alarm) => alarm.name + (alarm.isShelved ? " (shelved)" : "")).join(", ");
   const columns = {
     Health: (test) => badge(test.health),
@@ -133,13 +137,20 @@ function testTable(tests, route, now) {
       small(test.description && test.key, test.target && ` to ${test.target}`),
     ],
     Labels: (test) => labelLinks(test, route),
-    Reason: (test) => [test.reason, small(test.alarms.length > 0 && `Alarms: ${alarms(test)}`)],
+    Reason: (test) => [test.reason, small(test.alarms.length > 0 && `Alarms: ${alarms(test)}`), small(ageNote(test))],
     Since: (test) => since(test.since, now),
-    Loss: (test) => percent(test.latest?.["loss-ratio"]),
-    "Mean delay": figure("avg-delay"),
-    Variation: figure("avg-variation"),
+    Loss: fading((test) => percent(test.latest?.["loss-ratio"])),
+    "Mean delay": fading(figure("avg-delay")),
+    Variation: fading(figure("avg-variation")),
   };
   return table(tests, columns, { figures: ["Loss", "Mean delay", "Variation"], key: (test) => test.key });
+}
+
+/** Only for figures that do not show how the test is now. @param {Test} test @returns {Child} */
+function ageNote({ health, latest = {} }) {
+  const isSuperseded = ["down", "failed"].includes(health) && Number(latest["loss-ratio"]) < 100;
+  const isOld = isSuperseded || ["stopped", "pending"].includes(health);
+  return isOld && latest["loss-ratio"] !== undefined && ["The figures are from an interval that ended at ", time(latest["end-time"])];
 }
 
 /**

@@ -55,11 +55,15 @@ export function plots(history, thresholds, width, cursor) {
 export function pointAt({ start, end, points }, panel, clientX) {
   const { left, width } = panel.getBoundingClientRect();
   const time = start + ((clientX - left - LEFT) / (width - LEFT)) * (end - start);
-  const distance = (point) => Math.max(point.start - time, time - point.shownUntil, 0);
+  const distance = (point) => Math.max(point.shownFrom - time, time - point.shownUntil, 0);
   return points.reduce((nearest, point) => (distance(point) < distance(nearest) ? point : nearest), points[0]);
 }
 
-/** @param {History} history @param {string} direction @param {object[]} thresholds @param {number} width @param {Point} [cursor] */
+/**
+ * Nothing for a direction that has no figures.
+ * @param {History} history @param {string} direction @param {object[]} thresholds @param {number} width
+ * @param {Point} [cursor] @returns {Element | false}
+ */
 function panel(history, direction, thresholds, width, cursor) {
   const title = DIRECTIONS.get(direction);
   const x = (time) => LEFT + Math.min(1, Math.max(0, (time - history.start) / (history.end - history.start || 1))) * (width - LEFT);
@@ -79,9 +83,7 @@ function panel(history, direction, thresholds, width, cursor) {
     shapes.push(background(history, frame), draw(chart, points, direction, own, frame));
     bottom = frame.bottom + 4;
   }
-  const frame = (...content) =>
-    element("div", { class: `panel ${direction}`, "data-key": direction }, element("h3", {}, title), content, missing.length > 0 && absence(direction, missing));
-  if (shapes.length === 0) return frame();
+  if (shapes.length === 0) return false;
 
   const reading = cursor ? describe(cursor, direction) : "No interval has closed in this range.";
   const attributes = {
@@ -94,8 +96,15 @@ function panel(history, direction, thresholds, width, cursor) {
     "aria-valuenow": Math.max(0, history.points.indexOf(cursor)),
     "aria-valuetext": reading,
   };
-  const marker = cursor && path("cursor", `M${round((x(cursor.start) + x(cursor.shownUntil)) / 2)} ${TOP}V${bottom}`);
-  return frame(element("svg", attributes, hatching(), shapes, timeAxis(history, x, width, bottom), marker), element("p", { class: "reading" }, reading));
+  const marker = cursor && path("cursor", `M${round((x(cursor.shownFrom) + x(cursor.shownUntil)) / 2)} ${TOP}V${bottom}`);
+  return element(
+    "div",
+    { class: `panel ${direction}`, "data-key": direction },
+    element("h3", {}, title),
+    element("svg", attributes, hatching(), shapes, timeAxis(history, x, width, bottom), marker),
+    element("p", { class: "reading" }, reading),
+    missing.length > 0 && absence(direction, missing),
+  );
 }
 
 /** @param {string} direction @param {string[]} missing @returns {Element} */
@@ -128,14 +137,14 @@ function draw(chart, points, direction, thresholds, { x, width, top, bottom }) {
 
   const ticks = new Set([low, 0, high, ...(chart.hasBand && low === 0 ? [high / 2] : [])]);
   const grid = [...ticks].map((tick) => [path("grid", `M${LEFT} ${y(tick)}H${width}`), label(chart.text(tick), LEFT - 6, y(tick) + 4, "end")]);
-  const column = (point, from, to) => box(x(point.start), x(point.shownUntil), to, from, 1);
+  const column = (point, from, to) => box(x(point.shownFrom), x(point.shownUntil), to, from, 1);
   const band = chart.hasBand && points.map((point, index) => column(point, y(least[index]), y(greatest[index])));
   // One lost packet in a million must still show.
   const bars = chart.bar && values(chart.bar).map((value, index) => (value > 0 ? column(points[index], bottom, Math.min(y(value), bottom - 3)) : ""));
   const line = (figure) => {
     const own = points.filter((point) => figure(point[direction]) !== undefined);
     return own.map((point, index) => {
-      const [left, isJoined] = [round(x(point.start)), index > 0 && x(point.start) - x(own[index - 1].shownUntil) < 1];
+      const [left, isJoined] = [round(x(point.shownFrom)), index > 0 && x(point.shownFrom) - x(own[index - 1].shownUntil) < 1];
       return `${isJoined ? "L" : "M"}${left} ${y(Number(figure(point[direction])))}H${Math.max(round(x(point.shownUntil)), left + 1)}`;
     });
   };
@@ -175,7 +184,8 @@ function describe(point, direction) {
   if (figures["loss-ratio"] !== undefined) {
     parts.push(`loss ${percentText(Number(figures["loss-ratio"]))} (${countText(Number(figures["loss-count"]))} lost)`);
   }
-  return `${timeText(point.start)} to ${timeText(point.end).slice(11)}: ${parts.join(", ") || "no figures"}`;
+  const [start, end] = [point.start, point.end].map(timeText);
+  return `${start} to ${end.slice(0, 10) === start.slice(0, 10) ? end.slice(11) : end}: ${parts.join(", ") || "no figures"}`;
 }
 
 function hatching() {

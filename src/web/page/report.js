@@ -39,7 +39,13 @@ export function facts(values) {
 /** @param {object} report @returns {Child} */
 export function reportTables(report) {
   const length = (entry) => durationText(stretch(entry).end - stretch(entry).start);
-  const when = { Start: (entry) => time(entry.start), End: (entry) => (entry.ongoing ? "ongoing" : time(entry.end)), Length: length };
+  // The report cuts outages and windows to its range.
+  const edge = (text, bound, words) => [time(text), small(Date.parse(text) === Date.parse(bound) && words)];
+  const when = {
+    Start: (entry) => edge(entry.start, report.from, "or before the range"),
+    End: (entry) => (entry.ongoing ? "ongoing" : edge(entry.end, report.to, "and still open then")),
+    Length: length,
+  };
   const value = (objective) => (objective.metric === "delay" ? delay : percent)(objective.value);
   return [
     (report.note ?? []).map((text) => note(`Note: ${text}.`)),

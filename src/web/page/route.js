@@ -25,8 +25,8 @@ export function link({ test, query }, changes = {}) {
   return `#${path}${changed.size > 0 ? `?${changed}` : ""}`;
 }
 
-/** @param {string} text @returns {string} */
-function decode(text) {
+/** A stray percent sign stays as it is. @param {string} text @returns {string} */
+export function decode(text) {
   try {
     return decodeURIComponent(text);
   } catch {

@@ -22,7 +22,7 @@ const OUTCOMES = {
 /** The latest in full, and the others folded. @param {import("./agent.js").Test} test @returns {Child} */
 export function traces(test) {
   const kept = Object.entries(test["ippmd-trace:traces"] ?? {}).filter(([, trace]) => trace["start-time"]);
-  if (kept.length === 0) return note("There is none. A test traces its own path if it has self-trace in its configuration.");
+  if (kept.length === 0) return note("There is none that you may read. A test traces its own path if it has self-trace in its configuration.");
   kept.sort(([, a], [, b]) => Date.parse(b["start-time"]) - Date.parse(a["start-time"]));
   return kept.map(([occasion, trace], index) => {
     const title = [`${OCCASIONS[occasion]}, at `, time(trace["start-time"])];
