@@ -5,7 +5,7 @@
 /** @returns {Route} */
 export function currentRoute() {
   const [, path, query] = location.hash.match(/^#?([^?]*)\??(.*)$/s);
-  // The second form, as in #STAMP%201, is that of release 0.1.0.
+  // The second form, #PROTOCOL%20ID, is that of release 0.1.0.
   const [, protocol, id] = path.match(/^\/test\/([^/]*)\/(.*)$/s) ?? path.match(/^([A-Z]+)%20(.*)$/s) ?? [];
   const test = protocol === undefined ? undefined : { protocol: decode(protocol).toLowerCase(), id: decode(id) };
   return { test, query: new URLSearchParams(query) };
