@@ -1,5 +1,6 @@
 """What the program must be, however it was built."""
 
+import json
 import re
 
 from harness import IPPMD, ROOT, run
@@ -23,3 +24,14 @@ def test_libyang_is_neither_exported_nor_imported_and_has_no_assertions():
     assert "libyang" not in run("readelf", "--dynamic", IPPMD)
     # An assertion quotes its condition. This one is in `lyd_insert_node`.
     assert b"(parent || first_sibling_p) && node" not in IPPMD.read_bytes()
+
+
+def test_cargo_install_from_git_finds_only_one_package_with_a_binary():
+    folders = [it for it in ROOT.glob("[!.]*/") if it.name != "target"]
+    manifests = [ROOT / "Cargo.toml", *(it for folder in folders for it in folder.rglob("Cargo.toml"))]
+    metadata = ["cargo", "metadata", "--quiet", "--no-deps", "--format-version=1", "--manifest-path"]
+    packages = [json.loads(run(*metadata, manifest))["packages"][0] for manifest in manifests]
+    assert len(packages) > 1
+    assert [it["name"] for it in packages if any(target["kind"] == ["bin"] for target in it["targets"])] == [
+        "ippmd"
+    ]
