@@ -12,6 +12,7 @@ import test_lmap as lmap
 import test_marking as marking
 import twamp_model as tw
 from harness import IPPMD, USER, memory_of, run
+from lmap_model import Collector
 from loopback import NETCONF, STAMP
 from namespaces import two_hosts
 from stamp_model import commit, event, leaves, ours, reflector, state, text
@@ -86,7 +87,7 @@ def is_flat(figure, middle, end):
 @pytest.mark.timeout(SECONDS + 600)
 def test_memory_descriptors_and_the_store_stay_flat(start_agent, authority, key, tmp_path):
     with two_hosts() as (near, far), near.entered():
-        collector = lmap.Collector(tmp_path)
+        collector = Collector(tmp_path)
         passive = start_agent(prefix=far.prefix, settings=LIMITS, arguments=["--listen", f"{far.ipv4}:830"])
         peer = f"address = '{far.ipv4}:830', user = '{USER}', identity = '{key}'"
         settings = f"""{LIMITS}restconf.listen = ['127.0.0.1:443']
