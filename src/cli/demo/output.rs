@@ -2,7 +2,7 @@
 
 use std::io::{Result, Write, stdout};
 
-use crate::results::reply::labels;
+use crate::results::reply::{labels, number};
 use crate::yang::select::{all, text};
 use crate::yang::xml::Element;
 
@@ -125,5 +125,5 @@ fn milliseconds(top: &Element, path: &str) -> String {
 }
 
 fn scaled(top: &Element, path: &str, divisor: f64) -> String {
-    leaf(top, path).parse::<f64>().map_or_else(|_| "-".to_owned(), |value| format!("{:.2}", value / divisor))
+    number(top, path).map_or_else(|| "-".to_owned(), |value| format!("{:.2}", value / divisor))
 }
