@@ -63,8 +63,7 @@ export function grouped(tests, query) {
   if (!by.startsWith("label:")) return undefined;
   const name = by.slice("label:".length);
   const groups = Map.groupBy(tests, (test) => test.labels.find((label) => label.startsWith(`${name}=`)) ?? `!${name}`);
-  const chosen = query.getAll("label");
-  return [...groups].map(([label, tests]) => ({ name: labelText(label), tests, filter: { label: [...new Set([...chosen, label])] } }));
+  return [...groups].map(([label, tests]) => ({ name: labelText(label), tests, filter: withLabel(query, label) }));
 }
 
 /** @param {Route} route @param {ReturnType<typeof index>} offered @returns {Element} */
@@ -106,10 +105,15 @@ export function afterInput(route, { name, value }) {
 /** Each adds itself to the filter. @param {Test} test @param {Route} route @returns {Element[]} */
 export function labelLinks(test, route) {
   return test.labels.map((label) => {
-    const href = filterLink(route, { label: [...new Set([...route.query.getAll("label"), label])] });
+    const href = filterLink(route, withLabel(route.query, label));
     // The menu does the same with far fewer stops of the Tab key.
     return element("a", { class: "label", href, tabindex: -1 }, label);
   });
+}
+
+/** The change that adds a label to the filter. @param {URLSearchParams} query @param {string} label @returns {object} */
+function withLabel(query, label) {
+  return { label: [...new Set([...query.getAll("label"), label])] };
 }
 
 /** `label` is NAME=VALUE, NAME for any value, or !NAME for none. @param {Test} test @param {string} label */
