@@ -91,8 +91,10 @@ function updateChildren(parent, model) {
 
 /** @param {Node} node @param {Node} model */
 function updateNode(node, model) {
+  // Most of the page is unchanged, and the browser finds that out many times sooner than a script does.
+  if (node.isEqualNode(model)) return;
   if (node.nodeType === Node.TEXT_NODE) {
-    if (node.data !== model.data) node.data = model.data;
+    node.data = model.data;
     return;
   }
   // Whether a <details> is open is up to the user.
