@@ -103,21 +103,22 @@ impl Site {
     /// Nothing is refused with 401, at which the browser would ask for a password itself.
     async fn session(&self, request: &Parts, login: &Login) -> Result<Response<Body>, Fault> {
         let (headers, now) = (&request.headers, clock::wall());
-        let password = match request.method {
+        let offered = Password::basic(headers).filter(|_| request.method == Method::POST);
+        let credentials = match offered {
             _ if login.caller.user.is_some() => None,
-            Method::POST => Password::basic(headers),
-            _ => self.cookie(headers).await.filter(|it| it.is_due_for_renewal(now)).map(|it| it.password),
+            Some(password) => Some((password, true)),
+            None => self.cookie(headers).await.map(|it| (it.password.clone(), it.is_due_for_renewal(now))),
         };
-        let (user, set_cookie) = match (&request.method, password) {
+        let (user, set_cookie) = match (&request.method, credentials) {
             (&Method::DELETE, _) => (login.by_certificate(), Some(Cookie::removal(headers))),
-            (_, Some(password)) => match login.by_password(password.clone()).await? {
-                Some(user) => {
+            (_, Some((password, needs_cookie))) => match login.by_password(password.clone()).await? {
+                Some(user) if needs_cookie => {
                     let cookie = Cookie { password, issued: now };
                     (Some(user), self.key().await.map(|key| cookie.setting(headers, key)))
                 }
-                None => (None, None),
+                user => (user, None),
             },
-            (_, None) => (self.user(headers, login).await?, None),
+            (_, None) => (login.by_certificate(), None),
         };
         let body = json!({
             "user": user.map(|(name, _)| name),
