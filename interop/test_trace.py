@@ -286,6 +286,27 @@ def test_a_router_whose_errors_the_test_uses_up_is_named(net, start_agent):
     assert f"{net.join.ipv4} refuses the test's own packets" in "".join(found.itertext())
 
 
+def test_a_destination_that_refuses_the_test_casts_no_doubt_on_the_path(net, start_agent):
+    session = net.near.connect(start_agent(prefix=net.near.prefix))
+    net.far.filter("udp dport 862 udp length 52 reject")
+    ends = dict(sender_ip=net.near.ipv4, sender_udp_port=FIRST, reflector_ip=net.far.ipv4)
+    commit(session, sender(number_of_packets=6000, interval=10_000, **ends))
+    with net.far.udp_socket(net.far.ipv4, 862):
+        found = trace_test(session, "stamp", 1, find_mtu="false", **QUICK)
+    assert text(found, "outcome") == "reached"
+    assert [note.text for note in found.iterfind("{*}note")] == [
+        "the test's own packets reach the destination, which refuses them"
+    ]
+
+
+def test_sharing_a_port_names_the_privilege_that_it_needs(net):
+    source = f"{net.near.ipv4}:{FIRST}"
+    with net.near.udp_socket(net.near.ipv4, FIRST):
+        refused = command(net.near, "--source", source, net.far.ipv4, prefix=UNPRIVILEGED)
+        assert traced(net.near, "--source", source, net.far.ipv4)["outcome"] == "reached"
+    assert f"{source} is in use by another program, and a trace needs CAP_NET_RAW" in refused.stderr
+
+
 def test_a_port_forward_ends_the_trace(net):
     forward = f"ip daddr {net.join.ipv4} udp dport 862 dnat to {net.far.ipv4}"
     rules = f"table ip nat {{\nchain c {{\ntype nat hook prerouting priority -100\n{forward}\n}}\n}}"

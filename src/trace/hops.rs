@@ -20,6 +20,10 @@ pub(super) const ERROR_INTERVAL: Nanos = SECOND;
 
 const ERROR_BURST: usize = 6;
 
+/// The note for a destination that the flow itself is not known to reach.
+pub(super) const ONLY_OTHER_FLOW: &str = "the destination has answered only another flow, so a filter at the last \
+    router or behind it may still drop this one";
+
 /// No probe for a hop is sent after this long.
 pub(super) const TIME_LIMIT: Nanos = 60 * SECOND;
 
@@ -121,9 +125,7 @@ fn summarise(prober: &Prober<'_>) -> Path {
     }
     let is_lossy = |hop: &&Hop| hop.loss_percent.is_some_and(|loss| loss > Percent::ZERO);
     let note = match extent.end {
-        None if outcome == Outcome::Reached => Some(
-            "the destination has answered only another flow, so a filter at the last router or behind it may still drop this one",
-        ),
+        None if outcome == Outcome::Reached => Some(ONLY_OTHER_FLOW),
         Some((_, answer)) if answer.kind == AnswerKind::TimeExceeded => {
             Some("the destination forwards the flow, as NAT does, and what lies behind it is not traced")
         }

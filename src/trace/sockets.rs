@@ -105,8 +105,11 @@ impl Sockets {
         if flow.transport == Transport::Icmp {
             flow.source.address.set_port(0);
         }
-        flow.source.address =
-            socket.bind(flow.source.address).map_err(|error| BindError::new(&flow.source, error))?;
+        let bound = socket.bind(flow.source.address).map_err(|error| BindError::new(&flow.source, error));
+        flow.source.address = match bound {
+            Err(BindError::InUse(source)) => return Err(Error::SharingNotPermitted(source)),
+            bound => bound?,
+        };
         Self::new(flow, scope, vec![socket], stopping).map(Some)
     }
 

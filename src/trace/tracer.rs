@@ -12,7 +12,7 @@ use super::prober::Prober;
 use super::report::{Outcome, Path, Report};
 use super::sockets::Sockets;
 use super::{hops, mtu};
-use crate::engine::{BindError, Flow, StartError, Transport, check_ends};
+use crate::engine::{BindError, Endpoint, Flow, StartError, Transport, check_ends};
 use crate::net::NotAllowed;
 use crate::sys::clock;
 use crate::sys::scope::{ResolvedScope, ScopeError};
@@ -66,6 +66,8 @@ pub(crate) enum Error {
     TcpNotPermitted,
     #[error("an ICMP trace needs CAP_NET_RAW, or a group in net.ipv4.ping_group_range")]
     IcmpNotPermitted,
+    #[error("{0} is in use by another program, and a trace needs CAP_NET_RAW to share it")]
+    SharingNotPermitted(Endpoint),
     #[error("there is no route to {0}: {1}")]
     NoRoute(IpAddr, io::Error),
     #[error("cannot use the socket of a trace: {0}")]
@@ -109,6 +111,7 @@ impl Tracer {
         match sockets.refused_by {
             Some(host) if host == flow.destination.ip() => {
                 notes.push("the test's own packets reach the destination, which refuses them".to_owned());
+                path.notes.retain(|note| note != hops::ONLY_OTHER_FLOW);
             }
             Some(router) => {
                 notes.push(format!("{router} refuses the test's own packets"));
