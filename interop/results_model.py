@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from xml.sax.saxutils import escape
 
 from lxml import etree
 from ncclient.manager import Manager
@@ -25,6 +26,10 @@ CURL = ["curl", "-q", "-s", "--noproxy", "*"]
 def threshold(name: str, metric: str, level: float, **more: object) -> str:
     """The content of a `threshold`."""
     return leaves(name=name, metric=metric, **{"raise": level}, **more)
+
+
+def label(name: str, value: str) -> str:
+    return leaves(name=name, value=escape(value))
 
 
 def objective(name: str, metric: str, limit: float, **more: object) -> str:

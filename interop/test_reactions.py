@@ -12,7 +12,7 @@ from ncclient.manager import Manager
 
 from harness import ROOT, lint, wait_for
 from lmap_model import lmap
-from results_model import PROMETHEUS, alarms, entry, reporting, samples
+from results_model import PROMETHEUS, alarms, entry, label, reporting, samples
 from stamp_model import commit, event, expect, leaves, ours, reflector, sender, text
 from test_health import CONTINUOUS, WINDOW
 from twamp_model import loopback_address
@@ -61,10 +61,6 @@ def watched(number: int, address: str, far: str, *more: str) -> str:
     judged = ours("availability", WINDOW), ours("loss-threshold", 2000)
     ends = dict(sender_ip=address, sender_udp_port=50000 + number, reflector_ip=far)
     return sender(*judged, *more, session_id=number, **CONTINUOUS, **ends)
-
-
-def label(name: str, value: str) -> str:
-    return leaves(name=name, value=escape(value))
 
 
 def statistics(session: Manager) -> etree._Element:

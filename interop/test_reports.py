@@ -15,7 +15,18 @@ import twamp_model as tw
 from browser import rendered
 from harness import IPPMD, PATIENCE, ROOT, lint, wait_for
 from loopback import STAMP, free_udp_ports
-from results_model import PROMETHEUS, REPORTS, alarms, entry, objective, printed, reporting, rows, samples
+from results_model import (
+    PROMETHEUS,
+    REPORTS,
+    alarms,
+    entry,
+    label,
+    objective,
+    printed,
+    reporting,
+    rows,
+    samples,
+)
 from stamp_model import commit, event, leaves, ours, reflector, sender, text
 from test_faults import measure
 
@@ -27,10 +38,6 @@ QUICK = ours("loss-threshold", 500) + ours("availability", leaves(slot_length=10
 def window(name, start, end, *more):
     times = leaves(name=name, start=start.isoformat(), end=end.isoformat())
     return reporting(f"<maintenance-window>{times}{''.join(more)}</maintenance-window>")
-
-
-def label(name, value):
-    return leaves(name=name, value=value)
 
 
 def get_report(session, content=""):

@@ -18,10 +18,10 @@ import fleet
 from browser import PASSWORD, USER, cell, chromium, log_in, tab, viewer_settings
 from harness import IPPMD, wait_for
 from loopback import NETCONF, STAMP, free_udp_ports
-from results_model import ALARMS, objective, rows, threshold
+from results_model import ALARMS, label, objective, rows, threshold
 from secure import Curl, port_of
 from stamp_model import commit, leaves, ours, reflector, sender
-from test_reports import QUICK, label, window
+from test_reports import QUICK, window
 
 MARKUP = "<img src=x onerror=\"document.title=1\"> & 'quotes' </td>"
 MARK = {"ippmd_status_page": "1"}
@@ -61,7 +61,7 @@ def circuit(site, number, /, *more, target="127.0.0.1", source=None, **labels):
     """A test with a result each second, from the reflector of `answering`."""
     return sender(
         QUICK,
-        *(ours("label", label(name, escape(value))) for name, value in labels.items()),
+        *(ours("label", label(name, value)) for name, value in labels.items()),
         *more,
         session_id=number,
         number_of_packets="forever",
@@ -242,7 +242,7 @@ def test_an_alarm_is_raised_and_cleared_and_its_outage_is_drawn_and_reported(pag
     expect(alarms.first).to_contain_text("Voicecustomer=acme")
     expect(page).to_have_title(re.compile("^1 down"))
     (shown,), standing = rows(site.agent, "show"), rows(site.agent, "show", "alarms")
-    assert row(page, "stamp 1").locator("time").get_attribute("datetime") == shown["since"]
+    assert cell(row(page, "stamp 1"), "Since").locator("time").get_attribute("datetime") == shown["since"]
     assert alarms.first.locator("time").get_attribute("datetime") == standing[0]["since"]
     expect(detail.locator("#alarms h2")).to_have_text("2 standing alarms")
 
