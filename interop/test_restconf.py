@@ -188,6 +188,11 @@ def test_an_error_has_its_path_in_either_encoding(filled):
     assert (path.text, path.nsmap["lab"]) == ("/lab:lab/lab:mtu", "urn:example:lab")
 
 
+def test_an_error_quotes_no_character_that_yang_forbids(curl):
+    message = curl("GET", f"{LAB}/a%1A%EF%BF%BEb").error["error-message"]
+    assert "a\ufffd\ufffdb" in message
+
+
 def test_any_text_can_be_a_key(curl):
     for name in ',\'":" /%+é=&?#', "", " ":
         location = curl("POST", LAB, {"lab:port": [{"name": name}]}).headers["location"]

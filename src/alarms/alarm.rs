@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Severity;
 use super::limits::{MAX_OPERATOR_CHANGES, MAX_TEXT_CHARS};
 use crate::time::{MICROSECOND, Timestamp};
+use crate::yang::string::replace_forbidden;
 
 /// No two changes of an alarm, of either kind, have the same time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -134,12 +135,7 @@ impl Alarm {
 
 /// `text`, cut to the limit and without the characters that a YANG string cannot hold.
 pub(super) fn bounded_text(text: &str) -> String {
-    let allowed = |c| match c {
-        '\t' | '\n' | '\r' => c,
-        '\0'..' ' | '\u{fffe}' | '\u{ffff}' => char::REPLACEMENT_CHARACTER,
-        _ => c,
-    };
-    text.chars().take(MAX_TEXT_CHARS).map(allowed).collect()
+    replace_forbidden(&text.chars().take(MAX_TEXT_CHARS).collect::<String>())
 }
 
 fn keep_latest<T>(changes: &mut Vec<T>, count: usize) {

@@ -11,6 +11,7 @@ use crate::time::Timestamp;
 use crate::yang::model::ietf_lmap_common::groupings::registry_grouping;
 use crate::yang::model::ietf_lmap_report::report;
 use crate::yang::model::ippmd_lmap::action_result;
+use crate::yang::string::replace_forbidden;
 
 /// With these two limits, any result fits a report that `ippmd collect` takes.
 const MAX_CELLS: usize = 100_000;
@@ -156,15 +157,8 @@ pub(super) fn sanitize_functions(functions: &mut Vec<Function>) {
     }
 }
 
-/// Puts U+FFFD for the characters that a YANG string cannot hold (RFC 7950, Section 9.4).
 fn clean(text: &mut String) {
-    let is_forbidden = |c: char| {
-        let is_noncharacter = ('\u{fdd0}'..='\u{fdef}').contains(&c) || u32::from(c) & 0xfffe == 0xfffe;
-        is_noncharacter || c < ' ' && !matches!(c, '\t' | '\n' | '\r')
-    };
-    if text.contains(is_forbidden) {
-        *text = text.replace(is_forbidden, "\u{fffd}");
-    }
+    *text = replace_forbidden(text);
 }
 
 /// Both lists in one. A report's options are keyed by id, so an id that is taken gets a number.

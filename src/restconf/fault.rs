@@ -9,6 +9,7 @@ use super::encoding::Encoding;
 use super::exchange::{Body, uncached};
 use crate::net::Full;
 use crate::yang::model::ietf_yang_push::groupings::hints;
+use crate::yang::string::replace_forbidden;
 use crate::yang::xml::{self, Element};
 use crate::yang::{Error, Layer, Schema, Tag, XmlWriter};
 
@@ -77,7 +78,7 @@ impl Fault {
     pub fn json_errors(&self) -> Value {
         let mut members: Map<_, _> = self.tags().map(|(name, text)| (name.to_owned(), text.into())).collect();
         members.extend(self.path().map(|path| ("error-path".to_owned(), path.to_string().into())));
-        members.insert("error-message".into(), self.error.message.clone().into());
+        members.insert("error-message".into(), replace_forbidden(&self.error.message).into());
         // The others have paths with XML prefixes, and the message says as much.
         let info = Element::parse_all(&self.error.info)
             .unwrap_or_default()

@@ -90,5 +90,5 @@ pub(crate) fn yang_patch_seeds() -> Vec<Vec<u8>> {
         <value><group xmlns='urn:ietf:params:xml:ns:yang:ietf-netconf-acm'><name>g</name></group></value></edit>\
         <edit><edit-id>3</edit-id><operation>merge</operation><target>/ietf-netconf-acm:nacm/enable-nacm</target>\
         <value><enable-nacm>false</enable-nacm></value></edit></yang-patch>";
-    vec![json.into(), xml.into()]
+    vec![json.into(), xml.into(), json.replace("group=%2A", "group%1A").into()]
 }

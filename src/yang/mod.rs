@@ -30,6 +30,7 @@ mod schema;
 #[cfg(any(feature = "cli", feature = "status-page"))]
 pub(crate) mod select;
 mod sources;
+pub(crate) mod string;
 #[cfg(test)]
 pub(crate) mod testing;
 pub(crate) mod typed;
