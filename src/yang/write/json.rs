@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::{Annotations, Sink};
 use crate::yang::value::{Form, Unquoted};
-use crate::yang::xml::Element;
+use crate::yang::xml::{self, Element};
 use crate::yang::{Kind, Node, Schema, SchemaNode};
 
 /// Writes the members of one object to a buffer, which the caller may drain between any two calls.
@@ -59,7 +59,8 @@ impl<'a> JsonWriter<'a> {
             (_, Some(Ok(elements))) => {
                 self.out += &self.untyped(&elements, &node.schema.module.namespace).to_string()
             }
-            _ => self.out += &Value::from(text).to_string(),
+            // As in XML, since state may quote what a peer has sent.
+            _ => self.out += &Value::from(text.replace(|c| !xml::is_allowed(c), "\u{fffd}")).to_string(),
         }
     }
 
@@ -160,5 +161,22 @@ fn to_object(annotations: Annotations) -> Value {
         Value::Null
     } else {
         origin.into_iter().chain(default).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::yang::{Builder, XmlWriter, testing};
+
+    #[test]
+    fn a_control_character_in_state_is_replaced_in_both_encodings() {
+        let schema = testing::schema("leaf reason { config false; type string; }");
+        let mut state = Builder::new(&schema.root);
+        state.leaf("reason", "a\u{1b}b");
+        let state = state.finish();
+        for written in [JsonWriter::to_string(&schema, &state), XmlWriter::to_string(&schema, &state)] {
+            assert!(written.contains("a\u{fffd}b"), "{written}");
+        }
     }
 }
