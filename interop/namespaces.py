@@ -88,6 +88,11 @@ class Host:
             int(count) for count in re.findall(r"packets (\d+)", run(*self.prefix, "nft", "list", "ruleset"))
         ]
 
+    def tap_filters(self) -> list[str]:
+        """The BPF program of each packet socket that is bound to the link, and so gets its frames."""
+        listed = run(*self.prefix, "ss", "--packet", "--bpf")
+        return re.findall(rf"\*:{LINK} .*\n\s*bpf filter \(\d+\):(.*)", listed)
+
     @contextmanager
     def running(self, *command: str | Path, ready: str = "") -> Iterator[subprocess.Popen]:
         """A program that has printed `ready`. It gets SIGTERM at the end."""

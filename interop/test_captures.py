@@ -52,6 +52,8 @@ WRAPPERS = {
     "l2tp": OUTER / UDP(sport=1701, dport=1701) / L2TP() / PPP(b"\x00\x21"),
 }
 UNKNOWN = Ether(**MAC, type=0x1234)
+# As it stands in a filter that passes tunnels.
+VXLAN_PORT = " 4789,"
 
 # Milliseconds, sender, flags, sequence, ack, length, TSval, TSecr.
 SEGMENTS = [
@@ -363,12 +365,9 @@ def test_a_pipe_that_stays_open_is_left_when_the_connection_or_the_duration_ends
 
 @pytest.mark.parametrize("name", ["pppoe", "mpls", "qinq", "vxlan", "srv6"])
 def test_a_watched_interface_is_decoded_like_a_file(name):
-    def filters():
-        return run(*far.prefix, "ss", "--packet", "--bpf")
-
     with two_hosts() as (near, far), ThreadPoolExecutor() as pool:
         watch = pool.submit(probe, far.prefix, B, [25, 26], "-I", LINK)
-        wait_for(lambda: " 4789," in filters(), "the watch to begin")
+        wait_for(far.tap_filters, "the watch to begin")
         with near.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
             for _, frame in connection(WRAPPERS[name]):
                 link.sendto(bytes(frame), (LINK, 0))
@@ -376,17 +375,15 @@ def test_a_watched_interface_is_decoded_like_a_file(name):
 
 
 def test_a_watch_of_plain_ip_reads_no_other_protocol_after_the_handshake():
-    def filters():
-        return run(*far.prefix, "ss", "--packet", "--bpf")
-
     frames = [bytes(frame) for _, frame in connection()]
     with two_hosts() as (near, far), ThreadPoolExecutor() as pool:
         watch = pool.submit(probe, far.prefix, B, [26], "-I", LINK)
-        wait_for(lambda: " 4789," in filters(), "the watch to begin")
+        [first] = wait_for(far.tap_filters, "the watch to begin")
+        assert VXLAN_PORT in first
         with near.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
             for frame in frames[:3]:
                 link.sendto(frame, (LINK, 0x0800))
-            wait_for(lambda: " 4789," not in filters(), "the filter to narrow")
+            wait_for(lambda: VXLAN_PORT not in far.tap_filters()[0], "the filter to narrow")
             link.sendto(bytes(UNKNOWN / bytes(50)), (LINK, 0x1234))
             for frame in frames[3:]:
                 link.sendto(frame, (LINK, 0x0800))

@@ -184,17 +184,13 @@ def test_icmp_agrees_with_ping(wire, family, is_raw):
 
 def transfer(wire, target):
     """Sends 400 kB, while it is captured and watched live. Returns the values from the file."""
-
-    def taps():
-        return run(*wire.near.prefix, "cat", "/proc/net/packet").count(" 0003 ")
-
     family = socket.AF_INET6 if ":" in target else socket.AF_INET
     with wire.far.entered():
         listener = socket.create_server((target, 8080), family=family)
     with listener, wire.near.capturing(wire.capture), ThreadPoolExecutor() as pool:
-        before = taps()
+        before = len(wire.near.tap_filters())
         live = pool.submit(probe, wire.near.prefix, target, range(22, 27), "-I", LINK)
-        wait_for(lambda: taps() > before, "the watch to begin")
+        wait_for(lambda: len(wire.near.tap_filters()) > before, "the watch to begin")
         with wire.near.entered():
             client = socket.create_connection((target, 8080))
         with client, listener.accept()[0] as server:
