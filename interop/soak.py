@@ -26,8 +26,6 @@ LIMITS = (
 )
 BOUNDS = dict.fromkeys(["events.db", "history.db", "lmap.db", "-wal", "-journal"], 8 * MIB)
 SPARE_DESCRIPTORS = 4
-# Rows of the same total size need a page or two more at times, which is over 1% of a small file.
-SPARE_BYTES = 2 * 4096
 
 
 def stamp_sessions(near, far, added, removed=()):
@@ -83,8 +81,7 @@ def usage(agent):
 def is_flat(figure, middle, end):
     if figure == "descriptors":
         return end <= middle + SPARE_DESCRIPTORS
-    is_within_bound = any(figure.endswith(name) and end < most for name, most in BOUNDS.items())
-    return end < 1.01 * middle or end <= middle + SPARE_BYTES or is_within_bound
+    return end < 1.01 * middle or any(figure.endswith(name) and end < most for name, most in BOUNDS.items())
 
 
 @pytest.mark.timeout(SECONDS + 600)
