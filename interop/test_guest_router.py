@@ -149,9 +149,15 @@ def test_the_lossy_member_of_a_bond_is_named(guest, start_agent):
     commit(session, twamp_clients(lasting, packets=10_000))
     running = "{*}test-session[{*}name='c']//{*}current-stats/{*}rcv-packets"
     wait_for(lambda: int(twamp_model.state(session).findtext(f".//{running}") or 0), "replies by TWAMP")
+
+    def blames_aggregate(test):
+        return "aggregate" in (text(entry(session, test), "reason") or "")
+
+    # In a busy guest the health lags behind the counters, and the former reason would pass for the next.
+    wait_for(lambda: not blames_aggregate(5), "the former reason to go")
     guest.sh("ip link set dev c nomaster")
     for test in 5, "c":
-        wait_for(lambda it=test: "aggregate" in (text(entry(session, it), "reason") or ""), "the reason")
+        wait_for(lambda it=test: blames_aggregate(it), "the reason")
         expect(entry(session, test), {"health": "failed"})
 
 
